@@ -1,0 +1,115 @@
+"""Dtypes, norms and checks on plain arrays, shared by every layer."""
+
+import numbers
+import sys
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Array: TypeAlias = NDArray[Any]
+Tensor: TypeAlias = Any  # an ndarray, or a DataArray where the modes have names
+
+
+def working_dtype(dtype: DTypeLike) -> np.dtype:
+    """The BLAS dtype in which entries of `dtype` are multiplied."""
+    given = np.dtype(dtype)
+    if given.kind in "biu":
+        return np.dtype(np.float64)
+    if given.kind == "f" and given.itemsize <= 8:
+        return np.dtype(np.float64 if given.itemsize == 8 else np.float32)
+    if given.kind == "c" and given.itemsize <= 16:
+        return given.newbyteorder("=")
+    raise TypeError(
+        f"cannot compute with entries of dtype {given}; "
+        "convert them to float32, float64, complex64 or complex128"
+    )
+
+
+def double(dtype: DTypeLike) -> np.dtype:
+    """float64 for a real dtype and complex128 for a complex one."""
+    return np.result_type(dtype, np.float64)
+
+
+def epsilon(dtype: DTypeLike) -> float:
+    """The distance from 1 to the next number of a floating dtype."""
+    return float(np.finfo(np.result_type(dtype)).eps)
+
+
+def unmasked(values: Any, what: str = "the tensor") -> Array:
+    """`values` as an ndarray, refusing masked entries, which `asarray` would expose."""
+    if np.ma.is_masked(values):
+        raise ValueError(
+            f"{what} has masked entries; fill them, as with `.filled(0)`, or drop them"
+        )
+    return np.asarray(values)
+
+
+def floating(values: Any, what: str = "the tensor") -> Array:
+    """`values` as an ndarray of its working dtype, copied only if that differs."""
+    array = unmasked(values, what)
+    return array.astype(working_dtype(array.dtype), copy=False)
+
+
+def row_norms(block: Array) -> Array:
+    """The length of each row, as float64, even where the squares overflow or underflow."""
+    limits = np.finfo(block.dtype)
+    with np.errstate(all="ignore"):
+        squares = np.vecdot(block, block).real
+    norms = np.sqrt(squares, dtype=np.float64)
+    for row in np.flatnonzero((squares < limits.tiny / limits.eps) | ~np.isfinite(squares)):
+        magnitudes = np.abs(block[row]).astype(np.float64)
+        largest = magnitudes.max(initial=0.0)
+        in_range = 0 < largest < np.inf
+        norms[row] = largest * np.linalg.norm(magnitudes / largest) if in_range else largest
+    return norms
+
+
+def unit_rows(block: Array) -> Array:
+    """Each row scaled to length one; a zero row stays zero."""
+    lengths = np.maximum(row_norms(block), np.finfo(block.dtype).tiny)
+    return (block / lengths[:, None]).astype(block.dtype, copy=False)
+
+
+def frobenius(matrix: Array) -> float:
+    """The Frobenius norm of a floating matrix, summed by rows to keep single precision's digits."""
+    rows = matrix.T if matrix.flags.f_contiguous else matrix
+    return float(row_norms(row_norms(rows)[None])[0])
+
+
+def random_block(rng: np.random.Generator, count: int, length: int, dtype: DTypeLike) -> Array:
+    """`count` rows of independent Gaussian entries."""
+    block: Array = rng.standard_normal((count, length))
+    if np.dtype(dtype).kind == "c":
+        block = block + 1j * rng.standard_normal((count, length))
+    return block.astype(dtype, copy=False)
+
+
+def is_integer(value: object) -> bool:
+    """Whether `value` is a Python or NumPy integer, and not a bool."""
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    """`value` as an int of at least `least`, or an error that names the argument."""
+    if not is_integer(value):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return int(value)
+
+
+def is_instance(value: object, module: str, name: str) -> bool:
+    """`isinstance` without the import: nothing is an instance of a class not yet loaded."""
+    kind = getattr(sys.modules.get(module), name, None)
+    return kind is not None and isinstance(value, kind)
+
+
+def is_dataarray(value: object) -> bool:
+    """Whether `value` is an xarray DataArray."""
+    return is_instance(value, "xarray", "DataArray")
+
+
+def is_dask(value: object) -> bool:
+    """Whether `value` is a Dask array."""
+    return is_instance(value, "dask.array", "Array")

@@ -1,0 +1,1 @@
+"""The ways to hold a matrix and multiply by it: flat arrays, no names."""

@@ -1,0 +1,46 @@
+"""When to use the compiled kernels. Loading numba takes a moment, so small problems never do."""
+
+import functools
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from einop._arrays import Array
+
+DENSE_FROM_ENTRIES = 16_000_000
+SPARSE_FROM_ENTRIES = 1_000_000
+_WIDEST_BLOCK = 4
+_REAL = (np.dtype(np.float32), np.dtype(np.float64))
+
+
+@functools.cache
+def _kernels() -> ModuleType | None:
+    try:
+        from einop._backends import kernels
+    except ImportError:
+        return None
+    return kernels
+
+
+def thread_limit() -> int:
+    """The threads that the user allows numba."""
+    import numba
+
+    return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+
+
+def dense_kernel(matrix: Array, block: Array) -> Callable[[Array, Array, Array], Array] | None:
+    """The fused product for rows of this matrix, if there is one that pays."""
+    readable = matrix.dtype in _REAL or matrix.dtype.kind in "iu"
+    suits = readable and matrix.flags.c_contiguous and len(block) <= _WIDEST_BLOCK
+    kernels = _kernels() if suits and matrix.size >= DENSE_FROM_ENTRIES else None
+    return kernels.dense_round_trip if kernels else None
+
+
+def sparse_kernel(matrix: Any) -> Callable[[Any, slice, Array, Array | None], Array] | None:
+    """The fused product for rows of this sparse matrix, if there is one that pays."""
+    suits = matrix.format == "csr" and matrix.dtype in _REAL
+    kernels = _kernels() if suits and matrix.nnz >= SPARSE_FROM_ENTRIES else None
+    return kernels.sparse_round_trip if kernels else None

@@ -1,0 +1,196 @@
+"""What every backend provides, and what it may offer besides.
+
+A *block* is a 2-D array whose rows are the vectors: BLAS is fastest that way round, and
+each vector of a basis stays contiguous. No method writes into the block that it is given,
+and each returns an array that the caller may overwrite.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from einop import _memory
+from einop._arrays import Array, frobenius
+
+_PROBE_BYTES = 16 * _memory.MIB
+_MOST_NORM_PROBES = 20_000
+
+
+@dataclass(frozen=True)
+class Cost:
+    """What products cost. The solver chooses its route and its block from this alone."""
+
+    work: float | None = None
+    """Multiply-adds for one vector, or None if the entries are hidden."""
+    width: int = 1
+    """The vectors that one read of the tensor carries at little extra cost."""
+    fused: bool = False
+    """Whether `normal` reads the tensor once rather than twice."""
+    streamed: bool = False
+    """Whether the tensor lies outside memory, so that reads outweigh all else."""
+    threaded: bool = False
+    """Whether `normal` runs einop's own threads, with which BLAS's would compete."""
+    gram: bool = False
+    """Whether `gram` is on offer."""
+    entries: bool = False
+    """Whether `entries` is on offer."""
+
+    def wrapped(self) -> "Cost":
+        """This cost, seen through a wrapper that passes on only the two plain products."""
+        return replace(self, fused=False, threaded=False, gram=False, entries=False)
+
+
+class Backend(ABC):
+    """A matrix A, known through its products."""
+
+    shape: tuple[int, int]
+    dtype: np.dtype
+
+    @abstractmethod
+    def _forward(self, block: Array) -> Array:
+        """A times each row. The block is at least as precise as A, and complex only if A is."""
+
+    @abstractmethod
+    def _backward(self, block: Array) -> Array:
+        """The plain transpose of A times each row, on the same terms."""
+
+    @property
+    def cost(self) -> Cost:
+        return Cost()
+
+    @property
+    def kind(self) -> str:
+        """A word for an operator's repr."""
+        return type(self).__name__.lower()
+
+    def forward(self, block: Array) -> Array:
+        """A times each row of a floating block."""
+        return self._promoted(self._forward, block)
+
+    def backward(self, block: Array) -> Array:
+        """Aᵀ times each row."""
+        return self._promoted(self._backward, block)
+
+    def adjoint(self, block: Array) -> Array:
+        """Aᴴ times each row."""
+        return self.backward(block.conj()).conj()
+
+    def _promoted(self, product: Callable[[Array], Array], block: Array) -> Array:
+        block = block.astype(np.result_type(block.dtype, self.dtype), copy=False)
+        if block.dtype.kind == self.dtype.kind:
+            return product(block)
+        # Two real products, so that a real tensor is never converted to complex.
+        real, imaginary = np.split(product(np.concatenate([block.real, block.imag])), 2)
+        return real + 1j * imaginary
+
+    def round_trip(self, block: Array) -> tuple[Array, Array]:
+        """A times each row, and Aᴴ times that."""
+        image = self.forward(block)
+        return image, self.adjoint(image)
+
+    def normal(self, block: Array) -> Array:
+        """AᴴA times each row."""
+        return self.round_trip(block)[1]
+
+    @property
+    def T(self) -> "Backend":
+        return Transposed(self)
+
+    def reads(self, vectors: int) -> int:
+        """How often one product with so many vectors reads the tensor."""
+        return 1
+
+    # Offers: shortcuts that only some backends have.
+
+    def gram(self) -> Array:
+        """AᴴA in double precision from one read, where `cost.gram` says so."""
+        raise NotImplementedError
+
+    def entries(self) -> Any:
+        """A as an ndarray or a CSR or CSC matrix, where `cost.entries` says so; read only."""
+        raise NotImplementedError
+
+    def kronecker_factors(self) -> "list[Backend] | None":
+        """The matrices whose Kronecker product is A."""
+        return None
+
+    @property
+    def lazy_forward(self) -> Callable[[Array, Array], Any] | None:
+        """A function `(block, mix)` for `mix @ forward(block)` as a lazy `(b, *modes)` array."""
+        return None
+
+    # Defaults that work through products, for backends that know no better.
+
+    def to_matrix(self) -> Array:
+        """A as a new ndarray."""
+        if self.shape[0] < self.shape[1]:
+            rows = map(self.backward, unit_blocks(self.T))
+            return _stacked(rows, self.shape, self.dtype)
+        return _stacked(map(self.forward, unit_blocks(self)), self.shape[::-1], self.dtype).T
+
+    def frobenius_norm(self) -> float:
+        """‖A‖_F."""
+        if min(self.shape) > _MOST_NORM_PROBES:
+            raise ValueError(
+                f"error= needs the Frobenius norm, which for this operator takes "
+                f"{min(self.shape):,} products, past the limit of {_MOST_NORM_PROBES:,}; give k"
+            )
+        tall = self if self.shape[0] >= self.shape[1] else self.T
+        return math.hypot(*(frobenius(tall.forward(block)) for block in unit_blocks(tall)))
+
+
+class Transposed(Backend):
+    """The transpose of a backend that has no cheaper one."""
+
+    def __init__(self, original: Backend) -> None:
+        self.original = original
+        self.shape = original.shape[1], original.shape[0]
+        self.dtype = original.dtype
+
+    def _forward(self, block: Array) -> Array:
+        return self.original.backward(block)
+
+    def _backward(self, block: Array) -> Array:
+        return self.original.forward(block)
+
+    @property
+    def cost(self) -> Cost:
+        return self.original.cost.wrapped()
+
+    @property
+    def kind(self) -> str:
+        return self.original.kind
+
+    @property
+    def T(self) -> Backend:
+        return self.original
+
+    def reads(self, vectors: int) -> int:
+        return self.original.reads(vectors)
+
+    def to_matrix(self) -> Array:
+        return self.original.to_matrix().T
+
+    def frobenius_norm(self) -> float:
+        return self.original.frobenius_norm()
+
+
+def unit_blocks(backend: Backend) -> Iterator[Array]:
+    """The identity on the columns of `backend`, a few rows at a time."""
+    columns = backend.shape[1]
+    width = max(1, _PROBE_BYTES // (max(backend.shape) * backend.dtype.itemsize))
+    for first in range(0, columns, width):
+        yield np.eye(min(width, columns - first), columns, first, backend.dtype)
+
+
+def _stacked(blocks: Iterator[Array], shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    matrix = np.empty(shape, dtype)
+    filled = 0
+    for block in blocks:
+        matrix[filled : filled + len(block)] = block
+        filled += len(block)
+    return matrix

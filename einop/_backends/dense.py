@@ -1,0 +1,121 @@
+"""A matrix in memory."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from einop import _threads
+from einop._arrays import Array, working_dtype
+from einop._backends import accel
+from einop._backends.base import Backend, Cost
+from einop._backends.slabs import SLAB_ENTRIES, Slab, Slabbed, row_pieces
+
+# Below this a matrix stays in cache between products, and fusing them saves nothing.
+FUSED_FROM_ENTRIES = 4_000_000
+_FUSED_WIDTH = 4
+_PANEL_BYTES = 1_200_000  # fits a core's second-level cache beside the vectors
+
+
+class Dense(Slabbed):
+    """A 2-D view of the user's array, whose dtype may be narrower than the working one."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.dtype = working_dtype(matrix.dtype)
+        if matrix.size <= SLAB_ENTRIES // 8:
+            matrix = matrix.astype(self.dtype, copy=False)
+        self.matrix = matrix
+        self.shape = matrix.shape[0], matrix.shape[1]
+
+    @property
+    def cost(self) -> Cost:
+        fused = self._fuses
+        size = self.matrix.size
+        return Cost(size, _FUSED_WIDTH, fused=fused, threaded=fused, gram=True, entries=True)
+
+    @property
+    def T(self) -> Backend:
+        return Dense(self.matrix.T)
+
+    @property
+    def _fuses(self) -> bool:
+        rows_are_contiguous = self.matrix.strides[1] == self.matrix.itemsize
+        return rows_are_contiguous and self.matrix.size >= FUSED_FROM_ENTRIES
+
+    def _is_blas_ready(self, dtype: np.dtype) -> bool:
+        return self.matrix.dtype == dtype
+
+    def slabs(self) -> Iterator[Slab]:
+        if self.dtype.kind == "f":
+            yield slice(0, self.shape[0]), self.matrix
+        else:  # in pieces, since conjugating copies
+            yield from ((rows, self.matrix[rows]) for rows in row_pieces(self.shape))
+
+    def _forward(self, block: Array) -> Array:
+        if self._is_blas_ready(block.dtype):
+            return block @ self.matrix.T
+        wide = self.shape[0] < self.shape[1]
+        return self.T.backward(block) if wide else super()._forward(block)
+
+    def _backward(self, block: Array) -> Array:
+        if self._is_blas_ready(block.dtype):
+            return block @ self.matrix
+        wide = self.shape[0] < self.shape[1]
+        return self.T.forward(block) if wide else super()._backward(block)
+
+    def _there_and_back(self, block: Array, image: Array | None) -> Array:
+        if not self._fuses:
+            forward = self.forward(block)
+            if image is not None:
+                image[:] = forward
+            return self.adjoint(forward)
+        kernel = accel.dense_kernel(self.matrix, block)
+        target = np.empty((len(block), self.shape[0]), block.dtype) if image is None else image
+
+        def part(rows: slice) -> Array:
+            return (kernel or _panel_round_trip)(self.matrix[rows], block, target[:, rows])
+
+        parts = _threads.in_parts(part, self.shape[0], kernel and accel.thread_limit())
+        return np.sum(parts, axis=0).astype(block.dtype, copy=False)
+
+    def entries(self) -> Array:
+        return self.matrix
+
+    def to_matrix(self) -> Array:
+        return self.matrix.astype(self.dtype)
+
+
+def _panel_round_trip(matrix: Array, block: Array, image: Array) -> Array:
+    """Both products, a few rows at a time, so that the second finds the rows in cache."""
+    # A wide block is bound by arithmetic instead, and BLAS does better on taller panels.
+    height = max(_PANEL_BYTES // block[0].nbytes, 8 * len(block))
+    total, share = np.zeros_like(block), np.empty_like(block)
+    for first in range(0, len(matrix), height):
+        panel = matrix[first : first + height].astype(block.dtype, copy=False)
+        part = image[:, first : first + height] = np.dot(block, panel.T)
+        total += np.dot(part.conj(), panel, out=share)
+    return total.conj()
+
+
+def matrix_view(tensor: Array, row_ndim: int) -> Array | None:
+    """`tensor` with its leading and trailing modes merged, if BLAS can read that in place."""
+    rows = _merged_axis(tensor.shape[:row_ndim], tensor.strides[:row_ndim])
+    cols = _merged_axis(tensor.shape[row_ndim:], tensor.strides[row_ndim:])
+    if rows is None or cols is None or not (tensor.flags.aligned and tensor.dtype.isnative):
+        return None
+    matrix = tensor.reshape(rows, cols)
+    for inner, outer in ((0, 1), (1, 0)):
+        packed = matrix.strides[inner] == matrix.itemsize
+        if packed and matrix.strides[outer] >= matrix.shape[inner] * matrix.itemsize:
+            return matrix
+    return matrix if matrix.flags.forc else None
+
+
+def _merged_axis(shape: tuple[int, ...], strides: tuple[int, ...]) -> int | None:
+    """The length of the one evenly strided axis that these axes make, if they make one."""
+    length, expected = 1, None
+    for size, stride in zip(reversed(shape), reversed(strides), strict=True):
+        if size > 1:
+            if expected not in (None, stride):
+                return None
+            length, expected = length * size, stride * size
+    return length

@@ -1,0 +1,100 @@
+"""A sparse matrix in memory."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from einop import _threads
+from einop._arrays import Array, double, frobenius, working_dtype
+from einop._backends import accel
+from einop._backends.base import Backend, Cost
+
+_THREADED_FROM_ENTRIES = 200_000
+
+
+class Sparse(Backend):
+    """A CSR or CSC matrix of a working dtype."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = matrix
+        self.transpose = matrix.T  # the same buffers; SciPy is slow to wrap them anew
+        self.shape = int(matrix.shape[0]), int(matrix.shape[1])
+        self.dtype = matrix.dtype
+
+    @classmethod
+    def from_scipy(cls, matrix: Any) -> "Sparse":
+        """Any 2-D SciPy format, sharing its buffers where they can be used as they are."""
+        if matrix.format in ("csr", "csc") and matrix.dtype == working_dtype(matrix.dtype):
+            return cls(matrix)
+        listed = matrix.tocoo()
+        return cls.from_entries(listed.data, listed.coords, listed.shape, 1)
+
+    @classmethod
+    def from_entries(
+        cls, values: Array, indices: Any, shape: tuple[int, ...], row_ndim: int
+    ) -> "Sparse":
+        """A tensor listed entry by entry, whose first `row_ndim` modes are the rows."""
+        sides = slice(row_ndim), slice(row_ndim, None)
+        where = tuple(np.ravel_multi_index(tuple(indices[side]), shape[side]) for side in sides)
+        rows, cols = (int(np.prod(shape[side])) for side in sides)
+        # Converted before duplicates are summed, so that small integers cannot wrap.
+        entries = values.astype(working_dtype(values.dtype))
+        along_long_side = scipy.sparse.csr_matrix if rows >= cols else scipy.sparse.csc_matrix
+        return cls(along_long_side((entries, where), shape=(rows, cols)))
+
+    @property
+    def cost(self) -> Cost:
+        fused = accel.sparse_kernel(self.matrix) is not None
+        return Cost(self.matrix.nnz, fused=fused, threaded=self._is_large, entries=True)
+
+    @property
+    def _is_large(self) -> bool:
+        return bool(self.matrix.nnz >= _THREADED_FROM_ENTRIES)
+
+    @property
+    def T(self) -> Backend:
+        return Sparse(self.transpose)
+
+    def _forward(self, block: Array) -> Array:
+        return np.ascontiguousarray((self.matrix @ block.T).T)
+
+    def _backward(self, block: Array) -> Array:
+        return np.ascontiguousarray((self.transpose @ block.T).T)
+
+    def round_trip(self, block: Array) -> tuple[Array, Array]:
+        image = np.empty((len(block), self.shape[0]), block.dtype)
+        return image, self._there_and_back(block, image)
+
+    def normal(self, block: Array) -> Array:
+        return self._there_and_back(block, None)
+
+    def _there_and_back(self, block: Array, image: Array | None) -> Array:
+        if kernel := accel.sparse_kernel(self.matrix):
+            parts = _threads.in_parts(
+                lambda rows: kernel(self.matrix, rows, block, image),
+                self.shape[0],
+                accel.thread_limit(),
+            )
+            return np.sum(parts, axis=0).astype(block.dtype, copy=False)
+
+        def some_vectors(vectors: slice) -> Array:
+            forward = self.forward(block[vectors])
+            if image is not None:
+                image[vectors] = forward
+            return self.adjoint(forward)
+
+        if self._is_large:
+            return np.concatenate(_threads.in_parts(some_vectors, len(block)))
+        return some_vectors(slice(None))
+
+    def entries(self) -> Any:
+        return self.matrix
+
+    def to_matrix(self) -> Array:
+        return self.matrix.toarray()
+
+    def frobenius_norm(self) -> float:
+        summed = self.matrix.copy()
+        summed.sum_duplicates()
+        return frobenius(summed.data.astype(double(self.dtype), copy=False)[None])

@@ -1,0 +1,1 @@
+"""`svd` and its relatives: check the request, pick a route, verify, restore the modes."""

@@ -1,0 +1,125 @@
+"""The iteration's state on disk, so that a killed solve goes on where it was."""
+
+import itertools
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from einop._arrays import Array, epsilon, row_norms, unit_rows
+from einop._decomposition.ledger import Metered
+from einop._krylov.factorization import Factorization
+from einop._krylov.iteration import Iteration, Plan
+from einop._krylov.protocol import Which
+from einop._storage import netcdf
+from einop._storage.atomic import check_writable
+
+KIND = "checkpoint"
+_FINGERPRINT_LENGTH = 16
+
+
+class Checkpointer:
+    """Reads `path` if it exists, refusing any file that is not this solve's own."""
+
+    def __init__(
+        self, path: str | os.PathLike[str], operator: Metered, which: Which, lazy: bool
+    ) -> None:
+        self.path = Path(path)
+        check_writable(self.path)
+        self.saved = netcdf.read(self.path) if self.path.exists() else None
+        self.identity = {"shape": list(operator.shape), "dtype": operator.dtype.name}
+        self.which = which
+        if self.saved and self.saved.kind != KIND:
+            raise ValueError(
+                f"{self.path} holds a saved {self.saved.kind}, not a checkpoint; "
+                "give checkpoint= another path"
+            )
+        self.fingerprint = _fingerprint(operator.tall, lazy)
+        if self.saved:
+            self._check_is_ours(self.saved, epsilon(operator.dtype))
+
+    def _check_is_ours(self, saved: netcdf.Contents, rounding: float) -> None:
+        advice = "delete it, or give checkpoint= another path"
+        theirs = saved.arrays["fingerprint"]
+        if saved.facts["operator"] != self.identity or (
+            np.abs(theirs - self.fingerprint).max() > 200 * rounding * np.abs(theirs).max()
+        ):
+            raise ValueError(
+                f"the checkpoint {self.path} belongs to another operator, with a different "
+                f"shape, dtype or entries; {advice}"
+            )
+        if saved.facts["which"] != self.which:
+            raise ValueError(
+                f"the checkpoint {self.path} is for the {saved.facts['which']} triplets; {advice}"
+            )
+
+    @property
+    def is_two_sided(self) -> bool:
+        return self.saved is not None and "left" in self.saved.arrays
+
+    def resume(self, side: Metered, factorization: Factorization, plan: Plan) -> Iteration | None:
+        """The saved iteration, once, if it ran on this route."""
+        saved, self.saved = self.saved, None
+        if saved is None or saved.facts["route"] != _route(side, factorization):
+            return None
+        facts = saved.facts
+        factorization.restore(saved.arrays, facts["factorization"])
+        factorization.rng.bit_generator.state = facts["rng"]
+        block = facts["block"]
+        iteration = Iteration(
+            factorization, replace(plan, block=block, basis=max(plan.basis, plan.k + block))
+        )
+        iteration.restore(facts["iteration"])
+        return iteration
+
+    def saver(self, side: Metered) -> Callable[[Iteration], None]:
+        """Saves after every step; for data in memory, once the steps outweigh the write."""
+        steps = itertools.count()
+
+        def save(iteration: Iteration) -> None:
+            factorization = iteration.factorization
+            arrays = factorization.arrays()
+            spacing = 1
+            if side.cost.work is not None and not side.cost.streamed:
+                written = iteration.basis * sum(side.shape)
+                spacing = min(max(1, int(20 * written / max(side.cost.work, 1))), 50)
+            if next(steps) % spacing:
+                return
+            facts = {
+                "operator": self.identity,
+                "which": self.which,
+                "route": _route(side, factorization),
+                "block": iteration.plan.block,
+                "factorization": factorization.numbers(),
+                "iteration": iteration.numbers(),
+                "rng": factorization.rng.bit_generator.state,
+            }
+            arrays["fingerprint"] = self.fingerprint
+            netcdf.write(self.path, netcdf.Contents(KIND, arrays, facts))
+
+        return save
+
+
+def _route(side: Metered, factorization: Factorization) -> dict[str, Any]:
+    return {
+        "transposed": side.flipped,
+        "two_sided": "left" in factorization.arrays(),
+        "dtype": factorization.dtype.name,
+    }
+
+
+def _fingerprint(tall: Metered, lazy: bool) -> Array:
+    """A few numbers that depend on every entry, for one read."""
+    probe = unit_rows(_fixed_noise(tall.shape[1]).astype(tall.dtype)[None])
+    image = (tall.normal(probe) if lazy else tall.forward(probe))[0]
+    sums = np.zeros(_FINGERPRINT_LENGTH, np.complex128)
+    np.add.at(sums, np.arange(len(image)) % len(sums), image * _fixed_noise(len(image)))
+    return np.append(sums, row_norms(image[None]))
+
+
+def _fixed_noise(length: int) -> Array:
+    """From the legacy generator, the one whose stream NumPy promises never to change."""
+    return np.random.RandomState(length % 2**32).standard_normal(length)

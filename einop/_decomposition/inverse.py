@@ -1,0 +1,142 @@
+"""The smallest triplets of A, as the largest of its inverse."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from einop import _memory, _threads
+from einop._arrays import Array, double, random_block, row_norms, unit_rows
+from einop._backends.base import Backend
+from einop._backends.composite import Restated
+from einop._backends.factorized import factor_bytes, pseudo_inverse
+from einop._decomposition.direct import formed
+from einop._decomposition.ledger import Ledger, Metered, NotFinite
+from einop._decomposition.planning import make_plan
+from einop._decomposition.request import Request
+from einop._decomposition.triplets import Triplets, verified
+from einop._krylov.basis import orthonormal
+from einop._krylov.bidiagonalization import Bidiagonalization, small_svd
+from einop._krylov.convergence import Tolerance
+from einop._krylov.deflation import RELIABLE_RANGE, Deflated
+from einop._krylov.factorization import Ritz
+from einop._krylov.iteration import Ending
+from einop._krylov.start import cold_start, estimate_norm
+
+_MOST_RESTARTS = 300
+_LOOSEST_SOLVE = 1e-3
+
+
+def inverse_pays(operator: Metered) -> bool:
+    """Whenever the factors fit. Sparse fill costs time as well, so it gets less room."""
+    if not operator.cost.entries:
+        return False
+    matrix = operator.backend.entries()
+    room = _memory.limit() // 2 if isinstance(matrix, np.ndarray) else 2 * _memory.budget()
+    return factor_bytes(matrix) <= room
+
+
+def through_inverse(operator: Metered, request: Request) -> Triplets | None:
+    tall = operator.tall
+    norm = estimate_norm(tall, request.rng)
+    if request.inverse:
+        given = request.inverse.T if tall.flipped else request.inverse
+        _check_inverts(given, tall, request.rng)
+        inverse: Backend | None = Restated(given, norm or 1)
+    else:
+        inverse = _factorized(tall, norm, request.rng)
+    if inverse is None:
+        return None
+    # The adjoint of the inverse is tall too, and has A's own vectors on A's own sides.
+    mirror = Metered(Restated(inverse.T, conjugate=True), Ledger())
+    try:
+        with _threads.serial_blas():  # solves run in SciPy's BLAS and the rest in NumPy's
+            left, right, ending = _leading(mirror, request, tall.ledger, norm)
+    except NotFinite:  # so nearly singular that the solves overflow
+        return None
+
+    # The values come from A itself, and this also settles how vectors pair up at zero.
+    left, right = left.astype(tall.dtype), right.astype(tall.dtype)
+    turn_left, values, turn_right = small_svd(left.conj() @ tall.forward(right).T)
+    left, right = turn_left.T[::-1] @ left, turn_right.conj()[::-1] @ right
+    values = values[::-1].astype(np.float64)
+    triplets = Triplets(left, values, right, max(norm, values[-1]), "inverse", ending)
+    return verified(tall, triplets)
+
+
+def _check_inverts(inverse: Backend, tall: Metered, rng: np.random.Generator) -> None:
+    """Another operator's inverse can lead to true triplets of A that are not its smallest."""
+    target = unit_rows(tall.forward(random_block(rng, 1, tall.shape[1], tall.dtype)))
+    with np.errstate(all="ignore"):
+        miss = row_norms(tall.backend.forward(inverse.forward(target)) - target)[0]
+    if not miss <= _LOOSEST_SOLVE:
+        raise ValueError(
+            f"inverse= does not invert the operator: a trial solve left a relative residual of "
+            f"{miss:.1e}; give the solve for this operator, or tighten its tolerance"
+        )
+
+
+def _factorized(tall: Metered, norm: float, rng: np.random.Generator) -> Backend | None:
+    if tall.cost.work is None or tall.cost.streamed:
+        raise ValueError(
+            'method="inverse" needs the entries in memory, or a solve of your own as inverse=; '
+            'method="ritz" needs only products'
+        )
+    task, advice = "factorising this operator", 'use method="ritz", or give a solve as inverse='
+    matrix = tall.backend.entries() if tall.cost.entries else None
+    if matrix is None or isinstance(matrix, np.ndarray):
+        _memory.require(
+            2 * tall.shape[0] * tall.shape[1] * double(tall.dtype).itemsize, task, advice
+        )
+    else:  # the envelope overstates the fill of a good ordering several times
+        _memory.require(factor_bytes(matrix) / 8, task, advice)
+    tall.ledger.passes += matrix is not None
+    return pseudo_inverse(formed(tall) if matrix is None else matrix, norm, rng) if norm else None
+
+
+def _leading(
+    mirror: Metered, request: Request, ledger: Ledger, norm: float
+) -> tuple[Array, Array, Ending]:
+    """The left and right vectors of A, a stage for every few decades of their values."""
+    rng, dtype = request.rng, mirror.dtype
+    left, right = (np.zeros((0, length), dtype) for length in mirror.shape)
+    tolerance = Tolerance(request.tolerance.nominal * RELIABLE_RANGE, dtype, max(mirror.shape))
+    allowed = _MOST_RESTARTS if request.max_restarts is None else request.max_restarts
+    ending = Ending.CONVERGED
+    while len(left) < request.k:
+        stage = replace(
+            request,
+            k=request.k - len(left),
+            which="largest",
+            method="ritz",
+            tolerance=tolerance,
+            inverse=None,
+            max_restarts=max(0, allowed - ledger.restarts),
+        )
+        plan = make_plan(mirror, stage, sum(mirror.shape) * dtype.itemsize)
+        remainder = Deflated(mirror, left, right)
+        factorization = Bidiagonalization(remainder, rng, checks_adjoint=False)
+        wanted, ending = cold_start(factorization, plan).run(_Reciprocal(ledger, norm))
+        if ending is Ending.CONVERGED:
+            wanted = wanted.take(wanted.values >= RELIABLE_RANGE * wanted.values[0])
+        # One more solve each way damps the errors that A would magnify.
+        new_right = remainder.adjoint(factorization.left_vectors(wanted))
+        right = orthonormal(np.concatenate([right, unit_rows(new_right)]), rng)
+        new_left = remainder.forward(right[len(left) :])
+        left = orthonormal(np.concatenate([left, unit_rows(new_left)]), rng)
+    return left, right, ending
+
+
+@dataclass
+class _Reciprocal:
+    """Reports the progress of an iteration on the inverse in terms of A."""
+
+    ledger: Ledger
+    norm: float
+
+    def restarted(self) -> None:
+        self.ledger.restarted()
+
+    def checked(self, wanted: Ritz, aim: float, shortfall: float) -> bool:
+        scale = self.norm / np.maximum(wanted.values, 1e-100 * wanted.values[0] or 1)
+        of_a = wanted._replace(values=scale, residuals=wanted.residuals * scale)
+        return self.ledger.checked(of_a, aim * scale[0], shortfall)

@@ -1,0 +1,141 @@
+"""Routes that run the iteration on the operator itself."""
+
+from contextlib import nullcontext
+from dataclasses import replace
+
+import numpy as np
+
+from einop import _memory, _threads
+from einop._arrays import Array, double, epsilon
+from einop._decomposition.ledger import Metered, OutOfRange
+from einop._decomposition.planning import make_plan
+from einop._decomposition.request import Request
+from einop._decomposition.triplets import Triplets, completed, verified
+from einop._krylov.bidiagonalization import Bidiagonalization
+from einop._krylov.deflation import RELIABLE_RANGE, Deflated
+from einop._krylov.factorization import Factorization, Ritz
+from einop._krylov.iteration import Ending, Iteration, Plan
+from einop._krylov.normal import NormalFactorization
+from einop._krylov.start import cold_start, warm_start
+
+_REFINING_RESTARTS = 100
+
+
+def two_sided(operator: Metered, request: Request) -> Triplets:
+    """The paper's algorithms. From the shorter side, since the longer has false zeros."""
+    tall = operator.tall
+    factorization = Bidiagonalization(tall, request.rng)
+    plan = make_plan(tall, request, sum(tall.shape) * tall.dtype.itemsize)
+    wanted, ending = _run(tall, factorization, plan, request)
+    method = request.method if request.method in ("lanczos", "harmonic") else "ritz"
+    return _verified(tall, factorization, wanted, method, ending)
+
+
+def refined(operator: Metered, request: Request, nearly: Triplets) -> Triplets:
+    """Polish the right triplets, which rounding or squaring left short of the tolerance."""
+    tall = operator.tall
+    factorization = Bidiagonalization(tall, request.rng)
+    tolerance = replace(request.tolerance, margin=0.3)
+    polish = Request(request.k, request.which, tolerance, request.rng, block_size=request.k)
+    plan = make_plan(tall, polish, sum(tall.shape) * tall.dtype.itemsize)
+    allowed = _REFINING_RESTARTS
+    if request.max_restarts is not None:
+        allowed = min(allowed, request.max_restarts - operator.ledger.restarts)
+    plan = replace(plan, max_restarts=allowed, copies_to_doubt=request.k + 1)
+
+    factorization.norm = nearly.norm
+    factorization.seed(nearly.flipped_if(tall.flipped).right)
+    wanted, ending = Iteration(factorization, plan).run(operator.ledger)
+    method = "ritz" if nearly.method == "gram" else nearly.method
+    polished = _verified(tall, factorization, wanted, method, ending)
+    return min(polished, nearly, key=lambda triplets: triplets.residuals.max())
+
+
+def _verified(
+    operator: Metered, factorization: Bidiagonalization, wanted: Ritz, method: str, ending: Ending
+) -> Triplets:
+    left, right = factorization.left_vectors(wanted), factorization.right_vectors(wanted)
+    factorization.release()
+    return verified(
+        operator, Triplets(left, wanted.values, right, factorization.norm, method, ending)
+    )
+
+
+def one_sided(operator: Metered, request: Request) -> Triplets:
+    """The iteration on AᴴA, which holds one side's basis and can fuse its two products."""
+    lazy = stays_lazy(operator, request.k)
+    side = operator.tall if lazy or request.which == "smallest" else _fused_side(operator, request)
+    if request.checkpoint and request.checkpoint.is_two_sided and not lazy:
+        raise OutOfRange  # as the run being resumed found out
+    # Reads dominate a stream, so it can afford the digits that squaring will take.
+    dtype = double(side.dtype) if side.cost.streamed else side.dtype
+    factorization = NormalFactorization(side, dtype, request.rng)
+    plan = make_plan(side, request, side.shape[1] * dtype.itemsize)
+    with _threads.serial_blas() if side.cost.threaded else nullcontext():
+        wanted, ending = _run(side, factorization, plan, request)
+        values, right, norm = wanted.values, factorization.right_vectors(wanted), factorization.norm
+        factorization.release()
+        if lazy and request.which == "largest" and ending is Ending.CONVERGED:
+            right, ending = _peeled(side, plan, request, values, right)
+        elif ending is Ending.CONVERGED:
+            refuse_if_lost_in_squares(values, norm, dtype)
+        triplets = from_right(side, request, right, norm, "ritz")
+    return replace(triplets, ending=ending)
+
+
+def from_right(side: Metered, request: Request, right: Array, norm: float, method: str) -> Triplets:
+    """Verified triplets from the wanted right vectors of `side`, most extreme first."""
+    largest_first = right if request.which == "largest" else right[::-1]
+    lazy = stays_lazy(side, request.k)
+    return completed(side, largest_first, norm, method, lazy).sorted(request.which)
+
+
+def refuse_if_lost_in_squares(values: Array, norm: float, dtype: np.dtype) -> None:
+    """Near rounding error in AᴴA, small residuals do not show that values are the extreme ones."""
+    if not values.min() > (1e3 * epsilon(dtype)) ** 0.5 * norm:
+        raise OutOfRange
+
+
+def stays_lazy(operator: Metered, k: int) -> bool:
+    """Whether the long side is to be left where the data is."""
+    nbytes = 2 * k * max(operator.shape) * operator.dtype.itemsize
+    return nbytes > _memory.budget() and operator.tall.backend.lazy_forward is not None
+
+
+def _fused_side(operator: Metered, request: Request) -> Metered:
+    """The shorter side, unless only the longer gets both products from one read."""
+    tall = operator.tall
+    if tall.cost.fused or not tall.T.cost.fused:
+        return tall
+    cost, length = tall.T.cost, tall.shape[0]
+    basis = 2 * request.k + 8 * cost.width
+    is_affordable = basis * length * 8 <= _memory.budget()
+    is_cheap = cost.streamed or basis * length <= 2 * (cost.work or 0)
+    return tall.T if is_affordable and is_cheap else tall
+
+
+def _peeled(
+    side: Metered, plan: Plan, request: Request, values: Array, right: Array
+) -> tuple[Array, Ending]:
+    """Recover values far below the largest, by projecting out those above and starting again."""
+    norm, found, ending = values[0], right[:0], Ending.CONVERGED
+    while ending is Ending.CONVERGED and values[-1] < RELIABLE_RANGE * values[0]:
+        found = np.concatenate([found, right[values >= RELIABLE_RANGE * values[0]]])
+        factorization = NormalFactorization(Deflated(side, None, found), right.dtype, request.rng)
+        iteration = cold_start(factorization, replace(plan, k=request.k - len(found)))
+        wanted, ending = iteration.run(side.ledger)
+        values, right = wanted.values, factorization.right_vectors(wanted)
+        if values[0] <= 100 * epsilon(right.dtype) * norm:
+            raise OutOfRange
+    return np.concatenate([found, right]), ending
+
+
+def _run(
+    side: Metered, factorization: Factorization, plan: Plan, request: Request
+) -> tuple[Ritz, Ending]:
+    checkpoint, start = request.checkpoint, request.start
+    iteration = checkpoint.resume(side, factorization, plan) if checkpoint else None
+    if iteration is None and start:
+        iteration = warm_start(factorization, plan, start.on(side), start.spread)
+    iteration = iteration or cold_start(factorization, plan)
+    return iteration.run(side.ledger, checkpoint.saver(side) if checkpoint else None)

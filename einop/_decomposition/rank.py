@@ -1,0 +1,59 @@
+"""The fewest triplets that meet a relative Frobenius error."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from einop._arrays import Array, epsilon, frobenius
+from einop._backends.base import unit_blocks
+from einop._decomposition.direct import exact_pays
+from einop._decomposition.ledger import Metered, finite
+from einop._decomposition.request import Request, Start
+from einop._decomposition.routes import solve
+from einop._decomposition.triplets import Triplets
+from einop._krylov.iteration import Ending
+
+FIRST_COUNT = 10
+
+
+def solve_to_error(operator: Metered, request: Request, error: float) -> Triplets:
+    """Grow k from `request.k` until the error is met, then drop what is not needed."""
+    space = min(operator.shape)
+    with np.errstate(all="ignore"):
+        total = operator.backend.frobenius_norm()
+    finite(np.array(total))
+    operator.ledger.passes += 1
+    operator.ledger.products += space if operator.cost.work is None else 0
+    error = max(error, request.tolerance.working_precision)
+    while True:
+        triplets = solve(operator, request)
+        shares = (triplets.values / (total or 1)) ** 2
+        tail = 0.0 if request.k == space or not total else _tail(operator, triplets, total, error)
+        left_out = tail + np.append(np.cumsum(shares[::-1])[-2::-1], 0)
+        if tail <= error**2:
+            return triplets.take(slice(int(np.argmax(left_out <= error**2)) + 1))
+        if triplets.ending is not Ending.CONVERGED:
+            return triplets
+
+        # No value still to come is larger than the last, which bounds how many are missing.
+        missing = min((tail - error**2) / max(shares[-1], epsilon(float) ** 2), space)
+        k = min(space, request.k + max(request.k, math.ceil(1.5 * missing)))
+        # A start would tie "auto" to the iteration, so only the iteration's own gets one.
+        start = request.start
+        if triplets.method == "ritz" and not exact_pays(operator, k):
+            start = Start.from_triplets(triplets.left, triplets.values, triplets.right, "largest")
+        request = replace(request, k=k, start=start)
+
+
+def _tail(operator: Metered, triplets: Triplets, total: float, error: float) -> float:
+    """The squared relative error of all of `triplets`."""
+    tail = max(0.0, 1 - float(((triplets.values / total) ** 2).sum()))
+    doubt = 100 * epsilon(operator.dtype)
+    if error**2 > 100 * doubt or tail > error**2 + doubt:
+        return tail
+    # The subtraction has cancelled the digits that matter, so measure what is left directly.
+    tall = operator.tall
+    right: Array = triplets.flipped_if(tall.flipped).right
+    outside = (block - (block @ right.conj().T) @ right for block in unit_blocks(tall.backend))
+    return (math.hypot(*(frobenius(tall.forward(block)) for block in outside)) / total) ** 2

@@ -1,0 +1,93 @@
+"""Which route a solve takes. Every shortcut is verified, and the plain iteration backs it up."""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+
+from einop._decomposition import direct, iterative
+from einop._decomposition.inverse import inverse_pays, through_inverse
+from einop._decomposition.kronecker import from_factors
+from einop._decomposition.ledger import Metered, OutOfRange
+from einop._decomposition.request import Request
+from einop._decomposition.triplets import Triplets
+from einop._krylov.iteration import Ending
+
+Route = Callable[[Metered, Request], Triplets | None]
+
+
+def solve(operator: Metered, request: Request) -> Triplets:
+    """The verified triplets, as accurate as they could be made."""
+    if request.method in ("auto", "ritz") and iterative.stays_lazy(operator, request.k):
+        return _without_long_side(operator, request)
+    for shortcut in _shortcuts(operator, request):
+        try:
+            triplets = shortcut(operator, request)
+        except OutOfRange:
+            break  # the one route that could follow squares as well
+        if triplets is None:
+            continue
+        if request.is_met_by(triplets) or triplets.ending is not Ending.CONVERGED:
+            return triplets
+        if shortcut in (direct.gram, iterative.one_sided, direct.exact):
+            return _polished(operator, request, triplets)
+    return _polished(operator, request, iterative.two_sided(operator, request))
+
+
+def _shortcuts(operator: Metered, request: Request) -> Iterator[Route]:
+    cost, method = operator.cost, request.method
+    if method == "exact":
+        yield direct.exact
+    elif method == "inverse" or request.inverse:
+        yield through_inverse
+    elif _has_free_choice(operator, request):
+        if operator.backend.kronecker_factors():
+            yield functools.partial(from_factors, solve=solve)
+        if direct.exact_pays(operator, request.k):
+            yield direct.exact
+        if request.which == "smallest" and inverse_pays(operator):
+            yield through_inverse
+        if direct.gram_pays(operator, request):
+            yield direct.gram
+    # A hidden operator gets both bases, which also test its adjoint at every step.
+    may_square = method == "auto" or (method == "ritz" and cost.streamed)
+    if may_square and request.which == "largest" and cost.work is not None:
+        yield iterative.one_sided
+
+
+def _has_free_choice(operator: Metered, request: Request) -> bool:
+    """Whether `"auto"` came without any option that only the iteration can honour."""
+    options = (
+        request.basis_size,
+        request.block_size,
+        request.max_restarts,
+        request.start,
+        request.checkpoint,
+        operator.ledger.callback,
+    )
+    return request.method == "auto" and all(option is None for option in options)
+
+
+def _polished(operator: Metered, request: Request, triplets: Triplets) -> Triplets:
+    tolerance = request.tolerance
+    is_final = request.is_met_by(triplets) or triplets.ending is not Ending.CONVERGED
+    attainable = min(tolerance.working_precision, 1e-5) * triplets.norm
+    if is_final or request.method == "lanczos" or triplets.residuals.max() <= attainable:
+        return triplets
+    return iterative.refined(operator, request, triplets)
+
+
+def _without_long_side(operator: Metered, request: Request) -> Triplets:
+    with suppress(OutOfRange):
+        if _has_free_choice(operator, request) and direct.gram_pays(operator, request):
+            triplets = direct.gram(operator, request)
+            if request.is_met_by(triplets):
+                return triplets
+    try:
+        return iterative.one_sided(operator, request)
+    except OutOfRange:
+        raise ValueError(
+            "the long side is too large to gather, so the solve must work with AᴴA, and there "
+            "the wanted values are lost: the data has NaN, infinite or extremely scaled entries, "
+            "or some of these values are zero to rounding. Clean or rescale the data, lower k, "
+            "or raise EINOP_BUDGET_MIB"
+        ) from None

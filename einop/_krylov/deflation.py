@@ -1,0 +1,32 @@
+"""An operator with its leading triplets projected out, so that the next ones lead."""
+
+from einop._arrays import Array
+from einop._krylov.protocol import Operator
+
+RELIABLE_RANGE = 1e-3
+"""Squaring or inverting leaves full accuracy to values down to this share of the largest."""
+
+
+class Deflated:
+    """`(I - U Uᴴ) A (I - V Vᴴ)`, for orthonormal rows `left` and `right`."""
+
+    def __init__(self, operator: Operator, left: Array | None, right: Array) -> None:
+        self.operator, self.left, self.right = operator, left, right
+        self.shape, self.dtype = operator.shape, operator.dtype
+
+    def forward(self, block: Array) -> Array:
+        return _outside(self.left, self.operator.forward(_outside(self.right, block)))
+
+    def adjoint(self, block: Array) -> Array:
+        return _outside(self.right, self.operator.adjoint(_outside(self.left, block)))
+
+    def normal(self, block: Array) -> Array:
+        return _outside(self.right, self.operator.normal(_outside(self.right, block)))
+
+
+def _outside(basis: Array | None, block: Array) -> Array:
+    if basis is None or not len(basis):
+        return block
+    for _ in range(2):  # what is removed may dwarf what remains
+        block = block - (block @ basis.conj().T) @ basis
+    return block

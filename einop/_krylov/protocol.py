@@ -1,0 +1,37 @@
+"""All that the iteration knows of an operator."""
+
+from typing import Literal, Protocol, TypeAlias
+
+import numpy as np
+
+from einop._arrays import Array
+
+Which: TypeAlias = Literal["largest", "smallest"]
+
+
+class Operator(Protocol):
+    """Products with blocks whose rows are the vectors. The caller may overwrite each result."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def forward(self, block: Array) -> Array:
+        """A times each row."""
+
+    def adjoint(self, block: Array) -> Array:
+        """Aᴴ times each row."""
+
+    def normal(self, block: Array) -> Array:
+        """AᴴA times each row, in one read of the data where that is possible."""
+
+
+def wrong_adjoint(mismatch: float, dtype: np.dtype) -> ValueError:
+    """The error for an operator that fails the dot test by this relative amount."""
+    return ValueError(
+        f"the adjoint does not match the operator: <A x, y> and <x, Aᴴ y> differ by {mismatch:.1e} "
+        f"of their size. Check that both are linear, that the adjoint is the conjugate "
+        f"transpose, and that both compute in {dtype}"
+    )

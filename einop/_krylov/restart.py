@@ -1,0 +1,38 @@
+"""What a full basis keeps when it starts again (Baglama and Reichel, 2005)."""
+
+import numpy as np
+import scipy.linalg
+
+from einop._arrays import epsilon
+from einop._krylov.bidiagonalization import small_svd
+from einop._krylov.factorization import Factorization, Ritz
+
+
+def ritz_restart(factorization: Factorization, ritz: Ritz, keep: int) -> None:
+    """Keep the `keep` most extreme active Ritz triplets and the frontier: Algorithm 3."""
+    kept = ritz.take(np.flatnonzero(~ritz.is_locked)[:keep])
+    left, right = kept.left[:, factorization.locked :], kept.right[:, factorization.locked :]
+    factorization.shrink(left, scipy.linalg.block_diag(right, np.eye(factorization.width)))
+
+
+def harmonic_restart(factorization: Factorization, ritz: Ritz, keep: int) -> None:
+    """Keep the harmonic Ritz vectors of the `keep` smallest values.
+
+    On the left these are singular vectors of `[B, E]`, and on the right B⁻¹ times them. That
+    span is found as the complement of what is dropped, so B is never inverted.
+    """
+    smallest = ritz.values[~ritz.is_locked].min()
+    if smallest <= epsilon(factorization.dtype) ** 0.5 * factorization.norm:
+        ritz_restart(factorization, ritz, keep)  # harmonic values cannot see a zero
+        return
+    first, size, width = factorization.locked, factorization.size, factorization.width
+    extended = factorization.projected[first:size, first : size + width] / factorization.norm
+    left, _, right = small_svd(extended)
+    dropped = len(extended) - keep
+
+    square = extended[:, : len(extended)]
+    kept = np.linalg.qr(square.conj().T @ left[:, :dropped], mode="complete").Q[:, dropped:]
+    kept = np.vstack([kept, np.zeros((width, keep))])
+    others = np.hstack([kept, right[:dropped].conj().T])
+    frontier = np.linalg.qr(others, mode="complete").Q[:, len(extended) :]
+    factorization.shrink(left[:, dropped:].T, np.hstack([kept, frontier]).T)

@@ -1,0 +1,1 @@
+"""The one stored format, for results, models and checkpoints."""

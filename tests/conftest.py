@@ -1,0 +1,39 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+from einop._backends import accel, dense, sparse
+from einop._decomposition import direct, planning
+
+os.environ["MPLBACKEND"] = "agg"
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def no_shortcuts(monkeypatch):
+    """Let "auto" treat a small matrix as one too large for LAPACK or its Gram matrix."""
+    monkeypatch.setattr(direct, "exact_pays", lambda *_: False)
+    monkeypatch.setattr(direct, "gram_pays", lambda *_: False)
+
+
+@pytest.fixture
+def fused(monkeypatch, no_shortcuts):
+    """Let small matrices take the threaded, fused products of large ones, in plain NumPy."""
+    monkeypatch.setattr(dense, "FUSED_FROM_ENTRIES", 0)
+    monkeypatch.setattr(sparse, "_THREADED_FROM_ENTRIES", 0)
+    monkeypatch.setattr(planning, "_WIDE_FROM_ENTRIES", 0)
+
+
+@pytest.fixture
+def compiled(monkeypatch, fused):
+    """The same through numba."""
+    pytest.importorskip("numba")
+    monkeypatch.setattr(accel, "DENSE_FROM_ENTRIES", 0)
+    monkeypatch.setattr(accel, "SPARSE_FROM_ENTRIES", 0)
+
+
+@pytest.fixture
+def budget(monkeypatch):
+    return lambda mebibytes: monkeypatch.setenv("EINOP_BUDGET_MIB", str(mebibytes))
