@@ -1,10 +1,13 @@
 """Operators with known spectra, and the checks that every result must pass."""
 
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
+import xarray as xr
 
 import einop
 
@@ -59,6 +62,15 @@ class Stream:
         )
 
 
+def peak_bytes(work):
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
 def second_difference(n):
     return scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(n, n), format="csr")
 
@@ -97,3 +109,41 @@ def assert_triplets(matrix, result, which="largest", spectrum=None, tol=None):
     for side in (U, V):
         overlap = side.conj().T @ side
         np.testing.assert_allclose(overlap, np.eye(len(s)), atol=2e-5 if is_single else 1e-11)
+
+
+def _stacked():
+    index = pd.MultiIndex.from_product([[2001, 2002], list("abc")], names=["year", "site"])
+    return xr.Coordinates.from_pandas_multiindex(index, "t")
+
+
+def _calendar(name):
+    pytest.importorskip("cftime")
+    return {"t": xr.date_range("0001-02-26", periods=6, calendar=name, use_cftime=True)}
+
+
+LABELS = {
+    "none": dict,
+    "strings": lambda: {"t": ["=1+1", "é", "a b", "", "x/y", "line\nbreak"]},
+    "bytes": lambda: {"t": [b"a", b"b", b"c", b"d", b"e", b"\xff"]},
+    "dates": lambda: {"t": pd.date_range("2000-01-01", periods=6, freq="1001ms")},
+    "zoned dates": lambda: {"t": pd.date_range("2000-01-01", periods=6, tz="Europe/Paris")},
+    "durations": lambda: {"t": pd.to_timedelta(range(6), unit="h")},
+    "periods": lambda: {"t": pd.period_range("2000-01", periods=6, freq="M")},
+    "intervals": lambda: {"t": pd.interval_range(0, 6)},
+    "categories": lambda: {"t": pd.CategoricalIndex(list("fedcba"), ordered=True)},
+    "mixed": lambda: {"t": np.array([1, "a", 2.5, "b", "c", 7], object)},
+    "360 days": lambda: _calendar("360_day"),
+    "no leap": lambda: _calendar("noleap"),
+    "multiindex": _stacked,
+}
+
+
+def labelled_field(labels, dtype=np.float64):
+    """A (y, t, x) field with attributes, a 2-D and a scalar coordinate, and these labels on t."""
+    coords = {
+        "y": ("y", [10.0, 20.0, 30.0], {"units": "degrees_north", "range": np.array([0, 90])}),
+        "area": (("y", "x"), gaussian((3, 4)), {"units": "km²"}),
+        "height": 2,
+    }
+    field = xr.DataArray(gaussian((3, 6, 4), dtype), coords, ("y", "t", "x"))
+    return field.assign_coords(LABELS[labels]())

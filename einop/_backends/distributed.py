@@ -21,6 +21,8 @@ from einop._backends.streamed import STREAMED_WIDTH
 
 # A fused product holds one row of chunks until its first half is summed.
 _MOST_HELD_BYTES = 512 * _memory.MIB
+# Indices for `blockwise`, apart from those of the modes, which count from zero.
+_BATCH, _GRAM_SIDES = -1, (-2, -3)
 
 
 class Distributed(Backend):
@@ -55,11 +57,11 @@ class Distributed(Backend):
         takes = self.rows if backward else self.cols
         partials = da.blockwise(
             _chunk_product,
-            ("b", *self.modes),
+            (_BATCH, *self.modes),
             self.array,
             self.modes,
             vectors,
-            ("b", *takes),
+            (_BATCH, *takes),
             row_ndim=self.row_ndim,
             backward=backward,
             adjust_chunks=dict.fromkeys(takes, 1),
@@ -92,14 +94,13 @@ class Distributed(Backend):
 
     def gram(self) -> Array:
         strips = self.array.rechunk(dict.fromkeys(self.cols, -1))
-        size = self.shape[1]
         partials = da.blockwise(
             _chunk_gram,
-            (*self.rows, "i", "j"),
+            (*self.rows, *_GRAM_SIDES),
             strips,
             self.modes,
             row_ndim=self.row_ndim,
-            new_axes={"i": size, "j": size},
+            new_axes=dict.fromkeys(_GRAM_SIDES, self.shape[1]),
             adjust_chunks=dict.fromkeys(self.rows, 1),
             concatenate=True,
             meta=np.empty((0,) * (self.row_ndim + 2), double(self.dtype)),

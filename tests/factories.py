@@ -1,0 +1,201 @@
+"""Every kind of operator, each beside the matrix that NumPy says it is."""
+
+import functools
+
+import numpy as np
+import pytest
+import scipy.sparse
+import xarray as xr
+from helpers import Stream, gaussian, hidden
+from scipy.sparse.linalg import aslinearoperator
+
+import einop
+from einop import EinsteinOperator
+
+FACTORIES = {}
+
+
+def factory(function):
+    FACTORIES[function.__name__] = function
+    return function
+
+
+def tensor(dtype):
+    return gaussian((4, 5, 3, 6), dtype)
+
+
+def thinned(dtype):
+    values = tensor(dtype)
+    return values * (np.abs(values) > 0.5)
+
+
+@factory
+def matrix_view(dtype, _):
+    return EinsteinOperator(tensor(dtype), cols=2), tensor(dtype).reshape(20, 18)
+
+
+@factory
+def transposed_view(dtype, _):
+    return EinsteinOperator(tensor(dtype), rows=[2, 3]), tensor(dtype).reshape(20, 18).T
+
+
+@factory
+def fortran_order(dtype, _):
+    return EinsteinOperator(np.asfortranarray(tensor(dtype)), 2), tensor(dtype).reshape(20, 18)
+
+
+@factory
+def interleaved(dtype, _):
+    expected = tensor(dtype).transpose(3, 1, 0, 2).reshape(30, 12)
+    return EinsteinOperator(tensor(dtype), rows=[3, 1]), expected
+
+
+@factory
+def strided(dtype, _):
+    part = tensor(dtype)[::-1, ::2]
+    return EinsteinOperator(part, rows=2), part.reshape(12, 18)
+
+
+@factory
+def big_endian(dtype, _):
+    swapped = tensor(dtype).astype(np.dtype(dtype).newbyteorder(">"))
+    return EinsteinOperator(swapped, rows=2), tensor(dtype).reshape(20, 18)
+
+
+@factory
+def dataarray(dtype, _):
+    array = xr.DataArray(tensor(dtype), dims=list("abcd"), coords={"b": list("vwxyz")})
+    expected = tensor(dtype).transpose(0, 2, 3, 1).reshape(12, 30)
+    return EinsteinOperator(array, cols=["d", "b"]), expected
+
+
+@factory
+def scipy_sparse(dtype, _):
+    matrix = thinned(dtype).reshape(20, 18)
+    return EinsteinOperator(scipy.sparse.coo_array(matrix), row_shape=(4, 5)), matrix
+
+
+@factory
+def pydata_sparse(dtype, _):
+    source = pytest.importorskip("sparse").COO(thinned(dtype))
+    return EinsteinOperator(source, [3, 0]), thinned(dtype).transpose(3, 0, 1, 2).reshape(24, 15)
+
+
+@factory
+def linear_operator(dtype, _):
+    matrix = gaussian((20, 18), dtype)
+    return EinsteinOperator(aslinearoperator(matrix), col_shape={"x": 3, "y": 6}), matrix
+
+
+@factory
+def pylops_operator(dtype, _):
+    source = pytest.importorskip("pylops").FirstDerivative((4, 5), 0, kind="forward", dtype=dtype)
+    difference = np.vstack([np.diff(np.eye(4), axis=0), np.zeros(4)])
+    return EinsteinOperator(source), np.kron(difference, np.eye(5)).astype(dtype)
+
+
+def contract(values, x):
+    return np.tensordot(values, x, 2)
+
+
+def from_functions(dtype, batched):
+    forward = functools.partial(contract, tensor(dtype))
+    adjoint = functools.partial(contract, tensor(dtype).conj().transpose(2, 3, 0, 1))
+    operator = EinsteinOperator(
+        forward, adjoint=adjoint, row_shape=(4, 5), col_shape=(3, 6), dtype=dtype, batched=batched
+    )
+    return operator, tensor(dtype).reshape(20, 18)
+
+
+@factory
+def function(dtype, _):
+    return from_functions(dtype, batched=False)
+
+
+@factory
+def batched_function(dtype, _):
+    return from_functions(dtype, batched=True)
+
+
+@factory
+def cp_tensor(dtype, _):
+    factors = [gaussian((size, 7), dtype, size) for size in (4, 5, 3, 6)]
+    operator = einop.from_einsum("ir,jr,kr,lr->ijkl", *factors, cols=2)
+    return operator, np.einsum("ir,jr,kr,lr->ijkl", *factors).reshape(20, 18)
+
+
+@factory
+def tensor_train(dtype, _):
+    cores = gaussian((4, 3, 2), dtype), gaussian((2, 5, 6), dtype)
+    operator = einop.from_einsum("ika,ajl->ijkl", *cores, rows=2)
+    return operator, np.einsum("ika,ajl->ijkl", *cores).reshape(20, 18)
+
+
+@factory
+def kron(dtype, _):
+    a, b, c = gaussian((3, 2), dtype), gaussian((2, 4), dtype), gaussian((3, 3), dtype)
+    return einop.kron(a, scipy.sparse.csr_array(b), c), np.kron(np.kron(a, b), c)
+
+
+@factory
+def kronsum(dtype, _):
+    a, b = gaussian((4, 4), dtype), gaussian((5, 5), dtype)
+    return einop.kronsum(a, b), (np.kron(a, np.eye(5)) + np.kron(np.eye(4), b)).astype(dtype)
+
+
+@factory
+def algebra(dtype, _):
+    a, b = gaussian((14, 14), dtype) / 4, gaussian((14, 14), dtype, seed=2)
+    scale = 2 - 1j if a.dtype.kind == "c" else 2.0
+    A, B = EinsteinOperator(a), EinsteinOperator(b)
+    expected = (scale * a).conj().T @ b - b.T / 3 + a @ a @ a - np.eye(14, dtype=dtype)
+    return (scale * A).H @ B - B.T / 3 + A**3 + -(A**0), expected
+
+
+@factory
+def scaled_adjoint(dtype, _):
+    scale = 2j if np.dtype(dtype).kind == "c" else -2
+    matrix = gaussian((20, 18), dtype)
+    return (EinsteinOperator(matrix) * scale).H, (scale * matrix).conj().T
+
+
+@factory
+def low_rank_result(dtype, _):
+    matrix = gaussian((20, 6), dtype) @ gaussian((6, 18), dtype)
+    return einop.svd(hidden(matrix), 6).as_operator(), matrix
+
+
+@factory
+def row_slabs(dtype, _):
+    return Stream(gaussian((20, 18), dtype)).operator(), gaussian((20, 18), dtype)
+
+
+@factory
+def column_slabs(dtype, _):
+    read = functools.partial(np.split, tensor(dtype), [1, 4], axis=-1)
+    shapes = {"row_shape": (4, 5), "col_shape": (3, 6)}
+    return einop.from_blocks(read, **shapes, dtype=dtype, along="cols"), tensor(dtype).reshape(
+        20, 18
+    )
+
+
+@factory
+def memmap(dtype, folder):
+    np.save(folder / "a.npy", tensor(dtype))
+    operator = EinsteinOperator(np.load(folder / "a.npy", mmap_mode="r"), rows=[2, 0])
+    return operator, tensor(dtype).transpose(2, 0, 1, 3).reshape(12, 30)
+
+
+@factory
+def zarr(dtype, folder):
+    source = pytest.importorskip("zarr").create_array(
+        folder / "a.zarr", shape=(4, 5, 3, 6), chunks=(3, 2, 2, 6), dtype=dtype
+    )
+    source[:] = tensor(dtype)
+    return EinsteinOperator(source, rows=2), tensor(dtype).reshape(20, 18)
+
+
+@factory
+def dask(dtype, _):
+    source = pytest.importorskip("dask.array").from_array(tensor(dtype), ((1, 3), 5, 3, (4, 2)))
+    return EinsteinOperator(source, [3, 1]), tensor(dtype).transpose(3, 1, 0, 2).reshape(30, 12)
