@@ -55,13 +55,16 @@ def row_norms(block: Array) -> Array:
     """The length of each row, as float64, even where the squares overflow or underflow."""
     limits = np.finfo(block.dtype)
     with np.errstate(all="ignore"):
-        squares = np.vecdot(block, block).real
-    norms = np.sqrt(squares, dtype=np.float64)
-    for row in np.flatnonzero((squares < limits.tiny / limits.eps) | ~np.isfinite(squares)):
-        magnitudes = np.abs(block[row]).astype(np.float64)
-        largest = magnitudes.max(initial=0.0)
-        in_range = 0 < largest < np.inf
-        norms[row] = largest * np.linalg.norm(magnitudes / largest) if in_range else largest
+        if block.flags.c_contiguous:
+            squares = np.vecdot(block, block).real
+        else:  # einsum follows the memory, whichever way the rows lie in it
+            squares = np.einsum("ij,ij->i", block.conj(), block).real
+        norms = np.sqrt(squares, dtype=np.float64)
+        if (doubtful := (squares < limits.tiny / limits.eps) | np.isinf(squares)).any():
+            magnitudes = np.abs(block[doubtful]).astype(np.float64)
+            largest = magnitudes.max(axis=1, initial=0.0)
+            unit = np.where((largest > 0) & (largest < np.inf), largest, 1)
+            norms[doubtful] = unit * np.linalg.norm(magnitudes / unit[:, None], axis=1)
     return norms
 
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import DTypeLike
 
-from einop._arrays import floating, is_dataarray, working_dtype
+from einop._arrays import floating, is_dataarray
 from einop._backends.base import Backend
 from einop._backends.composite import reordered
 from einop._backends.dense import Dense
@@ -225,5 +225,5 @@ def from_blocks(
     cut, whole = (rows, cols) if along == "rows" else (cols, rows)
     if not cut.shape:
         raise ValueError(f"there is no mode along the {along} to cut into slabs")
-    backend = Blocks(read, cut.shape, whole.shape, working_dtype(dtype), cut_last=along == "cols")
+    backend = Blocks(read, cut.shape, whole.shape, np.dtype(dtype), cut_last=along == "cols")
     return assemble(backend if along == "rows" else backend.T, rows, cols)

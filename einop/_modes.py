@@ -147,6 +147,11 @@ class Modes:
         return self.coords.indexes.get(name) if self.coords else None
 
 
+def transposed(tensor: Tensor, axes: Iterable[Any]) -> Tensor:
+    """An ndarray or a DataArray with its modes in the order of these axis numbers."""
+    return tensor.transpose(*(tensor.dims[axis] if is_dataarray(tensor) else axis for axis in axes))
+
+
 def label_positions(name: Hashable, wanted: Any, given: Any) -> Array | None:
     """Where the `wanted` labels lie among those `given`; None if nothing has to move."""
     if wanted is None or given is None or wanted.equals(given):

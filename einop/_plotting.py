@@ -52,10 +52,10 @@ def convergence(checks: Sequence[tuple[int, Array]]) -> Any:
     return figure
 
 
-def patterns(tensors: Tensor, titles: Sequence[str]) -> Any:
-    """The first few tensors along the last axis, as lines, maps or colour images."""
-    count = min(tensors.shape[-1], _MOST_PATTERNS)
-    shown = [tensors[..., index].real.squeeze() for index in range(count)]
+def patterns(tensors: Sequence[Tensor], titles: Sequence[str]) -> Any:
+    """The first few tensors, as lines, maps or colour images."""
+    shown = [tensor.real.squeeze() for tensor in tensors[:_MOST_PATTERNS]]
+    count = len(shown)
     shape = shown[0].shape
     is_wide = len(shape) < 2 or shape[1] > 2.5 * shape[0]
     cols = 1 if is_wide else min(count, 3)
@@ -107,15 +107,18 @@ def _axis(tensor: Tensor, axis: int) -> tuple[Array | None, str]:
     return tensor[name].values, _literal(f"{name} [{units}]" if units else name)
 
 
-def images(pictures: Sequence[tuple[str, Array]], white: float) -> Any:
-    """Titled grey or colour pictures side by side, on one scale from zero to `white`."""
-    height, width = pictures[0][1].shape[:2]
+def images(pictures: Sequence[tuple[str, Tensor]]) -> Any:
+    """Titled grey or colour pictures side by side, on one scale."""
+    levels = [np.asarray(picture).real.astype(float) for _, picture in pictures]
+    if levels[0].ndim not in (2, 3):
+        raise ValueError(f"a picture has two or three modes, and this has shape {levels[0].shape}")
+    height, width = levels[0].shape[:2]
+    black, white = min(0, *map(np.min, levels)), max(map(np.max, levels))
     figure, panels = _figure(1, len(pictures), (3.2, 0.4 + 3.2 * min(height / width, 2)))
-    for axes, (title, picture) in zip(panels, pictures, strict=True):
-        levels = np.clip(np.asarray(picture).real / white, 0, 1)
-        if levels.ndim == 3 and levels.shape[-1] not in (3, 4):
-            levels = levels.mean(axis=-1)
-        axes.imshow(levels, cmap="gray", vmin=0, vmax=1)
+    for axes, (title, _), own in zip(panels, pictures, levels, strict=True):
+        if own.ndim == 3 and own.shape[-1] != 3:
+            own = own.mean(axis=-1)
+        axes.imshow((own - black) / (white - black or 1), cmap="gray", vmin=0, vmax=1)
         axes.set_title(_literal(title), fontsize="medium")
         axes.set_axis_off()
     return figure

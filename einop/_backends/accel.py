@@ -1,6 +1,7 @@
 """When to use the compiled kernels. Loading numba takes a moment, so small problems never do."""
 
 import functools
+import os
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
@@ -15,13 +16,17 @@ _WIDEST_BLOCK = 4
 _REAL = (np.dtype(np.float32), np.dtype(np.float64))
 
 
-@functools.cache
 def _kernels() -> ModuleType | None:
+    return None if os.environ.get("EINOP_ACCEL") == "0" else _loaded()
+
+
+@functools.cache
+def _loaded() -> ModuleType | None:
     try:
         from einop._backends import kernels
     except ImportError:
         return None
-    return kernels
+    return kernels if kernels.IS_COMPILED else None
 
 
 def thread_limit() -> int:

@@ -9,12 +9,15 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from einop import _memory
 from einop._arrays import Array, frobenius
+
+if TYPE_CHECKING:
+    from einop._backends.slabs import Slabbed
 
 _PROBE_BYTES = 16 * _memory.MIB
 _MOST_NORM_PROBES = 20_000
@@ -113,6 +116,11 @@ class Backend(ABC):
     def entries(self) -> Any:
         """A as an ndarray or a CSR or CSC matrix, where `cost.entries` says so; read only."""
         raise NotImplementedError
+
+    @property
+    def slabbed(self) -> "Slabbed | None":
+        """A, as slabs of its own rows."""
+        return None
 
     def kronecker_factors(self) -> "list[Backend] | None":
         """The matrices whose Kronecker product is A."""

@@ -1,6 +1,6 @@
 """Backends made of other backends: the lazy algebra."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from einop._arrays import Array
 from einop._backends.base import Backend, Cost
+from einop._backends.slabs import Slab, Slabbed
 
 
 def combined_cost(parts: Sequence[Backend]) -> Cost:
@@ -169,6 +170,11 @@ class Restated(Backend):
     def frobenius_norm(self) -> float:
         return abs(self.scale) * self.inner.frobenius_norm()
 
+    @property
+    def slabbed(self) -> Slabbed | None:
+        inner = self.inner.slabbed
+        return inner and _RestatedSlabs(self, inner)
+
     def kronecker_factors(self) -> list[Backend] | None:
         factors = self.inner.kronecker_factors()
         if factors is None or self.row_order is not None or self.col_order is not None:
@@ -187,6 +193,23 @@ class Restated(Backend):
             return self._outward(lazy(self._inward(block, self.col_order), inner_mix), None, 1)
 
         return restated
+
+
+class _RestatedSlabs(Slabbed):
+    def __init__(self, restated: Restated, inner: Slabbed) -> None:
+        self.restated, self.inner = restated, inner
+        self.shape, self.dtype = restated.shape, restated.dtype
+
+    @property
+    def cost(self) -> Cost:
+        return self.inner.cost
+
+    def slabs(self) -> Iterator[Slab]:
+        order = self.restated.row_order
+        position = None if order is None else np.argsort(order)
+        within_slab = replace(self.restated, row_order=None)
+        for rows, piece in self.inner.pieces():
+            yield rows if position is None else position[rows], within_slab._restate(piece)
 
 
 def reordered(backend: Backend, rows: Array | None = None, cols: Array | None = None) -> Backend:

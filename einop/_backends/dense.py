@@ -37,6 +37,10 @@ class Dense(Slabbed):
         return Dense(self.matrix.T)
 
     @property
+    def entry_dtype(self) -> np.dtype:
+        return self.matrix.dtype
+
+    @property
     def _fuses(self) -> bool:
         rows_are_contiguous = self.matrix.strides[1] == self.matrix.itemsize
         return rows_are_contiguous and self.matrix.size >= FUSED_FROM_ENTRIES

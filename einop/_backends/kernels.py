@@ -12,6 +12,8 @@ import numpy as np
 
 from einop._arrays import Array
 
+IS_COMPILED = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
+
 _ROWS = 4
 _DENSE_VECTORS = 4
 _SPARSE_VECTORS = 2

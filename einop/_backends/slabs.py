@@ -23,6 +23,21 @@ class Slabbed(Backend):
     def slabs(self) -> Iterator[Slab]:
         """Each group of rows once: where it belongs, and its entries in any dtype."""
 
+    @property
+    def slabbed(self) -> "Slabbed":
+        return self
+
+    @property
+    def entry_dtype(self) -> np.dtype:
+        """The dtype of the slabs as they are read."""
+        return self.dtype
+
+    def pieces(self, entries: int = SLAB_ENTRIES) -> Iterator[Slab]:
+        """The slabs, cut to about so many entries each."""
+        for rows, slab in self.slabs():
+            for piece in row_pieces(slab.shape, entries):
+                yield _within(rows, piece), slab[piece]
+
     def converted(self, dtype: np.dtype) -> Iterator[Slab]:
         """The slabs in `dtype`, cut small enough that a conversion holds little memory."""
         for rows, slab in self.slabs():
@@ -76,9 +91,16 @@ class Slabbed(Backend):
         return math.hypot(*(frobenius(slab) for _, slab in self.converted(double(self.dtype))))
 
 
-def row_pieces(shape: tuple[int, ...]) -> Iterator[slice]:
-    """Consecutive rows of a matrix, about `SLAB_ENTRIES` entries at a time."""
-    step = max(1, SLAB_ENTRIES // shape[1])
+def in_slabs(backend: Backend) -> tuple[Slabbed, bool] | None:
+    """A or its transpose as slabs, the taller where both are on offer; and whether transposed."""
+    offers = [(backend.slabbed, False), (backend.T.slabbed, True)]
+    present = [(slabbed, transposed) for slabbed, transposed in offers if slabbed]
+    return max(present, key=lambda offer: offer[0].shape[0], default=None)
+
+
+def row_pieces(shape: tuple[int, ...], entries: int = SLAB_ENTRIES) -> Iterator[slice]:
+    """Consecutive rows of a matrix, about so many entries at a time."""
+    step = max(1, entries // shape[1])
     return (slice(first, min(first + step, shape[0])) for first in range(0, shape[0], step))
 
 

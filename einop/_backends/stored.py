@@ -29,6 +29,10 @@ class Stored(Streamed):
         self.chunk = [min(chunks[axis], store.shape[axis]) for axis in row_axes]
 
     @property
+    def entry_dtype(self) -> np.dtype:
+        return self.store.dtype
+
+    @property
     def rereads(self) -> float:
         """How often a pass loads each chunk: more than once if whole chunks make too big a slab."""
         return max(1.0, math.prod(self.chunk) * self.shape[1] / _MOST_ENTRIES)

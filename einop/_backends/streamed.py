@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from einop._arrays import Array, unmasked
+from einop._arrays import Array, unmasked, working_dtype
 from einop._backends.base import Cost
 from einop._backends.slabs import SLAB_ENTRIES, Slab, Slabbed
 
@@ -57,7 +57,11 @@ class Blocks(Streamed):
         self.read, self.cut_side, self.cut_last = read, cut_side, cut_last
         self.tensor_shape = whole_side + cut_side if cut_last else cut_side + whole_side
         self.shape = math.prod(cut_side), math.prod(whole_side)
-        self.dtype = dtype
+        self.given_dtype, self.dtype = dtype, working_dtype(dtype)
+
+    @property
+    def entry_dtype(self) -> np.dtype:
+        return self.given_dtype
 
     def load(self) -> Generator[Slab]:
         axis = -1 if self.cut_last else 0

@@ -1,9 +1,9 @@
 """The iteration's state on disk, so that a killed solve goes on where it was."""
 
-import itertools
 import os
+import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,23 @@ from einop._storage.atomic import check_writable
 
 KIND = "checkpoint"
 _FINGERPRINT_LENGTH = 16
+_WORK_OVER_WRITING = 5
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """What `load` tells of a checkpoint."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    which: Which
+    vectors: int
+
+    @classmethod
+    def from_contents(cls, contents: netcdf.Contents) -> "Checkpoint":
+        facts, operator = contents.facts, contents.facts["operator"]
+        shape, dtype = tuple(operator["shape"]), np.dtype(operator["dtype"])
+        return cls(shape, dtype, facts["which"], facts["factorization"]["size"])
 
 
 class Checkpointer:
@@ -28,6 +45,7 @@ class Checkpointer:
         self, path: str | os.PathLike[str], operator: Metered, which: Which, lazy: bool
     ) -> None:
         self.path = Path(path)
+        netcdf.need_backend()
         check_writable(self.path)
         self.saved = netcdf.read(self.path) if self.path.exists() else None
         self.identity = {"shape": list(operator.shape), "dtype": operator.dtype.name}
@@ -75,32 +93,33 @@ class Checkpointer:
         iteration.restore(facts["iteration"])
         return iteration
 
-    def saver(self, side: Metered) -> Callable[[Iteration], None]:
+    def saver(self, side: Metered) -> Callable[[Iteration, bool], None]:
         """Saves after every step; for data in memory, once the steps outweigh the write."""
-        steps = itertools.count()
+        is_dear = side.cost.streamed or side.cost.work is None
+        due = 0.0
 
-        def save(iteration: Iteration) -> None:
-            factorization = iteration.factorization
-            arrays = factorization.arrays()
-            spacing = 1
-            if side.cost.work is not None and not side.cost.streamed:
-                written = iteration.basis * sum(side.shape)
-                spacing = min(max(1, int(20 * written / max(side.cost.work, 1))), 50)
-            if next(steps) % spacing:
-                return
-            facts = {
-                "operator": self.identity,
-                "which": self.which,
-                "route": _route(side, factorization),
-                "block": iteration.plan.block,
-                "factorization": factorization.numbers(),
-                "iteration": iteration.numbers(),
-                "rng": factorization.rng.bit_generator.state,
-            }
-            arrays["fingerprint"] = self.fingerprint
-            netcdf.write(self.path, netcdf.Contents(KIND, arrays, facts))
+        def save(iteration: Iteration, is_last: bool) -> None:
+            nonlocal due
+            began = time.monotonic()
+            if is_last or is_dear or began >= due:
+                self._write(side, iteration)
+                due = began + _WORK_OVER_WRITING * (time.monotonic() - began)
 
         return save
+
+    def _write(self, side: Metered, iteration: Iteration) -> None:
+        factorization = iteration.factorization
+        facts = {
+            "operator": self.identity,
+            "which": self.which,
+            "route": _route(side, factorization),
+            "block": iteration.plan.block,
+            "factorization": factorization.numbers(),
+            "iteration": iteration.numbers(),
+            "rng": factorization.rng.bit_generator.state,
+        }
+        arrays = {**factorization.arrays(), "fingerprint": self.fingerprint}
+        netcdf.write(self.path, netcdf.Contents(KIND, arrays, facts))
 
 
 def _route(side: Metered, factorization: Factorization) -> dict[str, Any]:

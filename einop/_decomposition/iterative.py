@@ -138,4 +138,6 @@ def _run(
     if iteration is None and start:
         iteration = warm_start(factorization, plan, start.on(side), start.spread)
     iteration = iteration or cold_start(factorization, plan)
-    return iteration.run(side.ledger, checkpoint.saver(side) if checkpoint else None)
+    if checkpoint:
+        return iteration.run(side.ledger, checkpoint.saver(side))
+    return iteration.run(side.ledger)

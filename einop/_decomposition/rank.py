@@ -29,8 +29,14 @@ def solve_to_error(operator: Metered, request: Request, error: float) -> Triplet
     while True:
         triplets = solve(operator, request)
         shares = (triplets.values / (total or 1)) ** 2
-        tail = 0.0 if request.k == space or not total else _tail(operator, triplets, total, error)
-        left_out = tail + np.append(np.cumsum(shares[::-1])[-2::-1], 0)
+        left_out = np.append(np.cumsum(shares[::-1])[-2::-1], 0)
+        tail = max(0.0, 1 - float(shares.sum())) if request.k < space and total else 0.0
+        # The subtraction cancels digits, which matters only if the choice of k hangs on them.
+        doubt = 20 * epsilon(operator.dtype)
+        is_close = np.abs(left_out + tail - error**2).min() <= doubt
+        if request.k < space and total and is_close and error**2 <= 100 * doubt:
+            tail = (_norm_outside(operator, triplets) / total) ** 2
+        left_out += tail
         if tail <= error**2:
             return triplets.take(slice(int(np.argmax(left_out <= error**2)) + 1))
         if triplets.ending is not Ending.CONVERGED:
@@ -46,14 +52,9 @@ def solve_to_error(operator: Metered, request: Request, error: float) -> Triplet
         request = replace(request, k=k, start=start)
 
 
-def _tail(operator: Metered, triplets: Triplets, total: float, error: float) -> float:
-    """The squared relative error of all of `triplets`."""
-    tail = max(0.0, 1 - float(((triplets.values / total) ** 2).sum()))
-    doubt = 100 * epsilon(operator.dtype)
-    if error**2 > 100 * doubt or tail > error**2 + doubt:
-        return tail
-    # The subtraction has cancelled the digits that matter, so measure what is left directly.
+def _norm_outside(operator: Metered, triplets: Triplets) -> float:
+    """The Frobenius norm of what `triplets` leave out, measured directly."""
     tall = operator.tall
     right: Array = triplets.flipped_if(tall.flipped).right
     outside = (block - (block @ right.conj().T) @ right for block in unit_blocks(tall.backend))
-    return (math.hypot(*(frobenius(tall.forward(block)) for block in outside)) / total) ** 2
+    return math.hypot(*(frobenius(tall.forward(block)) for block in outside))

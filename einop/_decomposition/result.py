@@ -156,7 +156,7 @@ class SVDResult:
         if kind not in ("U", "V"):
             raise ValueError(f'kind must be "spectrum", "convergence", "U" or "V", not {kind!r}')
         titles = [f"{kind}[{i}], s = {value:.4g}" for i, value in enumerate(np.asarray(self.s))]
-        return _plotting.patterns(getattr(self, kind), titles)
+        return _plotting.patterns([getattr(self, kind)[..., i] for i in range(len(titles))], titles)
 
     def _contents(self) -> netcdf.Contents:
         facts = {name: getattr(self, name) for name in _FACTS}

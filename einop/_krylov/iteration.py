@@ -58,17 +58,19 @@ class Iteration:
         self.start_noise = start_noise  # how strongly the start holds every other direction
 
     def run(
-        self, observer: Observer, save: Callable[["Iteration"], None] | None = None
+        self, observer: Observer, save: Callable[["Iteration", bool], None] = lambda *_: None
     ) -> tuple[Ritz, Ending]:
-        """The k best triplets, and why the run ended. `save` gets each resumable state."""
+        """The k best triplets, and why the run ended.
+
+        `save` gets each resumable state, and whether the user is stopping the run at it.
+        """
         factorization, plan = self.factorization, self.plan
         schedule = Schedule(plan.step_cost)
         while True:
             if factorization.width and not self._is_full:
                 factorization.reserve(factorization.locked + self.basis, plan.block)
                 factorization.expand()
-                if save:
-                    save(self)
+                save(self, False)
             is_due = schedule.step() and factorization.size >= plan.k
             if factorization.width and not (is_due or self._is_full):
                 continue
@@ -78,7 +80,12 @@ class Iteration:
             aim = plan.tolerance.aim(wanted.values, factorization.norm)
             behind = shortfall(ritz, plan.k, aim, plan.block) if factorization.width else 0.0
             schedule.checked(behind, factorization.active, plan.block)
-            should_stop = observer.checked(wanted, aim, behind)
+            should_stop = True  # as it is if the user's callback raises
+            try:
+                should_stop = observer.checked(wanted, aim, behind)
+            finally:
+                if should_stop:
+                    save(self, True)
 
             if not factorization.width or (plan.fixed_steps and self._is_full):
                 return wanted, Ending.CONVERGED

@@ -35,10 +35,15 @@ class Contents:
     facts: dict[str, Any]
 
 
+def need_backend() -> None:
+    need("h5py")
+    need("h5netcdf")
+
+
 def write(path: str | os.PathLike[str], contents: Contents) -> None:
     import xarray as xr
 
-    need("h5netcdf"), need("h5py")
+    need_backend()
     layout = _Layout(set(contents.arrays))
     manifest = {
         "arrays": {name: layout.add(name, array) for name, array in contents.arrays.items()},
@@ -81,7 +86,7 @@ class _Layout:
             for key, coord in array.coords.items()
             if key not in levels
         ]
-        stacked = {dim: (names, array[dim].attrs) for dim, names in levels.items()}
+        stacked = {dim: (names, array.coords[dim].attrs) for dim, names in levels.items()}
         labels = to_json({"name": array.name, "dims": array.dims, "stacked": stacked})
         entry = self._variable(name, tuple(stored.values()), array.data, array.attrs)
         return {**entry, "labels": labels, "coords": coords}
@@ -92,7 +97,7 @@ class _Layout:
         return name
 
     def _dim(self, array: Any, dim: Hashable) -> str:
-        size, labels = array.sizes[dim], array[dim].variable
+        size, labels = array.sizes[dim], array.coords[dim].variable
         for known, known_size, known_labels, stored in self.dims:
             if (known, known_size) == (dim, size) and _same(known_labels, labels):
                 return stored
@@ -134,7 +139,7 @@ def _values(variable: Any) -> Any:
 def read(path: str | os.PathLike[str]) -> Contents:
     import xarray as xr
 
-    need("h5netcdf"), need("h5py")
+    need_backend()
     with Path(path).open("rb") as file:
         signature = file.read(len(_HDF5_SIGNATURE))
     foreign = ValueError(f"{path} is not an einop file: it was not written by einop")
@@ -179,7 +184,7 @@ def _array(stored: Any, entry: dict[str, Any]) -> Any:
     array.name = labels["name"]
     for dim, (levels, dim_attrs) in labels["stacked"].items():
         array = array.set_index({dim: levels})
-        array[dim].attrs.update(dim_attrs)
+        array.coords[dim].attrs.update(dim_attrs)
     return array
 
 

@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import fractions
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -59,6 +60,8 @@ def to_json(value: Any) -> Any:
             return {"time": value.isoformat()}
         case decimal.Decimal():
             return {"decimal": str(value)}
+        case fractions.Fraction():
+            return {"fraction": str(value)}
         case PurePath():
             return {"path": str(value)}
     raise TypeError(
@@ -92,6 +95,7 @@ def from_json(stored: Any) -> Any:
         "date": lambda: datetime.date.fromisoformat(content),
         "time": lambda: datetime.time.fromisoformat(content),
         "decimal": lambda: decimal.Decimal(content),
+        "fraction": lambda: fractions.Fraction(content),
         "path": lambda: Path(content),
     }
     return readers[tag]()

@@ -1,0 +1,175 @@
+"""Face recognition by the nearest neighbour among the leading singular tensors."""
+
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from einop import _memory, _plotting
+from einop._applications.estimator import Estimator
+from einop._arrays import Array, unmasked, working_dtype
+from einop._decomposition.request import checked_count
+from einop._decomposition.svd import svd
+from einop._storage import netcdf
+
+_METHODS = "auto", "lanczos", "ritz", "exact"
+_FITTED = "components_", "mean_", "features_", "labels_"
+_IMAGES_AT_ONCE = 256
+
+
+class FaceRecognizer(Estimator):
+    """Names a face after the training face that is nearest in a few singular tensors.
+
+    Parameters
+    ----------
+    n_components : int
+        The number of singular tensors that the centred faces are projected on.
+    method : {"auto", "lanczos", "ritz", "exact"}, default "auto"
+        As in `svd`.
+    channels : {"cols", "rows"}, default "cols"
+        The side that colour is on. With ``"cols"``, the paper's choice, the tensors are grey and
+        a face has k features for each channel. With ``"rows"`` they are in colour, and it has k.
+
+    Attributes
+    ----------
+    components_ : ndarray
+        The singular tensors, of shape ``(k, height, width)``, and ``channel`` if that is a row.
+    mean_ : ndarray
+        The mean face.
+    features_, labels_ : ndarray
+        Those of each training face.
+
+    Examples
+    --------
+    >>> people = np.random.default_rng(0).random((3, 20, 20, 3))
+    >>> recognizer = einop.FaceRecognizer(4).fit(people, ["a", "b", "c"])
+    >>> recognizer.predict(people[::-1] + 0.01).tolist()
+    ['c', 'b', 'a']
+    """
+
+    def __init__(
+        self,
+        n_components: int,
+        *,
+        method: Literal["auto", "lanczos", "ritz", "exact"] = "auto",
+        channels: Literal["cols", "rows"] = "cols",
+    ) -> None:
+        self.n_components, self.method, self.channels = n_components, method, channels
+
+    def fit(self, images: ArrayLike, labels: ArrayLike) -> Self:
+        """Learn from `images` of shape ``(n, height, width[, channel])``, with a label each."""
+        if self.method not in _METHODS:
+            raise ValueError(f"method must be one of {_METHODS}, not {self.method!r}")
+        if self.channels not in ("cols", "rows"):
+            raise ValueError(f'channels must be "cols" or "rows", not {self.channels!r}')
+        faces = _as_images(images)
+        if faces.ndim not in (3, 4) or not faces.size:
+            raise ValueError(
+                f"images must have shape (n, height, width) or (n, height, width, channel), "
+                f"not {faces.shape}"
+            )
+        names = _one_each(labels, len(faces))
+        dtype = working_dtype(faces.dtype)
+        _memory.require(faces.size * dtype.itemsize, "this set of faces", "resize the images")
+        mean = faces.mean(axis=0, dtype=np.float64).astype(dtype)
+        pixels = mean.shape[:2] if self.channels == "cols" else mean.shape
+        columns = _centred_columns(faces, mean, len(pixels))
+        k = checked_count(self.n_components, columns.shape, "n_components")
+
+        basis = svd(columns, k, method=self.method).U
+        self.components_ = np.ascontiguousarray(basis.T).reshape(k, *pixels)
+        self.mean_, self.labels_ = mean, names.copy()
+        self.features_ = (columns.T @ basis).reshape(len(faces), -1)
+        return self
+
+    def nearest(self, images: ArrayLike) -> tuple[Any, Any]:
+        """The closest training face to each image, or to a single one.
+
+        Returns
+        -------
+        index : ndarray of int
+            Its position in the training set.
+        distance : ndarray
+            The Frobenius distance between the two projections.
+        """
+        from scipy.spatial.distance import cdist
+
+        self._require_fitted()
+        faces, shape = _as_images(images), self.mean_.shape
+        if shape not in (faces.shape, faces.shape[1:]):
+            raise ValueError(
+                f"the recognizer was fitted on images of shape {shape}, and these have shape "
+                f"{faces.shape}; resize them, and match colour or grey"
+            )
+        stack = faces.reshape(-1, *shape)
+        basis = self.components_.reshape(len(self.components_), -1).T
+        index, distance = np.empty(len(stack), int), np.empty(len(stack))
+        for first in range(0, len(stack), _IMAGES_AT_ONCE):
+            some = slice(first, first + _IMAGES_AT_ONCE)
+            columns = _centred_columns(stack[some], self.mean_, self.components_.ndim - 1)
+            distances = cdist((columns.T @ basis).reshape(len(stack[some]), -1), self.features_)
+            index[some], distance[some] = distances.argmin(axis=1), distances.min(axis=1)
+        return (index[0], distance[0]) if faces.shape == shape else (index, distance)
+
+    def predict(self, images: ArrayLike) -> Any:
+        """The label of the closest training face to each image, or to a single one."""
+        index, _ = self.nearest(images)
+        return self.labels_[index]
+
+    def score(self, images: ArrayLike, labels: ArrayLike) -> float:
+        """The fraction of `images` that get their true label."""
+        predicted = np.atleast_1d(self.predict(images))
+        return float(np.mean(predicted == _one_each(labels, len(predicted))))
+
+    def plot(self, image: ArrayLike, training_images: ArrayLike) -> Any:
+        """A Matplotlib figure of `image` beside the closest training face and the mean face."""
+        index, distance = self.nearest(image)
+        face, gallery = _as_images(image), _as_images(training_images)
+        if np.ndim(index) or len(gallery) != len(self.labels_):
+            raise ValueError("plot takes one image, and then the images that were given to fit")
+        closest = f"closest: {self.labels_[index]}, at {distance:.4g}"
+        return _plotting.images([("test", face), (closest, gallery[index]), ("mean", self.mean_)])
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import ClassifierTags, InputTags, Tags, TargetTags
+
+        return Tags(
+            estimator_type="classifier",
+            target_tags=TargetTags(required=True),
+            classifier_tags=ClassifierTags(),
+            input_tags=InputTags(two_d_array=False, three_d_array=True),
+        )
+
+    def _contents(self) -> netcdf.Contents:
+        arrays = {name.rstrip("_"): getattr(self, name) for name in _FITTED}
+        return netcdf.Contents("recognizer", arrays, {"parameters": self.get_params()})
+
+    @classmethod
+    def _from_contents(cls, contents: netcdf.Contents) -> Self:
+        model = cls(**contents.facts["parameters"])
+        vars(model).update({name: contents.arrays[name.rstrip("_")] for name in _FITTED})
+        return model
+
+
+def _as_images(images: Any) -> Array:
+    if isinstance(images, list | tuple) and len(shapes := set(map(np.shape, images))) > 1:
+        raise ValueError(f"the images have {len(shapes)} different shapes; resize them to one")
+    faces = unmasked(images, "images")
+    if working_dtype(faces.dtype).kind == "c" or not np.isfinite(faces).all():
+        raise ValueError("the images have NaN, infinite or complex entries; pixels must be real")
+    return faces
+
+
+def _one_each(labels: ArrayLike, count: int) -> Array:
+    names = np.atleast_1d(labels)
+    if names.shape != (count,):
+        raise ValueError(f"there are {count} images, but labels has shape {names.shape}")
+    return names
+
+
+def _centred_columns(faces: Array, mean: Array, pixel_ndim: int) -> Array:
+    """A column for each face less the mean, or for each of its channels."""
+    if pixel_ndim < mean.ndim:
+        faces, mean = np.moveaxis(faces, -1, 1), np.moveaxis(mean, -1, 0)
+    centred = np.subtract(faces, mean, dtype=mean.dtype, order="C")
+    return centred.reshape(-1, int(np.prod(mean.shape[-pixel_ndim:]))).T

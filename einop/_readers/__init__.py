@@ -1,0 +1,1 @@
+"""Arrays, videos and image folders from disk, through established libraries."""

@@ -1,0 +1,168 @@
+"""einop.svd with default settings beside ARPACK, PROPACK and, where installed, PRIMME.
+
+The solvers take turns, and each time is the median of the rounds after a first that warms up.
+An answer counts only if its residual is within 1e-10 of the norm and its values are einop's.
+"""
+
+import argparse
+import importlib.util
+import os
+import statistics
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import threadpoolctl
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, svds
+from workloads import WORKLOADS, Workload
+
+import einop
+
+TOL = 1e-10
+SCIPY = "ARPACK", "PROPACK"
+SETTLE_SECONDS = 0.2  # BLAS threads spin for a while after a call, and would slow the next solver
+
+
+@dataclass
+class Entry:
+    solve: Callable[[Any], Any]
+    seconds: list[float] = field(default_factory=list)
+    products: int = 0
+    passes: int = 0
+    peak: int = 0
+    residual: float = np.nan
+    fault: str = ""
+
+
+def entrants(A: Any, workload: Workload) -> dict[str, Entry]:
+    k, which = workload.k, workload.which
+    end = "LM" if which == "largest" else "SM"
+
+    def without_accel(A: Any) -> Any:
+        with mock.patch.dict(os.environ, EINOP_ACCEL="0"):
+            return einop.svd(A, k, which=which, progress=False)
+
+    def scipy(solver: str, maxiter: int) -> Entry:
+        options = {"which": end, "solver": solver, "maxiter": maxiter, "random_state": 0}
+        return Entry(lambda A: svds(A, k, tol=TOL**0.5, **options))  # SciPy squares tol
+
+    entries = {"einop": Entry(lambda A: einop.svd(A, k, which=which, progress=False))}
+    if isinstance(A, LinearOperator) and not isinstance(A, einop.EinsteinOperator):
+        entries["einop, block 1"] = Entry(lambda A: einop.svd(A, k, block_size=1, progress=False))
+    elif which == "largest" and importlib.util.find_spec("numba"):
+        entries["einop, no accel"] = Entry(without_accel)
+    entries["ARPACK"] = scipy("arpack", 10_000)
+    entries["PROPACK"] = scipy("propack", 400 if which == "largest" else min(A.shape) + 1)
+    if importlib.util.find_spec("primme"):
+        import primme
+
+        entries["PRIMME"] = Entry(
+            lambda A: primme.svds(A, k, tol=TOL, which=end, maxMatvecs=200_000)
+        )
+    return entries
+
+
+def counted(A: Any, entry: Entry) -> LinearOperator:
+    operator = aslinearoperator(A)
+
+    def counting(side: LinearOperator) -> Callable[[np.ndarray], np.ndarray]:
+        def product(x: np.ndarray) -> np.ndarray:
+            entry.products += x.size // len(x)
+            entry.passes += 1
+            return side @ (x.ravel() if x.size == len(x) else x)
+
+        return product
+
+    forward, adjoint = counting(operator), counting(operator.H)
+    return LinearOperator(A.shape, forward, adjoint, forward, A.dtype, adjoint)
+
+
+def inspect(A: Any, name: str, entry: Entry, norm: float, values: np.ndarray) -> None:
+    """The untimed first round: products, memory, and whether the answer is right."""
+    tracemalloc.start()
+    try:
+        answer = entry.solve(A if name.startswith("einop") else counted(A, entry))
+    except Exception as error:
+        entry.fault = f"failed: {type(error).__name__}"
+        return
+    finally:
+        entry.peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    if isinstance(answer, einop.SVDResult):
+        entry.products, entry.passes = answer.products, answer.passes
+    u, s, vh = answer
+    operator, u, v = aslinearoperator(A), u.reshape(-1, len(s)), vh.reshape(len(s), -1).T
+    misses = [
+        (operator @ v[:, i] - s[i] * u[:, i], operator.H @ u[:, i] - s[i] * v[:, i])
+        for i in range(len(s))
+    ]
+    entry.residual = max(np.linalg.norm(miss) for pair in misses for miss in pair) / norm
+    if not entry.residual <= TOL:
+        entry.fault = "inaccurate"
+    elif np.abs(np.sort(s) - np.sort(values)).max() > TOL * norm:
+        entry.fault = "wrong values"
+
+
+def timed(work: Callable[..., Any], *arguments: Any) -> float:
+    began = time.perf_counter()
+    work(*arguments)
+    return time.perf_counter() - began
+
+
+def run(name: str, workload: Workload, data: Path, rounds: int) -> None:
+    A = workload.build(data)
+    norm, values = einop.svd(A, 1).s[0], einop.svd(A, workload.k, which=workload.which).s
+    entries = entrants(A, workload)
+    for solver, entry in entries.items():
+        inspect(A, solver, entry, norm, values)
+    right = {solver: entry for solver, entry in entries.items() if not entry.fault}
+    for _ in range(rounds):
+        for entry in right.values():
+            time.sleep(SETTLE_SECONDS)
+            entry.seconds.append(timed(entry.solve, A))
+
+    medians = {solver: statistics.median(entry.seconds) for solver, entry in right.items()}
+    peers = SCIPY if workload.which == "largest" else (*SCIPY, "PRIMME")
+    best = min((medians[peer] for peer in peers if peer in medians), default=np.nan)
+    print(f"\n{name}: {A.shape[0]} by {A.shape[1]}, k={workload.k}")
+    print(
+        f"  {'':16}{'seconds':>9}{'speed':>8}{'products':>10}{'passes':>8}{'peak MB':>9}{'residual':>10}"
+    )
+    for solver, entry in entries.items():
+        seconds = medians.get(solver, np.nan)
+        print(
+            f"  {solver:16}{seconds:9.4f}{best / seconds:7.2f}x{entry.products:10}"
+            f"{entry.passes:8}{entry.peak / 1e6:9.0f}{entry.residual:10.0e}  {entry.fault}"
+        )
+    if isinstance(A, np.ndarray) and workload.which == "largest" and "einop" in right:
+        read = min(timed(A.dot, np.ones(A.shape[1])) for _ in range(10))
+        one_pass = medians["einop"] / entries["einop"].passes
+        print(f"  a pass of einop takes {1e3 * one_pass:.1f} ms, a plain read {1e3 * read:.1f} ms")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"default: all of {', '.join(WORKLOADS)}")
+    parser.add_argument("--data", type=Path, default=Path("data"), help="the folder of real data")
+    parser.add_argument("--rounds", type=int, default=5)
+    args = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for blas in threadpoolctl.threadpool_info():
+        print(
+            *(blas.get(key) for key in ("internal_api", "version", "architecture", "num_threads"))
+        )
+    for name in args.names or WORKLOADS:
+        try:
+            run(name, WORKLOADS[name], args.data, args.rounds)
+        except (FileNotFoundError, NotADirectoryError) as error:
+            print(f"\n{name}: skipped, since its data is not under --data ({error})")
+
+
+if __name__ == "__main__":
+    main()

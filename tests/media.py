@@ -1,0 +1,45 @@
+"""Small videos and image folders, made on the spot."""
+
+import numpy as np
+import pytest
+from helpers import gaussian
+
+
+def moving_bars(height, width, count):
+    y, x, c, t = np.ogrid[:height, :width, :3, :count]
+    levels = 128 + 150 * np.sin(0.3 * x + 0.2 * t + c) * np.cos(0.1 * y * (1 + t / count))
+    return np.clip(levels + 3 * gaussian(levels.shape), 0, 255).astype(np.uint8)
+
+
+def write_video(path, video, rate=30, sound=False):
+    """Losslessly, and with a longer sound track first if asked."""
+    av = pytest.importorskip("av")
+    with av.open(str(path), "w") as container:
+        audio = container.add_stream("pcm_s16le", 8000, layout="mono") if sound else None
+        stream = container.add_stream("ffv1", rate)
+        stream.height, stream.width, stream.pix_fmt = *video.shape[:2], "bgr0"
+        for frame in np.moveaxis(video, -1, 0):
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(frame.copy(), "rgb24")))
+        container.mux(stream.encode())
+        if audio:
+            silence = av.AudioFrame.from_ndarray(np.zeros((1, 40000), np.int16), layout="mono")
+            silence.sample_rate = 8000
+            container.mux(audio.encode(silence))
+    return path
+
+
+def portraits(people=4, each=6, shape=(16, 12, 3)):
+    """Noisy copies of one random picture a person, and their labels."""
+    rng = np.random.default_rng(0)
+    faces = rng.uniform(40, 215, (people, *shape)).repeat(each, axis=0)
+    images = (faces + rng.uniform(-30, 30, faces.shape)).astype(np.uint8)
+    return images, np.repeat([f"s{person}" for person in range(people)], each)
+
+
+def write_portraits(folder, name="{label}/{index}.png"):
+    pillow = pytest.importorskip("PIL.Image")
+    for index, (image, label) in enumerate(zip(*portraits(), strict=True)):
+        path = folder / name.format(label=label, index=index)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        pillow.fromarray(image).save(path)
+    return folder
