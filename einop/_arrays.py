@@ -1,5 +1,6 @@
 """Dtypes, norms and checks on plain arrays, shared by every layer."""
 
+import functools
 import numbers
 import sys
 from typing import Any, TypeAlias
@@ -26,11 +27,13 @@ def working_dtype(dtype: DTypeLike) -> np.dtype:
     )
 
 
+@functools.cache
 def double(dtype: DTypeLike) -> np.dtype:
     """float64 for a real dtype and complex128 for a complex one."""
     return np.result_type(dtype, np.float64)
 
 
+@functools.cache
 def epsilon(dtype: DTypeLike) -> float:
     """The distance from 1 to the next number of a floating dtype."""
     return float(np.finfo(np.result_type(dtype)).eps)
@@ -60,7 +63,7 @@ def row_norms(block: Array) -> Array:
         else:  # einsum follows the memory, whichever way the rows lie in it
             squares = np.einsum("ij,ij->i", block.conj(), block).real
         norms = np.sqrt(squares, dtype=np.float64)
-        if (doubtful := (squares < limits.tiny / limits.eps) | np.isinf(squares)).any():
+        if (doubtful := (squares < limits.tiny / limits.eps) | ~np.isfinite(squares)).any():
             magnitudes = np.abs(block[doubtful]).astype(np.float64)
             largest = magnitudes.max(axis=1, initial=0.0)
             unit = np.where((largest > 0) & (largest < np.inf), largest, 1)

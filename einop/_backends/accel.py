@@ -12,7 +12,6 @@ from einop._arrays import Array
 
 DENSE_FROM_ENTRIES = 16_000_000
 SPARSE_FROM_ENTRIES = 1_000_000
-_WIDEST_BLOCK = 4
 _REAL = (np.dtype(np.float32), np.dtype(np.float64))
 
 
@@ -36,10 +35,9 @@ def thread_limit() -> int:
     return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
 
 
-def dense_kernel(matrix: Array, block: Array) -> Callable[[Array, Array, Array], Array] | None:
+def dense_kernel(matrix: Array) -> Callable[[Array, Array, Array | None], Array] | None:
     """The fused product for rows of this matrix, if there is one that pays."""
-    readable = matrix.dtype in _REAL or matrix.dtype.kind in "iu"
-    suits = readable and matrix.flags.c_contiguous and len(block) <= _WIDEST_BLOCK
+    suits = (matrix.dtype in _REAL or matrix.dtype.kind in "iu") and matrix.flags.c_contiguous
     kernels = _kernels() if suits and matrix.size >= DENSE_FROM_ENTRIES else None
     return kernels.dense_round_trip if kernels else None
 

@@ -12,7 +12,7 @@ from einop._backends.slabs import SLAB_ENTRIES, Slab, Slabbed, row_pieces
 
 # Below this a matrix stays in cache between products, and fusing them saves nothing.
 FUSED_FROM_ENTRIES = 4_000_000
-_FUSED_WIDTH = 4
+_BLAS_WIDTH, _COMPILED_WIDTH = 4, 8
 _PANEL_BYTES = 1_200_000  # fits a core's second-level cache beside the vectors
 
 
@@ -29,8 +29,8 @@ class Dense(Slabbed):
     @property
     def cost(self) -> Cost:
         fused = self._fuses
-        size = self.matrix.size
-        return Cost(size, _FUSED_WIDTH, fused=fused, threaded=fused, gram=True, entries=True)
+        width = _COMPILED_WIDTH if accel.dense_kernel(self.matrix) else _BLAS_WIDTH
+        return Cost(self.matrix.size, width, fused=fused, threaded=fused, gram=True, entries=True)
 
     @property
     def T(self) -> Backend:
@@ -72,14 +72,14 @@ class Dense(Slabbed):
             if image is not None:
                 image[:] = forward
             return self.adjoint(forward)
-        kernel = accel.dense_kernel(self.matrix, block)
-        target = np.empty((len(block), self.shape[0]), block.dtype) if image is None else image
+        kernel = accel.dense_kernel(self.matrix)
 
         def part(rows: slice) -> Array:
-            return (kernel or _panel_round_trip)(self.matrix[rows], block, target[:, rows])
+            own = None if image is None else image[:, rows]
+            return (kernel or _panel_round_trip)(self.matrix[rows], block, own)
 
-        parts = _threads.in_parts(part, self.shape[0], kernel and accel.thread_limit())
-        return np.sum(parts, axis=0).astype(block.dtype, copy=False)
+        first, *others = _threads.in_parts(part, self.shape[0], kernel and accel.thread_limit())
+        return sum(others, first).astype(block.dtype, order="C", copy=False)
 
     def entries(self) -> Array:
         return self.matrix
@@ -88,14 +88,16 @@ class Dense(Slabbed):
         return self.matrix.astype(self.dtype)
 
 
-def _panel_round_trip(matrix: Array, block: Array, image: Array) -> Array:
+def _panel_round_trip(matrix: Array, block: Array, image: Array | None) -> Array:
     """Both products, a few rows at a time, so that the second finds the rows in cache."""
     # A wide block is bound by arithmetic instead, and BLAS does better on taller panels.
     height = max(_PANEL_BYTES // block[0].nbytes, 8 * len(block))
     total, share = np.zeros_like(block), np.empty_like(block)
     for first in range(0, len(matrix), height):
         panel = matrix[first : first + height].astype(block.dtype, copy=False)
-        part = image[:, first : first + height] = np.dot(block, panel.T)
+        part = np.dot(block, panel.T)
+        if image is not None:
+            image[:, first : first + height] = part
         total += np.dot(part.conj(), panel, out=share)
     return total.conj()
 

@@ -4,6 +4,7 @@ Each kernel takes a few rows through A, then adds their share of the second prod
 they are still in cache. The kernels are serial and release the GIL; `_threads` spreads them.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,11 +12,13 @@ import numba
 import numpy as np
 
 from einop._arrays import Array
+from einop._backends.sweep import ROWS, sweep
 
 IS_COMPILED = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
 
-_ROWS = 4
-_DENSE_VECTORS = 4
+_LANES = 8
+_CACHE_LINE = 64
+_SHARED_PANEL_BYTES = 2**22
 _SPARSE_VECTORS = 2
 _SINGLE_PRECISION_ROWS = 1024
 
@@ -29,60 +32,68 @@ def _compiled(function: Callable[..., None]) -> Callable[..., None]:
         return numba.njit(**options)(function)
 
 
-def dense_round_trip(matrix: Array, block: Array, image: Array) -> Array:
-    """Fill `image` with A times each row of `block`, and return Aᵀ times that."""
-    vectors = np.zeros((_DENSE_VECTORS, block.shape[1]), block.dtype)
-    vectors[: len(block)] = block
-    whole = len(matrix) - len(matrix) % _ROWS
-    image[:, whole:] = block @ matrix[whole:].T
-    total = (image[:, whole:] @ matrix[whole:]).astype(np.float64)
-    # A long sum in single precision would drift, so it moves to double every so often.
-    step = _SINGLE_PRECISION_ROWS if block.dtype == np.float32 else max(whole, 1)
-    for first in range(0, whole, step):
-        rows = slice(first, min(first + step, whole))
-        part = np.empty((rows.stop - first, _DENSE_VECTORS), block.dtype)
-        share = np.zeros_like(vectors)
-        _dense(matrix[rows], vectors, part, share)
-        image[:, rows] = part.T[: len(block)]
-        total += share[: len(block)]
-    return total
+def dense_round_trip(matrix: Array, block: Array, image: Array | None) -> Array:
+    """Return AᵀA times each row of `block`, and fill `image` with A times each."""
+    (height, length), count = matrix.shape, len(block)
+    lanes = _LANES if count > _LANES // 2 else _LANES // 2
+    groups = [slice(first, first + lanes) for first in range(0, count, lanes)]
+    vectors, shares = _aligned_zeros((2, len(groups), length, lanes), block.dtype)
+    for own, group in zip(vectors, groups, strict=True):
+        own[:, : len(block[group])] = block[group].T
+
+    # Panels let several groups of vectors share one read, and end long sums in single precision.
+    step = _SINGLE_PRECISION_ROWS if block.dtype == np.float32 else height
+    if len(groups) > 1:
+        step = min(step, ROWS * max(8, _SHARED_PANEL_BYTES // matrix[:ROWS].nbytes))
+    total = np.zeros(shares.shape) if block.dtype == np.float32 else shares
+    for first in range(0, height, step):
+        panel = matrix[first : first + step]
+        part = np.empty((len(panel), lanes), block.dtype)
+        for own, share, group in zip(vectors, shares, groups, strict=True):
+            _dense((0,) * lanes, panel, own, part, share)
+            if image is not None:
+                image[group, first : first + step] = part.T[: count - group.start]
+        if total is not shares:
+            total += shares
+            shares[:] = 0
+    return total.transpose(0, 2, 1).reshape(-1, length)[:count]
+
+
+def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """Starting on a cache line, so that no load straddles two."""
+    nbytes = math.prod(shape) * dtype.itemsize
+    raw = np.zeros(nbytes + _CACHE_LINE, np.uint8)
+    return raw[-raw.ctypes.data % _CACHE_LINE :][:nbytes].view(dtype).reshape(shape)
 
 
 @_compiled
-def _dense(matrix: Array, vectors: Array, image: Array, total: Array) -> None:
-    """Four rows (a to d) by four vectors (0 to 3), written out so that they stay in registers.
+def _dense(lanes: tuple[int, ...], matrix: Array, x: Array, y: Array, z: Array) -> None:
+    """`y = matrix @ x` and `z += matrix.T @ y`.
 
-    The second product runs one group of rows (e to h) behind the first, so that its
-    arithmetic overlaps the wait for the next rows from memory.
+    The second product runs one group of rows behind the first, so that both overlap the wait for
+    the next rows from memory.
     """
-    x0, x1, x2, x3 = vectors[0], vectors[1], vectors[2], vectors[3]
-    z0, z1, z2, z3 = total[0], total[1], total[2], total[3]
-    zero = vectors.dtype.type(0)
-    e, f, g, h = matrix[0], matrix[1], matrix[2], matrix[3]
-    e0 = e1 = e2 = e3 = f0 = f1 = f2 = f3 = g0 = g1 = g2 = g3 = h0 = h1 = h2 = h3 = zero
-    for first in range(0, len(matrix) + 1, 4):
-        i = min(first, len(matrix) - 4)  # the last turn only finishes the second product
-        a, b, c, d = matrix[i], matrix[i + 1], matrix[i + 2], matrix[i + 3]
-        a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = c0 = c1 = c2 = c3 = d0 = d1 = d2 = d3 = zero
-        for j in range(len(a)):
-            p, q, r, s = a[j], b[j], c[j], d[j]
-            a0, b0, c0, d0 = a0 + p * x0[j], b0 + q * x0[j], c0 + r * x0[j], d0 + s * x0[j]
-            a1, b1, c1, d1 = a1 + p * x1[j], b1 + q * x1[j], c1 + r * x1[j], d1 + s * x1[j]
-            a2, b2, c2, d2 = a2 + p * x2[j], b2 + q * x2[j], c2 + r * x2[j], d2 + s * x2[j]
-            a3, b3, c3, d3 = a3 + p * x3[j], b3 + q * x3[j], c3 + r * x3[j], d3 + s * x3[j]
-            p, q, r, s = e[j], f[j], g[j], h[j]
-            z0[j] += p * e0 + q * f0 + r * g0 + s * h0
-            z1[j] += p * e1 + q * f1 + r * g1 + s * h1
-            z2[j] += p * e2 + q * f2 + r * g2 + s * h2
-            z3[j] += p * e3 + q * f3 + r * g3 + s * h3
-        e, f, g, h = a, b, c, d
-        e0, e1, e2, e3 = image[i, 0], image[i, 1], image[i, 2], image[i, 3] = a0, a1, a2, a3
-        i += 1
-        f0, f1, f2, f3 = image[i, 0], image[i, 1], image[i, 2], image[i, 3] = b0, b1, b2, b3
-        i += 1
-        g0, g1, g2, g3 = image[i, 0], image[i, 1], image[i, 2], image[i, 3] = c0, c1, c2, c3
-        i += 1
-        h0, h1, h2, h3 = image[i, 0], image[i, 1], image[i, 2], image[i, 3] = d0, d1, d2, d3
+    whole = len(matrix) - len(matrix) % ROWS
+    behind, y_behind = matrix[:ROWS], np.zeros((ROWS, len(lanes)), y.dtype)
+    for first in range(0, whole, ROWS):
+        ahead, y_ahead = matrix[first : first + ROWS], y[first : first + ROWS]
+        sweep(lanes, ahead, behind, x, y_ahead, y_behind, z)
+        behind, y_behind = ahead, y_ahead
+
+    # The rows left over, padded with zeros; then one more turn to finish the second product.
+    rest, y_rest = np.zeros((ROWS, len(x)), matrix.dtype), np.empty_like(y_behind)
+    for row in range(whole, len(matrix)):
+        for column in range(len(x)):
+            rest[row - whole, column] = matrix[row, column]
+    if whole:
+        sweep(lanes, rest, behind, x, y_rest, y_behind, z)
+    else:
+        sweep(lanes, rest, rest, x, y_rest, y_behind, z)
+    if whole < len(matrix):
+        for row in range(whole, len(matrix)):
+            for lane in range(len(lanes)):
+                y[row, lane] = y_rest[row - whole, lane]
+        sweep(lanes, rest, rest, x, np.empty_like(y_rest), y_rest, z)
 
 
 def sparse_round_trip(matrix: Any, rows: slice, block: Array, image: Array | None) -> Array:

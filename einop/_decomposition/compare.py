@@ -90,10 +90,11 @@ def compare(
     solvers: Sequence[str] = _PEERS,
     rng: int = 0,
 ) -> Comparison:
-    """Run einop and SciPy's solvers once each on the same operator, to the same residual.
+    """Run einop and SciPy's solvers on the same operator, to the same residual.
 
     Each peer's own tolerance is set to whatever means `tol` to it, and every residual is
-    measured afresh. A peer that fails gets a row that says so.
+    measured afresh. PROPACK often stops short of it, and is then run again with a tighter one.
+    A peer that fails gets a row that says so.
 
     Parameters
     ----------
@@ -149,9 +150,17 @@ class _Goal:
 
 
 def _peer_row(backend: Backend, solver: str, goal: _Goal, seed: int) -> Row:
+    options = _peer_options(backend, solver, goal, seed)
+    row = _attempt(backend, solver, goal, options)
+    if solver == "propack" and row.residual > goal.tol:
+        # It stops on the error of the values, which falls as the square of the residual.
+        return _attempt(backend, solver, goal, {**options, "tol": options["tol"] ** 2})
+    return row
+
+
+def _attempt(backend: Backend, solver: str, goal: _Goal, options: dict[str, Any]) -> Row:
     ledger = Ledger()
     counted = _counted(backend, ledger)
-    options = _peer_options(backend, solver, goal, seed)
     began = time.perf_counter()
     try:
         with warnings.catch_warnings():

@@ -11,6 +11,7 @@ from einop._krylov.restart import harmonic_restart, ritz_restart
 _DEFAULT_MAX_RESTARTS = 5000
 _STEP_OVERHEAD = 500_000  # the interpreter's share of a step, in reads of one entry
 _WIDE_FROM_ENTRIES = 4_000_000
+_BLAS_BLOCK = 16
 
 
 def make_plan(operator: Metered, request: Request, vector_bytes: int) -> Plan:
@@ -61,10 +62,18 @@ def _block(operator: Metered, request: Request, affordable: int) -> int:
     cost, k = operator.cost, request.k
     if cost.streamed:
         wanted = min(max(cost.width, 2 * k), 2 * cost.width)
+        if not cost.fused:  # the block's image on the long side is held between two reads
+            wanted = min(wanted, max(k, _memory.budget() // (16 * max(operator.shape))))
         return max(2, min(wanted, (affordable - k) // 4))
     if request.which == "smallest" or (cost.work or 0) < _WIDE_FROM_ENTRIES or cost.width == 1:
         return 2
-    return max(2, min(cost.width if cost.fused and k < 24 else 4 * cost.width, affordable // 8))
+    # Past what one read carries, only BLAS gains from a wider block, and only for many triplets.
+    wanted = (
+        _BLAS_BLOCK
+        if cost.width < 8 and (k >= 24 or not cost.fused)
+        else min(cost.width, max(k, 4))
+    )
+    return max(2, min(wanted, affordable // 8))
 
 
 def _first_basis(operator: Metered, k: int, block: int) -> int:

@@ -1,14 +1,18 @@
 """Orthonormal bases, stored with one vector in each row."""
 
+import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from einop._arrays import Array, double, epsilon, random_block
 
 _MOST_PASSES = 6
 _HARMLESS_GROWTH = 3.0
+_HARMLESS_SKEW = 5.0
 _ROTATED_ENTRIES = 2**18
 
 
@@ -21,15 +25,26 @@ class Extension(NamedTuple):
     broke_down: bool
 
 
+class Nearby(NamedTuple):
+    """The rows of a basis known to hold nearly all of a block's overlap with it."""
+
+    parts: tuple[slice, ...]
+    is_enough: Callable[[Array], bool]
+    """Whether vectors orthogonal to those rows are close enough to orthogonal to all."""
+
+
 def extend(
-    basis: Array, block: Array, rng: np.random.Generator, norm: float = 0.0, recent: int = 0
+    basis: Array,
+    block: Array,
+    rng: np.random.Generator,
+    norm: float = 0.0,
+    nearby: Nearby | None = None,
 ) -> Extension:
     """Orthonormalise `block`, which is overwritten, against `basis` and within itself.
 
     A direction that is only rounding error, beside `norm` or the block itself, gives way to a
     random one of weight zero. There are fewer vectors than rows only when the space is full.
-    The rows from `recent` on are known to hold nearly all of the overlap. Removing those
-    first leaves so little to cancel that one pass over the whole basis is usually enough.
+    The `nearby` rows go first, which leaves one pass over the whole basis to do, or none.
     """
     room = basis.shape[1] - len(basis)
     unit, longest = _rescale(block)
@@ -37,19 +52,29 @@ def extend(
     overlap = np.zeros((len(block), len(basis)), double(block.dtype))
     weights = np.eye(len(block), dtype=overlap.dtype) * unit
     broke_down = False
-    first = recent
     for _ in range(_MOST_PASSES):
-        against = basis[first:]
-        share = (block.conj() @ against.T).conj()
-        block -= share @ against
-        overlap[:, first:] += weights @ share
-        factor, block, growth = _factor(block, share, noise, room, rng)
+        removed = np.zeros(len(block))
+        for part in nearby.parts if nearby else (slice(None),):
+            share = _project_out(basis[part], block)
+            overlap[:, part] += weights @ share
+            removed += np.vecdot(share, share).real
+        factor, block, skew, growth = _factor(block, removed, noise, room, rng)
         weights = weights @ factor
         broke_down |= math.isinf(growth)
-        if not room or (first == 0 and growth <= _HARMLESS_GROWTH):
+        if not room or (not nearby and growth <= _HARMLESS_GROWTH):
             break
-        first, noise = 0, 4 * epsilon(block.dtype)
+        if nearby and skew <= _HARMLESS_SKEW and nearby.is_enough(block):
+            break
+        nearby, noise = None, 4 * epsilon(block.dtype)
     return Extension(overlap, weights, block, broke_down)
+
+
+def _project_out(rows: Array, block: Array) -> Array:
+    """Remove from `block` its share of these orthonormal rows, and return that share."""
+    share = (block.conj() @ rows.T).conj()
+    if len(rows):
+        block -= np.dot(share, rows)
+    return share
 
 
 def orthonormal(block: Array, rng: np.random.Generator) -> Array:
@@ -71,21 +96,23 @@ def _rescale(block: Array) -> tuple[float, float]:
 
 def _factor(
     block: Array, removed: Array, noise: float, room: int, rng: np.random.Generator
-) -> tuple[Array, Array, float]:
-    """`block = factor @ vectors`, and by how much that magnified the last rounding errors."""
+) -> tuple[Array, Array, float, float]:
+    """`block = factor @ vectors`, and by how much that magnified rounding errors.
+
+    The first figure is for those among the rows. The second includes those of the projection
+    before, which took out these squared lengths.
+    """
     gram = _small_gram(block)
-    lengths = np.sqrt(gram.diagonal().real)
-    if len(block) <= room and lengths.min() > noise:
-        try:
-            factor = np.linalg.cholesky(gram)
-            inverse = np.linalg.inv(factor)
-        except np.linalg.LinAlgError:
-            pass
-        else:
-            spread = np.abs(inverse)
-            if (spread * lengths).max() < epsilon(block.dtype) ** -0.3 and spread.max() * noise < 1:
-                before = np.sqrt(lengths**2 + np.vecdot(removed, removed).real)
-                return factor, inverse.astype(block.dtype) @ block, (spread * before).max()
+    squares = gram.diagonal().real
+    cholesky, invert = _triangular_routines(gram.dtype)
+    factor, failed = cholesky(gram, lower=True)
+    if len(block) <= room and not failed:
+        inverse = invert(factor, lower=True)[0]
+        spread = np.abs(inverse).max(axis=0)
+        skew = (spread * np.sqrt(squares)).max()
+        if skew < epsilon(block.dtype) ** -0.3 and spread.max() * noise < 1:
+            vectors = np.dot(inverse.astype(block.dtype, copy=False), block)
+            return factor, vectors, skew, (spread * np.sqrt(squares + removed)).max()
 
     # The rows are too nearly dependent for Cholesky, which squares their condition.
     right, values, left = np.linalg.svd(block.T, full_matrices=False)
@@ -94,7 +121,13 @@ def _factor(
     fresh = random_block(rng, int(lost.sum()), block.shape[1], block.dtype)
     vectors[lost] = fresh / math.sqrt(block.shape[1])
     factor = left.T[:, :room] * np.where(lost, 0, values)
-    return factor, vectors, math.inf if lost.any() else 1 / epsilon(block.dtype)
+    return factor, vectors, math.inf, math.inf if lost.any() else 1 / epsilon(block.dtype)
+
+
+@functools.cache
+def _triangular_routines(dtype: np.dtype) -> Any:
+    """LAPACK's own, since NumPy's checks take longer than the work on so small a matrix."""
+    return scipy.linalg.get_lapack_funcs(("potrf", "trtri"), dtype=dtype)
 
 
 def _small_gram(block: Array) -> Array:

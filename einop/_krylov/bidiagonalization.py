@@ -28,8 +28,10 @@ class Bidiagonalization(Factorization):
     def expand(self) -> None:
         old, new = self.size, self.size + self.width
         image = self.operator.forward(self.right[old:new])
+        known = self.left[:old]
+        nearby = self.drift.nearby("left", known, self.locked, self.coupled_from)
         overlap, weights, vectors, broke_down = basis.extend(
-            self.left[:old], image, self.rng, self.norm, self.coupled_from
+            known, image, self.rng, self.norm, nearby
         )
         self.broke_down |= broke_down
         self.left[old:new] = vectors

@@ -8,7 +8,10 @@ from numpy.typing import DTypeLike
 
 from einop._arrays import Array, double, random_block
 from einop._krylov import basis
+from einop._krylov.drift import Drift
 from einop._krylov.protocol import Operator, Which
+
+_HARMLESS_SHARE = 2e-3  # of a residual, for one error of the many that restarts add up
 
 
 class Ritz(NamedTuple):
@@ -42,6 +45,7 @@ class Factorization(ABC):
         self.coupled_from = 0  # the first vector whose coupling to F is not zero
         self.norm = 0.0  # a lower bound on ‖A‖₂
         self.broke_down = False
+        self.drift = Drift(rng)
 
     @abstractmethod
     def expand(self) -> None:
@@ -54,6 +58,10 @@ class Factorization(ABC):
     @abstractmethod
     def _decompose(self, square: Array, coupling: Array) -> tuple[Array, Array, Array, Array]:
         """The values, residuals, and left and right combinations of a projected matrix."""
+
+    def tolerate(self, residual: float, value: float) -> None:
+        """Let the bases drift only so far as to leave this residual at this value unharmed."""
+        self.drift.allow(_HARMLESS_SHARE * residual / (self.norm or 1), self.dtype)
 
     @property
     def locked(self) -> int:
@@ -75,6 +83,7 @@ class Factorization(ABC):
 
     def seed(self, block: Array) -> None:
         """Begin a new Krylov sequence from `block`, keeping only the locked vectors."""
+        self.drift.forget()
         self.size, self.width = self.locked, 0
         self.coupled_from, self.broke_down = self.locked, False
         self.projected[self.size :] = self.projected[:, self.size :] = 0
@@ -89,9 +98,9 @@ class Factorization(ABC):
     def _advance(self, image: Array, recent: int, norm: float) -> Array:
         """Take the frontier into P and make the next from `image`; return their overlap."""
         old, new = self.size, self.size + self.width
-        overlap, weights, vectors, broke_down = basis.extend(
-            self.right[:new], image, self.rng, norm, recent
-        )
+        known = self.right[:new]
+        nearby = self.drift.nearby("right", known, self.locked, recent)
+        overlap, weights, vectors, broke_down = basis.extend(known, image, self.rng, norm, nearby)
         self.size, self.width, self.coupled_from = new, len(vectors), old
         self.right[new : new + self.width] = vectors
         self.projected[old:new, new : new + self.width] = weights.conj()
@@ -134,6 +143,7 @@ class Factorization(ABC):
 
     def _rotate(self, first: int, left: Array, right: Array) -> None:
         basis.rotate(self.right[first:], right)
+        self.drift.forget()
 
     def right_vectors(self, ritz: Ritz) -> Array:
         return ritz.right.astype(self.dtype) @ self.right[: self.size]

@@ -78,6 +78,10 @@ class Iteration:
             ritz = factorization.ritz(plan.which)
             wanted = ritz.take(slice(plan.k))
             aim = plan.tolerance.aim(wanted.values, factorization.norm)
+            # The smallest values, and the aim with them, may fall far yet. With room for the
+            # whole space they are worth the full price.
+            if plan.which == "largest" or self.basis < factorization.operator.shape[1]:
+                factorization.tolerate(aim, float(wanted.values.min()))
             behind = shortfall(ritz, plan.k, aim, plan.block) if factorization.width else 0.0
             schedule.checked(behind, factorization.active, plan.block)
             should_stop = True  # as it is if the user's callback raises

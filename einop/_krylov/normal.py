@@ -20,6 +20,9 @@ class NormalFactorization(Factorization):
         self.projected[old:new, :new] = rows
         self.norm = max(self.norm, float(np.abs(rows).max()) ** 0.5)
 
+    def tolerate(self, residual: float, value: float) -> None:
+        super().tolerate(residual * value / (self.norm or 1), value)
+
     def power_step(self, vector: Array) -> Array:
         image = self.operator.normal(vector)
         return image / (float(abs(np.vdot(vector, image))) ** 0.5 or 1)

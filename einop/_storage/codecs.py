@@ -66,7 +66,7 @@ def decode(stored: Any, recipe: dict[str, Any]) -> Any:
 
     if codec == "categorical":
         return pd.Categorical(values, from_json(recipe["categories"]), recipe["ordered"])
-    return pd.array(values, dtype=recipe["dtype"])
+    return pd.Index(values, dtype=recipe["dtype"])
 
 
 def is_plain_text(value: object) -> bool:

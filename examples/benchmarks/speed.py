@@ -1,7 +1,8 @@
 """einop.svd with default settings beside ARPACK, PROPACK and, where installed, PRIMME.
 
 The solvers take turns, and each time is the median of the rounds after a first that warms up.
-An answer counts only if its residual is within 1e-10 of the norm and its values are einop's.
+Every answer must have the same values and a residual within 1e-10 of the norm. SciPy's solvers
+get the loosest `tol` that achieves this; one that nearly does at its tightest is counted too.
 """
 
 import argparse
@@ -26,6 +27,7 @@ import einop
 
 TOL = 1e-10
 SCIPY = "ARPACK", "PROPACK"
+NEAR_MISS = "short of the residual"
 SETTLE_SECONDS = 0.2  # BLAS threads spin for a while after a call, and would slow the next solver
 
 
@@ -38,6 +40,7 @@ class Entry:
     peak: int = 0
     residual: float = np.nan
     fault: str = ""
+    stricter: Callable[[], "Entry"] | None = None
 
 
 def entrants(A: Any, workload: Workload) -> dict[str, Entry]:
@@ -48,17 +51,19 @@ def entrants(A: Any, workload: Workload) -> dict[str, Entry]:
         with mock.patch.dict(os.environ, EINOP_ACCEL="0"):
             return einop.svd(A, k, which=which, progress=False)
 
-    def scipy(solver: str, maxiter: int) -> Entry:
+    def scipy(solver: str, maxiter: int, tol: float) -> Entry:
         options = {"which": end, "solver": solver, "maxiter": maxiter, "random_state": 0}
-        return Entry(lambda A: svds(A, k, tol=TOL**0.5, **options))  # SciPy squares tol
+        entry = Entry(lambda A: svds(A, k, tol=tol, **options))
+        entry.stricter = (lambda: scipy(solver, maxiter, tol / 10)) if tol > 2e-8 else None
+        return entry
 
     entries = {"einop": Entry(lambda A: einop.svd(A, k, which=which, progress=False))}
     if isinstance(A, LinearOperator) and not isinstance(A, einop.EinsteinOperator):
         entries["einop, block 1"] = Entry(lambda A: einop.svd(A, k, block_size=1, progress=False))
     elif which == "largest" and importlib.util.find_spec("numba"):
         entries["einop, no accel"] = Entry(without_accel)
-    entries["ARPACK"] = scipy("arpack", 10_000)
-    entries["PROPACK"] = scipy("propack", 400 if which == "largest" else min(A.shape) + 1)
+    entries["ARPACK"] = scipy("arpack", 10_000, TOL**0.5)  # SciPy squares tol
+    entries["PROPACK"] = scipy("propack", 400 if which == "largest" else min(A.shape) + 1, TOL**0.5)
     if importlib.util.find_spec("primme"):
         import primme
 
@@ -75,7 +80,7 @@ def counted(A: Any, entry: Entry) -> LinearOperator:
         def product(x: np.ndarray) -> np.ndarray:
             entry.products += x.size // len(x)
             entry.passes += 1
-            return side @ (x.ravel() if x.size == len(x) else x)
+            return side @ x if x.size > len(x) else (side @ x.ravel()).reshape(-1, *x.shape[1:])
 
         return product
 
@@ -103,10 +108,10 @@ def inspect(A: Any, name: str, entry: Entry, norm: float, values: np.ndarray) ->
         for i in range(len(s))
     ]
     entry.residual = max(np.linalg.norm(miss) for pair in misses for miss in pair) / norm
-    if not entry.residual <= TOL:
-        entry.fault = "inaccurate"
-    elif np.abs(np.sort(s) - np.sort(values)).max() > TOL * norm:
+    if not np.abs(np.sort(s) - np.sort(values)).max() <= TOL * norm:
         entry.fault = "wrong values"
+    elif not entry.residual <= TOL:
+        entry.fault = NEAR_MISS if entry.residual < 1e-6 else "inaccurate"
 
 
 def timed(work: Callable[..., Any], *arguments: Any) -> float:
@@ -121,7 +126,10 @@ def run(name: str, workload: Workload, data: Path, rounds: int) -> None:
     entries = entrants(A, workload)
     for solver, entry in entries.items():
         inspect(A, solver, entry, norm, values)
-    right = {solver: entry for solver, entry in entries.items() if not entry.fault}
+        while entry.fault == NEAR_MISS and entry.stricter:
+            entry = entries[solver] = entry.stricter()
+            inspect(A, solver, entry, norm, values)
+    right = {solver: entry for solver, entry in entries.items() if entry.fault in ("", NEAR_MISS)}
     for _ in range(rounds):
         for entry in right.values():
             time.sleep(SETTLE_SECONDS)

@@ -27,10 +27,10 @@ def gaussian(*shape: int) -> np.ndarray:
 
 
 def faces(data: Path) -> np.ndarray:
-    """600 centred colour faces, with a column for each channel of each."""
+    """600 centred colour faces, one in each column."""
     images = einop.read_images(data / "faces" / "georgia_tech", (50, 50)).values
     training = images[np.arange(750) % 15 >= 3].astype(float)
-    return (training - training.mean(axis=0)).transpose(1, 2, 3, 0).reshape(2500, -1)
+    return (training - training.mean(axis=0)).transpose(1, 2, 3, 0).reshape(2500 * 3, -1).copy()
 
 
 def xylophone(data: Path) -> np.ndarray:
