@@ -11,6 +11,8 @@ from numpy.typing import DTypeLike, NDArray
 Array: TypeAlias = NDArray[Any]
 Tensor: TypeAlias = Any  # an ndarray, or a DataArray where the modes have names
 
+_CACHED_BUT_DEAR_TO_COPY = range(500_000, 4_000_001)
+
 
 def working_dtype(dtype: DTypeLike) -> np.dtype:
     """The BLAS dtype in which entries of `dtype` are multiplied."""
@@ -81,6 +83,13 @@ def frobenius(matrix: Array) -> float:
     """The Frobenius norm of a floating matrix, summed by rows to keep single precision's digits."""
     rows = matrix.T if matrix.flags.f_contiguous else matrix
     return float(row_norms(row_norms(rows)[None])[0])
+
+
+def times(block: Array, matrix: Array) -> Array:
+    """`block @ matrix`. BLAS copies a matrix before a product, except with a single vector."""
+    if len(block) == 2 and matrix.size in _CACHED_BUT_DEAR_TO_COPY:
+        return (block[:, None] @ matrix)[:, 0]
+    return block @ matrix if len(matrix) != 1 else block * matrix  # matmul loops slowly over one
 
 
 def random_block(rng: np.random.Generator, count: int, length: int, dtype: DTypeLike) -> Array:

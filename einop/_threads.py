@@ -15,6 +15,8 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
+_WORTH_A_THREAD = 1_000_000
+
 
 @functools.cache
 def _blas() -> Any:
@@ -64,6 +66,17 @@ def serial_blas() -> Iterator[int]:
         yield _LOAN.threads
     finally:
         _LOAN.give_back()
+
+
+def are_on_loan() -> bool:
+    return bool(_LOAN.borrowers)
+
+
+def in_place_of_blas(work: Callable[[slice], T], length: int, entries: int) -> list[T]:
+    """Spread `work` on so many entries over our threads, if BLAS cannot use its own."""
+    if entries >= _WORTH_A_THREAD and are_on_loan():
+        return in_parts(work, length)
+    return [work(slice(0, length))]
 
 
 def in_parts(work: Callable[[slice], T], length: int, at_most: int | None = None) -> list[T]:

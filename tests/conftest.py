@@ -1,14 +1,23 @@
 import os
 
 import pytest
+import threadpoolctl
 from hypothesis import settings
 
+from einop import _threads
 from einop._backends import accel, dense, sparse
 from einop._decomposition import direct, planning
 
 os.environ["MPLBACKEND"] = "agg"
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_blas_thread():
+    """The tests run side by side, and BLAS's idle threads would spin on each other's cores."""
+    with threadpoolctl.threadpool_limits(1):
+        yield
 
 
 @pytest.fixture
@@ -24,6 +33,9 @@ def fused(monkeypatch, no_shortcuts):
     monkeypatch.setattr(dense, "FUSED_FROM_ENTRIES", 0)
     monkeypatch.setattr(sparse, "_THREADED_FROM_ENTRIES", 0)
     monkeypatch.setattr(planning, "_WIDE_FROM_ENTRIES", 0)
+    monkeypatch.setattr(_threads, "_WORTH_A_THREAD", 20_000)
+    with threadpoolctl.threadpool_limits(2):
+        yield
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import signal
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import assert_triplets, gaussian, planted
+from helpers import assert_triplets, planted
 
 import einop
 

@@ -12,7 +12,7 @@ MATRIX = gaussian((60, 40))
 
 @pytest.fixture(scope="module")
 def falling():
-    """4000 by 3000 with the values i^-0.7. More rows would not change the count of reads."""
+    """6000 by 3000 with the values i^-0.7. More rows would not change the count of reads."""
     values = np.arange(1, 3001) ** -0.7
     mixed = np.fft.ifft(np.fft.fft(np.diag(values), axis=1) * _phases(3000), axis=1).real
     return np.vstack([mixed * 0.6, mixed[:1000] * 0.8, mixed[1000:] * 0.8]), values

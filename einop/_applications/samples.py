@@ -56,7 +56,8 @@ def split(data: Any, sample_dims: Any) -> Samples:
             f"sample_dims={sample_dims!r} must be all the row modes of the operator, "
             f"{data._parts.rows}, or all its column modes, {data._parts.cols}"
         )
-    return Samples(*(data if axes == tuple(rows) else data.T)._parts, axes)
+    parts = (data if axes == tuple(rows) else data.T)._parts
+    return Samples(*parts, axes)
 
 
 def flat_weights(weights: Any, features: Modes) -> Array:

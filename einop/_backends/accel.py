@@ -44,6 +44,5 @@ def dense_kernel(matrix: Array) -> Callable[[Array, Array, Array | None], Array]
 
 def sparse_kernel(matrix: Any) -> Callable[[Any, slice, Array, Array | None], Array] | None:
     """The fused product for rows of this sparse matrix, if there is one that pays."""
-    suits = matrix.format == "csr" and matrix.dtype in _REAL
-    kernels = _kernels() if suits and matrix.nnz >= SPARSE_FROM_ENTRIES else None
+    kernels = _kernels() if matrix.dtype in _REAL and matrix.nnz >= SPARSE_FROM_ENTRIES else None
     return kernels.sparse_round_trip if kernels else None

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from einop import _threads
-from einop._arrays import Array, working_dtype
+from einop._arrays import Array, times, working_dtype
 from einop._backends import accel
 from einop._backends.base import Backend, Cost
 from einop._backends.slabs import SLAB_ENTRIES, Slab, Slabbed, row_pieces
@@ -13,6 +13,7 @@ from einop._backends.slabs import SLAB_ENTRIES, Slab, Slabbed, row_pieces
 # Below this a matrix stays in cache between products, and fusing them saves nothing.
 FUSED_FROM_ENTRIES = 4_000_000
 _BLAS_WIDTH, _COMPILED_WIDTH = 4, 8
+_WIDEST_THREADED_BLOCK = 16  # BLAS spreads a wider one well by itself
 _PANEL_BYTES = 1_200_000  # fits a core's second-level cache beside the vectors
 
 
@@ -56,13 +57,13 @@ class Dense(Slabbed):
 
     def _forward(self, block: Array) -> Array:
         if self._is_blas_ready(block.dtype):
-            return block @ self.matrix.T
+            return times(block, self.matrix.T)
         wide = self.shape[0] < self.shape[1]
         return self.T.backward(block) if wide else super()._forward(block)
 
     def _backward(self, block: Array) -> Array:
         if self._is_blas_ready(block.dtype):
-            return block @ self.matrix
+            return times(block, self.matrix)
         wide = self.shape[0] < self.shape[1]
         return self.T.forward(block) if wide else super()._backward(block)
 
@@ -73,6 +74,8 @@ class Dense(Slabbed):
                 image[:] = forward
             return self.adjoint(forward)
         kernel = accel.dense_kernel(self.matrix)
+        if kernel is None and len(block) > _WIDEST_THREADED_BLOCK and not _threads.are_on_loan():
+            return _panel_round_trip(self.matrix, block, image)
 
         def part(rows: slice) -> Array:
             own = None if image is None else image[:, rows]
@@ -91,7 +94,8 @@ class Dense(Slabbed):
 def _panel_round_trip(matrix: Array, block: Array, image: Array | None) -> Array:
     """Both products, a few rows at a time, so that the second finds the rows in cache."""
     # A wide block is bound by arithmetic instead, and BLAS does better on taller panels.
-    height = max(_PANEL_BYTES // block[0].nbytes, 8 * len(block))
+    height = _PANEL_BYTES // block[0].nbytes
+    height = max(height, 32 if len(block) <= _BLAS_WIDTH else 16 * len(block))
     total, share = np.zeros_like(block), np.empty_like(block)
     for first in range(0, len(matrix), height):
         panel = matrix[first : first + height].astype(block.dtype, copy=False)

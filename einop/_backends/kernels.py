@@ -12,7 +12,7 @@ import numba
 import numpy as np
 
 from einop._arrays import Array
-from einop._backends.sweep import ROWS, sweep
+from einop._backends.sweep import ROWS, prefetch, sweep
 
 IS_COMPILED = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
 
@@ -20,6 +20,7 @@ _LANES = 8
 _CACHE_LINE = 64
 _SHARED_PANEL_BYTES = 2**22
 _SPARSE_VECTORS = 2
+_ENTRIES_AHEAD = np.uint64(24)
 _SINGLE_PRECISION_ROWS = 1024
 
 
@@ -105,8 +106,9 @@ def sparse_round_trip(matrix: Any, rows: slice, block: Array, image: Array | Non
         pair = slice(first, first + _SPARSE_VECTORS)
         count = len(block[pair])
         # All that a column index leads to lies together, so each entry costs one cache miss.
-        slots = np.zeros((block.shape[1], 2 * _SPARSE_VECTORS))
-        slots[:, :count] = block[pair].T
+        slots = _aligned_zeros((block.shape[1], 2 * _SPARSE_VECTORS), total.dtype)
+        for slot, vector in zip(slots.T, block[pair], strict=False):
+            slot[:] = vector
         _sparse(starts, matrix.indices, matrix.data, slots, part)
         total[pair] = slots.T[_SPARSE_VECTORS : _SPARSE_VECTORS + count]
         if image is not None:
@@ -117,11 +119,13 @@ def sparse_round_trip(matrix: Any, rows: slice, block: Array, image: Array | Non
 @_compiled
 def _sparse(starts: Array, columns: Array, values: Array, slots: Array, image: Array) -> None:
     """Two vectors in `slots[:, :2]`, and their results in `slots[:, 2:]`."""
+    final = np.uint64(len(columns) - 1)
     for row in range(len(starts) - 1):
         # Unsigned indices spare numba its check for negative ones.
         first, last = np.uint64(starts[row]), np.uint64(starts[row + 1])
         y0 = y1 = 0.0
         for entry in range(first, last):
+            prefetch(slots, 4 * np.intp(columns[min(entry + _ENTRIES_AHEAD, final)]))
             column = np.uint64(columns[entry])
             y0 += values[entry] * slots[column, 0]
             y1 += values[entry] * slots[column, 1]

@@ -1,11 +1,12 @@
 """A sparse matrix in memory."""
 
+import functools
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from einop import _threads
+from einop import _memory, _threads
 from einop._arrays import Array, double, frobenius, working_dtype
 from einop._backends import accel
 from einop._backends.base import Backend, Cost
@@ -45,8 +46,20 @@ class Sparse(Backend):
 
     @property
     def cost(self) -> Cost:
-        fused = accel.sparse_kernel(self.matrix) is not None
+        fused = self._kernel is not None
         return Cost(self.matrix.nnz, fused=fused, threaded=self._is_large, entries=True)
+
+    @property
+    def _kernel(self) -> Any:
+        """The fused product. It goes by rows, and a tall CSC matrix repays a copy that has them."""
+        matrix = self.matrix
+        is_small = matrix.data.nbytes + matrix.indices.nbytes <= _memory.budget() // 2
+        has_rows = matrix.format == "csr" or (is_small and self.shape[0] > self.shape[1])
+        return accel.sparse_kernel(matrix) if has_rows else None
+
+    @functools.cached_property
+    def _by_rows(self) -> Any:
+        return self.matrix.tocsr()
 
     @property
     def _is_large(self) -> bool:
@@ -70,13 +83,12 @@ class Sparse(Backend):
         return self._there_and_back(block, None)
 
     def _there_and_back(self, block: Array, image: Array | None) -> Array:
-        if kernel := accel.sparse_kernel(self.matrix):
-            parts = _threads.in_parts(
-                lambda rows: kernel(self.matrix, rows, block, image),
-                self.shape[0],
-                accel.thread_limit(),
+        if kernel := self._kernel:
+            matrix = self._by_rows
+            first, *others = _threads.in_parts(
+                lambda rows: kernel(matrix, rows, block, image), self.shape[0], accel.thread_limit()
             )
-            return np.sum(parts, axis=0).astype(block.dtype, copy=False)
+            return sum(others, first).astype(block.dtype, copy=False)
 
         def some_vectors(vectors: slice) -> Array:
             forward = self.forward(block[vectors])

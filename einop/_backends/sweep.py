@@ -7,9 +7,11 @@ costs one multiply-add for all of them. numba's own vectoriser neither finds thi
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic
+
+# Its own hints count the typing context, which callers never pass.
+intrinsic: Any = extending.intrinsic
 
 ROWS = 4  # their sums and factors still fit the sixteen registers of AVX2
 
@@ -27,10 +29,28 @@ def sweep(
     All arrays are C-contiguous, and `x`, `y` and `z` have as many columns as the tuple `lanes`
     has items. While it runs, the rows that follow `ahead` are fetched from memory.
     """
-    return types.void(lanes, ahead, behind, x, y_ahead, y_behind, z), _emit
+    return types.void(lanes, ahead, behind, x, y_ahead, y_behind, z), _emit_sweep
 
 
-def _emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Start to fetch `array.flat[offset]` of a contiguous array."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        _emit_prefetch(builder, builder.gep(data, [arguments[1]]))
+
+    return types.void(array, types.intp), emit
+
+
+def _emit_prefetch(builder: Any, address: Any) -> None:
+    """A hint, which never faults, even past the end of an array."""
+    kind = ir.FunctionType(ir.VoidType(), [_BYTES, _INT32, _INT32, _INT32])
+    hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(hint, [builder.bitcast(address, _BYTES), *_READ_DATA_INTO_L2])
+
+
+def _emit_sweep(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
     lanes, entry, _, block = signature.args[:4]
     ahead, behind, x, y_ahead, y_behind, z = (
         context.make_array(kind)(context, builder, value)
@@ -52,14 +72,11 @@ def _emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         spread = builder.shuffle_vector(first, first, ir.VectorType(_INT32, lanes.count)(None))
         return builder.fadd(total, builder.fmul(spread, factor, flags=_FUSABLE), flags=_FUSABLE)
 
-    hint = ir.FunctionType(ir.VoidType(), [_BYTES, _INT32, _INT32, _INT32])
-    prefetch = cgutils.get_or_insert_function(builder.module, hint, "llvm.prefetch.p0")
     sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(ROWS)]
     factors = [builder.load(row_of(y_behind, index(row)), align=align) for row in range(ROWS)]
     with cgutils.for_range(builder, length) as loop:
         column = loop.index
-        upcoming = entry_at(ahead, ROWS, builder.mul(column, index(ROWS)))  # a hint never faults
-        builder.call(prefetch, [builder.bitcast(upcoming, _BYTES), *_READ_DATA_INTO_L2])
+        _emit_prefetch(builder, entry_at(ahead, ROWS, builder.mul(column, index(ROWS))))
         given, total = (builder.load(row_of(side, column), align=align) for side in (x, z))
         for row, (own, factor) in enumerate(zip(sums, factors, strict=True)):
             builder.store(multiply_add(builder.load(own), entry_at(ahead, row, column), given), own)

@@ -1,11 +1,13 @@
 """Routes that form a matrix: the operator's own, or the Gram matrix of its shorter side."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
+import scipy.linalg
 
-from einop import _memory
-from einop._arrays import Array, double
+from einop import _memory, _threads
+from einop._arrays import Array, double, times
 from einop._backends.dense import Dense
 from einop._decomposition.iterative import from_right, refuse_if_lost_in_squares
 from einop._decomposition.ledger import Ledger, Metered, finite
@@ -71,7 +73,7 @@ def gram(operator: Metered, request: Request) -> Triplets:
         values, right = _leading(tall.gram, request)
         norm = values[0]
     else:
-        squares, vectors = np.linalg.eigh(tall.gram)
+        squares, vectors = _eigenpairs(tall.gram, k if request.which == "largest" else None)
         wanted = -1 - np.arange(k) if request.which == "largest" else np.arange(k)
         values, right = np.sqrt(np.maximum(squares[wanted], 0)), vectors.T[wanted]
         norm = math.sqrt(squares[-1])
@@ -79,11 +81,23 @@ def gram(operator: Metered, request: Request) -> Triplets:
     return from_right(tall, request, right, norm, "gram")
 
 
+def _eigenpairs(matrix: Array, count: int | None) -> tuple[Array, Array]:
+    """In ascending order: at least the `count` largest, or all."""
+    size = len(matrix)
+    if count and 8 * count <= size:
+        # SciPy's BLAS has its own threads, which would compete with NumPy's.
+        with _threads.serial_blas(), suppress(np.linalg.LinAlgError):
+            squares, vectors = scipy.linalg.eigh(matrix, subset_by_index=(size - count, size - 1))
+            if len(squares) == count:  # bisection can come up short within a cluster
+                return squares, vectors
+    return np.linalg.eigh(matrix)
+
+
 class _Root(Dense):
     """Stands for any matrix whose Gram matrix this is."""
 
     def normal(self, block: Array) -> Array:
-        return (block.conj() @ self.matrix).conj()
+        return times(block.conj(), self.matrix).conj()
 
 
 def _leading(matrix: Array, request: Request) -> tuple[Array, Array]:

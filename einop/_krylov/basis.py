@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from einop._arrays import Array, double, epsilon, random_block
+from einop._arrays import Array, double, epsilon, random_block, times
+from einop._threads import in_place_of_blas
 
 _MOST_PASSES = 6
 _HARMLESS_GROWTH = 3.0
@@ -71,9 +72,16 @@ def extend(
 
 def _project_out(rows: Array, block: Array) -> Array:
     """Remove from `block` its share of these orthonormal rows, and return that share."""
-    share = (block.conj() @ rows.T).conj()
+
+    def share_of(columns: slice) -> Array:
+        return times(block[:, columns].conj(), rows[:, columns].T).conj()
+
+    def subtract(columns: slice) -> None:
+        block[:, columns] -= times(share, rows[:, columns])
+
+    share: Array = functools.reduce(np.add, in_place_of_blas(share_of, block.shape[1], rows.size))
     if len(rows):
-        block -= np.dot(share, rows)
+        in_place_of_blas(subtract, block.shape[1], rows.size)
     return share
 
 
@@ -142,9 +150,13 @@ def rotate(basis: Array, combinations: Array) -> None:
     new, old = combinations.shape
     combinations = combinations.astype(basis.dtype)
     step = max(256, _ROTATED_ENTRIES // max(old, 1))
-    for first in range(0, basis.shape[1], step):
-        columns = basis[:, first : first + step]
-        columns[:new] = combinations @ columns[:old]
+
+    def in_place(part: slice) -> None:
+        for first in range(part.start, part.stop, step):
+            columns = basis[:, first : min(first + step, part.stop)]
+            columns[:new] = combinations @ columns[:old]
+
+    in_place_of_blas(in_place, basis.shape[1], old * basis.shape[1])
 
 
 def enlarged(basis: Array, filled: int, capacity: int) -> Array:

@@ -86,6 +86,7 @@ class Schedule:
     """Spaces the convergence checks, each an SVD, so that they cost little beside the steps."""
 
     _ENTRY_READS_PER_PROJECTED_ENTRY = 500
+    _STEPS_OVER_CHECKS = 30
     _COSTLY_FROM = 150
 
     def __init__(self, step_cost: float) -> None:
@@ -104,7 +105,8 @@ class Schedule:
         remaining = math.inf
         if 1 < shortfall < before < math.inf:
             remaining = math.log(shortfall) / math.log(before / shortfall) * (self.steps - then)
-        affordable = 10 * self._ENTRY_READS_PER_PROJECTED_ENTRY * size**2 / self.step_cost
+        check_cost = self._ENTRY_READS_PER_PROJECTED_ENTRY * (size + 30) ** 2
+        affordable = self._STEPS_OVER_CHECKS * check_cost / self.step_cost
         gap = min(remaining / 2, self.steps / 4)
         if size > self._COSTLY_FROM:
             gap = min(max(remaining / 2, 0.1 * size / width), 0.5 * size / width)

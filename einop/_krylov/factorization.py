@@ -39,7 +39,7 @@ class Factorization(ABC):
         self.operator, self.rng = operator, rng
         self.dtype: np.dtype = np.dtype(dtype)
         self.right = np.empty((0, operator.shape[1]), dtype)
-        self.projected = np.zeros((0, 0), double(dtype))
+        self.projected = np.zeros((0, 0), double(self.dtype))
         self.locked_values = np.zeros(0)
         self.size = self.width = 0
         self.coupled_from = 0  # the first vector whose coupling to F is not zero

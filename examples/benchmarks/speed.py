@@ -139,9 +139,7 @@ def run(name: str, workload: Workload, data: Path, rounds: int) -> None:
     peers = SCIPY if workload.which == "largest" else (*SCIPY, "PRIMME")
     best = min((medians[peer] for peer in peers if peer in medians), default=np.nan)
     print(f"\n{name}: {A.shape[0]} by {A.shape[1]}, k={workload.k}")
-    print(
-        f"  {'':16}{'seconds':>9}{'speed':>8}{'products':>10}{'passes':>8}{'peak MB':>9}{'residual':>10}"
-    )
+    print(f"{'seconds':>27}   speed  products  passes  peak MB  residual")
     for solver, entry in entries.items():
         seconds = medians.get(solver, np.nan)
         print(

@@ -38,6 +38,7 @@ def xylophone(data: Path) -> np.ndarray:
     return video.astype(float, order="C").reshape(240 * 320, -1)
 
 
+@functools.cache
 def falling(rows: int = 20_000, cols: int = 3000) -> np.ndarray:
     """The singular values are i^-0.7."""
     left, right = np.linalg.qr(gaussian(rows, cols)).Q, np.linalg.qr(gaussian(cols, cols)).Q
