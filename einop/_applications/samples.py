@@ -48,16 +48,15 @@ def split(data: Any, sample_dims: Any) -> Samples:
             f"shape {shape}"
         )
     if not isinstance(data, EinsteinOperator):
-        parts = EinsteinOperator(data, rows=axes)._parts
-        return Samples(*parts, axes)
+        return Samples(*EinsteinOperator(data, rows=axes)._parts, axes)
     rows, cols = np.split(np.arange(len(shape)), [len(data.row_shape)])
     if axes not in (tuple(rows), tuple(cols)):
         raise ValueError(
             f"sample_dims={sample_dims!r} must be all the row modes of the operator, "
             f"{data._parts.rows}, or all its column modes, {data._parts.cols}"
         )
-    parts = (data if axes == tuple(rows) else data.T)._parts
-    return Samples(*parts, axes)
+    by_rows: EinsteinOperator = data if axes == tuple(rows) else data.T
+    return Samples(*by_rows._parts, axes)
 
 
 def flat_weights(weights: Any, features: Modes) -> Array:
