@@ -6,7 +6,7 @@ from hypothesis import settings
 
 from einop import _threads
 from einop._backends import accel, dense, sparse
-from einop._decomposition import direct, planning
+from einop._decomposition import direct, iterative, planning
 
 os.environ["MPLBACKEND"] = "agg"
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -25,6 +25,12 @@ def no_shortcuts(monkeypatch):
     """Let "auto" treat a small matrix as one too large for LAPACK or its Gram matrix."""
     monkeypatch.setattr(direct, "exact_pays", lambda *_: False)
     monkeypatch.setattr(direct, "gram_pays", lambda *_: False)
+
+
+@pytest.fixture
+def squared(monkeypatch, no_shortcuts):
+    """Let a small hidden operator take the one-sided iteration of a long and slender one."""
+    monkeypatch.setattr(iterative, "squaring_pays", lambda *_: True)
 
 
 @pytest.fixture

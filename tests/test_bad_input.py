@@ -76,7 +76,13 @@ def test_nan_comes_through_the_compiled_kernels(compiled):
             svd(source, 2)
 
 
-def test_nan_from_a_callable_in_mid_run():
+@pytest.fixture(params=["two-sided", "squared"])
+def either_iteration(request):
+    if request.param == "squared":
+        request.getfixturevalue("squared")
+
+
+def test_nan_from_a_callable_in_mid_run(either_iteration):
     calls = itertools.count()
     A = EinsteinOperator(
         lambda x: MATRIX @ x * (np.nan if next(calls) > 9 else 1), adjoint=MATRIX.T.dot, **SHAPES
@@ -97,7 +103,7 @@ WRONG_ADJOINTS = {
 
 
 @pytest.mark.parametrize("fault", WRONG_ADJOINTS)
-def test_a_wrong_adjoint_is_detected(fault):
+def test_a_wrong_adjoint_is_detected(fault, either_iteration):
     matrix, adjoint = WRONG_ADJOINTS[fault]
     A = EinsteinOperator(matrix.dot, adjoint=adjoint.dot, **SHAPES)
     attempts = [

@@ -56,6 +56,7 @@ def dask_array(matrix):
 # How the matrix is given, the fixture that steers "auto", and the options of svd.
 ROUTES = {
     "hidden": (hidden, None, lambda k: {}),
+    "hidden one-sided": (hidden, "squared", lambda k: {}),
     "restarted": (hidden, None, lambda k: {"basis_size": k + 12}),
     "wide block": (hidden, None, lambda k: {"block_size": 5, "basis_size": k + 25}),
     "lanczos": (hidden, None, lambda k: {"method": "lanczos"}),

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 import threadpoolctl
-from helpers import DTYPES, assert_triplets, gaussian, hidden, planted
+from helpers import DTYPES, assert_triplets, gaussian, hidden, peak_bytes, planted
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -163,3 +164,12 @@ def test_the_result_rebuilds_its_tensor():
     np.testing.assert_allclose(result.reconstruct(), tensor, atol=1e-13)
     assert np.linalg.norm(result.truncate(2).reconstruct() - tensor) == pytest.approx(1)
     assert result.to_dataset().V.dims == ("col_0", "col_1", "component")
+
+
+@pytest.mark.parametrize("is_wide", [False, True])
+def test_a_slender_callable_holds_no_basis_on_its_long_side(is_wide):
+    tall = scipy.sparse.random(200_000, 400, density=0.002, format="csr", random_state=0)
+    spectrum = np.linalg.eigvalsh((tall.T @ tall).toarray())[::-1] ** 0.5
+    A = hidden(tall.T if is_wide else tall)
+    np.testing.assert_allclose(einop.svd(A, 3).s, spectrum[:3], rtol=1e-10)
+    assert peak_bytes(lambda: einop.svd(A, 3)) < 20 * 8 * 200_000

@@ -84,6 +84,9 @@ class Dense(Slabbed):
         first, *others = _threads.in_parts(part, self.shape[0], kernel and accel.thread_limit())
         return sum(others, first).astype(block.dtype, order="C", copy=False)
 
+    def gram(self) -> Array:
+        return self.matrix.T @ self.matrix if self.matrix.dtype == np.float64 else super().gram()
+
     def entries(self) -> Array:
         return self.matrix
 

@@ -72,10 +72,15 @@ def _dense_lu(matrix: Array) -> tuple[Solve, Solve]:
         warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
         factors = scipy.linalg.lu_factor(matrix, overwrite_a=True, check_finite=False)
     _lift_zero_pivots(factors[0])
-    return (
-        lambda b: scipy.linalg.lu_solve(factors, b, check_finite=False),
-        lambda b: scipy.linalg.lu_solve(factors, b, trans=2, check_finite=False),
-    )
+
+    def solve(b: Array, trans: int) -> Array:
+        # With several columns BLAS first copies the factors, which two do not repay.
+        parts = np.hsplit(b, 2) if b.shape[1] == 2 else [b]
+        return np.hstack(
+            [scipy.linalg.lu_solve(factors, part, trans, check_finite=False) for part in parts]
+        )
+
+    return lambda b: solve(b, 0), lambda b: solve(b, 2)
 
 
 def _dense_qr(matrix: Array) -> tuple[Solve, Solve]:

@@ -37,7 +37,9 @@ def inverse_pays(operator: Metered) -> bool:
 
 def through_inverse(operator: Metered, request: Request) -> Triplets | None:
     tall = operator.tall
-    norm = estimate_norm(tall, request.rng)
+    # Solves run in SciPy's BLAS and the rest in NumPy's, whose idle threads spin and compete.
+    with _threads.serial_blas():
+        norm = estimate_norm(tall, request.rng)
     if request.inverse:
         given = request.inverse.T if tall.flipped else request.inverse
         _check_inverts(given, tall, request.rng)
@@ -48,19 +50,18 @@ def through_inverse(operator: Metered, request: Request) -> Triplets | None:
         return None
     # The adjoint of the inverse is tall too, and has A's own vectors on A's own sides.
     mirror = Metered(Restated(inverse.T, conjugate=True), Ledger())
-    try:
-        with _threads.serial_blas():  # solves run in SciPy's BLAS and the rest in NumPy's
+    with _threads.serial_blas():
+        try:
             left, right, ending = _leading(mirror, request, tall.ledger, norm)
-    except NotFinite:  # so nearly singular that the solves overflow
-        return None
-
-    # The values come from A itself, and this also settles how vectors pair up at zero.
-    left, right = left.astype(tall.dtype), right.astype(tall.dtype)
-    turn_left, values, turn_right = small_svd(left.conj() @ tall.forward(right).T)
-    left, right = turn_left.T[::-1] @ left, turn_right.conj()[::-1] @ right
-    values = values[::-1].astype(np.float64)
-    triplets = Triplets(left, values, right, max(norm, values[-1]), "inverse", ending)
-    return verified(tall, triplets)
+        except NotFinite:  # so nearly singular that the solves overflow
+            return None
+        # The values come from A itself, and this also settles how vectors pair up at zero.
+        left, right = left.astype(tall.dtype), right.astype(tall.dtype)
+        turn_left, values, turn_right = small_svd(left.conj() @ tall.forward(right).T)
+        left, right = turn_left.T[::-1] @ left, turn_right.conj()[::-1] @ right
+        values = values[::-1].astype(np.float64)
+        triplets = Triplets(left, values, right, max(norm, values[-1]), "inverse", ending)
+        return verified(tall, triplets)
 
 
 def _check_inverts(inverse: Backend, tall: Metered, rng: np.random.Generator) -> None:

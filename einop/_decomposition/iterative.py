@@ -19,6 +19,7 @@ from einop._krylov.normal import NormalFactorization
 from einop._krylov.start import cold_start, warm_start
 
 _REFINING_RESTARTS = 100
+_LONG_SIDE = 10_000
 
 
 def two_sided(operator: Metered, request: Request) -> Triplets:
@@ -59,6 +60,16 @@ def _verified(
     return verified(
         operator, Triplets(left, wanted.values, right, factorization.norm, method, ending)
     )
+
+
+def squaring_pays(operator: Metered) -> bool:
+    """A hidden operator's products may be dear, and squaring risks spending them in vain.
+
+    The risk is worth it only in double precision, and to be rid of a much longer side's basis.
+    """
+    long, short = operator.tall.shape
+    is_slender = long >= max(3 * short, _LONG_SIDE) and operator.dtype == double(operator.dtype)
+    return operator.cost.work is not None or is_slender
 
 
 def one_sided(operator: Metered, request: Request) -> Triplets:

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from einop._arrays import Array
+from einop._arrays import Array, epsilon
 from einop._backends.base import Backend
 from einop._decomposition.progress import ProgressBar
 from einop._krylov.factorization import Ritz
+from einop._krylov.protocol import wrong_adjoint
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +82,7 @@ class Metered:
     def __init__(self, backend: Backend, ledger: Ledger, flipped: bool = False) -> None:
         self.backend, self.ledger, self.flipped = backend, ledger, flipped
         self.shape, self.dtype, self.cost = backend.shape, backend.dtype, backend.cost
+        self._longest_image = 0.0
 
     @functools.cached_property
     def T(self) -> "Metered":
@@ -102,21 +104,39 @@ class Metered:
             return finite(self.backend.adjoint(block))
 
     def normal(self, block: Array) -> Array:
+        if self.cost.work is None:
+            return self.round_trip(block)[1]
         self._count(block, 2)
         with np.errstate(all="ignore"):
             return _in_range(self.backend.normal(block))
 
     def round_trip(self, block: Array) -> tuple[Array, Array]:
+        if self.cost.work is None:
+            return self._dot_tested_round_trip(block)
         self._count(block, 2)
         with np.errstate(all="ignore"):
             image, back = self.backend.round_trip(block)
         return image, _in_range(back)
 
+    def _dot_tested_round_trip(self, block: Array) -> tuple[Array, Array]:
+        """For a user's own functions. `<A x, A y>` and `<AᴴA x, y>` come free, and must agree."""
+        image = self.forward(block)
+        with np.errstate(all="ignore"):
+            from_forward = _in_range(image @ image.conj().T)
+        back = self.adjoint(image)
+        self._longest_image = max(self._longest_image, float(np.abs(from_forward).max()) ** 0.5)
+        mismatch = float(np.abs(back @ block.conj().T - from_forward).max())
+        if mismatch > epsilon(self.dtype) ** 0.5 * self._longest_image**2:
+            raise wrong_adjoint(min(1.0, mismatch / self._longest_image**2), self.dtype)
+        return image, back
+
     @functools.cached_property
     def gram(self) -> Array:
         self.ledger.passes += 1
         with np.errstate(all="ignore"):
-            return _in_range(self.backend.gram())
+            gram = self.backend.gram()
+            _in_range(gram.diagonal())  # which bounds the rest
+        return gram
 
     def _count(self, block: Array, products: int) -> None:
         self.ledger.products += products * len(block)

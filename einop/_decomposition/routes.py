@@ -48,9 +48,8 @@ def _shortcuts(operator: Metered, request: Request) -> Iterator[Route]:
             yield through_inverse
         if direct.gram_pays(operator, request):
             yield direct.gram
-    # A hidden operator gets both bases, which also test its adjoint at every step.
     may_square = method == "auto" or (method == "ritz" and cost.streamed)
-    if may_square and request.which == "largest" and cost.work is not None:
+    if may_square and request.which == "largest" and iterative.squaring_pays(operator):
         yield iterative.one_sided
 
 
