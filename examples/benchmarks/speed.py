@@ -6,21 +6,20 @@ get the loosest `tol` that achieves this; one that nearly does at its tightest i
 """
 
 import argparse
+import functools
 import importlib.util
 import os
-import statistics
-import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import numpy as np
-import threadpoolctl
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, svds
+from timing import interleaved, print_blas, timed
 from workloads import WORKLOADS, Workload
 
 import einop
@@ -28,13 +27,11 @@ import einop
 TOL = 1e-10
 SCIPY = "ARPACK", "PROPACK"
 NEAR_MISS = "short of the residual"
-SETTLE_SECONDS = 0.2  # BLAS threads spin for a while after a call, and would slow the next solver
 
 
 @dataclass
 class Entry:
     solve: Callable[[Any], Any]
-    seconds: list[float] = field(default_factory=list)
     products: int = 0
     passes: int = 0
     peak: int = 0
@@ -43,7 +40,7 @@ class Entry:
     stricter: Callable[[], "Entry"] | None = None
 
 
-def entrants(A: Any, workload: Workload) -> dict[str, Entry]:
+def entrants(A: Any, workload: Workload, with_primme: bool) -> dict[str, Entry]:
     k, which = workload.k, workload.which
     end = "LM" if which == "largest" else "SM"
 
@@ -64,7 +61,7 @@ def entrants(A: Any, workload: Workload) -> dict[str, Entry]:
         entries["einop, no accel"] = Entry(without_accel)
     entries["ARPACK"] = scipy("arpack", 10_000, TOL**0.5)  # SciPy squares tol
     entries["PROPACK"] = scipy("propack", 400 if which == "largest" else min(A.shape) + 1, TOL**0.5)
-    if importlib.util.find_spec("primme"):
+    if with_primme and importlib.util.find_spec("primme"):
         import primme
 
         entries["PRIMME"] = Entry(
@@ -114,28 +111,18 @@ def inspect(A: Any, name: str, entry: Entry, norm: float, values: np.ndarray) ->
         entry.fault = NEAR_MISS if entry.residual < 1e-6 else "inaccurate"
 
 
-def timed(work: Callable[..., Any], *arguments: Any) -> float:
-    began = time.perf_counter()
-    work(*arguments)
-    return time.perf_counter() - began
-
-
-def run(name: str, workload: Workload, data: Path, rounds: int) -> None:
-    A = workload.build(data)
+def run(name: str, workload: Workload, args: argparse.Namespace) -> None:
+    A = workload.build(args.data)
     norm, values = einop.svd(A, 1).s[0], einop.svd(A, workload.k, which=workload.which).s
-    entries = entrants(A, workload)
+    entries = entrants(A, workload, not args.no_primme)
     for solver, entry in entries.items():
         inspect(A, solver, entry, norm, values)
         while entry.fault == NEAR_MISS and entry.stricter:
             entry = entries[solver] = entry.stricter()
             inspect(A, solver, entry, norm, values)
     right = {solver: entry for solver, entry in entries.items() if entry.fault in ("", NEAR_MISS)}
-    for _ in range(rounds):
-        for entry in right.values():
-            time.sleep(SETTLE_SECONDS)
-            entry.seconds.append(timed(entry.solve, A))
-
-    medians = {solver: statistics.median(entry.seconds) for solver, entry in right.items()}
+    solvers = {solver: functools.partial(entry.solve, A) for solver, entry in right.items()}
+    medians = interleaved(solvers, args.rounds)
     peers = SCIPY if workload.which == "largest" else (*SCIPY, "PRIMME")
     best = min((medians[peer] for peer in peers if peer in medians), default=np.nan)
     print(f"\n{name}: {A.shape[0]} by {A.shape[1]}, k={workload.k}")
@@ -147,7 +134,7 @@ def run(name: str, workload: Workload, data: Path, rounds: int) -> None:
             f"{entry.passes:8}{entry.peak / 1e6:9.0f}{entry.residual:10.0e}  {entry.fault}"
         )
     if isinstance(A, np.ndarray) and workload.which == "largest" and "einop" in right:
-        read = min(timed(A.dot, np.ones(A.shape[1])) for _ in range(10))
+        read = min(timed(lambda: A @ np.ones(A.shape[1])) for _ in range(10))
         one_pass = medians["einop"] / entries["einop"].passes
         print(f"  a pass of einop takes {1e3 * one_pass:.1f} ms, a plain read {1e3 * read:.1f} ms")
 
@@ -157,15 +144,13 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help=f"default: all of {', '.join(WORKLOADS)}")
     parser.add_argument("--data", type=Path, default=Path("data"), help="the folder of real data")
     parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--no-primme", action="store_true", help="leave out the slowest peer")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    for blas in threadpoolctl.threadpool_info():
-        print(
-            *(blas.get(key) for key in ("internal_api", "version", "architecture", "num_threads"))
-        )
+    print_blas()
     for name in args.names or WORKLOADS:
         try:
-            run(name, WORKLOADS[name], args.data, args.rounds)
+            run(name, WORKLOADS[name], args)
         except (FileNotFoundError, NotADirectoryError) as error:
             print(f"\n{name}: skipped, since its data is not under --data ({error})")
 
