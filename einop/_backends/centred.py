@@ -124,7 +124,12 @@ class CentredProducts(_Centred):
         return a, b, self.inner.adjoint(a.astype(self.dtype)[None])[0].astype(double(self.dtype))
 
     def gram(self) -> Array:
-        return self._in_slabs().gram()
+        if not self._fuses or self.dtype != double(self.dtype):
+            return self._in_slabs().gram()
+        a, b, g = self._rank_one
+        gram = self.inner.gram()
+        gram -= np.stack([g, b.conj()], 1) @ np.stack([b, g.conj() - np.vdot(a, a) * b])
+        return gram if self.factor is None else self._weighted(gram) * self.factor[:, None]
 
     def to_matrix(self) -> Array:
         return self._in_slabs().to_matrix() if self.inner.slabbed else super().to_matrix()
