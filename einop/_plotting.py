@@ -89,7 +89,7 @@ def _draw(axes: Any, tensor: Tensor, title: str) -> None:
         image = axes.imshow(values, aspect="auto", **style)
     else:
         image = axes.pcolormesh(ticks[1], ticks[0], values, **style)
-    axes.set(ylabel=labels[0], facecolor="0.75")
+    axes.set(ylabel=labels[0].replace(" [", "\n["), facecolor="0.75")
     axes.figure.colorbar(image, ax=axes, pad=0.01)
 
 

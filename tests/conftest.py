@@ -8,7 +8,8 @@ from einop import _threads
 from einop._backends import accel, dense, sparse
 from einop._decomposition import direct, iterative, planning
 
-os.environ["MPLBACKEND"] = "agg"
+# For the processes that tests start, too.
+os.environ.update(MPLBACKEND="agg", OPENBLAS_NUM_THREADS="1", PYTHONIOENCODING="utf-8")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
 

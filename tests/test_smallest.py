@@ -95,6 +95,7 @@ def test_a_hidden_operator_needs_at_most_three_products_a_column():
     assert result.products <= 3000
 
 
+@pytest.mark.slow
 def test_the_budget_forces_restarts_on_a_large_laplacian():
     matrix, spectrum = laplacian(40)
     result = einop.svd(hidden(matrix), 10, which="smallest")

@@ -6,6 +6,7 @@ and each returns an array that the caller may overwrite.
 """
 
 import math
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -68,7 +69,7 @@ class Backend(ABC):
     @property
     def kind(self) -> str:
         """A word for an operator's repr."""
-        return type(self).__name__.lower()
+        return re.sub(r"(?<=.)(?=[A-Z])", " ", type(self).__name__).lower()
 
     def forward(self, block: Array) -> Array:
         """A times each row of a floating block."""

@@ -1,0 +1,108 @@
+"""The code in the README, the docs and the docstrings runs, and so do the examples."""
+
+import doctest
+import inspect
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+from helpers import ROOT, gaussian
+from media import moving_bars, write_portraits, write_video
+
+import einop
+from einop._cli import main
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PUBLIC = {name: getattr(einop, name) for name in einop.__all__}
+
+
+@pytest.fixture
+def users_folder(tmp_path, monkeypatch):
+    """The working directory, with the files that the docs suppose their reader to have."""
+    samples = pytest.importorskip("iris_sample_data")
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(Path(samples.path, "ostia_monthly.nc"), "sst.nc")
+    np.save("field.npy", gaussian((8, 9, 20)))
+    scipy.io.mmwrite("matrix.mtx", scipy.sparse.coo_array(gaussian((30, 20))))
+    write_video("clip.mkv", moving_bars(24, 32, 12))
+    Path("clip.mkv").rename("clip.mp4")
+    shutil.copy(next(write_portraits(Path("people")).rglob("*.png")), "visitor.png")
+    yield tmp_path
+    pyplot.close("all")
+
+
+def run_doctest(test):
+    report = []
+    outcome = doctest.DocTestRunner().run(test, out=report.append, clear_globs=False)
+    assert not outcome.failed, "".join(report)
+
+
+def blocks(page):
+    text = page.read_text(encoding="utf-8")
+    return re.findall(r"^```(python|pycon|sh)\n(.*?)^```$", text, re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
+def test_page(page, users_folder):
+    names = {}
+    for language, code in blocks(page):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        elif language == "pycon":
+            test = doctest.DocTestParser().get_doctest(code, names, page.name, None, 0)
+            run_doctest(test)
+            names = test.globs
+        else:
+            for command in re.findall(r"^einop (.*)", code, re.MULTILINE):
+                assert main(shlex.split(command)) == 0, command
+            for script in re.findall(r"examples/\S+\.py", code):
+                assert (ROOT / script).is_file()
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_docstring(name):
+    assert inspect.getdoc(PUBLIC[name])
+    for test in doctest.DocTestFinder().find(PUBLIC[name], extraglobs={"np": np, "einop": einop}):
+        run_doctest(test)
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^::: einop\.(\w+)$", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted(PUBLIC)
+
+
+EXAMPLES = {
+    "quickstart.py": "ostia.png",
+    "blur.py": "blur.png",
+    "mca.py": "mca.png",
+    "pde.py": "condition number",
+    "paper.py --quick": "paper.png",
+    "video.py clip.mp4 --size 12 16 --ranks 2 4": "video-error.png",
+    "faces.py people --size 16 12 --ranks 2 4 --splits 1": "100.0%",
+    "benchmarks/speed.py hidden --rounds 1 --no-primme": "PROPACK",
+    "benchmarks/scale.py einop svds --gigabytes 0.01 --cols 100 -k 2": "svds",
+}
+
+
+@pytest.mark.parametrize("command", EXAMPLES)
+def test_example(command, users_folder):
+    script, *arguments = command.split()
+    if "scale" in script and sys.platform != "linux":
+        pytest.skip("this benchmark reads its peak memory from Linux")
+    done = subprocess.run(
+        [sys.executable, ROOT / "examples" / script, *arguments],
+        capture_output=True,
+        encoding="utf-8",
+    )
+    assert done.returncode == 0, done.stderr
+    assert EXAMPLES[command] in done.stdout
+    for picture in re.findall(r"[\w-]+\.png", done.stdout):
+        assert Path(picture).stat().st_size > 5000
