@@ -55,6 +55,32 @@ def test_matrix_market(tmp_path, name, content):
     np.testing.assert_array_equal(read(tmp_path / name).toarray(), [[3.5, -1], [-1, 0]])
 
 
+@pytest.mark.parametrize(
+    ("kind", "entry", "value"),
+    [
+        ("coordinate real", "1 1 1.5D+02", 150),
+        ("coordinate real", " 1\t1  +.5e-1 ", 0.05),
+        ("coordinate complex", "1 1 1. -2d0", 1 - 2j),
+        ("coordinate pattern", "1 1", 1),
+        ("array integer", "+7", 7),
+        ("coordinate real", "1 1 1,5", None),
+        ("coordinate real", "1 1 1 000.5", None),
+        ("coordinate real", "1 1 1.5e", None),
+        ("coordinate pattern", "1 1 3", None),
+        ("coordinate integer", "1 1 2.7", None),
+        ("array real", "1.5abc", None),
+    ],
+)
+def test_a_matrix_market_number_is_read_whole_or_refused(tmp_path, kind, entry, value):
+    path, sizes = tmp_path / "a.mtx", "1 1" if "array" in kind else "1 1 1"
+    path.write_text(f"%%MatrixMarket matrix {kind} general\n% a comment\n{sizes}\n{entry}\n")
+    if value is None:
+        with pytest.raises(ValueError, match="line 4"):
+            read(path)
+    else:
+        assert read(path).sum() == value
+
+
 @pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
 @pytest.mark.parametrize(
     "time",

@@ -152,6 +152,21 @@ class Backend(ABC):
         return math.hypot(*(frobenius(tall.forward(block)) for block in unit_blocks(tall)))
 
 
+class Fused(Backend):
+    """A backend with one routine for both products."""
+
+    @abstractmethod
+    def _there_and_back(self, block: Array, image: Array | None) -> Array:
+        """AᴴA times each row, with A times each left in `image` if that is given."""
+
+    def round_trip(self, block: Array) -> tuple[Array, Array]:
+        image = np.empty((len(block), self.shape[0]), block.dtype)
+        return image, self._there_and_back(block, image)
+
+    def normal(self, block: Array) -> Array:
+        return self._there_and_back(block, None)
+
+
 class Transposed(Backend):
     """The transpose of a backend that has no cheaper one."""
 

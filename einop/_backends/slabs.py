@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from einop._arrays import Array, double, frobenius
-from einop._backends.base import Backend
+from einop._backends.base import Backend, Fused
 
 Rows: TypeAlias = slice | Array
 Slab: TypeAlias = tuple[Rows, Array]
@@ -16,7 +16,7 @@ Slab: TypeAlias = tuple[Rows, Array]
 SLAB_ENTRIES = 2**20
 
 
-class Slabbed(Backend):
+class Slabbed(Fused):
     """Every product and offer in one read, given only the slabs."""
 
     @abstractmethod
@@ -58,13 +58,6 @@ class Slabbed(Backend):
         for rows, slab in self.converted(block.dtype):
             total += block[:, rows] @ slab
         return total
-
-    def round_trip(self, block: Array) -> tuple[Array, Array]:
-        image = np.empty((len(block), self.shape[0]), block.dtype)
-        return image, self._there_and_back(block, image)
-
-    def normal(self, block: Array) -> Array:
-        return self._there_and_back(block, None)
 
     def _there_and_back(self, block: Array, image: Array | None) -> Array:
         total = np.zeros_like(block)

@@ -9,12 +9,12 @@ import scipy.sparse
 from einop import _memory, _threads
 from einop._arrays import Array, double, frobenius, working_dtype
 from einop._backends import accel
-from einop._backends.base import Backend, Cost
+from einop._backends.base import Backend, Cost, Fused
 
 _THREADED_FROM_ENTRIES = 200_000
 
 
-class Sparse(Backend):
+class Sparse(Fused):
     """A CSR or CSC matrix of a working dtype."""
 
     def __init__(self, matrix: Any) -> None:
@@ -74,13 +74,6 @@ class Sparse(Backend):
 
     def _backward(self, block: Array) -> Array:
         return np.ascontiguousarray((self.transpose @ block.T).T)
-
-    def round_trip(self, block: Array) -> tuple[Array, Array]:
-        image = np.empty((len(block), self.shape[0]), block.dtype)
-        return image, self._there_and_back(block, image)
-
-    def normal(self, block: Array) -> Array:
-        return self._there_and_back(block, None)
 
     def _there_and_back(self, block: Array, image: Array | None) -> Array:
         if kernel := self._kernel:

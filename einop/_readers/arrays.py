@@ -15,6 +15,7 @@ import scipy.sparse
 
 from einop import _memory
 from einop._extras import need
+from einop._readers.market import strict_text
 from einop._storage.netcdf import need_backend
 
 _NETCDF_DEFAULT_FILL = 9.969209968386869e36
@@ -72,15 +73,7 @@ def read_matrix_market(path: Path, variable: str | None) -> Any:
     unpack = {".gz": gzip.decompress, ".bz2": bz2.decompress}.get(path.suffix.lower(), bytes)
     with _reading(path, "a Matrix Market file"), warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # about which sparse class it returns
-        return scipy.io.mmread(io.BytesIO(_plain_text(unpack(path.read_bytes()))))
-
-
-def _plain_text(text: bytes) -> bytes:
-    """Without the byte-order mark and the line ends that an editor may have left."""
-    if text.startswith((b"\xff\xfe", b"\xfe\xff")):
-        text = text.decode("utf-16").encode()
-    lines = text.removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return lines.strip() + b"\n"
+        return scipy.io.mmread(io.BytesIO(strict_text(unpack(path.read_bytes()))))
 
 
 def read_netcdf(path: Path, variable: str | None) -> Any:

@@ -6,7 +6,6 @@ norm. Speed is against the fastest peer whose residual is within 1e-10.
 
 import argparse
 import functools
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ import scipy.sparse
 import sklearn.decomposition
 import xarray as xr
 import xeofs
-from timing import interleaved, print_blas
+from timing import interleaved, run_workloads
 from workloads import falling, sparse
 
 import einop
@@ -88,10 +87,12 @@ def residual(X: Any, components: np.ndarray) -> float:
     return np.linalg.norm(back - components.T * values, axis=0).max() / values[0]
 
 
-def run(name: str, X: Any, k: int, rounds: int) -> None:
+def run(name: str, args: argparse.Namespace) -> None:
+    k, build = WORKLOADS[name]
+    X = build(args.data)
     solvers = entrants(X, k)
     residuals = {solver: residual(X, fit()) for solver, fit in solvers.items()}
-    seconds = interleaved(solvers, rounds)
+    seconds = interleaved(solvers, args.rounds)
     best = min(seconds[peer] for peer in solvers if peer != "einop" and residuals[peer] <= TOL)
     print(f"\n{name}: {X.shape[0]} samples of {X.shape[1]} features, k={k}")
     print(f"{'seconds':>41}   speed  residual")
@@ -99,21 +100,5 @@ def run(name: str, X: Any, k: int, rounds: int) -> None:
         print(f"  {solver:30}{own:9.4f}{best / own:7.2f}x{residuals[solver]:10.0e}")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"default: all of {', '.join(WORKLOADS)}")
-    parser.add_argument("--data", type=Path, default=Path("data"), help="the folder of real data")
-    parser.add_argument("--rounds", type=int, default=5)
-    args = parser.parse_args()
-    warnings.simplefilter("ignore")
-    print_blas()
-    for name in args.names or WORKLOADS:
-        k, build = WORKLOADS[name]
-        try:
-            run(name, build(args.data), k, args.rounds)
-        except (FileNotFoundError, NotADirectoryError) as error:
-            print(f"\n{name}: skipped, since its data is not under --data ({error})")
-
-
 if __name__ == "__main__":
-    main()
+    run_workloads(argparse.ArgumentParser(description=__doc__), WORKLOADS, run)

@@ -10,16 +10,14 @@ import functools
 import importlib.util
 import os
 import tracemalloc
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, svds
-from timing import interleaved, print_blas, timed
+from timing import interleaved, run_workloads, timed
 from workloads import WORKLOADS, Workload
 
 import einop
@@ -111,7 +109,8 @@ def inspect(A: Any, name: str, entry: Entry, norm: float, values: np.ndarray) ->
         entry.fault = NEAR_MISS if entry.residual < 1e-6 else "inaccurate"
 
 
-def run(name: str, workload: Workload, args: argparse.Namespace) -> None:
+def run(name: str, args: argparse.Namespace) -> None:
+    workload = WORKLOADS[name]
     A = workload.build(args.data)
     norm, values = einop.svd(A, 1).s[0], einop.svd(A, workload.k, which=workload.which).s
     entries = entrants(A, workload, not args.no_primme)
@@ -139,21 +138,7 @@ def run(name: str, workload: Workload, args: argparse.Namespace) -> None:
         print(f"  a pass of einop takes {1e3 * one_pass:.1f} ms, a plain read {1e3 * read:.1f} ms")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"default: all of {', '.join(WORKLOADS)}")
-    parser.add_argument("--data", type=Path, default=Path("data"), help="the folder of real data")
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--no-primme", action="store_true", help="leave out the slowest peer")
-    args = parser.parse_args()
-    warnings.simplefilter("ignore")
-    print_blas()
-    for name in args.names or WORKLOADS:
-        try:
-            run(name, WORKLOADS[name], args)
-        except (FileNotFoundError, NotADirectoryError) as error:
-            print(f"\n{name}: skipped, since its data is not under --data ({error})")
-
-
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--no-primme", action="store_true", help="leave out the slowest peer")
+    run_workloads(parser, WORKLOADS, run)

@@ -1,8 +1,11 @@
 """Timing solvers against each other."""
 
+import argparse
 import statistics
 import time
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import threadpoolctl
@@ -30,3 +33,24 @@ def print_blas() -> None:
     facts = "internal_api", "version", "architecture", "num_threads"
     for blas in threadpoolctl.threadpool_info():
         print(*(blas.get(fact) for fact in facts))
+
+
+def run_workloads(
+    parser: argparse.ArgumentParser,
+    names: Iterable[str],
+    run: Callable[[str, argparse.Namespace], None],
+) -> None:
+    """Run those that the command line asks for."""
+    parser.add_argument("names", nargs="*", help=f"default: all of {', '.join(names)}")
+    parser.add_argument("--data", type=Path, default=Path("data"), help="the folder of real data")
+    parser.add_argument("--rounds", type=int, default=5)
+    args = parser.parse_args()
+    if unknown := set(args.names) - set(names):
+        parser.error(f"there are no workloads called {sorted(unknown)}")
+    warnings.simplefilter("ignore")
+    print_blas()
+    for name in args.names or names:
+        try:
+            run(name, args)
+        except (FileNotFoundError, NotADirectoryError) as error:
+            print(f"\n{name}: skipped, since its data is not under --data ({error})")

@@ -1,0 +1,44 @@
+"""Matrix Market files. SciPy reads them, but would take 1,5 or 1.5D+02 for its first digits."""
+
+import re
+
+_WHOLE = rb"[-+]?\d+"
+_REAL = rb"[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?|inf(?:inity)?|nan)"
+_VALUES_OF_FIELD = {
+    b"pattern": [],
+    b"integer": [_WHOLE],
+    b"unsigned-integer": [_WHOLE],
+    b"complex": [_REAL, _REAL],
+}
+# The banner's format and field, then any comments, then the line of sizes.
+_HEADER = re.compile(rb"%+MatrixMarket\s+\S+\s+(\S+)\s+(\S+).*\n(?:[ \t]*(?:%.*)?\n)*.*\n")
+
+
+def strict_text(raw: bytes) -> bytes:
+    """The file in the one spelling that SciPy reads rightly, or an error that names the line."""
+    text = _plain(raw)
+    if not (header := _HEADER.match(text)):
+        raise ValueError("it does not begin with a %%MatrixMarket line and a line of sizes")
+    layout, field = (word.lower() for word in header.groups())
+    entries = text[header.end() :].lower()
+    if b"d" in entries:  # Fortran's exponent
+        entries = re.sub(rb"(?<=[\d.])d(?=[-+\d])", b"e", entries)
+
+    numbers = [_WHOLE] * (2 if layout == b"coordinate" else 0)
+    numbers += _VALUES_OF_FIELD.get(field, [_REAL])
+    entry = rb"[ \t]*(?:" + rb"[ \t]+".join(numbers) + rb")?[ \t]*"
+    if bad := re.search(rb"^(?!" + entry + rb"$).+", entries, re.MULTILINE):
+        line = header[0].count(b"\n") + entries.count(b"\n", 0, bad.start()) + 1
+        raise ValueError(
+            f"line {line}, {bad[0][:60].decode(errors='replace')!r}, must be {len(numbers)} plain "
+            f"numbers, with no commas, for the field {field.decode(errors='replace')!r}"
+        )
+    return header[0] + entries.replace(b"+", b"")
+
+
+def _plain(text: bytes) -> bytes:
+    """Without the byte-order mark and the line ends that an editor may have left."""
+    if text.startswith((b"\xff\xfe", b"\xfe\xff")):
+        text = text.decode("utf-16").encode()
+    lines = text.removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return lines.strip() + b"\n"
