@@ -79,12 +79,12 @@ class Modes:
         return {*(self.dims or ()), *self.coords}
 
     def apart_from(self, other: "Modes") -> "Modes":
-        """These modes, with `_col` added to each name that `other` has too."""
+        """These modes, with `_col` added to each name that `other` has too, bar equal scalars."""
         if self.dims is None:
             return self
         taken = self.taken_names | other.taken_names
-        scalars = {name for name in self.coords if self.coords[name].ndim == 0}
-        clashes = (self.taken_names & other.taken_names) - scalars
+        agreed = {name for name, is_equal in self._scalars_beside(other).items() if is_equal}
+        clashes = (self.taken_names & other.taken_names) - agreed
         renamed = {name: unused_name(f"{name}_col", taken) for name in clashes}
         coords = self.coords
         if coords:
@@ -92,6 +92,14 @@ class Modes:
             present = {*dataset.dims, *dataset.coords}
             coords = dataset.rename({old: renamed[old] for old in clashes & present}).coords
         return Modes(self.shape, tuple(renamed.get(name, name) for name in self.dims), coords)
+
+    def _scalars_beside(self, other: "Modes") -> dict[Hashable, bool]:
+        """For each scalar coordinate whose name `other` has too, whether the two are equal."""
+        return {
+            name: coord.variable.equals(other.coords[name].variable)
+            for name, coord in self.coords.items()
+            if not coord.ndim and name in other.coords
+        }
 
     def label(self, data: Any) -> Tensor:
         """`data`, of this shape, as a DataArray if the modes have names."""
@@ -140,7 +148,11 @@ class Modes:
             return self
         own = [name for name in self.dims if self.index(name) is not None]
         lent = other.coords.to_dataset().drop_dims(own, errors="ignore").coords
-        return Modes(self.shape, self.dims, _merge([self.coords, lent]))
+        coords = _merge([self.coords, lent])
+        # As in xarray's arithmetic: a sum of two levels is at neither.
+        if disputed := [name for name, equal in self._scalars_beside(other).items() if not equal]:
+            coords = coords.to_dataset().drop_vars(disputed).coords
+        return Modes(self.shape, self.dims, coords)
 
     def index(self, name: Hashable) -> Any:
         """The labels along one mode, or None."""

@@ -213,6 +213,11 @@ class EinsteinOperator(LinearOperator):
         if is_dataarray(x):
             return self.apply(x)
         if not _is_operand(x):
+            is_tensor = len(self.col_shape) > 1 and np.shape(x) == self.col_shape
+            if is_tensor and self.shape[1] not in self.col_shape:
+                raise ValueError(
+                    f"A @ array takes flat vectors; for shape {np.shape(x)}, use A.apply"
+                )
             return super().dot(x)
         (first, rows, inner), (second, given, cols) = self._parts, EinsteinOperator(x)._parts
         factors = [first, reordered(second, rows=inner.order_in(given))]

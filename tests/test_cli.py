@@ -120,6 +120,8 @@ def test_nothing_is_overwritten_unless_asked(run):
         ("svd a.npy -k 1", "--rows or --cols"),
         ("svd a.npy -k 99 --cols 1", "too large"),
         ("svd a.npy", "--error"),
+        ("svd a.npy -k 1 --cols 0", "write --cols=0,"),
+        ("pca a.npy -k 1.0", "-k must be"),
         ("svd a.npy -k 1 --cols 1 -o nowhere/a.nc", "nowhere"),
         ("pca a.npy -k many", "not a number"),
         ("decompress a.npy -o b.npy", "not an einop file"),
@@ -141,3 +143,24 @@ def test_progress_goes_to_stderr(run):
     done = subprocess.run(line, capture_output=True, text=True, check=True)
     assert "singular values" in done.stdout
     assert done.stderr.startswith("einop: reading a.npy")
+
+
+def test_a_saved_recognizer_identifies(run):
+    write_portraits(Path("people"))
+    run("faces people -k 3 -o model.nc")
+    (found,) = run("faces model.nc --identify people/s2/13.png")["identified"]
+    assert (found["label"], found["distance"]) == ("s2", pytest.approx(0, abs=1e-6))
+    assert "--identify" in run("faces model.nc -k 3")
+
+
+def test_a_variable_in_a_group(run):
+    xr.DataArray(TENSOR[0], name="data").to_netcdf("a.h5", group="g", engine="h5netcdf")
+    assert "group/name" in run("svd a.h5 -k 1")
+    largest = run("svd a.h5 -k 1 --variable g/data")["singular_values"]
+    assert largest == [pytest.approx(np.linalg.norm(TENSOR[0], 2))]
+
+
+def test_a_longitude_is_no_latitude(run):
+    field = xr.DataArray(TENSOR, {"lon": np.linspace(0, 340, 7)}, ("time", "lat", "lon"), "t")
+    field.to_netcdf("a.nc", engine="scipy")
+    assert "not a latitude" in run("pca a.nc -k 2 --coslat lon")

@@ -82,3 +82,19 @@ def test_implicit_tensors_keep_names():
     u = xr.DataArray(gaussian((2, 3)), {"x": ["l", "r"]}, ("x", "r"))
     v = xr.DataArray(gaussian((4, 3)), dims=("t", "r"))
     xr.testing.assert_allclose(einop.from_einsum("xr,tr->xt", u, v).to_dense(), xr.dot(u, v))
+
+
+def test_scalar_coordinates_that_differ_are_kept_apart():
+    field = xr.DataArray(gaussian((20, 2, 5)), {"level": [500, 200], "run": 1}, ("t", "level", "x"))
+    low, high = (EinsteinOperator(field.sel(level=level), cols="t") for level in (500, 200))
+    result = einop.svd(low @ high.H, 2)
+    for both in (result.to_dataset(), result.reconstruct(), (low @ high.H).to_dense()):
+        assert (both.level, both.level_col, both.run) == (500, 200, 1)
+        assert "run_col" not in both.coords
+    expected = field.sel(level=500) - field.sel(level=200)
+    xr.testing.assert_identical((low - high).to_dense(), expected.T)
+
+
+def test_a_tensor_after_the_at_sign_is_sent_to_apply():
+    with pytest.raises(ValueError, match=r"A\.apply"):
+        EinsteinOperator(gaussian((3, 4, 5)), cols=2) @ gaussian((4, 5))

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 import xarray as xr
@@ -175,3 +176,22 @@ def test_ostia_matches_the_reference():
         pca = PCA(5, sample_dims="time", weights=weights).fit(sst)
     expected = [0.58064502, 0.21762832, 0.06952306, 0.04661069, 0.01418213]
     np.testing.assert_allclose(pca.explained_variance_ratio_, expected, rtol=2e-6)
+
+
+def test_the_columns_of_a_table_match_by_name(tmp_path):
+    table = pd.DataFrame(gaussian((30, 4)), columns=list("abcd"))
+    weights = pd.Series([4.0, 3.0, 2.0, 1.0], list("dcba"))
+    expected = einop.PCA(2, weights=[1, 2, 3, 4]).fit_transform(table.to_numpy())
+    einop.PCA(2, weights=weights).fit(table).save(tmp_path / "model.nc")
+    model = einop.load(tmp_path / "model.nc")
+    np.testing.assert_allclose(model.transform(table[list("cadb")]), expected)
+    np.testing.assert_allclose(model.transform(table.iloc[3, ::-1]), expected[3])
+    with pytest.raises(ValueError, match="labels"):
+        model.transform(table.rename(columns={"a": "z"}))
+
+
+def test_a_reconstruction_keeps_its_name_and_units():
+    field = xr.DataArray(gaussian((9, 4)), dims=("t", "x"), name="sst", attrs={"units": "K"})
+    model = einop.PCA(2).fit(field)
+    restored = model.inverse_transform(model.transform(field))
+    assert (restored.name, restored.units, model.n_features_in_) == ("sst", "K", 4)

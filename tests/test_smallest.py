@@ -134,3 +134,12 @@ def test_the_inverse_of_another_operator_does_not_mislead():
 def test_the_inverse_needs_entries_or_a_solve():
     with pytest.raises(ValueError, match="inverse="):
         einop.svd(hidden(gaussian((9, 9))), 2, which="smallest", method="inverse")
+
+
+@pytest.mark.parametrize("shape", [(300, 300), (500, 250)])
+def test_a_sparse_matrix_that_fills_in_is_factorised_densely(shape, monkeypatch):
+    monkeypatch.delattr("einop._backends.factorized.splu")
+    matrix = scipy.sparse.random(*shape, density=0.05, random_state=0, format="csr")
+    result = einop.svd(matrix, 2, which="smallest")
+    assert result.method == "inverse"
+    assert_triplets(matrix.toarray(), result, "smallest")

@@ -57,8 +57,8 @@ class PCA(Estimator):
         What each feature is centred on and divided by.
     singular_values_, explained_variance_, explained_variance_ratio_ : ndarray or DataArray
         As in scikit-learn.
-    n_components_ : int
-        The number of components found.
+    n_components_, n_features_in_ : int
+        The number of components found, and of features.
 
     Examples
     --------
@@ -87,7 +87,10 @@ class PCA(Estimator):
         size = _size_argument(self.n_components, backend.shape)
         if samples.size < 2:
             raise ValueError(f"PCA needs at least 2 samples, and the sample dims are {samples}")
-        weights = _samples.flat_weights(self.weights, features)
+        labels = _samples.table_labels(X, axes)
+        weights = _samples.flat_weights(
+            _samples.in_label_order(self.weights, labels, axes), features
+        )
         moments = _features.moments(backend)
         kept = _kept_cells(moments, weights, features)
         checked_count(size.get("k", 1), (samples.size, int(kept.sum())), "n_components")
@@ -106,17 +109,24 @@ class PCA(Estimator):
         vectors = _components(np.asarray(result.Vh), kept).reshape(k, *features.shape)
         self.components_ = Modes.joined([component, features]).label(vectors)
         self.mean_ = features.label(mean.reshape(features.shape))
+        if is_dataarray(X):
+            self.mean_.name, self.mean_.attrs = X.name, netcdf.descriptions(X.attrs)
         self.scale_ = features.label(scale.reshape(features.shape))
         self.singular_values_ = component.label(values)
         self.explained_variance_ = component.label(values**2 / (samples.size - 1))
         self.explained_variance_ratio_ = component.label((values / float(norm or 1)) ** 2)
-        self._factor, self._sample_axes = factor, axes
+        self._factor, self._sample_axes, self._table_labels = factor, axes, labels
         return self
 
     @property
     def n_components_(self) -> int:
         self._require_fitted()
         return len(self.singular_values_)
+
+    @property
+    def n_features_in_(self) -> int:
+        self._require_fitted()
+        return int(self.mean_.size)
 
     @property
     def _feature_modes(self) -> Modes:
@@ -129,7 +139,7 @@ class PCA(Estimator):
         ----------
         X : data with the training features
             Any number of samples, or a single one with no sample mode. A DataArray may have its
-            dims in any order, and keeps its own sample labels.
+            dims in any order, and keeps its own sample labels. A DataFrame's columns match by name.
 
         Returns
         -------
@@ -137,6 +147,7 @@ class PCA(Estimator):
             Of shape ``(*samples, k)``; lazy if `X` is a Dask array and they exceed the budget.
         """
         self._require_fitted()
+        X = _samples.in_label_order(X, self._table_labels, self._sample_axes)
         backend, samples, given = self._split_like_training(_samples.as_data(X))
         order = given.order_in(self._feature_modes)
         mean, factor, vectors = (
@@ -204,6 +215,8 @@ class PCA(Estimator):
         data = values @ (vectors * undone).astype(vectors.dtype)
         data += np.asarray(self.mean_).ravel()
         tensor = modes.label(data.reshape(modes.shape))
+        if is_dataarray(tensor):
+            tensor.name, tensor.attrs = self.mean_.name, dict(self.mean_.attrs)
         if len(samples.shape) != len(self._sample_axes):
             return tensor
         others = [axis for axis in range(tensor.ndim) if axis not in self._sample_axes]
@@ -236,7 +249,11 @@ class PCA(Estimator):
         parameters = self.get_params()
         if (weights := parameters.pop("weights")) is not None:
             arrays["weights"] = weights if is_dataarray(weights) else np.asarray(weights)
-        facts = {"parameters": parameters, "sample_axes": self._sample_axes}
+        facts = {
+            "parameters": parameters,
+            "sample_axes": self._sample_axes,
+            "table_labels": self._table_labels,
+        }
         return netcdf.Contents("pca", arrays, facts)
 
     @classmethod
@@ -245,6 +262,7 @@ class PCA(Estimator):
         model = cls(**facts["parameters"], weights=arrays.get("weights"))
         vars(model).update({name: arrays[name.rstrip("_")] for name in _FITTED})
         model._factor, model._sample_axes = arrays["factor"], facts["sample_axes"]
+        model._table_labels = facts["table_labels"]
         return model
 
 

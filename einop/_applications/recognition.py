@@ -78,7 +78,7 @@ class FaceRecognizer(Estimator):
 
         basis = svd(columns, k, method=self.method).U
         self.components_ = np.ascontiguousarray(basis.T).reshape(k, *pixels)
-        self.mean_, self.labels_ = mean, names.copy()
+        self.mean_, self.labels_, self._pixel_dtype = mean, names.copy(), faces.dtype
         self.features_ = (columns.T @ basis).reshape(len(faces), -1)
         return self
 
@@ -142,12 +142,14 @@ class FaceRecognizer(Estimator):
 
     def _contents(self) -> netcdf.Contents:
         arrays = {name.rstrip("_"): getattr(self, name) for name in _FITTED}
-        return netcdf.Contents("recognizer", arrays, {"parameters": self.get_params()})
+        facts = {"parameters": self.get_params(), "pixel_dtype": self._pixel_dtype.name}
+        return netcdf.Contents("recognizer", arrays, facts)
 
     @classmethod
     def _from_contents(cls, contents: netcdf.Contents) -> Self:
         model = cls(**contents.facts["parameters"])
         vars(model).update({name: contents.arrays[name.rstrip("_")] for name in _FITTED})
+        model._pixel_dtype = np.dtype(contents.facts["pixel_dtype"])
         return model
 
 

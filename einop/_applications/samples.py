@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from einop._applications.features import Moments
-from einop._arrays import Array, floating, is_dataarray
+from einop._arrays import Array, floating, is_dataarray, is_instance
 from einop._backends.base import Backend
-from einop._modes import Modes, Names, find_axes
+from einop._modes import Modes, Names, find_axes, label_positions
 from einop._operator import EinsteinOperator
 from einop._sources import as_tensor, is_linear_operator
 
@@ -29,6 +29,25 @@ def as_data(X: Any) -> Any:
     if np.ma.is_masked(X):
         return X.astype(np.result_type(X.dtype, np.float32)).filled(np.nan)
     return as_tensor(X)
+
+
+def table_labels(X: Any, sample_axes: tuple[int, ...]) -> list[Any] | None:
+    """The names of the features, if `X` is a pandas table."""
+    is_table = is_instance(X, "pandas", "DataFrame")
+    return X.axes[1 - sample_axes[0]].tolist() if is_table else None
+
+
+def in_label_order(X: Any, labels: list[Any] | None, sample_axes: tuple[int, ...]) -> Any:
+    """A pandas table or row with its features in the order of `labels`; anything else as it is."""
+    if labels is None or not any(
+        is_instance(X, "pandas", kind) for kind in ("DataFrame", "Series")
+    ):
+        return X
+    import pandas as pd
+
+    axis = 1 - sample_axes[0] if X.ndim == 2 else 0
+    where = label_positions("features", pd.Index(labels), X.axes[axis])
+    return X if where is None else X.take(where, axis=axis)
 
 
 def modes_of(data: Any) -> tuple[tuple[int, ...], Names | None]:

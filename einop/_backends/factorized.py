@@ -13,6 +13,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
+from einop import _memory
 from einop._arrays import Array, double, epsilon, random_block, row_norms, unit_rows
 from einop._backends.base import Backend
 from einop._backends.function import Function
@@ -28,6 +29,8 @@ def pseudo_inverse(matrix: Any, norm: float, rng: np.random.Generator) -> Backen
     """`(matrix / norm)⁺` in double precision, or None where it cannot be had reliably."""
     rows, cols = matrix.shape
     dtype = double(matrix.dtype)
+    if scipy.sparse.issparse(matrix) and _fills_in(matrix):
+        matrix = matrix.toarray()
     if scipy.sparse.issparse(matrix):
         scaled = scipy.sparse.csc_matrix(matrix, dtype=dtype, copy=True)
         scaled.data /= norm
@@ -45,6 +48,21 @@ def factor_bytes(matrix: Any) -> float:
         return matrix.size * itemsize
     if max(matrix.shape) <= 3000:
         return sum(matrix.shape) ** 2 * itemsize / 4
+    return float(2 * (_envelope(matrix) + 1).sum() * itemsize)
+
+
+def _fills_in(matrix: Any) -> bool:
+    """Whether sparse factors would be so full that LAPACK's dense ones come sooner."""
+    rows, cols = matrix.shape
+    is_treelike = matrix.nnz < 6 * rows  # a wide envelope then need not mean much fill
+    if is_treelike or rows * cols * double(matrix.dtype).itemsize > 2 * _memory.budget():
+        return False
+    dense_work = cols**3 / 3 if rows == cols else 2 * rows * cols**2
+    return bool(np.square(_envelope(matrix)).sum() > dense_work / 4)
+
+
+def _envelope(matrix: Any) -> Array:
+    """How far each row reaches from the diagonal, in a good order of the symmetrised pattern."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     pattern = scipy.sparse.csr_matrix(matrix != 0)
@@ -59,7 +77,7 @@ def factor_bytes(matrix: Any) -> float:
     rows, cols = (position[index] for index in graph.nonzero())
     reach = np.zeros(len(position))
     np.maximum.at(reach, rows, rows - cols)
-    return float(2 * (reach + 1).sum() * itemsize)
+    return reach
 
 
 def _lift_zero_pivots(triangle: Array) -> None:

@@ -1,6 +1,8 @@
 """The `einop` command."""
 
 import json
+import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -21,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", UserWarning)
             report = args.run(args)
     except (ValueError, TypeError, OSError, ImportError, IndexError, MemoryError) as error:
-        _say("error", str(error) or type(error).__name__)
+        _say("error", _in_flags(str(error)) or type(error).__name__)
         return _BAD_INPUT
     except KeyboardInterrupt:
         _say("error", "interrupted")
@@ -29,8 +31,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     for warning in caught:
         if issubclass(warning.category, UserWarning):
             _say("warning", str(warning.message))
-    print(json.dumps(report) if args.json else _as_text(report))
+    try:
+        print(json.dumps(report) if args.json else _as_text(report), flush=True)
+    except BrokenPipeError:  # the reader has had enough; Python would flush again at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return _NOT_CONVERGED if any(w.category is ConvergenceWarning for w in caught) else 0
+
+
+def _in_flags(message: str) -> str:
+    """The library's advice, as it is typed on the command line."""
+    message = re.sub(r"\b(rows|cols)=\[(-?\d+)\]", r"--\1=\2,", message)
+    message = re.sub(r"(?<![\w-])(rows|cols|sample_dims|error|method|which)=", r"--\1=", message)
+    flags = {"n_components": "-k", "--sample_dims": "--sample-dims", "einop.PCA": "'einop pca'"}
+    return re.sub("|".join(map(re.escape, flags)), lambda found: flags[found[0]], message)
 
 
 def _say(level: str, message: str) -> None:

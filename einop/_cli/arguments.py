@@ -68,7 +68,12 @@ def _common(add: Add) -> None:
 
 def _input(add: Add) -> None:
     add("input", type=Path, help=_INPUT)
-    add("--variable", "--var", metavar="NAME", help="which one, if the file holds several")
+    add(
+        "--variable",
+        "--var",
+        metavar="NAME",
+        help="which one, if the file holds several; as group/name within a group",
+    )
     add("--size", type=_size, metavar="HxW", help="resize frames or images, as in 72x96")
 
 
@@ -139,8 +144,14 @@ def _decompress(add: Add, command: argparse.ArgumentParser) -> None:
 
 
 def _faces(add: Add, command: argparse.ArgumentParser) -> None:
-    add("input", type=Path, help="a folder with a subfolder a person, or names like s01_02.jpg")
-    add("-k", "--components", dest="k", type=int, required=True, help="the singular tensors to use")
+    add(
+        "input",
+        type=Path,
+        help="a folder with a subfolder a person, or names like s01_02.jpg; or a saved recognizer",
+    )
+    add(
+        "-k", "--components", dest="k", type=int, help="the singular tensors to learn from a folder"
+    )
     add("--size", type=_size, metavar="HxW", help="resize the images (default: their median size)")
     add(
         "--method",

@@ -98,6 +98,10 @@ def faces(args: Namespace) -> Report:
     """Recognise faces, and measure how well."""
     writers.check_outputs(args)
     _note(args, f"reading {args.input}")
+    if args.input.is_file():
+        return _faces_by_saved_model(args)
+    if args.k is None:
+        raise ValueError("give -k, the number of singular tensors to learn from the folder")
     gallery = read_images(args.input, args.size)
     images, labels = gallery.values, gallery.label.values
     if len(set(labels)) < 2:
@@ -119,18 +123,38 @@ def faces(args: Namespace) -> Report:
         "test_images": int(is_test.sum()),
         "k": args.k,
         "identification_rate": rate,
-        "identified": [
-            {
-                "image": str(path),
-                "label": str(model.labels_[at]),
-                "closest": str(files[at]),
-                "distance": float(distance),
-            }
-            for path, at, distance in zip(args.identify, *model.nearest(visitors), strict=True)
-        ]
-        or None,
+        "identified": _identified(args, model, visitors, files) or None,
         **_written(args, model, lambda: model.plot(unseen[0], training)),
     }
+
+
+def _faces_by_saved_model(args: Namespace) -> Report:
+    model = load(args.input)
+    if not isinstance(model, FaceRecognizer):
+        raise ValueError(f"{args.input} is a saved {type(model).__name__}, not a recognizer")
+    if not args.identify or any((args.k, args.size, args.test, args.output, args.plot)):
+        raise ValueError("a saved recognizer takes --identify alone; other options need a folder")
+    if model._pixel_dtype not in (np.uint8, np.uint16):
+        raise ValueError(
+            f"{args.input} learnt from {model._pixel_dtype} pixels, whose scale is unknown; "
+            "use it from Python, or fit it on 8-bit or 16-bit images"
+        )
+    visitors = stack_images(args.identify, model.mean_.shape, model._pixel_dtype)
+    return {"identified": _identified(args, model, visitors)}
+
+
+def _identified(
+    args: Namespace, model: FaceRecognizer, visitors: Array, files: Array | None = None
+) -> list[Report]:
+    return [
+        {
+            "image": str(path),
+            "label": str(model.labels_[at]),
+            "closest": int(at) if files is None else str(files[at]),
+            "distance": float(distance),
+        }
+        for path, at, distance in zip(args.identify, *model.nearest(visitors), strict=True)
+    ]
 
 
 def _held_out(labels: Array, count: int | None, seed: int) -> Array:
@@ -176,6 +200,8 @@ def _latitude_weights(data: Any, name: str) -> Any:
     coords = list(data.coords) if is_dataarray(data) else []
     if name not in coords:
         raise ValueError(f"--coslat {name} is not a coordinate of the data, which has {coords}")
+    if data[name].dtype.kind not in "iuf" or abs(data[name]).max() > 90.001:
+        raise ValueError(f"--coslat {name} is not a latitude: it must be degrees from -90 to 90")
     return np.sqrt(np.cos(np.deg2rad(data[name].astype(float))).clip(min=0))
 
 

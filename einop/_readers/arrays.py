@@ -41,7 +41,9 @@ def _chosen(path: Path, names: Sequence[Any], variable: str | None, likely: Sequ
     if variable in names:
         return variable
     if not names:
-        raise ValueError(f"{path} holds no variables")
+        raise ValueError(
+            f"{path} holds no variables here; for a group's, give --variable group/name"
+        )
     problem = "has several variables" if variable is None else f"has no variable {variable!r}"
     listed = ", ".join(map(str, likely or names))
     if variable is None and not likely:
@@ -87,7 +89,9 @@ def read_netcdf(path: Path, variable: str | None) -> Any:
             raise ValueError("CDF-5 is not supported; convert it with: nccopy -k nc4")
         if not signature.startswith(b"CDF"):
             need_backend()
-            options = {"engine": "h5netcdf", "phony_dims": "sort"}
+            group, _, name = (variable or "").rpartition("/")
+            options = {"engine": "h5netcdf", "phony_dims": "sort", "group": group or None}
+            variable = name or None
         raw = xr.open_dataset(path, decode_cf=False, **options)
     return _field(path, raw, variable)
 

@@ -40,6 +40,11 @@ def need_backend() -> None:
     need("h5netcdf")
 
 
+def descriptions(attrs: Any) -> dict[str, str]:
+    """The CF attributes that say what a variable is."""
+    return {key: attrs[key] for key in _DESCRIPTIONS if codecs.is_plain_text(attrs.get(key))}
+
+
 def write(path: str | os.PathLike[str], contents: Contents) -> None:
     import xarray as xr
 
@@ -122,9 +127,8 @@ class _Layout:
         import xarray as xr
 
         stored, recipe, cf_attrs = codecs.encode(values)
-        shown = {key: attrs[key] for key in _DESCRIPTIONS if codecs.is_plain_text(attrs.get(key))}
         dims += ("real_imag",) * (stored.ndim - len(dims))
-        self.variables[name] = xr.Variable(dims, stored, {**shown, **cf_attrs})
+        self.variables[name] = xr.Variable(dims, stored, {**descriptions(attrs), **cf_attrs})
         return {"variable": name, "recipe": recipe, "attrs": to_json(dict(attrs))}
 
 
