@@ -92,6 +92,16 @@ def times(block: Array, matrix: Array) -> Array:
     return block @ matrix if len(matrix) != 1 else block * matrix  # matmul loops slowly over one
 
 
+def small_svd(matrix: Array, full: bool = False) -> tuple[Array, Array, Array]:
+    """LAPACK's SVD, by the slower driver where divide and conquer gives up."""
+    try:
+        return np.linalg.svd(matrix, full_matrices=full)
+    except np.linalg.LinAlgError:
+        import scipy.linalg
+
+        return scipy.linalg.svd(matrix, full_matrices=full, lapack_driver="gesvd")
+
+
 def random_block(rng: np.random.Generator, count: int, length: int, dtype: DTypeLike) -> Array:
     """`count` rows of independent Gaussian entries."""
     block: Array = rng.standard_normal((count, length))

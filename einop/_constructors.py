@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import DTypeLike
 
+from einop._alignment import AlignedSlabs
 from einop._arrays import floating, is_dataarray
 from einop._backends.base import Backend
 from einop._backends.composite import reordered
@@ -225,5 +226,7 @@ def from_blocks(
     cut, whole = (rows, cols) if along == "rows" else (cols, rows)
     if not cut.shape:
         raise ValueError(f"there is no mode along the {along} to cut into slabs")
-    backend = Blocks(read, cut.shape, whole.shape, np.dtype(dtype), cut_last=along == "cols")
+    modes = Modes.joined([rows, cols.apart_from(rows)])
+    slabs = AlignedSlabs(read, modes, 0 if along == "rows" else -1)
+    backend = Blocks(slabs, cut.shape, whole.shape, np.dtype(dtype), cut_last=along == "cols")
     return assemble(backend if along == "rows" else backend.T, rows, cols)

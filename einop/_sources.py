@@ -9,6 +9,7 @@ import scipy.sparse
 from numpy.typing import DTypeLike
 
 from einop import _memory
+from einop._alignment import AlignedResults
 from einop._arrays import Array, is_dask, is_dataarray, is_instance, unmasked, working_dtype
 from einop._backends.base import Backend
 from einop._backends.composite import reordered, widened
@@ -73,6 +74,8 @@ def from_callable(
     if adjoint is not None and not callable(adjoint):
         raise TypeError(f"adjoint must be a callable, not {type(adjoint).__name__}")
     rows, cols = Modes.parse(row_shape, "row_shape"), Modes.parse(col_shape, "col_shape")
+    function = AlignedResults(function, rows)
+    adjoint = None if adjoint is None else AlignedResults(adjoint, cols)
     return Parts(Function(function, adjoint, rows.shape, cols.shape, dtype, batched), rows, cols)
 
 

@@ -14,7 +14,7 @@ from numpy.lib.array_utils import normalize_axis_index
 from numpy.typing import ArrayLike, DTypeLike
 
 from einop import _memory
-from einop._arrays import Array, epsilon, floating, frobenius, unmasked, whole_number
+from einop._arrays import Array, epsilon, floating, frobenius, small_svd, unmasked, whole_number
 
 __all__ = [
     "diagonal",
@@ -304,7 +304,7 @@ def full_svd(A: ArrayLike, rows: int | None = None) -> tuple[Array, Array, Array
     entries = (math.prod(row_shape) + math.prod(col_shape)) ** 2
     _memory.require(24 * entries, "the full SVD", "ask einop.svd for a few triplets")
     matrix = _finite_matrix(A, rows)[0]
-    left, values, right = np.linalg.svd(matrix)
+    left, values, right = small_svd(matrix, full=True)
     core = np.zeros(matrix.shape, values.dtype)
     np.fill_diagonal(core, values)
     return (

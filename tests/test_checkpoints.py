@@ -86,3 +86,16 @@ def test_what_is_not_this_solves_checkpoint_is_refused_and_kept(path):
     einop.svd(MATRIX, 2).save(path)
     with pytest.raises(ValueError, match="not a checkpoint"):
         einop.svd(MATRIX, 2, checkpoint=path)
+
+
+def test_a_change_that_passes_for_rounding_is_still_found(path):
+    diagonal = np.linspace(0.9, 0.5, 200_000, dtype=np.float32)
+    diagonal[:2] = 1.2, 1.199
+    shapes = {"row_shape": len(diagonal), "col_shape": len(diagonal), "dtype": np.float32}
+    A = einop.EinsteinOperator(diagonal.__mul__, adjoint=diagonal.__mul__, **shapes)
+    einop.svd(A, 1, checkpoint=path)
+    diagonal[1] = 1.201
+    assert einop.svd(A, 1, checkpoint=path).s == pytest.approx([1.201], rel=1e-5)
+    diagonal[77] = 1.3
+    with pytest.raises(ValueError, match="another operator"):
+        einop.svd(A, 1, checkpoint=path)

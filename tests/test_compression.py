@@ -86,3 +86,14 @@ def test_the_xylophone_errors(split, errors):
     for tensor in (video.astype(float), video):
         found = [einop.compress(tensor, k, **split).relative_error for k in (10, 20, 30)]
         np.testing.assert_allclose(found, errors, atol=1e-4)
+
+
+def test_a_frame_rate_that_is_no_number_stays_an_attribute():
+    small = einop.compress(xr.DataArray(np.eye(4), attrs={"frame_rate": "25 Hz"}), 2)
+    assert (small.frame_rate, small.reconstruct().attrs) == (None, {"frame_rate": "25 Hz"})
+
+
+def test_a_sparse_input_counts_its_own_bytes():
+    matrix = scipy.sparse.diags_array(0.5 ** np.arange(100), format="csr")
+    held = matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes
+    assert einop.compress(matrix, 2).ratio == 2 * 201 * 8 / held

@@ -98,3 +98,37 @@ def test_scalar_coordinates_that_differ_are_kept_apart():
 def test_a_tensor_after_the_at_sign_is_sent_to_apply():
     with pytest.raises(ValueError, match=r"A\.apply"):
         EinsteinOperator(gaussian((3, 4, 5)), cols=2) @ gaussian((4, 5))
+
+
+FILES = xr.DataArray(gaussian((4, 3, 3)), {"t": [1, 2, 3, 4], "y": [10, 20, 30]}, ("t", "y", "x"))
+
+
+@pytest.mark.parametrize(
+    "shapes",
+    [
+        {"row_shape": {"t": FILES.t}, "col_shape": {"y": FILES.y, "x": 3}},
+        {"row_shape": {"t": 4}, "col_shape": {"y": 3, "x": 3}},
+        {"row_shape": (4,), "col_shape": (3, 3)},
+    ],
+)
+def test_labelled_slabs_are_aligned(shapes):
+    slabs = [FILES[:1], FILES[1:, ::-1].transpose("x", "y", "t")]
+    stream = einop.from_blocks(lambda: slabs, dtype=float, **shapes)
+    np.testing.assert_array_equal(stream.to_dense(), FILES)
+    slabs[1] = slabs[1].assign_coords(y=[30, 20, 11])
+    with pytest.raises(ValueError, match="'y'"):
+        stream.to_dense()
+
+
+def test_slabs_out_of_order_are_refused():
+    shapes = {"row_shape": {"t": FILES.t}, "col_shape": {"y": 3, "x": 3}, "dtype": float}
+    with pytest.raises(ValueError, match="'t'"):
+        einop.from_blocks(lambda: [FILES[2:], FILES[:2]], **shapes).to_dense()
+
+
+def test_a_labelled_result_of_a_callable_is_aligned():
+    def blend(weights):
+        return FILES.dot(xr.DataArray(weights, dims="t"))[::-1].T
+
+    A = EinsteinOperator(blend, row_shape={"y": FILES.y, "x": 3}, col_shape={"t": 4})
+    np.testing.assert_allclose(A.apply([0, 1, 0, 0]), FILES[1])

@@ -195,3 +195,28 @@ def test_a_reconstruction_keeps_its_name_and_units():
     model = einop.PCA(2).fit(field)
     restored = model.inverse_transform(model.transform(field))
     assert (restored.name, restored.units, model.n_features_in_) == ("sst", "K", 4)
+
+
+def test_a_masked_dask_array():
+    da = pytest.importorskip("dask.array")
+    data = np.random.default_rng(0).integers(100, size=(40, 6))
+    data[:, 3] = -999
+    masked = da.ma.masked_equal(da.from_array(data, chunks=(15, 4)), -999)
+    kept = np.delete(data, 3, axis=1)
+    expected = np.linalg.svd(kept - kept.mean(axis=0), compute_uv=False)[:2]
+    np.testing.assert_allclose(einop.PCA(2).fit(masked).singular_values_, expected)
+    with pytest.raises(ValueError, match="scattered"):
+        einop.PCA(2).fit(da.ma.masked_equal(masked, data[0, 0]))
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+@pytest.mark.parametrize("scale", [False, True])
+@pytest.mark.parametrize("kind", ["dense", "sparse", "dask"])
+def test_extreme_units_leave_the_shares_alone(kind, scale, unit):
+    data = np.maximum(gaussian((40, 6)), 0)
+    wrap = {"dense": np.asarray, "sparse": scipy.sparse.csr_array}.get(kind)
+    wrap = wrap or pytest.importorskip("dask.array").from_array
+    centred = (data - data.mean(axis=0)) / (data.std(axis=0) if scale else 1)
+    squares = np.linalg.svd(centred, compute_uv=False) ** 2
+    model = einop.PCA(2, scale=scale).fit(wrap(unit * data))
+    np.testing.assert_allclose(model.explained_variance_ratio_, squares[:2] / squares.sum())

@@ -185,3 +185,30 @@ def test_a_video_that_is_cut_off(tmp_path, suffix):
         frames = einop.read_video(path)
     assert 20 < frames.shape[-1] < 35
     np.testing.assert_array_equal(frames, video[..., : frames.shape[-1]])
+
+
+@pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
+@pytest.mark.parametrize("is_large", [False, True])
+@pytest.mark.parametrize(
+    ("dtype", "odd", "attrs", "one"),
+    [
+        ("f4", 1e20, {"missing_value": np.float64(1e20)}, 1),
+        ("i4", -2147483647, {}, 1),
+        ("f4", -9999, {"valid_range": np.float32([-10, 1])}, 1),
+        ("i2", 500, {"valid_max": np.int16(1)}, 1),
+        ("i2", 7, {"valid_range": np.int16([1, 6]), "scale_factor": -0.1}, -0.1),
+        ("i2", 700, {"valid_range": np.float32([0.1, 60]), "scale_factor": 0.1}, 0.1),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:1 values of .v. lie outside")
+def test_netcdf_marks_missing_values_in_many_ways(
+    tmp_path, budget, engine, is_large, dtype, odd, attrs, one
+):
+    netcdf4 = pytest.importorskip("netCDF4")
+    layout = "NETCDF3_CLASSIC" if engine == "scipy" else "NETCDF4"
+    with netcdf4.Dataset(tmp_path / "a.nc", "w", format=layout) as file:
+        variable = file.createVariable("v", dtype, [file.createDimension(d, 2) for d in "yx"])
+        variable[:] = np.array([[1, odd], [1, 1]], dtype)
+        variable.setncatts(attrs)
+    budget(1e-6 if is_large else 256)
+    np.testing.assert_allclose(read(tmp_path / "a.nc"), [[one, np.nan], [one, one]])

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 from helpers import SHARED, needs_shared
 from media import portraits
 
@@ -55,3 +56,12 @@ def test_the_reference_rates(folder, size, each, rate):
     assert np.mean(rates) == pytest.approx(rate, abs=0.04)
     exact = FaceRecognizer(20, method="exact").fit(images[~is_test], labels[~is_test])
     np.testing.assert_array_equal(ritz.predict(images[is_test]), exact.predict(images[is_test]))
+
+
+@pytest.mark.parametrize("dims", [("n", "height", "width"), ("n", "y", "x")])
+def test_labelled_images_match_by_name(dims):
+    images, labels = portraits(shape=(8, 8))
+    faces = xr.DataArray(images, dims=dims)
+    recognizer = einop.FaceRecognizer(3).fit(faces, labels)
+    assert recognizer.score(faces.T, labels) == 1
+    assert recognizer.predict([faces[0].T, faces[-1]]).tolist() == [labels[0], labels[-1]]

@@ -173,3 +173,31 @@ def test_a_slender_callable_holds_no_basis_on_its_long_side(is_wide):
     A = hidden(tall.T if is_wide else tall)
     np.testing.assert_allclose(einop.svd(A, 3).s, spectrum[:3], rtol=1e-10)
     assert peak_bytes(lambda: einop.svd(A, 3)) < 20 * 8 * 200_000
+
+
+@pytest.mark.parametrize("method", ["auto", "ritz"])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_restart_at_every_step_keeps_the_bases_orthogonal(seed, method):
+    matrix = np.random.default_rng(seed).standard_normal((60, 40))
+    assert_triplets(matrix, einop.svd(matrix, 3, method=method, basis_size=4, tol=0), tol=1e-13)
+
+
+@pytest.mark.parametrize("shape", [(200, 5), (5, 200), (30, 1)])
+@pytest.mark.parametrize("wrap", [np.asarray, hidden])
+def test_a_start_that_spans_the_short_side(shape, wrap):
+    matrix, k = gaussian(shape), min(shape)
+    whole = einop.svd(matrix, k)
+    for options in ({"k": k}, {"k": 1}, {"error": 0.5}):
+        assert_triplets(matrix, einop.svd(wrap(matrix), start=whole, **options))
+    assert_triplets(matrix, einop.svd(wrap(matrix), k, start=whole, which="smallest"), "smallest")
+
+
+def test_lapacks_fast_svd_may_give_up(monkeypatch):
+    matrix = planted((90, 60), np.logspace(0, -3, 20))
+    spectrum = np.linalg.svd(matrix, compute_uv=False)
+
+    def give_up(*_, **__):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr(np.linalg, "svd", give_up)
+    assert_triplets(matrix, einop.svd(hidden(matrix), 25, block_size=16), spectrum=spectrum)

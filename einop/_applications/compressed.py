@@ -43,6 +43,7 @@ class Compressed:
     _errors: Array
     _name: Any
     _attrs: dict[Any, Any]
+    _input_bytes: int
 
     @property
     def k(self) -> int:
@@ -59,7 +60,7 @@ class Compressed:
     def ratio(self) -> float:
         """The bytes of `U`, `s` and `V` over the input's. Below 1, space is saved."""
         stored = self.U.nbytes + self.s.nbytes + self.V.nbytes
-        return float(stored / (math.prod(self.shape) * self.dtype.itemsize))
+        return float(stored / self._input_bytes)
 
     def __repr__(self) -> str:
         return (
@@ -148,6 +149,7 @@ class Compressed:
             "axes": self._axes,
             "name": self._name,
             "attrs": self._attrs,
+            "input_bytes": self._input_bytes,
         }
         netcdf.write(path, netcdf.Contents("compressed", arrays, facts))
 
@@ -163,6 +165,7 @@ class Compressed:
             _errors=arrays["errors"],
             _name=facts["name"],
             _attrs=facts["attrs"],
+            _input_bytes=facts["input_bytes"],
         )
 
 

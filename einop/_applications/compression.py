@@ -19,7 +19,7 @@ from einop._decomposition.svd import svd
 from einop._modes import split_axes
 from einop._operator import EinsteinOperator, as_operator
 from einop._readers.video import VIDEO_DIMS, Video
-from einop._sources import as_tensor, is_linear_operator, payload
+from einop._sources import as_tensor, is_linear_operator, is_sparse, payload
 
 
 def compress(
@@ -79,12 +79,28 @@ def compress(
         V=approximation.V[..., :k].copy(),
         relative_error=approximation.error(k),
         dtype=dtype,
-        frame_rate=None if frame_rate is None else Fraction(str(frame_rate)),
+        frame_rate=_as_rate(frame_rate),
         _axes=axes,
         _errors=approximation.unrounded_errors()[:k],
         _name=tensor.name if is_dataarray(tensor) else None,
         _attrs=attrs,
+        _input_bytes=_stored_bytes(operator, dtype),
     )
+
+
+def _as_rate(value: Any) -> Fraction | None:
+    """A user's attribute may hold anything; what is no number stays an attribute alone."""
+    try:
+        return Fraction(str(value))
+    except (ValueError, ZeroDivisionError):
+        return None
+
+
+def _stored_bytes(operator: EinsteinOperator, dtype: np.dtype) -> int:
+    backend = operator._parts.backend
+    if backend.cost.entries and is_sparse(matrix := backend.entries()):
+        return int(matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes)
+    return math.prod(operator.shape) * dtype.itemsize
 
 
 def _prepared(

@@ -14,6 +14,7 @@ from einop._backends.sparse import Sparse
 
 _CACHED_ENTRIES = 2**17
 _FEWEST_SAMPLES_A_PIECE = 32
+_SQUARABLE_DECADES = 140
 
 
 @dataclass(frozen=True)
@@ -92,15 +93,23 @@ def _sparse_moments(matrix: Any) -> Moments:
     shift = np.zeros_like(first)
     np.add.at(shift, columns, listed.data - first[columns])
     mean = first + shift / count
-    squares = np.bincount(columns, np.abs(listed.data - mean[columns]) ** 2, features)
+    deviations, unit = np.abs(listed.data - mean[columns]), np.full(features, np.finfo(float).tiny)
+    np.maximum.at(unit, columns, deviations)  # keeps the squares in range
+    stored = unit * np.sqrt(np.bincount(columns, (deviations / unit[columns]) ** 2, features))
     missing = np.bincount(columns[np.isnan(listed.data)], minlength=features)
-    return Moments(count, mean, np.sqrt(squares + zeros * np.abs(mean) ** 2), missing)
+    return Moments(count, mean, np.hypot(stored, np.sqrt(zeros) * np.abs(mean)), missing)
 
 
 def _dask_array(samples: Any) -> tuple[Any, int]:
     if not hasattr(samples, "array"):
         raise TypeError("PCA takes a Dask array itself, not an operator derived from one")
-    return samples.array, samples.row_ndim
+    array, dtype = samples.array, samples.dtype
+    filled = array.map_blocks(_nan_where_masked, dtype, meta=np.empty((0,) * array.ndim, dtype))
+    return filled, samples.row_ndim
+
+
+def _nan_where_masked(chunk: Any, working: np.dtype) -> Array:
+    return np.ma.filled(chunk.astype(working, copy=False), np.nan)
 
 
 def _dask_moments(array: Any, sample_ndim: int) -> Moments:
@@ -109,9 +118,15 @@ def _dask_moments(array: Any, sample_ndim: int) -> Moments:
     axes, count = tuple(range(sample_ndim)), math.prod(array.shape[:sample_ndim])
     first = array[(0,) * sample_ndim].astype(double(array.dtype))
     deviations = array - first
-    mean, deviation, missing = dask.compute(
-        first + deviations.mean(axes), deviations.std(axes), np.isnan(array).sum(axes)
+    mean, deviation, peak, missing = dask.compute(
+        first + deviations.mean(axes),
+        deviations.std(axes),
+        abs(deviations).max(axes),
+        np.isnan(array).sum(axes),
     )
+    unit = np.where(peak > 0, peak, 1)
+    if np.abs(np.log10(unit)).max() > _SQUARABLE_DECADES:  # rare enough to get a second read
+        deviation = unit * (deviations / unit).std(axes).compute()
     return Moments(count, mean.ravel(), deviation.real.ravel() * math.sqrt(count), missing.ravel())
 
 

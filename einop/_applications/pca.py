@@ -113,7 +113,8 @@ class PCA(Estimator):
             self.mean_.name, self.mean_.attrs = X.name, netcdf.descriptions(X.attrs)
         self.scale_ = features.label(scale.reshape(features.shape))
         self.singular_values_ = component.label(values)
-        self.explained_variance_ = component.label(values**2 / (samples.size - 1))
+        with np.errstate(over="ignore"):
+            self.explained_variance_ = component.label(values**2 / (samples.size - 1))
         self.explained_variance_ratio_ = component.label((values / float(norm or 1)) ** 2)
         self._factor, self._sample_axes, self._table_labels = factor, axes, labels
         return self

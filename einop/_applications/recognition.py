@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from einop import _memory, _plotting
 from einop._applications.estimator import Estimator
-from einop._arrays import Array, unmasked, working_dtype
+from einop._arrays import Array, is_dataarray, unmasked, working_dtype
 from einop._decomposition.request import checked_count
 from einop._decomposition.svd import svd
 from einop._storage import netcdf
@@ -56,12 +56,13 @@ class FaceRecognizer(Estimator):
     ) -> None:
         self.n_components, self.method, self.channels = n_components, method, channels
 
-    def fit(self, images: ArrayLike, labels: ArrayLike) -> Self:
+    def fit(self, images: Any, labels: ArrayLike) -> Self:
         """Learn from `images` of shape ``(n, height, width[, channel])``, with a label each."""
         if self.method not in _METHODS:
             raise ValueError(f"method must be one of {_METHODS}, not {self.method!r}")
         if self.channels not in ("cols", "rows"):
             raise ValueError(f'channels must be "cols" or "rows", not {self.channels!r}')
+        images = _upright(images, ())
         faces = _as_images(images)
         if faces.ndim not in (3, 4) or not faces.size:
             raise ValueError(
@@ -79,6 +80,7 @@ class FaceRecognizer(Estimator):
         basis = svd(columns, k, method=self.method).U
         self.components_ = np.ascontiguousarray(basis.T).reshape(k, *pixels)
         self.mean_, self.labels_, self._pixel_dtype = mean, names.copy(), faces.dtype
+        self._image_dims = images.dims[1:] if is_dataarray(images) else ()
         self.features_ = (columns.T @ basis).reshape(len(faces), -1)
         return self
 
@@ -95,7 +97,7 @@ class FaceRecognizer(Estimator):
         from scipy.spatial.distance import cdist
 
         self._require_fitted()
-        faces, shape = _as_images(images), self.mean_.shape
+        faces, shape = _as_images(_upright(images, self._image_dims)), self.mean_.shape
         if shape not in (faces.shape, faces.shape[1:]):
             raise ValueError(
                 f"the recognizer was fitted on images of shape {shape}, and these have shape "
@@ -124,7 +126,9 @@ class FaceRecognizer(Estimator):
     def plot(self, image: ArrayLike, training_images: ArrayLike) -> Any:
         """A Matplotlib figure of `image` beside the closest training face and the mean face."""
         index, distance = self.nearest(image)
-        face, gallery = _as_images(image), _as_images(training_images)
+        face, gallery = (
+            _as_images(_upright(own, self._image_dims)) for own in (image, training_images)
+        )
         if np.ndim(index) or len(gallery) != len(self.labels_):
             raise ValueError("plot takes one image, and then the images that were given to fit")
         closest = f"closest: {self.labels_[index]}, at {distance:.4g}"
@@ -142,7 +146,11 @@ class FaceRecognizer(Estimator):
 
     def _contents(self) -> netcdf.Contents:
         arrays = {name.rstrip("_"): getattr(self, name) for name in _FITTED}
-        facts = {"parameters": self.get_params(), "pixel_dtype": self._pixel_dtype.name}
+        facts = {
+            "parameters": self.get_params(),
+            "pixel_dtype": self._pixel_dtype.name,
+            "image_dims": self._image_dims,
+        }
         return netcdf.Contents("recognizer", arrays, facts)
 
     @classmethod
@@ -150,7 +158,18 @@ class FaceRecognizer(Estimator):
         model = cls(**contents.facts["parameters"])
         vars(model).update({name: contents.arrays[name.rstrip("_")] for name in _FITTED})
         model._pixel_dtype = np.dtype(contents.facts["pixel_dtype"])
+        model._image_dims = contents.facts["image_dims"]
         return model
+
+
+def _upright(images: Any, fitted_dims: tuple[Any, ...]) -> Any:
+    """A DataArray with the dims of one image last, in their fitted or else their usual order."""
+    if isinstance(images, list | tuple) and all(map(is_dataarray, images)):
+        return [_upright(image, fitted_dims or images[0].dims) for image in images]
+    for dims in fitted_dims, ("height", "width", "channel"), ("height", "width"):
+        if is_dataarray(images) and dims and set(dims) <= set(images.dims):
+            return images.transpose(..., *dims)
+    return images
 
 
 def _as_images(images: Any) -> Array:

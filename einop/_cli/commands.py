@@ -225,8 +225,9 @@ def _written(args: Namespace, result: Any, draw: Callable[[], Any]) -> Report:
     return {name: str(path) for name in ("output", "plot") if (path := getattr(args, name))}
 
 
-def _listed(values: Any) -> list[float]:
-    return np.asarray(values, float).tolist()
+def _listed(values: Any) -> list[float | None]:
+    """JSON has no infinity, which the square of a large value can be."""
+    return [value if np.isfinite(value) else None for value in np.asarray(values, float).tolist()]
 
 
 def _note(args: Namespace, stage: str) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from einop._arrays import Array, epsilon, row_norms, unit_rows
+from einop._arrays import Array, double, epsilon, row_norms, unit_rows
 from einop._decomposition.ledger import Metered
 from einop._krylov.factorization import Factorization
 from einop._krylov.iteration import Iteration, Plan
@@ -91,6 +91,10 @@ class Checkpointer:
             factorization, replace(plan, block=block, basis=max(plan.basis, plan.k + block))
         )
         iteration.restore(facts["iteration"])
+        # Single precision can pass off a changed entry as rounding, so search afresh at the end.
+        is_identical = np.array_equal(saved.arrays["fingerprint"], self.fingerprint)
+        if not is_identical and side.dtype != double(side.dtype):
+            iteration.start_noise = 0.0
         return iteration
 
     def saver(self, side: Metered) -> Callable[[Iteration, bool], None]:
@@ -140,5 +144,6 @@ def _fingerprint(tall: Metered, lazy: bool) -> Array:
 
 
 def _fixed_noise(length: int) -> Array:
-    """From the legacy generator, the one whose stream NumPy promises never to change."""
-    return np.random.RandomState(length % 2**32).standard_normal(length)
+    """Never near zero, which would hide an entry. NumPy promises not to change this generator."""
+    noise = np.random.RandomState(length % 2**32).uniform(-1, 1, length)
+    return noise + np.copysign(0.5, noise)

@@ -7,14 +7,13 @@ import numpy as np
 import scipy.linalg
 
 from einop import _memory, _threads
-from einop._arrays import Array, double, times
+from einop._arrays import Array, double, small_svd, times
 from einop._backends.dense import Dense
 from einop._decomposition.iterative import from_right, refuse_if_lost_in_squares
 from einop._decomposition.ledger import Ledger, Metered, finite
 from einop._decomposition.planning import make_plan
 from einop._decomposition.request import Request
 from einop._decomposition.triplets import Triplets, verified
-from einop._krylov.bidiagonalization import small_svd
 from einop._krylov.normal import NormalFactorization
 from einop._krylov.start import cold_start
 

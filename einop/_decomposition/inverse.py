@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from einop import _memory, _threads
-from einop._arrays import Array, double, random_block, row_norms, unit_rows
+from einop._arrays import Array, double, random_block, row_norms, small_svd, unit_rows
 from einop._backends.base import Backend
 from einop._backends.composite import Restated
 from einop._backends.factorized import factor_bytes, pseudo_inverse
@@ -15,7 +15,7 @@ from einop._decomposition.planning import make_plan
 from einop._decomposition.request import Request
 from einop._decomposition.triplets import Triplets, verified
 from einop._krylov.basis import orthonormal
-from einop._krylov.bidiagonalization import Bidiagonalization, small_svd
+from einop._krylov.bidiagonalization import Bidiagonalization
 from einop._krylov.convergence import Tolerance
 from einop._krylov.deflation import RELIABLE_RANGE, Deflated
 from einop._krylov.factorization import Ritz

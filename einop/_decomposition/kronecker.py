@@ -8,14 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from einop import _memory
-from einop._arrays import Array
+from einop._arrays import Array, small_svd
 from einop._backends.base import Backend
 from einop._backends.composite import widened
 from einop._decomposition.direct import formed
 from einop._decomposition.ledger import Ledger, Metered
 from einop._decomposition.request import Request
 from einop._decomposition.triplets import Triplets, verified
-from einop._krylov.bidiagonalization import small_svd
 from einop._krylov.iteration import Ending
 
 Solver = Callable[[Metered, Request], Triplets]

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from einop._arrays import Array, double, epsilon, random_block, times
+from einop._arrays import Array, double, epsilon, random_block, small_svd, times
 from einop._threads import in_place_of_blas
 
 _MOST_PASSES = 6
-_HARMLESS_GROWTH = 3.0
+_HARMLESS_GROWTH = 1.2  # from √2 on, one pass magnifies the basis's own error at every restart
 _HARMLESS_SKEW = 5.0
 _ROTATED_ENTRIES = 2**18
 
@@ -123,7 +123,7 @@ def _factor(
             return factor, vectors, skew, (spread * np.sqrt(squares + removed)).max()
 
     # The rows are too nearly dependent for Cholesky, which squares their condition.
-    right, values, left = np.linalg.svd(block.T, full_matrices=False)
+    right, values, left = small_svd(block.T)
     vectors, values = np.ascontiguousarray(right.T[:room]), values[:room]
     lost = values <= noise
     fresh = random_block(rng, int(lost.sum()), block.shape[1], block.dtype)

@@ -3,9 +3,8 @@
 import math
 
 import numpy as np
-import scipy.linalg
 
-from einop._arrays import Array, epsilon, row_norms, unit_rows
+from einop._arrays import Array, epsilon, row_norms, small_svd, unit_rows
 from einop._krylov import basis
 from einop._krylov.factorization import Factorization, Ritz
 from einop._krylov.protocol import Operator, wrong_adjoint
@@ -69,11 +68,3 @@ class Bidiagonalization(Factorization):
 
     def arrays(self) -> dict[str, Array]:
         return {**super().arrays(), "left": self.left[: self.size]}
-
-
-def small_svd(matrix: Array, full: bool = False) -> tuple[Array, Array, Array]:
-    """LAPACK's SVD, by the slower driver where divide and conquer gives up."""
-    try:
-        return np.linalg.svd(matrix, full_matrices=full)
-    except np.linalg.LinAlgError:
-        return scipy.linalg.svd(matrix, full_matrices=full, lapack_driver="gesvd")

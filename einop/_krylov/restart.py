@@ -3,8 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from einop._arrays import epsilon
-from einop._krylov.bidiagonalization import small_svd
+from einop._arrays import epsilon, small_svd
 from einop._krylov.factorization import Factorization, Ritz
 
 

@@ -36,6 +36,8 @@ def warm_start(factorization: Factorization, plan: Plan, start: Array, spread: f
     if len(start) <= plan.block or _looks_invariant(factorization, start, plan):
         factorization.seed(start)
         factorization.expand()
+        if factorization.size == factorization.operator.shape[1]:  # nothing is left to search
+            return Iteration(factorization, plan)
         ritz = factorization.ritz(plan.which)
         if ritz.residuals.max() <= plan.tolerance.bound(ritz.values, factorization.norm):
             factorization.lock(ritz.take(slice(plan.k)))

@@ -15,10 +15,9 @@ import scipy.sparse
 
 from einop import _memory
 from einop._extras import need
+from einop._readers import conventions
 from einop._readers.market import strict_text
 from einop._storage.netcdf import need_backend
-
-_NETCDF_DEFAULT_FILL = 9.969209968386869e36
 
 
 @contextmanager
@@ -115,13 +114,8 @@ def read_zarr(path: Path, variable: str | None) -> Any:
 
 def _field(path: Path, raw: Any, variable: str | None) -> Any:
     """One variable of an undecoded dataset: unpacked, with NaN for fill values."""
-    for own in raw.data_vars.values():
-        # Cells that were never written hold this, whether or not the file says so.
-        is_float = own.dtype.kind == "f" and own.dtype.itemsize >= 4
-        if is_float and not {"_FillValue", "missing_value"} & set(own.attrs):
-            own.attrs["_FillValue"] = own.dtype.type(_NETCDF_DEFAULT_FILL)
     with _reading(path, "a dataset"):
-        dataset = _decoded(raw)
+        dataset = conventions.decoded(raw)
     bounds = {own.attrs.get("bounds") for own in raw.variables.values()}
     likely = [
         name
@@ -129,18 +123,7 @@ def _field(path: Path, raw: Any, variable: str | None) -> Any:
         if own.ndim >= 2 and own.dtype.kind in "biufc" and name not in bounds
     ]
     field = dataset[_chosen(path, list(dataset.data_vars), variable, likely)]
-    if field.nbytes > _memory.budget():
-        return field
-    with _reading(path, "a dataset"), raw:
-        return field.load()
-
-
-def _decoded(raw: Any) -> Any:
-    import xarray as xr
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", xr.SerializationWarning)
-        try:
-            return xr.decode_cf(raw, decode_timedelta=False)
-        except (ValueError, OverflowError, ImportError):  # as in "months since": keep the numbers
-            return xr.decode_cf(raw, decode_times=False, decode_timedelta=False)
+    if field.nbytes <= _memory.budget():
+        with _reading(path, "a dataset"), raw:
+            field.load()
+    return conventions.within_valid_range(field)
