@@ -17,7 +17,8 @@ def write_video(path, video, rate=30, sound=False):
     with av.open(str(path), "w") as container:
         audio = container.add_stream("pcm_s16le", 8000, layout="mono") if sound else None
         stream = container.add_stream("ffv1", rate)
-        stream.height, stream.width, stream.pix_fmt = *video.shape[:2], "bgr0"
+        codec = stream.codec_context
+        codec.height, codec.width, codec.pix_fmt = *video.shape[:2], "bgr0"
         for frame in np.moveaxis(video, -1, 0):
             container.mux(stream.encode(av.VideoFrame.from_ndarray(frame.copy(), "rgb24")))
         container.mux(stream.encode())

@@ -94,10 +94,11 @@ def _video(path: Path, small: Compressed, frame: int | None) -> None:
     rate = (small.frame_rate or _USUAL_FRAME_RATE).limit_denominator(65535)
     with replacing(path) as temporary, av.open(str(temporary), "w") as container:
         stream = container.add_stream(codec, rate, options={} if codec == "ffv1" else {"crf": "12"})
-        stream.height, stream.width = height, width
+        encoder = stream.codec_context
+        encoder.height, encoder.width = height, width
         # The usual halved colour planes need even sides.
         subsampled = "yuv444p" if height % 2 or width % 2 else "yuv420p"
-        stream.pix_fmt = "bgr0" if codec == "ffv1" else subsampled
+        encoder.pix_fmt = "bgr0" if codec == "ffv1" else subsampled
         for index in indices:
             picture = av.VideoFrame.from_ndarray(
                 _pixels(small, index), "rgb24" if colour else "gray"
