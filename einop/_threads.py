@@ -68,6 +68,11 @@ def serial_blas() -> Iterator[int]:
         _LOAN.give_back()
 
 
+def allowed() -> int:
+    with serial_blas() as threads:
+        return threads
+
+
 def are_on_loan() -> bool:
     return bool(_LOAN.borrowers)
 

@@ -46,6 +46,16 @@ def test_sparse_with_empty_rows(layout, dtype, either_kernel):
         assert_round_trip(Sparse(matrix), matrix.toarray(), count)
 
 
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("threads", [1, 2, 3])
+def test_the_gram_matrix_is_the_same_on_any_number_of_threads(threads, order, fused):
+    matrix = np.random.default_rng(0).integers(-9, 10, (1001, 17))
+    with threadpoolctl.threadpool_limits(threads):
+        backend = Dense(matrix.astype(float, order=order))
+        assert backend._gram_splits_by_rows
+        assert np.array_equal(backend.gram(), matrix.T @ matrix)
+
+
 def test_thread_limits_are_left_as_they_were_found(either_kernel):
     before = threadpoolctl.threadpool_info()
     einop.svd(gaussian((300, 200)), 3)

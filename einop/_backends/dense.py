@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from einop import _threads
+from einop import _memory, _threads
 from einop._arrays import Array, times, working_dtype
 from einop._backends import accel
 from einop._backends.base import Backend, Cost
@@ -85,7 +85,25 @@ class Dense(Slabbed):
         return sum(others, first).astype(block.dtype, order="C", copy=False)
 
     def gram(self) -> Array:
-        return self.matrix.T @ self.matrix if self.matrix.dtype == np.float64 else super().gram()
+        if self.matrix.dtype != np.float64:
+            return super().gram()
+
+        def share(rows: slice) -> Array:
+            return self.matrix[rows].T @ self.matrix[rows]
+
+        if not self._gram_splits_by_rows:
+            return share(slice(None))
+        first, *others = _threads.in_parts(share, self.shape[0])
+        return sum(others, first)
+
+    @property
+    def _gram_splits_by_rows(self) -> bool:
+        """BLAS divides the small result among its threads; on a tall matrix, rows divide better."""
+        if self.matrix.size < FUSED_FROM_ENTRIES:
+            return False
+        (rows, cols), threads = self.shape, _threads.allowed()
+        shares_fit = (threads + 2) * cols**2 * self.matrix.itemsize <= _memory.budget()
+        return shares_fit and rows >= 4 * threads * cols
 
     def entries(self) -> Array:
         return self.matrix
