@@ -97,6 +97,9 @@ def inspect(A: Any, name: str, entry: Entry, norm: float, values: np.ndarray) ->
     if isinstance(answer, einop.SVDResult):
         entry.products, entry.passes = answer.products, answer.passes
     u, s, vh = answer
+    if len(s) != len(values):
+        entry.fault = f"found only {len(s)}"
+        return
     operator, u, v = aslinearoperator(A), u.reshape(-1, len(s)), vh.reshape(len(s), -1).T
     misses = [
         (operator @ v[:, i] - s[i] * u[:, i], operator.H @ u[:, i] - s[i] * v[:, i])
