@@ -9,22 +9,22 @@ __version__ = "0.1.0"
 
 # Each module loads when one of its names is first used, so a program pays only for its own.
 _HOMES = {
-    "EinsteinOperator": "_operator",
-    "check_adjoint": "_operator",
-    "from_blocks": "_constructors",
-    "from_einsum": "_constructors",
-    "kron": "_constructors",
-    "kronsum": "_constructors",
-    "svd": "_decomposition.svd",
-    "ConvergenceWarning": "_decomposition.svd",
-    "SVDResult": "_decomposition.result",
-    "Step": "_decomposition.ledger",
-    "bidiagonalize": "_decomposition.bidiagonalize",
-    "Bidiagonalization": "_decomposition.bidiagonalize",
-    "svds": "_decomposition.svds",
-    "NoConvergence": "_decomposition.svds",
-    "compare": "_decomposition.compare",
-    "Comparison": "_decomposition.compare",
+    "EinsteinOperator": "_operators.operator",
+    "check_adjoint": "_operators.operator",
+    "from_blocks": "_operators.blocks",
+    "from_einsum": "_operators.einsum",
+    "kron": "_operators.kronecker",
+    "kronsum": "_operators.kronecker",
+    "svd": "_solve.svd",
+    "ConvergenceWarning": "_solve.svd",
+    "SVDResult": "_solve.result",
+    "Step": "_routes.monitor",
+    "bidiagonalize": "_solve.bidiagonalize",
+    "Bidiagonalization": "_solve.bidiagonalize",
+    "svds": "_solve.svds",
+    "NoConvergence": "_solve.svds",
+    "compare": "_solve.compare",
+    "Comparison": "_solve.compare",
     "PCA": "_applications.pca",
     "compress": "_applications.compression",
     "Compressed": "_applications.compressed",
@@ -40,24 +40,24 @@ if TYPE_CHECKING:
     from einop._applications.loading import load as load
     from einop._applications.pca import PCA as PCA
     from einop._applications.recognition import FaceRecognizer as FaceRecognizer
-    from einop._constructors import from_blocks as from_blocks
-    from einop._constructors import from_einsum as from_einsum
-    from einop._constructors import kron as kron
-    from einop._constructors import kronsum as kronsum
-    from einop._decomposition.bidiagonalize import Bidiagonalization as Bidiagonalization
-    from einop._decomposition.bidiagonalize import bidiagonalize as bidiagonalize
-    from einop._decomposition.compare import Comparison as Comparison
-    from einop._decomposition.compare import compare as compare
-    from einop._decomposition.ledger import Step as Step
-    from einop._decomposition.result import SVDResult as SVDResult
-    from einop._decomposition.svd import ConvergenceWarning as ConvergenceWarning
-    from einop._decomposition.svd import svd as svd
-    from einop._decomposition.svds import NoConvergence as NoConvergence
-    from einop._decomposition.svds import svds as svds
-    from einop._operator import EinsteinOperator as EinsteinOperator
-    from einop._operator import check_adjoint as check_adjoint
+    from einop._operators.blocks import from_blocks as from_blocks
+    from einop._operators.einsum import from_einsum as from_einsum
+    from einop._operators.kronecker import kron as kron
+    from einop._operators.kronecker import kronsum as kronsum
+    from einop._operators.operator import EinsteinOperator as EinsteinOperator
+    from einop._operators.operator import check_adjoint as check_adjoint
     from einop._readers.images import read_images as read_images
     from einop._readers.video import read_video as read_video
+    from einop._routes.monitor import Step as Step
+    from einop._solve.bidiagonalize import Bidiagonalization as Bidiagonalization
+    from einop._solve.bidiagonalize import bidiagonalize as bidiagonalize
+    from einop._solve.compare import Comparison as Comparison
+    from einop._solve.compare import compare as compare
+    from einop._solve.result import SVDResult as SVDResult
+    from einop._solve.svd import ConvergenceWarning as ConvergenceWarning
+    from einop._solve.svd import svd as svd
+    from einop._solve.svds import NoConvergence as NoConvergence
+    from einop._solve.svds import svds as svds
 else:
     __all__ = ["algebra", *_HOMES]
 

@@ -13,8 +13,16 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_index
 from numpy.typing import ArrayLike, DTypeLike
 
-from einop import _memory
-from einop._arrays import Array, epsilon, floating, frobenius, small_svd, unmasked, whole_number
+from einop._support import memory
+from einop._support.arrays import (
+    Array,
+    epsilon,
+    floating,
+    frobenius,
+    small_svd,
+    unmasked,
+    whole_number,
+)
 
 __all__ = [
     "diagonal",
@@ -190,7 +198,7 @@ def diagonal(values: ArrayLike) -> Array:
         Of shape ``(*I, *I)``, and zero wherever the row and column indices differ.
     """
     entries = unmasked(values)
-    _memory.require(entries.size * entries.nbytes, "this diagonal tensor", "use an operator")
+    memory.require(entries.size * entries.nbytes, "this diagonal tensor", "use an operator")
     return np.diag(entries.ravel()).reshape(entries.shape * 2)
 
 
@@ -302,7 +310,7 @@ def full_svd(A: ArrayLike, rows: int | None = None) -> tuple[Array, Array, Array
     """
     row_shape, col_shape = _sides(unmasked(A), rows)
     entries = (math.prod(row_shape) + math.prod(col_shape)) ** 2
-    _memory.require(24 * entries, "the full SVD", "ask einop.svd for a few triplets")
+    memory.require(24 * entries, "the full SVD", "ask einop.svd for a few triplets")
     matrix = _finite_matrix(A, rows)[0]
     left, values, right = small_svd(matrix, full=True)
     core = np.zeros(matrix.shape, values.dtype)

@@ -4,9 +4,9 @@ import pytest
 import threadpoolctl
 from hypothesis import settings
 
-from einop import _threads
 from einop._backends import accel, dense, sparse
-from einop._decomposition import direct, iterative, planning
+from einop._routes import direct, iterative, planning
+from einop._support import threads
 
 # For the processes that tests start, too.
 os.environ.update(MPLBACKEND="agg", OPENBLAS_NUM_THREADS="1", PYTHONIOENCODING="utf-8")
@@ -40,7 +40,7 @@ def fused(monkeypatch, no_shortcuts):
     monkeypatch.setattr(dense, "FUSED_FROM_ENTRIES", 0)
     monkeypatch.setattr(sparse, "_THREADED_FROM_ENTRIES", 0)
     monkeypatch.setattr(planning, "_WIDE_FROM_ENTRIES", 0)
-    monkeypatch.setattr(_threads, "_WORTH_A_THREAD", 20_000)
+    monkeypatch.setattr(threads, "_WORTH_A_THREAD", 20_000)
     with threadpoolctl.threadpool_limits(2):
         yield
 

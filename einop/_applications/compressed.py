@@ -8,14 +8,17 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from einop import _memory, _plotting
-from einop._arrays import Array, Tensor, is_dataarray, is_integer
 from einop._backends.slabs import row_pieces
-from einop._decomposition.result import side_modes
-from einop._modes import Modes, transposed
+from einop._labels.modes import Modes, transposed
+from einop._plots import figures
+from einop._solve.result import side_modes
 from einop._storage import netcdf
+from einop._support import memory
+from einop._support.arrays import Array, Tensor, is_dataarray, is_integer
+from einop._support.public import public
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class Compressed:
     """The result of `compress`.
@@ -71,7 +74,7 @@ class Compressed:
     def reconstruct(self) -> Tensor:
         """The whole tensor, in the input's shape and dtype; integers are rounded and clipped."""
         nbytes = math.prod(self.shape) * self.dtype.itemsize
-        _memory.require(nbytes, "the whole tensor", "decode one frame at a time")
+        memory.require(nbytes, "the whole tensor", "decode one frame at a time")
         return self._decoded(self.U, self.V, self._axes)
 
     def frame(self, index: int) -> Tensor:
@@ -125,7 +128,7 @@ class Compressed:
         matplotlib.figure.Figure
         """
         if kind == "error":
-            return _plotting.spectrum(self._errors, "relative error", against="k", first=1)
+            return figures.spectrum(self._errors, "relative error", against="k", first=1)
         if kind != "frame":
             raise ValueError(f'kind must be "error" or "frame", not {kind!r}')
         pictures = [
@@ -134,7 +137,7 @@ class Compressed:
         ]
         if original is not None:
             pictures.insert(0, ("original", original[(slice(None),) * self._time_axis + (index,)]))
-        return _plotting.images(pictures)
+        return figures.images(pictures)
 
     def _truncated(self, k: int) -> Self:
         return replace(self, U=self.U[..., :k], s=self.s[:k], V=self.V[..., :k])

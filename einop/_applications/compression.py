@@ -10,16 +10,18 @@ from typing import Any
 import numpy as np
 
 from einop._applications.compressed import Compressed, quantised
-from einop._arrays import Array, Tensor, double, frobenius, is_dask, is_dataarray
 from einop._backends.base import Backend, unit_blocks
 from einop._backends.slabs import in_slabs
 from einop._backends.stored import stored
-from einop._decomposition.result import SVDResult
-from einop._decomposition.svd import svd
-from einop._modes import split_axes
-from einop._operator import EinsteinOperator, as_operator
+from einop._intake import sparse
+from einop._intake.callables import is_linear_operator
+from einop._intake.tensors import as_tensor, payload
+from einop._labels.modes import split_axes
+from einop._operators.operator import EinsteinOperator, as_operator
 from einop._readers.video import VIDEO_DIMS, Video
-from einop._sources import as_tensor, is_linear_operator, is_sparse, payload
+from einop._solve.result import SVDResult
+from einop._solve.svd import svd
+from einop._support.arrays import Array, Tensor, double, frobenius, is_dask, is_dataarray
 
 
 def compress(
@@ -98,7 +100,7 @@ def _as_rate(value: Any) -> Fraction | None:
 
 def _stored_bytes(operator: EinsteinOperator, dtype: np.dtype) -> int:
     backend = operator._parts.backend
-    if backend.cost.entries and is_sparse(matrix := backend.entries()):
+    if backend.cost.entries and sparse.holds(matrix := backend.entries()):
         return int(matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes)
     return math.prod(operator.shape) * dtype.itemsize
 

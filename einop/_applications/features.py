@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from einop._arrays import Array, double, epsilon, row_norms
 from einop._backends.base import Backend
 from einop._backends.centred import CentredProducts, centred_in_slabs
-from einop._backends.slabs import in_slabs
+from einop._backends.slabs import in_slabs, slabbed
 from einop._backends.sparse import Sparse
+from einop._support.arrays import Array, double, epsilon, row_norms
 
 _CACHED_ENTRIES = 2**17
 _FEWEST_SAMPLES_A_PIECE = 32
@@ -44,8 +44,8 @@ def moments(samples: Backend) -> Moments:
         if samples.kind == "distributed":
             return _dask_moments(*_dask_array(samples))
         if offer := in_slabs(samples):
-            slabbed, features_are_rows = offer
-            return _by_features(slabbed) if features_are_rows else _by_samples(slabbed)
+            slabs, features_are_rows = offer
+            return _by_features(slabs) if features_are_rows else _by_samples(slabs)
         if samples.cost.entries:
             return _sparse_moments(samples.entries())
     raise TypeError(
@@ -63,20 +63,20 @@ def _of_piece(piece: Array) -> Moments:
     return Moments(len(piece), first + shift, row_norms(deviations.T), missing)
 
 
-def _by_samples(slabbed: Any) -> Moments:
-    entries = max(_CACHED_ENTRIES, min(_FEWEST_SAMPLES_A_PIECE * slabbed.shape[1], 2**22))
-    parts = (_of_piece(piece) for _, piece in slabbed.pieces(entries))
+def _by_samples(slabs: Any) -> Moments:
+    entries = max(_CACHED_ENTRIES, min(_FEWEST_SAMPLES_A_PIECE * slabs.shape[1], 2**22))
+    parts = (_of_piece(piece) for _, piece in slabs.pieces(entries))
     total = next(parts)
     for part in parts:
         total = total.joined(part)
     return total
 
 
-def _by_features(slabbed: Any) -> Moments:
-    features, count = slabbed.shape
-    mean = np.empty(features, double(slabbed.dtype))
+def _by_features(slabs: Any) -> Moments:
+    features, count = slabs.shape
+    mean = np.empty(features, double(slabs.dtype))
     spread, missing = np.empty(features), np.empty(features, int)
-    for own, piece in slabbed.pieces(4 * _CACHED_ENTRIES):
+    for own, piece in slabs.pieces(4 * _CACHED_ENTRIES):
         part = _of_piece(piece.T)
         mean[own], spread[own], missing[own] = part.mean, part.spread, part.missing
     return Moments(count, mean, spread, missing)
@@ -145,7 +145,7 @@ def centred(samples: Backend, mean: Array, factor: Array, norm: float = math.nan
     # Subtracting afterwards loses the square of this ratio in AᴴA.
     offset = row_norms((mean * factor)[None])[0] * math.sqrt(samples.shape[0])
     is_harmless = offset <= norm * (10 if epsilon(samples.dtype) < 1e-10 else 1)
-    if is_complete and is_harmless and samples.slabbed and not samples.cost.streamed:
+    if is_complete and is_harmless and slabbed(samples) and not samples.cost.streamed:
         return CentredProducts(samples, mean, weights, False, norm)
     return centred_in_slabs(samples, mean, weights, norm)
 

@@ -7,8 +7,8 @@ from typing import Any
 from einop._applications.compressed import Compressed
 from einop._applications.pca import PCA
 from einop._applications.recognition import FaceRecognizer
-from einop._decomposition import checkpoint
-from einop._decomposition.result import SVDResult
+from einop._routes import checkpoint
+from einop._solve.result import SVDResult
 from einop._storage import netcdf
 
 _READERS: dict[str, Callable[[netcdf.Contents], Any]] = {

@@ -6,18 +6,20 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from einop import _memory, _plotting
 from einop._applications import features as _features
 from einop._applications import samples as _samples
 from einop._applications.estimator import Estimator
-from einop._arrays import Array, Tensor, floating, is_dataarray, is_integer, row_norms
-from einop._decomposition.request import checked_count
-from einop._decomposition.result import component_mode
-from einop._decomposition.svd import svd
 from einop._krylov.basis import orthonormal
-from einop._modes import Modes, transposed
-from einop._operator import assemble
+from einop._labels.modes import Modes, transposed
+from einop._operators.operator import assemble
+from einop._plots import figures
+from einop._routes.request import checked_count
+from einop._solve.result import component_mode
+from einop._solve.svd import svd
 from einop._storage import netcdf
+from einop._support import memory
+from einop._support.arrays import Array, Tensor, floating, is_dataarray, is_integer, row_norms
+from einop._support.public import public
 
 _FITTED = (
     "components_",
@@ -29,6 +31,7 @@ _FITTED = (
 )
 
 
+@public
 class PCA(Estimator):
     """Principal component analysis that never makes a centred copy of the data.
 
@@ -157,7 +160,7 @@ class PCA(Estimator):
         )
         centred = _features.centred(backend, mean[0], factor[0])
         block, k = np.nan_to_num(vectors).conj(), len(vectors)
-        if centred.lazy_forward and k * samples.size * block.itemsize > _memory.budget():
+        if centred.lazy_forward and k * samples.size * block.itemsize > memory.budget():
             scores = centred.lazy_forward(block, np.eye(k, dtype=block.dtype))
         else:
             with np.errstate(all="ignore"):
@@ -209,7 +212,7 @@ class PCA(Estimator):
             raise ValueError(f"scores of shape {values.shape} must end in k={component.size}")
         samples = Modes.of(scores if is_dataarray(scores) else values, range(values.ndim - 1))
         modes = Modes.joined([samples, features])
-        _memory.require(modes.size * values.itemsize, "this reconstruction", "take fewer samples")
+        memory.require(modes.size * values.itemsize, "this reconstruction", "take fewer samples")
 
         # A weight of zero has erased its cell, which comes back as its mean.
         undone = np.divide(1, self._factor, out=np.zeros(features.size), where=self._factor != 0)
@@ -228,11 +231,11 @@ class PCA(Estimator):
         self._require_fitted()
         shares = np.asarray(self.explained_variance_ratio_)
         if kind == "variance":
-            return _plotting.spectrum(shares, "share of the variance")
+            return figures.spectrum(shares, "share of the variance")
         if kind != "components":
             raise ValueError(f'kind must be "components" or "variance", not {kind!r}')
         titles = [f"component {i}: {share:.1%} of the variance" for i, share in enumerate(shares)]
-        return _plotting.patterns(list(self.components_), titles)
+        return figures.patterns(list(self.components_), titles)
 
     def __sklearn_tags__(self) -> Any:
         from sklearn.utils import InputTags, Tags, TargetTags, TransformerTags

@@ -5,18 +5,21 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from einop import _memory, _plotting
 from einop._applications.estimator import Estimator
-from einop._arrays import Array, is_dataarray, unmasked, working_dtype
-from einop._decomposition.request import checked_count
-from einop._decomposition.svd import svd
+from einop._plots import figures
+from einop._routes.request import checked_count
+from einop._solve.svd import svd
 from einop._storage import netcdf
+from einop._support import memory
+from einop._support.arrays import Array, is_dataarray, unmasked, working_dtype
+from einop._support.public import public
 
 _METHODS = "auto", "lanczos", "ritz", "exact"
 _FITTED = "components_", "mean_", "features_", "labels_"
 _IMAGES_AT_ONCE = 256
 
 
+@public
 class FaceRecognizer(Estimator):
     """Names a face after the training face that is nearest in a few singular tensors.
 
@@ -71,7 +74,7 @@ class FaceRecognizer(Estimator):
             )
         names = _one_each(labels, len(faces))
         dtype = working_dtype(faces.dtype)
-        _memory.require(faces.size * dtype.itemsize, "this set of faces", "resize the images")
+        memory.require(faces.size * dtype.itemsize, "this set of faces", "resize the images")
         mean = faces.mean(axis=0, dtype=np.float64).astype(dtype)
         pixels = mean.shape[:2] if self.channels == "cols" else mean.shape
         columns = _centred_columns(faces, mean, len(pixels))
@@ -132,7 +135,7 @@ class FaceRecognizer(Estimator):
         if np.ndim(index) or len(gallery) != len(self.labels_):
             raise ValueError("plot takes one image, and then the images that were given to fit")
         closest = f"closest: {self.labels_[index]}, at {distance:.4g}"
-        return _plotting.images([("test", face), (closest, gallery[index]), ("mean", self.mean_)])
+        return figures.images([("test", face), (closest, gallery[index]), ("mean", self.mean_)])
 
     def __sklearn_tags__(self) -> Any:
         from sklearn.utils import ClassifierTags, InputTags, Tags, TargetTags

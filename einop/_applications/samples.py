@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from einop._applications.features import Moments
-from einop._arrays import Array, floating, is_dataarray, is_instance
 from einop._backends.base import Backend
-from einop._modes import Modes, Names, find_axes, label_positions
-from einop._operator import EinsteinOperator
-from einop._sources import as_tensor, is_linear_operator
+from einop._intake.callables import is_linear_operator
+from einop._intake.tensors import as_tensor
+from einop._labels.modes import Modes, Names, find_axes, label_positions
+from einop._operators.operator import EinsteinOperator
+from einop._support.arrays import Array, floating, is_dataarray, is_instance
 
 
 class Samples(NamedTuple):

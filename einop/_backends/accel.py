@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from einop._arrays import Array
+from einop._support.arrays import Array
 
 DENSE_FROM_ENTRIES = 16_000_000
 SPARSE_FROM_ENTRIES = 1_000_000

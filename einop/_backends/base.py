@@ -10,17 +10,14 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from einop import _memory
-from einop._arrays import Array, frobenius
+from einop._support import memory
+from einop._support.arrays import Array, frobenius
 
-if TYPE_CHECKING:
-    from einop._backends.slabs import Slabbed
-
-_PROBE_BYTES = 16 * _memory.MIB
+_PROBE_BYTES = 16 * memory.MIB
 _MOST_NORM_PROBES = 20_000
 
 
@@ -118,11 +115,6 @@ class Backend(ABC):
         """A as an ndarray or a CSR or CSC matrix, where `cost.entries` says so; read only."""
         raise NotImplementedError
 
-    @property
-    def slabbed(self) -> "Slabbed | None":
-        """A, as slabs of its own rows."""
-        return None
-
     def kronecker_factors(self) -> "list[Backend] | None":
         """The matrices whose Kronecker product is A."""
         return None
@@ -156,15 +148,15 @@ class Fused(Backend):
     """A backend with one routine for both products."""
 
     @abstractmethod
-    def _there_and_back(self, block: Array, image: Array | None) -> Array:
+    def _normal_product(self, block: Array, image: Array | None) -> Array:
         """AᴴA times each row, with A times each left in `image` if that is given."""
 
     def round_trip(self, block: Array) -> tuple[Array, Array]:
         image = np.empty((len(block), self.shape[0]), block.dtype)
-        return image, self._there_and_back(block, image)
+        return image, self._normal_product(block, image)
 
     def normal(self, block: Array) -> Array:
-        return self._there_and_back(block, None)
+        return self._normal_product(block, None)
 
 
 class Transposed(Backend):

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from einop._arrays import Array, double
 from einop._backends.base import Backend, Cost, Transposed
-from einop._backends.slabs import Slab, Slabbed, in_slabs
+from einop._backends.slabs import Slab, Slabbed, in_slabs, slabbed
+from einop._support.arrays import Array, double
 
 
 @dataclass(eq=False)
@@ -43,7 +43,7 @@ class CentredSlabs(_Centred, Slabbed):
 
     @property
     def T(self) -> Backend:
-        if other := self.inner.T.slabbed:
+        if other := slabbed(self.inner.T):
             return replace(self, inner=other, features_are_rows=not self.features_are_rows)
         return Transposed(self)
 
@@ -56,7 +56,7 @@ class CentredSlabs(_Centred, Slabbed):
     @property
     def _has_shorter_rows(self) -> bool:
         """Whether the transpose is on offer in taller slabs, which suit BLAS better."""
-        return self.shape[0] < self.shape[1] and self.inner.T.slabbed is not None
+        return self.shape[0] < self.shape[1] and slabbed(self.inner.T) is not None
 
     def slabs(self) -> Iterator[Slab]:
         # Tall enough that adding a slab's share to a Gram matrix costs little beside finding it.
@@ -132,18 +132,18 @@ class CentredProducts(_Centred):
         return gram if self.factor is None else self._weighted(gram) * self.factor[:, None]
 
     def to_matrix(self) -> Array:
-        return self._in_slabs().to_matrix() if self.inner.slabbed else super().to_matrix()
+        return self._in_slabs().to_matrix() if slabbed(self.inner) else super().to_matrix()
 
     def _in_slabs(self) -> CentredSlabs:
-        slabbed = self.inner.slabbed
-        assert slabbed is not None
-        return CentredSlabs(slabbed, self.mean, self.factor, self.features_are_rows, self.norm)
+        slabs = slabbed(self.inner)
+        assert slabs is not None
+        return CentredSlabs(slabs, self.mean, self.factor, self.features_are_rows, self.norm)
 
 
 def centred_in_slabs(samples: Backend, mean: Array, factor: Array | None, norm: float) -> Backend:
     """`samples`, which has a feature in each column and offers slabs, centred slab by slab."""
     offer = in_slabs(samples)
     assert offer is not None
-    slabbed, transposed = offer
-    backend = CentredSlabs(slabbed, mean, factor, transposed, norm)
+    slabs, transposed = offer
+    backend = CentredSlabs(slabs, mean, factor, transposed, norm)
     return backend.T if transposed else backend

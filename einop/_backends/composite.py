@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from einop._arrays import Array
 from einop._backends.base import Backend, Cost
-from einop._backends.slabs import Slab, Slabbed
+from einop._backends.slabs import Slab, Slabbed, slabbed
+from einop._support.arrays import Array
 
 
 def combined_cost(parts: Sequence[Backend]) -> Cost:
@@ -71,7 +71,7 @@ class Product(Backend):
 
 
 @dataclass(eq=False)
-class Restated(Backend):
+class ScaledPermuted(Backend):
     """`scale * A[row_order][:, col_order]`, or its conjugate: A in all but its presentation.
 
     It passes on the offers of A, so that `2 * A` and `A.H` are solved as fast as A is.
@@ -153,7 +153,7 @@ class Restated(Backend):
         rows = gram if self.col_order is None else gram[self.col_order]
         return self._outward(rows, self.col_order, self._squared_scale)
 
-    def _restate(self, matrix: Any) -> Any:
+    def _applied_to(self, matrix: Any) -> Any:
         if self.row_order is not None:
             matrix = matrix[self.row_order]
         if self.col_order is not None:
@@ -162,25 +162,24 @@ class Restated(Backend):
         return matrix.conj() if self.conjugate else matrix
 
     def entries(self) -> Any:
-        return self._restate(self.inner.entries())
+        return self._applied_to(self.inner.entries())
 
     def to_matrix(self) -> Array:
-        return self._restate(self.inner.to_matrix())
+        return self._applied_to(self.inner.to_matrix())
 
     def frobenius_norm(self) -> float:
         return abs(self.scale) * self.inner.frobenius_norm()
 
-    @property
-    def slabbed(self) -> Slabbed | None:
-        inner = self.inner.slabbed
-        return inner and _RestatedSlabs(self, inner)
+    def as_slabs(self) -> Slabbed | None:
+        inner = slabbed(self.inner)
+        return inner and _ScaledPermutedSlabs(self, inner)
 
     def kronecker_factors(self) -> list[Backend] | None:
         factors = self.inner.kronecker_factors()
         if factors is None or self.row_order is not None or self.col_order is not None:
             return None
         scales = [self.scale] + [1] * (len(factors) - 1)
-        return [Restated(*pair, self.conjugate) for pair in zip(factors, scales, strict=True)]
+        return [ScaledPermuted(*pair, self.conjugate) for pair in zip(factors, scales, strict=True)]
 
     @property
     def lazy_forward(self) -> Callable[[Array, Array], Any] | None:
@@ -188,35 +187,35 @@ class Restated(Backend):
         if lazy is None or self.row_order is not None or not self._keeps_kind:
             return None
 
-        def restated(block: Array, mix: Array) -> Any:
+        def scaled(block: Array, mix: Array) -> Any:
             inner_mix = self._inward(mix, None) * self.scale
             return self._outward(lazy(self._inward(block, self.col_order), inner_mix), None, 1)
 
-        return restated
+        return scaled
 
 
-class _RestatedSlabs(Slabbed):
-    def __init__(self, restated: Restated, inner: Slabbed) -> None:
-        self.restated, self.inner = restated, inner
-        self.shape, self.dtype = restated.shape, restated.dtype
+class _ScaledPermutedSlabs(Slabbed):
+    def __init__(self, scaled: ScaledPermuted, inner: Slabbed) -> None:
+        self.scaled, self.inner = scaled, inner
+        self.shape, self.dtype = scaled.shape, scaled.dtype
 
     @property
     def cost(self) -> Cost:
         return self.inner.cost
 
     def slabs(self) -> Iterator[Slab]:
-        order = self.restated.row_order
+        order = self.scaled.row_order
         position = None if order is None else np.argsort(order)
-        within_slab = replace(self.restated, row_order=None)
+        within_slab = replace(self.scaled, row_order=None)
         for rows, piece in self.inner.pieces():
-            yield rows if position is None else position[rows], within_slab._restate(piece)
+            yield rows if position is None else position[rows], within_slab._applied_to(piece)
 
 
 def reordered(backend: Backend, rows: Array | None = None, cols: Array | None = None) -> Backend:
     """`backend[rows][:, cols]` for permutations, of which None is the identity."""
     if rows is None and cols is None:
         return backend
-    return Restated(backend, row_order=rows, col_order=cols)
+    return ScaledPermuted(backend, row_order=rows, col_order=cols)
 
 
 def widened(backend: Backend, dtype: np.dtype) -> Backend:

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from einop import _memory, _threads
-from einop._arrays import Array, times, working_dtype
 from einop._backends import accel
 from einop._backends.base import Backend, Cost
 from einop._backends.slabs import SLAB_ENTRIES, Slab, Slabbed, row_pieces
+from einop._support import memory, threads
+from einop._support.arrays import Array, times, working_dtype
 
 # Below this a matrix stays in cache between products, and fusing them saves nothing.
 FUSED_FROM_ENTRIES = 4_000_000
@@ -67,21 +67,21 @@ class Dense(Slabbed):
         wide = self.shape[0] < self.shape[1]
         return self.T.forward(block) if wide else super()._backward(block)
 
-    def _there_and_back(self, block: Array, image: Array | None) -> Array:
+    def _normal_product(self, block: Array, image: Array | None) -> Array:
         if not self._fuses:
             forward = self.forward(block)
             if image is not None:
                 image[:] = forward
             return self.adjoint(forward)
         kernel = accel.dense_kernel(self.matrix)
-        if kernel is None and len(block) > _WIDEST_THREADED_BLOCK and not _threads.are_on_loan():
+        if kernel is None and len(block) > _WIDEST_THREADED_BLOCK and not threads.blas_is_serial():
             return _panel_round_trip(self.matrix, block, image)
 
         def part(rows: slice) -> Array:
             own = None if image is None else image[:, rows]
             return (kernel or _panel_round_trip)(self.matrix[rows], block, own)
 
-        first, *others = _threads.in_parts(part, self.shape[0], kernel and accel.thread_limit())
+        first, *others = threads.in_parts(part, self.shape[0], kernel and accel.thread_limit())
         return sum(others, first).astype(block.dtype, order="C", copy=False)
 
     def gram(self) -> Array:
@@ -93,7 +93,7 @@ class Dense(Slabbed):
 
         if not self._gram_splits_by_rows:
             return share(slice(None))
-        first, *others = _threads.in_parts(share, self.shape[0])
+        first, *others = threads.in_parts(share, self.shape[0])
         return sum(others, first)
 
     @property
@@ -101,9 +101,9 @@ class Dense(Slabbed):
         """BLAS divides the small result among its threads; on a tall matrix, rows divide better."""
         if self.matrix.size < FUSED_FROM_ENTRIES:
             return False
-        (rows, cols), threads = self.shape, _threads.allowed()
-        shares_fit = (threads + 2) * cols**2 * self.matrix.itemsize <= _memory.budget()
-        return shares_fit and rows >= 4 * threads * cols
+        (rows, cols), parts = self.shape, threads.allowed()
+        shares_fit = (parts + 2) * cols**2 * self.matrix.itemsize <= memory.budget()
+        return shares_fit and rows >= 4 * parts * cols
 
     def entries(self) -> Array:
         return self.matrix

@@ -13,14 +13,14 @@ import dask
 import dask.array as da
 import numpy as np
 
-from einop import _memory
-from einop._arrays import Array, double, frobenius, unmasked, working_dtype
 from einop._backends.base import Backend, Cost
 from einop._backends.dense import Dense
 from einop._backends.streamed import STREAMED_WIDTH
+from einop._support import memory
+from einop._support.arrays import Array, double, frobenius, unmasked, working_dtype
 
 # A fused product holds one row of chunks until its first half is summed.
-_MOST_HELD_BYTES = 512 * _memory.MIB
+_MOST_HELD_BYTES = 512 * memory.MIB
 # Indices for `blockwise`, apart from those of the modes, which count from zero.
 _BATCH, _GRAM_SIDES = -1, (-2, -3)
 

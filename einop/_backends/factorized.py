@@ -13,10 +13,10 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
-from einop import _memory
-from einop._arrays import Array, double, epsilon, random_block, row_norms, unit_rows
 from einop._backends.base import Backend
 from einop._backends.function import Function
+from einop._support import memory
+from einop._support.arrays import Array, double, epsilon, random_block, row_norms, unit_rows
 
 Solve = Callable[[Array], Array]
 
@@ -55,7 +55,7 @@ def _fills_in(matrix: Any) -> bool:
     """Whether sparse factors would be so full that LAPACK's dense ones come sooner."""
     rows, cols = matrix.shape
     is_treelike = matrix.nnz < 6 * rows  # a wide envelope then need not mean much fill
-    if is_treelike or rows * cols * double(matrix.dtype).itemsize > 2 * _memory.budget():
+    if is_treelike or rows * cols * double(matrix.dtype).itemsize > 2 * memory.budget():
         return False
     dense_work = cols**3 / 3 if rows == cols else 2 * rows * cols**2
     return bool(np.square(_envelope(matrix)).sum() > dense_work / 4)

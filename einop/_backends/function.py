@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from einop._arrays import Array, random_block, unmasked, working_dtype
 from einop._backends.base import Backend
+from einop._support.arrays import Array, random_block, unmasked, working_dtype
 
 Shape = tuple[int, ...]
 

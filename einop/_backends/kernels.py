@@ -11,8 +11,8 @@ from typing import Any
 import numba
 import numpy as np
 
-from einop._arrays import Array
 from einop._backends.sweep import ROWS, prefetch, sweep
+from einop._support.arrays import Array
 
 IS_COMPILED = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
 

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from einop._arrays import Array
 from einop._backends.base import Backend, Cost
 from einop._backends.composite import combined_cost
 from einop._backends.dense import Dense
+from einop._support.arrays import Array
 
 
 class _Factored(Backend):

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from einop import _memory
-from einop._arrays import Array
 from einop._backends.base import Backend, Cost
+from einop._support import memory
+from einop._support.arrays import Array
 
 Shapes = tuple[tuple[int, ...], ...]
 
@@ -81,7 +81,7 @@ def _plan(equation: str, shapes: Shapes) -> tuple[Any, float]:
     import opt_einsum
 
     path, info = opt_einsum.contract_path(equation, *shapes, shapes=True, optimize="auto-hq")
-    _memory.require(
+    memory.require(
         8 * int(info.largest_intermediate),
         "the cheapest contraction of this network",
         "lower its ranks, or split its modes another way",

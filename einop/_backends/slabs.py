@@ -3,12 +3,12 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import TypeAlias
+from typing import Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
-from einop._arrays import Array, double, frobenius
 from einop._backends.base import Backend, Fused
+from einop._support.arrays import Array, double, frobenius
 
 Rows: TypeAlias = slice | Array
 Slab: TypeAlias = tuple[Rows, Array]
@@ -22,10 +22,6 @@ class Slabbed(Fused):
     @abstractmethod
     def slabs(self) -> Iterator[Slab]:
         """Each group of rows once: where it belongs, and its entries in any dtype."""
-
-    @property
-    def slabbed(self) -> "Slabbed":
-        return self
 
     @property
     def entry_dtype(self) -> np.dtype:
@@ -59,7 +55,7 @@ class Slabbed(Fused):
             total += block[:, rows] @ slab
         return total
 
-    def _there_and_back(self, block: Array, image: Array | None) -> Array:
+    def _normal_product(self, block: Array, image: Array | None) -> Array:
         total = np.zeros_like(block)
         for rows, slab in self.converted(block.dtype):
             part = block @ slab.T
@@ -84,10 +80,24 @@ class Slabbed(Fused):
         return math.hypot(*(frobenius(slab) for _, slab in self.converted(double(self.dtype))))
 
 
+@runtime_checkable
+class SlabWrapper(Protocol):
+    """A backend that can pass on the slabs of those inside it."""
+
+    def as_slabs(self) -> Slabbed | None: ...
+
+
+def slabbed(backend: Backend) -> Slabbed | None:
+    """`backend` as slabs of its own rows, if it offers them."""
+    if isinstance(backend, Slabbed):
+        return backend
+    return backend.as_slabs() if isinstance(backend, SlabWrapper) else None
+
+
 def in_slabs(backend: Backend) -> tuple[Slabbed, bool] | None:
     """A or its transpose as slabs, the taller where both are on offer; and whether transposed."""
-    offers = [(backend.slabbed, False), (backend.T.slabbed, True)]
-    present = [(slabbed, transposed) for slabbed, transposed in offers if slabbed]
+    offers = [(slabbed(backend), False), (slabbed(backend.T), True)]
+    present = [(slabs, transposed) for slabs, transposed in offers if slabs]
     return max(present, key=lambda offer: offer[0].shape[0], default=None)
 
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from einop import _memory, _threads
-from einop._arrays import Array, double, frobenius, working_dtype
 from einop._backends import accel
 from einop._backends.base import Backend, Cost, Fused
+from einop._support import memory, threads
+from einop._support.arrays import Array, double, frobenius, working_dtype
 
 _THREADED_FROM_ENTRIES = 200_000
 
@@ -53,7 +53,7 @@ class Sparse(Fused):
     def _kernel(self) -> Any:
         """The fused product. It goes by rows, and a tall CSC matrix repays a copy that has them."""
         matrix = self.matrix
-        is_small = matrix.data.nbytes + matrix.indices.nbytes <= _memory.budget() // 2
+        is_small = matrix.data.nbytes + matrix.indices.nbytes <= memory.budget() // 2
         has_rows = matrix.format == "csr" or (is_small and self.shape[0] > self.shape[1])
         return accel.sparse_kernel(matrix) if has_rows else None
 
@@ -75,10 +75,10 @@ class Sparse(Fused):
     def _backward(self, block: Array) -> Array:
         return np.ascontiguousarray((self.transpose @ block.T).T)
 
-    def _there_and_back(self, block: Array, image: Array | None) -> Array:
+    def _normal_product(self, block: Array, image: Array | None) -> Array:
         if kernel := self._kernel:
             matrix = self._by_rows
-            first, *others = _threads.in_parts(
+            first, *others = threads.in_parts(
                 lambda rows: kernel(matrix, rows, block, image), self.shape[0], accel.thread_limit()
             )
             return sum(others, first).astype(block.dtype, copy=False)
@@ -90,7 +90,7 @@ class Sparse(Fused):
             return self.adjoint(forward)
 
         if self._is_large:
-            return np.concatenate(_threads.in_parts(some_vectors, len(block)))
+            return np.concatenate(threads.in_parts(some_vectors, len(block)))
         return some_vectors(slice(None))
 
     def entries(self) -> Any:

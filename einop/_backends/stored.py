@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from einop._arrays import unmasked, working_dtype
 from einop._backends.base import Backend, Transposed
 from einop._backends.slabs import SLAB_ENTRIES, Rows, Slab
 from einop._backends.streamed import Streamed
+from einop._support.arrays import unmasked, working_dtype
 
 _USUAL_ENTRIES = 4 * SLAB_ENTRIES
 _MOST_ENTRIES = 16 * SLAB_ENTRIES

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from einop._arrays import Array, unmasked, working_dtype
 from einop._backends.base import Cost
 from einop._backends.slabs import SLAB_ENTRIES, Slab, Slabbed
+from einop._support.arrays import Array, unmasked, working_dtype
 
 STREAMED_WIDTH = 64
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from einop._cli.arguments import parser
-from einop._decomposition.svd import ConvergenceWarning
+from einop._solve.svd import ConvergenceWarning
 
 _BAD_INPUT, _NOT_CONVERGED, _INTERRUPTED = 1, 3, 130
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from einop._cli import commands
-from einop._decomposition.request import METHODS
+from einop._routes.request import METHODS
 
 _INPUT = "a .npy, .npz, .mtx or NetCDF file, a Zarr store, a video, or a folder of images"
 _SPLIT = "names or axis numbers joined by commas, or a bare number that counts {} modes"

@@ -12,12 +12,12 @@ from einop._applications.compressed import Compressed
 from einop._applications.loading import load
 from einop._applications.pca import PCA
 from einop._applications.recognition import FaceRecognizer
-from einop._arrays import Array, is_dataarray, whole_number
 from einop._cli import writers
-from einop._decomposition import svd as solver
 from einop._readers.files import read
 from einop._readers.images import read_images, stack_images
 from einop._readers.video import Video
+from einop._solve import svd as solver
+from einop._support.arrays import Array, is_dataarray, whole_number
 
 Report = dict[str, Any]
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from einop._applications.compressed import Compressed
-from einop._arrays import Array, is_dataarray
-from einop._extras import need
 from einop._storage import netcdf
 from einop._storage.atomic import check_writable, replacing
+from einop._support.arrays import Array, is_dataarray
+from einop._support.extras import need
 
 _FIGURE_SUFFIXES = ".png", ".pdf", ".svg", ".jpg"
 _CODECS = {".mp4": "libx264", ".mov": "libx264", ".mkv": "ffv1", ".avi": "ffv1"}

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from einop._arrays import Array, double, epsilon, random_block, small_svd, times
-from einop._threads import in_place_of_blas
+from einop._support.arrays import Array, double, epsilon, random_block, small_svd, times
+from einop._support.threads import in_parts_if_large
 
 _MOST_PASSES = 6
 _HARMLESS_GROWTH = 1.2  # from √2 on, one pass magnifies the basis's own error at every restart
@@ -26,7 +26,7 @@ class Extension(NamedTuple):
     broke_down: bool
 
 
-class Nearby(NamedTuple):
+class LocalRows(NamedTuple):
     """The rows of a basis known to hold nearly all of a block's overlap with it."""
 
     parts: tuple[slice, ...]
@@ -39,13 +39,13 @@ def extend(
     block: Array,
     rng: np.random.Generator,
     norm: float = 0.0,
-    nearby: Nearby | None = None,
+    local: LocalRows | None = None,
 ) -> Extension:
     """Orthonormalise `block`, which is overwritten, against `basis` and within itself.
 
     A direction that is only rounding error, beside `norm` or the block itself, gives way to a
     random one of weight zero. There are fewer vectors than rows only when the space is full.
-    The `nearby` rows go first, which leaves one pass over the whole basis to do, or none.
+    The `local` rows go first, which leaves one pass over the whole basis to do, or none.
     """
     room = basis.shape[1] - len(basis)
     unit, longest = _rescale(block)
@@ -55,18 +55,18 @@ def extend(
     broke_down = False
     for _ in range(_MOST_PASSES):
         removed = np.zeros(len(block))
-        for part in nearby.parts if nearby else (slice(None),):
+        for part in local.parts if local else (slice(None),):
             share = _project_out(basis[part], block)
             overlap[:, part] += weights @ share
             removed += np.vecdot(share, share).real
         factor, block, skew, growth = _factor(block, removed, noise, room, rng)
         weights = weights @ factor
         broke_down |= math.isinf(growth)
-        if not room or (not nearby and growth <= _HARMLESS_GROWTH):
+        if not room or (not local and growth <= _HARMLESS_GROWTH):
             break
-        if nearby and skew <= _HARMLESS_SKEW and nearby.is_enough(block):
+        if local and skew <= _HARMLESS_SKEW and local.is_enough(block):
             break
-        nearby, noise = None, 4 * epsilon(block.dtype)
+        local, noise = None, 4 * epsilon(block.dtype)
     return Extension(overlap, weights, block, broke_down)
 
 
@@ -79,9 +79,9 @@ def _project_out(rows: Array, block: Array) -> Array:
     def subtract(columns: slice) -> None:
         block[:, columns] -= times(share, rows[:, columns])
 
-    share: Array = functools.reduce(np.add, in_place_of_blas(share_of, block.shape[1], rows.size))
+    share: Array = functools.reduce(np.add, in_parts_if_large(share_of, block.shape[1], rows.size))
     if len(rows):
-        in_place_of_blas(subtract, block.shape[1], rows.size)
+        in_parts_if_large(subtract, block.shape[1], rows.size)
     return share
 
 
@@ -156,7 +156,7 @@ def rotate(basis: Array, combinations: Array) -> None:
             columns = basis[:, first : min(first + step, part.stop)]
             columns[:new] = combinations @ columns[:old]
 
-    in_place_of_blas(in_place, basis.shape[1], old * basis.shape[1])
+    in_parts_if_large(in_place, basis.shape[1], old * basis.shape[1])
 
 
 def enlarged(basis: Array, filled: int, capacity: int) -> Array:

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from einop._arrays import Array, epsilon, row_norms, small_svd, unit_rows
 from einop._krylov import basis
 from einop._krylov.factorization import Factorization, Ritz
 from einop._krylov.protocol import Operator, wrong_adjoint
+from einop._support.arrays import Array, epsilon, row_norms, small_svd, unit_rows
 
 
 class Bidiagonalization(Factorization):
@@ -28,9 +28,9 @@ class Bidiagonalization(Factorization):
         old, new = self.size, self.size + self.width
         image = self.operator.forward(self.right[old:new])
         known = self.left[:old]
-        nearby = self.drift.nearby("left", known, self.locked, self.coupled_from)
+        local = self.drift.local("left", known, self.locked, self.coupled_from)
         overlap, weights, vectors, broke_down = basis.extend(
-            known, image, self.rng, self.norm, nearby
+            known, image, self.rng, self.norm, local
         )
         self.broke_down |= broke_down
         self.left[old:new] = vectors

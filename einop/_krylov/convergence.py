@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from einop._arrays import Array, epsilon
 from einop._krylov.factorization import Ritz
+from einop._support.arrays import Array, epsilon
 
 _FOUR_DIGITS = 1e-4
 _CHANCE_OF_A_MISS = 1e-6

@@ -1,7 +1,7 @@
 """An operator with its leading triplets projected out, so that the next ones lead."""
 
-from einop._arrays import Array
 from einop._krylov.protocol import Operator
+from einop._support.arrays import Array
 
 RELIABLE_RANGE = 1e-3
 """Squaring or inverting leaves full accuracy to values down to this share of the largest."""

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from einop._arrays import Array, double, random_block
 from einop._krylov import basis
-from einop._krylov.drift import Drift
 from einop._krylov.protocol import Operator, Which
+from einop._krylov.reorthogonalization import PartialReorthogonalization
+from einop._support.arrays import Array, double, random_block
 
 _HARMLESS_SHARE = 2e-3  # of a residual, for one error of the many that restarts add up
 
@@ -45,7 +45,7 @@ class Factorization(ABC):
         self.coupled_from = 0  # the first vector whose coupling to F is not zero
         self.norm = 0.0  # a lower bound on ‖A‖₂
         self.broke_down = False
-        self.drift = Drift(rng)
+        self.drift = PartialReorthogonalization(rng)
 
     @abstractmethod
     def expand(self) -> None:
@@ -99,8 +99,8 @@ class Factorization(ABC):
         """Take the frontier into P and make the next from `image`; return their overlap."""
         old, new = self.size, self.size + self.width
         known = self.right[:new]
-        nearby = self.drift.nearby("right", known, self.locked, recent)
-        overlap, weights, vectors, broke_down = basis.extend(known, image, self.rng, norm, nearby)
+        local = self.drift.local("right", known, self.locked, recent)
+        overlap, weights, vectors, broke_down = basis.extend(known, image, self.rng, norm, local)
         self.size, self.width, self.coupled_from = new, len(vectors), old
         self.right[new : new + self.width] = vectors
         self.projected[old:new, new : new + self.width] = weights.conj()

@@ -34,7 +34,7 @@ class Plan:
     """Algorithm 2: fill the basis once, whatever the residuals say."""
 
 
-class Ending(enum.Enum):
+class StopReason(enum.Enum):
     CONVERGED = enum.auto()
     OUT_OF_RESTARTS = enum.auto()
     STOPPED = enum.auto()
@@ -59,7 +59,7 @@ class Iteration:
 
     def run(
         self, observer: Observer, save: Callable[["Iteration", bool], None] = lambda *_: None
-    ) -> tuple[Ritz, Ending]:
+    ) -> tuple[Ritz, StopReason]:
         """The k best triplets, and why the run ended.
 
         `save` gets each resumable state, and whether the user is stopping the run at it.
@@ -92,18 +92,18 @@ class Iteration:
                     save(self, True)
 
             if not factorization.width or (plan.fixed_steps and self._is_full):
-                return wanted, Ending.CONVERGED
+                return wanted, StopReason.CONVERGED
             is_accurate = behind <= 1 and not plan.fixed_steps
             if is_accurate and not self._may_have_missed(ritz, aim):
-                return wanted, Ending.CONVERGED
+                return wanted, StopReason.CONVERGED
             if should_stop:
-                return wanted, Ending.STOPPED
+                return wanted, StopReason.STOPPED
             if is_accurate:
                 self._search_afresh(wanted)
                 schedule = Schedule(plan.step_cost)
             elif self._is_full:
                 if self.restarts >= plan.max_restarts:
-                    return wanted, Ending.OUT_OF_RESTARTS
+                    return wanted, StopReason.OUT_OF_RESTARTS
                 self._restart(ritz)
                 observer.restarted()
 

@@ -6,8 +6,8 @@ squared condition number: values far below the largest are lost, so results need
 
 import numpy as np
 
-from einop._arrays import Array, epsilon, row_norms
 from einop._krylov.factorization import Factorization
+from einop._support.arrays import Array, epsilon, row_norms
 
 
 class NormalFactorization(Factorization):

@@ -4,7 +4,7 @@ from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
 
-from einop._arrays import Array
+from einop._support.arrays import Array
 
 Which: TypeAlias = Literal["largest", "smallest"]
 

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.linalg
 
-from einop._arrays import epsilon, small_svd
 from einop._krylov.factorization import Factorization, Ritz
+from einop._support.arrays import epsilon, small_svd
 
 
 def ritz_restart(factorization: Factorization, ritz: Ritz, keep: int) -> None:

@@ -7,11 +7,11 @@ other start is blended with enough noise for a missing direction to show in the 
 
 import numpy as np
 
-from einop._arrays import Array, random_block, row_norms, unit_rows
 from einop._krylov import basis
 from einop._krylov.factorization import Factorization
 from einop._krylov.iteration import Iteration, Plan
 from einop._krylov.protocol import Operator
+from einop._support.arrays import Array, random_block, row_norms, unit_rows
 
 _NOISE_OVER_TOLERANCE = 3e4
 

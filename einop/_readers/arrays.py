@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from einop import _memory
-from einop._extras import need
 from einop._readers import conventions
 from einop._readers.market import strict_text
 from einop._storage.netcdf import need_backend
+from einop._support import memory
+from einop._support.extras import need
 
 
 @contextmanager
@@ -54,7 +54,7 @@ def read_npy(path: Path, variable: str | None) -> Any:
     with _reading(path, "a NumPy array"):
         with path.open("rb") as file:
             np.lib.format.read_magic(file)
-        return np.load(path, mmap_mode="r" if path.stat().st_size > _memory.budget() else None)
+        return np.load(path, mmap_mode="r" if path.stat().st_size > memory.budget() else None)
 
 
 def read_npz(path: Path, variable: str | None) -> Any:
@@ -63,7 +63,7 @@ def read_npz(path: Path, variable: str | None) -> Any:
         if {"format", "shape", "data"} <= set(sizes) and variable is None:
             return scipy.sparse.load_npz(path)
     name = _chosen(path, list(sizes), variable, list(sizes))
-    _memory.require(sizes[name], f"the array in {path}", "save it as .npy, which is read in slabs")
+    memory.require(sizes[name], f"the array in {path}", "save it as .npy, which is read in slabs")
     with _reading(path, "a NumPy archive"), np.load(path) as arrays:
         return arrays[name]
 
@@ -123,7 +123,7 @@ def _field(path: Path, raw: Any, variable: str | None) -> Any:
         if own.ndim >= 2 and own.dtype.kind in "biufc" and name not in bounds
     ]
     field = dataset[_chosen(path, list(dataset.data_vars), variable, likely)]
-    if field.nbytes <= _memory.budget():
+    if field.nbytes <= memory.budget():
         with _reading(path, "a dataset"), raw:
             field.load()
     return conventions.within_valid_range(field)

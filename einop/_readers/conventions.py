@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from einop import _memory
-from einop._extras import need
+from einop._support import memory
+from einop._support.extras import need
 
 # What NetCDF leaves in cells never written. In 16 bits it could as well be data.
 _DEFAULT_FILLS = {
@@ -44,7 +44,7 @@ def _settle_fill_values(variable: Any) -> None:
     # Packed integers span their whole type, and others should stay integers if they can.
     if variable.dtype.kind == "f" or (
         "scale_factor" not in attrs
-        and (variable.nbytes > _memory.budget() or (variable.values == default).any())
+        and (variable.nbytes > memory.budget() or (variable.values == default).any())
     ):
         attrs["_FillValue"] = variable.dtype.type(default)
 
@@ -66,7 +66,7 @@ def within_valid_range(field: Any) -> Any:
     if is_packed and all(isinstance(limit, int | np.integer) for limit in limits):
         ends = np.sort(ends * scale + float(encoding.get("add_offset", 0)))
     slack = abs(scale) / 2 if is_packed else 1e-7 * np.abs(ends[np.isfinite(ends)]).max(initial=0)
-    if field.nbytes > _memory.budget():
+    if field.nbytes > memory.budget():
         need("dask")
         field = field.chunk("auto")
     is_invalid = (field < ends[0] - slack) | (field > ends[1] + slack)

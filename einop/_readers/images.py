@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from einop import _memory
-from einop._arrays import Array
-from einop._extras import need
 from einop._readers.pixels import Size, checked_size, resized
+from einop._support import memory
+from einop._support.arrays import Array
+from einop._support.extras import need
 
 _SUFFIXES = ".bmp .gif .jpeg .jpg .pbm .pgm .png .pnm .ppm .tif .tiff .webp".split()  # noqa: SIM905
 _GREY_MODES = "1", "L", "LA", "I", "F"
@@ -64,7 +64,7 @@ def read_images(folder: str | os.PathLike[str], size: tuple[int, int] | None = N
 def stack_images(paths: Sequence[Path], shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """The images in these files, each brought to this shape and depth."""
     nbytes = len(paths) * int(np.prod(shape)) * dtype.itemsize
-    _memory.require(nbytes, f"a stack of {len(paths)} images", "give a smaller size")
+    memory.require(nbytes, f"a stack of {len(paths)} images", "give a smaller size")
     stack = np.empty((len(paths), *shape), dtype)
     for path, slot in zip(paths, stack, strict=True):
         with _opened(path) as image:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from einop._arrays import Array, whole_number
-from einop._extras import need
+from einop._support.arrays import Array, whole_number
+from einop._support.extras import need
 
 Size = tuple[int, int]
 

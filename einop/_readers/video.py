@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from einop import _memory
-from einop._arrays import Array
-from einop._constructors import from_blocks
-from einop._extras import need
-from einop._modes import split_axes
+from einop._intake.streams import from_slabs
+from einop._labels.modes import split_axes
 from einop._readers.pixels import checked_size, resized
+from einop._support import memory
+from einop._support.arrays import Array
+from einop._support.extras import need
 
 VIDEO_DIMS = "height", "width", "channel", "time"
 _FRAMES_OF_DOUBT = 3  # edit lists and rounded durations make headers a little off
@@ -58,7 +58,7 @@ class Video:
         self.count, self.is_damaged = 0, False
         for frame in self._decoded():
             self.count += 1
-            if self.kept is not None and self.count * frame.nbytes <= _memory.budget():
+            if self.kept is not None and self.count * frame.nbytes <= memory.budget():
                 self.kept.append(frame)
             else:
                 self.kept = None
@@ -99,7 +99,7 @@ class Video:
         """All of it, laid out so that the default split is a matrix view."""
         height, width, channels, count = self.shape
         nbytes = height * width * channels * count
-        _memory.require(nbytes, "this video", "give a smaller size, or give its path to compress")
+        memory.require(nbytes, "this video", "give a smaller size, or give its path to compress")
         planes = np.empty((channels, count, height, width), np.uint8)
         for index, frame in enumerate(self.kept or self._decoded()):
             planes[:, index] = frame.transpose(2, 0, 1)
@@ -115,7 +115,7 @@ class Video:
         row_axes, col_axes = split_axes(len(VIDEO_DIMS), VIDEO_DIMS, rows, cols)
         if self.kept or row_axes + col_axes != (0, 1, 2, 3):
             return self.array(), row_axes, col_axes
-        stream = from_blocks(
+        stream = from_slabs(
             lambda: (frame[..., None] for frame in self._decoded()),
             row_shape=self.shape[: len(row_axes)],
             col_shape=self.shape[len(row_axes) :],

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from einop._arrays import is_instance
-from einop._extras import need
 from einop._storage.tagged import from_json, to_json
+from einop._support.arrays import is_instance
+from einop._support.extras import need
 
 _CF_UNITS = {
     "D": "days",

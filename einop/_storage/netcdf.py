@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from einop import _memory
-from einop._arrays import is_dataarray
-from einop._extras import need
-from einop._modes import unused_name
+from einop._labels.modes import unused_name
 from einop._storage import codecs
 from einop._storage.atomic import replacing
 from einop._storage.tagged import from_json, to_json
+from einop._support import memory
+from einop._support.arrays import is_dataarray
+from einop._support.extras import need
 
 FORMAT_VERSION = 1
 _VERSION, _KIND, _MANIFEST = "einop_format_version", "einop_kind", "einop_manifest"
@@ -194,7 +194,7 @@ def _array(stored: Any, entry: dict[str, Any]) -> Any:
 
 def _decoded(stored: Any, entry: dict[str, Any]) -> Any:
     variable = stored.variables[entry["variable"]]
-    if variable.nbytes <= _memory.limit():
+    if variable.nbytes <= memory.limit():
         return codecs.decode(variable.values, entry["recipe"])
     need("dask")  # it was lazy when it was saved, and stays so
     return codecs.decode(variable.chunk("auto").data, entry["recipe"])

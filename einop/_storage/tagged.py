@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from einop._arrays import is_instance
-from einop._extras import need
+from einop._support.arrays import is_instance
+from einop._support.extras import need
 
 _TIME_FIELDS = "year", "month", "day", "hour", "minute", "second", "microsecond"
 

@@ -1,0 +1,1 @@
+"""Modes with their names and coordinates, and the one place where labels are matched."""

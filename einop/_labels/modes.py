@@ -1,0 +1,289 @@
+"""The modes on one side of an operator: their sizes, names and coordinates."""
+
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from einop._support.arrays import Array, Tensor, is_dataarray, is_integer
+
+Names = tuple[Hashable, ...]
+Axes = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """Modes that flatten, in C order, to one axis of a matrix."""
+
+    shape: tuple[int, ...]
+    dims: Names | None = None
+    coords: Any = field(default_factory=dict)  # xarray Coordinates, if there are any
+
+    def __post_init__(self) -> None:
+        if self.dims is not None:
+            refuse_repeats(self.dims)
+        for name, size in zip(self.dims or range(len(self.shape)), self.shape, strict=True):
+            if size < 1:
+                raise ValueError(f"mode {name!r} is empty (size {size}); every mode needs entries")
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __str__(self) -> str:
+        if self.dims is None:
+            return str(self.shape)
+        pairs = zip(self.dims, self.shape, strict=True)
+        return "(" + ", ".join(f"{name}: {size}" for name, size in pairs) + ")"
+
+    @classmethod
+    def parse(cls, spec: Any, argument: str) -> "Modes":
+        """Modes from sizes, or from a mapping of names to sizes or to coordinate values."""
+        if not isinstance(spec, Mapping):
+            sizes = tuple(spec) if isinstance(spec, Iterable) else (spec,)
+            if not all(map(is_integer, sizes)):
+                raise TypeError(
+                    f"{argument} must be sizes, or a mapping from name to size or to "
+                    f"coordinate values, not {spec!r}"
+                )
+            return cls(tuple(map(int, sizes)))
+        labelled = {name: labels for name, labels in spec.items() if not is_integer(labels)}
+        coords = _merge([_coordinate(name, labels, argument) for name, labels in labelled.items()])
+        shape = tuple(len(spec[name]) if name in labelled else int(spec[name]) for name in spec)
+        return cls(shape, tuple(spec), coords)
+
+    @classmethod
+    def of(cls, tensor: Tensor, axes: Sequence[int], dims: Names | None = None) -> "Modes":
+        """The modes of `tensor` at `axes`, with the coordinates that lie on them alone."""
+        shape = tuple(int(tensor.shape[axis]) for axis in axes)
+        if not is_dataarray(tensor):
+            return cls(shape, None if dims is None else tuple(dims[axis] for axis in axes))
+        names = tuple(tensor.dims[axis] for axis in axes)
+        others = [name for name in tensor.dims if name not in names]
+        coords = tensor.coords.to_dataset().drop_dims(others, errors="ignore").coords
+        return cls(shape, names, coords)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Modes"]) -> "Modes":
+        """The modes of each part in turn; named only if every part is."""
+        shape = tuple(size for part in parts for size in part.shape)
+        if any(part.dims is None for part in parts):
+            return cls(shape)
+        dims = tuple(name for part in parts for name in part.dims or ())
+        refuse_repeats(dims)
+        return cls(shape, dims, _merge([part.coords for part in parts]))
+
+    @property
+    def taken_names(self) -> set[Hashable]:
+        return {*(self.dims or ()), *self.coords}
+
+    def apart_from(self, other: "Modes") -> "Modes":
+        """These modes, with `_col` added to each name that `other` has too, bar equal scalars."""
+        if self.dims is None:
+            return self
+        taken = self.taken_names | other.taken_names
+        agreed = {name for name, is_equal in self._scalars_beside(other).items() if is_equal}
+        clashes = (self.taken_names & other.taken_names) - agreed
+        renamed = {name: unused_name(f"{name}_col", taken) for name in clashes}
+        coords = self.coords
+        if coords:
+            dataset = coords.to_dataset()
+            present = {*dataset.dims, *dataset.coords}
+            coords = dataset.rename({old: renamed[old] for old in clashes & present}).coords
+        return Modes(self.shape, tuple(renamed.get(name, name) for name in self.dims), coords)
+
+    def _scalars_beside(self, other: "Modes") -> dict[Hashable, bool]:
+        """For each scalar coordinate whose name `other` has too, whether the two are equal."""
+        return {
+            name: coord.variable.equals(other.coords[name].variable)
+            for name, coord in self.coords.items()
+            if not coord.ndim and name in other.coords
+        }
+
+    def label(self, data: Any) -> Tensor:
+        """`data`, of this shape, as a DataArray if the modes have names."""
+        if self.dims is None:
+            return data
+        import xarray as xr
+
+        labelled = xr.DataArray(data, dims=self.dims, coords=self.coords or None)
+        labelled.name = None  # a Dask array would lend its key
+        return labelled
+
+    def order_in(self, source: "Modes") -> Array | None:
+        """Where each of these entries lies in a flat vector over `source`; None if in place."""
+        if self.dims is None or source.dims is None:
+            is_flat = any(side.dims is None and len(side.shape) == 1 for side in (self, source))
+            if self.shape == source.shape or (is_flat and self.size == source.size):
+                return None
+            raise ValueError(f"the modes {source} do not match the modes {self}")
+        if set(self.dims) != set(source.dims):
+            raise ValueError(
+                f"the modes {source} do not match the modes {self}; "
+                "named modes match by name, so rename them"
+            )
+        axes = [source.dims.index(name) for name in self.dims]
+        positions = []
+        for name, size, axis in zip(self.dims, self.shape, axes, strict=True):
+            if size != source.shape[axis]:
+                raise ValueError(
+                    f"mode {name!r} has size {size} on one side and {source.shape[axis]} on the "
+                    "other; select the same labels on both"
+                )
+            positions.append(label_positions(name, self.index(name), source.index(name)))
+        if axes == sorted(axes) and all(where is None for where in positions):
+            return None
+        order = np.arange(source.size).reshape(source.shape).transpose(axes)
+        for axis, where in enumerate(positions):
+            if where is not None:
+                order = order.take(where, axis)
+        return order.ravel()
+
+    def completed_by(self, other: "Modes") -> "Modes":
+        """These modes, with the names and labels that only the matching `other` has."""
+        if self.dims is None:
+            return other if other.dims is not None or len(self.shape) == 1 else self
+        if other.dims is None or not other.coords:
+            return self
+        own = [name for name in self.dims if self.index(name) is not None]
+        lent = other.coords.to_dataset().drop_dims(own, errors="ignore").coords
+        coords = _merge([self.coords, lent])
+        # As in xarray's arithmetic: a sum of two levels is at neither.
+        if disputed := [name for name, equal in self._scalars_beside(other).items() if not equal]:
+            coords = coords.to_dataset().drop_vars(disputed).coords
+        return Modes(self.shape, self.dims, coords)
+
+    def index(self, name: Hashable) -> Any:
+        """The labels along one mode, or None."""
+        return self.coords.indexes.get(name) if self.coords else None
+
+
+def transposed(tensor: Tensor, axes: Iterable[Any]) -> Tensor:
+    """An ndarray or a DataArray with its modes in the order of these axis numbers."""
+    return tensor.transpose(*(tensor.dims[axis] if is_dataarray(tensor) else axis for axis in axes))
+
+
+def label_positions(name: Hashable, wanted: Any, given: Any) -> Array | None:
+    """Where the `wanted` labels lie among those `given`; None if nothing has to move."""
+    if wanted is None or given is None or wanted.equals(given):
+        return None
+    if len(wanted) == len(given) and wanted.is_unique and given.is_unique:
+        try:
+            positions: Array = given.get_indexer(wanted)
+        except TypeError:  # dates of two calendars do not even compare
+            positions = np.array([-1])
+        if positions.min() >= 0 and wanted.equals(given[positions]):
+            return positions
+    raise ValueError(
+        f"the labels of dim {name!r} differ between the two sides; "
+        "select or assign the same labels on both"
+    )
+
+
+def split_axes(
+    ndim: int, dims: Names | None, rows: Any, cols: Any
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The row axes and the column axes that `rows` and `cols` ask for."""
+    if ndim < 2:
+        raise ValueError(f"a tensor needs at least two modes to be split, and this one has {ndim}")
+    if rows is None and cols is None:
+        if ndim == 2:
+            return (0,), (1,)
+        example = f"cols={dims[-1]!r}" if dims else "cols=1"
+        raise ValueError(
+            f"a tensor with {ndim} modes needs a split: give rows= or cols=, as in {example}"
+        )
+    row_axes = _side_axes(rows, ndim, dims, "rows")
+    col_axes = _side_axes(cols, ndim, dims, "cols")
+    if rows is None:
+        row_axes = tuple(axis for axis in range(ndim) if axis not in col_axes)
+    if cols is None:
+        col_axes = tuple(axis for axis in range(ndim) if axis not in row_axes)
+    if sorted(row_axes + col_axes) != list(range(ndim)):
+        raise ValueError(
+            f"rows={rows!r} and cols={cols!r} must hold each of the {ndim} modes once, with none "
+            "repeated or left out; give only one of them and the other is the rest"
+        )
+    if not row_axes or not col_axes:
+        raise ValueError("the split leaves rows or cols empty; each side needs at least one mode")
+    return row_axes, col_axes
+
+
+def _side_axes(spec: Any, ndim: int, dims: Names | None, argument: str) -> tuple[int, ...]:
+    if spec is None:
+        return ()
+    if not is_integer(spec):
+        return find_axes(spec, ndim, dims, argument)
+    if not 0 < spec < ndim:
+        raise ValueError(
+            f"{argument}={spec} counts modes and must be from 1 to {ndim - 1}; "
+            f"for the single axis {spec}, write {argument}=[{spec}]"
+        )
+    return tuple(range(spec) if argument == "rows" else range(ndim - spec, ndim))
+
+
+def find_axes(spec: Any, ndim: int, dims: Names | None, argument: str) -> tuple[int, ...]:
+    """The axes meant by a name, an axis number, or a sequence of them."""
+    if isinstance(spec, set | frozenset):
+        raise TypeError(f"{argument} is a set, which has no order; give a list")
+    is_single = isinstance(spec, str) or not isinstance(spec, Iterable)
+    items: list[Any] = [spec] if is_single else list(spec)
+    axes = []
+    for item in items:
+        if is_integer(item):
+            if not -ndim <= item < ndim:
+                raise ValueError(f"{argument} has axis {item}, but there are only {ndim} modes")
+            axes.append(int(item) % ndim)
+        elif dims is None:
+            raise ValueError(
+                f"{argument} has the unknown mode name {item!r}: these modes have no names, "
+                "so use axis numbers or name them with dims="
+            )
+        elif item not in dims:
+            raise ValueError(f"{argument} has the unknown mode name {item!r}; choose from {dims}")
+        else:
+            axes.append(dims.index(item))
+    refuse_repeats([dims[axis] for axis in axes] if dims else axes)
+    return tuple(axes)
+
+
+def refuse_repeats(names: Sequence[Hashable]) -> None:
+    for position, name in enumerate(names):
+        if name in names[:position]:
+            raise ValueError(f"mode {name!r} is repeated in {tuple(names)}; give each mode once")
+
+
+def unused_name(name: str, taken: set[Hashable]) -> str:
+    """`name`, with underscores added until it is free."""
+    while name in taken:
+        name += "_"
+    return name
+
+
+def _coordinate(name: Hashable, labels: Any, argument: str) -> Any:
+    import pandas as pd
+    import xarray as xr
+
+    if is_dataarray(labels) and name in labels.indexes and labels.equals(labels[name]):
+        return labels[name].coords
+    if isinstance(labels, pd.MultiIndex):
+        return xr.Coordinates.from_pandas_multiindex(labels, name)
+    if np.ndim(labels) != 1:
+        raise TypeError(f"{argument}[{name!r}] must be a size or 1-D coordinates, not {labels!r}")
+    if is_dataarray(labels):
+        return xr.Coordinates({name: (name, labels.data, labels.attrs)})
+    return xr.Coordinates({name: (name, labels)})
+
+
+def _merge(parts: Sequence[Any]) -> Any:
+    """All the coordinates of `parts`; where two have the same name, the first stands."""
+    present = [part for part in parts if part]
+    if not present:
+        return {}
+    merged = present[0]
+    for part in present[1:]:
+        fresh = part.to_dataset().drop_vars([name for name in part if name in merged])
+        merged = merged.assign(fresh.coords)
+    return merged

@@ -1,0 +1,1 @@
+"""`EinsteinOperator`, and a file for each family of constructors."""

@@ -1,0 +1,1 @@
+"""The labelled entry points, and their results."""

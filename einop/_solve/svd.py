@@ -1,0 +1,219 @@
+"""`svd`: from the user's arguments to flat triplets and back."""
+
+import os
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from einop._backends.base import Backend
+from einop._backends.composite import reordered, widened
+from einop._intake.tensors import payload
+from einop._krylov.convergence import Tolerance
+from einop._krylov.iteration import StopReason
+from einop._krylov.protocol import Which
+from einop._labels.modes import Modes
+from einop._operators.operator import EinsteinOperator, as_operator, flatten
+from einop._routes.checkpoint import Checkpointer
+from einop._routes.choice import solve
+from einop._routes.iterative import stays_lazy
+from einop._routes.monitor import CountingOperator, Monitor, Step
+from einop._routes.rank import FIRST_COUNT, solve_to_error
+from einop._routes.request import Request, Start, checked_count, checked_fraction, generator
+from einop._routes.triplets import Triplets
+from einop._solve.result import SVDResult, labelled
+from einop._support.arrays import Array, Tensor, is_dask, unit_rows
+from einop._support.public import public
+
+
+@public
+class ConvergenceWarning(UserWarning):
+    """`svd` returned triplets that do not all meet the tolerance."""
+
+
+def svd(
+    A: Any,
+    k: int | None = None,
+    *,
+    rows: Any = None,
+    cols: Any = None,
+    which: Literal["largest", "smallest"] = "largest",
+    method: Literal["auto", "lanczos", "ritz", "harmonic", "inverse", "exact"] = "auto",
+    tol: float | None = None,
+    error: float | None = None,
+    basis_size: int | None = None,
+    block_size: int | None = None,
+    max_restarts: int | None = None,
+    start: Any = None,
+    rng: Any = 0,
+    callback: Callable[[Step], Any] | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    inverse: Any = None,
+) -> SVDResult:
+    """The largest or smallest singular triplets of a tensor under the Einstein product.
+
+    Parameters
+    ----------
+    A : EinsteinOperator, or any source of one
+        The operator.
+    k : int, optional
+        The number of triplets, from 1 to ``min(A.shape)``. Give this or `error`.
+    rows, cols : optional
+        The split of a tensor, as in `EinsteinOperator`.
+    which : {"largest", "smallest"}, default "largest"
+        The end of the spectrum.
+    method : {"auto", "lanczos", "ritz", "harmonic", "inverse", "exact"}, default "auto"
+        ``"lanczos"`` takes `basis_size` steps without a restart. ``"ritz"`` and, for the smallest
+        triplets, ``"harmonic"`` restart until convergence. These three use only products.
+        ``"inverse"`` factorises A once, and ``"exact"`` is LAPACK's dense SVD.
+    tol : float, optional
+        A triplet has converged when ``max(‖A V - s U‖, ‖Aᴴ U - s V‖) <= tol * ‖A‖₂``. Zero means
+        working precision. The default is 1e-10, or 1e-5 in single precision, tightened where it
+        would leave a wanted value with fewer than four digits.
+    error : float, optional
+        In place of `k`: find the fewest triplets with this relative Frobenius error.
+    basis_size : int, optional
+        The vectors held on each side before a restart. By default it grows within the budget.
+    block_size : int, optional
+        The vectors multiplied at once. The default is at least 2, and finds repeated values.
+        With 1, the paper's algorithm, copies of a repeated value can be missed.
+    max_restarts : int, default 5000
+        After so many restarts, warn and return the best triplets found.
+    start : tensor or SVDResult, optional
+        A warm start: a tensor of shape ``col_shape`` or ``(*col_shape, j)``, or an earlier result,
+        which may have another k or come from an operator that has since changed.
+    rng : int, Generator or None, default 0
+        The source of random directions. With a seed, the same call gives the same answer.
+    callback : callable, optional
+        Gets a `Step` at each convergence check, and may return True to stop the run.
+    progress : bool, optional
+        Whether to draw a bar on standard error. By default, on long runs at a terminal or in a
+        notebook.
+    checkpoint : path, optional
+        A file in which the iteration keeps its state, and from which it resumes.
+    inverse : operator, optional
+        Your own solve for the smallest triplets: an operator that applies the inverse of A, or
+        its pseudo-inverse if A is rectangular and of full rank. It needs an adjoint.
+
+    Returns
+    -------
+    SVDResult
+        The most extreme value comes first. Each triplet's sign makes its largest entry on the
+        shorter side (V on a tie) real and positive.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the result has not converged, unless `callback` stopped the run.
+
+    Examples
+    --------
+    >>> tensor = einop.algebra.diagonal([[1.0, 2.0, 3.0], [4.0, 5.0, 6.0]])
+    >>> result = einop.svd(tensor, k=2, cols=2)
+    >>> result.s, result.U.shape
+    (array([6., 5.]), (2, 3, 2))
+    >>> einop.svd(tensor, k=2, cols=2, which="smallest").s
+    array([1., 2.])
+    """
+    operator = as_operator(A, rows, cols)
+    backend, row_modes, col_modes = operator._parts
+    if (k is None) == (error is None):
+        raise ValueError("give either k, the number of triplets, or error, and not both")
+    if error is not None and which == "smallest":
+        raise ValueError('error= measures the largest triplets; give k with which="smallest"')
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a callable, not {callback!r}")
+    error = None if error is None else checked_fraction(error, "error")
+    tol = None if tol is None else checked_fraction(tol, "tol")
+    request = Request(
+        k=min(FIRST_COUNT, *backend.shape) if k is None else checked_count(k, backend.shape),
+        which=which,
+        tolerance=Tolerance(tol, backend.dtype, max(backend.shape)),
+        rng=generator(rng),
+        method=method,
+        basis_size=basis_size,
+        block_size=block_size,
+        max_restarts=max_restarts,
+        start=None if start is None else _start(start, operator, which),
+        inverse=None if inverse is None else _inverse(inverse, operator),
+    )
+
+    monitor = Monitor(callback, progress)
+    counting = CountingOperator(backend, monitor)
+    if checkpoint is not None:
+        lazy = stays_lazy(counting, request.k)
+        request = replace(request, checkpoint=Checkpointer(checkpoint, counting, which, lazy))
+    try:
+        found = (
+            solve(counting, request) if error is None else solve_to_error(counting, request, error)
+        )
+    finally:
+        monitor.bar.close()
+
+    converged = request.is_met_by(found)
+    if not converged and found.stop_reason is not StopReason.STOPPED:
+        warnings.warn(_shortcoming(found, request, monitor), ConvergenceWarning, stacklevel=2)
+    monitor.record(found.values, found.residuals)
+    signed = found.with_fixed_signs(by_left=row_modes.size < col_modes.size)
+    return labelled(signed, row_modes, col_modes, converged, monitor)
+
+
+def _start(start: Any, operator: EinsteinOperator, which: Which) -> Start:
+    _, rows, cols = operator._parts
+    if not isinstance(start, SVDResult):
+        return Start(None, start_vectors(start, cols, operator.dtype))
+
+    def gathered(tensors: Tensor, modes: Modes) -> Array | None:
+        return None if is_dask(payload(tensors)) else start_vectors(tensors, modes, operator.dtype)
+
+    right = gathered(start.V, cols)
+    try:
+        left = gathered(start.U, rows)
+    except ValueError:  # the rows have changed, as when samples are added, and V is enough
+        if right is None:
+            raise
+        left = None
+    return Start.from_triplets(left, np.asarray(start.s), right, which)
+
+
+def start_vectors(start: Tensor, modes: Modes, dtype: np.dtype) -> Array:
+    """The user's `start` as unit rows of `dtype`."""
+    block, _ = flatten(start, modes, "start")
+    if not np.isfinite(block).all():
+        raise ValueError("start has NaN or infinite entries")
+    if not block.any():
+        raise ValueError("start is zero; give a nonzero tensor, or leave it out for a random one")
+    if block.dtype.kind == "c" and dtype.kind != "c":
+        raise TypeError(f"start is complex, but the operator has dtype {dtype}")
+    return unit_rows(block).astype(dtype)
+
+
+def _inverse(inverse: Any, operator: EinsteinOperator) -> Backend:
+    if callable(inverse) and not hasattr(inverse, "matvec"):
+        raise TypeError(
+            "inverse= needs an adjoint too, so give an operator: "
+            "EinsteinOperator(solve, adjoint=solve_adjoint, row_shape=..., col_shape=...)"
+        )
+    _, rows, cols = operator._parts
+    backend, gives, takes = as_operator(inverse)._parts
+    aligned = reordered(backend, cols.order_in(gives), rows.order_in(takes))
+    if backend.dtype.kind == "c" and operator.dtype.kind != "c":
+        raise TypeError(f"inverse is complex, but the operator has dtype {operator.dtype}")
+    return widened(aligned, np.result_type(backend.dtype, operator.dtype))
+
+
+def _shortcoming(triplets: Triplets, request: Request, monitor: Monitor) -> str:
+    worst, bound = triplets.residuals.max(), request.bound(triplets)
+    state = f"the largest residual is {worst:.1e}, above the tolerance of {bound:.1e}"
+    if worst <= bound:
+        state = "the residuals are small, but the search for values it may have missed is not over"
+    if request.method == "lanczos":
+        advice = 'raise basis_size, or use method="ritz"'
+    elif triplets.stop_reason is StopReason.OUT_OF_RESTARTS:
+        advice = "raise max_restarts or basis_size, or pass this result as start= to go on"
+    else:
+        advice = "rounding error allows no better; raise tol, or check the operator's adjoint"
+    return f"svd did not converge in {monitor.restarts} restarts: {state}; {advice}"

@@ -1,0 +1,1 @@
+"""What every layer needs: dtypes, memory, threads, progress and optional imports."""

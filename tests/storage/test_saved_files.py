@@ -1,0 +1,77 @@
+"""Files that a release saved from the data below still open, whole. Never regenerate them."""
+
+import shutil
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from helpers import assert_triplets, hidden
+
+import einop
+
+pytest.importorskip("h5netcdf")
+
+
+def scattered(*shape):
+    """Numbers in [0, 1) that no change to a random generator can move."""
+    index = np.arange(np.prod(shape)).reshape(shape)
+    return index**3 % 10007 / 10007
+
+
+FIELD = xr.DataArray(
+    scattered(3, 4, 6),
+    {"y": ("y", [10.0, 20.0, 30.0], {"units": "km"}), "time": pd.date_range("2000", periods=6)},
+    ("y", "x", "time"),
+)
+WAVES = FIELD * np.exp(5j * FIELD)
+VIDEO = (255 * scattered(4, 5, 3, 6)).astype(np.uint8)
+FACES, NAMES = scattered(6, 5, 4), list("aabbcé")
+MATRIX = scattered(60, 50) - 0.5
+
+
+@pytest.fixture(params=["format1"])
+def saved(request):
+    return Path(__file__).parents[1] / "saved" / request.param
+
+
+def test_result(saved):
+    result = einop.load(saved / "result.nc")
+    assert_triplets(WAVES.values.reshape(12, 6), result)
+    xr.testing.assert_identical(result.U.y, FIELD.y)
+    np.testing.assert_array_equal(result.V.time, FIELD.time)
+    assert result.method == "ritz"
+    assert result.history[-1].products == result.products > 0
+
+
+def test_pca(saved):
+    model = einop.load(saved / "pca.nc")
+    standard = (FIELD - FIELD.mean("time")) / FIELD.std("time") * FIELD.y
+    values = np.linalg.svd(standard.values.reshape(12, 6), compute_uv=False)
+    np.testing.assert_allclose(model.explained_variance_ratio_, values[:5] ** 2 / sum(values**2))
+    xr.testing.assert_allclose(model.inverse_transform(model.transform(FIELD)), FIELD)
+    assert (model.n_components, model.sample_dims, model.scale) == (5, "time", True)
+    xr.testing.assert_identical(model.weights, FIELD.y)
+
+
+def test_compressed(saved):
+    small = einop.load(saved / "compressed.nc")
+    assert (small.k, small.dtype, small.frame_rate) == (18, np.uint8, Fraction(25))
+    np.testing.assert_array_equal(small.reconstruct(), VIDEO)
+    np.testing.assert_array_equal(small.frame(2), VIDEO[..., 2])
+
+
+def test_recognizer(saved):
+    recognizer = einop.load(saved / "recognizer.nc")
+    assert recognizer.predict(FACES + 0.01).tolist() == NAMES
+    np.testing.assert_allclose(recognizer.mean_, FACES.mean(axis=0))
+
+
+def test_checkpoint(saved, tmp_path):
+    path = shutil.copy(saved / "checkpoint.nc", tmp_path)
+    assert einop.load(path).shape == MATRIX.shape
+    resumed = einop.svd(hidden(MATRIX), 2, checkpoint=path)
+    assert_triplets(MATRIX, resumed)
+    assert resumed.products <= einop.svd(hidden(MATRIX), 2).products - 20
