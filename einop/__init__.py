@@ -15,6 +15,12 @@ _HOMES = {
     "from_einsum": "_operators.einsum",
     "kron": "_operators.kronecker",
     "kronsum": "_operators.kronecker",
+    "vstack": "_operators.stacks",
+    "hstack": "_operators.stacks",
+    "diag": "_operators.diagonal",
+    "inv": "_operators.inverses",
+    "cholesky": "_operators.inverses",
+    "jacobian": "_operators.jacobian",
     "svd": "_solve.svd",
     "ConvergenceWarning": "_solve.svd",
     "SVDResult": "_solve.result",
@@ -28,6 +34,8 @@ _HOMES = {
     "PCA": "_applications.pca",
     "compress": "_applications.compression",
     "Compressed": "_applications.compressed",
+    "tucker": "_applications.tucker",
+    "Tucker": "_applications.tucker_tensor",
     "FaceRecognizer": "_applications.recognition",
     "load": "_applications.loading",
     "read_images": "_readers.images",
@@ -40,12 +48,20 @@ if TYPE_CHECKING:
     from einop._applications.loading import load as load
     from einop._applications.pca import PCA as PCA
     from einop._applications.recognition import FaceRecognizer as FaceRecognizer
+    from einop._applications.tucker import tucker as tucker
+    from einop._applications.tucker_tensor import Tucker as Tucker
     from einop._operators.blocks import from_blocks as from_blocks
+    from einop._operators.diagonal import diag as diag
     from einop._operators.einsum import from_einsum as from_einsum
+    from einop._operators.inverses import cholesky as cholesky
+    from einop._operators.inverses import inv as inv
+    from einop._operators.jacobian import jacobian as jacobian
     from einop._operators.kronecker import kron as kron
     from einop._operators.kronecker import kronsum as kronsum
     from einop._operators.operator import EinsteinOperator as EinsteinOperator
     from einop._operators.operator import check_adjoint as check_adjoint
+    from einop._operators.stacks import hstack as hstack
+    from einop._operators.stacks import vstack as vstack
     from einop._readers.images import read_images as read_images
     from einop._readers.video import read_video as read_video
     from einop._routes.monitor import Step as Step

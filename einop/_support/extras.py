@@ -6,6 +6,8 @@ from typing import Any
 _EXTRA_OF_PACKAGE = {
     "av": "media",
     "PIL": "media",
+    "tifffile": "media",
+    "imagecodecs": "media",
     "cftime": "io",
     "h5netcdf": "io",
     "h5py": "io",
