@@ -52,10 +52,18 @@ def convergence(checks: Sequence[tuple[int, Array]]) -> Any:
     return figure
 
 
-def patterns(tensors: Sequence[Tensor], titles: Sequence[str]) -> Any:
-    """The first few tensors, as lines, maps or colour images."""
+def patterns(
+    tensors: Sequence[Tensor], titles: Sequence[str], series: Sequence[Tensor] | None = None
+) -> Any:
+    """The first few tensors, as lines, maps or colour images, each beside its entry of `series`."""
     shown = [tensor.real.squeeze() for tensor in tensors[:_MOST_PATTERNS]]
     count = len(shown)
+    if series is not None:
+        figure, panels = _figure(count, 2, (5, 2.4))
+        for index, tensor in enumerate(shown):
+            _draw(panels[2 * index], tensor, titles[index])
+            _draw(panels[2 * index + 1], series[index].real.squeeze(), "scores")
+        return figure
     shape = shown[0].shape
     is_wide = len(shape) < 2 or shape[1] > 2.5 * shape[0]
     cols = 1 if is_wide else min(count, 3)

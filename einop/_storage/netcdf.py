@@ -33,6 +33,8 @@ class Contents:
     kind: str
     arrays: dict[str, Any]
     facts: dict[str, Any]
+    source: str | None = None
+    """What it was made from, in words: a variable's name, a file's."""
 
 
 def need_backend() -> None:
@@ -55,6 +57,8 @@ def write(path: str | os.PathLike[str], contents: Contents) -> None:
         "facts": to_json(contents.facts),
     }
     attrs = {_VERSION: FORMAT_VERSION, _KIND: contents.kind, _MANIFEST: json.dumps(manifest)}
+    if contents.source is not None:
+        attrs["source"] = ascii(contents.source)[1:-1]
     dataset = xr.Dataset(layout.variables, attrs=attrs)
     dataset = dataset.set_coords([name for name in layout.variables if name not in contents.arrays])
     encoding = {
@@ -64,6 +68,17 @@ def write(path: str | os.PathLike[str], contents: Contents) -> None:
     }
     with replacing(path) as temporary:
         dataset.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+
+
+def write_dataset(path: str | os.PathLike[str], dataset: Any) -> None:
+    """Write a plain xarray Dataset for any NetCDF reader, mending the names that NetCDF forbids."""
+    need_backend()
+    names = {
+        name: re.sub(r"[^\w .+-]", "_", str(name)) for name in {*dataset.dims, *dataset.variables}
+    }
+    mended = dataset.rename({old: new for old, new in names.items() if old != new})
+    with replacing(path) as temporary:
+        mended.drop_encoding().to_netcdf(temporary, engine="h5netcdf")
 
 
 class _Layout:
@@ -170,7 +185,8 @@ def read(path: str | os.PathLike[str]) -> Contents:
 def _contents(stored: Any) -> Contents:
     manifest = json.loads(stored.attrs[_MANIFEST])
     arrays = {name: _array(stored, entry) for name, entry in manifest["arrays"].items()}
-    return Contents(stored.attrs[_KIND], arrays, from_json(manifest["facts"]))
+    facts = from_json(manifest["facts"])
+    return Contents(stored.attrs[_KIND], arrays, facts, stored.attrs.get("source"))
 
 
 def _array(stored: Any, entry: dict[str, Any]) -> Any:
