@@ -144,6 +144,12 @@ def kronsum(dtype, _):
 
 
 @factory
+def diag(dtype, _):
+    weights = gaussian((4, 5), dtype)
+    return einop.diag(xr.DataArray(weights, {"y": list("abcd")}, ("y", "x"))), np.diag(weights.flat)
+
+
+@factory
 def algebra(dtype, _):
     a, b = gaussian((14, 14), dtype) / 4, gaussian((14, 14), dtype, seed=2)
     scale = 2 - 1j if a.dtype.kind == "c" else 2.0
