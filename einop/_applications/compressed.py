@@ -144,6 +144,9 @@ class Compressed:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NetCDF-4 file for `einop.load`. A failed write leaves any old file whole."""
+        netcdf.write(path, self._contents())
+
+    def _contents(self) -> netcdf.Contents:
         arrays = {"U": self.U, "s": self.s, "V": self.V, "errors": self._errors}
         facts = {
             "relative_error": self.relative_error,
@@ -154,7 +157,7 @@ class Compressed:
             "attrs": self._attrs,
             "input_bytes": self._input_bytes,
         }
-        netcdf.write(path, netcdf.Contents("compressed", arrays, facts))
+        return netcdf.Contents("compressed", arrays, facts)
 
     @classmethod
     def _from_contents(cls, contents: netcdf.Contents) -> Self:

@@ -234,8 +234,16 @@ class PCA(Estimator):
             return figures.spectrum(shares, "share of the variance")
         if kind != "components":
             raise ValueError(f'kind must be "components" or "variance", not {kind!r}')
+        return figures.patterns(*self._patterns())
+
+    def _patterns(self) -> tuple[list[Tensor], list[str]]:
+        """The components, labelled, and a title for each."""
+        shares = np.asarray(self.explained_variance_ratio_)
         titles = [f"component {i}: {share:.1%} of the variance" for i, share in enumerate(shares)]
-        return figures.patterns(list(self.components_), titles)
+        if self._table_labels is None:
+            return list(self.components_), titles
+        columns = Modes.parse({"feature": list(map(str, self._table_labels))}, "columns")
+        return [columns.label(loadings) for loadings in self.components_], titles
 
     def __sklearn_tags__(self) -> Any:
         from sklearn.utils import InputTags, Tags, TargetTags, TransformerTags
