@@ -1,67 +1,96 @@
-"""The smallest triplets of A, as the largest of its inverse."""
+"""The smallest triplets of A, as the largest of its inverse.
 
+A value θ of the inverse, found to a relative residual r, leaves a residual of r / θ in A after
+one more solve (Ericsson and Ruhe, 1980). So the inverse needs only as many digits as A's
+tolerance asks. Values far apart are found in stages, each deflated from the next.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from einop._backends.base import Backend
+from einop._backends.assembly import has_entries
+from einop._backends.base import Backend, Cost
 from einop._backends.composite import ScaledPermuted
-from einop._backends.factorized import factor_bytes, pseudo_inverse
+from einop._backends.factorized import inversions
+from einop._backends.solver import ROUNDING, Inversion
+from einop._backends.sparse_solvers import Augmented
 from einop._krylov.basis import orthonormal
 from einop._krylov.bidiagonalization import Bidiagonalization
 from einop._krylov.convergence import Tolerance
 from einop._krylov.deflation import RELIABLE_RANGE, Deflated
 from einop._krylov.factorization import Ritz
 from einop._krylov.iteration import StopReason
+from einop._krylov.normal import NormalFactorization
 from einop._krylov.start import cold_start, estimate_norm
-from einop._routes.direct import formed
-from einop._routes.monitor import CountingOperator, Monitor, NotFinite
+from einop._routes.monitor import CountingOperator, Monitor, NotFinite, OutOfRange
 from einop._routes.planning import make_plan
 from einop._routes.request import Request
 from einop._routes.triplets import Triplets, verified
 from einop._support import memory, threads
-from einop._support.arrays import Array, double, random_block, row_norms, small_svd, unit_rows
+from einop._support.arrays import Array, epsilon, random_block, row_norms, small_svd, unit_rows
 
 _MOST_RESTARTS = 300
 _LOOSEST_SOLVE = 1e-3
+_LOOSEST_RESIDUAL = 1e-4  # relative to the value, unless `tol` itself is looser
+_SAFETY = 0.3
+_WIDEST_RANGE = 1e20
+_NULL = 20 * ROUNDING
+_ALWAYS_WORTH_BYTES = 512 * memory.MIB
+_PLAIN_STEPS = 20_000  # what the iteration on A may take where the inverse is of most use
+_VECTORS_A_STEP = 20
+
+
+class _TooDear(Exception):
+    """The factors would not fit, or would take longer than iterating without them."""
 
 
 def inverse_pays(operator: CountingOperator) -> bool:
-    """Whenever the factors fit. Sparse fill costs time as well, so it gets less room."""
-    if not operator.cost.entries:
-        return False
-    matrix = operator.backend.entries()
-    room = memory.limit() // 2 if isinstance(matrix, np.ndarray) else 2 * memory.budget()
-    return factor_bytes(matrix) <= room
+    """Whether the entries are at hand. The route itself declines if their factors are too dear."""
+    return has_entries(operator.backend)
 
 
 def through_inverse(operator: CountingOperator, request: Request) -> Triplets | None:
-    tall = operator.tall
+    """Verified triplets from the first factorisation that meets the request, or the last one's."""
+    tall, triplets = operator.tall, None
+    if not request.inverse and (tall.cost.work is None or tall.cost.streamed):
+        raise ValueError(
+            'method="inverse" needs the entries in memory, or a solve of your own as inverse=; '
+            'method="ritz" needs only products'
+        )
     # Solves run in SciPy's BLAS and the rest in NumPy's, whose idle threads spin and compete.
     with threads.serial_blas():
         norm = estimate_norm(tall, request.rng)
+    with suppress(_TooDear):
+        for inversion in _inversions(tall, request, norm):
+            # A matrix can be so nearly singular that the solves overflow.
+            with threads.serial_blas(), suppress(NotFinite, OutOfRange):
+                triplets = _triplets(tall, _view(inversion), request, norm)
+                if request.is_met_by(triplets) or triplets.stop_reason is not StopReason.CONVERGED:
+                    break
+            del inversion  # before the next is made
+    return triplets
+
+
+def _inversions(tall: CountingOperator, request: Request, norm: float) -> Iterator[Inversion]:
+    def guard(nbytes: float, work: float) -> None:
+        if request.method == "inverse":
+            advice = 'use method="ritz", or give a solve as inverse='
+            return memory.require(nbytes, "factorising this operator", advice)
+        step = (tall.cost.work or 0) + _VECTORS_A_STEP * tall.shape[1]
+        is_slow = nbytes > _ALWAYS_WORTH_BYTES and work > _PLAIN_STEPS * step
+        if is_slow or nbytes > memory.limit():
+            raise _TooDear
+
     if request.inverse:
         given = request.inverse.T if tall.flipped else request.inverse
         _check_inverts(given, tall, request.rng)
-        inverse: Backend | None = ScaledPermuted(given, norm or 1)
-    else:
-        inverse = _factorized(tall, norm, request.rng)
-    if inverse is None:
-        return None
-    # The adjoint of the inverse is tall too, and has A's own vectors on A's own sides.
-    mirror = CountingOperator(ScaledPermuted(inverse.T, conjugate=True), Monitor())
-    with threads.serial_blas():
-        try:
-            left, right, stop_reason = _leading(mirror, request, tall.monitor, norm)
-        except NotFinite:  # so nearly singular that the solves overflow
-            return None
-        # The values come from A itself, and this also settles how vectors pair up at zero.
-        left, right = left.astype(tall.dtype), right.astype(tall.dtype)
-        turn_left, values, turn_right = small_svd(left.conj() @ tall.forward(right).T)
-        left, right = turn_left.T[::-1] @ left, turn_right.conj()[::-1] @ right
-        values = values[::-1].astype(np.float64)
-        triplets = Triplets(left, values, right, max(norm, values[-1]), "inverse", stop_reason)
-        return verified(tall, triplets)
+        yield Inversion(ScaledPermuted(given, norm or 1), norm or 1)
+    elif norm:
+        tall.monitor.passes += 1
+        yield from inversions(tall.backend, guard, regularize=True)
 
 
 def _check_inverts(inverse: Backend, tall: CountingOperator, rng: np.random.Generator) -> None:
@@ -76,55 +105,165 @@ def _check_inverts(inverse: Backend, tall: CountingOperator, rng: np.random.Gene
         )
 
 
-def _factorized(tall: CountingOperator, norm: float, rng: np.random.Generator) -> Backend | None:
-    if tall.cost.work is None or tall.cost.streamed:
-        raise ValueError(
-            'method="inverse" needs the entries in memory, or a solve of your own as inverse=; '
-            'method="ritz" needs only products'
-        )
-    task, advice = "factorising this operator", 'use method="ritz", or give a solve as inverse='
-    matrix = tall.backend.entries() if tall.cost.entries else None
-    if matrix is None or isinstance(matrix, np.ndarray):
-        memory.require(
-            2 * tall.shape[0] * tall.shape[1] * double(tall.dtype).itemsize, task, advice
-        )
-    else:  # the envelope overstates the fill of a good ordering several times
-        memory.require(factor_bytes(matrix) / 8, task, advice)
-    tall.monitor.passes += matrix is not None
-    return pseudo_inverse(formed(tall) if matrix is None else matrix, norm, rng) if norm else None
+class _Root(Backend):
+    """A square root of a Hermitian positive definite solve, known only through `normal`."""
+
+    def __init__(self, solver: Backend, solve: Callable[[Array], Array]) -> None:
+        self.solver, self.solve = solver, solve
+        self.shape, self.dtype = (solver.shape[0],) * 2, solver.dtype
+
+    @property
+    def cost(self) -> Cost:
+        return replace(self.solver.cost, work=(self.solver.cost.work or 0) / 2)
+
+    def normal(self, block: Array) -> Array:
+        return self.solve(block)
+
+    def _forward(self, block: Array) -> Array:
+        raise NotImplementedError
+
+    _backward = _forward
+
+
+@dataclass(frozen=True)
+class _View:
+    """An operator whose right vectors are A's, with the value `(scale / σ) ** (1 / power)`."""
+
+    operator: CountingOperator
+    scale: float
+    power: int
+    solver: Backend
+
+    @property
+    def is_one_sided(self) -> bool:
+        return isinstance(self.operator.backend, _Root)
+
+    def values_of_a(self, values: Array) -> Array:
+        bounded = np.clip(values.astype(np.float64), 1 / _WIDEST_RANGE, _WIDEST_RANGE)
+        return self.scale / bounded**self.power
+
+    def least_value_of_a(self, values: Array) -> float:
+        """Zero where it cannot be told from the damping of an augmented system."""
+        least = float(self.values_of_a(values)[0])
+        damping = self.solver.damping if isinstance(self.solver, Augmented) else 0
+        return least if least > 2 * damping * self.scale else 0.0
+
+    def is_reliable(self, values: Array) -> Array:
+        """Which of a stage's values are near enough to its largest to have all their digits."""
+        return values >= RELIABLE_RANGE ** (0.5 if self.is_one_sided else 1) * values[0]
+
+
+def _view(inversion: Inversion) -> _View:
+    solver, power = inversion.solver, 1
+    backend: Backend
+    if isinstance(solver, Augmented):
+        backend = _Root(solver, solver.right_resolvent)
+    elif inversion.is_definite:
+        backend, power = _Root(solver, solver.forward), 2
+    else:  # the adjoint of the inverse is tall too, and has A's own vectors on A's own sides
+        backend = ScaledPermuted(solver.T, conjugate=True)
+    return _View(CountingOperator(backend, Monitor()), abs(inversion.scale), power, solver)
+
+
+def _triplets(tall: CountingOperator, view: _View, request: Request, norm: float) -> Triplets:
+    left, right, stop_reason = _leading(view, request, tall.monitor, norm)
+    # The values come from A itself, and this also settles how vectors pair up at zero.
+    left, right = left.astype(tall.dtype, copy=False), right.astype(tall.dtype, copy=False)
+    turn_left, values, turn_right = small_svd(left.conj() @ tall.forward(right).T)
+    left, right = turn_left.T[::-1] @ left, turn_right.conj()[::-1] @ right
+    values = values[::-1].astype(np.float64)
+    triplets = Triplets(left, values, right, max(norm, values[-1]), "inverse", stop_reason)
+    return verified(tall, triplets)
 
 
 def _leading(
-    mirror: CountingOperator, request: Request, monitor: Monitor, norm: float
+    view: _View, request: Request, monitor: Monitor, norm: float
 ) -> tuple[Array, Array, StopReason]:
     """The left and right vectors of A, a stage for every few decades of their values."""
-    rng, dtype = request.rng, mirror.dtype
-    left, right = (np.zeros((0, length), dtype) for length in mirror.shape)
-    tolerance = Tolerance(request.tolerance.nominal * RELIABLE_RANGE, dtype, max(mirror.shape))
+    rng, operator = request.rng, view.operator
+    left, right = (np.zeros((0, length), operator.dtype) for length in operator.shape)
     allowed = _MOST_RESTARTS if request.max_restarts is None else request.max_restarts
-    stop_reason = StopReason.CONVERGED
-    while len(left) < request.k:
+    stop_reason, least = StopReason.CONVERGED, np.inf
+    while len(right) < request.k:
+        tolerance = _StageTolerance(
+            None, operator.dtype, 1, 1, request.tolerance, view, norm, least
+        )
         stage = replace(
             request,
-            k=request.k - len(left),
+            k=request.k - len(right),
             which="largest",
             method="ritz",
             tolerance=tolerance,
             inverse=None,
             max_restarts=max(0, allowed - monitor.restarts),
         )
-        plan = make_plan(mirror, stage, sum(mirror.shape) * dtype.itemsize)
-        remainder = Deflated(mirror, left, right)
-        factorization = Bidiagonalization(remainder, rng, checks_adjoint=False)
-        wanted, stop_reason = cold_start(factorization, plan).run(_Reciprocal(monitor, norm))
+        remainder = Deflated(operator, left, right)
+        values, vectors, stop_reason = _iterate(view, remainder, stage, monitor)
+        least = min(least, view.least_value_of_a(values))
         if stop_reason is StopReason.CONVERGED:
-            wanted = wanted.take(wanted.values >= RELIABLE_RANGE * wanted.values[0])
-        # One more solve each way damps the errors that A would magnify.
-        new_right = remainder.adjoint(factorization.left_vectors(wanted))
-        right = orthonormal(np.concatenate([right, unit_rows(new_right)]), rng)
-        new_left = remainder.forward(right[len(left) :])
-        left = orthonormal(np.concatenate([left, unit_rows(new_left)]), rng)
+            vectors = vectors[view.is_reliable(values)]
+        # One more solve damps the errors that A would magnify.
+        if view.is_one_sided:
+            left = right = _extended(right, remainder.normal(vectors), rng)
+        else:
+            right = _extended(right, remainder.adjoint(vectors), rng)
+            left = _extended(left, remainder.forward(right[len(left) :]), rng)
+    if isinstance(view.solver, Augmented):
+        left = _left_vectors(view.solver, right, rng)
     return left, right, stop_reason
+
+
+def _iterate(
+    view: _View, remainder: Deflated, stage: Request, monitor: Monitor
+) -> tuple[Array, Array, StopReason]:
+    """The largest values of `remainder`, with their left vectors, or right if it has no others."""
+    operator, observer = view.operator, _Reciprocal(monitor, view)
+    if view.is_one_sided:
+        plan = make_plan(operator, stage, operator.shape[1] * operator.dtype.itemsize)
+        lanczos = NormalFactorization(remainder, operator.dtype, stage.rng)
+        wanted, stop_reason = cold_start(lanczos, plan).run(observer)
+        return wanted.values, lanczos.right_vectors(wanted), stop_reason
+    plan = make_plan(operator, stage, sum(operator.shape) * operator.dtype.itemsize)
+    golub_kahan = Bidiagonalization(remainder, stage.rng, checks_adjoint=False)
+    wanted, stop_reason = cold_start(golub_kahan, plan).run(observer)
+    return wanted.values, golub_kahan.left_vectors(wanted), stop_reason
+
+
+def _extended(found: Array, more: Array, rng: np.random.Generator) -> Array:
+    return orthonormal(np.concatenate([found, unit_rows(more)]), rng)
+
+
+def _left_vectors(solver: Augmented, right: Array, rng: np.random.Generator) -> Array:
+    """Those that go with these right vectors; for a null vector, any null vector of Aᴴ."""
+    _, values, turn = small_svd(solver.matrix @ right.T)
+    is_null = values <= _NULL * max(1, np.sqrt(right.shape[1]) / 10)
+    # Smallest first: each left vector is polluted mainly by those of smaller values.
+    images = unit_rows(solver.adjoint((turn.conj() @ right)[~is_null][::-1]))
+    null = random_block(rng, int(is_null.sum()), solver.shape[1], solver.dtype)
+    if not len(null):
+        return orthonormal(images, rng)
+    for _ in range(3):
+        null = orthonormal(solver.left_resolvent(null), rng)
+    return _extended(null, images, rng)
+
+
+@dataclass(frozen=True)
+class _StageTolerance(Tolerance):
+    """The residual in the inverse that leaves A's own within `of_a`."""
+
+    of_a: Tolerance = None  # type: ignore[assignment]
+    view: _View = None  # type: ignore[assignment]
+    norm_of_a: float = 1.0
+    least_found: float = np.inf
+
+    def aim(self, values: Array, norm: float) -> float:
+        values = values[self.view.is_reliable(values)]
+        own = self.view.values_of_a(values)
+        least = min(self.least_found, self.view.least_value_of_a(values))
+        goal = self.of_a.aim(np.array([least]), self.norm_of_a)
+        loosest = max(self.of_a.nominal, _LOOSEST_RESIDUAL)
+        relative = goal / own[-1] if goal < loosest * own[-1] else loosest
+        return float(max(_SAFETY * relative * values[-1], 4 * epsilon(self.dtype) * norm))
 
 
 @dataclass
@@ -132,12 +271,14 @@ class _Reciprocal:
     """Reports the progress of an iteration on the inverse in terms of A."""
 
     monitor: Monitor
-    norm: float
+    view: _View
 
     def restarted(self) -> None:
         self.monitor.restarted()
 
     def checked(self, wanted: Ritz, aim: float, shortfall: float) -> bool:
-        scale = self.norm / np.maximum(wanted.values, 1e-100 * wanted.values[0] or 1)
-        of_a = wanted._replace(values=scale, residuals=wanted.residuals * scale)
-        return self.monitor.checked(of_a, aim * scale[0], shortfall)
+        values = self.view.values_of_a(wanted.values)
+        sizes = np.maximum(wanted.values, 1 / _WIDEST_RANGE)
+        relative = np.minimum(wanted.residuals, sizes) / sizes
+        of_a = wanted._replace(values=values, residuals=relative * values)
+        return self.monitor.checked(of_a, aim / sizes[0] * values[0], shortfall)

@@ -1,0 +1,86 @@
+"""What every factorisation gives: solves with a matrix that was first scaled to size one."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from einop._backends.base import Backend
+from einop._support.arrays import Array, double, epsilon
+
+Guard = Callable[[float, float], None]
+"""Gets the bytes and the multiply-adds of a factorisation to come, and raises to prevent it."""
+
+ROUNDING = epsilon(np.float64)
+SHIFT = 32 * ROUNDING
+"""Added to a semidefinite matrix of size one, this makes it definite and moves no vector."""
+
+
+class Singular(ArithmeticError):
+    """The factorisation met a zero pivot."""
+
+
+class Solver(Backend):
+    """An inverse, applied in double precision whatever the precision of the block."""
+
+    @abstractmethod
+    def _solve(self, block: Array, transposed: bool) -> Array:
+        """The inverse, or its plain transpose, times each row of a double-precision block."""
+
+    @property
+    def kind(self) -> str:
+        return "inverse"
+
+    def _forward(self, block: Array) -> Array:
+        return self._solve(block, False)
+
+    def _backward(self, block: Array) -> Array:
+        return self._solve(block, True)
+
+
+@dataclass(frozen=True)
+class Inversion:
+    """`solver` is the pseudo-inverse of `A / scale`."""
+
+    solver: Backend
+    scale: complex
+    is_definite: bool = False
+    """Whether `solver` is Hermitian positive definite."""
+
+
+def binary_scale(values: Array) -> float:
+    """The power of two just under the largest magnitude: dividing by it rounds nothing."""
+    if values.dtype.kind == "c":
+        largest = float(np.abs(values).max(initial=0))
+    else:
+        largest = max(float(values.max(initial=0)), -float(values.min(initial=0)))
+    if not math.isfinite(largest):
+        raise ValueError("the operator has NaN or infinite entries; fill or drop them")
+    return math.ldexp(1.0, max(math.frexp(largest)[1] - 1, -1022)) if largest else 1.0
+
+
+def diagonal_sign(diagonal: Array) -> int:
+    """1 or -1 if this could be the diagonal of a semidefinite matrix of that sign, or else 0."""
+    real = diagonal.real
+    return 1 if real.min() >= 0 else -1 if real.max() <= 0 else 0
+
+
+def scaled_copy(matrix: Array, scale: float) -> Array:
+    """`matrix / scale` in double precision, laid out for LAPACK."""
+    return np.divide(matrix, scale, dtype=double(matrix.dtype), order="F")
+
+
+def is_hermitian(matrix: Array, tolerance: float) -> bool:
+    """Whether no entry of a square ndarray is further than `tolerance` from its mirror image."""
+    first, height = 0, 1  # most matrices fail on their first row
+    while first < len(matrix):
+        rows = slice(first, first + height)
+        difference = np.subtract(
+            matrix[rows, first:], matrix[first:, rows].conj().T, dtype=double(matrix.dtype)
+        )
+        if not np.abs(difference).max() <= tolerance:
+            return False
+        first, height = first + height, 128
+    return True

@@ -1,0 +1,233 @@
+"""Inverses of a sparse matrix from SuperLU.
+
+A definite or diagonally dominant matrix needs no pivoting (Higham, Accuracy and Stability of
+Numerical Algorithms, chapters 9 and 10), so it can take a symmetric ordering, which fills in
+about half as much. A tall or very singular one goes through the augmented system
+`[[w I, A], [Aᴴ, -δ I]]` (Björck, Numerical Methods for Least Squares Problems, section 2.5).
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import splu
+
+from einop._backends import fill
+from einop._backends.base import Cost
+from einop._backends.dense_solvers import dense_inversion
+from einop._backends.solver import (
+    ROUNDING,
+    SHIFT,
+    Guard,
+    Inversion,
+    Singular,
+    Solver,
+    binary_scale,
+    diagonal_sign,
+)
+from einop._support import memory
+from einop._support.arrays import Array, double, random_block, row_norms, unit_rows
+
+_WEIGHTS = 3e-2, 1e-5, 1e-8, 1e-12  # each serves singular values within a few decades of itself
+_SMALL_BYTES = 64 * memory.MIB
+_DENSE_BYTES = 512 * memory.MIB
+_GROWTH = 1.5  # SuperLU enlarges its arrays by half at a time
+_WORKSPACE_VECTORS = 50
+_MOST_ENTRIES = 2**31 - 1  # SuperLU indexes each factor with 32 bits
+
+
+def sparse_inversions(matrix: Any, regularize: bool, guard: Guard) -> Iterator[Inversion]:
+    """Factorisations of a square or tall matrix, each dearer and more robust than the last."""
+    matrix, scale = scaled_csc(matrix)
+    rows, cols = matrix.shape
+    if _fills_in(matrix):
+        guard(3 * rows * cols * matrix.dtype.itemsize, 0)
+        dense = dense_inversion(matrix.toarray(), regularize)
+        yield Inversion(dense.solver, dense.scale * scale, dense.is_definite)
+    elif rows == cols:
+        with suppress(Singular):
+            yield _square(matrix, scale, regularize, guard)
+    if regularize:
+        yield from (Inversion(solver, scale) for solver in _augmented_solvers(matrix, guard))
+
+
+def _augmented_solvers(matrix: Any, guard: Guard) -> Iterator["Augmented"]:
+    """Those whose damping would blur small values come last."""
+    postponed = []
+    for weight in _WEIGHTS:
+        with suppress(Singular):
+            solver = Augmented(matrix, weight, guard)
+            if solver.blurs_values():
+                postponed.append(weight)
+            else:
+                yield solver
+            del solver
+    yield from (Augmented(matrix, weight, guard) for weight in reversed(postponed))
+
+
+def scaled_csc(matrix: Any) -> tuple[Any, float]:
+    """A canonical copy in double precision with entries of size one, and the scale taken out."""
+    matrix = scipy.sparse.csc_matrix(matrix, dtype=double(matrix.dtype), copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    scale = binary_scale(matrix.data)
+    matrix.data /= scale
+    return matrix, scale
+
+
+def _square(matrix: Any, scale: float, regularize: bool, guard: Guard) -> Inversion:
+    size, diagonal = matrix.shape[0], matrix.diagonal()
+    magnitudes = abs(matrix)
+    is_dominant = any(
+        (magnitudes.sum(axis).A1 - 2 * np.abs(diagonal)).max() <= SHIFT / 2 for axis in (0, 1)
+    )
+    sign = diagonal_sign(diagonal)
+    if sign and np.abs((matrix - matrix.conj().T).data).max(initial=0) <= 4 * ROUNDING:
+        shifted = sign * matrix + SHIFT * regularize * scipy.sparse.identity(size, format="csc")
+        with suppress(Singular):
+            solver = SparseLU(shifted, guard, pivots=False, copies=1 if is_dominant else 2)
+            is_definite = is_dominant or solver.has_positive_pivots()
+            if is_definite or solver.is_stable():
+                return Inversion(solver, sign * scale, is_definite)
+            del solver
+    with suppress(Singular):
+        return Inversion(SparseLU(matrix, guard, pivots=not is_dominant), scale)
+    if not regularize:
+        raise Singular
+    nudges = 2 * ROUNDING * np.random.default_rng(0).uniform(1, 2, size)
+    return Inversion(SparseLU(matrix + scipy.sparse.diags(nudges, format="csc"), guard), scale)
+
+
+def _fills_in(matrix: Any) -> bool:
+    """Whether sparse factors would be so full that LAPACK's dense ones come sooner."""
+    rows, cols = matrix.shape
+    is_treelike = matrix.nnz < 6 * rows  # a wide envelope then need not mean much fill
+    if is_treelike or rows * cols * matrix.dtype.itemsize > min(_DENSE_BYTES, memory.limit() / 8):
+        return False
+    dense_work = cols**3 / 3 if rows == cols else 2 * rows * cols**2
+    square = matrix if rows == cols else _augmented(matrix, 1)
+    return bool(np.square(fill.envelope(square)).sum() > dense_work / 4)
+
+
+def _augmented(matrix: Any, weight: float) -> Any:
+    top, bottom = (scipy.sparse.identity(size) for size in matrix.shape)
+    return scipy.sparse.bmat([[weight * top, matrix], [matrix.conj().T, -SHIFT * bottom]], "csc")
+
+
+class SparseLU(Solver):
+    """The inverse of a square CSC matrix. `copies` of the factors must fit in memory."""
+
+    def __init__(self, matrix: Any, guard: Guard, pivots: bool = True, copies: int = 1) -> None:
+        self.matrix, self.pivots = matrix, pivots
+        self.shape, self.dtype = matrix.shape, matrix.dtype
+        # Minimum degree takes quadratic time over a dense row, which COLAMD sets aside.
+        is_crowded = np.diff(matrix.indptr).max() > fill.crowded(self.shape[0])
+        self.ordering = "COLAMD" if pivots or is_crowded else "MMD_AT_PLUS_A"
+        # SuperLU is unsafe on a matrix whose very pattern is singular.
+        if not matrix.diagonal().all() and not (pivots and _has_full_pattern(matrix)):
+            raise Singular
+        self._check_size(guard, copies)
+        self._factorize()
+
+    def _check_size(self, guard: Guard, copies: int) -> None:
+        """Count the fill only where cruder bounds leave it in doubt."""
+        size, itemsize = self.shape[0], self.dtype.itemsize
+        entry_bytes = (itemsize + 4) * (_GROWTH + copies - 1)
+        if size**2 * entry_bytes <= _SMALL_BYTES:
+            return
+        banded = (4 if self.pivots else 2) * fill.envelope(self.matrix).sum() * entry_bytes
+        if banded <= min(memory.limit() / 4, 4 * _DENSE_BYTES):
+            return
+        counts = fill.column_counts(self.matrix, self.ordering, self.pivots)
+        nbytes = 2 * counts.sum() * entry_bytes + _WORKSPACE_VECTORS * size * itemsize
+        guard(nbytes, float(np.square(counts).sum()))
+        if counts.sum() > _MOST_ENTRIES:
+            guard(np.inf, np.inf)
+
+    def _factorize(self) -> None:
+        options = {} if self.pivots else {"SymmetricMode": True}
+        try:
+            self.factors = splu(self.matrix, self.ordering, float(self.pivots), options=options)
+        except RuntimeError as error:
+            if "singular" not in str(error):
+                raise
+            raise Singular from None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """SuperLU's factors cannot be pickled, so they are computed again."""
+        return {name: value for name, value in vars(self).items() if name != "factors"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._factorize()
+
+    @property
+    def cost(self) -> Cost:
+        return Cost(work=self.factors.nnz)
+
+    def has_positive_pivots(self) -> bool:
+        """For a Hermitian matrix, whether it is positive definite."""
+        factors = self.factors
+        is_symmetric = np.array_equal(factors.perm_r, factors.perm_c)
+        return is_symmetric and bool(factors.U.diagonal().real.min() > 0)
+
+    def is_stable(self) -> bool:
+        """Whether a trial solve has the backward error that pivoting would have given."""
+        target = random_block(np.random.default_rng(0), 1, self.shape[0], self.dtype)
+        with np.errstate(all="ignore"):
+            solution = self._solve(target, False)
+            residual = row_norms((self.matrix @ solution.T).T - target)[0]
+            return bool(residual <= SHIFT * row_norms(solution)[0] < np.inf)
+
+    def _solve(self, block: Array, transposed: bool) -> Array:
+        return self.factors.solve(block.T, "T" if transposed else "N").T
+
+
+def _has_full_pattern(matrix: Any) -> bool:
+    from scipy.sparse.csgraph import structural_rank
+
+    return bool(structural_rank(scipy.sparse.csr_matrix(matrix != 0)) == matrix.shape[0])
+
+
+class Augmented(Solver):
+    """Tikhonov's inverse `(AᴴA + w δ I)⁻¹ Aᴴ`, for any rank, with δ a few rounding errors."""
+
+    def __init__(self, matrix: Any, weight: float, guard: Guard) -> None:
+        rows, cols = matrix.shape
+        self.matrix, self.weight = matrix, weight
+        self.damping = (weight * SHIFT) ** 0.5
+        self.system = SparseLU(_augmented(matrix, weight), guard)
+        self.shape, self.dtype = (cols, rows), matrix.dtype
+        self.top, self.bottom = slice(rows), slice(rows, None)
+
+    @property
+    def cost(self) -> Cost:
+        return self.system.cost
+
+    def _corner(self, block: Array, takes: slice, gives: slice) -> Array:
+        padded = np.zeros((len(block), self.system.shape[0]), self.dtype)
+        padded[:, takes] = block
+        return np.ascontiguousarray(self.system.forward(padded)[:, gives])
+
+    def _solve(self, block: Array, transposed: bool) -> Array:
+        if transposed:
+            return self._corner(block.conj(), self.bottom, self.top).conj()
+        return self._corner(block, self.top, self.bottom)
+
+    def blurs_values(self) -> bool:
+        """Whether A has values that are not zero, yet too small to stand out from the damping."""
+        vector = random_block(np.random.default_rng(0), 1, self.shape[0], self.dtype)
+        with np.errstate(all="ignore"):
+            for _ in range(2):
+                vector = unit_rows(self.right_resolvent(vector))
+        return bool(10 * SHIFT < np.linalg.norm(self.matrix @ vector[0]) < self.damping)
+
+    def right_resolvent(self, block: Array) -> Array:
+        """`(AᴴA + w δ I)⁻¹` times each row. Unlike A⁺, it is led by the null vectors of A."""
+        return self._corner(block, self.bottom, self.bottom) / -self.weight
+
+    def left_resolvent(self, block: Array) -> Array:
+        """`(A Aᴴ + w δ I)⁻¹` times each row."""
+        return self._corner(block, self.top, self.top) / SHIFT
