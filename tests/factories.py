@@ -13,6 +13,8 @@ import einop
 from einop import EinsteinOperator
 
 FACTORIES = {}
+# Those that give only products, and have several modes on a side.
+HIDDEN = {"linear_operator", "pylops_operator", "function", "batched_function"}
 
 
 def factory(function):
@@ -205,3 +207,49 @@ def zarr(dtype, folder):
 def dask(dtype, _):
     source = pytest.importorskip("dask.array").from_array(tensor(dtype), ((1, 3), 5, 3, (4, 2)))
     return EinsteinOperator(source, [3, 1]), tensor(dtype).transpose(3, 1, 0, 2).reshape(30, 12)
+
+
+@factory
+def weighted_stream(dtype, _):
+    left, right = gaussian((4, 5), dtype, 2), gaussian((3, 6), dtype, 3)
+    stream, matrix = column_slabs(dtype, _)
+    return einop.diag(left) @ stream @ einop.diag(right), left.reshape(
+        -1, 1
+    ) * matrix * right.ravel()
+
+
+@factory
+def shifted_kronsum(dtype, _):
+    A, matrix = kronsum(dtype, _)
+    identity = scipy.sparse.identity(20, dtype)
+    return 3 * identity - A, 3 * identity.toarray() - matrix
+
+
+@factory
+def sparse_product(dtype, _):
+    A, matrix = scipy_sparse(dtype, _)
+    return A.H @ A + einop.diag(np.ones(18, dtype)), matrix.conj().T @ matrix + np.eye(
+        18, dtype=dtype
+    )
+
+
+@factory
+def vstack(dtype, _):
+    parts = [matrix_view(dtype, _), cp_tensor(dtype, _), row_slabs(dtype, _)]
+    return einop.vstack(A for A, _ in parts), np.vstack([matrix for _, matrix in parts])
+
+
+@factory
+def hstack(dtype, _):
+    field = xr.DataArray(tensor(dtype), {"d": np.arange(6)}, list("abcd"))
+    parts = field.isel(d=slice(2)), field.isel(d=slice(2, 6)).transpose(*"dbca")
+    operators = [
+        EinsteinOperator(part, rows=sorted({*"ab"}, key=part.dims.index)) for part in parts
+    ]
+    return einop.hstack(operators, dim="d"), tensor(dtype).reshape(20, 18)
+
+
+@factory
+def split_stream(dtype, _):
+    expected = tensor(dtype).transpose(0, 3, 1, 2).reshape(24, 15)
+    return column_slabs(dtype, _)[0].split(rows=[0, 3]), expected

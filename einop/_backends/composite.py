@@ -1,63 +1,165 @@
-"""Backends made of other backends: the lazy algebra."""
+"""The lazy algebra: sums, products, and a matrix scaled or reordered.
 
+Sums of sums and products of products are kept flat, so that a loop does not deepen them.
+"""
+
+import copy
+import functools
+import math
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from einop._backends.base import Backend, Cost
+from einop._backends.entries import (
+    FEW_ENTRIES,
+    Footprint,
+    as_ndarray,
+    if_cheap,
+    own_copy,
+    product_entries,
+)
+from einop._backends.nesting import Composite, Transpose, both_products, depth, uses
+from einop._backends.rowwise import SlabView
 from einop._backends.slabs import Slab, Slabbed, slabbed
-from einop._support.arrays import Array
+from einop._support.arrays import Array, double
+
+_MOST_FACTORS_WITH_OFFERS = 16
 
 
-def combined_cost(parts: Sequence[Backend]) -> Cost:
-    """The cost of using each part once."""
-    costs = [part.cost for part in parts]
-    works = [cost.work for cost in costs]
-    return Cost(
-        work=None if None in works else sum(filter(None, works)),
-        width=max((cost.width for cost in costs), default=1),
-        streamed=any(cost.streamed for cost in costs),
-    )
-
-
-class Sum(Backend):
-    """A + B + ..."""
+class Sum(Composite):
+    """a A + b B + ..., with each backend once, however often it was added."""
 
     def __init__(self, *terms: Backend) -> None:
-        # Flat, so that a sum built in a loop is not as deep as the loop is long.
-        self.terms: list[Backend] = [
-            inner for term in terms for inner in (term.terms if isinstance(term, Sum) else [term])
-        ]
         self.shape = terms[0].shape
-        self.dtype = np.result_type(*(term.dtype for term in terms))
+        self.dtype = np.result_type(*{term.dtype for term in terms})
+        self.positions: dict[Backend, int] = {}
+        self.coefficients: Array = np.zeros(0)
+        self.depth, self.uses = 1, 0
+        with np.errstate(all="ignore"):
+            # The longest sum first, since that one is copied whole and not term by term.
+            for backend, scale in sorted(map(_unscaled, terms), key=_count_of_terms, reverse=True):
+                if not isinstance(backend, Sum):
+                    self._include([backend], np.array([scale]))
+                elif self.positions:
+                    self._include(backend.parts, scale * backend.coefficients)
+                else:
+                    self.positions = backend.positions.copy()
+                    self.coefficients = scale * backend.coefficients
+                    self.depth, self.uses = backend.depth, backend.uses
+
+    def _include(self, parts: Sequence[Backend], coefficients: Array) -> None:
+        for part in parts:
+            if part not in self.positions:
+                self.positions[part] = len(self.positions)
+                self.depth, self.uses = max(self.depth, depth(part) + 1), self.uses + uses(part)
+        added = np.zeros(len(self.positions) - len(self.coefficients), coefficients.dtype)
+        self.coefficients = np.concatenate([self.coefficients, added])
+        self.coefficients[[self.positions[part] for part in parts]] += coefficients
 
     @property
-    def cost(self) -> Cost:
-        return combined_cost(self.terms)
+    def parts(self) -> Sequence[Backend]:
+        return list(self.positions)
+
+    @functools.cached_property
+    def combination(self) -> list[tuple[complex, Backend]]:
+        """Each part with its coefficient: a Python number, which never widens the precision."""
+        scales = [scale if scale.imag else scale.real for scale in self.coefficients.tolist()]
+        return list(zip(scales, self.positions, strict=True))
+
+    @property
+    def terms(self) -> list[Backend]:
+        return [part if scale == 1 else scaled(part, scale) for scale, part in self.combination]
 
     def _forward(self, block: Array) -> Array:
-        return sum((term.forward(block) for term in self.terms[1:]), self.terms[0].forward(block))
+        total: Any = None
+        for scale, part in self.combination:
+            total = _accumulated(total, scale, part.forward(block))
+        return total
 
     def _backward(self, block: Array) -> Array:
-        return sum((term.backward(block) for term in self.terms[1:]), self.terms[0].backward(block))
+        total: Any = None
+        for scale, part in self.combination:
+            total = _accumulated(total, scale, part.backward(block))
+        return total
+
+    def _footprint(self, parts: list[Footprint]) -> Footprint:
+        is_sparse, size = all(part.is_sparse for part in parts), math.prod(self.shape)
+        listed = sum(part.entries for part in parts)
+        return Footprint(min(listed, size) if is_sparse else size, is_sparse)
+
+    def entries(self) -> Any:
+        is_sparse = self.footprint is not None and self.footprint.is_sparse
+        total: Any = None
+        for scale, part in self.combination:
+            term = own_copy(part.entries(), self.dtype)
+            total = _accumulated(total, scale, term if is_sparse else as_ndarray(term))
+        return total
+
+    def to_matrix(self) -> Array:
+        return as_ndarray(self.entries()) if self.footprint else super().to_matrix()
+
+    def frobenius_norm(self) -> float:
+        return self._norm_of_entries() if self.footprint else super().frobenius_norm()
 
 
-class Product(Backend):
+def _unscaled(backend: Backend) -> tuple[Backend, complex]:
+    if isinstance(backend, ScaledPermuted) and not (backend.is_reordered or backend.conjugate):
+        return backend.inner, backend.scale
+    return backend, 1.0
+
+
+def _count_of_terms(pair: tuple[Backend, complex]) -> int:
+    return len(pair[0].positions) if isinstance(pair[0], Sum) else 0
+
+
+def _accumulated(total: Any, scale: complex, term: Any) -> Any:
+    """`total + scale * term`, in the memory of either."""
+    if scale != 1:
+        term *= scale
+    if total is None:
+        return term
+    total += term
+    return total
+
+
+class Product(Composite):
     """A @ B @ ...; with no factors, the identity."""
 
     def __init__(self, factors: Sequence[Backend], shape: tuple[int, int], dtype: np.dtype) -> None:
-        self.factors: list[Backend] = [
-            inner
-            for factor in factors
-            for inner in (factor.factors if isinstance(factor, Product) else [factor])
-        ]
         self.shape, self.dtype = shape, dtype
+        self.factors: list[Backend] = []
+        for factor in factors:
+            self.factors += factor.factors if isinstance(factor, Product) else [factor]
+        levels = (depth(factor) + (not isinstance(factor, Product)) for factor in set(factors))
+        self.depth, self.uses = max(levels, default=1), max(1, sum(map(uses, factors)))
 
     @property
-    def cost(self) -> Cost:
-        return combined_cost(self.factors)
+    def parts(self) -> Sequence[Backend]:
+        return self.factors
+
+    def with_factor(self, position: int, change: Callable[[Backend], Backend]) -> "Product":
+        """This product with one factor changed for another of the same shape."""
+        factor, twin = change(self.factors[position]), copy.copy(self)
+        twin.factors = self.factors.copy()
+        twin.factors[position] = factor
+        twin.dtype = np.promote_types(self.dtype, factor.dtype)
+        twin.depth = max(self.depth, depth(factor) + 1)
+        return twin
+
+    @property
+    def is_short(self) -> bool:
+        return self.is_shallow and len(self.factors) <= _MOST_FACTORS_WITH_OFFERS
+
+    def _transposed(self) -> Backend:
+        if not self.is_short:
+            return Transpose(self)
+        factors = [factor.T for factor in reversed(self.factors)]
+        return Product(factors, (self.shape[1], self.shape[0]), self.dtype)
 
     def _forward(self, block: Array) -> Array:
         for factor in reversed(self.factors):
@@ -69,9 +171,32 @@ class Product(Backend):
             block = factor.backward(block)
         return block if self.factors else block.copy()
 
+    def _footprint(self, parts: list[Footprint]) -> Footprint | None:
+        if len(parts) < 2:
+            return parts[0] if parts else if_cheap(self.shape[0], self.shape)
+        if not self.is_short:
+            return None
+        given, size = sum(part.entries for part in parts), math.prod(self.shape)
+        if not all(part.is_sparse for part in parts):
+            return Footprint(size, False) if size <= max(given, FEW_ENTRIES) else None
+        if not if_cheap(given / len(parts), self.shape):  # too large even to count
+            return None
+        return if_cheap(product_entries([part.entries() for part in self.factors]), self.shape)
+
+    def entries(self) -> Any:
+        if not self.factors:
+            return scipy.sparse.identity(self.shape[0], self.dtype, "csr")
+        if len(self.factors) > 1 and not (self.footprint and self.footprint.is_sparse):
+            return self.to_matrix()
+        matrices = (own_copy(factor.entries(), self.dtype) for factor in self.factors)
+        return functools.reduce(operator.matmul, matrices)
+
+    def frobenius_norm(self) -> float:
+        return self._norm_of_entries() if self.footprint else super().frobenius_norm()
+
 
 @dataclass(eq=False)
-class ScaledPermuted(Backend):
+class ScaledPermuted(Composite):
     """`scale * A[row_order][:, col_order]`, or its conjugate: A in all but its presentation.
 
     It passes on the offers of A, so that `2 * A` and `A.H` are solved as fast as A is.
@@ -86,26 +211,46 @@ class ScaledPermuted(Backend):
     def __post_init__(self) -> None:
         self.shape = self.inner.shape
         self.dtype = np.result_type(self.inner.dtype, self.scale)
+        if isinstance(self.inner, ScaledPermuted):
+            self._absorb(self.inner)
+        self._measure()
+
+    def _absorb(self, inner: "ScaledPermuted") -> None:
+        """Become one wrapper in place of two, unless their scales together leave the range."""
+        scale = inner.scale * (self.scale.conjugate() if inner.conjugate else self.scale)
+        limits = np.finfo(self.dtype)
+        if self.scale and inner.scale and not float(limits.tiny) < abs(scale) < float(limits.max):
+            return
+        self.inner, self.scale = inner.inner, scale
+        self.conjugate ^= inner.conjugate
+        self.row_order = _composed(inner.row_order, self.row_order)
+        self.col_order = _composed(inner.col_order, self.col_order)
+
+    @property
+    def parts(self) -> Sequence[Backend]:
+        return [self.inner]
+
+    @property
+    def is_reordered(self) -> bool:
+        return self.row_order is not None or self.col_order is not None
 
     @property
     def _keeps_kind(self) -> bool:
         """False for a real A with a complex scale, whose fused products take no complex block."""
         return self.dtype == self.inner.dtype
 
-    @property
-    def cost(self) -> Cost:
-        return self.inner.cost if self._keeps_kind else self.inner.cost.wrapped()
+    def _cost(self) -> Cost:
+        cost = self.inner.cost
+        return (
+            cost if self._keeps_kind or cost.streamed else replace(cost.wrapped(), gram=cost.gram)
+        )
 
     @property
     def kind(self) -> str:
         return self.inner.kind
 
-    @property
-    def T(self) -> Backend:
+    def _transposed(self) -> Backend:
         return replace(self, inner=self.inner.T, row_order=self.col_order, col_order=self.row_order)
-
-    def reads(self, vectors: int) -> int:
-        return self.inner.reads(vectors)
 
     def _inward(self, block: Array, order: Array | None) -> Array:
         if order is not None:
@@ -130,26 +275,29 @@ class ScaledPermuted(Backend):
         return self._outward(image, self.col_order, self.scale)
 
     def round_trip(self, block: Array) -> tuple[Array, Array]:
-        if not self._keeps_kind:
-            return super().round_trip(block)
-        image, back = self.inner.round_trip(self._inward(block, self.col_order))
+        image, back = self._inner_products(block, keep_image=True)
+        assert image is not None
         return (
             self._outward(image, self.row_order, self.scale),
             self._outward(back, self.col_order, self._squared_scale),
         )
 
     def normal(self, block: Array) -> Array:
-        if not self._keeps_kind:
-            return super().normal(block)
-        back = self.inner.normal(self._inward(block, self.col_order))
+        _, back = self._inner_products(block, keep_image=False)
         return self._outward(back, self.col_order, self._squared_scale)
+
+    def _inner_products(self, block: Array, keep_image: bool) -> tuple[Array | None, Array]:
+        block = self._inward(block, self.col_order)
+        if not self._keeps_kind:
+            return both_products(self.inner, block, keep_image)
+        return self.inner.round_trip(block) if keep_image else (None, self.inner.normal(block))
 
     @property
     def _squared_scale(self) -> float:
         return abs(self.scale) * abs(self.scale)  # `**` would raise on overflow
 
     def gram(self) -> Array:
-        gram = self.inner.gram()
+        gram = self.inner.gram().astype(double(self.dtype), copy=False)
         rows = gram if self.col_order is None else gram[self.col_order]
         return self._outward(rows, self.col_order, self._squared_scale)
 
@@ -158,8 +306,12 @@ class ScaledPermuted(Backend):
             matrix = matrix[self.row_order]
         if self.col_order is not None:
             matrix = matrix[:, self.col_order]
-        matrix = matrix.astype(self.dtype, copy=False) * self.scale
+        matrix = own_copy(matrix, self.dtype)
+        matrix *= self.scale
         return matrix.conj() if self.conjugate else matrix
+
+    def _footprint(self, parts: list[Footprint]) -> Footprint:
+        return parts[0]
 
     def entries(self) -> Any:
         return self._applied_to(self.inner.entries())
@@ -170,13 +322,20 @@ class ScaledPermuted(Backend):
     def frobenius_norm(self) -> float:
         return abs(self.scale) * self.inner.frobenius_norm()
 
-    def as_slabs(self) -> Slabbed | None:
+    def _slabs(self) -> Slabbed | None:
         inner = slabbed(self.inner)
-        return inner and _ScaledPermutedSlabs(self, inner)
+        return inner and SlabView(self, functools.partial(self.slabs_from, inner))
+
+    def slabs_from(self, inner: Slabbed) -> Iterator[Slab]:
+        """These slabs, given those of the backend inside."""
+        position = None if self.row_order is None else np.argsort(self.row_order)
+        within_slab = replace(self, row_order=None)
+        for rows, piece in inner.pieces():
+            yield rows if position is None else position[rows], within_slab._applied_to(piece)
 
     def kronecker_factors(self) -> list[Backend] | None:
         factors = self.inner.kronecker_factors()
-        if factors is None or self.row_order is not None or self.col_order is not None:
+        if factors is None or self.is_reordered:
             return None
         scales = [self.scale] + [1] * (len(factors) - 1)
         return [ScaledPermuted(*pair, self.conjugate) for pair in zip(factors, scales, strict=True)]
@@ -194,27 +353,36 @@ class ScaledPermuted(Backend):
         return scaled
 
 
-class _ScaledPermutedSlabs(Slabbed):
-    def __init__(self, scaled: ScaledPermuted, inner: Slabbed) -> None:
-        self.scaled, self.inner = scaled, inner
-        self.shape, self.dtype = scaled.shape, scaled.dtype
+def _composed(first: Array | None, second: Array | None) -> Array | None:
+    if first is None or second is None:
+        return second if first is None else first
+    return first[second]
 
-    @property
-    def cost(self) -> Cost:
-        return self.inner.cost
 
-    def slabs(self) -> Iterator[Slab]:
-        order = self.scaled.row_order
-        position = None if order is None else np.argsort(order)
-        within_slab = replace(self.scaled, row_order=None)
-        for rows, piece in self.inner.pieces():
-            yield rows if position is None else position[rows], within_slab._applied_to(piece)
+# A product takes these changes into its factors, where a solver can still see each of them.
+
+
+def scaled(backend: Backend, scale: complex) -> Backend:
+    if isinstance(backend, Product) and backend.factors:
+        return backend.with_factor(0, lambda factor: ScaledPermuted(factor, scale))
+    return ScaledPermuted(backend, scale)
+
+
+def conjugated(backend: Backend) -> Backend:
+    if backend.dtype.kind != "c":
+        return backend
+    if isinstance(backend, Product) and backend.is_short:
+        return Product(list(map(conjugated, backend.factors)), backend.shape, backend.dtype)
+    return ScaledPermuted(backend, conjugate=True)
 
 
 def reordered(backend: Backend, rows: Array | None = None, cols: Array | None = None) -> Backend:
     """`backend[rows][:, cols]` for permutations, of which None is the identity."""
     if rows is None and cols is None:
         return backend
+    if isinstance(backend, Product) and backend.factors:
+        by_rows = backend.with_factor(0, lambda factor: reordered(factor, rows=rows))
+        return by_rows.with_factor(-1, lambda factor: reordered(factor, cols=cols))
     return ScaledPermuted(backend, row_order=rows, col_order=cols)
 
 

@@ -1,56 +1,131 @@
-"""Kronecker products and sums, applied one factor at a time."""
+"""Kronecker products and sums, applied one factor at a time.
+
+(A ⊗ B) vec(X) = vec(A X Bᵀ) in C order, so each factor acts along its own mode of the argument.
+"""
 
 import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from einop._backends.base import Backend, Cost
-from einop._backends.composite import combined_cost
 from einop._backends.dense import Dense
-from einop._support.arrays import Array
+from einop._backends.entries import FEW_ENTRIES, Footprint, if_cheap, own_copy
+from einop._backends.nesting import Composite, combined_cost
+from einop._backends.sparse import Sparse
+from einop._support.arrays import Array, double, frobenius
 
 
-class _Factored(Backend):
+class _ModeProduct:
+    """A factor or its transpose along one mode, where the later modes have `after` entries."""
+
+    def __init__(self, factor: Backend, after: int, transposed: bool) -> None:
+        self.product = factor.backward if transposed else factor.forward
+        self.gives, self.takes = factor.shape[::-1] if transposed else factor.shape
+        self.after = after
+        self.matrix: Any = None
+        if isinstance(factor, Dense | Sparse) and factor.entries().dtype == factor.dtype:
+            self.matrix = factor.entries().T if transposed else factor.entries()
+        self.is_dense = isinstance(self.matrix, np.ndarray)
+
+    def __call__(self, tensor: Array) -> Array:
+        """The image, in the order of `tensor` and in any shape."""
+        matrix, takes, after = self.matrix, self.takes, self.after
+        # NumPy converts a narrower matrix as a whole, which only a small one can afford.
+        if matrix is not None and (matrix.dtype == tensor.dtype or matrix.size <= tensor.size):
+            if tensor.size == takes * after:
+                return matrix @ tensor.reshape(takes, after)
+            if self.is_dense and after == 1:
+                return tensor.reshape(-1, takes) @ matrix.T
+            if self.is_dense:  # a stack of products, with nothing transposed
+                return matrix @ tensor.reshape(-1, takes, after)
+        fibres = tensor.reshape(-1, takes, after).swapaxes(1, 2).reshape(-1, takes)
+        return self.product(fibres).reshape(-1, after, self.gives).swapaxes(1, 2)
+
+
+class _Factored(Composite):
     """One factor for each mode of the argument."""
 
     def __init__(self, factors: Sequence[Backend]) -> None:
         self.factors = list(factors)
-        self.col_sizes = [factor.shape[1] for factor in factors]
-        self.shape = math.prod(factor.shape[0] for factor in factors), math.prod(self.col_sizes)
-        self.dtype = np.result_type(*(factor.dtype for factor in factors))
-
-    @functools.cached_property
-    def T(self) -> Backend:
-        return type(self)([factor.T for factor in self.factors])
+        self.shape = (
+            math.prod(factor.shape[0] for factor in factors),
+            math.prod(factor.shape[1] for factor in factors),
+        )
+        self.dtype = np.result_type(*{factor.dtype for factor in factors})
+        self._measure()
 
     @property
-    def cost(self) -> Cost:
+    def parts(self) -> Sequence[Backend]:
+        return self.factors
+
+    def _transposed(self) -> Backend:
+        return type(self)([factor.T for factor in self.factors])
+
+    def _cost(self) -> Cost:
         cost = combined_cost(self.factors)
         if cost.work is None:
             return cost
-        works = ((f.cost.work or 0) * self.shape[1] / f.shape[1] for f in self.factors)
+        works = ((f.cost.work or 0) * (self.shape[1] // f.shape[1]) for f in self.factors)
         return replace(cost, work=sum(works), width=1)
 
-    def _backward(self, block: Array) -> Array:
-        return self.T.forward(block)
+    def _mode_products(self, transposed: bool) -> list[_ModeProduct]:
+        """Those that shrink the tensor come first, for smaller intermediates."""
+        shapes = [factor.shape[::-1] if transposed else factor.shape for factor in self.factors]
+        sizes, steps = [takes for _, takes in shapes], []
+        for mode in sorted(range(len(shapes)), key=lambda mode: shapes[mode][0] / shapes[mode][1]):
+            steps.append(_ModeProduct(self.factors[mode], math.prod(sizes[mode + 1 :]), transposed))
+            sizes[mode] = shapes[mode][0]
+        return steps
+
+    @functools.cached_property
+    def _forward_steps(self) -> list[_ModeProduct]:
+        return self._mode_products(transposed=False)
+
+    @functools.cached_property
+    def _backward_steps(self) -> list[_ModeProduct]:
+        return self._mode_products(transposed=True)
+
+    def _nonzeros(self, parts: list[Footprint]) -> list[float]:
+        """Those of each factor, which may be a small sparse matrix held as a dense one."""
+        return [
+            int(np.count_nonzero(factor.entries())) if isinstance(factor, Dense) else part.entries
+            for factor, part in zip(self.factors, parts, strict=True)
+        ]
+
+    def _sparse_factors(self) -> list[Any]:
+        return [scipy.sparse.csr_matrix(own_copy(f.entries(), self.dtype)) for f in self.factors]
 
 
 class Kronecker(_Factored):
     """A ⊗ B ⊗ ..."""
 
     def _forward(self, block: Array) -> Array:
-        tensor = block.reshape(len(block), *self.col_sizes)
-        growth = [factor.shape[0] / factor.shape[1] for factor in self.factors]
-        for mode in np.argsort(growth, kind="stable"):  # shrink first: smaller intermediates
-            tensor = _along(self.factors[mode], tensor, mode + 1)
+        tensor = block
+        for step in self._forward_steps:
+            tensor = step(tensor)
+        return tensor.reshape(len(block), -1)
+
+    def _backward(self, block: Array) -> Array:
+        tensor = block
+        for step in self._backward_steps:
+            tensor = step(tensor)
         return tensor.reshape(len(block), -1)
 
     def kronecker_factors(self) -> list[Backend]:
         nested = (factor.kronecker_factors() or [factor] for factor in self.factors)
         return [inner for group in nested for inner in group]
+
+    def _footprint(self, parts: list[Footprint]) -> Footprint | None:
+        return if_cheap(math.prod(self._nonzeros(parts)), self.shape, room=FEW_ENTRIES)
+
+    def entries(self) -> Any:
+        kron = functools.partial(scipy.sparse.kron, format="csr")
+        return functools.reduce(kron, self._sparse_factors()).astype(self.dtype, copy=False)
 
     def frobenius_norm(self) -> float:
         return math.prod(factor.frobenius_norm() for factor in self.factors)
@@ -60,20 +135,40 @@ class KroneckerSum(_Factored):
     """A ⊗ I ⊗ ... + I ⊗ B ⊗ ... + ..., for square factors."""
 
     def _forward(self, block: Array) -> Array:
-        tensor = block.reshape(len(block), *self.col_sizes)
-        total = _along(self.factors[0], tensor, 1)
-        for axis, factor in enumerate(self.factors[1:], start=2):
-            total += _along(factor, tensor, axis)
-        return total.reshape(len(block), -1)
+        return _summed(self._forward_steps, block)
+
+    def _backward(self, block: Array) -> Array:
+        return _summed(self._backward_steps, block)
+
+    def _footprint(self, parts: list[Footprint]) -> Footprint | None:
+        pairs = zip(self._nonzeros(parts), self.factors, strict=True)
+        return if_cheap(sum(n * (self.shape[0] // f.shape[0]) for n, f in pairs), self.shape)
+
+    def entries(self) -> Any:
+        # SciPy's kronsum(A, B) is I ⊗ A + B ⊗ I.
+        kronsum = functools.partial(scipy.sparse.kronsum, format="csr")
+        return functools.reduce(kronsum, self._sparse_factors()[::-1]).astype(
+            self.dtype, copy=False
+        )
+
+    def frobenius_norm(self) -> float:
+        """Less the means of their diagonals, the terms are orthogonal to each other and to I."""
+        if not all(factor.cost.entries for factor in self.factors):
+            return super().frobenius_norm()
+        means, norms = [], []
+        for factor in self.factors:
+            size = factor.shape[0]
+            matrix = scipy.sparse.csr_matrix(own_copy(factor.entries(), double(self.dtype)))
+            means.append(matrix.diagonal().mean())
+            traceless = matrix - means[-1] * scipy.sparse.identity(size, format="csr")
+            norms.append(frobenius(traceless.data[None]) / math.sqrt(size))
+        return math.sqrt(self.shape[0]) * math.hypot(abs(sum(means)), *norms)
 
 
-def _along(factor: Backend, tensor: Array, axis: int) -> Array:
-    """The mode product: `factor` times every fibre of `tensor` along `axis`."""
-    before, after = tensor.shape[:axis], tensor.shape[axis + 1 :]
-    fibres = tensor.reshape(math.prod(before), tensor.shape[axis], math.prod(after))
-    if isinstance(factor, Dense) and factor.matrix.dtype == tensor.dtype and fibres.shape[2] > 1:
-        image = factor.matrix @ fibres  # a stack of products, with nothing transposed
-    else:
-        rows = factor.forward(fibres.swapaxes(1, 2).reshape(-1, factor.shape[1]))
-        image = rows.reshape(len(fibres), -1, factor.shape[0]).swapaxes(1, 2)
-    return image.reshape(*before, factor.shape[0], *after)
+def _summed(steps: list[_ModeProduct], block: Array) -> Array:
+    total = np.ascontiguousarray(steps[0](block))
+    for step in steps[1:]:
+        term = step(block)
+        total = total.reshape(term.shape)
+        total += term
+    return total.reshape(len(block), -1)

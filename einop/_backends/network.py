@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from einop._backends.base import Backend, Cost
+from einop._backends.contraction import Contraction, Shapes, planned
 from einop._support import memory
 from einop._support.arrays import Array
 
-Shapes = tuple[tuple[int, ...], ...]
+_LEAST_BYTES_HALVED = 64 * memory.MIB
 
 
 class Network(Backend):
@@ -26,11 +27,14 @@ class Network(Backend):
         cols: str,
         sizes: dict[str, int],
     ) -> None:
-        self.dtype = np.result_type(*operands)
+        self.dtype = np.result_type(*{operand.dtype for operand in operands})
         self.terms = list(terms)
         self.operands = [operand.astype(self.dtype, copy=False) for operand in operands]
         self.rows, self.cols, self.sizes = rows, cols, sizes
         self.shape = math.prod(self._shape_of(rows)), math.prod(self._shape_of(cols))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Network, (self.terms, self.operands, self.rows, self.cols, self.sizes)
 
     def _shape_of(self, indices: str) -> tuple[int, ...]:
         return tuple(self.sizes[index] for index in indices)
@@ -41,49 +45,67 @@ class Network(Backend):
         symbols = map(opt_einsum.get_symbol, itertools.count())
         return (symbol for symbol in symbols if symbol not in self.sizes)
 
-    def _product_plan(self, takes: str, gives: str, count: int) -> tuple[Any, float]:
-        batch = next(self._fresh_indices())
-        equation = ",".join([*self.terms, batch + takes]) + "->" + batch + gives
-        shapes = (*(operand.shape for operand in self.operands), (count, *self._shape_of(takes)))
-        return _plan(equation, shapes)
+    def _needed(self, indices: str) -> str:
+        """Those that are longer than one: the rest would count towards einsum's 52 for nothing."""
+        return "".join(index for index in indices if self.sizes[index] > 1)
 
-    def _contract(self, block: Array, takes: str, gives: str) -> Array:
-        contract, _ = self._product_plan(takes, gives, len(block))
-        image = contract(*self.operands, block.reshape(len(block), *self._shape_of(takes)))
-        return np.ascontiguousarray(image).reshape(len(block), -1)
+    @functools.cached_property
+    def _squeezed(self) -> tuple[list[str], list[Array]]:
+        return list(map(self._needed, self.terms)), [o.squeeze() for o in self.operands]
+
+    @functools.cached_property
+    def _product(self) -> tuple[str, Shapes, tuple[int, ...]]:
+        """The equation of a product, the shapes of the operands, and that of one vector."""
+        (terms, operands), batch = self._squeezed, next(self._fresh_indices())
+        takes, gives = self._needed(self.cols), self._needed(self.rows)
+        equation = ",".join([*terms, batch + takes]) + "->" + batch + gives
+        return equation, tuple(operand.shape for operand in operands), self._shape_of(takes)
+
+    def _plan(self, count: int) -> Contraction:
+        equation, shapes, vector = self._product
+        return planned(equation, (*shapes, (count, *vector)))
 
     def _forward(self, block: Array) -> Array:
-        return self._contract(block, self.cols, self.rows)
+        # Planned for powers of four alone, since the best order changes slowly with the count.
+        count = 4 ** (len(block).bit_length() // 2)
+        plan = self._plan(count)
+        nbytes = plan.largest * block.itemsize
+        is_swollen = plan.largest > 2 * count * max(self.shape) and nbytes > _LEAST_BYTES_HALVED
+        if is_swollen and len(block) > 1 and self._plan(1).largest < plan.largest:
+            return np.concatenate([self._forward(half) for half in np.array_split(block, 2)])
+        _require(nbytes)
+        image = plan.run(*self._squeezed[1], block.reshape(len(block), *self._product[2]))
+        return np.ascontiguousarray(image).reshape(len(block), -1)
 
     def _backward(self, block: Array) -> Array:
-        return self._contract(block, self.rows, self.cols)
+        return self.T._forward(block)
+
+    @functools.cached_property
+    def T(self) -> "Network":
+        return Network(self.terms, self.operands, self.cols, self.rows, self.sizes)
 
     @property
     def cost(self) -> Cost:
-        return Cost(work=self._product_plan(self.cols, self.rows, 1)[1])
+        return Cost(work=self._plan(1).work)
 
     def frobenius_norm(self) -> float:
         """The network contracted with its own conjugate."""
+        terms, operands = self._squeezed
         inner = [index for index in self.sizes if index not in self.rows + self.cols]
         renamed = str.maketrans(dict(zip(inner, self._fresh_indices(), strict=False)))
-        equation = ",".join(self.terms + [term.translate(renamed) for term in self.terms]) + "->"
+        equation = ",".join(terms + [term.translate(renamed) for term in terms]) + "->"
         # Scaled to a largest entry of one, so that the square stays in range.
-        scales = [float(np.abs(operand).max()) or 1.0 for operand in self.operands]
-        scaled = [o / np.float64(scale) for o, scale in zip(self.operands, scales, strict=True)]
-        contract, _ = _plan(equation, tuple(operand.shape for operand in scaled) * 2)
-        square = contract(*scaled, *(operand.conj() for operand in scaled))
+        scales = [float(np.abs(operand).max()) or 1.0 for operand in operands]
+        scaled = [o / np.float64(scale) for o, scale in zip(operands, scales, strict=True)]
+        plan = planned(equation, tuple(operand.shape for operand in scaled) * 2)
+        _require(plan.largest * scaled[0].itemsize)
+        square = plan.run(*scaled, *(operand.conj() for operand in scaled))
         return math.prod(scales) * math.sqrt(abs(square))
 
 
-@functools.lru_cache(maxsize=256)
-def _plan(equation: str, shapes: Shapes) -> tuple[Any, float]:
-    """A contraction ready to run, and its multiply-adds."""
-    import opt_einsum
-
-    path, info = opt_einsum.contract_path(equation, *shapes, shapes=True, optimize="auto-hq")
+def _require(nbytes: float) -> None:
     memory.require(
-        8 * int(info.largest_intermediate),
-        "the cheapest contraction of this network",
+        nbytes,
+        "the cheapest contraction found for this network",
         "lower its ranks, or split its modes another way",
     )
-    return opt_einsum.contract_expression(equation, *shapes, optimize=path), int(info.opt_cost) / 2

@@ -13,6 +13,7 @@ from einop._labels.modes import Modes
 from einop._operators.operator import EinsteinOperator, as_operator, assemble
 
 _DENSE_FACTOR_ENTRIES = 128 * 128
+_MOST_MODES = 63
 
 
 def kron(*factors: Any) -> EinsteinOperator:
@@ -71,6 +72,12 @@ def _factor_parts(factors: Sequence[Any], function: str) -> list[Parts]:
     if not factors:
         raise TypeError(f"{function} needs at least one factor")
     parts = [as_operator(factor)._parts for factor in factors]
+    for side in ([part.rows for part in parts], [part.cols for part in parts]):
+        if (count := sum(len(modes.shape) for modes in side)) > _MOST_MODES:
+            raise ValueError(
+                f"{function} would have {count} modes on one side, past the limit of "
+                f"{_MOST_MODES}, as NumPy has for an array; merge some with row_shape and col_shape"
+            )
     for position, (backend, rows, cols) in enumerate(parts):
         # A factor meets very many vectors at once, where BLAS beats a small sparse matrix.
         if isinstance(backend, Sparse) and rows.size * cols.size <= _DENSE_FACTOR_ENTRIES:

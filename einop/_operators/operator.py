@@ -1,6 +1,5 @@
 """`EinsteinOperator`: modes on two sides, and one backend between them."""
 
-import cmath
 import math
 import numbers
 from collections.abc import Callable, Hashable, Mapping
@@ -12,22 +11,24 @@ from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
 from einop._backends.base import Backend
-from einop._backends.composite import Product, ScaledPermuted, Sum, reordered
-from einop._intake import callables, sparse, tensors
+from einop._backends.composite import conjugated
+from einop._backends.nesting import Composite, depth, innermost_first, refuse_past_limits, uses
+from einop._intake import callables, tensors
 from einop._intake.parts import Parts
 from einop._krylov.protocol import wrong_adjoint
 from einop._labels.modes import Modes, Names
+from einop._operators import arithmetic
+from einop._operators.arguments import flatten as flatten
+from einop._operators.arguments import label_matrix, on_columns, on_vectors
 from einop._support import memory
 from einop._support.arrays import (
     Array,
     Tensor,
     epsilon,
-    floating,
     is_dataarray,
     random_block,
     row_norms,
     unit_rows,
-    whole_number,
 )
 from einop._support.public import public
 
@@ -106,6 +107,7 @@ class EinsteinOperator(LinearOperator):
         else:
             parts = tensors.from_tensor(source, rows, cols, dims)
         self._parts = parts.reshaped(row_shape, col_shape).promoted(dtype)
+        refuse_past_limits(depth(self._parts.backend), uses(self._parts.backend))
         super().__init__(self._parts.backend.dtype, self._parts.backend.shape)
 
     @property
@@ -144,6 +146,9 @@ class EinsteinOperator(LinearOperator):
         return f"<EinsteinOperator {rows} by {cols}, {size} {self.dtype}, {backend.kind}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
+        backend = self._parts.backend
+        if isinstance(backend, Composite) and not backend.is_shallow:
+            return _restored, (innermost_first(backend), self._parts)
         return EinsteinOperator, (self._parts,)
 
     def apply(self, X: Tensor) -> Tensor:
@@ -182,19 +187,47 @@ class EinsteinOperator(LinearOperator):
         memory.require(nbytes, "the dense tensor", "work with the operator itself")
         return label_matrix(backend.to_matrix(), rows, cols)
 
+    def split(self, rows: Any = None, cols: Any = None) -> "EinsteinOperator":
+        """The same tensor under another split of its modes, without forming it.
+
+        Parameters
+        ----------
+        rows, cols : name, sequence of names or axis numbers, or int, optional
+            As for a tensor of shape ``(*row_shape, *col_shape)``. A name that stands on both
+            sides has the suffix ``_col`` on the column side, as in `to_dense`.
+
+        Returns
+        -------
+        EinsteinOperator
+
+        Raises
+        ------
+        ValueError
+            If a mode must change sides in an operator that gives only products, as a callable.
+
+        Examples
+        --------
+        >>> A = einop.EinsteinOperator(np.ones((4, 5, 6)), cols="t", dims=("y", "x", "t"))
+        >>> A.split(rows="x")
+        <EinsteinOperator (x: 5) by (y: 4, t: 6), 5x24 float64, dense>
+        """
+        from einop._operators.splitting import split_parts  # which loads every kind of backend
+
+        return EinsteinOperator(split_parts(self._parts, rows, cols))
+
     # SciPy's hooks. From 1.18 on they may get batch axes: (..., N) and (..., N, K).
 
     def _matvec(self, x: Any) -> Array:
-        return _on_vectors(self._parts.backend.forward, x, self.shape[1])
+        return on_vectors(self._parts.backend.forward, x, self.shape[1])
 
     def _rmatvec(self, x: Any) -> Array:
-        return _on_vectors(self._parts.backend.adjoint, x, self.shape[0])
+        return on_vectors(self._parts.backend.adjoint, x, self.shape[0])
 
     def _matmat(self, X: Any) -> Array:
-        return _on_columns(self._parts.backend.forward, X, self.shape[0])
+        return on_columns(self._parts.backend.forward, X, self.shape[0])
 
     def _rmatmat(self, X: Any) -> Array:
-        return _on_columns(self._parts.backend.adjoint, X, self.shape[1])
+        return on_columns(self._parts.backend.adjoint, X, self.shape[1])
 
     def _transpose(self) -> "EinsteinOperator":
         backend, rows, cols = self._parts
@@ -202,10 +235,7 @@ class EinsteinOperator(LinearOperator):
 
     def _adjoint(self) -> "EinsteinOperator":
         backend, rows, cols = self._parts
-        is_complex = self.dtype.kind == "c"
-        return assemble(
-            ScaledPermuted(backend.T, conjugate=True) if is_complex else backend.T, cols, rows
-        )
+        return assemble(conjugated(backend.T), cols, rows)
 
     # The lazy algebra. SciPy sends `*` and `@` through `dot`.
 
@@ -222,10 +252,7 @@ class EinsteinOperator(LinearOperator):
                     f"A @ array takes flat vectors; for shape {np.shape(x)}, use A.apply"
                 )
             return super().dot(x)
-        (first, rows, inner), (second, given, cols) = self._parts, EinsteinOperator(x)._parts
-        factors = [first, reordered(second, rows=inner.order_in(given))]
-        dtype = np.result_type(first.dtype, second.dtype)
-        return assemble(Product(factors, (rows.size, cols.size), dtype), rows, cols)
+        return EinsteinOperator(arithmetic.multiplied(self._parts, as_operator(x)._parts))
 
     def __rmul__(self, x: Any) -> Any:
         return self._scaled(x) if _is_scalar(x) else super().__rmul__(x)
@@ -239,32 +266,30 @@ class EinsteinOperator(LinearOperator):
         return self._scaled(-1)
 
     def _scaled(self, scalar: Any) -> "EinsteinOperator":
-        scale = np.asarray(scalar).item()  # a Python number, which never widens the precision
-        if not cmath.isfinite(scale):
-            raise ValueError(f"an operator's scale must be finite, not {scale}")
-        backend, rows, cols = self._parts
-        return assemble(ScaledPermuted(backend, scale), rows, cols)
+        return EinsteinOperator(arithmetic.scaled(self._parts, scalar))
 
     def __add__(self, x: Any) -> "EinsteinOperator":
-        if not _is_operand(x):
+        if _is_zero(x):  # where `sum` starts
+            return self
+        if not _is_term(x):
             return NotImplemented
-        (first, rows, cols), other = self._parts, EinsteinOperator(x)._parts
-        second = reordered(other.backend, rows.order_in(other.rows), cols.order_in(other.cols))
-        rows, cols = rows.completed_by(other.rows), cols.completed_by(other.cols)
-        return assemble(Sum(first, second), rows, cols)
+        return EinsteinOperator(arithmetic.added(self._parts, as_operator(x)._parts))
+
+    __radd__ = __add__
 
     def __sub__(self, x: Any) -> "EinsteinOperator":
-        return self + -EinsteinOperator(x) if _is_operand(x) else NotImplemented
+        return self + -as_operator(x) if _is_term(x) else self.__add__(x)
+
+    def __rsub__(self, x: Any) -> "EinsteinOperator":
+        return (-self).__add__(x)
 
     def __pow__(self, n: Any) -> "EinsteinOperator":
-        count = whole_number(n, "the power", least=0)
-        backend, rows, cols = self._parts
-        if rows.size != cols.size:
-            raise ValueError(f"only a square operator has powers, and this is {rows} by {cols}")
-        order = cols.order_in(rows)
-        # The product runs in the order of the columns, and ends in that of the rows.
-        power = Product([reordered(backend, rows=order)] * count, self.shape, self.dtype)
-        return assemble(reordered(power, rows=rows.order_in(cols)), rows, cols)
+        return EinsteinOperator(arithmetic.raised(self._parts, n))
+
+
+def _restored(composites: list[Composite], parts: Parts) -> EinsteinOperator:
+    """`composites` come first in a pickle, innermost first, so that writing it never recurses."""
+    return EinsteinOperator(parts)
 
 
 def assemble(backend: Backend, rows: Modes, cols: Modes) -> EinsteinOperator:
@@ -278,49 +303,21 @@ def as_operator(source: Any, rows: Any = None, cols: Any = None) -> EinsteinOper
     return EinsteinOperator(source, rows, cols)
 
 
-def flatten(tensor: Tensor, modes: Modes, what: str = "the argument") -> tuple[Array, Modes]:
-    """A tensor over `modes` and extra ones, as a block with a row for each extra index."""
-    if is_dataarray(tensor) and modes.dims is not None:
-        if missing := [name for name in modes.dims if name not in tensor.dims]:
-            raise ValueError(f"{what} lacks the dims {missing}; it has {tensor.dims}")
-        tensor = tensor.transpose(*modes.dims, ...)
-    else:
-        tensor = floating(tensor.todense() if sparse.holds(tensor) else tensor, what)
-        if tensor.shape[: len(modes.shape)] != modes.shape:
-            raise ValueError(f"{what} has shape {tensor.shape}, which must start with {modes}")
-    count = len(modes.shape)
-    order = modes.order_in(Modes.of(tensor, range(count)))
-    block = floating(tensor, what).reshape(modes.size, -1).T
-    extra = Modes.of(tensor, range(count, tensor.ndim))
-    return block if order is None else block[:, order], extra
-
-
-def label_matrix(matrix: Any, rows: Modes, cols: Modes) -> Tensor:
-    """A matrix as the tensor over both sides' modes."""
-    modes = Modes.joined([rows, cols.apart_from(rows)])
-    return modes.label(matrix.reshape(modes.shape))
-
-
 def _is_operand(value: Any) -> bool:
     return callables.is_linear_operator(value) or scipy.sparse.issparse(value)
+
+
+def _is_term(value: Any) -> bool:
+    return _is_operand(value) or (isinstance(value, np.ndarray) and value.ndim == 2)
+
+
+def _is_zero(value: Any) -> bool:
+    return isinstance(value, numbers.Number) and value == 0
 
 
 def _is_scalar(value: Any) -> bool:
     is_zero_dimensional = isinstance(value, np.ndarray) or is_dataarray(value)
     return isinstance(value, numbers.Number | np.bool_) or (is_zero_dimensional and not value.ndim)
-
-
-def _on_vectors(product: Callable[[Array], Array], x: Any, length: int) -> Array:
-    vectors = floating(x, "the vector")
-    batch = () if vectors.shape == (length, 1) and length > 1 else vectors.shape[:-1]
-    return product(vectors.reshape(-1, length)).reshape(*batch, -1)
-
-
-def _on_columns(product: Callable[[Array], Array], X: Any, height: int) -> Array:
-    vectors = floating(X.toarray() if scipy.sparse.issparse(X) else X).swapaxes(-1, -2)
-    block = vectors.reshape(-1, vectors.shape[-1])
-    image = product(block) if len(block) else block
-    return image.reshape(*vectors.shape[:-1], height).swapaxes(-1, -2)
 
 
 def check_adjoint(A: Any) -> None:

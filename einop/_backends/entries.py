@@ -1,0 +1,61 @@
+"""The entries of sums and products: whether they are cheap to form, and how to form them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from einop._support import memory
+from einop._support.arrays import Array
+
+FEW_ENTRIES = 2**20
+_BYTES_AN_ENTRY = 16
+_VECTORS_IN_A_BASIS = 32
+
+
+class Footprint(NamedTuple):
+    """A bound on the entries that a matrix stores."""
+
+    entries: float
+    is_sparse: bool
+
+
+def if_cheap(entries: float, shape: tuple[int, int], room: float | None = None) -> Footprint | None:
+    """A sparse footprint that is within `room`, or else no larger than a solver's basis."""
+    room = memory.budget() / _BYTES_AN_ENTRY if room is None else room
+    basis = min(_VECTORS_IN_A_BASIS * sum(shape), memory.limit() / (4 * _BYTES_AN_ENTRY))
+    return Footprint(entries, True) if entries <= max(room, basis) else None
+
+
+def product_entries(factors: Sequence[Any]) -> float:
+    """A bound on the entries of a product of sparse matrices, formed from the left."""
+    first, second, *others = map(scipy.sparse.csr_matrix, factors)
+    in_columns = np.bincount(first.indices, minlength=first.shape[1]).astype(float)
+    paths = float(in_columns @ np.diff(second.indptr))
+    paths *= math.prod(max(1.0, float(np.diff(other.indptr).max())) for other in others)
+    return min(paths, first.shape[0] * max(factor.shape[1] for factor in factors[1:]))
+
+
+def own_copy(matrix: Any, dtype: np.dtype) -> Any:
+    """A new ndarray or CSR matrix. SciPy's arithmetic may tidy its operands in place."""
+    if scipy.sparse.issparse(matrix):
+        return scipy.sparse.csr_matrix(matrix, copy=True).astype(dtype, copy=False)
+    return matrix.astype(dtype)
+
+
+def as_ndarray(matrix: Any) -> Array:
+    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+
+
+def weighted_entries(matrix: Any, left: Array | None, right: Array | None, dtype: np.dtype) -> Any:
+    """`diag(left) @ matrix @ diag(right)` as a new matrix, where None is the identity."""
+    result = own_copy(matrix, dtype)
+    is_sparse = scipy.sparse.issparse(result)
+    values = result.data if is_sparse else result
+    if left is not None:
+        values *= left.repeat(np.diff(result.indptr)) if is_sparse else left[:, None]
+    if right is not None:
+        values *= right[result.indices] if is_sparse else right
+    return result

@@ -1,0 +1,258 @@
+"""What all backends made of other backends share: their limits, cost and reads.
+
+Composites form a graph in which one part may be used many times. Products recurse through it,
+at two or three Python frames a level. Everything else walks it without recursion, or is on offer
+only while it is shallow.
+"""
+
+import functools
+from abc import abstractmethod
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from einop._backends.base import Backend, Cost, Transposed
+from einop._backends.entries import Footprint, own_copy
+from einop._backends.rowwise import SlabView, entry_slabs
+from einop._backends.slabs import Slabbed
+from einop._support.arrays import Array, double, frobenius
+
+MOST_LEVELS = 300
+MOST_USES = 1_000_000
+_MOST_LEVELS_WITH_OFFERS = 32
+
+
+class Composite(Backend):
+    """A backend that works through those in `parts`."""
+
+    depth: int
+    """The levels of composites, counting this one."""
+    uses: int
+    """The products with plain backends that one product with this takes."""
+
+    @property
+    @abstractmethod
+    def parts(self) -> Sequence[Backend]:
+        """The backends inside, each as often as a product uses it."""
+
+    def _measure(self) -> None:
+        self.depth = 1 + max(map(depth, self.parts), default=0)
+        self.uses = max(1, sum(map(uses, self.parts)))
+
+    @property
+    def is_shallow(self) -> bool:
+        return self.depth <= _MOST_LEVELS_WITH_OFFERS
+
+    # A complex block passes through a real composite whole, since each part splits it for itself.
+
+    def forward(self, block: Array) -> Array:
+        return self._forward(block if block.dtype == self.dtype else self._as_precise(block))
+
+    def backward(self, block: Array) -> Array:
+        return self._backward(block if block.dtype == self.dtype else self._as_precise(block))
+
+    def _as_precise(self, block: Array) -> Array:
+        return block.astype(np.promote_types(block.dtype, self.dtype), copy=False)
+
+    @functools.cached_property
+    def cost(self) -> Cost:
+        if self.is_shallow:
+            return replace(self._cost(), entries=self.footprint is not None)
+        for inner in innermost_first(self, skip=lambda part: "cost" in vars(part))[:-1]:
+            _ = inner.cost  # cached from the inside out, so that nothing recurses
+        return combined_cost(self.parts)
+
+    def _cost(self) -> Cost:
+        return combined_cost(self.parts)
+
+    @functools.cached_property
+    def T(self) -> Backend:
+        return self._transposed() if self.is_shallow else Transpose(self)
+
+    def _transposed(self) -> Backend:
+        return Transpose(self)
+
+    @functools.cached_property
+    def footprint(self) -> Footprint | None:
+        """The size of `entries`, or None if they are not on offer."""
+        if not self.is_shallow:
+            return None
+        known = {part: footprint(part) for part in set(self.parts)}
+        sizes = [size for part in self.parts if (size := known[part])]
+        return self._footprint(sizes) if len(sizes) == len(self.parts) else None
+
+    @abstractmethod
+    def _footprint(self, parts: list[Footprint]) -> Footprint | None:
+        """The same, given that of each part."""
+
+    def _norm_of_entries(self) -> float:
+        matrix = own_copy(self.entries(), double(self.dtype))
+        if scipy.sparse.issparse(matrix):
+            matrix.sum_duplicates()
+            matrix = matrix.data[None]
+        return frobenius(matrix)
+
+    def as_slabs(self) -> Slabbed | None:
+        return self._slabs() if self.is_shallow else None
+
+    def _slabs(self) -> Slabbed | None:
+        if self.footprint is None or self.footprint.is_sparse:
+            return None
+        return SlabView(self, functools.partial(entry_slabs, self))
+
+    def reads(self, vectors: int) -> Any:
+        """Those of the store that is read most, such as twice for `X @ X.H`."""
+        return max(
+            (sum(count * leaf.reads(vectors) for leaf, count in users) for users in self._stores),
+            default=1,
+        )
+
+    @functools.cached_property
+    def _stores(self) -> list[list[tuple[Backend, int]]]:
+        """For each store, the plain backends that read it, and how often a product uses each."""
+        counts: Counter[Backend] = Counter({self: 1})
+        for composite in reversed(innermost_first(self)):
+            times = counts.pop(composite)
+            for part, count in Counter(composite.parts).items():
+                counts[part] += times * count
+        stores = defaultdict(list)
+        for leaf, count in counts.items():
+            if leaf.cost.streamed or not self.cost.streamed:
+                stores[_store_of(leaf)].append((leaf, count))
+        if self.cost.work is not None and not self.cost.streamed:
+            # In memory only the repeats differ, and `reads` is asked at every product.
+            return sorted(stores.values(), key=lambda users: sum(n for _, n in users))[-1:]
+        return list(stores.values())
+
+    def __getstate__(self) -> dict[str, Any]:
+        """All but what is cached."""
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if not isinstance(getattr(type(self), name, None), functools.cached_property)
+        }
+
+
+class Transpose(Composite):
+    """The transpose of a composite."""
+
+    def __init__(self, original: Composite) -> None:
+        self.original = original
+        self.shape, self.dtype = (original.shape[1], original.shape[0]), original.dtype
+        self._measure()
+
+    @property
+    def parts(self) -> Sequence[Backend]:
+        return [self.original]
+
+    @property
+    def kind(self) -> str:
+        return self.original.kind
+
+    @property
+    def T(self) -> Backend:
+        return self.original
+
+    def _forward(self, block: Array) -> Array:
+        return self.original.backward(block)
+
+    def _backward(self, block: Array) -> Array:
+        return self.original.forward(block)
+
+    def _footprint(self, parts: list[Footprint]) -> Footprint:
+        return parts[0]
+
+    def entries(self) -> Any:
+        return self.original.entries().T
+
+    def to_matrix(self) -> Array:
+        return self.original.to_matrix().T
+
+    def frobenius_norm(self) -> float:
+        return self.original.frobenius_norm()
+
+
+def depth(backend: Backend) -> int:
+    return backend.depth if isinstance(backend, Composite) else 0
+
+
+def uses(backend: Backend) -> int:
+    return backend.uses if isinstance(backend, Composite) else 1
+
+
+def footprint(backend: Backend) -> Footprint | None:
+    """The size of any backend's entries, or None if they are not on offer."""
+    if isinstance(backend, Composite):
+        return backend.footprint
+    if not backend.cost.entries:
+        return None
+    matrix = backend.entries()
+    return Footprint(matrix.size, scipy.sparse.issparse(matrix))
+
+
+def combined_cost(parts: Sequence[Backend]) -> Cost:
+    """The cost of using each part once."""
+    counted = [(part.cost, count) for part, count in Counter(parts).items()]
+    works = [count * cost.work for cost, count in counted if cost.work is not None]
+    return Cost(
+        work=sum(works) if len(works) == len(counted) else None,
+        width=max((cost.width for cost, _ in counted), default=1),
+        streamed=any(cost.streamed for cost, _ in counted),
+    )
+
+
+def innermost_first(
+    root: Composite, skip: Callable[[Composite], bool] = lambda _: False
+) -> list[Composite]:
+    """`root` and the composites within it, each once and after all of its own parts."""
+    found: dict[Composite, None] = {}
+    path: list[tuple[Composite, Iterator[Backend]]] = [(root, iter(root.parts))]
+    while path:
+        for part in path[-1][1]:
+            if isinstance(part, Composite) and part not in found and not skip(part):
+                path.append((part, iter(part.parts)))
+                break
+        else:
+            found[path.pop()[0]] = None
+    return list(found)
+
+
+def refuse_past_limits(levels: int, products: int) -> None:
+    advice = "form a part of it with to_dense(), or write the recurrence as a callable"
+    if levels > MOST_LEVELS:
+        raise ValueError(
+            f"this operator nests sums, products and stacks past the limit of {MOST_LEVELS} "
+            f"levels; {advice}"
+        )
+    if products > MOST_USES:
+        raise ValueError(
+            f"one product with this operator would take more than the limit of {MOST_USES:,} "
+            f"products with its parts; {advice}"
+        )
+
+
+def both_products(part: Backend, block: Array, keep_image: bool) -> tuple[Array | None, Array]:
+    """`part.round_trip` or `part.normal`, for a block that may be of a wider dtype."""
+    if block.dtype != part.dtype and not part.cost.streamed:
+        return Backend.round_trip(part, block)
+    if block.dtype.kind == part.dtype.kind:
+        return part.round_trip(block) if keep_image else (None, part.normal(block))
+    image, back = both_products(part, np.concatenate([block.real, block.imag]), keep_image)
+    count = len(block)
+    return (
+        None if image is None else image[:count] + 1j * image[count:],
+        back[:count] + 1j * back[count:],
+    )
+
+
+def _store_of(leaf: Backend) -> Hashable:
+    """A key that is equal for backends that read the same data, as `X` and `X.T` do."""
+    source: Any = leaf.original if isinstance(leaf, Transposed) else leaf
+    if source.kind == "distributed":
+        layers = source.array.__dask_graph__().dependencies
+        return frozenset(name for name, needs in layers.items() if not needs)
+    return id(getattr(source, "store", source))

@@ -1,0 +1,224 @@
+"""Matrices one above the other, or side by side, with each part read once in a pass.
+
+For A = [A₁; A₂; ...], AᴴA is the sum of the parts' own. Side by side it has the cross terms
+AᵢᴴAⱼ too, so the parts are then read in step, the same rows of each at a time.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from einop._backends.base import Backend, Cost, Fused
+from einop._backends.composite import ScaledPermuted
+from einop._backends.entries import Footprint, as_ndarray, own_copy
+from einop._backends.nesting import Composite, Transpose, both_products, combined_cost, footprint
+from einop._backends.rowwise import SlabView, as_indices, dense_bytes, row_slabs, side_by_side
+from einop._backends.slabs import SLAB_ENTRIES, Rows, Slab, Slabbed
+from einop._support import memory
+from einop._support.arrays import Array, double
+
+_ENTRIES_HELD_BY_A_READER = 12 * SLAB_ENTRIES  # the slab in use, the next, and a copy
+
+
+class Stack(Composite, Fused):
+    """Each part's rows fall into `groups` equal runs, and the parts take turns run by run.
+
+    So the parts are joined along a mode that has `groups` entries in the modes before it.
+    """
+
+    def __init__(self, parts: Sequence[Backend], groups: int = 1) -> None:
+        self.groups = groups
+        self._parts: list[Backend] = []
+        for part in parts:
+            is_alike = isinstance(part, Stack) and part.groups == groups
+            self._parts += part.parts if isinstance(part, Stack) and is_alike else [part]
+        self.shape = sum(part.shape[0] for part in parts), parts[0].shape[1]
+        self.dtype = np.result_type(*{part.dtype for part in parts})
+        self._measure()
+
+    @property
+    def parts(self) -> Sequence[Backend]:
+        return self._parts
+
+    @functools.cached_property
+    def _runs(self) -> list[slice]:
+        """Where each part lies within one group."""
+        edges = itertools.accumulate((p.shape[0] // self.groups for p in self._parts), initial=0)
+        return [slice(*pair) for pair in itertools.pairwise(edges)]
+
+    def _share(self, block: Array, run: slice) -> Array:
+        """A view of one part's share of a block over the rows, as `(vectors, groups, run)`."""
+        return block.reshape(len(block), self.groups, -1)[:, :, run]
+
+    def _placed(self, rows: Rows, run: slice) -> Rows:
+        """Where these rows of a part lie in the stack."""
+        if self.groups == 1 and isinstance(rows, slice):
+            return slice(run.start + rows.start, run.start + rows.stop)
+        group, within = np.divmod(as_indices(rows), run.stop - run.start)
+        return group * (self.shape[0] // self.groups) + run.start + within
+
+    def _transposed(self) -> Backend:
+        return SideBySide(self)
+
+    def _forward(self, block: Array) -> Array:
+        image = np.empty((len(block), self.shape[0]), block.dtype)
+        for part, run in zip(self._parts, self._runs, strict=True):
+            self._share(image, run)[:] = part.forward(block).reshape(len(block), self.groups, -1)
+        return image
+
+    def _backward(self, block: Array) -> Array:
+        total = np.zeros((len(block), self.shape[1]), block.dtype)
+        for part, run in zip(self._parts, self._runs, strict=True):
+            total += part.backward(self._share(block, run).reshape(len(block), -1))
+        return total
+
+    @functools.cached_property
+    def _fused_parts(self) -> list[Backend]:
+        """The parts, each in a form that gives both products from one read if it has one."""
+        return [
+            (_by_rows(part) or part) if part.cost.streamed and not part.cost.fused else part
+            for part in self._parts
+        ]
+
+    def _cost(self) -> Cost:
+        cost = combined_cost(self._parts)
+        # Beside a stream, the parts in memory hardly count.
+        costs = [part.cost for part in self._fused_parts if part.cost.streamed == cost.streamed]
+        has_gram = all(part.cost.gram or _by_rows(part) for part in self._parts)
+        return replace(
+            cost,
+            fused=all(own.fused for own in costs),
+            threaded=all(own.threaded for own in costs),
+            gram=has_gram and any(own.gram for own in costs),
+        )
+
+    def _normal_product(self, block: Array, image: Array | None) -> Array:
+        total = np.zeros_like(block)
+        parts = self._fused_parts if self.is_shallow else self._parts
+        for part, run in zip(parts, self._runs, strict=True):
+            forward, back = both_products(part, block, keep_image=image is not None)
+            total += back
+            if image is not None and forward is not None:
+                self._share(image, run)[:] = forward.reshape(len(block), self.groups, -1)
+        return total
+
+    def gram(self) -> Array:
+        total = np.zeros((self.shape[1],) * 2, double(self.dtype))
+        for part in self._parts:
+            if part.cost.gram or not part.cost.entries:
+                total += (part if part.cost.gram else _by_rows(part) or part).gram()
+            else:
+                matrix = own_copy(part.entries(), total.dtype)
+                total += as_ndarray(matrix.conj().T @ matrix)
+        return total
+
+    def _slabs(self) -> Slabbed | None:
+        if self.footprint and self.footprint.is_sparse:
+            return None
+        sources = [slabs for part in self._parts if (slabs := _by_rows(part))]
+
+        def read() -> Iterator[Slab]:
+            for source, run in zip(sources, self._runs, strict=True):
+                yield from ((self._placed(rows, run), slab) for rows, slab in source.slabs())
+
+        return SlabView(self, read) if len(sources) == len(self._parts) else None
+
+    def _footprint(self, parts: list[Footprint]) -> Footprint:
+        listed, size = sum(part.entries for part in parts), math.prod(self.shape)
+        is_sparse = all(part.is_sparse for part in parts) or 2 * listed < size
+        return Footprint(listed if is_sparse else size, is_sparse)
+
+    def entries(self) -> Any:
+        if not (self.footprint and self.footprint.is_sparse):
+            return self.to_matrix()
+        matrices = [scipy.sparse.csr_matrix(own_copy(p.entries(), self.dtype)) for p in self._parts]
+        joined = scipy.sparse.vstack(matrices, format="csr")
+        if self.groups == 1:
+            return joined
+        pairs = zip(self._parts, self._runs, strict=True)
+        rows = [self._placed(slice(0, part.shape[0]), run) for part, run in pairs]
+        return joined[np.argsort(np.concatenate(list(map(as_indices, rows))))]
+
+    def to_matrix(self) -> Array:
+        matrix = np.empty(self.shape, self.dtype)
+        for part, run in zip(self._parts, self._runs, strict=True):
+            matrix[self._placed(slice(0, part.shape[0]), run)] = part.to_matrix()
+        return matrix
+
+    def frobenius_norm(self) -> float:
+        return math.hypot(*[part.frobenius_norm() for part in self._parts])
+
+
+class SideBySide(Transpose, Fused):
+    """The transpose of a stack."""
+
+    original: Stack
+
+    def _cost(self) -> Cost:
+        cost = combined_cost(self.parts)
+        has_slabs = self._in_step is not None
+        return replace(cost, fused=has_slabs and cost.streamed, gram=has_slabs)
+
+    @functools.cached_property
+    def _in_step(self) -> Slabbed | None:
+        """The slabs, if the parts can be read together in bounded memory."""
+        if (size := footprint(self.original)) and size.is_sparse:
+            return None
+        parts = [part.T for part in self.original.parts]
+        total = sum(dense_bytes(part) for part in parts if not part.cost.entries)
+        room = math.inf if total <= memory.budget() else memory.budget() / len(parts)
+        sources = [slabs for part in parts if (slabs := _by_rows(part, room))]
+        streams = [part for part in parts if part.cost.streamed]
+        held = sum(min(math.prod(part.shape), _ENTRIES_HELD_BY_A_READER) for part in streams)
+        # Streams that arrive in different orders would wait for each other in memory.
+        is_shuffled = len(streams) > 1 and room < math.inf and any(map(_has_shuffled_rows, streams))
+        if (
+            len(sources) < len(parts)
+            or is_shuffled
+            or 4 * held * self.dtype.itemsize > memory.limit()
+        ):
+            return None
+        return SlabView(self, functools.partial(self._joined, sources))
+
+    def _joined(self, sources: list[Slabbed]) -> Iterator[Slab]:
+        groups = self.original.groups
+        edges = np.cumsum([source.shape[1] for source in sources])[:-1]
+        for rows, slab in side_by_side(sources, self.dtype):
+            if groups > 1:
+                runs = [own.reshape(len(slab), groups, -1) for own in np.hsplit(slab, edges)]
+                slab = np.concatenate(runs, axis=2).reshape(slab.shape)
+            yield rows, slab
+
+    def _slabs(self) -> Slabbed | None:
+        return self._in_step
+
+    def _normal_product(self, block: Array, image: Array | None) -> Array:
+        if self.cost.fused and self._in_step:
+            forward, back = both_products(self._in_step, block, keep_image=image is not None)
+        else:
+            forward, back = Backend.round_trip(self, block)
+        if image is not None:
+            image[:] = forward
+        return back
+
+    def gram(self) -> Array:
+        assert self._in_step is not None
+        return self._in_step.gram()
+
+
+def _by_rows(part: Backend, room: float | None = None) -> Slabbed | None:
+    room = memory.budget() / 2 if room is None else room
+    if isinstance(part, ScaledPermuted) and not part.cost.entries:
+        inner = _by_rows(part.inner, room)
+        return inner and SlabView(part, functools.partial(part.slabs_from, inner))
+    return row_slabs(part, room)
+
+
+def _has_shuffled_rows(part: Backend) -> bool:
+    return isinstance(part, ScaledPermuted) and part.row_order is not None

@@ -1,0 +1,108 @@
+"""The lazy algebra on what operators are made of: modes are matched, and backends combined."""
+
+import cmath
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from einop._backends import composite
+from einop._backends.base import Backend
+from einop._backends.composite import Product, ScaledPermuted, Sum, reordered
+from einop._backends.diagonal import Diagonal
+from einop._backends.nesting import refuse_past_limits, uses
+from einop._backends.weighted import Weighted, times
+from einop._intake.parts import Parts
+from einop._operators import dask_arrays
+from einop._support.arrays import Array, whole_number
+
+
+def scaled(parts: Parts, scalar: Any) -> Parts:
+    scale = np.asarray(scalar).item()  # a Python number, which never widens the precision
+    if not cmath.isfinite(scale):
+        raise ValueError(f"an operator's scale must be finite, not {scale}")
+    return parts._replace(backend=composite.scaled(parts.backend, scale))
+
+
+def added(first: Parts, second: Parts) -> Parts:
+    rows, cols = first.rows, first.cols
+    other = reordered(second.backend, rows.order_in(second.rows), cols.order_in(second.cols))
+    total = Sum(first.backend, other)
+    rows, cols = rows.completed_by(second.rows), cols.completed_by(second.cols)
+    if len(total.positions) > 1:
+        return Parts(total, rows, cols)
+    return Parts(composite.widened(total.terms[0], total.dtype), rows, cols)
+
+
+def multiplied(first: Parts, second: Parts) -> Parts:
+    left, right = first.backend, reordered(second.backend, rows=first.cols.order_in(second.rows))
+    product: Backend
+    if _is_diagonal(left):
+        weights, order = _row_entries(left)
+        product = reordered(weighted(right, _inward(weights, order), None), rows=order)
+    elif _is_diagonal(right):
+        weights, order = _row_entries(right.T)
+        product = reordered(weighted(left, None, _inward(weights, order)), cols=order)
+    else:
+        dtype = np.promote_types(left.dtype, right.dtype)
+        product = Product([left, right], (left.shape[0], right.shape[1]), dtype)
+    return Parts(product, first.rows, second.cols)
+
+
+def raised(parts: Parts, power: Any) -> Parts:
+    count = whole_number(power, "the power", least=0)
+    backend, rows, cols = parts
+    if rows.size != cols.size:
+        raise ValueError(f"only a square operator has powers, and this is {rows} by {cols}")
+    refuse_past_limits(0, count * uses(backend))
+    # The product runs in the order of the columns, and ends in that of the rows.
+    factor = reordered(backend, rows=cols.order_in(rows))
+    result = factor if count == 1 else Product([factor] * count, backend.shape, backend.dtype)
+    return Parts(reordered(result, rows=rows.order_in(cols)), rows, cols)
+
+
+def _is_diagonal(backend: Backend) -> bool:
+    return isinstance(backend.inner if isinstance(backend, ScaledPermuted) else backend, Diagonal)
+
+
+def _row_entries(backend: Backend) -> tuple[Array, Array | None]:
+    """For a diagonal matrix in any order: the one entry of each row, and the column it is in."""
+    if isinstance(backend, Diagonal):
+        return backend.weights, None
+    assert isinstance(backend, ScaledPermuted)
+    weights = backend.forward(np.ones((1, backend.shape[1]), backend.dtype))[0]
+    if not backend.is_reordered:
+        return weights, None
+    columns = np.arange(len(weights))
+    if backend.col_order is not None:
+        columns = np.argsort(backend.col_order)
+    return weights, columns if backend.row_order is None else columns[backend.row_order]
+
+
+def weighted(backend: Backend, left: Array | None, right: Array | None) -> Backend:
+    """`diag(left) @ backend @ diag(right)`, with the weights as near to the entries as they go."""
+    if left is None and right is None:
+        return backend
+    if isinstance(backend, Diagonal):
+        return Diagonal(times(times(backend.weights, left), right))
+    if isinstance(backend, Weighted):
+        return Weighted(backend.inner, _both(left, backend.left), _both(right, backend.right))
+    if isinstance(backend, Product) and backend.factors:
+        by_rows = backend.with_factor(0, lambda factor: weighted(factor, left, None))
+        return by_rows.with_factor(-1, lambda factor: weighted(factor, None, right))
+    if isinstance(backend, ScaledPermuted) and backend.is_shallow:
+        left = _inward(left, backend.row_order, backend.conjugate)
+        right = _inward(right, backend.col_order, backend.conjugate)
+        return replace(backend, inner=weighted(backend.inner, left, right))
+    return dask_arrays.weighted(backend, left, right) or Weighted(backend, left, right)
+
+
+def _both(first: Array | None, second: Array | None) -> Array | None:
+    return second if first is None else times(first, second)
+
+
+def _inward(weights: Array | None, order: Array | None, conjugate: bool = False) -> Array | None:
+    if weights is None:
+        return None
+    moved = weights if order is None else weights[np.argsort(order)]
+    return moved.conj() if conjugate else moved

@@ -1,0 +1,203 @@
+"""Operators one above the other, or side by side."""
+
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from einop._backends.base import Backend
+from einop._backends.composite import reordered
+from einop._backends.stack import Stack
+from einop._intake.callables import is_linear_operator
+from einop._intake.parts import Parts
+from einop._labels.modes import Modes, label_positions
+from einop._operators import dask_arrays
+from einop._operators.operator import EinsteinOperator, as_operator, assemble
+from einop._support.arrays import Array
+
+
+def vstack(operators: Iterable[Any], dim: Hashable | None = None) -> EinsteinOperator:
+    """Operators one above the other. Each is read once in a pass, and none is copied.
+
+    Parameters
+    ----------
+    operators : iterable of operators or matrices
+        They share their column modes, which are aligned by name and by label.
+    dim : name, optional
+        A row mode of all of them, to join along with its coordinates; or else the name of a new
+        first row mode. Either way the other row modes must match. Without it the rows are one
+        flat mode, as in ``numpy.vstack``.
+
+    Returns
+    -------
+    EinsteinOperator
+
+    Examples
+    --------
+    >>> year = einop.EinsteinOperator(np.ones((12, 4, 5)), rows="t", dims=("t", "y", "x"))
+    >>> einop.vstack([year, year], dim="t")
+    <EinsteinOperator (t: 24) by (y: 4, x: 5), 24x20 float64, stack>
+    >>> einop.vstack([year, year], dim="run").row_shape
+    (2, 12)
+    """
+    return assemble(*_stacked(_given(operators, "vstack"), dim, "row", "column"))
+
+
+def hstack(operators: Iterable[Any], dim: Hashable | None = None) -> EinsteinOperator:
+    """Operators side by side. Each is read once in a pass, and none is copied.
+
+    Parameters
+    ----------
+    operators : iterable of operators or matrices
+        They share their row modes, which are aligned by name and by label.
+    dim : name, optional
+        A column mode of all of them, to join along with its coordinates; or else the name of a
+        new first column mode. Either way the other column modes must match. Without it the
+        columns are one flat mode, as in ``numpy.hstack``.
+
+    Returns
+    -------
+    EinsteinOperator
+
+    Examples
+    --------
+    >>> einop.hstack([np.ones((3, 2)), einop.diag([1, 2, 3])]).shape
+    (3, 5)
+    """
+    parts = [Parts(backend.T, cols, rows) for backend, rows, cols in _given(operators, "hstack")]
+    backend, cols, rows = _stacked(parts, dim, "column", "row")
+    return assemble(backend.T, rows, cols)
+
+
+def _given(operators: Any, function: str) -> list[Parts]:
+    is_single = is_linear_operator(operators) or getattr(operators, "ndim", None) == 2
+    if (
+        is_single
+        or isinstance(operators, str | Mapping | set)
+        or not isinstance(operators, Iterable)
+    ):
+        raise TypeError(
+            f"{function} takes a list of operators, as in {function}([A, B]), "
+            f"not a {type(operators).__name__}"
+        )
+    parts = [as_operator(source)._parts for source in operators]
+    if not parts:
+        raise ValueError(f"{function} needs at least one operator")
+    return parts
+
+
+def _stacked(parts: Sequence[Parts], dim: Hashable | None, joined: str, shared: str) -> Parts:
+    """Along the rows of `parts`. `joined` and `shared` are what the user calls the two sides."""
+    if not isinstance(dim, Hashable):
+        raise TypeError(f"dim must be the name of one mode, not {dim!r}")
+    cols, col_orders = _matched([part.cols for part in parts], f"{shared} modes")
+    sides = [part.rows for part in parts]
+    row_orders: Sequence[Array | None] = [None] * len(parts)
+    if dim is None:
+        rows, axis = Modes((sum(side.size for side in sides),)), 0
+        lengths = [side.size for side in sides]
+    elif any(dim in (side.dims or ()) for side in sides):
+        rows, row_orders, lengths = _along(sides, dim, joined)
+        axis = (rows.dims or ()).index(dim)
+    elif dim in (cols.dims or ()):
+        raise ValueError(
+            f"dim={dim!r} is one of the shared {shared} modes, {cols}; give a {joined} mode or a "
+            "new name, or use the other of vstack and hstack"
+        )
+    else:
+        rows, row_orders = _with_new_mode(sides, dim, joined)
+        axis, lengths = 0, [1] * len(parts)
+    backends = list(map(reordered, (part.backend for part in parts), row_orders, col_orders))
+    if len(backends) == 1:
+        return Parts(backends[0], rows, cols)
+    shapes = [(*rows.shape[:axis], length, *rows.shape[axis + 1 :]) for length in lengths]
+    stack: Backend | None = dask_arrays.stacked(backends, shapes, axis)
+    return Parts(stack or Stack(backends, math.prod(rows.shape[:axis])), rows, cols)
+
+
+def _matched(sides: Sequence[Modes], what: str) -> tuple[Modes, list[Array | None]]:
+    """The modes that all share, and how each one's entries are brought into their order."""
+    common, orders = sides[0], []
+    for position, side in enumerate(sides):
+        try:
+            orders.append(common.order_in(side))
+        except ValueError as error:
+            raise ValueError(
+                f"the {what} of operator {position} differ from those before it: {error}"
+            ) from None
+        common = common.completed_by(side)
+    # A scalar coordinate on which any two differ belongs to neither.
+    disputed = [
+        name
+        for name, coord in common.coords.items()
+        if not coord.ndim
+        and any(
+            name in s.coords and not coord.variable.equals(s.coords[name].variable) for s in sides
+        )
+    ]
+    return _without(common, disputed), orders
+
+
+def _with_new_mode(
+    sides: Sequence[Modes], dim: Hashable, what: str
+) -> tuple[Modes, list[Array | None]]:
+    """A scalar coordinate that each part has under this name labels the new mode."""
+    common, orders = _matched([_without(side, [dim]) for side in sides], f"{what} modes")
+    names = common.dims or tuple(f"{what[:3]}_{axis}" for axis in range(len(common.shape)))
+    new = Modes((len(sides),), (dim,))
+    if all(dim in side.coords and not side.coords[dim].ndim for side in sides):
+        import xarray as xr
+
+        labels = [xr.DataArray(0, {dim: side.coords[dim].variable}) for side in sides]
+        new = Modes.of(xr.concat(labels, dim, join="exact", coords="minimal"), [0])
+    return Modes.joined([new, Modes(common.shape, names, common.coords)]), orders
+
+
+def _along(
+    sides: Sequence[Modes], dim: Hashable, what: str
+) -> tuple[Modes, list[Array | None], list[int]]:
+    """The modes joined along `dim`, each part's order for them, and its length along `dim`."""
+    import xarray as xr
+
+    for position, side in enumerate(sides):
+        if dim not in (side.dims or ()):
+            raise ValueError(
+                f"operator {position} has the {what} modes {side}, without {dim!r}; to join along "
+                "a mode, every operator must have it"
+            )
+    if len({side.index(dim) is None for side in sides}) > 1:
+        raise ValueError(f"only some of the operators have labels on {dim!r}; label all, or none")
+    tensors = [side.label(np.broadcast_to(np.int8(0), side.shape)) for side in sides]
+    others = [
+        Modes.of(tensor, [axis for axis, name in enumerate(tensor.dims) if name != dim])
+        for tensor in tensors
+    ]
+    common, _ = _matched(others, f"{what} modes beside {dim!r}")
+    # Each part's own coordinates along `dim`, on the common labels of the other modes.
+    kept = [
+        name
+        for name in tensors[0].coords
+        if all(name in tensor.coords and dim in tensor[name].dims for tensor in tensors)
+    ]
+    names, orders, pieces = tensors[0].dims, [], []
+    for side, tensor in zip(sides, tensors, strict=True):
+        for name in common.dims or ():
+            if (where := label_positions(name, common.index(name), side.index(name))) is not None:
+                tensor = tensor.isel({name: where})
+        orders.append(Modes.of(tensor, tensor.get_axis_num(names)).order_in(side))
+        pieces.append(tensor.coords.to_dataset().drop_vars(set(tensor.coords) - set(kept)))
+    lengths = [tensor.sizes[dim] for tensor in tensors]
+    coords = common.coords
+    if kept:
+        along = xr.concat(pieces, dim, data_vars="minimal", coords="minimal", join="exact")
+        coords = along.coords.assign(coords) if coords else along.coords
+    shape = tuple(sum(lengths) if name == dim else tensors[0].sizes[name] for name in names)
+    return Modes(shape, names, coords), orders, lengths
+
+
+def _without(modes: Modes, names: Sequence[Hashable]) -> Modes:
+    if not any(name in modes.coords for name in names):
+        return modes
+    coords = modes.coords.to_dataset().drop_vars(names, errors="ignore").coords
+    return Modes(modes.shape, modes.dims, coords)
