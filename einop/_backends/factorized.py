@@ -88,8 +88,6 @@ def _multiple_of_identity(backend: Backend) -> complex | None:
 
 
 def _by_structure(backend: Backend, guard: Guard, regularize: bool) -> Inversion | None:
-    if backend.cost.entries:
-        return None
     if isinstance(backend, ScaledPermuted):
         inner = _by_structure(backend.inner, guard, regularize)
         return inner and _seen_through(backend, inner)
