@@ -23,12 +23,12 @@ from einop._backends.entries import (
     own_copy,
     product_entries,
 )
-from einop._backends.nesting import Composite, Transpose, both_products, depth, uses
+from einop._backends.nesting import Composite, Transpose, both_products, depth, is_factored, uses
 from einop._backends.rowwise import SlabView
 from einop._backends.slabs import Slab, Slabbed, slabbed
 from einop._support.arrays import Array, double
 
-_MOST_FACTORS_WITH_OFFERS = 16
+_FEW_PARTS = 16
 
 
 class Sum(Composite):
@@ -74,6 +74,15 @@ class Sum(Composite):
     @property
     def terms(self) -> list[Backend]:
         return [part if scale == 1 else scaled(part, scale) for scale, part in self.combination]
+
+    @functools.cached_property
+    def is_factored(self) -> bool:
+        return any(map(is_factored, self.positions))
+
+    def _transposed(self) -> Backend:
+        if len(self.positions) > _FEW_PARTS or self.uses > _FEW_PARTS**2:
+            return Transpose(self)
+        return widened(Sum(*(term.T for term in self.terms)), self.dtype)
 
     def _forward(self, block: Array) -> Array:
         total: Any = None
@@ -144,16 +153,18 @@ class Product(Composite):
 
     def with_factor(self, position: int, change: Callable[[Backend], Backend]) -> "Product":
         """This product with one factor changed for another of the same shape."""
-        factor, twin = change(self.factors[position]), copy.copy(self)
-        twin.factors = self.factors.copy()
-        twin.factors[position] = factor
-        twin.dtype = np.promote_types(self.dtype, factor.dtype)
-        twin.depth = max(self.depth, depth(factor) + 1)
+        position %= len(self.factors)
+        old, twin = self.factors[position], copy.copy(self)
+        changed = change(old)
+        new = Product([changed], old.shape, changed.dtype)
+        twin.factors = self.factors[:position] + new.factors + self.factors[position + 1 :]
+        twin.dtype = np.promote_types(self.dtype, new.dtype)
+        twin.depth, twin.uses = max(self.depth, new.depth), self.uses + new.uses - uses(old)
         return twin
 
     @property
     def is_short(self) -> bool:
-        return self.is_shallow and len(self.factors) <= _MOST_FACTORS_WITH_OFFERS
+        return self.is_shallow and len(self.factors) <= _FEW_PARTS
 
     def _transposed(self) -> Backend:
         if not self.is_short:
@@ -229,6 +240,10 @@ class ScaledPermuted(Composite):
     @property
     def parts(self) -> Sequence[Backend]:
         return [self.inner]
+
+    @property
+    def is_factored(self) -> bool:
+        return is_factored(self.inner)
 
     @property
     def is_reordered(self) -> bool:

@@ -63,6 +63,10 @@ class _Factored(Composite):
     def parts(self) -> Sequence[Backend]:
         return self.factors
 
+    @property
+    def is_factored(self) -> bool:
+        return True
+
     def _transposed(self) -> Backend:
         return type(self)([factor.T for factor in self.factors])
 

@@ -47,6 +47,11 @@ class Composite(Backend):
     def is_shallow(self) -> bool:
         return self.depth <= _MOST_LEVELS_WITH_OFFERS
 
+    @property
+    def is_factored(self) -> bool:
+        """Whether a solver should go by Kronecker factors, and not be offered the entries."""
+        return False
+
     # A complex block passes through a real composite whole, since each part splits it for itself.
 
     def forward(self, block: Array) -> Array:
@@ -61,7 +66,7 @@ class Composite(Backend):
     @functools.cached_property
     def cost(self) -> Cost:
         if self.is_shallow:
-            return replace(self._cost(), entries=self.footprint is not None)
+            return replace(self._cost(), entries=not self.is_factored and bool(self.footprint))
         for inner in innermost_first(self, skip=lambda part: "cost" in vars(part))[:-1]:
             _ = inner.cost  # cached from the inside out, so that nothing recurses
         return combined_cost(self.parts)
@@ -78,7 +83,7 @@ class Composite(Backend):
 
     @functools.cached_property
     def footprint(self) -> Footprint | None:
-        """The size of `entries`, or None if they are not on offer."""
+        """The size of `entries`, or None if they are hidden or dear to form."""
         if not self.is_shallow:
             return None
         known = {part: footprint(part) for part in set(self.parts)}
@@ -184,8 +189,12 @@ def uses(backend: Backend) -> int:
     return backend.uses if isinstance(backend, Composite) else 1
 
 
+def is_factored(backend: Backend) -> bool:
+    return isinstance(backend, Composite) and backend.is_factored
+
+
 def footprint(backend: Backend) -> Footprint | None:
-    """The size of any backend's entries, or None if they are not on offer."""
+    """The size of any backend's entries, or None if they are hidden or dear to form."""
     if isinstance(backend, Composite):
         return backend.footprint
     if not backend.cost.entries:

@@ -94,7 +94,11 @@ def weighted(backend: Backend, left: Array | None, right: Array | None) -> Backe
         left = _inward(left, backend.row_order, backend.conjugate)
         right = _inward(right, backend.col_order, backend.conjugate)
         return replace(backend, inner=weighted(backend.inner, left, right))
-    return dask_arrays.weighted(backend, left, right) or Weighted(backend, left, right)
+    if backend.cost.streamed or backend.cost.entries:
+        return dask_arrays.weighted(backend, left, right) or Weighted(backend, left, right)
+    before, after = ([] if side is None else [Diagonal(side)] for side in (left, right))
+    factors = [*before, backend, *after]
+    return Product(factors, backend.shape, np.result_type(*(factor.dtype for factor in factors)))
 
 
 def _both(first: Array | None, second: Array | None) -> Array | None:
