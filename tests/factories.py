@@ -15,6 +15,7 @@ from einop import EinsteinOperator
 FACTORIES = {}
 # Those that give only products, and have several modes on a side.
 HIDDEN = {"linear_operator", "pylops_operator", "function", "batched_function"}
+HIDDEN |= {"torch_jacobian", "jax_jacobian"}
 
 
 def factory(function):
@@ -253,3 +254,24 @@ def hstack(dtype, _):
 def split_stream(dtype, _):
     expected = tensor(dtype).transpose(0, 3, 1, 2).reshape(24, 15)
     return column_slabs(dtype, _)[0].split(rows=[0, 3]), expected
+
+
+def squares_mixed(matrix, x):
+    return (x * x).reshape(-1) @ matrix
+
+
+@factory
+def torch_jacobian(dtype, _):
+    torch = pytest.importorskip("torch")
+    matrix, point = gaussian((20, 18), dtype), gaussian((3, 6), dtype, 2)
+    f = functools.partial(squares_mixed, torch.tensor(matrix.T))
+    return einop.jacobian(f, torch.tensor(point)), 2 * matrix * point.ravel()
+
+
+@factory
+def jax_jacobian(dtype, _):
+    jax = pytest.importorskip("jax")
+    matrix, point = gaussian((20, 18), dtype), gaussian((3, 6), dtype, 2)
+    with jax.enable_x64(True):
+        J = einop.jacobian(functools.partial(squares_mixed, matrix.T), jax.numpy.asarray(point))
+    return J, 2 * matrix * point.ravel()
