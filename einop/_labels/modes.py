@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from einop._labels.differences import listed
+from einop._labels.matching import entry_order
+from einop._labels.matching import label_positions as label_positions
 from einop._support.arrays import Array, Tensor, is_dataarray, is_integer
 
 Names = tuple[Hashable, ...]
@@ -20,6 +23,7 @@ class Modes:
     shape: tuple[int, ...]
     dims: Names | None = None
     coords: Any = field(default_factory=dict)  # xarray Coordinates, if there are any
+    labels: tuple[Any, ...] = ()  # for a table's unnamed modes: a pandas Index, or None, for each
 
     def __post_init__(self) -> None:
         if self.dims is not None:
@@ -61,9 +65,15 @@ class Modes:
         if not is_dataarray(tensor):
             return cls(shape, None if dims is None else tuple(dims[axis] for axis in axes))
         names = tuple(tensor.dims[axis] for axis in axes)
-        others = [name for name in tensor.dims if name not in names]
-        coords = tensor.coords.to_dataset().drop_dims(others, errors="ignore").coords
-        return cls(shape, names, coords)
+        return cls(shape, names, coords_on(tensor.coords, names))
+
+    def select(self, axes: Sequence[int]) -> "Modes":
+        """The modes at `axes`, with the coordinates that lie on them alone."""
+        shape = tuple(self.shape[axis] for axis in axes)
+        if self.dims is None:
+            return Modes(shape, labels=self.labels and tuple(self.labels[axis] for axis in axes))
+        names = tuple(self.dims[axis] for axis in axes)
+        return Modes(shape, names, coords_on(self.coords, names))
 
     @classmethod
     def joined(cls, parts: Sequence["Modes"]) -> "Modes":
@@ -114,32 +124,7 @@ class Modes:
 
     def order_in(self, source: "Modes") -> Array | None:
         """Where each of these entries lies in a flat vector over `source`; None if in place."""
-        if self.dims is None or source.dims is None:
-            is_flat = any(side.dims is None and len(side.shape) == 1 for side in (self, source))
-            if self.shape == source.shape or (is_flat and self.size == source.size):
-                return None
-            raise ValueError(f"the modes {source} do not match the modes {self}")
-        if set(self.dims) != set(source.dims):
-            raise ValueError(
-                f"the modes {source} do not match the modes {self}; "
-                "named modes match by name, so rename them"
-            )
-        axes = [source.dims.index(name) for name in self.dims]
-        positions = []
-        for name, size, axis in zip(self.dims, self.shape, axes, strict=True):
-            if size != source.shape[axis]:
-                raise ValueError(
-                    f"mode {name!r} has size {size} on one side and {source.shape[axis]} on the "
-                    "other; select the same labels on both"
-                )
-            positions.append(label_positions(name, self.index(name), source.index(name)))
-        if axes == sorted(axes) and all(where is None for where in positions):
-            return None
-        order = np.arange(source.size).reshape(source.shape).transpose(axes)
-        for axis, where in enumerate(positions):
-            if where is not None:
-                order = order.take(where, axis)
-        return order.ravel()
+        return entry_order(self, source)
 
     def completed_by(self, other: "Modes") -> "Modes":
         """These modes, with the names and labels that only the matching `other` has."""
@@ -147,7 +132,10 @@ class Modes:
             return other if other.dims is not None or len(self.shape) == 1 else self
         if other.dims is None or not other.coords:
             return self
-        own = [name for name in self.dims if self.index(name) is not None]
+        # Along these the other's entries may lie in another order.
+        own = {name for name in self.dims if self.index(name) is not None}.union(
+            *(coord.dims for name, coord in self.coords.items() if name in other.coords)
+        )
         lent = other.coords.to_dataset().drop_dims(own, errors="ignore").coords
         coords = _merge([self.coords, lent])
         # As in xarray's arithmetic: a sum of two levels is at neither.
@@ -156,30 +144,56 @@ class Modes:
         return Modes(self.shape, self.dims, coords)
 
     def index(self, name: Hashable) -> Any:
-        """The labels along one mode, or None."""
-        return self.coords.indexes.get(name) if self.coords else None
+        """The labels along one mode as a pandas Index, whatever indexes them; or None."""
+        variable = self.coords.variables.get(name) if self.coords else None
+        return variable.to_index() if variable is not None and variable.dims == (name,) else None
+
+    def flat_index(self) -> Any:
+        """A pandas Index with a label for each entry, in C order; None for one unlabelled mode."""
+        names = self.dims or (None,) * len(self.shape)
+        indexes = self.labels or [self.index(name) for name in names]
+        if len(indexes) < 2:
+            return indexes[0] if indexes else None
+        import pandas as pd
+
+        levels = [
+            pd.RangeIndex(size, name=name) if index is None else index.to_flat_index()
+            for index, size, name in zip(indexes, self.shape, names, strict=True)
+        ]
+        return pd.MultiIndex.from_product(levels)
+
+    def position(self, index: int) -> str:
+        """A flat index in the user's terms."""
+        where = tuple(map(int, np.unravel_index(index, self.shape)))
+        if self.dims is not None:
+            return ", ".join(map(self._labelled_position, self.dims, where))
+        if self.labels and all(labels is not None for labels in self.labels):
+            return ", ".join(listed(own[[at]]) for own, at in zip(self.labels, where, strict=True))
+        return f"index {where}"
+
+    def _labelled_position(self, dim: Hashable, at: int) -> str:
+        if (index := self.index(dim)) is not None:
+            return f"{dim}={index[at]}"
+        others = [
+            f"{name}={coord.variable.to_index()[at]}"
+            for name, coord in self.coords.items()
+            if coord.dims == (dim,)
+        ]
+        return f"{dim}={at}" + (f" ({', '.join(others)})" if others else "")
+
+
+def coords_on(coords: Any, names: Names) -> Any:
+    """Those of xarray's `coords` that lie on these dims alone."""
+    if not coords:
+        return {}
+    dataset = coords.to_dataset()
+    others = [name for name in dataset.dims if name not in names]
+    return (dataset.drop_dims(others) if others else dataset).coords
 
 
 def transposed(tensor: Tensor, axes: Iterable[Any]) -> Tensor:
     """An ndarray or a DataArray with its modes in the order of these axis numbers."""
     return tensor.transpose(*(tensor.dims[axis] if is_dataarray(tensor) else axis for axis in axes))
-
-
-def label_positions(name: Hashable, wanted: Any, given: Any) -> Array | None:
-    """Where the `wanted` labels lie among those `given`; None if nothing has to move."""
-    if wanted is None or given is None or wanted.equals(given):
-        return None
-    if len(wanted) == len(given) and wanted.is_unique and given.is_unique:
-        try:
-            positions: Array = given.get_indexer(wanted)
-        except TypeError:  # dates of two calendars do not even compare
-            positions = np.array([-1])
-        if positions.min() >= 0 and wanted.equals(given[positions]):
-            return positions
-    raise ValueError(
-        f"the labels of dim {name!r} differ between the two sides; "
-        "select or assign the same labels on both"
-    )
 
 
 def split_axes(
@@ -191,7 +205,8 @@ def split_axes(
     if rows is None and cols is None:
         if ndim == 2:
             return (0,), (1,)
-        example = f"cols={dims[-1]!r}" if dims else "cols=1"
+        times = [name for name in dims or () if "time" in str(name).lower()]
+        example = f"cols={(times or dims)[-1]!r}" if dims else "cols=1"
         raise ValueError(
             f"a tensor with {ndim} modes needs a split: give rows= or cols=, as in {example}"
         )
@@ -266,7 +281,7 @@ def _coordinate(name: Hashable, labels: Any, argument: str) -> Any:
     import pandas as pd
     import xarray as xr
 
-    if is_dataarray(labels) and name in labels.indexes and labels.equals(labels[name]):
+    if is_dataarray(labels) and name in labels.xindexes and labels.equals(labels[name]):
         return labels[name].coords
     if isinstance(labels, pd.MultiIndex):
         return xr.Coordinates.from_pandas_multiindex(labels, name)
