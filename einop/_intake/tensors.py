@@ -1,69 +1,77 @@
-"""From whatever the user holds to a backend and the modes on its two sides."""
+"""From whatever the user holds to a record, and from that to a backend and its modes."""
 
-import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from einop._backends.base import Backend
 from einop._intake import dense, distributed, sparse, stored
+from einop._intake.containers import FAMILIES
+from einop._intake.containers.labelled import payload as payload
 from einop._intake.parts import Parts
-from einop._labels.modes import Modes, Names, refuse_repeats, split_axes
-from einop._support.arrays import is_dask, is_dataarray, is_instance, working_dtype
+from einop._intake.record import Record
+from einop._labels.modes import Axes, Modes, Names, refuse_repeats, split_axes
+from einop._support.arrays import is_dataarray, working_dtype
 
-# The first family that holds the entries makes their backend.
-_FAMILIES = sparse, distributed, dense, stored
+# The first that holds the entries makes their backend.
+_HOLDERS = dense, sparse, distributed, stored
+
+
+def as_record(source: Any) -> Record:
+    """The one way in for every container."""
+    if isinstance(source, Record):
+        return source
+    if (type(source) is np.ndarray and source.dtype.char in "fdFD") or sparse.holds(source):
+        return Record(source, source.dtype)  # the commonest, without asking each family
+    family = next(family for family in FAMILIES if family.recognises(source))
+    record: Record = family.record(source, as_record)
+    return record
+
+
+def backend_of(record: Record, row_axes: Axes, col_axes: Axes) -> Backend:
+    working_dtype(record.dtype)
+    holder = next((holder for holder in _HOLDERS if holder.holds(record.entries)), None)
+    if holder is None:
+        return dense.backend(np.asarray(record.entries), row_axes, col_axes)
+    backend: Backend = holder.backend(record.entries, row_axes, col_axes)
+    return backend
 
 
 def from_tensor(source: Any, rows: Any, cols: Any, dims: Any) -> Parts:
-    tensor = as_tensor(source)
-    working_dtype(tensor.dtype)
-    names = mode_names(tensor, dims)
-    row_axes, col_axes = split_axes(len(tensor.shape), names, rows, cols)
-    row_modes, col_modes = Modes.of(tensor, row_axes, names), Modes.of(tensor, col_axes, names)
-    entries = payload(tensor)
-    family = next(family for family in _FAMILIES if family.holds(entries))
-    return Parts(family.backend(entries, row_axes, col_axes), row_modes, col_modes)
+    """A tensor under a split. A table is a plain matrix here, as it is to NumPy."""
+    record = as_record(source)
+    if dims is not None or record.labels:
+        record = replace(record, dims=mode_names(record, dims), labels=())
+    elif record.dims is not None:
+        refuse_repeats(record.dims)
+    row_axes, col_axes = split_axes(len(record.shape), record.dims, rows, cols)
+    row_modes, col_modes = record.modes(row_axes), record.modes(col_axes)
+    return Parts(backend_of(record, row_axes, col_axes), row_modes, col_modes)
 
 
 def as_tensor(source: Any) -> Any:
-    """`source` itself if it has a shape and a dtype, or else as an ndarray."""
-    if is_instance(source, "xarray", "Dataset"):
-        raise TypeError(
-            f"a Dataset is not a tensor; pick one of its variables: {list(source.data_vars)}"
-        )
-    if is_instance(source, "xarray", "Variable"):
-        import xarray as xr
-
-        return xr.DataArray(source)
-    if is_dask(source) and math.isnan(source.size):
-        raise ValueError("the Dask array's shape is unknown; call its compute_chunk_sizes()")
-    if hasattr(source, "shape") and isinstance(getattr(source, "dtype", None), np.dtype):
+    """A DataArray if the modes of `source` have names, or else its entries."""
+    record = as_record(source)
+    if record.dims is None:
+        return record.entries
+    if is_dataarray(source) and record.entries is payload(source):
         return source
-    if not (hasattr(source, "__array__") or isinstance(source, list | tuple)):
-        raise TypeError(
-            f"cannot make an operator of a {type(source).__name__}; give an array, a sparse "
-            "matrix, a LinearOperator or a callable, or use from_blocks for a stream"
-        )
-    return np.asarray(source)
+    tensor = Modes(record.shape, record.dims, record.coords).label(record.entries)
+    tensor.name, tensor.attrs = record.name, dict(record.attrs)
+    return tensor
 
 
 def mode_names(tensor: Any, dims: Any) -> Names | None:
     """The names of the modes of `tensor`: its own, or else `dims`."""
+    record = as_record(tensor)
     names = None if dims is None else (dims,) if isinstance(dims, str) else tuple(dims)
-    if is_dataarray(tensor):
-        if names not in (None, tensor.dims):
-            raise ValueError(f"dims= is for plain arrays; this one has the dims {tensor.dims}")
-        names = tensor.dims
+    if record.dims is not None:
+        if names not in (None, record.dims):
+            raise ValueError(f"dims= is for plain arrays; this one has the dims {record.dims}")
+        names = record.dims
     if names is not None:
-        if len(names) != len(tensor.shape):
-            raise ValueError(f"dims has {len(names)} names for {len(tensor.shape)} modes")
+        if len(names) != len(record.shape):
+            raise ValueError(f"dims has {len(names)} names for {len(record.shape)} modes")
         refuse_repeats(names)
     return names
-
-
-def payload(tensor: Any) -> Any:
-    """The array behind a DataArray; for a file not yet read, the Variable that slices it."""
-    if not is_dataarray(tensor):
-        return tensor
-    is_unread = tensor.chunks is None and not tensor.variable._in_memory
-    return tensor.variable if is_unread else tensor.data

@@ -1,0 +1,70 @@
+"""xarray's DataArrays and Variables, and Datasets as their variables."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from einop._intake.record import AsRecord, Record
+from einop._support.arrays import is_dataarray, is_instance
+
+_PACKING = {"scale_factor", "add_offset", "_Unsigned"}
+# The CF attributes that name a variable which describes the grid, and is not data.
+_GRID_ATTRIBUTES = "bounds", "climatology", "grid_mapping"
+
+
+def recognises(source: Any) -> bool:
+    return is_dataarray(source) or is_dataset(source) or is_instance(source, "xarray", "Variable")
+
+
+def record(source: Any, as_record: AsRecord) -> Record:
+    if is_dataset(source):
+        raise TypeError(
+            f"a Dataset is not a tensor; pick one of its variables: {list(source.data_vars)}"
+        )
+    if not is_dataarray(source):
+        import xarray as xr
+
+        source = xr.DataArray(source)
+    entries = payload(source)
+    inner = Record(entries, source.dtype) if entries is source.variable else as_record(entries)
+    return replace(
+        inner,
+        dims=source.dims,
+        coords=source.coords,
+        labels=(),
+        name=source.name,
+        attrs={**inner.attrs, **source.attrs},
+        packed=not _PACKING.isdisjoint(source.encoding),
+    )
+
+
+def payload(tensor: Any) -> Any:
+    """The array behind a DataArray; for a file not yet read, the Variable that slices it."""
+    if not is_dataarray(tensor):
+        return tensor
+    variable = tensor.variable
+    if variable._in_memory or variable.chunks is not None:
+        return variable.data
+    # A pint quantity or a sparse array is not "in memory" to xarray, and yet is no file.
+    is_unread = not hasattr(variable._data, "__array_function__")
+    return variable if is_unread and isinstance(variable.dtype, np.dtype) else variable.data
+
+
+def is_dataset(source: Any) -> bool:
+    return is_instance(source, "xarray", "Dataset")
+
+
+def variables(dataset: Any) -> dict[Hashable, Any]:
+    """The data of a Dataset, without the bounds and the projection of its grid."""
+    described = {
+        str(variable.attrs.get(key))
+        for variable in dataset.variables.values()
+        for key in _GRID_ATTRIBUTES
+        if key in variable.attrs
+    }
+    found = {name: own for name, own in dataset.data_vars.items() if name not in described}
+    if not found:
+        raise ValueError("the Dataset has no data variables")
+    return found

@@ -1,0 +1,103 @@
+"""DataFrames and Series of pandas and of Dask."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from einop._intake.containers.arrays import numbers_in
+from einop._intake.record import AsRecord, Record
+from einop._support.arrays import Array, is_instance
+
+
+def recognises(source: Any) -> bool:
+    return (
+        is_instance(source, "pandas", "DataFrame")
+        or is_instance(source, "pandas", "Series")
+        or is_instance(source, "dask.dataframe", "DataFrame")
+        or is_instance(source, "dask.dataframe", "Series")
+    )
+
+
+def record(source: Any, as_record: AsRecord) -> Record:
+    if is_instance(source, "dask.dataframe", "DataFrame"):
+        return replace(as_record(_dask_array(source)), labels=(None, source.columns))
+    if is_instance(source, "dask.dataframe", "Series"):
+        source = source.compute()
+    entries = _column(source.name, source) if source.ndim == 1 else _matrix(source)
+    return replace(as_record(entries), labels=tuple(source.axes))
+
+
+def not_numeric(name: Hashable, dtype: Any) -> TypeError:
+    return TypeError(
+        f"column {name!r} is not numeric: it has dtype {dtype}; drop it, encode it as numbers, "
+        "or make it the index"
+    )
+
+
+def side_by_side(columns: Sequence[Array], height: int) -> Array:
+    """The columns as a matrix, in the dtype that holds them all."""
+    return np.stack(columns).T if columns else np.empty((height, 0))
+
+
+def _matrix(table: Any) -> Any:
+    dtypes = set(table.dtypes.tolist())
+    if dtypes and all(_is_numpy_number(dtype) for dtype in dtypes):
+        return table.to_numpy(np.result_type(*dtypes))  # a view, if they share a dtype
+    if dtypes and all(_is_sparse_number(dtype) for dtype in dtypes):
+        return table.sparse.to_coo()
+    return side_by_side([_column(name, column) for name, column in table.items()], len(table))
+
+
+def _is_numpy_number(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "biufc"
+
+
+def _is_sparse_number(dtype: Any) -> bool:
+    is_sparse = is_instance(dtype, "pandas", "SparseDtype") and dtype.kind in "biufc"
+    return is_sparse and isinstance(dtype.fill_value, int | float) and dtype.fill_value == 0
+
+
+def _column(name: Hashable, column: Any) -> Array:
+    """As NumPy's numbers, with NaN in the empty cells."""
+    dtype = column.dtype
+    if _is_numpy_number(dtype):
+        return column.to_numpy()
+    if dtype.kind in "biufc":
+        plain = getattr(dtype, "numpy_dtype", None) or getattr(dtype, "subtype", np.dtype(float))
+        if not column.hasnans:
+            return column.to_numpy(plain)
+        return column.to_numpy(plain if plain.kind in "fc" else float, na_value=np.nan)
+    try:
+        return numbers_in(column.to_numpy(object), f"column {name!r}")
+    except TypeError:
+        raise not_numeric(name, dtype) from None
+
+
+def _dask_array(table: Any) -> Any:
+    """It stays lazy, but the partitions are read once here for their lengths."""
+    import dask
+    import dask.array as da
+
+    dtypes = []
+    for name, dtype in table.dtypes.items():
+        if dtype.kind not in "biufcO" or is_instance(dtype, "pandas", "StringDtype"):
+            raise not_numeric(name, dtype)
+        plain = getattr(dtype, "numpy_dtype", dtype)
+        is_whole = _is_numpy_number(dtype) or (dtype.kind == "f" and _is_numpy_number(plain))
+        dtypes.append(plain if is_whole else np.dtype(float))
+    dtype, lengths = np.result_type(*dtypes), table.map_partitions(len).compute()
+    parts = [
+        da.from_delayed(dask.delayed(_partition)(part, dtype), (length, len(dtypes)), dtype)
+        for part, length in zip(table.to_delayed(), lengths, strict=True)
+        if length
+    ]
+    return da.concatenate(parts) if parts else np.empty((0, len(dtypes)), dtype)
+
+
+def _partition(table: Any, dtype: np.dtype) -> Array:
+    matrix = _matrix(table)
+    return (matrix if isinstance(matrix, np.ndarray) else matrix.toarray()).astype(
+        dtype, copy=False
+    )
