@@ -9,6 +9,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from einop._backends.slabs import row_pieces
+from einop._intake.tensors import as_record, as_tensor
 from einop._labels.modes import Modes, transposed
 from einop._plots import figures
 from einop._solve.result import side_modes
@@ -16,6 +17,9 @@ from einop._storage import netcdf
 from einop._support import memory
 from einop._support.arrays import Array, Tensor, is_dataarray, is_integer
 from einop._support.public import public
+
+# The CF attributes outside which a reader masks a value.
+VALID_LIMITS = "valid_range", "valid_min", "valid_max"
 
 
 @public
@@ -27,10 +31,11 @@ class Compressed:
     ----------
     U, s, V : ndarray or DataArray
         The triplets, as in `SVDResult`, in the narrowest float that holds the input's dtype.
+        They are NaN in the rows and columns that were missing throughout.
     relative_error : float
         ``‖tensor - reconstruct()‖ / ‖tensor‖`` in the Frobenius norm, rounding included.
     dtype : dtype
-        The input's, which decoding gives back.
+        The input's, which decoding gives back; a float if integers had missing cells.
     frame_rate : Fraction or None
         Frames per second, if the input had a rate.
     """
@@ -106,7 +111,7 @@ class Compressed:
         modes = Modes.joined([row_modes, side_modes(V).apart_from(row_modes)])
         tensor = modes.label(matrix.reshape(modes.shape))
         if is_dataarray(tensor):
-            tensor.name, tensor.attrs = self._name, dict(self._attrs)
+            tensor.name, tensor.attrs = self._name, _without_broken_limits(self._attrs, matrix)
         return transposed(tensor, np.argsort(axes))
 
     def plot(
@@ -136,8 +141,13 @@ class Compressed:
             for k in sorted({math.ceil(self.k * third / 3) for third in (1, 2, 3)})
         ]
         if original is not None:
-            pictures.insert(0, ("original", original[(slice(None),) * self._time_axis + (index,)]))
+            pictures.insert(0, ("original", self._frame_of(original, index)))
         return figures.images(pictures)
+
+    def _frame_of(self, original: Tensor, index: int) -> Tensor:
+        tensor = as_tensor(original)
+        frame = as_record(tensor[(slice(None),) * self._time_axis + (index,)]).with_nan()
+        return as_tensor(replace(frame, entries=frame.loaded()))
 
     def _truncated(self, k: int) -> Self:
         return replace(self, U=self.U[..., :k], s=self.s[:k], V=self.V[..., :k])
@@ -173,6 +183,18 @@ class Compressed:
             _attrs=facts["attrs"],
             _input_bytes=facts["input_bytes"],
         )
+
+
+def _without_broken_limits(attrs: dict[Any, Any], values: Array) -> dict[Any, Any]:
+    """An approximation overshoots, and a reader would take what is out of range for missing."""
+    kept = dict(attrs)
+    for key in set(VALID_LIMITS) & set(attrs):
+        limits = np.ravel(attrs[key])
+        if limits.dtype.kind in "iuf" and limits.size and values.dtype.kind != "c":
+            is_low = key != "valid_max" and np.fmin.reduce(values, None) < limits[0]
+            if is_low or (key != "valid_min" and np.fmax.reduce(values, None) > limits[-1]):
+                del kept[key]
+    return kept
 
 
 def quantised(values: Array, dtype: np.dtype) -> Array:

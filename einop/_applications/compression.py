@@ -4,24 +4,27 @@ import bisect
 import functools
 import math
 import os
+from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
-from einop._applications.compressed import Compressed, quantised
+from einop._applications.compressed import VALID_LIMITS, Compressed, quantised
+from einop._applications.land import without_land
 from einop._backends.base import Backend, unit_blocks
 from einop._backends.slabs import in_slabs
 from einop._backends.stored import stored
-from einop._intake import sparse
 from einop._intake.callables import is_linear_operator
-from einop._intake.tensors import as_tensor, payload
-from einop._labels.modes import split_axes
-from einop._operators.operator import EinsteinOperator, as_operator
+from einop._intake.parts import Parts
+from einop._intake.record import Record
+from einop._intake.tensors import as_record, from_tensor
+from einop._labels.modes import Axes, split_axes
+from einop._operators.operator import as_operator
 from einop._readers.video import VIDEO_DIMS, Video
 from einop._solve.result import SVDResult
 from einop._solve.svd import svd
-from einop._support.arrays import Array, Tensor, double, frobenius, is_dask, is_dataarray
+from einop._support.arrays import Array, Tensor, double, frobenius
 
 
 def compress(
@@ -38,7 +41,8 @@ def compress(
     ----------
     tensor : tensor, operator, or the path of a video file
         A plain 4-D array is ``(height, width, channel, time)``. A video too large for the memory
-        budget streams from its file.
+        budget streams from its file. Rows and columns that are missing throughout, such as land,
+        are left out, and decode to NaN.
     k : int, optional
         The rank. Give this or `error`.
     error : float, optional
@@ -62,32 +66,50 @@ def compress(
     frame_rate = getattr(tensor, "frame_rate", None)
     if isinstance(tensor, Video):
         tensor, rows, cols = tensor.source(rows, cols)
-    operator, axes, dtype, entries = _prepared(tensor, rows, cols)
-    attrs = dict(tensor.attrs) if is_dataarray(tensor) else {}
-    frame_rate = attrs.get("frame_rate", frame_rate)
+    record = None if is_linear_operator(tensor) else as_record(tensor)
+    parts, axes, dtype = _prepared(tensor if record is None else record, rows, cols)
+    attrs = {} if record is None else dict(record.attrs)
+    if record is not None and record.packed:  # its limits are of numbers that are gone
+        attrs = {key: value for key, value in attrs.items() if key not in VALID_LIMITS}
 
-    approximation = _Approximation(entries, svd(operator, k, error=error), dtype)
+    def approximated(inside: Parts) -> tuple[_Approximation, int]:
+        holds_nan = np.result_type(dtype, np.float32) if dtype.kind in "biu" else dtype
+        return _fewest_triplets(inside, k, error, dtype if inside is parts else holds_nan)
+
+    (approximation, rank), sea = without_land(parts, approximated)
+    stored_triplets = approximation.result.truncate(rank)
+    if sea is not None:
+        stored_triplets = sea.restored(stored_triplets, parts.rows, parts.cols)
+    return Compressed(
+        U=stored_triplets.U.copy(),
+        s=approximation.s[:rank],
+        V=stored_triplets.V.copy(),
+        relative_error=approximation.error(rank),
+        dtype=approximation.dtype,
+        frame_rate=_as_rate(attrs.get("frame_rate", frame_rate)),
+        _axes=axes,
+        _errors=approximation.unrounded_errors()[:rank],
+        _name=None if record is None else record.name,
+        _attrs=attrs,
+        _input_bytes=_stored_bytes(parts.backend, dtype),
+    )
+
+
+def _fewest_triplets(
+    parts: Parts, k: int | None, error: float | None, dtype: np.dtype
+) -> tuple["_Approximation", int]:
+    """An approximation, and how many of its triplets to keep."""
+    entries, most = _in_pieces(parts.backend), min(parts.backend.shape)
+    approximation = _Approximation(entries, svd(parts, k, error=error), dtype)
     k = len(approximation.s)
     if error is not None and dtype.kind in "biu":
         # Rounding and clipping move the error either way, so the measurement decides.
-        while approximation.error(k) > error and k < min(operator.shape):
-            k = min(k + 1 + k // 2, *operator.shape)
-            approximation = _Approximation(entries, svd(operator, k), dtype)
+        while approximation.error(k) > error and k < most:
+            k = min(k + 1 + k // 2, most)
+            approximation = _Approximation(entries, svd(parts, k), dtype)
         if k > 1 and approximation.error(k - 1) <= error:
             k = 1 + bisect.bisect(range(1, k), False, key=lambda n: approximation.error(n) <= error)
-    return Compressed(
-        U=approximation.U[..., :k].copy(),
-        s=approximation.s[:k],
-        V=approximation.V[..., :k].copy(),
-        relative_error=approximation.error(k),
-        dtype=dtype,
-        frame_rate=_as_rate(frame_rate),
-        _axes=axes,
-        _errors=approximation.unrounded_errors()[:k],
-        _name=tensor.name if is_dataarray(tensor) else None,
-        _attrs=attrs,
-        _input_bytes=_stored_bytes(operator, dtype),
-    )
+    return approximation, k
 
 
 def _as_rate(value: Any) -> Fraction | None:
@@ -98,38 +120,40 @@ def _as_rate(value: Any) -> Fraction | None:
         return None
 
 
-def _stored_bytes(operator: EinsteinOperator, dtype: np.dtype) -> int:
-    backend = operator._parts.backend
-    if backend.cost.entries and sparse.holds(matrix := backend.entries()):
+def _stored_bytes(backend: Backend, dtype: np.dtype) -> int:
+    is_sparse = backend.cost.entries and not in_slabs(backend)
+    if is_sparse and not isinstance(matrix := backend.entries(), np.ndarray):
         return int(matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes)
-    return math.prod(operator.shape) * dtype.itemsize
+    return math.prod(backend.shape) * dtype.itemsize
 
 
-def _prepared(
-    source: Any, rows: Any, cols: Any
-) -> tuple[EinsteinOperator, tuple[int, ...], np.dtype, Backend]:
-    """The operator, the input's axis for each of its modes, its dtype, and a way to its entries."""
-    if is_linear_operator(source):
-        operator = as_operator(source, rows, cols)
-        backend = operator._parts.backend
-        offer = in_slabs(backend)
-        dtype = offer[0].entry_dtype if offer else operator.dtype
-        return operator, tuple(range(len(operator.row_shape + operator.col_shape))), dtype, backend
+def _prepared(source: Any, rows: Any, cols: Any) -> tuple[Parts, Axes, np.dtype]:
+    """The matrix, the input's axis for each of its modes, and the dtype to decode to."""
+    if not isinstance(source, Record):
+        parts = as_operator(source, rows, cols)._parts
+        offer = in_slabs(parts.backend)
+        dtype = offer[0].entry_dtype if offer else parts.backend.dtype
+        return parts, tuple(range(len(parts.rows.shape + parts.cols.shape))), dtype
 
-    tensor = as_tensor(source)
-    names = tensor.dims if is_dataarray(tensor) else VIDEO_DIMS if len(tensor.shape) == 4 else None
-    if rows is None and cols is None and names and len(names) > 2:
+    ndim = len(source.shape)
+    names = source.dims or (VIDEO_DIMS if ndim == 4 else None)
+    if rows is None and cols is None and names and ndim > 2:
         if {"height", "width"} <= set(names):
             rows = "height", "width"
         elif {"channel", "time"} <= set(names):
             cols = "channel", "time"
-    row_axes, col_axes = split_axes(len(tensor.shape), names, rows, cols)
-    operator = EinsteinOperator(tensor, row_axes, col_axes)
-    backend, data = operator._parts.backend, payload(tensor)
-    if is_dask(data):
-        backend = stored(data, row_axes, col_axes, data.chunksize)
-    dtype = tensor.dtype.newbyteorder("=") if in_slabs(backend) else operator.dtype
-    return operator, row_axes + col_axes, dtype, backend
+    row_axes, col_axes = split_axes(ndim, names, rows, cols)
+    parts = from_tensor(source.with_nan(), row_axes, col_axes, None)
+    is_dense = in_slabs(_in_pieces(parts.backend))
+    dtype = source.dtype.newbyteorder("=") if is_dense else parts.backend.dtype
+    return parts, row_axes + col_axes, dtype
+
+
+def _in_pieces(backend: Any) -> Backend:
+    """A way to the entries: a distributed matrix is read chunk by chunk, as a file is."""
+    if backend.kind == "distributed" and hasattr(backend, "array") and not in_slabs(backend):
+        return stored(backend.array, backend.rows, backend.cols, backend.array.chunksize)
+    return backend
 
 
 class _Approximation:
@@ -138,7 +162,8 @@ class _Approximation:
     def __init__(self, entries: Backend, result: SVDResult, dtype: np.dtype) -> None:
         self.entries, self.dtype = entries, dtype
         narrow = np.result_type(dtype, np.float32)
-        self.U, self.V = (_gathered(side.astype(narrow)) for side in (result.U, result.V))
+        U, V = (_gathered(side.astype(narrow)) for side in (result.U, result.V))
+        self.result = replace(result, U=U, V=V)
         self.s = np.asarray(result.s).astype(np.finfo(narrow).dtype)
         self.norms = functools.cache(self._norms)
 
@@ -154,9 +179,8 @@ class _Approximation:
 
     def _norms(self, k: int) -> tuple[float, float, float]:
         """From one read: of the tensor, and of its error before and after rounding."""
-        left, right = (
-            np.asarray(side).reshape(-1, len(self.s))[:, :k] for side in (self.U, self.V)
-        )
+        sides = self.result.U, self.result.V
+        left, right = (np.asarray(side).reshape(-1, len(self.s))[:, :k] for side in sides)
         right = right.conj() * self.s[:k]
         offer = in_slabs(self.entries)
         if offer is None:
@@ -185,4 +209,7 @@ class _Approximation:
 
 
 def _gathered(side: Tensor) -> Tensor:
-    return side.compute() if is_dask(payload(side)) else side
+    """In memory, if it was lazy."""
+    record = as_record(side)
+    values = record.values("the compressed tensor")
+    return values if record.dims is None else side.copy(data=values)

@@ -10,7 +10,9 @@ import numpy as np
 from einop._applications import features
 from einop._backends.base import Backend
 from einop._backends.submatrix import submatrix
+from einop._intake.callables import is_linear_operator
 from einop._intake.parts import Parts
+from einop._intake.tensors import as_record
 from einop._labels.modes import Modes
 from einop._operators.operator import as_operator
 from einop._solve.result import SVDResult, component_mode
@@ -63,24 +65,47 @@ def svd_with_land(
     source: Any, k: int | None = None, *, rows: Any = None, cols: Any = None, **svd_options: Any
 ) -> SVDResult:
     """`svd`, where rows and columns that are missing throughout come back as NaN in U and V."""
-    parts = as_operator(source, rows, cols)._parts
-    return _solved(parts, lambda inside: svd(inside, k, **svd_options))
+    data = source if is_linear_operator(source) else as_record(source).with_nan()
+    parts = as_operator(data, rows, cols)._parts
+    result, sea = without_land(parts, lambda inside: svd(inside, k, **svd_options))
+    return result if sea is None else sea.restored(result, parts.rows, parts.cols)
 
 
-def _solved(parts: Parts, solve: Callable[[Parts], SVDResult]) -> SVDResult:
+def without_land(parts: Parts, work: Callable[[Parts], Answer]) -> tuple[Answer, Sea | None]:
+    """`work` on the matrix, or if it has land, on the rest.
+
+    The solver's first read finds any NaN, so complete data costs no read for the search.
+    """
     try:
-        return solve(parts)
+        return work(parts), None
     except ValueError as error:
         if not re.search("NaN|masked", str(error)) or (sea := _find_sea(parts)) is None:
             raise
-    return sea.restored(solve(sea.of(parts.backend)), parts.rows, parts.cols)
+    return work(sea.of(parts.backend)), sea
 
 
 def _find_sea(parts: Parts) -> Sea | None:
-    height, width = parts.backend.shape
-    in_cols = features.moments(parts.backend).missing
-    in_rows = features.moments(parts.backend.T).missing
-    sea = Sea(in_rows < width, in_cols < height)
-    if not in_cols.any() or (in_cols[sea.cols] > (~sea.rows).sum()).any():
+    """None if no cell is known to be missing. Missing cells that are not land are refused."""
+    backend, rows, cols = parts
+    try:
+        in_cols = features.moments(backend).missing
+    except TypeError:  # it hides its entries
         return None
+    if not in_cols.any():
+        return None
+    in_rows = np.zeros(rows.size, int)
+    if (in_cols % rows.size).any():
+        in_rows = features.moments(backend.T).missing
+    sea = Sea(in_rows < cols.size, in_cols < rows.size)
+    if not sea.cols.any():
+        raise ValueError("the data is NaN or masked everywhere") from None
+    gaps = np.where(sea.cols, in_cols - (~sea.rows).sum(), 0)
+    if gaps.any():
+        row = int((sea.rows & (in_rows > (~sea.cols).sum())).argmax())
+        raise ValueError(
+            f"the data has {gaps.sum():,} scattered NaN or masked cells, the first of them at "
+            f"{rows.position(row)} of the rows. Only whole rows and whole columns are left out, "
+            "as land is when time alone is on one side: change the split, or fill the gaps "
+            "(fillna, interpolate_na)"
+        ) from None
     return sea

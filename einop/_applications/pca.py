@@ -1,42 +1,51 @@
-"""Principal components, which climate science calls empirical orthogonal functions."""
+"""Principal components, which climate science calls empirical orthogonal functions.
+
+They are the leading right singular vectors of `(X - mean) * weights / scale`, with a sample in
+each row. The attributes are those of scikit-learn's PCA.
+"""
 
 import math
 import numbers
+import warnings
+from collections.abc import Hashable
 from typing import Any, Literal, Self
 
 import numpy as np
 
-from einop._applications import features as _features
+from einop._applications import pca_file
 from einop._applications import samples as _samples
-from einop._applications.estimator import Estimator
+from einop._applications.estimator import Transformer
+from einop._applications.land import spread
+from einop._applications.scores import projected
+from einop._applications.standardisation import Standardised, standardised
+from einop._applications.variables import WHOLE, Variables, gathered, parts
+from einop._applications.weights import flat_weights
+from einop._intake.parts import Parts
+from einop._intake.tensors import as_record
 from einop._krylov.basis import orthonormal
+from einop._labels.matching import as_index
 from einop._labels.modes import Modes, transposed
-from einop._operators.operator import assemble
+from einop._operators.stacks import hstack
 from einop._plots import figures
-from einop._routes.request import checked_count
-from einop._solve.result import component_mode
+from einop._solve.result import SVDResult, component_mode
 from einop._solve.svd import svd
 from einop._storage import netcdf
 from einop._support import memory
-from einop._support.arrays import Array, Tensor, floating, is_dataarray, is_integer, row_norms
+from einop._support.arrays import Array, Tensor, epsilon, floating, is_integer, whole_number
 from einop._support.public import public
 
-_FITTED = (
-    "components_",
-    "mean_",
-    "scale_",
-    "singular_values_",
-    "explained_variance_",
-    "explained_variance_ratio_",
-)
+_MOST_NAMED_SAMPLES = 10
+# A singular value within so many epsilons of the largest is rounding error.
+_NULL_EPSILONS = 16
 
 
 @public
-class PCA(Estimator):
+class PCA(Transformer):
     """Principal component analysis that never makes a centred copy of the data.
 
-    The data is an array, a DataArray, a sparse matrix, a Dask or on-disk array, or a stream from
-    `from_blocks`. Cells that are NaN in every sample, such as land, are left out.
+    The data is any tensor that `svd` takes, a table, a stream from `from_blocks`, or an xarray
+    Dataset, whose variables together make one sample. Cells that are missing in every sample, such
+    as land, are left out. So is a sample that is missing altogether, with a warning.
 
     Parameters
     ----------
@@ -47,21 +56,27 @@ class PCA(Estimator):
     center : bool, default True
         Whether to subtract each feature's mean.
     scale : bool, default False
-        Whether to divide each feature by its standard deviation. A constant one is left alone.
-    weights : array_like or DataArray, optional
-        Factors for the features, such as ``sqrt(cos(latitude))``. A DataArray matches by name.
+        Whether to divide each feature by its standard deviation. One that is constant, or is so
+        but for rounding, is left alone.
+    weights : array_like, DataArray, Series or mapping, optional
+        Factors for the features, such as ``sqrt(cos(latitude))``, matched by name and label where
+        they have them. For a Dataset, a dict or a Dataset gives each variable its own.
+    whiten : bool, default False
+        Whether to scale the scores to unit variance.
 
     Attributes
     ----------
-    components_ : ndarray or DataArray
+    components_ : ndarray, DataArray or Dataset
         Of shape ``(k, *features)``, orthonormal in the scaled and weighted space, and NaN in the
         cells left out. The largest entry of each is positive, as in scikit-learn.
-    mean_, scale_ : ndarray or DataArray
+    mean_, scale_ : ndarray, DataArray or Dataset
         What each feature is centred on and divided by.
     singular_values_, explained_variance_, explained_variance_ratio_ : ndarray or DataArray
         As in scikit-learn.
     n_components_, n_features_in_ : int
         The number of components found, and of features.
+    feature_names_in_ : ndarray of str
+        The names of the features, if they lie along one mode that is labelled with strings.
 
     Examples
     --------
@@ -72,6 +87,12 @@ class PCA(Estimator):
     ((1, 4, 4), (7, 1))
     """
 
+    # For the pickles of version 0.1.0, which lack these.
+    whiten: bool = False
+    _sample_names: Any = None
+    _sample_count: int | None = None
+    _units: Any = None
+
     def __init__(
         self,
         n_components: float,
@@ -80,47 +101,65 @@ class PCA(Estimator):
         center: bool = True,
         scale: bool = False,
         weights: Any = None,
+        whiten: bool = False,
     ) -> None:
         self.n_components, self.sample_dims = n_components, sample_dims
-        self.center, self.scale, self.weights = center, scale, weights
+        self.center, self.scale, self.weights, self.whiten = center, scale, weights, whiten
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of `X`. `y` is ignored, and is there for pipelines."""
-        backend, samples, features, axes = _samples.split(_samples.as_data(X), self.sample_dims)
-        size = _size_argument(self.n_components, backend.shape)
-        if samples.size < 2:
-            raise ValueError(f"PCA needs at least 2 samples, and the sample dims are {samples}")
-        labels = _samples.table_labels(X, axes)
-        weights = _samples.flat_weights(
-            _samples.in_label_order(self.weights, labels, axes), features
-        )
-        moments = _features.moments(backend)
-        kept = _kept_cells(moments, weights, features)
-        checked_count(size.get("k", 1), (samples.size, int(kept.sum())), "n_components")
+        self._fit(X)
+        return self
 
-        mean = np.where(kept, moments.mean if self.center else 0, np.nan)
-        deviation = moments.spread / math.sqrt(samples.size)
-        scale = np.where((deviation > 0) & bool(self.scale), deviation, np.where(kept, 1, np.nan))
-        factor = np.where(kept, weights / scale, 0)
-        lengths = np.hypot(moments.spread, np.abs(moments.mean - mean) * math.sqrt(samples.size))
-        norm = row_norms((lengths * factor)[None, kept])[0]
+    def fit_transform(self, X: Any, y: Any = None) -> Tensor:
+        """`fit`, and the scores of `X`, which take no further read of it."""
+        result, present, samples = self._fit(X)
+        components = self._features.flattened(self.components_)
+        # Each component is a row of Vh, but for its sign.
+        signs = np.vecdot(np.where(np.isnan(components), 0, components), np.asarray(result.Vh))
+        scores = spread(result.U * (signs * result.s / self._score_units), present)
+        if scores.nbytes <= memory.budget():
+            scores = np.asarray(scores)
+        return self._as_output(scores, samples, self._component)
 
-        centred = _features.centred(backend, mean, factor, norm)
-        result = svd(assemble(centred, Modes((samples.size,)), Modes((features.size,))), **size)
+    def _fit(self, X: Any) -> tuple[SVDResult, Array, Modes]:
+        """Also returns the triplets, which samples they are of, and the modes of all samples."""
+        named = _samples.for_fit(X, self.sample_dims)
+        fields = list(named.values())
+        samples = fields[0].samples
+        features = Variables({name: field.features for name, field in named.items()})
+        _size_argument(self.n_components, samples.size, features.size)
+        weights = flat_weights(self.weights, features)
+        data = standardised(fields, features, weights, bool(self.center), bool(self.scale))
+        count, kept = int(data.present.sum()), ~np.isnan(data.mean)
+        size = _size_argument(self.n_components, count, int(kept.sum()))
+        if count < samples.size:
+            warnings.warn(_left_out(samples, data.present), stacklevel=3)
+        result = svd(_side_by_side(data), **size)
+
         values, k = result.s, len(result.s)
-        component = component_mode(k, samples, features) if features.dims else Modes((k,))
-        vectors = _components(np.asarray(result.Vh), kept).reshape(k, *features.shape)
-        self.components_ = Modes.joined([component, features]).label(vectors)
-        self.mean_ = features.label(mean.reshape(features.shape))
-        if is_dataarray(X):
-            self.mean_.name, self.mean_.attrs = X.name, netcdf.descriptions(X.attrs)
-        self.scale_ = features.label(scale.reshape(features.shape))
+        is_named = fields[0].features.dims is not None
+        component = (
+            component_mode(k, samples, *features.modes.values()) if is_named else Modes((k,))
+        )
+        vectors, means = _components(np.asarray(result.Vh), kept), features.unflattened(data.mean)
+        for name, field in named.items():
+            if field.record is not None and is_named:
+                means[name].name = field.record.name
+                means[name].attrs = netcdf.descriptions(field.record.attrs)
+        self.components_ = gathered(features.unflattened(vectors, component))
+        self.mean_, self.scale_ = gathered(means), gathered(features.unflattened(data.scale))
         self.singular_values_ = component.label(values)
         with np.errstate(over="ignore"):
-            self.explained_variance_ = component.label(values**2 / (samples.size - 1))
-        self.explained_variance_ratio_ = component.label((values / float(norm or 1)) ** 2)
-        self._factor, self._sample_axes, self._table_labels = factor, axes, labels
-        return self
+            self.explained_variance_ = component.label(values**2 / (count - 1))
+        self.explained_variance_ratio_ = component.label((values / (data.norm or 1)) ** 2)
+
+        axes = {name: field.axes for name, field in named.items()}
+        self._sample_axes: Any = axes.get(WHOLE, axes)
+        self._factor, self._sample_count, self._sample_names = data.factor, count, samples.dims
+        self._table_labels = _kept_labels(fields[0].features)
+        self._units = [field.record and field.record.unit for field in fields]
+        return result, data.present, samples
 
     @property
     def n_components_(self) -> int:
@@ -130,11 +169,42 @@ class PCA(Estimator):
     @property
     def n_features_in_(self) -> int:
         self._require_fitted()
-        return int(self.mean_.size)
+        return len(self._factor)
 
     @property
-    def _feature_modes(self) -> Modes:
-        return Modes.of(self.mean_, range(self.mean_.ndim))
+    def _features(self) -> Variables:
+        if (kept := self._table_labels) is None:
+            return Variables.of(self.mean_)
+        each = kept if isinstance(kept, tuple) else (kept,)
+        labels = tuple(own and as_index(own) for own in each)
+        return Variables({WHOLE: Modes(self.mean_.shape, labels=labels)})
+
+    @property
+    def _component(self) -> Modes:
+        return Modes.of(self.singular_values_, [0])
+
+    @property
+    def _score_units(self) -> Any:
+        """What each score is divided by. Whitening does not magnify a component of no variance."""
+        if not self.whiten:
+            return 1
+        if self._sample_count is None:
+            deviations = np.sqrt(np.asarray(self.explained_variance_))
+        else:
+            deviations = np.asarray(self.singular_values_) / math.sqrt(self._sample_count - 1)
+        is_null = deviations <= _NULL_EPSILONS * epsilon(deviations.dtype) * deviations[0]
+        return np.where(is_null, deviations[0] or 1, deviations)
+
+    def _input_labels(self) -> Any:
+        features = self._features
+        if features.are_named:
+            are_numbers = not any(modes.shape for modes in features.modes.values())
+            return list(features.modes) if are_numbers else None
+        modes = features.modes[WHOLE]
+        return modes.flat_index() if len(modes.shape) == 1 else None
+
+    def _output_names(self) -> list[str]:
+        return [f"pca{number}" for number in range(self.n_components_)]
 
     def transform(self, X: Any) -> Tensor:
         """The scores of samples, centred on the training mean.
@@ -142,108 +212,96 @@ class PCA(Estimator):
         Parameters
         ----------
         X : data with the training features
-            Any number of samples, or a single one with no sample mode. A DataArray may have its
-            dims in any order, and keeps its own sample labels. A DataFrame's columns match by name.
+            Any number of samples, or a single one with no sample mode. Features match by name and
+            label, whatever holds them. A DataArray keeps its own sample labels.
 
         Returns
         -------
         ndarray or DataArray
-            Of shape ``(*samples, k)``; lazy if `X` is a Dask array and they exceed the budget.
+            Of shape ``(*samples, k)``, and NaN for a sample that is missing altogether. It is lazy
+            if `X` is a Dask array and the scores exceed the budget. See also `set_output`.
         """
         self._require_fitted()
-        X = _samples.in_label_order(X, self._table_labels, self._sample_axes)
-        backend, samples, given = self._split_like_training(_samples.as_data(X))
-        order = given.order_in(self._feature_modes)
-        mean, factor, vectors = (
-            np.asarray(own).reshape(-1, given.size)[:, slice(None) if order is None else order]
-            for own in (self.mean_, self._factor, self.components_)
-        )
-        centred = _features.centred(backend, mean[0], factor[0])
-        block, k = np.nan_to_num(vectors).conj(), len(vectors)
-        if centred.lazy_forward and k * samples.size * block.itemsize > memory.budget():
-            scores = centred.lazy_forward(block, np.eye(k, dtype=block.dtype))
-        else:
-            with np.errstate(all="ignore"):
-                scores = centred.forward(block)
-            if not np.isfinite(scores).all():
-                moments = _features.moments(backend)
-                has_gaps = (moments.missing > 0) & (factor[0] != 0)
-                _samples.refuse_gaps(moments, given, has_gaps, "The fit used it, so fill it in")
-                raise ValueError("the data has infinite entries; replace them")
-        modes = Modes.joined([samples, Modes.of(self.singular_values_, [0])])
-        return modes.label(np.moveaxis(scores, 0, -1).reshape(modes.shape))
-
-    def _split_like_training(self, data: Any) -> tuple[Any, Modes, Modes]:
-        shape, names = _samples.modes_of(data)
-        features = self._feature_modes
-        axes = self._sample_axes
-        if names and features.dims:
-            if lacking := [name for name in features.dims if name not in names]:
-                raise ValueError(f"the data lacks the feature dims {lacking}; it has {names}")
-            axes = tuple(axis for axis, name in enumerate(names) if name not in features.dims)
-        elif shape == features.shape:
-            axes = ()
-        elif tuple(n for axis, n in enumerate(shape) if axis not in axes) != features.shape:
-            raise ValueError(
-                f"the data has shape {shape}, but the fit had the features {features} "
-                f"and samples along the axes {axes}"
-            )
-        if axes:
-            return _samples.split(data, axes)[:3]
-        given = Modes.of(data, range(len(shape)))
-        single = _samples.split(floating(data).reshape(1, -1), 0).backend
-        return single, Modes((), None if names is None else ()), given
-
-    def fit_transform(self, X: Any, y: Any = None) -> Tensor:
-        """`fit`, then `transform`."""
-        return self.fit(X).transform(X)
+        features = self._features
+        fields = list(_samples.for_transform(X, features, self._sample_axes).values())
+        for unit, field in zip(self._units or (), fields, strict=False):
+            if unit and field.record and field.record.unit not in (None, unit):
+                raise ValueError(
+                    f"the fit was in {unit} and the data is in {field.record.unit}; "
+                    f"convert it with .to({unit!r})"
+                )
+        mean, components = features.flattened(self.mean_)[0], features.flattened(self.components_)
+        scores = projected(fields, features, mean, self._factor, components)
+        scores = scores / self._score_units if self.whiten else scores
+        return self._as_output(scores, fields[0].samples, self._component)
 
     def inverse_transform(self, scores: Tensor) -> Tensor:
         """Data in its original units, from scores of shape ``(*samples, k)``."""
         self._require_fitted()
-        features, component = self._feature_modes, Modes.of(self.singular_values_, [0])
-        vectors = np.asarray(self.components_).reshape(component.size, -1)
-        if is_dataarray(scores) and component.dims and component.dims[0] in scores.dims:
-            scores = scores.transpose(..., component.dims[0])
-            order = component.order_in(Modes.of(scores, [scores.ndim - 1]))
-            scores = scores if order is None else scores[..., order]
-        values = floating(scores, "scores")
-        if values.shape[-1:] != component.shape:
-            raise ValueError(f"scores of shape {values.shape} must end in k={component.size}")
-        samples = Modes.of(scores if is_dataarray(scores) else values, range(values.ndim - 1))
-        modes = Modes.joined([samples, features])
-        memory.require(modes.size * values.itemsize, "this reconstruction", "take fewer samples")
+        features = self._features
+        values, samples = self._scores_by_sample(scores)
+        nbytes = samples.size * features.size * values.itemsize
+        memory.require(nbytes, "this reconstruction", "take fewer samples")
+        if features.are_named and samples.dims is None:
+            samples = _named(samples, self._sample_names)
 
         # A weight of zero has erased its cell, which comes back as its mean.
         undone = np.divide(1, self._factor, out=np.zeros(features.size), where=self._factor != 0)
-        data = values @ (vectors * undone).astype(vectors.dtype)
-        data += np.asarray(self.mean_).ravel()
-        tensor = modes.label(data.reshape(modes.shape))
-        if is_dataarray(tensor):
-            tensor.name, tensor.attrs = self.mean_.name, dict(self.mean_.attrs)
-        if len(samples.shape) != len(self._sample_axes):
-            return tensor
-        others = [axis for axis in range(tensor.ndim) if axis not in self._sample_axes]
-        return transposed(tensor, np.argsort([*self._sample_axes, *others]))
+        vectors = features.flattened(self.components_)
+        data = (values * self._score_units) @ (vectors * undone).astype(vectors.dtype)
+        data += features.flattened(self.mean_)
+        tensors, means = features.unflattened(data, samples), parts(self.mean_)
+        for name, tensor in tensors.items():
+            if samples.dims is not None and features.modes[name].dims is not None:
+                tensor.name, tensor.attrs = means[name].name, dict(means[name].attrs)
+            axes = self._sample_axes if name is WHOLE else self._sample_axes[name]
+            if len(samples.shape) == len(axes):
+                others = [axis for axis in range(tensor.ndim) if axis not in axes]
+                tensors[name] = transposed(tensor, np.argsort([*axes, *others]))
+        return gathered(tensors)
+
+    def _scores_by_sample(self, scores: Tensor) -> tuple[Array, Modes]:
+        """A matrix with the components in their order, and the modes of its rows."""
+        record, component = as_record(scores).with_nan(), self._component
+        axes, wanted = list(range(len(record.shape))), None
+        if record.dims and component.dims and component.dims[0] in record.dims:
+            axes.append(axes.pop(record.dims.index(component.dims[0])))
+            wanted = component
+        elif record.shape[-1:] != component.shape:
+            raise ValueError(f"scores of shape {record.shape} must end in k={component.size}")
+        elif record.labels and set(record.labels[-1]) == set(self._output_names()):
+            wanted = Modes(component.shape, labels=(as_index(self._output_names()),))
+        order = wanted and wanted.order_in(record.modes(axes[-1:]))
+        values = floating(record.loaded("scores"), "scores").transpose(axes)
+        values = values.reshape(-1, component.size)
+        return values if order is None else values[:, order], record.modes(axes[:-1])
 
     def plot(self, kind: Literal["components", "variance"] = "components") -> Any:
         """A Matplotlib figure of the first components, or of the variance that each explains."""
         self._require_fitted()
-        shares = np.asarray(self.explained_variance_ratio_)
         if kind == "variance":
+            shares = np.asarray(self.explained_variance_ratio_)
             return figures.spectrum(shares, "share of the variance")
         if kind != "components":
             raise ValueError(f'kind must be "components" or "variance", not {kind!r}')
         return figures.patterns(*self._patterns())
 
     def _patterns(self) -> tuple[list[Tensor], list[str]]:
-        """The components, labelled, and a title for each."""
-        shares = np.asarray(self.explained_variance_ratio_)
-        titles = [f"component {i}: {share:.1%} of the variance" for i, share in enumerate(shares)]
-        if self._table_labels is None:
-            return list(self.components_), titles
-        columns = Modes.parse({"feature": list(map(str, self._table_labels))}, "columns")
-        return [columns.label(loadings) for loadings in self.components_], titles
+        """Each component, labelled, with a title; for a Dataset, each variable of each."""
+        variables: dict[Hashable, Any] = parts(self.components_)
+        is_table = self._table_labels is not None or WHOLE not in variables
+        if is_table and (labels := self._input_labels()) is not None:
+            are_numbers = all(isinstance(label, numbers.Real) for label in labels)
+            columns = Modes.parse({"feature": [*(labels if are_numbers else map(str, labels))]}, "")
+            loadings = self._features.flattened(self.components_)
+            variables = {WHOLE: [columns.label(own) for own in loadings]}
+        tensors, titles = [], []
+        for number, share in enumerate(np.asarray(self.explained_variance_ratio_)):
+            for name, components in variables.items():
+                title = f"component {number}: {share:.1%} of the variance"
+                tensors.append(components[number])
+                titles.append(title if name is WHOLE else f"{name}, {title}")
+        return tensors, titles
 
     def __sklearn_tags__(self) -> Any:
         from sklearn.utils import InputTags, Tags, TargetTags, TransformerTags
@@ -256,32 +314,25 @@ class PCA(Estimator):
         )
 
     def _contents(self) -> netcdf.Contents:
-        arrays = {name.rstrip("_"): getattr(self, name) for name in _FITTED}
-        arrays["factor"] = self._factor
-        parameters = self.get_params()
-        if (weights := parameters.pop("weights")) is not None:
-            arrays["weights"] = weights if is_dataarray(weights) else np.asarray(weights)
-        facts = {
-            "parameters": parameters,
-            "sample_axes": self._sample_axes,
-            "table_labels": self._table_labels,
-        }
-        return netcdf.Contents("pca", arrays, facts)
+        return pca_file.contents(self)
 
     @classmethod
     def _from_contents(cls, contents: netcdf.Contents) -> Self:
-        arrays, facts = contents.arrays, contents.facts
-        model = cls(**facts["parameters"], weights=arrays.get("weights"))
-        vars(model).update({name: arrays[name.rstrip("_")] for name in _FITTED})
-        model._factor, model._sample_axes = arrays["factor"], facts["sample_axes"]
-        model._table_labels = facts["table_labels"]
+        model: Self = pca_file.restored(cls, contents)
         return model
 
 
-def _size_argument(n_components: Any, shape: tuple[int, int]) -> dict[str, Any]:
+def _size_argument(n_components: Any, samples: int, features: int) -> dict[str, Any]:
     """The `k` or the `error` of `svd` that `n_components` stands for."""
+    if samples < 2:
+        raise ValueError("PCA needs at least 2 samples, and the data has 1 sample with values")
     if is_integer(n_components):
-        return {"k": checked_count(n_components, shape, "n_components")}
+        if whole_number(n_components, "n_components") > min(samples, features):
+            raise ValueError(
+                f"n_components={n_components} is too large: {samples:,} samples of "
+                f"{features:,} feature(s) have at most {min(samples, features):,} components"
+            )
+        return {"k": int(n_components)}
     if not (isinstance(n_components, numbers.Real) and 0 < float(n_components) < 1):
         raise ValueError(
             f"n_components must be an integer or a fraction between 0 and 1, not {n_components!r}"
@@ -289,20 +340,34 @@ def _size_argument(n_components: Any, shape: tuple[int, int]) -> dict[str, Any]:
     return {"error": math.sqrt(1 - float(n_components))}
 
 
-def _kept_cells(moments: _features.Moments, weights: Array, features: Modes) -> Array:
-    kept = moments.missing < moments.count
-    advice = (
-        "Only cells missing in every sample are left out: fill the gaps (fillna, interpolate_na), "
-        "drop those samples, or set those cells to NaN throughout"
+def _side_by_side(data: Standardised) -> Any:
+    blocks = [Parts(own, Modes(own.shape[:1]), Modes(own.shape[1:])) for own in data.matrices]
+    return blocks[0] if len(blocks) == 1 else hstack(blocks)
+
+
+def _left_out(samples: Modes, present: Array) -> str:
+    empty = np.flatnonzero(~present)
+    names = "; ".join(samples.position(index) for index in empty[:_MOST_NAMED_SAMPLES])
+    rest = len(empty) - _MOST_NAMED_SAMPLES
+    return (
+        f"{len(empty):,} of {samples.size:,} samples {'is' if len(empty) == 1 else 'are'} missing "
+        f"altogether and left out, with NaN scores: {names}{f' and {rest:,} more' * (rest > 0)}"
     )
-    _samples.refuse_gaps(moments, features, kept & (moments.missing > 0), advice)
-    if not kept.any():
-        raise ValueError("the data is NaN everywhere")
-    for name, values in ("the data", moments.spread), ("weights", weights):
-        if (bad := kept & ~np.isfinite(values)).any():
-            where = _samples.position(int(bad.argmax()), features)
-            raise ValueError(f"{name} is not finite at {where}; replace NaN or infinite entries")
-    return kept
+
+
+def _kept_labels(features: Modes) -> Any:
+    """A table's columns as a list; for features with several modes, a tuple of such lists."""
+    lists = tuple(None if own is None else own.tolist() for own in features.labels)
+    return (lists[0] if len(lists) == 1 else lists) if any(lists) else None
+
+
+def _named(samples: Modes, names: Any) -> Modes:
+    """Plain scores' modes under the fit's names, since a Dataset needs some."""
+    if len(names) != len(samples.shape):
+        names = tuple(f"sample_{axis}" for axis in range(len(samples.shape)))
+    if len(samples.labels) == 1 and samples.labels[0] is not None:
+        return Modes.parse({names[0]: samples.labels[0]}, "scores")
+    return Modes(samples.shape, names)
 
 
 def _components(vectors: Array, kept: Array) -> Array:

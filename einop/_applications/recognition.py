@@ -6,12 +6,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from einop._applications.estimator import Estimator
+from einop._intake.record import Record
+from einop._intake.tensors import as_record
+from einop._labels.matching import as_index
+from einop._labels.modes import Modes, Names
 from einop._plots import figures
 from einop._routes.request import checked_count
 from einop._solve.svd import svd
 from einop._storage import netcdf
 from einop._support import memory
-from einop._support.arrays import Array, is_dataarray, unmasked, working_dtype
+from einop._support.arrays import Array, working_dtype
 from einop._support.public import public
 
 _METHODS = "auto", "lanczos", "ritz", "exact"
@@ -41,6 +45,8 @@ class FaceRecognizer(Estimator):
         The mean face.
     features_, labels_ : ndarray
         Those of each training face.
+    classes_ : ndarray
+        The distinct labels, sorted.
 
     Examples
     --------
@@ -49,6 +55,8 @@ class FaceRecognizer(Estimator):
     >>> recognizer.predict(people[::-1] + 0.01).tolist()
     ['c', 'b', 'a']
     """
+
+    _image_labels: Any = None  # the pickles of version 0.1.0 lack it
 
     def __init__(
         self,
@@ -65,8 +73,9 @@ class FaceRecognizer(Estimator):
             raise ValueError(f"method must be one of {_METHODS}, not {self.method!r}")
         if self.channels not in ("cols", "rows"):
             raise ValueError(f'channels must be "cols" or "rows", not {self.channels!r}')
-        images = _upright(images, ())
-        faces = _as_images(images)
+        record = _entered(images)
+        axes = _upright_axes(record, ())
+        faces = _pixels(record).transpose(axes)
         if faces.ndim not in (3, 4) or not faces.size:
             raise ValueError(
                 f"images must have shape (n, height, width) or (n, height, width, channel), "
@@ -83,9 +92,32 @@ class FaceRecognizer(Estimator):
         basis = svd(columns, k, method=self.method).U
         self.components_ = np.ascontiguousarray(basis.T).reshape(k, *pixels)
         self.mean_, self.labels_, self._pixel_dtype = mean, names.copy(), faces.dtype
-        self._image_dims = images.dims[1:] if is_dataarray(images) else ()
+        image = record.modes(axes[1:])
+        self._image_dims = image.dims or ()
+        self._image_labels = {
+            dim: index.tolist()
+            for dim in self._image_dims
+            if (index := image.index(dim)) is not None
+        }
         self.features_ = (columns.T @ basis).reshape(len(faces), -1)
         return self
+
+    @property
+    def classes_(self) -> Array:
+        self._require_fitted()
+        return np.unique(self.labels_)
+
+    def _like_training(self, images: Any) -> Array:
+        """The pixels, with their dims and their labels in the order of the fit's."""
+        record = _entered(images)
+        axes = _upright_axes(record, self._image_dims)
+        faces = _pixels(record).transpose(axes)
+        for dim, labels in (self._image_labels or {}).items():
+            if record.dims and dim in record.dims:
+                axis = record.dims.index(dim)
+                order = Modes.parse({dim: as_index(labels)}, "").order_in(record.modes([axis]))
+                faces = faces if order is None else faces.take(order, axes.index(axis))
+        return faces
 
     def nearest(self, images: ArrayLike) -> tuple[Any, Any]:
         """The closest training face to each image, or to a single one.
@@ -100,7 +132,7 @@ class FaceRecognizer(Estimator):
         from scipy.spatial.distance import cdist
 
         self._require_fitted()
-        faces, shape = _as_images(_upright(images, self._image_dims)), self.mean_.shape
+        faces, shape = self._like_training(images), self.mean_.shape
         if shape not in (faces.shape, faces.shape[1:]):
             raise ValueError(
                 f"the recognizer was fitted on images of shape {shape}, and these have shape "
@@ -129,9 +161,7 @@ class FaceRecognizer(Estimator):
     def plot(self, image: ArrayLike, training_images: ArrayLike) -> Any:
         """A Matplotlib figure of `image` beside the closest training face and the mean face."""
         index, distance = self.nearest(image)
-        face, gallery = (
-            _as_images(_upright(own, self._image_dims)) for own in (image, training_images)
-        )
+        face, gallery = self._like_training(image), self._like_training(training_images)
         if np.ndim(index) or len(gallery) != len(self.labels_):
             raise ValueError("plot takes one image, and then the images that were given to fit")
         closest = f"closest: {self.labels_[index]}, at {distance:.4g}"
@@ -153,6 +183,7 @@ class FaceRecognizer(Estimator):
             "parameters": self.get_params(),
             "pixel_dtype": self._pixel_dtype.name,
             "image_dims": self._image_dims,
+            "image_labels": self._image_labels,
         }
         return netcdf.Contents("recognizer", arrays, facts)
 
@@ -162,23 +193,30 @@ class FaceRecognizer(Estimator):
         vars(model).update({name: contents.arrays[name.rstrip("_")] for name in _FITTED})
         model._pixel_dtype = np.dtype(contents.facts["pixel_dtype"])
         model._image_dims = contents.facts["image_dims"]
+        model._image_labels = contents.facts.get("image_labels")
         return model
 
 
-def _upright(images: Any, fitted_dims: tuple[Any, ...]) -> Any:
-    """A DataArray with the dims of one image last, in their fitted or else their usual order."""
-    if isinstance(images, list | tuple) and all(map(is_dataarray, images)):
-        return [_upright(image, fitted_dims or images[0].dims) for image in images]
+def _entered(images: Any) -> Record:
+    if isinstance(images, list | tuple):
+        images = [as_record(image) for image in images]
+        if len(shapes := {tuple(sorted(image.shape)) for image in images}) > 1:
+            raise ValueError(f"the images have {len(shapes)} different shapes; resize them to one")
+    return as_record(images)
+
+
+def _upright_axes(record: Record, fitted_dims: Names) -> list[int]:
+    """Those of one image last, in their fitted or else their usual order if they have names."""
+    axes, names = list(range(len(record.shape))), record.dims or ()
     for dims in fitted_dims, ("height", "width", "channel"), ("height", "width"):
-        if is_dataarray(images) and dims and set(dims) <= set(images.dims):
-            return images.transpose(..., *dims)
-    return images
+        if dims and set(dims) <= set(names):
+            last = [names.index(dim) for dim in dims]
+            return [axis for axis in axes if axis not in last] + last
+    return axes
 
 
-def _as_images(images: Any) -> Array:
-    if isinstance(images, list | tuple) and len(shapes := set(map(np.shape, images))) > 1:
-        raise ValueError(f"the images have {len(shapes)} different shapes; resize them to one")
-    faces = unmasked(images, "images")
+def _pixels(record: Record) -> Array:
+    faces = record.values("images")
     if working_dtype(faces.dtype).kind == "c" or not np.isfinite(faces).all():
         raise ValueError("the images have NaN, infinite or complex entries; pixels must be real")
     return faces

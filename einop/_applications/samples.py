@@ -1,128 +1,190 @@
-"""The user's data, split into samples and features, and what to say when cells are missing."""
+"""The user's data, split into samples and features."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
-import numpy as np
-
-from einop._applications.features import Moments
+from einop._applications.variables import WHOLE, Variables
 from einop._backends.base import Backend
 from einop._intake.callables import is_linear_operator
-from einop._intake.tensors import as_tensor
-from einop._labels.modes import Modes, Names, find_axes, label_positions
-from einop._operators.operator import EinsteinOperator
-from einop._support.arrays import Array, floating, is_dataarray, is_instance
+from einop._intake.containers import labelled
+from einop._intake.parts import Parts
+from einop._intake.record import Record
+from einop._intake.tensors import as_record, backend_of
+from einop._labels.differences import listed
+from einop._labels.modes import Axes, Modes, Names, find_axes
+from einop._operators.operator import as_operator
 
 
-class Samples(NamedTuple):
-    """A matrix with a sample in each row, and where the sample modes lay in the data."""
+@dataclass(frozen=True)
+class Field:
+    """One variable, as a matrix with a sample in each row."""
 
     backend: Backend
     samples: Modes
     features: Modes
-    axes: tuple[int, ...]
+    axes: Axes
+    """Where the sample modes lay in the data."""
+    record: Record | None
+    """None for an operator."""
 
 
-def as_data(X: Any) -> Any:
-    """An operator as it is; anything else as a tensor, with NaN for masked entries."""
-    if is_linear_operator(X):
-        return EinsteinOperator(X)
-    if np.ma.is_masked(X):
-        return X.astype(np.result_type(X.dtype, np.float32)).filled(np.nan)
-    return as_tensor(X)
+Fields = dict[Hashable, Field]
 
 
-def table_labels(X: Any, sample_axes: tuple[int, ...]) -> list[Any] | None:
-    """The names of the features, if `X` is a pandas table."""
-    is_table = is_instance(X, "pandas", "DataFrame")
-    return X.axes[1 - sample_axes[0]].tolist() if is_table else None
+def for_fit(X: Any, sample_dims: Any) -> Fields:
+    if not labelled.is_dataset(X):
+        data = _entered(X)
+        shape, names = _shape_and_names(data)
+        axes = tuple(sorted(find_axes(sample_dims, len(shape), names, "sample_dims")))
+        if not 0 < len(axes) < len(shape):
+            raise ValueError(
+                f"sample_dims={sample_dims!r} must leave both samples and features in data of "
+                f"shape {shape}. Reshape your data, as with [:, None] for a single feature"
+            )
+        return {WHOLE: _split(data, axes)}
+    records = _records(X)
+    dims = _shared_sample_dims(records, sample_dims, tuple(X.dims))
+    return {name: _split_by_name(name, record, dims) for name, record in records.items()}
 
 
-def in_label_order(X: Any, labels: list[Any] | None, sample_axes: tuple[int, ...]) -> Any:
-    """A pandas table or row with its features in the order of `labels`; anything else as it is."""
-    if labels is None or not any(
-        is_instance(X, "pandas", kind) for kind in ("DataFrame", "Series")
-    ):
-        return X
-    import pandas as pd
-
-    axis = 1 - sample_axes[0] if X.ndim == 2 else 0
-    where = label_positions("features", pd.Index(labels), X.axes[axis])
-    return X if where is None else X.take(where, axis=axis)
-
-
-def modes_of(data: Any) -> tuple[tuple[int, ...], Names | None]:
-    """The shape and the names of all the modes of a tensor or an operator."""
-    if not isinstance(data, EinsteinOperator):
-        return tuple(data.shape), data.dims if is_dataarray(data) else None
-    names = data.row_dims + data.col_dims if data.row_dims and data.col_dims else None
-    return data.row_shape + data.col_shape, names
-
-
-def split(data: Any, sample_dims: Any) -> Samples:
-    shape, names = modes_of(data)
-    axes = tuple(sorted(find_axes(sample_dims, len(shape), names, "sample_dims")))
-    if not 0 < len(axes) < len(shape):
-        raise ValueError(
-            f"sample_dims={sample_dims!r} must leave both samples and features in data of "
-            f"shape {shape}"
+def for_transform(X: Any, fitted: Variables, axes: Any) -> Fields:
+    """`X` split as the fit's data was, whose samples lay along `axes`."""
+    if not fitted.are_named:
+        data = _entered(X)
+        return {WHOLE: _split(data, _sample_axes(data, fitted.modes[WHOLE], axes))}
+    if not labelled.is_dataset(X):
+        raise TypeError(
+            f"the fit had a Dataset of {listed(list(fitted.modes))}, so give a Dataset and not a "
+            f"{type(X).__name__}"
         )
-    if not isinstance(data, EinsteinOperator):
-        return Samples(*EinsteinOperator(data, rows=axes)._parts, axes)
-    rows, cols = np.split(np.arange(len(shape)), [len(data.row_shape)])
-    if axes not in (tuple(rows), tuple(cols)):
+    records = _records(X)
+    require_variables(list(records), fitted, "the Dataset")
+    first, features = next(iter(fitted.modes.items()))
+    dims = tuple(name for name in records[first].dims or () if name not in (features.dims or ()))
+    return {name: _split_by_name(name, records[name], dims) for name in fitted.modes}
+
+
+def require_variables(names: Sequence[Hashable], fitted: Variables, what: str) -> None:
+    if absent := [name for name in fitted.modes if name not in names]:
+        raise ValueError(f"{what} lacks the variables {listed(absent)}; add them")
+    if extra := [name for name in names if name not in fitted.modes]:
+        raise ValueError(f"{what} has the extra variables {listed(extra)}; drop them")
+
+
+def _entered(X: Any) -> Record | Parts:
+    return as_operator(X)._parts if is_linear_operator(X) else as_record(X).with_nan()
+
+
+def _shape_and_names(data: Record | Parts) -> tuple[tuple[int, ...], Names | None]:
+    if isinstance(data, Record):
+        return data.shape, data.dims
+    _, rows, cols = data
+    return rows.shape + cols.shape, rows.dims + cols.dims if rows.dims and cols.dims else None
+
+
+def _records(dataset: Any) -> dict[Hashable, Record]:
+    records = {}
+    for name, variable in labelled.variables(dataset).items():
+        if variable.dtype.kind not in "biufc":
+            raise TypeError(
+                f"variable {name!r} is not numeric: it has dtype {variable.dtype}; "
+                "leave it out with drop_vars, or make it a coordinate with set_coords"
+            )
+        records[name] = as_record(variable).with_nan()
+    return records
+
+
+def _shared_sample_dims(records: dict[Hashable, Record], sample_dims: Any, dims: Names) -> Names:
+    """Axis numbers serve only where they mean the same dims in every variable that has enough."""
+    widest = max((record.dims or () for record in records.values()), key=len)
+    known = widest + tuple(name for name in dims if name not in widest)
+    is_single = isinstance(sample_dims, str) or not hasattr(sample_dims, "__iter__")
+    items = [sample_dims] if is_single else list(sample_dims)
+    named = []
+    for item in items:
+        (axis,) = find_axes([item], len(known), known, "sample_dims")
+        meant = {item}
+        if item not in known:
+            own = (record.dims or () for record in records.values())
+            meant = {names[item] for names in own if -len(names) <= item < len(names)}
+        if len(meant) != 1:
+            raise ValueError(
+                f"axis {item} is not one dim in all of the Dataset's variables; name the samples' "
+                f"dim, as in sample_dims={known[axis]!r}"
+            )
+        named += meant
+    if not named:
+        raise ValueError("sample_dims is empty; name the dims that index the samples")
+    return tuple(known[axis] for axis in sorted(find_axes(named, len(known), known, "sample_dims")))
+
+
+def _split_by_name(name: Hashable, record: Record, sample_dims: Names) -> Field:
+    dims = record.dims or ()
+    if lacking := [dim for dim in sample_dims if dim not in dims]:
         raise ValueError(
-            f"sample_dims={sample_dims!r} must be all the row modes of the operator, "
-            f"{data._parts.rows}, or all its column modes, {data._parts.cols}"
+            f"variable {name!r} lacks the sample dims {lacking}, having {dims}; leave it out with "
+            "drop_vars, or make it a coordinate with set_coords"
         )
-    by_rows: EinsteinOperator = data if axes == tuple(rows) else data.T
-    return Samples(*by_rows._parts, axes)
+    return _split(record, tuple(map(dims.index, sample_dims)))
 
 
-def flat_weights(weights: Any, features: Modes) -> Array:
-    """One weight for each feature: by name for a DataArray, else as NumPy broadcasts."""
-    if weights is None:
-        return np.ones(features.size)
-    if is_dataarray(weights) and features.dims is not None:
-        if others := [name for name in weights.dims if name not in features.dims]:
-            raise ValueError(f"weights has the dims {others}, but the features are {features}")
-        sizes = dict(zip(features.dims, features.shape, strict=True))
-        weights = weights.expand_dims({d: n for d, n in sizes.items() if d not in weights.dims})
-        order = features.order_in(Modes.of(weights, range(weights.ndim)))
-        flat = floating(weights.values, "weights").ravel()
-        return _real(flat if order is None else flat[order])
-    values = floating(weights, "weights")
-    try:
-        return _real(np.broadcast_to(values, features.shape).ravel())
-    except ValueError:
+def _sample_axes(data: Record | Parts, features: Modes, fitted_axes: Axes) -> Axes:
+    """Where the samples of new data lie. A single sample has no such axis."""
+    shape, names = _shape_and_names(data)
+    if names and features.dims:
+        if lacking := [name for name in features.dims if name not in names]:
+            raise ValueError(f"the data lacks the feature dims {lacking}; it has {names}")
+        return tuple(axis for axis, name in enumerate(names) if name not in features.dims)
+    labels = data.labels if isinstance(data, Record) else ()
+    titles = [getattr(own, "name", None) for own in labels]
+    if features.dims and set(features.dims) <= set(titles):
+        return tuple(axis for axis, title in enumerate(titles) if title not in features.dims)
+
+    axes = () if len(shape) == len(features.shape) else fitted_axes
+    found = tuple(size for axis, size in enumerate(shape) if axis not in axes)
+    fits = len(shape) == len(axes) + len(features.shape)
+    # Where both sides have labels, matching them will say which are at fault.
+    by_label = (labels or names) and (features.labels or features.coords)
+    if not fits or (found != features.shape and not by_label):
+        counts = f"X has {math.prod(found)} features, but PCA is expecting {features.size} features"
         raise ValueError(
-            f"weights of shape {values.shape} do not broadcast to the features, {features}"
-        ) from None
-
-
-def _real(weights: Array) -> Array:
-    if weights.dtype.kind == "c":
-        raise TypeError("weights must be real")
-    return weights.astype(np.float64)
-
-
-def refuse_gaps(moments: Moments, features: Modes, has_gaps: Array, advice: str) -> None:
-    """Say where the first feature of `has_gaps` is, and in how many samples it is missing."""
-    if has_gaps.any():
-        first = int(has_gaps.argmax())
-        raise ValueError(
-            f"the data has scattered NaNs in {has_gaps.sum():,} of its cells: the one at "
-            f"{position(first, features)} is missing in {moments.missing[first]:,} of "
-            f"{moments.count:,} samples. {advice}"
+            f"the data has shape {shape}, but the fit had the features {features} and samples "
+            f"along the axes {fitted_axes}"
+            + (f": {counts} as input" if fits and math.prod(found) != features.size else "")
+            + ". Reshape your data, or select the features of the fit"
         )
+    return axes
 
 
-def position(index: int, modes: Modes) -> str:
-    """A flat index in the user's terms."""
-    where: Sequence[Any] = np.unravel_index(index, modes.shape)
-    if modes.dims is None:
-        return f"index {tuple(map(int, where))}"
-    return ", ".join(
-        f"{name}={at if modes.index(name) is None else modes.index(name)[at]}"
-        for name, at in zip(modes.dims, where, strict=True)
+def _split(data: Record | Parts, axes: Axes) -> Field:
+    if isinstance(data, Parts):
+        return _split_operator(data, axes)
+    shape = data.shape
+    others = tuple(axis for axis in range(len(shape)) if axis not in axes)
+    for side, kind in (axes, "sample"), (others, "feature"):
+        if not all(shape[axis] for axis in side):
+            raise ValueError(
+                f"the data is empty: it has 0 {kind}(s) (shape={shape}) while a minimum of 1 is "
+                "required."
+            )
+    samples, features = data.modes(axes), data.modes(others)
+    if axes and others:
+        return Field(backend_of(data, axes, others), samples, features, axes, data)
+    matrix = data.loaded().transpose(axes + others).reshape(samples.size, features.size)
+    flat = replace(as_record(matrix).with_nan(), dtype=data.dtype)
+    return Field(backend_of(flat, (0,), (1,)), samples, features, axes, data)
+
+
+def _split_operator(parts: Parts, axes: Axes) -> Field:
+    backend, rows, cols = parts
+    every = tuple(range(len(rows.shape + cols.shape)))
+    if axes == every[: len(rows.shape)]:
+        return Field(backend, rows, cols, axes, None)
+    if axes == every[len(rows.shape) :]:
+        return Field(backend.T, cols, rows, axes, None)
+    raise ValueError(
+        f"sample_dims must be all the row modes of the operator, {rows}, or all its column "
+        f"modes, {cols}"
     )

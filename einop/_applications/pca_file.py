@@ -1,0 +1,71 @@
+"""A fitted PCA as the arrays and facts of a file. Each variable of a Dataset has its own arrays."""
+
+import re
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+from einop._applications.variables import WHOLE, gathered, parts
+from einop._applications.weights import restored_weights, stored_weights
+from einop._intake.containers.labelled import is_dataset
+from einop._labels.modes import unused_name
+from einop._storage import netcdf
+
+_PER_FEATURE = "components", "mean", "scale"
+_PER_COMPONENT = "singular_values", "explained_variance", "explained_variance_ratio"
+# Format 1 has only the first two.
+_FACTS = "sample_axes", "table_labels", "sample_names", "sample_count", "units"
+
+
+def contents(model: Any) -> netcdf.Contents:
+    suffixes = _suffixes(parts(model.mean_))
+    arrays = {
+        name + suffixes[variable]: tensor
+        for name in _PER_FEATURE
+        for variable, tensor in parts(getattr(model, f"{name}_")).items()
+    }
+    arrays |= {name: getattr(model, f"{name}_") for name in _PER_COMPONENT}
+    arrays["factor"] = model._factor
+    facts = {name: getattr(model, f"_{name}") for name in _FACTS}
+    facts["variables"] = suffixes
+    facts["output"] = getattr(model, "_sklearn_output_config", {}).get("transform")
+    facts["parameters"] = model.get_params()
+
+    if (weights := facts["parameters"].pop("weights")) is not None:
+        is_by_variable = WHOLE not in suffixes and isinstance(weights, Mapping)
+        each = dict(weights.items()) if is_by_variable else {WHOLE: weights}
+        facts["weights"], facts["weights_are_dataset"] = {}, is_dataset(weights)
+        for variable, suffix in _suffixes(each).items():
+            arrays[f"weights{suffix}"], described = stored_weights(each[variable])
+            facts["weights"][variable] = suffix, described
+    return netcdf.Contents("pca", arrays, facts)
+
+
+def restored(kind: type, contents: netcdf.Contents) -> Any:
+    arrays, facts = contents.arrays, contents.facts
+    model = kind(**facts["parameters"], weights=_weights(arrays, facts))
+    suffixes = facts.get("variables", {WHOLE: ""})
+    for name in _PER_FEATURE:
+        tensors = {variable: arrays[name + suffix] for variable, suffix in suffixes.items()}
+        setattr(model, f"{name}_", gathered(tensors))
+    vars(model).update({f"{name}_": arrays[name] for name in _PER_COMPONENT})
+    vars(model).update({f"_{name}": facts.get(name) for name in _FACTS}, _factor=arrays["factor"])
+    return model.set_output(transform=facts.get("output"))
+
+
+def _weights(arrays: Mapping[str, Any], facts: Mapping[str, Any]) -> Any:
+    if "weights" not in facts:
+        return arrays.get("weights")
+    each = {
+        variable: restored_weights(arrays[f"weights{suffix}"], described)
+        for variable, (suffix, described) in facts["weights"].items()
+    }
+    return gathered(each) if WHOLE in each or facts["weights_are_dataset"] else each
+
+
+def _suffixes(variables: Iterable[Hashable]) -> dict[Hashable, str]:
+    """What tells each variable's arrays apart, in letters that NetCDF allows."""
+    suffixes: dict[Hashable, str] = {}
+    for name in variables:
+        plain = "" if name is WHOLE else "_" + re.sub(r"\W", "_", str(name))[:100]
+        suffixes[name] = unused_name(plain, set(suffixes.values()))
+    return suffixes

@@ -1,0 +1,143 @@
+"""What a PCA subtracts from each feature and multiplies it by, and what it leaves out.
+
+The matrix that is decomposed is `(X - mean) * weights / scale`, on the samples and the features
+that are not missing altogether. Any other missing cell is refused.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from einop._applications import features as _features
+from einop._applications.samples import Field
+from einop._applications.variables import Variables
+from einop._backends.base import Backend
+from einop._backends.slabs import in_slabs
+from einop._backends.submatrix import submatrix
+from einop._labels.modes import Modes
+from einop._support.arrays import Array, epsilon, row_norms
+
+# A standard deviation of so many epsilons of the mean is what a sum of a few hundred terms leaves.
+_ROUNDING_EPSILONS = 4
+
+_FIT_ADVICE = (
+    "Only cells missing in every sample, and samples missing altogether, are left out: fill the "
+    "gaps (fillna, interpolate_na), drop those samples, or set those cells to NaN throughout"
+)
+
+
+@dataclass(frozen=True)
+class Standardised:
+    """The centred matrix of each variable, and the flat vectors that made them."""
+
+    matrices: list[Backend]
+    present: Array
+    """For each sample, whether it has any value."""
+    mean: Array
+    """NaN for a feature that is left out."""
+    scale: Array
+    factor: Array
+    norm: float
+
+
+def standardised(
+    fields: Sequence[Field], features: Variables, weights: Array, center: bool, scale: bool
+) -> Standardised:
+    """From one read of the data, or three if a sample is missing altogether."""
+    matrices, samples = [field.backend for field in fields], fields[0].samples
+    moments = [_features.moments(matrix) for matrix in matrices]
+    present = np.ones(samples.size, bool)
+    if min(own.missing.min() for own in moments) > 0:
+        present = ~empty_samples(matrices)
+    if not present.any():
+        raise ValueError("the data is NaN everywhere")
+    if not present.all():
+        matrices = [submatrix(own, present, np.ones(own.shape[1], bool)) for own in matrices]
+        moments = [_features.moments(matrix) for matrix in matrices]
+
+    count = int(present.sum())
+    average, spread, missing = (
+        np.concatenate([getattr(own, name) for own in moments])
+        for name in ("mean", "spread", "missing")
+    )
+    kept = missing < count
+    refuse_gaps(np.where(kept, missing, 0), matrices, present, samples, features, _FIT_ADVICE)
+    for name, values in ("the data", spread), ("weights", weights):
+        if (bad := kept & ~np.isfinite(values)).any():
+            where = features.position(int(bad.argmax()))
+            raise ValueError(f"{name} is not finite at {where}; replace NaN or infinite entries")
+
+    mean, divisor = np.where(kept, average if center else 0, np.nan), np.where(kept, 1, np.nan)
+    matters = kept
+    if scale:
+        deviation = spread / math.sqrt(count)
+        noise = np.repeat([_rounding(field) for field in fields], [m.shape[1] for m in matrices])
+        varies = deviation > noise * np.abs(average)
+        divisor = np.where(varies, deviation, divisor)
+        if center:  # all that centring leaves of the others is rounding error, however large
+            matters = kept & (varies | (deviation == 0))
+    factor = np.where(matters, weights / divisor, 0)
+    lengths = np.hypot(spread, np.abs(average - mean) * math.sqrt(count))
+    lengths = np.where(matters, lengths * factor, 0)
+
+    norms = [float(row_norms(lengths[None, own])[0]) for _, _, own in features]
+    centred = [
+        _features.centred(matrix, mean[own], factor[own], norm)
+        for matrix, (_, _, own), norm in zip(matrices, features, norms, strict=True)
+    ]
+    return Standardised(centred, present, mean, divisor, factor, math.hypot(*norms))
+
+
+def _rounding(field: Field) -> float:
+    """The relative deviation that rounding alone gives a feature. Integers have none."""
+    if field.record is not None:
+        dtype = field.record.dtype
+    else:
+        offer = in_slabs(field.backend)
+        dtype = offer[0].entry_dtype if offer else field.backend.dtype
+    if dtype.kind not in "fc":
+        return 0.0
+    # Half precision is computed in single, and rounded once.
+    return max(_ROUNDING_EPSILONS * epsilon(np.result_type(dtype, np.float32)), epsilon(dtype) / 2)
+
+
+def empty_samples(matrices: Sequence[Backend]) -> Array:
+    """For each sample, whether it is NaN in every feature of every variable."""
+    empty = [_features.moments(matrix.T).missing == matrix.shape[1] for matrix in matrices]
+    return np.asarray(np.all(empty, axis=0))
+
+
+def refuse_gaps(
+    gaps: Array,
+    matrices: Sequence[Backend],
+    present: Array,
+    samples: Modes,
+    features: Variables,
+    advice: str,
+) -> None:
+    """Say where the first of the `gaps` is, which are counted for each feature.
+
+    `matrices` hold the `present` samples.
+    """
+    if not gaps.any():
+        return
+    first = int((gaps > 0).argmax())
+    matrix, own = next(
+        (matrix, own)
+        for matrix, (_, _, own) in zip(matrices, features, strict=True)
+        if first < own.stop
+    )
+    when = ""
+    if not matrix.cost.streamed:  # naming the sample is not worth another read of a file
+        column = np.eye(1, matrix.shape[1], first - own.start, matrix.dtype)
+        with np.errstate(all="ignore"):
+            only = _features.centred(matrix, np.zeros(matrix.shape[1]), column[0].real)
+            sample = np.flatnonzero(present)[np.isnan(only.forward(column)[0]).argmax()]
+        when = f", first at {samples.position(sample)}" if samples.shape else ""
+    raise ValueError(
+        f"the data has scattered NaNs in {np.count_nonzero(gaps):,} of its features: the one at "
+        f"{features.position(first)} is missing in {gaps[first]:,} of {matrix.shape[0]:,} samples"
+        f"{when}. {advice}"
+    )

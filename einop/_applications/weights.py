@@ -1,0 +1,86 @@
+"""The weights of a PCA: one for each feature, matched by label; and their place in a file."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from einop._applications.samples import require_variables
+from einop._applications.variables import WHOLE, Variables
+from einop._intake.tensors import as_record
+from einop._labels.matching import as_index, broadcast
+from einop._labels.modes import Modes
+from einop._support.arrays import Array, floating
+
+
+def flat_weights(weights: Any, features: Variables) -> Array:
+    """By name and label where `weights` has them, and otherwise as NumPy broadcasts."""
+    if weights is None:
+        return np.ones(features.size)
+    if not features.are_named:
+        return _on_modes(_as_series(weights), features.modes[WHOLE])
+    each = _by_variable(weights, features)
+    flat = []
+    for name, modes in features.modes.items():
+        try:
+            flat.append(_on_modes(each[name], modes))
+        except ValueError as error:
+            raise ValueError(
+                f"for variable {name!r}, {error}. Give each variable its own weights, "
+                f"as in weights={{{name!r}: ..., ...}}"
+            ) from None
+    return np.concatenate(flat)
+
+
+def _as_series(weights: Any) -> Any:
+    """A dict from labels to weights as a Series; anything else as it is."""
+    if not isinstance(weights, dict):
+        return weights
+    import pandas as pd
+
+    return pd.Series(weights)
+
+
+def _by_variable(weights: Any, features: Variables) -> Mapping[Hashable, Any]:
+    """A Dataset, a dict or a Series may name the variables. Other weights are for them all."""
+    if not isinstance(weights, Mapping):
+        labels = as_record(weights).labels
+        if len(labels) != 1 or not any(name in labels[0] for name in features.modes):
+            return dict.fromkeys(features.modes, weights)
+    each = dict(weights.items())
+    require_variables(list(each), features, "weights")
+    return each
+
+
+def _on_modes(weights: Any, features: Modes) -> Array:
+    record = as_record(weights).with_nan()
+    values = floating(record.loaded("weights"), "weights")
+    if values.dtype.kind == "c":
+        raise TypeError("weights must be real")
+    return broadcast(values, record.modes(), features, "weights").astype(np.float64)
+
+
+def stored_weights(weights: Any) -> tuple[Any, dict[str, Any]]:
+    """An array for a file, and the facts from which `restored_weights` gives the rest.
+
+    Weights made from a latitude inherit its name and units, which are not theirs in a file.
+    """
+    record = as_record(_as_series(weights)).with_nan()
+    array = record.modes().label(np.asarray(record.loaded("weights")))
+    if record.dims is None:
+        labels = [own if own is None else (list(own.names), own.tolist()) for own in record.labels]
+        return array, {"labels": labels}
+    array.attrs = {"long_name": "weight of each feature", "units": "1"}
+    return array, {"name": record.name, "attrs": dict(record.attrs)}
+
+
+def restored_weights(array: Any, facts: Mapping[str, Any]) -> Any:
+    if "attrs" in facts:
+        array = array.copy(deep=False)
+        array.name, array.attrs = facts["name"], facts["attrs"]
+    if not facts.get("labels") or array.ndim > 2:
+        return array
+    import pandas as pd
+
+    axes = [own and as_index(own[1]).set_names(own[0]) for own in facts["labels"]]
+    return (pd.Series if array.ndim == 1 else pd.DataFrame)(array, *axes)
