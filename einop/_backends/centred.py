@@ -1,41 +1,125 @@
-"""`diag(r) (M - a bᵀ) diag(c)`: a matrix centred and weighted, with no such copy made."""
+"""`(M - 1 meanᵀ) diag(factor)`, or its transpose: data centred and weighted, with no such copy.
+
+Dense slabs are centred before they are multiplied, which no mean is too large for. Centring after
+the product keeps a sparse matrix sparse and a dense one fast, and serves where the mean is mild.
+"""
 
 import functools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
-from einop._backends.base import Backend, Cost, Transposed
-from einop._backends.slabs import Slab, Slabbed, in_slabs, slabbed
-from einop._support.arrays import Array, double
+from einop._backends import moments
+from einop._backends.base import Backend, Cost, Fused, Transposed
+from einop._backends.slabs import (
+    Rows,
+    Slab,
+    Slabbed,
+    in_slabs,
+    piece_entries,
+    row_pieces,
+    slabbed,
+)
+from einop._backends.sparse import Sparse
+from einop._backends.sparse_gram import sparse_gram
+from einop._support.arrays import Array, double, row_norms
+
+MILD_RATIO = 10
+"""A mean within so many spreads loses at most a digit if it is subtracted after the product."""
 
 
-@dataclass(eq=False)
-class _Centred(Backend):
-    """Each feature less its `mean`, times its `factor`."""
+@dataclass(frozen=True, eq=False)
+class Centring:
+    """Each feature less its `mean`, times its `factor`. One whose factor is zero may be NaN."""
 
-    inner: Backend
     mean: Array
     factor: Array | None
-    features_are_rows: bool
-    norm: float
-    """The Frobenius norm, which is known from the pass that found the mean."""
+    is_mild: bool
+    """Whether the data is known to have no NaN, and a mild mean."""
+    norm: float = math.nan
+    """The Frobenius norm of the result, if the pass that found the mean gave it."""
+    features_are_rows: bool = False
 
-    def __post_init__(self) -> None:
-        self.shape, self.dtype = self.inner.shape, self.inner.dtype
+    @property
+    def T(self) -> "Centring":
+        return replace(self, features_are_rows=not self.features_are_rows)
 
-    def frobenius_norm(self) -> float:
-        return self.norm
+    def part(self, rows: Rows, cols: Rows) -> "Centring":
+        """The centring of a submatrix."""
+        own = rows if self.features_are_rows else cols
+        factor = None if self.factor is None else self.factor[own]
+        return replace(self, mean=self.mean[own], factor=factor, norm=math.nan)
+
+    def of_dense(self, matrix: Array, dtype: np.dtype) -> Array:
+        """A centred copy in `dtype`."""
+        spread = (slice(None), None) if self.features_are_rows else (None, slice(None))
+        result: Array = np.subtract(matrix, self.mean[spread], out=np.empty_like(matrix, dtype))
+        if self.factor is not None:
+            result *= self.factor[spread]
+            if not self.factor.all():
+                np.copyto(result, 0, where=self.factor[spread] == 0)
+        return result
+
+    def of_sparse(self, matrix: Any) -> Backend:
+        """A CSR or CSC matrix of a working dtype, centred and still sparse."""
+        mean, factor = self.mean, self.factor
+        samples = matrix.T if self.features_are_rows else matrix
+        if not self.is_mild:
+            samples, mean = _with_mild_mean(samples, mean, factor)
+        inner = Sparse.from_scipy(samples.T if self.features_are_rows else samples)
+        return CentredProducts(inner, replace(self, mean=mean))
+
+    def measured_norm(self, found: moments.Moments) -> float:
+        """The Frobenius norm of the result, for data with these moments."""
+        lengths = np.hypot(found.spread, np.abs(found.mean - self.mean) * math.sqrt(found.count))
+        if self.factor is not None:
+            lengths = np.where(self.factor == 0, 0, lengths * self.factor)
+        return float(row_norms(lengths[None])[0])
 
 
-class CentredSlabs(_Centred, Slabbed):
-    """Centred before it is multiplied, so that no mean is too large.
+def _with_mild_mean(samples: Any, mean: Array, factor: Array | None) -> tuple[Any, Array]:
+    """The same deviations, with no NaN in the features left out and no mean that dwarfs its spread.
 
-    A feature whose factor is zero may be NaN.
+    Only a column with hardly any zeros can have such a mean, and that is centred as it is stored.
     """
+    count, features = samples.shape
+    is_csr = samples.format == "csr"
+    lengths = _column_counts(samples) if is_csr else np.diff(samples.indptr)
+    is_full = (lengths >= count * (1 - MILD_RATIO**-2)) & (mean != 0)
+    is_left_out = np.zeros(features, bool) if factor is None else factor == 0
+    if not (is_full | (is_left_out & (lengths > 0))).any():
+        return samples, mean
 
-    inner: Slabbed
+    samples = samples.copy()
+    samples.sum_duplicates()
+    columns = samples.indices if is_csr else np.repeat(np.arange(features), np.diff(samples.indptr))
+    samples.data[is_left_out[columns]] = 0
+    full = np.flatnonzero(is_full & ~is_left_out)
+    # Rounded first, so that an entry near its mean is subtracted exactly.
+    taken = np.zeros(features, samples.dtype)
+    taken[full] = mean[full]
+    starts = np.arange(count + 1) * len(full)
+    offsets = np.tile(taken[full], count), np.tile(full, count), starts
+    samples = samples - scipy.sparse.csr_matrix(offsets, samples.shape).asformat(samples.format)
+    return samples, mean - taken
+
+
+def _column_counts(matrix: Any) -> Array:
+    """In pieces, since `bincount` widens its indices."""
+    pieces = np.array_split(matrix.indices, 1 + matrix.nnz // max(2**18, 16 * matrix.shape[1]))
+    return functools.reduce(np.add, (np.bincount(own, minlength=matrix.shape[1]) for own in pieces))
+
+
+class CentredSlabs(Slabbed):
+    """Centred before it is multiplied."""
+
+    def __init__(self, inner: Slabbed, centring: Centring) -> None:
+        self.inner, self.centring = inner, centring
+        self.shape, self.dtype = inner.shape, inner.dtype
 
     @property
     def cost(self) -> Cost:
@@ -43,9 +127,11 @@ class CentredSlabs(_Centred, Slabbed):
 
     @property
     def T(self) -> Backend:
-        if other := slabbed(self.inner.T):
-            return replace(self, inner=other, features_are_rows=not self.features_are_rows)
-        return Transposed(self)
+        other = slabbed(self.inner.T)
+        return CentredSlabs(other, self.centring.T) if other else Transposed(self)
+
+    def reads(self, vectors: int) -> Any:
+        return self.inner.reads(vectors)
 
     def _forward(self, block: Array) -> Array:
         return self.T.backward(block) if self._has_shorter_rows else super()._forward(block)
@@ -56,30 +142,33 @@ class CentredSlabs(_Centred, Slabbed):
     @property
     def _has_shorter_rows(self) -> bool:
         """Whether the transpose is on offer in taller slabs, which suit BLAS better."""
-        return self.shape[0] < self.shape[1] and slabbed(self.inner.T) is not None
+        is_wide = self.shape[0] < self.shape[1]
+        return is_wide and not self.cost.streamed and slabbed(self.inner.T) is not None
 
     def slabs(self) -> Iterator[Slab]:
-        # Tall enough that adding a slab's share to a Gram matrix costs little beside finding it.
-        width = self.shape[1]
-        for rows, piece in self.inner.pieces(max(2**19, min(2 * width**2, 2**22))):
-            own = (rows, None) if self.features_are_rows else (None, slice(None))
-            slab = np.subtract(piece, self.mean[own], out=np.empty_like(piece, self.dtype))
-            if self.factor is not None:
-                slab *= self.factor[own]
-                if not self.factor.all():
-                    np.copyto(slab, 0, where=self.factor[own] == 0)
-            yield rows, slab
+        for rows, piece in self.inner.pieces(piece_entries(self.shape[1])):
+            yield rows, self.centring.part(rows, slice(None)).of_dense(piece, self.dtype)
+
+    def frobenius_norm(self) -> float:
+        known = self.centring.norm
+        return super().frobenius_norm() if math.isnan(known) else known
 
 
-class CentredProducts(_Centred):
-    """Centred after it is multiplied, which keeps a sparse matrix sparse and a dense one fast.
+class CentredProducts(Fused):
+    """`A = M - a bᵀ`, weighted, where one of `a` and `b` is the mean and the other is all ones.
 
-    Digits cancel where the mean dwarfs the spread around it.
+    `A x = M x` wherever `bᵀx = 0`. So the fused product of M serves for that part of a vector, and
+    the part along b takes its products from one made in double precision. What cancels is then the
+    ratio of mean to spread, and not its square.
     """
+
+    def __init__(self, inner: Backend, centring: Centring) -> None:
+        self.inner, self.centring = inner, centring
+        self.shape, self.dtype = inner.shape, inner.dtype
 
     @property
     def _fuses(self) -> bool:
-        return self.factor is None or not self.features_are_rows
+        return self.centring.factor is None or not self.centring.features_are_rows
 
     @property
     def cost(self) -> Cost:
@@ -88,62 +177,107 @@ class CentredProducts(_Centred):
 
     @functools.cached_property
     def T(self) -> Backend:
-        return replace(self, inner=self.inner.T, features_are_rows=not self.features_are_rows)
+        return CentredProducts(self.inner.T, self.centring.T)
 
     def _weighted(self, block: Array) -> Array:
-        return block if self.factor is None else (block * self.factor).astype(block.dtype)
-
-    def _forward(self, block: Array) -> Array:
-        if self.features_are_rows:
-            image = self.inner.forward(block)
-            image -= block.sum(axis=1, keepdims=True) * self.mean
-            return self._weighted(image)
-        block = self._weighted(block)
-        image = self.inner.forward(block)
-        image -= (block @ self.mean)[:, None]
-        return image
-
-    def _backward(self, block: Array) -> Array:
-        return self.T.forward(block)
-
-    def normal(self, block: Array) -> Array:
-        if not self._fuses:
-            return super().normal(block)
-        # With M - a bᵀ and g = Mᴴ a: MᴴM x - g (bᵀx) - b̄ (gᴴx - |a|² bᵀx).
-        a, b, g = self._rank_one
-        block = self._weighted(block)
-        along = block @ b
-        back = self.inner.normal(block)
-        back -= np.outer(along, g) + np.outer(block @ g.conj() - np.vdot(a, a) * along, b.conj())
-        return self._weighted(back)
+        factor = self.centring.factor
+        return block if factor is None else (block * factor).astype(block.dtype, copy=False)
 
     @functools.cached_property
-    def _rank_one(self) -> tuple[Array, Array, Array]:
-        ones = np.ones(self.shape[1 if self.features_are_rows else 0])
-        a, b = (self.mean, ones) if self.features_are_rows else (ones, self.mean)
-        return a, b, self.inner.adjoint(a.astype(self.dtype)[None])[0].astype(double(self.dtype))
+    def _rank_one(self) -> tuple[Array, Array]:
+        mean = self.centring.mean
+        if self.centring.features_are_rows:
+            return mean, np.ones(self.shape[1])
+        return np.ones(self.shape[0]), mean
+
+    def _forward(self, block: Array) -> Array:
+        if self.centring.features_are_rows:
+            return self._weighted(self._unweighted_forward(block))
+        return self._unweighted_forward(self._weighted(block))
+
+    def _backward(self, block: Array) -> Array:
+        if self.centring.features_are_rows:
+            return self._unweighted_backward(self._weighted(block))
+        return self._weighted(self._unweighted_backward(block))
+
+    def _unweighted_forward(self, block: Array) -> Array:
+        a, b = self._rank_one
+        return _less_outer(self.inner.forward(block), _dots(block, b), a)
+
+    def _unweighted_backward(self, block: Array) -> Array:
+        a, b = self._rank_one
+        return _less_outer(self.inner.backward(block), _dots(block, a), b)
+
+    @functools.cached_property
+    def _along_b(self) -> tuple[Array, Array, Array]:
+        """The unit vector u along conj(b), with A u and AᴴA u."""
+        b = self._rank_one[1].astype(double(self.dtype))[None]
+        unit = b.conj() / (row_norms(b)[0] or 1)
+        image = self._unweighted_forward(unit)
+        return unit[0], image[0], self._unweighted_backward(image.conj())[0].conj()
+
+    def _normal_product(self, block: Array, image: Array | None) -> Array:
+        if not self._fuses:
+            forward = self.forward(block)
+            if image is not None:
+                image[:] = forward
+            return self.adjoint(forward)
+        unit, unit_image, unit_back = self._along_b
+        weighted = self._weighted(block)
+        along = _dots(weighted, unit.conj())
+        across = _less_outer(weighted.copy(), along, unit)
+        if image is None:
+            back = self.inner.normal(across)
+        else:
+            image[:], back = self.inner.round_trip(across)
+            _less_outer(image, -along, unit_image)
+        # AᴴA is Hermitian, so the part of the result along u follows from AᴴA u as well.
+        excess = _dots(back, unit.conj()) - _dots(across, unit_back.conj())
+        return self._weighted(_less_outer(_less_outer(back, excess, unit), -along, unit_back))
 
     def gram(self) -> Array:
-        if not self._fuses or self.dtype != double(self.dtype):
-            return self._in_slabs().gram()
-        a, b, g = self._rank_one
-        gram = self.inner.gram()
+        (a, b), factor = self._rank_one, self.centring.factor
+        if slabs := slabbed(self.inner):
+            if not self._fuses or self.dtype != double(self.dtype):
+                return CentredSlabs(slabs, self.centring).gram()
+            gram, g = slabs.gram(), slabs.adjoint(a.astype(self.dtype)[None])[0]
+        else:
+            matrix = self.inner.entries()
+            if not self._fuses:
+                matrix, a, factor = scipy.sparse.diags_array(factor) @ matrix, a * factor, None
+            gram, g = sparse_gram(matrix), (matrix.T @ a.conj()).conj()
+        # With g = Mᴴ a: MᴴM - g bᵀ - b̄ (gᴴ - |a|² bᵀ).
         gram -= np.stack([g, b.conj()], 1) @ np.stack([b, g.conj() - np.vdot(a, a) * b])
-        return gram if self.factor is None else self._weighted(gram) * self.factor[:, None]
+        return gram if factor is None else gram * factor * factor[:, None]
 
     def to_matrix(self) -> Array:
-        return self._in_slabs().to_matrix() if slabbed(self.inner) else super().to_matrix()
+        return self.centring.of_dense(self.inner.to_matrix(), self.dtype)
 
-    def _in_slabs(self) -> CentredSlabs:
-        slabs = slabbed(self.inner)
-        assert slabs is not None
-        return CentredSlabs(slabs, self.mean, self.factor, self.features_are_rows, self.norm)
+    def frobenius_norm(self) -> float:
+        if not math.isnan(self.centring.norm):
+            return self.centring.norm
+        entries = self.inner.entries()
+        samples = entries.T if self.centring.features_are_rows else entries
+        return self.centring.measured_norm(moments.of_matrix(samples))
 
 
-def centred_in_slabs(samples: Backend, mean: Array, factor: Array | None, norm: float) -> Backend:
+def _dots(block: Array, vector: Array) -> Array:
+    """`block @ vector`, summed in the vector's double precision with no wider copy of the block."""
+    if block.dtype == vector.dtype or block.size <= 2**18:
+        return block @ vector
+    return np.array([row @ vector for row in block])
+
+
+def _less_outer(block: Array, left: Array, right: Array) -> Array:
+    """`block -= outer(left, right)`, with no temporary as large as the block."""
+    for rows in row_pieces(block.shape, 2**16):
+        block[rows] -= left[rows, None] * right
+    return block
+
+
+def centred_in_slabs(samples: Backend, centring: Centring) -> Backend:
     """`samples`, which has a feature in each column and offers slabs, centred slab by slab."""
     offer = in_slabs(samples)
     assert offer is not None
     slabs, transposed = offer
-    backend = CentredSlabs(slabs, mean, factor, transposed, norm)
-    return backend.T if transposed else backend
+    return CentredSlabs(slabs, centring.T).T if transposed else CentredSlabs(slabs, centring)

@@ -1,163 +1,278 @@
 """A Dask array, multiplied chunk by chunk wherever its chunks live.
 
-Each product builds a new graph on the array's own, so graphs do not grow with the iterations.
-The modes are never flattened, since that would move data between chunks.
+Each task takes a tile: one chunk, dense or sparse, or several where they are thin. A tile of
+`m × n` entries makes `b × m` and `b × n` partial products, which would dwarf a thin one. Each
+product is a new layer on the array's own graph, so graphs do not grow with the iterations.
 """
 
+import functools
+import itertools
 import math
-import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
-import dask
-import dask.array as da
+import dask.base
 import numpy as np
+import scipy.sparse
 
+from einop._backends import moments
 from einop._backends.base import Backend, Cost
-from einop._backends.dense import Dense
-from einop._backends.streamed import STREAMED_WIDTH
+from einop._backends.chunks import Side, box_size
+from einop._backends.graphs import Key, Layer
+from einop._backends.slabs import Rows, Slabbed
+from einop._backends.stored import Panels, stored
+from einop._backends.tasks import Chunks, on_tile
+from einop._backends.tiles import (
+    STREAMED_WIDTH,
+    OutsideMemory,
+    chained,
+    grid,
+    is_sparse,
+)
 from einop._support import memory
-from einop._support.arrays import Array, double, frobenius, unmasked, working_dtype
+from einop._support.arrays import Array, double, is_instance, working_dtype
 
 # A fused product holds one row of chunks until its first half is summed.
 _MOST_HELD_BYTES = 512 * memory.MIB
-# Indices for `blockwise`, apart from those of the modes, which count from zero.
-_BATCH, _GRAM_SIDES = -1, (-2, -3)
+_MOST_JOINED_BYTES = 128 * memory.MIB
+_THIN = 2 * STREAMED_WIDTH
 
 
-class Distributed(Backend):
+class _Group(NamedTuple):
+    """Neighbouring chunks on one side: the index of each, and the rows or columns they fill."""
+
+    chunks: list[tuple[int, ...]]
+    where: Rows
+
+
+class Distributed(OutsideMemory):
     """A Dask array whose first `row_ndim` modes are the rows."""
 
     def __init__(self, array: Any, row_ndim: int) -> None:
         self.array, self.row_ndim = array, row_ndim
-        self.shape = math.prod(array.shape[:row_ndim]), math.prod(array.shape[row_ndim:])
-        self.dtype = working_dtype(array.dtype)
-        self.modes = tuple(range(array.ndim))
-        self.rows, self.cols = self.modes[:row_ndim], self.modes[row_ndim:]
+        self.rows, self.cols = tuple(range(row_ndim)), tuple(range(row_ndim, array.ndim))
+        self.row_side = Side.of(array.shape, self.rows, array.chunks)
+        self.col_side = Side.of(array.shape, self.cols, array.chunks)
+        self.shape, self.dtype = (
+            (self.row_side.size, self.col_side.size),
+            working_dtype(array.dtype),
+        )
 
     @property
     def cost(self) -> Cost:
-        height = math.prod(self.array.chunksize[: self.row_ndim])
-        held = height * self.shape[1] * self.array.itemsize
-        fused = held <= _MOST_HELD_BYTES or math.prod(self.array.numblocks[self.row_ndim :]) == 1
+        held = self.row_side.largest * self.shape[1] * self.array.itemsize
+        fused = held <= _MOST_HELD_BYTES or self.col_side.largest == self.shape[1]
         return Cost(self.array.size, STREAMED_WIDTH, fused=fused, streamed=True, gram=fused)
 
     @property
     def T(self) -> Backend:
-        return Distributed(self.array.transpose(self.cols + self.rows), len(self.cols))
+        array = self.array.transpose(self.cols + self.rows)
+        return self._passed_on(Distributed(array, len(self.cols)))
 
-    def _spread(self, block: Array, side: tuple[int, ...]) -> Any:
-        """`block` as a Dask array of shape `(b, *modes)`, chunked as that side is."""
-        tensor = block.reshape(len(block), *(self.array.shape[mode] for mode in side))
-        chunks = (-1, *(self.array.chunks[mode] for mode in side))
-        return da.from_array(tensor, chunks=chunks, name=False)
+    def as_slabs(self) -> Slabbed | None:
+        """Sparse chunks, fetched a row of them at a time for those who need dense pieces."""
+        panels = Panels(self.array, self.row_side, self.col_side)
+        return panels if panels.is_sparse and panels.panels_fit and not self.centring else None
 
-    def _product(self, vectors: Any, backward: bool) -> Any:
-        """One partial product for each chunk, summed in a tree."""
-        takes = self.rows if backward else self.cols
-        partials = da.blockwise(
-            _chunk_product,
-            (_BATCH, *self.modes),
-            self.array,
-            self.modes,
-            vectors,
-            (_BATCH, *takes),
-            row_ndim=self.row_ndim,
-            backward=backward,
-            adjust_chunks=dict.fromkeys(takes, 1),
-            meta=np.empty((0,) * (self.array.ndim + 1), vectors.dtype),
-        )
-        return partials.sum(axis=tuple(mode + 1 for mode in takes))
+    @functools.cached_property
+    def _optimised(self) -> Any:
+        """One of the chunks, whose graph holds them all."""
+        return self.array.to_delayed().flat[0]
 
-    def _image(self, block: Array) -> Any:
-        return self._product(self._spread(block, self.cols), backward=False)
+    def _groups(self, side: Side, length: int) -> list[_Group]:
+        """The chunks of `side` that have entries, joined until each group is that long."""
+        occupied = (np.flatnonzero(self.array.chunks[axis]).tolist() for axis in side.axes)
+        groups: list[list[Any]] = []
+        filled = length
+        for index, box in zip(itertools.product(*occupied), side.boxes(), strict=True):
+            if filled + box_size(box) > length:
+                groups.append([])
+                filled = 0
+            groups[-1].append((index, side.positions(box)))
+            filled += box_size(box)
+        return [_Group([i for i, _ in own], chained([at for _, at in own])) for own in groups]
 
-    def _adjoint_of(self, image: Any) -> Any:
-        return self._product(image.conj(), backward=True).conj()
+    def _row_groups(self, length: int = _THIN) -> list[_Group]:
+        most = _MOST_JOINED_BYTES // (self.shape[1] * self.array.itemsize)
+        return self._groups(self.row_side, min(length, most))
+
+    def _col_groups(self) -> list[_Group]:
+        most = _MOST_JOINED_BYTES // (self.row_side.largest * self.array.itemsize)
+        if self.col_side.largest < _THIN and self.cost.fused:  # they are held together anyway
+            return self._groups(self.col_side, self.shape[1])
+        return self._groups(self.col_side, min(_THIN, most))
+
+    def _layer(self, rows: list[_Group], cols: list[_Group]) -> tuple[Layer, Callable[..., Key]]:
+        """A new layer, and `task(work, i, j, *keys)`, which adds `work(tile, *values)` to it."""
+        layer = Layer(self._optimised)
+        by_rows = self.centring is not None and self.centring.features_are_rows
+        centrings = [
+            layer.data(self.centring and self.centring.part(group.where, group.where))
+            for group in (rows if by_rows else cols)
+        ]
+        reading = self.row_ndim, self.dtype, self.masked_is_nan
+
+        def task(work: Callable[..., Any], i: int, j: int, *keys: Key) -> Key:
+            name = self.array.name
+            chunks = [[(name, *row, *col) for row in rows[i].chunks] for col in cols[j].chunks]
+            function = functools.partial(on_tile, work, reading)
+            return layer.task(function, chunks, centrings[i if by_rows else j], *keys)
+
+        return layer, task
+
+    def _images(
+        self, block: Array, rows: list[_Group], cols: list[_Group]
+    ) -> tuple[Layer, Callable[..., Key], list[Key]]:
+        """A layer with the image of `block` in each group of rows, in double precision."""
+        layer, task = self._layer(rows, cols)
+        parts = [layer.data(block[:, own.where].astype(double(block.dtype))) for own in cols]
+        images = [
+            layer.reduced(np.add, [task(Chunks.forward, i, j, own) for j, own in enumerate(parts)])
+            for i in range(len(rows))
+        ]
+        return layer, task, images
 
     def _forward(self, block: Array) -> Array:
-        return _blocks(self._image(block))[0]
+        rows = self._row_groups()
+        layer, _, images = self._images(block, rows, self._col_groups())
+        return _assembled(layer.compute(images), rows, self.shape[0], block.dtype)
 
     def _backward(self, block: Array) -> Array:
-        return _blocks(self._product(self._spread(block, self.rows), backward=True))[0]
+        rows, cols = self._row_groups(), self._col_groups()
+        layer, task = self._layer(rows, cols)
+        parts = [layer.data(block[:, group.where]) for group in rows]
+        sums = _column_sums(layer, task, Chunks.backward, parts, len(cols))
+        return _assembled(layer.compute(sums), cols, self.shape[1], block.dtype)
 
     def round_trip(self, block: Array) -> tuple[Array, Array]:
         if not self.cost.fused:
             return super().round_trip(block)
-        image = self._image(block)
-        forward, back = _blocks(image, self._adjoint_of(image))
-        return forward, back
+        rows, cols = self._row_groups(), self._col_groups()
+        layer, task, images = self._images(block, rows, cols)
+        sums = _column_sums(layer, task, Chunks.adjoint, images, len(cols))
+        found = layer.compute(sums + images)
+        back = _assembled(found[: len(cols)], cols, self.shape[1], block.dtype)
+        return _assembled(found[len(cols) :], rows, self.shape[0], block.dtype), back
 
     def normal(self, block: Array) -> Array:
-        image = self._image(block)
-        return _blocks(self._adjoint_of(image if self.cost.fused else image.persist()))[0]
+        rows, cols = self._row_groups(), self._col_groups()
+        if len(cols) == 1:
+            layer, task = self._layer(rows, cols)
+            vectors = [layer.data(block[:, cols[0].where])] * len(rows)
+            sums = _column_sums(layer, task, Chunks.normal, vectors, 1)
+        else:
+            layer, task, images = self._images(block, rows, cols)
+            if not self.cost.fused:  # the images wait on the workers for the second read
+                kept = layer.persist(images)
+                layer, task = self._layer(rows, cols)
+                layer.inputs.extend(kept)
+            sums = _column_sums(layer, task, Chunks.adjoint, images, len(cols))
+        return _assembled(layer.compute(sums), cols, self.shape[1], block.dtype)
 
     def gram(self) -> Array:
-        strips = self.array.rechunk(dict.fromkeys(self.cols, -1))
-        partials = da.blockwise(
-            _chunk_gram,
-            (*self.rows, *_GRAM_SIDES),
-            strips,
-            self.modes,
-            row_ndim=self.row_ndim,
-            new_axes=dict.fromkeys(_GRAM_SIDES, self.shape[1]),
-            adjust_chunks=dict.fromkeys(self.rows, 1),
-            concatenate=True,
-            meta=np.empty((0,) * (self.row_ndim + 2), double(self.dtype)),
-        )
-        return _blocks(partials.sum(axis=self.rows))[0]
+        width = self.shape[1]
+        rows, cols = self._row_groups(max(_THIN, width)), self._groups(self.col_side, width)
+        layer, task = self._layer(rows, cols)
+        shares = [task(Chunks.gram, i, 0) for i in range(len(rows))]
+        (total,), where = layer.compute([layer.reduced(np.add, shares)]), cols[0].where
+        gram = np.empty_like(total)
+        gram[grid(where, where)] = total
+        return gram
 
     @property
     def lazy_forward(self) -> Callable[[Array, Array], Any]:
         def mixed(block: Array, mix: Array) -> Any:
-            image = self._image(block)
-            return image.map_blocks(_mix, mix=mix, meta=np.empty((0,) * image.ndim, image.dtype))
+            rows, cols = self._groups(self.row_side, 0), self._col_groups()
+            dtype = np.result_type(block.dtype, self.dtype)
+            if len(cols) > 1:
+                layer, _, parts = self._images(block, rows, cols)
+                weights = layer.data(mix)
+                images = [layer.task(np.matmul, weights, part) for part in parts]
+            else:
+                layer, task = self._layer(rows, cols)
+                # Copied, since the caller may change the block before the array is computed.
+                given = layer.data(block[:, cols[0].where].copy()), layer.data(mix)
+                images = [task(Chunks.mixed_forward, i, 0, *given) for i in range(len(rows))]
+            chunks = [tuple(filter(None, self.array.chunks[axis])) for axis in self.rows]
+            return layer.array(images, ((len(mix),), *chunks), dtype)
 
         return mixed
 
+    def _each_tile(self, work: Callable[..., Any]) -> Iterator[tuple[_Group, _Group, Any]]:
+        rows, cols = self._row_groups(), self._col_groups()
+        layer, task = self._layer(rows, cols)
+        pairs = list(itertools.product(range(len(rows)), range(len(cols))))
+        found = layer.compute([task(work, i, j) for i, j in pairs])
+        return ((rows[i], cols[j], own) for (i, j), own in zip(pairs, found, strict=True))
+
     def to_matrix(self) -> Array:
-        return unmasked(self.array.compute()).astype(self.dtype).reshape(self.shape)
+        matrix = np.empty(self.shape, self.dtype)
+        for rows, cols, entries in self._each_tile(Chunks.to_matrix):
+            matrix[grid(rows.where, cols.where)] = entries
+        return matrix
 
-    def frobenius_norm(self) -> float:
-        ones = (1,) * self.array.ndim
-        norms = self.array.map_blocks(_chunk_norm, chunks=ones, meta=np.empty((0,) * len(ones)))
-        return frobenius(norms.compute().reshape(1, -1))
+    def _plain_norm(self) -> float:
+        return math.hypot(*(norm for _, _, norm in self._each_tile(Chunks.frobenius_norm)))
 
-
-def _blocks(*arrays: Any) -> list[Array]:
-    with warnings.catch_warnings():
-        # The vectors ride in the graph on purpose: scattered data dies with its worker.
-        warnings.filterwarnings("ignore", "Sending large graph")
-        computed = dask.compute(*arrays)
-    return [np.array(array).reshape(len(array), -1) for array in computed]
-
-
-def _as_dense(chunk: Any, row_ndim: int) -> Dense:
-    entries = unmasked(chunk)
-    rows, cols = math.prod(entries.shape[:row_ndim]), math.prod(entries.shape[row_ndim:])
-    return Dense(entries.reshape(rows, cols))
-
-
-def _chunk_product(chunk: Any, vectors: Array, row_ndim: int, backward: bool) -> Array:
-    rows, cols = chunk.shape[:row_ndim], chunk.shape[row_ndim:]
-    shape = (1,) * len(rows) + cols if backward else rows + (1,) * len(cols)
-    if not chunk.size:
-        return np.zeros((len(vectors), *shape), vectors.dtype)
-    matrix, block = _as_dense(chunk, row_ndim), vectors.reshape(len(vectors), -1)
-    with np.errstate(all="ignore"):  # the solver checks the sum
-        image = matrix.backward(block) if backward else matrix.forward(block)
-    return image.reshape(len(block), *shape)
+    def moments(self, of_rows: bool = False) -> moments.Moments:
+        rows, cols = self._row_groups(), self._col_groups()
+        layer, task = self.centred(None)._layer(rows, cols)
+        features, samples = (rows, cols) if of_rows else (cols, rows)
+        works = [
+            functools.partial(Chunks.placed_moments, of_rows=of_rows, samples=own.where)
+            for own in samples
+        ]
+        joined = [
+            layer.reduced(
+                moments.Moments.joined,
+                [task(work, *((f, s) if of_rows else (s, f))) for s, work in enumerate(works)],
+            )
+            for f in range(len(features))
+        ]
+        groups = [
+            (own.where, part) for own, part in zip(features, layer.compute(joined), strict=True)
+        ]
+        return moments.side_by_side(groups, self.shape[0 if of_rows else 1])
 
 
-def _chunk_gram(chunk: Any, row_ndim: int) -> Array:
-    with np.errstate(all="ignore"):
-        return _as_dense(chunk, row_ndim).gram()[(None,) * row_ndim]
+def distributed(array: Any, row_axes: tuple[int, ...], col_axes: tuple[int, ...]) -> Backend:
+    """`array` under this split.
+
+    Chunks that each span the long side make partial products as long, and leave nothing to keep
+    lazy. So if they are too large to hold together on one machine, they are read as a store's are.
+    """
+    if scipy.sparse.isspmatrix(array._meta):  # whose `*` would not be entrywise, as Dask's is
+        array = array.map_blocks(scipy.sparse.csr_array, meta=scipy.sparse.csr_array(array._meta))
+    axes = row_axes + col_axes
+    # SciPy's chunks refuse even the transposition that changes nothing.
+    backend = Distributed(
+        array if axes == tuple(sorted(axes)) else array.transpose(axes), len(row_axes)
+    )
+    short, long = sorted((backend.row_side, backend.col_side), key=lambda side: side.size)
+    is_one_panel = long.largest == long.size and short.largest < short.size
+    is_large = array.nbytes > _MOST_HELD_BYTES and not is_sparse(array._meta)
+    if is_one_panel and is_large and not _has_cluster():
+        return stored(array, row_axes, col_axes, None)
+    return backend
 
 
-def _chunk_norm(chunk: Any) -> Array:
-    norm = _as_dense(chunk, 1).frobenius_norm() if chunk.size else 0.0
-    return np.full((1,) * chunk.ndim, norm)
+def _has_cluster() -> bool:
+    scheduler = dask.base.get_scheduler()
+    return is_instance(getattr(scheduler, "__self__", None), "distributed", "Client")
 
 
-def _mix(image: Array, mix: Array) -> Array:
-    return np.tensordot(mix, image, 1)
+def _column_sums(
+    layer: Layer, task: Callable[..., Key], work: Callable[..., Any], parts: list[Key], count: int
+) -> list[Key]:
+    """For each of `count` groups of columns, the sum of `work` on its tiles and their `parts`."""
+    return [
+        layer.reduced(np.add, [task(work, i, j, part) for i, part in enumerate(parts)])
+        for j in range(count)
+    ]
+
+
+def _assembled(parts: Sequence[Array], groups: list[_Group], size: int, dtype: np.dtype) -> Array:
+    block = np.empty((len(parts[0]), size), dtype)
+    for part, group in zip(parts, groups, strict=True):
+        block[:, group.where] = part
+    return block

@@ -3,17 +3,22 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import Protocol, TypeAlias, runtime_checkable
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
 from einop._backends.base import Backend, Fused
+from einop._support import memory
 from einop._support.arrays import Array, double, frobenius
 
 Rows: TypeAlias = slice | Array
-Slab: TypeAlias = tuple[Rows, Array]
+Matrix: TypeAlias = Any  # an ndarray or a SciPy sparse matrix
+Slab: TypeAlias = tuple[Rows, Matrix]
 
 SLAB_ENTRIES = 2**20
+# Single precision sums so many rows before the total moves to double. Narrower pieces would be
+# too small for BLAS, and wider ones have long sums along each row.
+_SINGLE_ROWS, _SINGLE_WIDTHS = 512, range(128, 8193)
 
 
 class Slabbed(Fused):
@@ -21,7 +26,10 @@ class Slabbed(Fused):
 
     @abstractmethod
     def slabs(self) -> Iterator[Slab]:
-        """Each group of rows once: where it belongs, and its entries in any dtype."""
+        """Each group of rows once: where it belongs, and its entries in any dtype.
+
+        A stream's slabs may be SciPy CSR matrices.
+        """
 
     @property
     def entry_dtype(self) -> np.dtype:
@@ -29,40 +37,46 @@ class Slabbed(Fused):
         return self.dtype
 
     def pieces(self, entries: int = SLAB_ENTRIES) -> Iterator[Slab]:
-        """The slabs, cut to about so many entries each."""
+        """The slabs as ndarrays, cut to about so many entries each."""
         for rows, slab in self.slabs():
             for piece in row_pieces(slab.shape, entries):
-                yield _within(rows, piece), slab[piece]
+                yield within(rows, piece), densified(slab[piece])
 
     def converted(self, dtype: np.dtype) -> Iterator[Slab]:
-        """The slabs in `dtype`, cut small enough that a conversion holds little memory."""
+        """The slabs in `dtype` or wider: little memory to convert, and no long single sums."""
+        is_single = dtype != double(dtype)
+        if is_single and (self.cost.streamed or self.shape[1] not in _SINGLE_WIDTHS):
+            dtype, is_single = double(dtype), False
         for rows, slab in self.slabs():
-            if slab.dtype == dtype:
+            if isinstance(slab, np.ndarray) and slab.dtype == dtype and not is_single:
                 yield rows, slab
                 continue
-            for piece in row_pieces(slab.shape):
-                yield _within(rows, piece), slab[piece].astype(dtype)
+            entries = _SINGLE_ROWS * self.shape[1] if is_single else SLAB_ENTRIES
+            for piece in row_pieces(slab.shape, entries):
+                yield within(rows, piece), densified(slab[piece]).astype(dtype, copy=False)
 
     def _forward(self, block: Array) -> Array:
         image = np.empty((len(block), self.shape[0]), block.dtype)
         for rows, slab in self.converted(block.dtype):
+            block = block.astype(slab.dtype, copy=False)
             image[:, rows] = block @ slab.T
         return image
 
     def _backward(self, block: Array) -> Array:
-        total = np.zeros((len(block), self.shape[1]), block.dtype)
+        total = np.zeros((len(block), self.shape[1]), double(block.dtype))
         for rows, slab in self.converted(block.dtype):
             total += block[:, rows] @ slab
-        return total
+        return total.astype(block.dtype, copy=False)
 
     def _normal_product(self, block: Array, image: Array | None) -> Array:
-        total = np.zeros_like(block)
-        for rows, slab in self.converted(block.dtype):
+        dtype, total = block.dtype, np.zeros(block.shape, double(block.dtype))
+        for rows, slab in self.converted(dtype):
+            block = block.astype(slab.dtype, copy=False)
             part = block @ slab.T
             total += part.conj() @ slab
             if image is not None:
                 image[:, rows] = part
-        return total.conj()
+        return total.conj().astype(dtype, copy=False)
 
     def gram(self) -> Array:
         total = np.zeros((self.shape[1],) * 2, double(self.dtype))
@@ -73,7 +87,7 @@ class Slabbed(Fused):
     def to_matrix(self) -> Array:
         matrix = np.empty(self.shape, self.dtype)
         for rows, slab in self.slabs():
-            matrix[rows] = slab
+            matrix[rows] = densified(slab)
         return matrix
 
     def frobenius_norm(self) -> float:
@@ -95,10 +109,10 @@ def slabbed(backend: Backend) -> Slabbed | None:
 
 
 def in_slabs(backend: Backend) -> tuple[Slabbed, bool] | None:
-    """A or its transpose as slabs, the taller where both are on offer; and whether transposed."""
+    """A or its transpose as slabs, and whether transposed: the fewer reads, then the taller."""
     offers = [(slabbed(backend), False), (slabbed(backend.T), True)]
     present = [(slabs, transposed) for slabs, transposed in offers if slabs]
-    return max(present, key=lambda offer: offer[0].shape[0], default=None)
+    return max(present, key=lambda offer: (-offer[0].reads(1), offer[0].shape[0]), default=None)
 
 
 def row_pieces(shape: tuple[int, ...], entries: int = SLAB_ENTRIES) -> Iterator[slice]:
@@ -107,7 +121,19 @@ def row_pieces(shape: tuple[int, ...], entries: int = SLAB_ENTRIES) -> Iterator[
     return (slice(first, min(first + step, shape[0])) for first in range(0, shape[0], step))
 
 
-def _within(rows: Rows, piece: slice) -> Rows:
+def piece_entries(width: int) -> int:
+    """The entries to convert at once: rows enough that adding up their shares costs little."""
+    affordable = max(2**14, memory.budget() // 64)
+    return min(max(2**19, 2 * width**2), 2**22, affordable)
+
+
+def within(rows: Rows, piece: slice) -> Rows:
+    """Those of `rows` that `piece` picks."""
     if isinstance(rows, slice):
         return slice(rows.start + piece.start, rows.start + piece.stop)
     return rows[piece]
+
+
+def densified(matrix: Matrix) -> Array:
+    dense: Array = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    return dense

@@ -1,80 +1,236 @@
-"""A tensor that is read by slicing: a memmap, HDF5, Zarr, or a lazily opened xarray file."""
+"""A tensor that is read by slicing: a memmap, HDF5, Zarr, or a lazily opened xarray file.
+
+A store loads whole chunks, so every slice is a box of them. If a panel of chunks across the short
+side fits the budget, the tensor is read in such panels, and one read gives `AᴴA x` or `AᴴA`.
+Otherwise it is read in tiles, and `AᴴA` comes from a block nested loop, as a database joins a
+table with itself: hold as many columns as fit, and read the later ones past them.
+"""
 
 import itertools
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from einop._backends.base import Backend, Transposed
-from einop._backends.slabs import SLAB_ENTRIES, Rows, Slab
+from einop._backends.base import Backend, Cost, Transposed
+from einop._backends.chunks import Box, Side, box_size
+from einop._backends.reading import read_ahead, reading
+from einop._backends.slabs import (
+    SLAB_ENTRIES,
+    Matrix,
+    Rows,
+    Slab,
+    Slabbed,
+    densified,
+    piece_entries,
+    row_pieces,
+    within,
+)
 from einop._backends.streamed import Streamed
-from einop._support.arrays import unmasked, working_dtype
+from einop._backends.tiles import (
+    STREAMED_WIDTH,
+    Tile,
+    Tiled,
+    as_chunk,
+    as_matrix,
+    chained,
+    grid,
+    is_sparse,
+    stacked,
+)
+from einop._support import memory
+from einop._support.arrays import Array, double, is_dask, working_dtype
 
 _USUAL_ENTRIES = 4 * SLAB_ENTRIES
-_MOST_ENTRIES = 16 * SLAB_ENTRIES
+# Past this, iterating with two reads a step is likely to take fewer.
+_MOST_GRAM_READS = 16
 
 
-class Stored(Streamed):
-    """Each slab is a box of whole chunks in the row modes, across all of the column modes."""
+class Stored(Tiled):
+    """A store, with each side cut at its chunks."""
 
-    def __init__(
-        self, store: Any, row_axes: Sequence[int], col_axes: Sequence[int], chunks: Sequence[int]
-    ) -> None:
-        self.store, self.row_axes, self.col_axes = store, tuple(row_axes), tuple(col_axes)
-        self.row_shape = tuple(store.shape[axis] for axis in row_axes)
-        self.shape = math.prod(self.row_shape), math.prod(store.shape[axis] for axis in col_axes)
-        self.dtype = working_dtype(store.dtype)
-        self.chunk = [min(chunks[axis], store.shape[axis]) for axis in row_axes]
+    def __init__(self, store: Any, rows: Side, cols: Side) -> None:
+        self.store, self.rows, self.cols = store, rows, cols
+        self.row_axes, self.col_axes = rows.axes, cols.axes
+        self.shape, self.dtype = (rows.size, cols.size), working_dtype(store.dtype)
+        self.is_sparse = is_dask(store) and is_sparse(store._meta)
+
+    @property
+    def kind(self) -> str:
+        return "stored"
 
     @property
     def entry_dtype(self) -> np.dtype:
-        return self.store.dtype
+        return np.dtype(self.store.dtype)
 
     @property
-    def rereads(self) -> float:
-        """How often a pass loads each chunk: more than once if whole chunks make too big a slab."""
-        return max(1.0, math.prod(self.chunk) * self.shape[1] / _MOST_ENTRIES)
+    def _budget_entries(self) -> int:
+        return memory.budget() // self.entry_dtype.itemsize
 
-    def _box(self) -> list[int]:
-        box = list(self.chunk)
-        while math.prod(box) * self.shape[1] > _MOST_ENTRIES and max(box) > 1:
-            longest = box.index(max(box))
-            box[longest] = math.ceil(box[longest] / 2)
-        for mode in np.argsort(self.row_axes)[::-1]:  # first along what is adjacent on disk
-            multiple = max(1, _USUAL_ENTRIES // (math.prod(box) * self.shape[1]))
-            box[mode] = min(box[mode] * multiple, self.row_shape[mode])
-        return box
+    @property
+    def panels_fit(self) -> bool:
+        """Whether the chunks across all the columns fit the budget, or are one chunk."""
+        entries = self.rows.largest * self.shape[1]
+        return entries <= self._budget_entries or self.cols.largest == self.shape[1]
+
+    def _read(self, row_box: Box, col_box: Box) -> Matrix:
+        cuts = dict(zip(self.row_axes + self.col_axes, row_box + col_box, strict=True))
+        key = tuple(cuts[axis] for axis in sorted(cuts))
+        with reading(f"the entries [{', '.join(f'{cut.start}:{cut.stop}' for cut in key)}]"):
+            part = as_chunk(self.store[key])
+        matrix = as_matrix(part, self.row_axes, self.col_axes, self.masked_is_nan)
+        # A view into a memory map has not been read yet, and BLAS may not like its strides.
+        is_unread = isinstance(self.store, np.ndarray) and np.may_share_memory(matrix, self.store)
+        return matrix.copy("K") if is_unread else matrix
+
+
+class Panels(Stored, Streamed):
+    """Each slab is a panel: a box of whole chunks in the row modes, across all the columns.
+
+    Where no panel fits, the chunks are cut, and so each is loaded more than once.
+    """
+
+    @property
+    def T(self) -> Backend:
+        if self.shape[0] >= self.shape[1] or not self.panels_fit:
+            return Transposed(self)
+        return self._passed_on(_in_panels_or_tiles(self.store, self.cols, self.rows))
+
+    def reads(self, vectors: int) -> Any:
+        return 1 if self.panels_fit else self.rows.loads(self._panels)
+
+    @property
+    def _usual_entries(self) -> int:
+        return min(_USUAL_ENTRIES, self._budget_entries // 8)
+
+    @property
+    def _panels(self) -> Side:
+        if self.panels_fit:
+            return self.rows.merged(self._usual_entries // self.shape[1])
+        return self.rows.split(self._budget_entries // self.shape[1])
 
     def load(self) -> Generator[Slab]:
-        cuts = [
-            [slice(first, min(first + step, size)) for first in range(0, size, step)]
-            for size, step in zip(self.row_shape, self._box(), strict=True)
-        ]
-        for box in itertools.product(*cuts):
-            where = dict(zip(self.row_axes, box, strict=True))
-            key = tuple(where.get(axis, slice(None)) for axis in range(len(self.store.shape)))
-            part = unmasked(self.store[key])
-            slab = part.transpose(self.row_axes + self.col_axes).reshape(-1, self.shape[1])
-            # A view into a memory map has not been read yet, and BLAS may not like its strides.
-            is_unread = isinstance(self.store, np.ndarray) and np.may_share_memory(slab, self.store)
-            yield self._rows(box), slab.copy("K") if is_unread else slab
+        panels = self._panels
+        is_one_chunk = self.cols.largest == self.shape[1]
+        is_large = panels.largest * self.shape[1] > self._budget_entries // 4
+        for box in panels.boxes():
+            if is_large and not (is_one_chunk or self.is_sparse):
+                yield from self._gathered(box)
+            else:
+                yield panels.positions(box), self._read(box, self.cols.whole)
 
-    def _rows(self, box: Sequence[slice]) -> Rows:
-        ranges = [np.arange(cut.start, cut.stop) for cut in box]
-        rows = np.ravel_multi_index(np.ix_(*ranges), self.row_shape).ravel()
-        is_consecutive = rows[-1] - rows[0] + 1 == len(rows)
-        return slice(int(rows[0]), int(rows[-1]) + 1) if is_consecutive else rows
+    def _gathered(self, box: Box) -> Iterator[Slab]:
+        """A large panel, filled a few chunks at a time and given out as copies, so one is held."""
+        rows, height = self.rows.positions(box), box_size(box)
+        panel = None
+        for col_box in self.cols.merged(self._usual_entries // height).boxes():
+            part = densified(self._read(box, col_box))
+            if panel is None:
+                panel = np.empty_like(part, shape=(height, self.shape[1]), order="F")
+            elif not np.can_cast(part.dtype, panel.dtype):  # integers, once some are masked
+                panel = panel.astype(np.result_type(part.dtype, panel.dtype))
+            panel[:, self.cols.positions(col_box)] = part
+        assert panel is not None
+        for piece in row_pieces(panel.shape, self._usual_entries):
+            yield within(rows, piece), panel[piece].copy("K")
+
+
+class StoredTiles(Stored):
+    """A store whose panels are too large, read in tiles of whole chunks."""
+
+    @property
+    def cost(self) -> Cost:
+        has_gram = self.gram_reads <= _MOST_GRAM_READS
+        return Cost(math.prod(self.shape), STREAMED_WIDTH, streamed=True, gram=has_gram)
+
+    @property
+    def T(self) -> Backend:
+        return self._passed_on(_in_panels_or_tiles(self.store, self.cols, self.rows))
+
+    def as_slabs(self) -> Slabbed | None:
+        """At the price of loading chunks again, so only if the transpose has no panels either."""
+        if Panels(self.store, self.cols, self.rows).panels_fit:
+            return None
+        slabs = Panels(self.store, self.rows, self.cols)
+        return slabs.centred(self.centring) if self.centring else slabs
+
+    @property
+    def _tiling(self) -> tuple[Side, Side]:
+        entries = self._budget_entries // 8
+        cols = self.cols.merged(entries // self.rows.largest)
+        return self.rows.merged(entries // cols.largest), cols
+
+    def _tile(self, row_box: Box, col_box: Box) -> Tile:
+        where = self.rows.positions(row_box), self.cols.positions(col_box)
+        return Tile(*where, self._read(row_box, col_box))
+
+    def tiles(self) -> Iterator[Tile]:
+        rows, cols = self._tiling
+        boxes = itertools.product(rows.boxes(), cols.boxes())
+        return read_ahead(self._tile(*pair) for pair in boxes)
+
+    @property
+    def _held_tiles(self) -> int:
+        """So many fit the budget beside the tile in use and the one being read."""
+        rows, cols = self._tiling
+        return max(1, self._budget_entries // (rows.largest * cols.largest) - 2)
+
+    @property
+    def gram_reads(self) -> float:
+        """How often `gram` loads the data: each column once, and once for each band before it."""
+        cols, held = self._tiling[1], self._held_tiles
+        if self.shape[1] > 2 * _MOST_GRAM_READS * held * cols.largest:
+            return math.inf
+        widths = [box_size(box) for box in cols.boxes()]
+        return sum(width * (1 + i // held) for i, width in enumerate(widths)) / self.shape[1]
+
+    def gram(self) -> Array:
+        (rows, cols), count = self._tiling, self._held_tiles
+        boxes = list(cols.boxes())
+        order = (
+            (place, self._tile(row_box, col_box))
+            for row_box in rows.boxes()
+            for first in range(0, len(boxes), count)
+            for place, col_box in enumerate(boxes[first:])
+        )
+        total = np.zeros((self.shape[1],) * 2, double(self.dtype))
+        held: list[Tile] = []
+        for place, tile in read_ahead(order):
+            if place == 0:
+                held.clear()
+            earlier = chained([own.cols for own in held]) if held else slice(0, 0)
+            shares = self._inner_products([*held, tile], chained([earlier, tile.cols]))
+            across, own = np.split(shares, [len(shares) - tile.matrix.shape[1]])
+            total[grid(tile.cols, tile.cols)] += own
+            total[grid(earlier, tile.cols)] += across
+            total[grid(tile.cols, earlier)] += across.conj().T
+            if place < count:
+                held.append(tile)
+        return total
+
+    def _inner_products(self, tiles: list[Tile], cols: Rows) -> Array:
+        """Of all the columns of these tiles, which share their rows, with those of the last."""
+        (height, last), width = tiles[-1].matrix.shape, sum(t.matrix.shape[1] for t in tiles)
+        total = np.zeros((width, last), double(self.dtype))
+        for piece in row_pieces((height, width), piece_entries(width)):
+            joined = stacked([densified(tile.matrix[piece]) for tile in tiles], 1)
+            entries = self._entries(Tile(within(tiles[-1].rows, piece), cols, joined), total.dtype)
+            total += entries.conj().T @ entries[:, -last:]
+        return total
+
+
+def _in_panels_or_tiles(store: Any, rows: Side, cols: Side) -> Stored:
+    panels = Panels(store, rows, cols)
+    return panels if panels.panels_fit else StoredTiles(store, rows, cols)
 
 
 def stored(
     store: Any, row_axes: Sequence[int], col_axes: Sequence[int], chunks: Sequence[int] | None
 ) -> Backend:
-    """Cut along the longer side, unless that would load each chunk more often."""
-    chunks = chunks or [1] * len(store.shape)
-    by_rows = Stored(store, row_axes, col_axes, chunks)
-    by_cols = Stored(store, col_axes, row_axes, chunks)
-    if (by_rows.rereads, by_rows.shape[1]) <= (by_cols.rereads, by_cols.shape[1]):
-        return by_rows
-    return Transposed(by_cols)
+    """`store` under this split, where `chunks` gives the length of a chunk along each axis."""
+    lengths = store.chunks if is_dask(store) else chunks or [1] * len(store.shape)
+    rows, cols = (Side.of(store.shape, axes, lengths) for axes in (row_axes, col_axes))
+    if rows.size >= cols.size:
+        return _in_panels_or_tiles(store, rows, cols)
+    return _in_panels_or_tiles(store, cols, rows).T

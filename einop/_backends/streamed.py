@@ -1,24 +1,40 @@
-"""A matrix outside memory, read anew for each product while the next slab loads."""
+"""A matrix outside memory whose tiles are slabs of whole rows, so that both products share a read.
+
+`AᴴA x` is the sum of `Sᴴ (S x)` over the slabs S, and `AᴴA` that of `SᴴS`.
+"""
 
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from einop._backends.base import Cost
-from einop._backends.slabs import SLAB_ENTRIES, Slab, Slabbed
-from einop._support.arrays import Array, unmasked, working_dtype
-
-STREAMED_WIDTH = 64
+from einop._backends.chunks import positions
+from einop._backends.reading import read_ahead
+from einop._backends.slabs import SLAB_ENTRIES, Slab, Slabbed, piece_entries, row_pieces, within
+from einop._backends.tiles import (
+    STREAMED_WIDTH,
+    Tile,
+    Tiled,
+    as_chunk,
+    as_matrix,
+    chained,
+    gram_share,
+    stacked,
+)
+from einop._support import memory
+from einop._support.arrays import Array, double, working_dtype
 
 _FRESH = "read() must start a fresh pass over the same data on every call"
 
 
-class Streamed(Slabbed):
+class Streamed(Tiled, Slabbed):
     """Slabs that are slow to come by."""
+
+    is_sparse = False
+    """Whether the slabs are known to be sparse, so that `pieces` is far dearer than a product."""
 
     @abstractmethod
     def load(self) -> Generator[Slab]:
@@ -28,16 +44,43 @@ class Streamed(Slabbed):
     def cost(self) -> Cost:
         return Cost(math.prod(self.shape), STREAMED_WIDTH, fused=True, streamed=True, gram=True)
 
+    def tiles(self) -> Iterator[Tile]:
+        whole = slice(0, self.shape[1])
+        return (Tile(rows, whole, slab) for rows, slab in read_ahead(self.load()))
+
     def slabs(self) -> Iterator[Slab]:
-        source = self.load()
-        with ThreadPoolExecutor(1, thread_name_prefix="einop-reader") as reader:
-            try:
-                pending = reader.submit(next, source, None)
-                while (slab := pending.result()) is not None:
-                    pending = reader.submit(next, source, None)
-                    yield slab
-            finally:
-                reader.submit(source.close)
+        for rows, cols, slab in self.centred(None).tiles():
+            if self.centring is None:
+                yield rows, slab
+                continue
+            for piece in row_pieces(slab.shape, piece_entries(self.shape[1])):
+                own = within(rows, piece)
+                yield own, self._entries(Tile(own, cols, slab[piece]), self.dtype)
+
+    def _row_pieces(self) -> Iterator[Tile]:
+        return (piece for tile in self.tiles() for piece in tile.pieces())
+
+    def _normal_product(self, block: Array, image: Array | None) -> Array:
+        precise = block.astype(double(block.dtype), copy=False)
+        total = np.zeros_like(precise)
+        for piece in self._row_pieces():
+            if image is None:
+                total += self._operand(piece).normal(precise)
+            else:
+                image[:, piece.rows], share = self._operand(piece).round_trip(precise)
+                total += share
+        return total.astype(block.dtype, copy=False)
+
+    def gram(self) -> Array:
+        total = np.zeros((self.shape[1],) * 2, double(self.dtype))
+        for piece in self._row_pieces():
+            total += gram_share(self._operand(piece))
+        return total
+
+
+def sparse_slab_entries() -> int:
+    """Many, since each sparse slab adds up a whole block of products however few its entries."""
+    return min(8 * SLAB_ENTRIES, max(2**12, memory.budget() // 32))
 
 
 class Blocks(Streamed):
@@ -64,29 +107,48 @@ class Blocks(Streamed):
         return self.given_dtype
 
     def load(self) -> Generator[Slab]:
+        """Small slabs are joined into ones that are worth a product."""
+        dense_entries = min(SLAB_ENTRIES, memory.budget() // 32)
+        sparse_entries = sparse_slab_entries() // 2
+        gathered: list[Slab] = []
+        fullness = 0.0
+        for rows, slab in self._unfolded():
+            gathered.append((rows, slab))
+            if isinstance(slab, np.ndarray):
+                fullness += slab.size / dense_entries
+            else:
+                self.is_sparse = True
+                fullness += (slab.nnz + slab.shape[0]) / sparse_entries
+            if fullness >= 1:
+                yield _joined(gathered)
+                fullness = 0.0
+        if gathered:
+            yield _joined(gathered)
+
+    def _unfolded(self) -> Iterator[Slab]:
         axis = -1 if self.cut_last else 0
-        length = self.tensor_shape[axis]
-        gathered: list[Array] = []
-        first = seen = 0
+        length, axes = self.tensor_shape[axis], range(len(self.tensor_shape))
+        split = len(axes) - len(self.cut_side) if self.cut_last else len(self.cut_side)
+        sides = (axes[split:], axes[:split]) if self.cut_last else (axes[:split], axes[split:])
+        box, seen = [slice(0, size) for size in self.cut_side], 0
         for given in self.read():
             slab = self._checked(given, axis)
+            box[axis] = slice(seen, seen + slab.shape[axis])
             seen += slab.shape[axis]
             if seen > length:
                 raise ValueError(f"the slabs run past the mode's length of {length}; {_FRESH}")
-            # Copied, since the reader may refill its buffer while we still compute on it.
-            gathered.append(slab.copy())
-            if (seen - first) * math.prod(self.shape) >= SLAB_ENTRIES * length:
-                yield self._placed(gathered, first, seen)
-                gathered, first = [], seen
+            if slab.shape[axis]:
+                matrix = as_matrix(slab, *sides, self.masked_is_nan)
+                # Copied, since the reader may refill its buffer while we still compute on it.
+                own = matrix.copy("K") if isinstance(matrix, np.ndarray) else matrix.copy()
+                yield positions(box, self.cut_side), own
         if not seen:
             raise ValueError(f"read() gave no slabs, as an exhausted generator does; {_FRESH}")
         if seen < length:
             raise ValueError(f"the slabs ended at {seen} of the mode's length {length}; {_FRESH}")
-        if seen > first:
-            yield self._placed(gathered, first, seen)
 
-    def _checked(self, given: Any, axis: int) -> Array:
-        slab = unmasked(given, "a slab")
+    def _checked(self, given: Any, axis: int) -> Any:
+        slab = as_chunk(given)
         expected = list(self.tensor_shape)
         if slab.ndim == len(expected):
             expected[axis] = slab.shape[axis]
@@ -100,12 +162,9 @@ class Blocks(Streamed):
             raise TypeError(f"read() gave a slab of dtype {slab.dtype}; give that as dtype=")
         return slab
 
-    def _placed(self, gathered: list[Array], first: int, last: int) -> Slab:
-        """Small slabs joined into one that BLAS can work on, and the rows that it fills."""
-        axis = -1 if self.cut_last else 0
-        slab = gathered[0] if len(gathered) == 1 else np.concatenate(gathered, axis)
-        others = self.shape[0] // self.cut_side[axis]
-        if not self.cut_last:
-            return slice(first * others, last * others), slab.reshape(-1, self.shape[1])
-        rows = np.arange(others)[:, None] * self.cut_side[-1] + np.arange(first, last)
-        return rows.ravel(), slab.reshape(self.shape[1], -1).T
+
+def _joined(gathered: list[Slab]) -> Slab:
+    """One slab of all those `gathered`, which is emptied."""
+    slab = chained([rows for rows, _ in gathered]), stacked([own for _, own in gathered], 0)
+    gathered.clear()
+    return slab

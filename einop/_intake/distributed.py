@@ -12,6 +12,6 @@ def holds(data: Any) -> bool:
 
 
 def backend(data: Any, row_axes: Axes, col_axes: Axes) -> Backend:
-    from einop._backends.distributed import Distributed
+    from einop._backends.distributed import distributed
 
-    return Distributed(data.transpose(row_axes + col_axes), len(row_axes))
+    return distributed(data, row_axes, col_axes)

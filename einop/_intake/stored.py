@@ -1,4 +1,4 @@
-"""Whatever is read by slicing: memory maps, HDF5, Zarr and lazily opened xarray files."""
+"""Whatever is read by slicing: memory maps, HDF5, Zarr, lazy xarray files and backed AnnData."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 
 from einop._backends.base import Backend
 from einop._backends.stored import stored
+from einop._backends.stored_sparse import stored_sparse
 from einop._labels.modes import Axes
 from einop._support.arrays import is_instance
 
@@ -16,11 +17,21 @@ def holds(data: Any) -> bool:
 
 
 def backend(data: Any, row_axes: Axes, col_axes: Axes) -> Backend:
+    if _is_backed_sparse(data):
+        matrix = stored_sparse(data.group, (int(data.shape[0]), int(data.shape[1])), data.format)
+        return matrix if row_axes == (0,) else matrix.T
     return stored(data, row_axes, col_axes, _chunks_on_disk(data))
+
+
+def _is_backed_sparse(data: Any) -> bool:
+    """Whether `data` is one of AnnData's sparse datasets, in HDF5 or in Zarr."""
+    return any(is_instance(data, "anndata.abc", kind) for kind in ("CSRDataset", "CSCDataset"))
 
 
 def _chunks_on_disk(store: Any) -> Sequence[int] | None:
     if is_instance(store, "xarray", "Variable"):
         preferred = store.encoding.get("preferred_chunks", {})
         return [int(np.max(preferred.get(name, 1))) for name in store.dims]
+    if callable(getattr(store, "chunking", None)):  # netCDF4, which may say "contiguous"
+        return chunks if isinstance(chunks := store.chunking(), list) else None
     return getattr(store, "chunks", None)
