@@ -1,13 +1,21 @@
 """Whole triplets from right vectors alone, verified in the same read."""
 
-from dataclasses import replace
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
+from einop._backends.slabs import row_pieces
+from einop._backends.tiles import outside_memory
 from einop._krylov.basis import rotate
 from einop._routes.monitor import CountingOperator, OutOfRange
-from einop._routes.triplets import Triplets, distances
+from einop._routes.triplets import Triplets
 from einop._support.arrays import Array, double, epsilon, row_norms
+
+_CACHED_ENTRIES = 2**16
+_SINGLE_DECADES = 15  # a norm within so many decades of one leaves single precision room to spare
 
 
 def completed(
@@ -18,32 +26,78 @@ def completed(
     With `W = A V = U Lᴴ` by Cholesky, `A V - s U` is the part of L off its diagonal, and
     `Aᴴ U` follows from `Aᴴ W`. So neither residual needs the long side, which may stay lazy.
     """
-    dtype = operator.dtype
-    block = right.astype(dtype).astype(double(dtype) if operator.cost.streamed else dtype)
+    dtype, unit = operator.dtype, 1.0
+    block = right = right.astype(dtype)
+    if operator.cost.streamed and dtype != double(dtype):
+        if not lazy and _sums_in_double(operator) and abs(math.log10(norm or 1)) < _SINGLE_DECADES:
+            unit = 2.0 ** math.frexp(norm)[1]  # scales exactly, and keeps the squares in range
+            block = right / unit
+        else:
+            block = right.astype(double(dtype))
     if lazy:
         back = operator.normal(block)
         gram = back @ block.conj().T
     else:
         left, back = operator.round_trip(block)
-        gram = left @ left.conj().T
+        gram = _inner_products(left)
     try:
-        factor = np.linalg.cholesky(gram.astype(double(dtype)))
+        factor = np.linalg.cholesky(gram.astype(double(dtype), copy=False))
     except np.linalg.LinAlgError:
         raise OutOfRange from None
-    values = factor.diagonal().real.copy()
-    mix = np.linalg.inv(factor / values[:, None]) / values
+    lengths = factor.diagonal().real
+    mix, values = np.linalg.inv(factor / lengths[:, None]) / lengths, lengths * unit
     residuals = np.maximum(
-        row_norms(np.tril(factor, -1)), distances(mix @ back, values[:, None], block)
+        unit * row_norms(np.tril(factor, -1)), _misfits(mix, back, values, right)
     )
-    if block.dtype != dtype:  # U is about to be rounded
+    if operator.cost.streamed and dtype != double(dtype):  # U is rounded after it was measured
         residuals = np.hypot(residuals, epsilon(dtype) * values[0] / 4)
 
     lazy_forward = operator.backend.lazy_forward
     if lazy and lazy_forward:
-        left = lazy_forward(block, mix)
+        left = lazy_forward(right, mix)
     else:
         rotate(left, mix)
-    triplets = Triplets(
-        left.astype(dtype, copy=False), values, block.astype(dtype), max(norm, values.max()), method
+    left = left.astype(dtype, copy=False)
+    if operator.flipped:
+        left, right = _conjugated(right), _conjugated(left)
+    return Triplets(left, values, right, max(norm, values.max()), method, residuals=residuals)
+
+
+def _sums_in_double(operator: CountingOperator) -> bool:
+    """Whether a stream's products are accurate to their last digit in single precision.
+
+    The long side then needs no room in double precision, where it is twice the size of the result.
+    """
+    return operator.cost.fused or outside_memory(operator.backend) is not None
+
+
+def _column_pieces(block: Array) -> Iterator[slice]:
+    return row_pieces(block.shape[::-1], max(_CACHED_ENTRIES, 256 * len(block)))
+
+
+def _inner_products(block: Array) -> Array:
+    """Of each row with each, summed in double precision."""
+    dtype = double(block.dtype)
+    if block.dtype == np.float64:
+        return block @ block.T
+    total = np.zeros((len(block),) * 2, dtype)
+    for columns in _column_pieces(block):
+        piece = block[:, columns].astype(dtype, copy=False)
+        total += piece @ piece.conj().T
+    return total
+
+
+def _misfits(mix: Array, back: Array, values: Array, right: Array) -> Array:
+    """The length of each row of `mix @ back - values * right`."""
+    lengths = (
+        row_norms(mix @ back[:, columns] - values[:, None] * right[:, columns])
+        for columns in _column_pieces(back)
     )
-    return replace(triplets, residuals=residuals).flipped_if(operator.flipped)
+    return functools.reduce(np.hypot, lengths)
+
+
+def _conjugated(side: Any) -> Any:
+    """In place, unless it is lazy."""
+    if side.dtype.kind != "c":
+        return side
+    return np.conjugate(side, out=side) if isinstance(side, np.ndarray) else side.conj()
