@@ -199,24 +199,25 @@ class StoredTiles(Stored):
         for place, tile in read_ahead(order):
             if place == 0:
                 held.clear()
-            earlier = chained([own.cols for own in held]) if held else slice(0, 0)
-            shares = self._inner_products([*held, tile], chained([earlier, tile.cols]))
-            across, own = np.split(shares, [len(shares) - tile.matrix.shape[1]])
-            total[grid(tile.cols, tile.cols)] += own
-            total[grid(earlier, tile.cols)] += across
-            total[grid(tile.cols, earlier)] += across.conj().T
             if place < count:
                 held.append(tile)
-        return total
+            band = chained([own.cols for own in held])
+            share = self._inner_products(held, band, tile)
+            if place < count:  # or its mirror image would count the tile's own block twice
+                share[-tile.matrix.shape[1] :] /= 2
+            total[grid(band, tile.cols)] += share
+        return total + total.conj().T
 
-    def _inner_products(self, tiles: list[Tile], cols: Rows) -> Array:
-        """Of all the columns of these tiles, which share their rows, with those of the last."""
-        (height, last), width = tiles[-1].matrix.shape, sum(t.matrix.shape[1] for t in tiles)
-        total = np.zeros((width, last), double(self.dtype))
+    def _inner_products(self, held: list[Tile], band: Rows, tile: Tile) -> Array:
+        """Of the columns `band`, which are `held`, with those of a tile in the same rows."""
+        height, width = tile.matrix.shape[0], sum(own.matrix.shape[1] for own in held)
+        total = np.zeros((width, tile.matrix.shape[1]), double(self.dtype))
         for piece in row_pieces((height, width), piece_entries(width)):
-            joined = stacked([densified(tile.matrix[piece]) for tile in tiles], 1)
-            entries = self._entries(Tile(within(tiles[-1].rows, piece), cols, joined), total.dtype)
-            total += entries.conj().T @ entries[:, -last:]
+            rows = within(tile.rows, piece)
+            joined = stacked([densified(own.matrix[piece]).T for own in held], 0).T
+            left = self._entries(Tile(rows, band, joined), total.dtype)
+            right = self._entries(Tile(rows, tile.cols, tile.matrix[piece]), total.dtype)
+            total += left.conj().T @ right
         return total
 
 
