@@ -1,7 +1,8 @@
-"""Small videos and image folders, made on the spot."""
+"""Small videos, image folders and fields, made on the spot."""
 
 import numpy as np
 import pytest
+import xarray as xr
 from helpers import gaussian
 
 
@@ -44,3 +45,20 @@ def write_portraits(folder, name="{label}/{index}.png"):
         path.parent.mkdir(parents=True, exist_ok=True)
         pillow.fromarray(image).save(path)
     return folder
+
+
+def monthly_field(steps=12, time="time"):
+    """A labelled field of (time, lat, lon), whose latitudes run from north to south."""
+    coords = {
+        time: xr.date_range("2000-01-01", periods=steps, freq="MS"),
+        "lat": ("lat", [60.0, 40, 20, 0], {"units": "degrees_north"}),
+        "lon": ("lon", [0.0, 10, 20, 30, 40], {"units": "degrees_east"}),
+    }
+    values = gaussian((steps, 4, 5))
+    return xr.DataArray(values, coords, (time, "lat", "lon"), name="sst", attrs={"units": "K"})
+
+
+def centred_values(samples, k=2):
+    """LAPACK's largest singular values of samples along the first axis, without their mean."""
+    flat = np.asarray(samples, float).reshape(len(samples), -1)
+    return np.linalg.svd(flat - flat.mean(0), compute_uv=False)[:k]

@@ -1,1 +1,1 @@
-"""Arrays, videos and image folders from disk, through established libraries."""
+"""A path becomes a container: a file for each format, and `files` to choose among them."""

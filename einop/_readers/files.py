@@ -1,40 +1,210 @@
-"""Which reader a path needs."""
+"""Which reader a path needs, and which files a folder stands for."""
 
+import warnings
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from einop._readers import arrays
-from einop._readers.images import read_images
-from einop._readers.video import Video
+from einop._readers import (
+    cells,
+    images,
+    market,
+    matlab,
+    netcdf,
+    npy,
+    pictures,
+    series,
+    tables,
+    tiff,
+    zarr,
+)
+from einop._readers import video as videos
+from einop._readers.common import format_suffix, listed, natural_order
+from einop._readers.lazy import loaded_if_small
+from einop._readers.pixels import Size
+from einop._support.arrays import is_dataarray
 
-_ARRAY_READERS = {
-    ".npy": arrays.read_npy,
-    ".npz": arrays.read_npz,
-    ".mtx": arrays.read_matrix_market,
-    ".zarr": arrays.read_zarr,
-    **dict.fromkeys((".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5"), arrays.read_netcdf),
+NETCDF_SUFFIXES = ".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5", ".he5"
+_SERIES_OF_SUFFIX = {
+    **dict.fromkeys(NETCDF_SUFFIXES, "NetCDF files"),
+    ".zarr": "Zarr stores",
+    ".npy": "NumPy arrays",
+    ".mat": "MATLAB files",
+    ".csv": "tables",
+    ".tsv": "tables",
 }
-_VIDEO_SUFFIXES = ".avi .gif .m4v .mkv .mov .mp4 .mpeg .mpg .mts .ogv .ts .webm .wmv".split()  # noqa: SIM905
-_ZARR_MARKERS = "zarr.json", ".zgroup", ".zarray"
+SUFFIXES = frozenset(
+    {
+        *_SERIES_OF_SUFFIX,
+        ".npz",
+        ".mtx",
+        ".h5ad",
+        *tables.SUFFIXES,
+        *images.SUFFIXES,
+        *videos.SUFFIXES,
+    }
+)
 
 
-def read(path: Path, variable: str | None, size: tuple[int, int] | None) -> Any:
-    """A tensor, a sparse matrix or a `Video`."""
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist")
-    suffix = Path(path.name.lower().removesuffix(".gz").removesuffix(".bz2")).suffix
+@dataclass(frozen=True)
+class Options:
+    """`also` names variables to bring along as coordinates, and `along` the dim of a series."""
+
+    variable: str | None = None
+    size: Size | None = None
+    also: Sequence[str] = ()
+    along: Hashable | None = None
+    dialect: tables.Dialect = field(default_factory=tables.Dialect)
+
+
+def read(path: Path, variable: str | None, size: Size | None) -> Any:
+    """What `opened` gives for one path, in memory if it is within the budget."""
+    return loaded_if_small(opened([path], Options(variable, size)))
+
+
+def opened(paths: Sequence[Path], options: Options) -> Any:
+    """A tensor that may still be on disk, a sparse matrix, the parts of an operator, or a `Video`.
+
+    Several files, or a folder of them, are one series.
+    """
+    for path in paths:
+        if not path.exists():
+            raise FileNotFoundError(f"{path} does not exist")
+    found = members(paths, options.variable)
+    _refuse_repeats(found)
+    are_images = all(map(is_image, found))
+    if are_images and len(paths) == 1 and paths[0].is_dir():
+        return images.read_images(paths[0], options.size)
+    if len(found) == 1:
+        return _single(found[0], options)
+    if are_images and not _are_stacks(found, options):
+        return images.read_files(found, options.size)
+    return series.joined([_member(path, options) for path in found], options.along)
+
+
+def is_image(path: Path) -> bool:
+    return path.suffix.lower() in images.SUFFIXES
+
+
+def is_video(path: Path) -> bool:
+    return not path.is_dir() and format_suffix(path) in videos.SUFFIXES
+
+
+def whole_store(path: Path) -> Path:
+    """The outermost Zarr group that holds this array or group."""
+    store = path.resolve()
+    while store.parent != store and zarr.holds(store.parent):
+        store = store.parent
+    return store
+
+
+def series_kind(path: Path) -> str | None:
+    """Files of one kind in a folder are one series."""
+    return "images" if is_image(path) else _SERIES_OF_SUFFIX.get(format_suffix(path))
+
+
+def members(paths: Sequence[Path], variable: str | None) -> list[Path]:
+    """The files and stores that these paths stand for."""
+    if len(paths) > 1 and 0 < len(own := list(filter(_is_own_output, paths))) < len(paths):
+        warnings.warn(f"left out {listed(own)}, which einop wrote as results", stacklevel=2)
+        paths = [path for path in paths if path not in own]
+    return [member for path in paths for member in _in_folder(path, variable)]
+
+
+def _is_own_output(path: Path) -> bool:
     if path.is_dir():
-        is_zarr = suffix == ".zarr" or any((path / name).exists() for name in _ZARR_MARKERS)
-        if not is_zarr:
-            return read_images(path, size)
-        suffix = ".zarr"
-    if suffix in _VIDEO_SUFFIXES:
-        return Video(path, size)
-    if suffix not in _ARRAY_READERS:
+        return False
+    if is_image(path):
+        return pictures.is_own_plot(path)
+    return path.suffix.lower() in NETCDF_SUFFIXES and netcdf.is_own_output(path)
+
+
+def _in_folder(path: Path, variable: str | None) -> list[Path]:
+    """The files of the commonest kind that is data; or `path` itself, if it is no folder."""
+    if not path.is_dir() or zarr.holds(path):
+        return [path]
+    kinds: dict[str, list[Path]] = {"images": images.image_files(path)}
+    for own in sorted(path.iterdir(), key=natural_order):
+        kind = None if own.name.startswith(".") or is_image(own) else series_kind(own)
+        if kind and not _is_own_output(own):
+            kinds.setdefault(kind, []).append(own)
+    if not kinds["images"] or (variable and len(kinds) > 1):
+        del kinds["images"]
+    if len(kinds) > 1:
+        kinds.pop("tables", None)  # they describe the others
+    if not kinds:
         raise ValueError(
-            f"{path} has an unknown format; give .npy, .npz, .mtx, NetCDF (.nc), Zarr, "
-            "a video file or a folder of images"
+            f"{path} has no images, and no NetCDF, Zarr, .npy, .mat, .csv or .tsv files"
         )
-    if size is not None:
+    kind, *others = sorted(kinds, key=lambda kind: -len(kinds[kind]))
+    if others:
+        message = f"read the {kind} in {path}, and left out its {' and '.join(others)}"
+        warnings.warn(f"{message}; name the files to choose others", stacklevel=2)
+    return kinds[kind]
+
+
+def _refuse_repeats(paths: Sequence[Path]) -> None:
+    seen: set[Path] = set()
+    for path in paths:
+        if path.absolute() in seen:
+            raise ValueError(f"{path} overlaps itself: it is given twice")
+        seen.add(path.absolute())
+
+
+def _are_stacks(paths: Sequence[Path], options: Options) -> bool:
+    """Whether they are TIFF files that each hold a stack, and so can stay on disk."""
+    if options.size or not all(path.suffix.lower() in tiff.SUFFIXES for path in paths):
+        return False
+    stacks = (tiff.read_stack(path, options.variable) for path in paths)
+    return all(stack is not None and stack.dims[0] != "height" for stack in stacks)
+
+
+def _member(path: Path, options: Options) -> series.Member:
+    is_npy = path.suffix.lower() == ".npy" and options.size is None
+    data: Any = npy.open_array(path) if is_npy else _single(path, options)
+    if isinstance(data, videos.Video) or not hasattr(data, "dtype"):
+        raise ValueError(f"{path} cannot be part of a series of files; give it alone")
+    if is_dataarray(data):
+        data.close()  # it opens again when it is read
+    return series.Member(path, data)
+
+
+def _single(path: Path, options: Options) -> Any:
+    suffix, variable = ".zarr" if path.is_dir() else format_suffix(path), options.variable
+    if is_video(path):
+        return videos.Video(path, options.size)
+    if is_image(path):
+        return _picture(path, options)
+    if options.size is not None:
         raise ValueError("--size is for videos and images")
-    return _ARRAY_READERS[suffix](path, variable)
+    if suffix in tables.SUFFIXES:
+        return tables.read(path, options.dialect)
+    if cells.holds(path):
+        return cells.read(path, variable)
+    if suffix in NETCDF_SUFFIXES:
+        return netcdf.read(path, variable, options.also)
+    match suffix:
+        case ".zarr":
+            return zarr.read(path, variable, options.also)
+        case ".npy":
+            return npy.read_array(path)
+        case ".npz":
+            return npy.read_archive(path, variable)
+        case ".mtx":
+            return market.read(path)
+        case ".mat":
+            return matlab.read(path, variable)
+    raise ValueError(
+        f"{path} has an unknown format; give NetCDF (.nc), HDF5, Zarr, .npy, .npz, .mat, .mtx, "
+        ".h5ad, a table (.csv, .tsv), a TIFF stack, a video, an image, or a folder"
+    )
+
+
+def _picture(path: Path, options: Options) -> Any:
+    """A TIFF stack as it is stored, or the pictures in any image file."""
+    is_stack = path.suffix.lower() in tiff.SUFFIXES and options.size is None
+    if is_stack and (stack := tiff.read_stack(path, options.variable)) is not None:
+        return stack
+    pages = images.read_files([path], options.size)
+    return pages if len(pages) > 1 else pages.isel(image=0, drop=True)

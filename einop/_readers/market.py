@@ -1,7 +1,16 @@
 """Matrix Market files. SciPy reads them, but would take 1,5 or 1.5D+02 for its first digits."""
 
+import io
 import re
+import warnings
+from pathlib import Path
+from typing import Any
 
+from einop._readers.common import reading, require_sparse, whole_text
+from einop._support import memory
+
+_FORM = "a Matrix Market file"
+_COPIES_OF_TEXT = 5
 _WHOLE = rb"[-+]?\d+"
 _REAL = rb"[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?|inf(?:inity)?|nan)"
 _VALUES_OF_FIELD = {
@@ -14,7 +23,27 @@ _VALUES_OF_FIELD = {
 _HEADER = re.compile(rb"%+MatrixMarket\s+\S+\s+(\S+)\s+(\S+).*\n(?:[ \t]*(?:%.*)?\n)*.*\n")
 
 
-def strict_text(raw: bytes) -> bytes:
+def read(path: Path) -> Any:
+    import scipy.io
+
+    raw = whole_text(path, _FORM, _COPIES_OF_TEXT)
+    with reading(path, _FORM):
+        text = _strict_text(raw)
+        rows, cols, entries, layout, *_ = scipy.io.mminfo(io.BytesIO(text))
+    if layout == "coordinate":
+        require_sparse(path, (rows, cols), entries)
+    else:
+        task = f"the matrix of shape {rows:,} by {cols:,} in {path}"
+        memory.require(8 * rows * cols, task, "check the sizes that the file declares")
+    with reading(path, _FORM), warnings.catch_warnings():
+        # SciPy allocates what the header declares. A symmetric array stores about half of it.
+        if entries > 4 * text.count(b"\n"):
+            raise ValueError(f"it declares {entries:,} entries, and has far fewer")
+        warnings.simplefilter("ignore", DeprecationWarning)  # about which sparse class it returns
+        return scipy.io.mmread(io.BytesIO(text))
+
+
+def _strict_text(raw: bytes) -> bytes:
     """The file in the one spelling that SciPy reads rightly, or an error that names the line."""
     text = _plain(raw)
     if not (header := _HEADER.match(text)):

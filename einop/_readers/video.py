@@ -12,11 +12,12 @@ import numpy as np
 
 from einop._intake.streams import from_slabs
 from einop._labels.modes import split_axes
-from einop._readers.pixels import checked_size, resized
+from einop._readers.pixels import Orientation, checked_size, resized
 from einop._support import memory
 from einop._support.arrays import Array
 from einop._support.extras import need
 
+SUFFIXES = ".avi .gif .m4v .mkv .mov .mp4 .mpeg .mpg .mts .ogv .ts .webm .wmv".split()  # noqa: SIM905
 VIDEO_DIMS = "height", "width", "channel", "time"
 _FRAMES_OF_DOUBT = 3  # edit lists and rounded durations make headers a little off
 
@@ -27,22 +28,18 @@ def read_video(path: str | os.PathLike[str], size: tuple[int, int] | None = None
     Parameters
     ----------
     path : path
-        Any format that FFmpeg reads. Of a file that is cut off, the frames that decode are
-        returned, with a warning.
+        Any format that FFmpeg reads. Of a file that is cut off or damaged, the frames that decode
+        are returned, with a warning.
     size : (height, width), optional
         A size to bring the frames to. Resizing is bicubic.
 
     Returns
     -------
     DataArray
-        Of uint8, with dims ``(height, width, channel, time)`` and the attribute ``frame_rate``.
+        With dims ``(height, width, channel, time)`` and the attribute ``frame_rate``. It is uint8,
+        or uint16 with white at 65535 if the file has more than 8 bits.
     """
-    import xarray as xr
-
-    video = Video(path, size)
-    return xr.DataArray(
-        video.array(), dims=VIDEO_DIMS, attrs={"frame_rate": float(video.frame_rate)}
-    )
+    return Video(path, size).labelled()
 
 
 class Video:
@@ -54,6 +51,7 @@ class Video:
             self.frame_rate = Fraction(stream.average_rate or stream.guessed_rate or 25)
             promised = stream.frames or _tagged_seconds(container, stream) * self.frame_rate
 
+        self.dtype: np.dtype = np.dtype(np.uint8)
         self.kept: list[Array] | None = []
         self.count, self.is_damaged = 0, False
         for frame in self._decoded():
@@ -65,7 +63,8 @@ class Video:
         if self.size is None or not self.count:
             raise ValueError(f"{path} has no frame that decodes; it is damaged or cut off")
         self.shape = (*self.size, 3, self.count)
-        if self.is_damaged or self.count < promised - _FRAMES_OF_DOUBT:
+        is_short = self.count < promised - _FRAMES_OF_DOUBT
+        if self.is_damaged or (is_short and self._has_lost_packets()):
             message = f"{path} is cut off or damaged; using the {self.count} frames that decode"
             warnings.warn(message, stacklevel=3)
 
@@ -74,7 +73,7 @@ class Video:
         av = need("av")
         with self.path.open("rb") as file:  # a file object, so that no name is taken for a URL
             try:
-                container = av.open(file)
+                container = av.open(file, metadata_errors="replace")
             except (av.FFmpegError, OSError) as error:
                 raise ValueError(
                     f"{self.path} is not a video that can be read, or it is cut off before its "
@@ -85,22 +84,65 @@ class Video:
                     raise ValueError(f"{self.path} has no video track")
                 yield container, container.streams.video[0]
 
-    def _decoded(self) -> Iterator[Array]:
+    def _has_lost_packets(self) -> bool:
+        """A sound file has fewer frames than promised too, if its rate varies or it was trimmed."""
+        times, end = [], 0
+        with self._opened() as (container, stream), _errors_logged() as errors:
+            for packet in self._packets(container, stream):
+                if (time := packet.dts if packet.pts is None else packet.pts) is not None:
+                    times.append(time)
+                    end = max(end, time + (packet.duration or 0))
+            if errors:
+                return True
+            if 0 < stream.frames <= len(times):
+                return False
+            tick, promised_end = stream.time_base, _tagged_seconds(container, stream)
+            if container.format.name == "avi":  # it counts ticks, and skips repeated frames
+                promised_end = stream.frames * tick
+            elif stream.duration:
+                promised_end += (stream.start_time or 0) * tick
+        return bool(end * tick < promised_end - _FRAMES_OF_DOUBT / self.frame_rate)
+
+    def _packets(self, container: Any, stream: Any) -> Iterator[Any]:
+        try:
+            yield from container.demux(stream)
+        except need("av").FFmpegError:
+            self.is_damaged = True
+
+    def _frames(self) -> Iterator[Any]:
         with self._opened() as (container, stream):
-            try:
-                for frame in container.decode(stream):
-                    pixels = np.rot90(frame.to_ndarray(format="rgb24"), round(frame.rotation / 90))
-                    self.size = self.size or (pixels.shape[0], pixels.shape[1])
-                    yield resized(pixels, self.size)
-            except need("av").FFmpegError:
-                self.is_damaged = True
+            for packet in self._packets(container, stream):
+                try:
+                    frames = packet.decode()
+                except need("av").FFmpegError:
+                    self.is_damaged = True
+                    continue
+                self.is_damaged |= any(frame.is_corrupt for frame in frames)
+                yield from frames
+
+    def _decoded(self) -> Iterator[Array]:
+        orientation = None
+        for frame in self._frames():
+            if orientation is None:
+                orientation = _orientation(frame)
+                is_deep = max(part.bits for part in frame.format.components) > 8
+                self.dtype = np.dtype(np.uint16 if is_deep else np.uint8)
+            pixels = orientation.upright(_rgb(frame, self.dtype))
+            self.size = self.size or (pixels.shape[0], pixels.shape[1])
+            yield resized(pixels, self.size)
+
+    def labelled(self) -> Any:
+        import xarray as xr
+
+        attrs = {"frame_rate": float(self.frame_rate)}
+        return xr.DataArray(self.array(), dims=VIDEO_DIMS, attrs=attrs)
 
     def array(self) -> Array:
         """All of it, laid out so that the default split is a matrix view."""
         height, width, channels, count = self.shape
-        nbytes = height * width * channels * count
+        nbytes = height * width * channels * count * self.dtype.itemsize
         memory.require(nbytes, "this video", "give a smaller size, or give its path to compress")
-        planes = np.empty((channels, count, height, width), np.uint8)
+        planes = np.empty((channels, count, height, width), self.dtype)
         for index, frame in enumerate(self.kept or self._decoded()):
             planes[:, index] = frame.transpose(2, 0, 1)
         self.kept = None
@@ -119,10 +161,43 @@ class Video:
             lambda: (frame[..., None] for frame in self._decoded()),
             row_shape=self.shape[: len(row_axes)],
             col_shape=self.shape[len(row_axes) :],
-            dtype=np.uint8,
+            dtype=self.dtype,
             along="cols",
         )
         return stream, None, None
+
+
+def _rgb(frame: Any, dtype: np.dtype) -> Array:
+    if dtype == np.uint8:
+        return frame.to_ndarray(format="rgb24")
+    if frame.format.name.startswith("gray"):  # FFmpeg's way to RGB would round the levels
+        return np.dstack([frame.to_ndarray(format="gray16le")] * 3)
+    return frame.to_ndarray(format="rgb48le")
+
+
+def _orientation(frame: Any) -> Orientation:
+    """The display matrix shows the stored point (x, y) at (a x + c y, b x + d y)."""
+    if (matrix := frame.side_data.get("DISPLAYMATRIX")) is None:
+        return Orientation()
+    a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
+    if abs(b) > abs(a):
+        return Orientation(True, flips_rows=b < 0, flips_cols=c < 0)
+    return Orientation(False, flips_rows=d < 0, flips_cols=a < 0)
+
+
+@contextmanager
+def _errors_logged() -> Iterator[list[Any]]:
+    """FFmpeg skips a damaged stretch of a container, and tells only its log."""
+    log = need("av").logging
+    level, skips_repeats = log.get_level(), log.get_skip_repeated()
+    log.set_level(log.ERROR)
+    log.set_skip_repeated(False)
+    try:
+        with log.Capture() as errors:
+            yield errors
+    finally:
+        log.set_level(level)
+        log.set_skip_repeated(skips_repeats)
 
 
 def _tagged_seconds(container: Any, stream: Any) -> float:

@@ -1,0 +1,101 @@
+"""What the readers share: their errors, the choice of a variable, and compressed files."""
+
+import bz2
+import gzip
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from einop._support import memory
+
+_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b\x08": gzip.open, b"BZh": bz2.open}
+_MOST_LISTED = 30
+
+
+class Unreadable(ValueError):
+    """An error that already names the file and the cause."""
+
+
+class Undecided(Unreadable):
+    """The file has several variables, with these `names`, and none was chosen."""
+
+    def __init__(self, message: str, names: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.names = names
+
+
+@contextmanager
+def reading(path: Path, form: str) -> Iterator[None]:
+    """Whatever a library raises about a bad file becomes one plain error."""
+    path.stat()
+    try:
+        yield
+    except (ImportError, PermissionError, MemoryError, Unreadable):
+        raise
+    except Exception as error:
+        raise Unreadable(
+            f"cannot read {path} as {form}: it is damaged, cut off or of another format ({error})"
+        ) from error
+
+
+def chosen(path: Path, names: Sequence[str], variable: str | None, likely: Sequence[str]) -> str:
+    """`variable` if it is among `names`; without one, the only `likely` name."""
+    if variable is None and len(likely) == 1:
+        return likely[0]
+    if variable is not None and variable.strip("/") in names:
+        return variable.strip("/")
+    if not names:
+        raise Unreadable(f"{path} holds no arrays")
+    advice = f"choose with --variable from: {listed(likely or names)}"
+    if variable is not None:
+        raise Unreadable(f"{path} has no variable {variable!r}; {advice}")
+    problem = "has several variables" if likely else "has no numeric array of two or more dims"
+    raise Undecided(f"{path} {problem}; {advice}", likely)
+
+
+def listed(names: Sequence[Any]) -> str:
+    rest = f" and {len(names) - _MOST_LISTED:,} more" if len(names) > _MOST_LISTED else ""
+    return ", ".join(map(str, names[:_MOST_LISTED])) + rest
+
+
+def natural_order(path: Path) -> tuple[list[Any], str]:
+    """A sort key that puts 2.png before 10.png."""
+    parts = re.split(r"([0-9]+)", path.as_posix())
+    return [int(part) if odd % 2 else part for odd, part in enumerate(parts)], path.as_posix()
+
+
+def format_suffix(path: Path) -> str:
+    """The suffix in lower case, under any of gzip or bzip2."""
+    return Path(path.name.lower().removesuffix(".gz").removesuffix(".bz2")).suffix
+
+
+def unpacker(path: Path) -> Any:
+    """What opens the file if it is compressed, or else None. Its first bytes decide."""
+    with path.open("rb") as file:
+        return _UNPACKERS.get(file.read(3))
+
+
+def whole_text(path: Path, form: str, growth: int) -> bytes:
+    """The unpacked bytes of a text file, whose parsing takes `growth` times as much memory."""
+    task, advice = f"reading {path}", "convert it to a binary format such as .npy, .npz or NetCDF"
+    memory.require(growth * path.stat().st_size, task, advice)
+    parts, total = [], 0
+    with (unpacker(path) or open)(path, "rb") as file:
+        while True:
+            with reading(path, form):
+                parts.append(file.read(16 * memory.MIB))
+            if not parts[-1]:
+                return b"".join(parts)
+            total += len(parts[-1])
+            memory.require(growth * total, task, advice)
+
+
+def require_sparse(path: Path, shape: Sequence[int], entries: int = 0) -> None:
+    """Refuse a sparse matrix whose index pointers, entries and one pair of vectors cannot fit."""
+    memory.require(
+        16 * sum(map(int, shape)) + 24 * entries,
+        f"the matrix of shape {' by '.join(f'{size:,}' for size in shape)} in {path}",
+        "check the sizes that the file declares, or leave out its empty rows and columns",
+    )

@@ -1,0 +1,171 @@
+"""One variable of a NetCDF file or a Zarr store, decoded and labelled, and still on disk."""
+
+import re
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from einop._labels.modes import unused_name
+from einop._readers import axes
+from einop._readers.common import Unreadable, chosen, listed, reading
+from einop._readers.conventions import STORAGE_ATTRIBUTES, Decoder
+from einop._readers.lazy import LazyArray
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """A file of groups of arrays. Names are paths, such as ``ocean/sst``."""
+
+    path: Path
+    form: str
+    open_group: Callable[[str], Any]
+    """A group as an undecoded Dataset, or None if its arrays have no names for their dims."""
+    arrays: Callable[[], dict[str, Any]]
+    """Every array at any depth, with its `shape`, `dtype` and `attrs`."""
+    is_netcdf: bool = False
+
+    def read(self, variable: str | None, also: Sequence[str]) -> Any:
+        """`variable`, or the only likely one. Those in `also` become coordinates, if they exist."""
+        group, _, name = (variable or "").strip("/").rpartition("/")
+        raw = self._opened(group)
+        if raw is not None and variable is None and (likely := _likely(raw)):
+            name = chosen(self.path, likely, None, likely)
+        if raw is not None and name in raw.variables:
+            with self._reading():
+                return self._field(raw, group, name, also)
+
+        with self._reading():
+            arrays = self.arrays()
+        likely = [name for name, own in arrays.items() if _is_tensor(own)]
+        at_top = [name for name in likely if "/" not in name]
+        if variable is None and likely and not at_top:
+            raise Unreadable(
+                f"{self.path} keeps its arrays in groups; "
+                f"choose with --variable group/name from: {listed(likely)}"
+            )
+        name = chosen(self.path, list(arrays), variable, at_top if variable is None else likely)
+        return bare(arrays[name], self.path, self.form, name)
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        with reading(self.path, self.form), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Duplicate dimension names")
+            yield
+
+    def _opened(self, group: str) -> Any:
+        with self._reading():
+            return self.open_group(group)
+
+    def _field(self, raw: Any, group: str, name: str, also: Sequence[str]) -> Any:
+        stored = raw.variables[name]
+        if stored.dtype.kind not in "biufc":
+            raise Unreadable(f"{name!r} in {self.path} is not numeric; choose another --variable")
+        coords: dict[Any, Any] = {}
+        for dataset in self._lineage(raw, group):
+            wanted = {*_coordinate_names(dataset), *also, *_named(stored, "coordinates")} - {name}
+            for key, own in dataset.variables.items():
+                if key in wanted and key not in coords and _lies_on(own, stored):
+                    coords[key] = self._coordinate(key, own)
+        coords = {key: own for key, own in coords.items() if set(own.dims) <= set(stored.dims)}
+
+        dims: list[Any] = []
+        for dim in stored.dims:  # a covariance matrix lies on one dim twice
+            dims.append(unused_name(f"{dim}_col", {*raw.variables, *dims}) if dim in dims else dim)
+            if dims[-1] != dim and dim in coords:
+                coords[dims[-1]] = xr.Variable(dims[-1], coords[dim].values, coords[dim].attrs)
+        field = self._decoded(name, stored, dims, coords)
+        field.set_close(raw.close)
+        return field
+
+    def _lineage(self, raw: Any, group: str) -> list[Any]:
+        """A group and those above it, whose coordinates it inherits."""
+        parts = group.split("/") if group else []
+        above = [self._opened("/".join(parts[:depth])) for depth in reversed(range(len(parts)))]
+        return [raw, *(dataset for dataset in above if dataset is not None)]
+
+    def _decoded(self, name: str, stored: Any, dims: Sequence[Any], coords: Any = None) -> Any:
+        stored = stored.to_base_variable().copy(deep=False)
+        stored.dims = tuple(dims)
+        hidden = STORAGE_ATTRIBUTES | {"coordinates", "dtype"}
+        attrs = {key: value for key, value in stored.attrs.items() if key not in hidden}
+        array = LazyArray.of(stored, self.path, self.form)
+        if stored.dtype.kind in "iuf":
+            array = Decoder(array, stored.attrs, name, self.is_netcdf).array()
+        return array.labelled(dims, coords, name, attrs)
+
+    def _coordinate(self, name: str, stored: Any) -> Any:
+        """Each is decoded alone, so that one with odd attributes spoils no other."""
+        if stored.ndim > 1 and stored.dtype.kind in "iuf":
+            return self._decoded(name, stored, stored.dims).variable
+        attrs = {
+            key: value
+            for key, value in stored.attrs.items()
+            if key != "coordinates" and not (key in STORAGE_ATTRIBUTES and isinstance(value, str))
+        }
+        alone = xr.Dataset({"": (stored.dims, stored.values, attrs)})
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", xr.SerializationWarning)
+            try:
+                decoded = xr.decode_cf(alone, decode_timedelta=False).load()
+            except (ValueError, OverflowError, ImportError):  # as in "months since": keep numbers
+                decoded = xr.decode_cf(alone, decode_times=False, decode_timedelta=False)
+        variable = decoded.variables[""]
+        if variable.dtype.kind == "S":
+            text = np.char.strip(np.char.decode(variable.values, errors="replace"))
+            return xr.Variable(variable.dims, text, variable.attrs)
+        return variable
+
+
+def bare(store: Any, path: Path, form: str, name: str) -> LazyArray:
+    """An array with no names for its dims, decoded if its attributes ask for that."""
+    array = LazyArray.of(store, path, form)
+    if array.dtype.kind not in "biufc":
+        raise Unreadable(f"{name!r} in {path} is not numeric; choose another --variable")
+    if array.dtype.kind in "iuf" and not STORAGE_ATTRIBUTES.isdisjoint(store.attrs):
+        return Decoder(array, dict(store.attrs), name, is_netcdf=False).array()
+    return array
+
+
+def _is_tensor(array: Any) -> bool:
+    return len(array.shape or ()) >= 2 and array.dtype.kind in "biufc"
+
+
+def _named(holder: Any, attribute: str) -> list[str]:
+    return str(holder.attrs.get(attribute, "")).split()
+
+
+def _coordinate_names(raw: Any) -> set[Any]:
+    holders = [raw, *raw.variables.values()]
+    return {*raw.coords, *(name for own in holders for name in _named(own, "coordinates"))}
+
+
+def _lies_on(coordinate: Any, variable: Any) -> bool:
+    """Text may have one dim more, for its characters."""
+    sizes = list(zip(coordinate.dims, coordinate.shape, strict=True))
+    sizes = sizes[:-1] if coordinate.dtype == "S1" else sizes
+    return len(set(sizes)) == len(sizes) and set(sizes) <= set(variable.sizes.items())
+
+
+def _likely(raw: Any) -> list[str]:
+    """The variables that could be the data: those that describe the grid only if no other is."""
+    described = _coordinate_names(raw)
+    for own in raw.variables.values():
+        described.update(_named(own, "bounds"), _named(own, "climatology"))
+    tensors = {
+        name: own
+        for name, own in raw.variables.items()
+        if _is_tensor(own) and name not in described
+    }
+    fields = [
+        name
+        for name, own in tensors.items()
+        if not (axes.is_latitude(name, own) or axes.is_longitude(name, own))
+        and not re.search(r"_(bnds|bounds)$", name)
+    ]
+    return fields or list(tensors)

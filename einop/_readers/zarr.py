@@ -1,0 +1,41 @@
+"""Zarr stores: an array, or groups of them, with or without xarray's names for their dims."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from einop._readers.common import reading
+from einop._readers.datasets import Hierarchy, bare
+from einop._support.extras import need
+
+_MARKERS = "zarr.json", ".zgroup", ".zarray"
+
+
+def holds(path: Path) -> bool:
+    return path.suffix.lower() == ".zarr" or any((path / name).exists() for name in _MARKERS)
+
+
+def read(path: Path, variable: str | None, also: Sequence[str] = ()) -> Any:
+    zarr = need("zarr")
+    with reading(path, "Zarr"):
+        store = zarr.open(path, mode="r")
+    if isinstance(store, zarr.Array):
+        return bare(store, path, "Zarr", path.name)
+
+    def open_group(group: str) -> Any:
+        if group and not isinstance(store.get(group), zarr.Group):
+            return None
+        try:
+            return xr.open_zarr(
+                path, group=group or None, chunks=None, consolidated=False, decode_cf=False
+            )
+        except (KeyError, ValueError):  # arrays with no names for their dims
+            return None
+
+    def arrays() -> dict[str, Any]:
+        members = dict(store.members(max_depth=None))
+        return {key: members[key] for key in sorted(members) if hasattr(members[key], "dtype")}
+
+    return Hierarchy(path, "Zarr", open_group, arrays).read(variable, also)
