@@ -1,4 +1,3 @@
-import json
 import subprocess
 import sys
 from fractions import Fraction
@@ -11,31 +10,8 @@ from helpers import gaussian
 from media import moving_bars, write_portraits, write_video
 
 import einop
-from einop._cli import main
 
 TENSOR = gaussian((5, 6, 7))
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Run a command in a folder that holds a.npy; return its report, or its one line of error."""
-    monkeypatch.chdir(tmp_path)
-    np.save("a.npy", TENSOR)
-
-    def command(line):
-        try:
-            status = main([*line.split(), "--json"])
-        except SystemExit as stop:
-            status = stop.code
-        out, err = capsys.readouterr()
-        if not status:
-            return json.loads(out)
-        assert not out
-        assert err.startswith("einop: error: ")
-        assert err.count("\n") == 1
-        return err
-
-    return command
 
 
 def test_svd(run):

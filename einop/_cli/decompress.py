@@ -1,0 +1,37 @@
+"""`einop decompress`."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from einop._applications.compressed import Compressed
+from einop._applications.loading import load
+from einop._cli import compress, decoded, options, outputs
+from einop._cli.reports import Report
+
+SUMMARY = "Decode a compressed file to a video, a picture or an array."
+EXAMPLE = "clip.nc -o decoded.mp4"
+
+
+def add_options(command: ArgumentParser) -> None:
+    command.add_argument("input", type=Path, help="a file from 'einop compress' or 'einop tucker'")
+    formats = ".npy, .nc, a video (.mkv and .avi are lossless), or .png with --frame"
+    options.add_output(command, formats, required=True)
+    command.add_argument("--frame", type=int, metavar="N", help="only this frame, counted from 0")
+
+
+def run(args: Namespace) -> Report:
+    write = decoded.writer(args.output)
+    outputs.check(args, [], [args.input])
+    small = load(args.input)
+    if not isinstance(small, Compressed):
+        raise ValueError(f"{args.input} is a saved {type(small).__name__}, not a compressed tensor")
+    frames = decoded.Frames(
+        small.reconstruct,
+        small.frame,
+        small.shape[small._time_axis],
+        small.frame_rate,
+        args.input.name,
+    )
+    with outputs.writing(args, args.output):
+        write(args.output, frames, args.frame)
+    return Report({**compress.described(small), "output": str(args.output)})

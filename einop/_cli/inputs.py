@@ -1,0 +1,115 @@
+"""From a command's arguments to its data: reading, selecting, and splitting."""
+
+import shlex
+from argparse import Namespace
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from einop._cli.messages import note
+from einop._intake.parts import Parts
+from einop._readers import axes, files, selection
+from einop._readers.common import Undecided, listed
+from einop._readers.lazy import loaded_if_small
+from einop._readers.tables import Dialect
+from einop._readers.video import Video
+from einop._support.arrays import is_dataarray
+
+_GREY = "height", "width"
+
+
+def read(args: Namespace) -> Any:
+    return selected(args, opened(args))
+
+
+def opened(
+    args: Namespace,
+    also: Sequence[str] = (),
+    along: Hashable | None = None,
+    preferred: str | None = None,
+) -> Any:
+    """All of the input, still on disk where its format allows.
+
+    `preferred` is the variable to take if there are several, and the user has named none.
+    """
+    note(args, f"reading {name(args)}")
+    dialect = Dialect(args.encoding, args.decimal, args.header, args.labels)
+    also = [*also, *(key for key, _ in args.sel)]
+    options = files.Options(args.variable, args.size, also, along, dialect)
+    try:
+        return files.opened(args.input, options)
+    except Undecided as error:
+        if preferred not in error.names:
+            raise
+        return files.opened(args.input, replace(options, variable=preferred))
+
+
+def selected(args: Namespace, data: Any, kept_dims: Collection[Hashable] = ()) -> Any:
+    """What `--sel` leaves of the data, in memory if that is within the budget."""
+    if args.sel and isinstance(data, Video):
+        data = data.labelled()
+    for key, wanted in args.sel:
+        if isinstance(data, Parts):
+            data = selection.selected_parts(data, key, wanted)
+        elif is_dataarray(data):
+            data = selection.selected(data, key, wanted, kept_dims)
+        else:
+            raise ValueError(f"--sel needs named dims, and those of {name(args)} have no names")
+    if not isinstance(data, Video | Parts):
+        _check_shape(args, data)
+    return loaded_if_small(data)
+
+
+def _check_shape(args: Namespace, data: Any) -> None:
+    if len(data.shape) < 2 or not all(data.shape):
+        after = " after --sel" if args.sel else ""
+        raise ValueError(
+            f"{name(args)} has the shape {shape_of(data)}{after}; "
+            "it needs at least two dims, and none of them empty"
+        )
+
+
+def name(args: Namespace) -> str:
+    first, *others = args.input
+    return f"{first} and {len(others)} more" if others else str(first)
+
+
+def source(args: Namespace, data: Any) -> str:
+    """What a result was made from, for its file to say."""
+    variable = args.variable or (data.name if is_dataarray(data) else None)
+    paths = listed([path.absolute().name or str(path) for path in args.input])
+    kept = ", ".join(f"{key}={wanted}" for key, wanted in args.sel)
+    return (f"{variable} in " if variable else "") + paths + (f" at {kept}" if kept else "")
+
+
+def shape_of(data: Any) -> str:
+    if not is_dataarray(data):
+        return str(tuple(data.shape))
+    return f"({', '.join(f'{dim}: {size}' for dim, size in data.sizes.items())})"
+
+
+def is_image_set(data: Any) -> bool:
+    """Pictures one after another, as in a folder or a TIFF stack."""
+    return is_dataarray(data) and data.dims[1:] in (_GREY, (*_GREY, "channel"))
+
+
+def with_split(args: Namespace, data: Any) -> tuple[Any, Any, Any]:
+    """The data, its rows and its columns: the user's, or those that leave no doubt."""
+    if isinstance(data, Video):
+        return data.source(args.rows, args.cols)
+    is_given = args.rows is not None or args.cols is not None
+    if is_given or isinstance(data, Parts) or len(data.shape) <= 2:
+        return data, args.rows, args.cols
+    if is_image_set(data):
+        return data, None, data.dims[0]
+    if is_dataarray(data) and data.dims[:3] == (*_GREY, "channel"):
+        return data, 2, None
+    long_axes = [axis for axis, size in enumerate(data.shape) if size > 1]
+    if len(long_axes) == 2:
+        return data, long_axes[0] + 1, None
+    times = axes.time_dims(data)
+    example = shlex.quote(str((times or data.dims)[0])) if is_dataarray(data) else "1"
+    raise ValueError(
+        f"{name(args)} has the shape {shape_of(data)} and needs a split; "
+        f"give --rows or --cols, as in --cols {example}"
+    )

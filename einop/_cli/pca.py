@@ -1,0 +1,194 @@
+"""`einop pca`."""
+
+import argparse
+import warnings
+from argparse import ArgumentParser, Namespace
+from collections.abc import Hashable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from einop._applications.pca import PCA
+from einop._cli import inputs, options, outputs, scores
+from einop._cli.messages import solving
+from einop._cli.reports import Report, numbers
+from einop._intake.parts import Parts
+from einop._labels.modes import find_axes
+from einop._plots import figures
+from einop._readers import axes, files
+from einop._readers.common import listed
+from einop._readers.video import VIDEO_DIMS, Video
+from einop._support.arrays import is_dataarray
+
+SUMMARY = "Find principal components, or EOFs."
+EXAMPLE = "sst.nc -k 0.9 --coslat latitude --scores scores.csv --plot patterns.png"
+
+_COLUMNS = "singular_values", "explained_variance", "explained_variance_ratio"
+
+
+def add_options(command: ArgumentParser) -> None:
+    options.add_input(command)
+    add = command.add_argument
+    add(
+        "-k",
+        "--components",
+        dest="k",
+        type=_count_or_fraction,
+        required=True,
+        help="the number of components, or the fraction of the variance to explain",
+    )
+    add(
+        "--sample-dims",
+        type=options.modes,
+        metavar="MODES",
+        help="names or axis numbers joined by commas (default: time, or else axis 0)",
+    )
+    add("--no-center", dest="center", action="store_false", help="leave the mean in")
+    add("--scale", action="store_true", help="divide each feature by its standard deviation")
+    add("--coslat", metavar="NAME", help="weight by sqrt(cos) of this coordinate or variable")
+    add("--scores", type=Path, metavar="FILE", help=f"write the scores, as {scores.FORMATS}")
+    options.add_output(command, "save the model as NetCDF")
+    options.add_plot(command, "each component beside its scores")
+
+
+def _count_or_fraction(text: str) -> float:
+    try:
+        return int(text) if text.isdigit() else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number") from None
+
+
+def run(args: Namespace) -> Report:
+    if args.scores:
+        scores.check_name(args.scores)
+    outputs.check(args, args.input)
+    data, sample_dims, sample_axes = _samples(args)
+    weights = None if args.coslat is None else _latitude_weights(args.coslat, data, sample_axes)
+    model = PCA(
+        args.k, sample_dims=sample_dims, center=args.center, scale=args.scale, weights=weights
+    )
+    with solving(args, data):
+        found = model.fit_transform(data)
+
+    def draw() -> Any:
+        patterns, titles = model._patterns()
+        series = [found[..., index] for index in range(len(titles))]
+        return figures.patterns(patterns, titles, series)
+
+    source = inputs.source(args, data)
+    facts = {
+        "sample_dims": sample_dims,
+        "feature_shape": list(model.mean_.shape),
+        "k": model.n_components_,
+        **{name: numbers(getattr(model, f"{name}_")) for name in _COLUMNS},
+        **outputs.written(args, model, source, draw),
+    }
+    if args.scores:
+        scores.write(args, args.scores, found, source)
+        facts["scores"] = str(args.scores)
+    shape, names = _modes(data)
+    names = names or (VIDEO_DIMS if files.is_video(args.input[0]) else None)
+    held = [f"{names[axis] if names else f'axis {axis}'} ({shape[axis]:,})" for axis in sample_axes]
+    return Report(facts, _COLUMNS, worded={"sample_dims": ", ".join(held)})
+
+
+def _modes(data: Any) -> tuple[tuple[int, ...], tuple[Hashable, ...] | None]:
+    if not isinstance(data, Parts):
+        return data.shape, data.dims if is_dataarray(data) else None
+    names = data.rows.dims + data.cols.dims if data.rows.dims and data.cols.dims else None
+    return data.rows.shape + data.cols.shape, names
+
+
+def _samples(args: Namespace) -> tuple[Any, Any, tuple[int, ...]]:
+    """The data, its `sample_dims`, and their axes."""
+    given = args.sample_dims
+    along = given if not isinstance(given, list) else None
+    if isinstance(given, list) and given:
+        along = next(filter(axes.is_time_name, given), given[0])
+    data = inputs.opened(args, [args.coslat] if args.coslat else [], along)
+    if isinstance(data, Video):
+        if given not in (None, "time"):
+            raise ValueError("a video's samples are its frames; leave out --sample-dims")
+        if not args.sel:
+            return data.source(None, 1)[0], 3, (3,)
+        data = data.labelled()
+
+    # They are found first, so that selecting one time step cannot make another dim the samples.
+    shape, names = _modes(data)
+    sample_dims = _default_dim(args, data) if given is None else given
+    sample_axes = _axes(sample_dims, len(shape), names)
+    kept = [names[axis] for axis in sample_axes] if names else []
+    data = inputs.selected(args, data, kept)
+    if names and (left := _modes(data)[1]) != names:
+        sample_dims = kept[0] if len(kept) == 1 else kept
+        sample_axes = _axes(kept, len(left or ()), left)
+    return data, sample_dims, sample_axes
+
+
+def _axes(sample_dims: Any, ndim: int, names: Any) -> tuple[int, ...]:
+    for item in sample_dims if isinstance(sample_dims, list) else [sample_dims]:
+        if isinstance(item, str) and not names:
+            raise ValueError(f"the data's dims have no names, so no {item!r}; give an axis number")
+    return find_axes(sample_dims, ndim, names, "--sample-dims")
+
+
+def _default_dim(args: Namespace, data: Any) -> Any:
+    times = axes.time_dims(data)
+    if len(times) == 1:
+        return times[0]
+    if not is_dataarray(data) or not data.ndim:
+        return 0
+    first, advice = data.dims[0], "choose with --sample-dims"
+    if times and first not in times:
+        raise ValueError(f"{inputs.name(args)} has several times, {listed(times)}; {advice}")
+    if times:
+        warnings.warn(
+            f"of the times {listed(times)}, the first holds the samples; {advice}", stacklevel=2
+        )
+    elif axes.is_latitude(first, data[first]) or axes.is_longitude(first, data[first]):
+        shape = inputs.shape_of(data)
+        warnings.warn(
+            f"no dim of {shape} is time, so {first} holds the samples; {advice}", stacklevel=2
+        )
+    return 0
+
+
+def _latitude_weights(name: str, data: Any, sample_axes: tuple[int, ...]) -> Any:
+    """sqrt(cos(latitude)), which makes each cell's variance count as much as its area."""
+    coords = list(data.coords) if is_dataarray(data) else []
+    if name not in coords:
+        likely = [key for key in coords if axes.is_latitude(key, data[key])] or coords
+        choices = f"choose from: {listed(likely)}" if likely else "it has no coordinates"
+        raise ValueError(
+            f"--coslat {name} is no coordinate or variable on the data's grid; {choices}"
+        )
+    latitude = data[name]
+    if over := [data.dims[axis] for axis in sample_axes if data.dims[axis] in latitude.dims]:
+        if axes.steady(latitude.variable, over) is None:
+            raise ValueError(
+                f"--coslat {name} changes along {listed(over)}, which holds the samples; "
+                "choose others with --sample-dims"
+            )
+        latitude = latitude.isel(dict.fromkeys(over, 0), drop=True)
+    weights = latitude.copy(data=np.sqrt(np.cos(_radians(name, latitude)).clip(min=0)))
+    weights.attrs = {"long_name": f"square root of the cosine of {name}", "units": "1"}
+    return weights.rename("weights").drop_encoding()
+
+
+def _radians(name: str, latitude: Any) -> Any:
+    units = str(latitude.attrs.get("units", "")).strip().lower()
+    in_radians = units in ("rad", "radian") or units.startswith(("radians", "radian_"))
+    is_angle = latitude.dtype.kind in "iuf" and (
+        in_radians or not units or "deg" in units or "°" in units
+    )
+    is_other = axes.is_longitude(name, latitude) and not axes.is_latitude(name, latitude)
+    if is_angle and not is_other:
+        values = latitude.values.astype(float)
+        values = values if in_radians else np.deg2rad(values)
+        if not (np.abs(values) > np.deg2rad(90.001)).any():
+            return values
+    raise ValueError(
+        f"--coslat {name} is not a latitude: it must be degrees north from -90 to 90, "
+        "or have units of radians"
+    )

@@ -1,0 +1,96 @@
+"""The scores of a PCA as a file: a table with a row for each sample, or NetCDF."""
+
+import csv
+import itertools
+import re
+from argparse import Namespace
+from collections.abc import Hashable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from einop._cli.outputs import writing
+from einop._labels.modes import unused_name
+from einop._readers import axes, files
+from einop._storage import netcdf
+from einop._storage.atomic import replacing
+from einop._support.arrays import Tensor, is_dataarray
+
+FORMATS = ".csv, .tsv or .nc"
+
+_SEPARATORS = {".csv": ",", ".tsv": "\t"}
+_FORMULA = re.compile(r"[\t\r]|\s*[-=+@\uff1d\uff0b\uff0d\uff20]")
+_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?(e[-+]?[0-9]+)?")
+
+
+def check_name(path: Path) -> None:
+    if path.suffix.lower() == ".nc":
+        netcdf.need_backend()
+    elif path.suffix.lower() not in _SEPARATORS:
+        raise ValueError(f"cannot write the scores to {path}; its name must end in {FORMATS}")
+
+
+def write(args: Namespace, path: Path, scores: Tensor, source: str) -> None:
+    """`scores` has the components last."""
+    labelled = _labelled(scores, "time" if files.is_video(args.input[0]) else "sample")
+    with writing(args, path):
+        if path.suffix.lower() in _SEPARATORS:
+            _write_table(path, labelled)
+            return
+        name = unused_name("scores", {*labelled.dims, *labelled.coords})
+        dataset = labelled.assign_attrs(long_name="principal component scores").to_dataset(
+            name=name
+        )
+        netcdf.write_dataset(path, dataset.assign_attrs(source=source, einop_output="scores"))
+
+
+def _labelled(scores: Tensor, sample: str) -> Any:
+    import xarray as xr
+
+    if not is_dataarray(scores):
+        samples = [sample] if scores.ndim == 2 else [f"sample_{n}" for n in range(scores.ndim - 1)]
+        numbers = {"component": np.arange(scores.shape[-1])}
+        scores = xr.DataArray(scores, numbers, [*samples, "component"])
+    if scores.ndim > 1:
+        return scores
+    stamps = [name for name, own in scores.coords.items() if not own.ndim and axes.is_time(own)]
+    return scores.expand_dims(stamps[0] if stamps else unused_name("sample", set(scores.coords)))
+
+
+def _write_table(path: Path, scores: Any) -> None:
+    dims, count = scores.dims[:-1], scores.shape[-1]
+    labels = itertools.product(*(map(_inert, _labels(scores, dim)) for dim in dims))
+    values = np.asarray(scores).reshape(-1, count)
+    with (
+        replacing(path) as temporary,
+        temporary.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
+    ):
+        writer = csv.writer(file, delimiter=_SEPARATORS[path.suffix.lower()])
+        writer.writerow([*(_inert(str(dim)) for dim in dims), *(f"pca{n}" for n in range(count))])
+        for own, row in zip(labels, values, strict=True):
+            writer.writerow([*own, *("" if value != value else str(value) for value in row)])
+
+
+def _labels(scores: Any, dim: Hashable) -> list[str]:
+    """The dim's own labels; or else its dates, the names that tell samples apart, or numbers."""
+    others = [own.values for own in scores.coords.values() if own.dims == (dim,)]
+    own = scores[dim].values
+    if dim in scores.coords and not (axes.is_time_name(dim) and len(set(own)) < len(own)):
+        return axes.as_text(own)
+    if dim == "image" and "file" in scores.coords:
+        if "page" not in scores.coords:
+            return axes.as_text(scores.file.values)
+        return [
+            f"{file}[{page}]"
+            for file, page in zip(scores.file.values, scores.page.values, strict=True)
+        ]
+    named = [
+        labels for labels in others if labels.dtype.kind in "OU" and len(set(labels)) == len(labels)
+    ]
+    return axes.as_text([*filter(axes.has_dates, others), *named, own][0])
+
+
+def _inert(label: str) -> str:
+    """A leading apostrophe keeps a spreadsheet from running the text as a formula."""
+    return f"'{label}" if _FORMULA.match(label) and not _NUMBER.fullmatch(label) else label

@@ -1,0 +1,187 @@
+"""`pca` and `transform`: samples, weights, scores and the report."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from helpers import gaussian
+from media import centred_values, monthly_field, moving_bars, write_portraits, write_video
+
+import einop
+
+FIELD = monthly_field()
+
+
+def assert_values(report, samples):
+    np.testing.assert_allclose(report["singular_values"], centred_values(samples), 1e-6)
+
+
+def assert_scores(scores, samples):
+    flat = np.asarray(samples, float).reshape(len(samples), -1)
+    U, s, _ = np.linalg.svd(flat - flat.mean(0), full_matrices=False)
+    np.testing.assert_allclose(np.abs(scores), np.abs(U * s)[:, :2], atol=1e-5 * s[0])
+
+
+@pytest.mark.parametrize(
+    ("name", "labels"),
+    [
+        *((name, None) for name in ("Time", "TIME", "valid_time", "t", "time_counter")),
+        ("step", FIELD.time.values),
+        ("step", xr.date_range("1860", periods=12, calendar="360_day", use_cftime=True)),
+        ("step", ("step", np.arange(12), {"units": "months since 1960-01-01"})),
+        ("step", ("step", np.arange(12), {"axis": "T"})),
+        ("step", ("step", np.arange(12), {"standard_name": "time"})),
+    ],
+)
+def test_time_is_found(run, name, labels):
+    field = FIELD.drop_vars("time").rename(time=name).transpose("lat", name, "lon")
+    field.assign_coords({} if labels is None else {name: labels}).to_netcdf("a.nc")
+    report = run("pca a.nc -k 2")
+    assert report["sample_dims"] == name
+    assert_values(report, FIELD)
+
+
+def test_doubt_about_time_is_said(run):
+    bare = FIELD.drop_vars("time").transpose("lat", ...)
+    bare.rename(time="n").to_netcdf("a.nc")
+    run("pca a.nc -k 2")
+    assert "lat holds the samples" in run.said
+    bare.rename(time="year", lon="month").to_netcdf("b.nc")
+    assert "year, month; choose with --sample-dims" in run("pca b.nc -k 2")
+
+
+def test_the_printed_report_has_a_row_for_each_component(run):
+    FIELD.to_netcdf("a.nc")
+    lines = run("pca a.nc -k 3", as_json=False).splitlines()
+    assert lines[0].split() == ["sample", "dims", "time", "(12)"]
+    rows = np.array([line.split() for line in lines[-3:]], float)
+    np.testing.assert_allclose(rows[:, :2].T, [range(3), centred_values(FIELD, 3)], 1e-6)
+    assert list(run("pca a.nc -k 3")) == [
+        *("sample_dims", "feature_shape", "k"),
+        *("singular_values", "explained_variance", "explained_variance_ratio"),
+    ]
+
+
+@pytest.mark.parametrize("dims", [("lat",), ("lat", "lon"), ("time", "lon", "lat")])
+@pytest.mark.parametrize("units", ["degrees_north", "radians"])
+def test_coslat_of_a_variable(run, dims, units):
+    angles = np.deg2rad(FIELD.lat) if units == "radians" else FIELD.lat
+    latitude = angles.variable.set_dims({dim: FIELD.sizes[dim] for dim in dims})
+    latitude.attrs = {"units": units}
+    FIELD.to_dataset().drop_vars("lat").assign(XLAT=latitude).to_netcdf("a.nc")
+    report = run("pca a.nc -k 2 --coslat XLAT -o model.nc")
+    assert_values(report, FIELD * np.sqrt(np.cos(np.deg2rad(FIELD.lat))))
+    with xr.open_dataset("model.nc") as saved:
+        assert saved.weights.units == "1"
+        assert "sst in a.nc" in saved.source
+
+
+def test_what_is_no_latitude_is_refused(run):
+    FIELD.assign_coords(y=("lat", [0, 1, 2, 3], {"units": "km"})).to_netcdf("a.nc")
+    assert "not a latitude" in run("pca a.nc -k 2 --coslat y")
+    assert "not a latitude" in run("pca a.nc -k 2 --coslat lon")
+    assert "choose from: lat" in run("pca a.nc -k 2 --coslat latitude")
+    assert "holds the samples" in run("pca a.nc -k 2 --coslat lat --sample-dims lat")
+
+
+def test_scores_and_transform(run):
+    FIELD.transpose("lat", "time", "lon").to_netcdf("a.nc")
+    assert run("pca a.nc -k 2 --scores s.csv -o model.nc --plot p.png")["scores"] == "s.csv"
+    scores = pd.read_csv("s.csv", index_col="time")
+    assert (list(scores), scores.index[1]) == (["pca0", "pca1"], "2000-02-01")
+    assert_scores(scores, FIELD)
+    xr.Dataset({"sst": FIELD[:, ::-1], "wind": FIELD + 1}).to_netcdf("b.nc")
+    run("transform model.nc b.nc -o s.nc --sel time=2000-03:2000-05")
+    with xr.open_dataset("s.nc") as written:
+        np.testing.assert_allclose(written.scores, scores[2:5])
+        np.testing.assert_array_equal(written.time, FIELD.time[2:5])
+    FIELD[3].to_netcdf("one.nc")
+    for line in "one.nc", "b.nc --sel time=2000-04":
+        run(f"transform model.nc {line} -o s.tsv --force")
+        pd.testing.assert_frame_equal(pd.read_csv("s.tsv", sep="\t", index_col=0), scores[3:4])
+
+
+def test_transform_refuses_what_does_not_fit(run):
+    FIELD.to_netcdf("a.nc")
+    run("pca a.nc -k 2 -o model.nc")
+    run("svd a.nc -k 2 --cols time -o triplets.nc")
+    FIELD.assign_coords(lon=FIELD.lon + 1).to_netcdf("b.nc")
+    FIELD.assign_attrs(units="degC").to_netcdf("c.nc")
+    assert "lon" in run("transform model.nc b.nc -o s.csv")
+    assert "einop pca -o" in run("transform triplets.nc a.nc -o s.csv")
+    assert ".csv, .tsv or .nc" in run("transform model.nc a.nc -o s.xlsx")
+    assert "is an input" in run("transform model.nc a.nc -o model.nc --force")
+    run("transform model.nc c.nc -o s.csv")
+    assert "'degC'" in run.said
+
+
+def test_a_table_keeps_its_labels_as_text(run):
+    labels = ["=1+1", "+x", "-2+3", "@a", "-5", 'plain, "quoted"']
+    frame = pd.DataFrame(gaussian((6, 3)), pd.Index(labels, name="=site"), list("abc"))
+    frame.to_csv("a.csv")
+    frame[list("cab")].to_csv("b.csv", sep=";", decimal=",")
+    run("pca a.csv -k 2 --scores s.csv -o model.nc")
+    run("transform model.nc b.csv -o t.csv")
+    for name in "s.csv", "t.csv":
+        rows = list(csv.reader(Path(name).read_text().splitlines()))
+        assert [row[0] for row in rows] == ["'=site", *(f"'{x}" for x in labels[:4]), *labels[4:]]
+        assert_scores(np.array([row[1:] for row in rows[1:]], float), frame)
+
+
+def test_scores_over_two_dims_and_without_names(run):
+    FIELD.to_netcdf("a.nc")
+    run("pca a.nc -k 2 --sample-dims time,lat --scores s.csv")
+    assert_scores(pd.read_csv("s.csv", index_col=["time", "lat"]), FIELD.values.reshape(-1, 5))
+    run("pca a.npy -k 2 --sample-dims 1 --scores t.csv -o model.nc")
+    run("transform model.nc a.npy -o u.csv")
+    for name in "t.csv", "u.csv":
+        assert_scores(pd.read_csv(name, index_col="sample"), np.load("a.npy").swapaxes(0, 1))
+
+
+def test_scores_of_images_and_of_a_video(run, budget):
+    write_portraits(Path("people"))
+    run("pca people -k 2 --scores s.csv")
+    assert pd.read_csv("s.csv", index_col="image").index[0] == "s0/0.png"
+    write_video("in.mkv", video := moving_bars(20, 30, 9))
+    budget(0.01)
+    run("pca in.mkv -k 2 --scores t.csv -o model.nc")
+    run("transform model.nc in.mkv -o u.csv")
+    for name in "t.csv", "u.csv":
+        assert_scores(pd.read_csv(name, index_col="time"), np.moveaxis(video, -1, 0))
+
+
+def test_a_missing_time_step_has_empty_scores(run):
+    FIELD.where(FIELD.time != FIELD.time[3]).to_netcdf("a.nc")
+    run("pca a.nc -k 2 --scores s.csv")
+    assert "2000-04" in run.said
+    assert Path("s.csv").read_text().splitlines()[4] == "2000-04-01,,"
+
+
+def test_errors_speak_of_the_file_at_hand(run):
+    Path("a.csv").write_text("site,ash,hue\nw,1,2\nx,2,\ny,4,0\n")
+    said = run("pca a.csv -k 1")
+    assert all(part in said for part in ("site=x", "column=hue", "empty cells"))
+    assert "fillna" not in said
+    gappy = FIELD.copy()
+    gappy[3, 1, 2] = np.nan
+    gappy.to_netcdf("a.nc")
+    for command in "pca", "svd --cols time", "compress --cols time -o c.nc":
+        said = run(f"{command} a.nc -k 1")
+        assert "lat=40.0, lon=20.0" in said
+        assert "--sel" in said
+    said = run("pca a.nc -k 13")
+    assert "12 samples" in said
+    assert "operator" not in said
+    assert "--cols time" in run("compress a.nc -k 2 -o c.nc")
+
+
+def test_a_model_of_a_dataset_transforms_its_variables(run):
+    both = xr.Dataset({"sst": FIELD, "index": FIELD.mean("lon") ** 2})
+    both.to_netcdf("a.nc")
+    model = einop.PCA(2, sample_dims="time").fit(both)
+    model.save("model.nc")
+    run("transform model.nc a.nc -o s.csv")
+    np.testing.assert_allclose(pd.read_csv("s.csv", index_col="time"), model.transform(both))
