@@ -1,216 +1,149 @@
-"""Named arrays and plain facts in one NetCDF-4 file.
+"""Named arrays and plain facts in one NetCDF-4 file, as docs/format.md describes it.
 
 The variables are laid out for any NetCDF reader. A JSON manifest in one attribute holds what
-NetCDF cannot: the exact dtypes, names, attributes and indexes.
+NetCDF cannot: the exact dtypes, names, attributes and indexes, and the checksums.
 """
 
 import json
 import os
-import re
-from collections.abc import Hashable
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
-import numpy as np
-
-from einop._labels.modes import unused_name
-from einop._storage import codecs
+from einop._storage import layout, legends, plain, reader, seal, writer
 from einop._storage.atomic import replacing
+from einop._storage.legends import descriptions as descriptions
 from einop._storage.tagged import from_json, to_json
-from einop._support import memory
-from einop._support.arrays import is_dataarray
+from einop._support import signals
+from einop._support.arrays import is_integer
 from einop._support.extras import need
 
-FORMAT_VERSION = 1
-_VERSION, _KIND, _MANIFEST = "einop_format_version", "einop_kind", "einop_manifest"
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_DESCRIPTIONS = "units", "long_name", "standard_name"
+FORMAT_VERSION = 2
+_VERSION, _KIND = "einop_format_version", "einop_kind"
+_MANIFEST, _CHECKSUM = "einop_manifest", "einop_manifest_crc32"
 
 
 @dataclass(frozen=True)
 class Contents:
+    """What a file holds. `source` says in words what it was made from."""
+
     kind: str
     arrays: dict[str, Any]
     facts: dict[str, Any]
     source: str | None = None
-    """What it was made from, in words: a variable's name, a file's."""
 
 
 def need_backend() -> None:
+    """Fail now if the `io` extra is missing."""
     need("h5py")
     need("h5netcdf")
 
 
-def descriptions(attrs: Any) -> dict[str, str]:
-    """The CF attributes that say what a variable is."""
-    return {key: attrs[key] for key in _DESCRIPTIONS if codecs.is_plain_text(attrs.get(key))}
-
-
+@signals.never_lost
 def write(path: str | os.PathLike[str], contents: Contents) -> None:
-    import xarray as xr
-
+    """Save `contents` for `read`. On any failure, a file already at `path` stays whole."""
     need_backend()
-    layout = _Layout(set(contents.arrays))
+    legend = legends.Legend(contents.kind, contents.arrays, contents.facts, contents.source)
+    laid_out = layout.Layout(contents.arrays)
     manifest = {
-        "arrays": {name: layout.add(name, array) for name, array in contents.arrays.items()},
+        "arrays": {
+            name: laid_out.add(name, array, legend.of_array(name))
+            for name, array in contents.arrays.items()
+        },
         "facts": to_json(contents.facts),
+        "source": contents.source,
     }
-    attrs = {_VERSION: FORMAT_VERSION, _KIND: contents.kind, _MANIFEST: json.dumps(manifest)}
-    if contents.source is not None:
-        attrs["source"] = ascii(contents.source)[1:-1]
-    dataset = xr.Dataset(layout.variables, attrs=attrs)
-    dataset = dataset.set_coords([name for name in layout.variables if name not in contents.arrays])
-    encoding = {
-        name: {"_FillValue": None, "fletcher32": bool(variable.ndim and variable.size)}
-        for name, variable in layout.variables.items()
-        if variable.dtype.kind in "iuf"
-    }
-    with replacing(path) as temporary:
-        dataset.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
 
-
-def write_dataset(path: str | os.PathLike[str], dataset: Any) -> None:
-    """Write a plain xarray Dataset for any NetCDF reader, mending the names that NetCDF forbids."""
-    need_backend()
-    names = {
-        name: re.sub(r"[^\w .+-]", "_", str(name)) for name in {*dataset.dims, *dataset.variables}
-    }
-    mended = dataset.rename({old: new for old, new in names.items() if old != new})
-    with replacing(path) as temporary:
-        mended.drop_encoding().to_netcdf(temporary, engine="h5netcdf")
-
-
-class _Layout:
-    """Gives each dim and coordinate a name in the file, shared where arrays agree on it."""
-
-    def __init__(self, reserved: set[Hashable]) -> None:
-        self.taken = reserved | {"real_imag"}
-        self.variables: dict[str, Any] = {}
-        self.dims: list[tuple[Hashable, int, Any, str]] = []
-        self.coords: list[tuple[Hashable, tuple[str, ...], Any, dict[str, Any]]] = []
-
-    def add(self, name: str, array: Any) -> dict[str, Any]:
-        """Lay out one array, and return its entry in the manifest."""
-        if not is_dataarray(array):
-            dims = tuple(self._free(f"{name}_{axis}") for axis in range(array.ndim))
-            return self._variable(name, dims, array, {})
-        stored = {dim: self._dim(array, dim) for dim in array.dims}
-        levels = {
-            dim: list(array.indexes[dim].names)
-            for dim in array.dims
-            if dim in array.indexes and array.indexes[dim].nlevels > 1
+    def attrs(checksums: dict[str, Any]) -> dict[str, Any]:
+        text = json.dumps({**manifest, "blocks": checksums})
+        return {
+            **plain.attributes(legend.of_file()),
+            _VERSION: FORMAT_VERSION,
+            _KIND: contents.kind,
+            _CHECKSUM: _checksum(contents.kind, text),
+            _MANIFEST: text,
         }
-        coords = [
-            self._coord(key, coord.variable, stored)
-            for key, coord in array.coords.items()
-            if key not in levels
-        ]
-        stacked = {dim: (names, array.coords[dim].attrs) for dim, names in levels.items()}
-        labels = to_json({"name": array.name, "dims": array.dims, "stacked": stacked})
-        entry = self._variable(name, tuple(stored.values()), array.data, array.attrs)
-        return {**entry, "labels": labels, "coords": coords}
 
-    def _free(self, wanted: Hashable) -> str:
-        name = unused_name(re.sub(r"\W", "_", str(wanted))[:100].lstrip("_") or "dim", self.taken)
-        self.taken.add(name)
-        return name
-
-    def _dim(self, array: Any, dim: Hashable) -> str:
-        size, labels = array.sizes[dim], array.coords[dim].variable
-        for known, known_size, known_labels, stored in self.dims:
-            if (known, known_size) == (dim, size) and _same(known_labels, labels):
-                return stored
-        self.dims.append((dim, size, labels, self._free(dim)))
-        return self.dims[-1][-1]
-
-    def _coord(self, key: Hashable, variable: Any, stored: dict[Hashable, str]) -> dict[str, Any]:
-        dims = tuple(stored[dim] for dim in variable.dims)
-        for known, known_dims, known_variable, entry in self.coords:
-            if (known, known_dims) == (key, dims) and _same(known_variable, variable):
-                return entry
-        is_index = variable.dims == (key,) and dims[0] not in self.variables
-        name = dims[0] if is_index else self._free(key)
-        entry = self._variable(name, dims, _values(variable), variable.attrs)
-        entry["labels"] = to_json({"name": key, "dims": variable.dims})
-        self.coords.append((key, dims, variable, entry))
-        return entry
-
-    def _variable(
-        self, name: str, dims: tuple[str, ...], values: Any, attrs: Any
-    ) -> dict[str, Any]:
-        import xarray as xr
-
-        stored, recipe, cf_attrs = codecs.encode(values)
-        dims += ("real_imag",) * (stored.ndim - len(dims))
-        self.variables[name] = xr.Variable(dims, stored, {**descriptions(attrs), **cf_attrs})
-        return {"variable": name, "recipe": recipe, "attrs": to_json(dict(attrs))}
+    with replacing(path) as temporary:
+        writer.write(temporary, laid_out.variables, attrs)
+        with temporary.open("rb+") as file:
+            seal.append(file)
 
 
-def _same(first: Any, second: Any) -> bool:
-    return bool(first.dtype == second.dtype and first.identical(second))
-
-
-def _values(variable: Any) -> Any:
-    return variable.values if isinstance(variable.dtype, np.dtype) else variable.to_index().array
-
-
-def read(path: str | os.PathLike[str]) -> Contents:
-    import xarray as xr
-
+@signals.never_lost
+def write_dataset(path: str | os.PathLike[str], dataset: Any) -> None:
+    """Write a plain xarray Dataset as safely, mending the names and values that NetCDF forbids."""
     need_backend()
+    variables, attrs = plain.variables(dataset), plain.attributes(dataset.attrs)
+    with replacing(path) as temporary:
+        writer.write(temporary, variables, lambda _: attrs)
+
+
+def _checksum(kind: str, manifest: str) -> str:
+    return f"{zlib.crc32((kind + manifest).encode()):08x}"
+
+
+class _NotForUsError(Exception):
+    """The file may be sound, but this einop cannot read it. The message follows its name."""
+
+
+@signals.never_lost
+def read(path: str | os.PathLike[str]) -> Contents:
+    """What `write` saved, or a `ValueError` that says why not."""
+    need_backend()
+    # Given a name, the libraries would take some for URLs.
     with Path(path).open("rb") as file:
-        signature = file.read(len(_HDF5_SIGNATURE))
-    foreign = ValueError(f"{path} is not an einop file: it was not written by einop")
-    if not _HDF5_SIGNATURE.startswith(signature):
-        raise foreign
-    try:
-        with xr.open_dataset(path, engine="h5netcdf", decode_cf=False, phony_dims="sort") as stored:
-            version = stored.attrs.get(_VERSION)
-            contents = _contents(stored) if version is not None and version == 1 else None
-    except (OSError, KeyError, ValueError, RuntimeError) as error:
-        raise ValueError(
-            f"{path} is truncated or damaged, and cannot be read; restore it or compute it again"
-        ) from error
-    if version is None:
-        raise foreign
-    if contents is None:
-        raise ValueError(
-            f"{path} has format version {version}, newer than this einop's {FORMAT_VERSION}; "
-            "upgrade einop to open it"
+        try:
+            _check_is_sound_hdf5(file)
+            kind, manifest, stored = _read_stored(Path(path), file)
+            arrays = {
+                name: layout.restore(entry, stored.__getitem__)
+                for name, entry in manifest["arrays"].items()
+            }
+            return Contents(kind, arrays, from_json(manifest["facts"]), manifest.get("source"))
+        except _NotForUsError as reason:
+            raise ValueError(f"{path} {reason}") from None
+        except reader.DAMAGE as error:
+            raise ValueError(
+                f"{path} is truncated or damaged, and cannot be read; "
+                "restore it or compute it again"
+            ) from error
+
+
+_FOREIGN = "is not an einop file: it was not written by einop"
+
+
+def _check_is_sound_hdf5(file: BinaryIO) -> None:
+    signature = file.read(len(seal.HDF5_SIGNATURE))
+    if seal.is_broken(file):
+        raise ValueError("the file does not match its checksum")
+    if not seal.HDF5_SIGNATURE.startswith(signature):
+        raise _NotForUsError(_FOREIGN)
+
+
+@signals.deferred
+def _read_stored(path: Path, file: BinaryIO) -> tuple[str, dict[str, Any], dict[str, Any]]:
+    """The kind, the manifest, and the values of each variable that the manifest names."""
+    with need("h5py").File(file) as stored:
+        version = reader.attribute(stored, _VERSION)
+        if version is None:
+            raise _NotForUsError(_FOREIGN)
+        if is_integer(version) and version > FORMAT_VERSION:
+            raise _NotForUsError(
+                f"has format version {version}, newer than this einop's {FORMAT_VERSION}; "
+                "upgrade einop to open it"
+            )
+        kind, text, checksum = (
+            reader.attribute(stored, own) for own in (_KIND, _MANIFEST, _CHECKSUM)
         )
-    return contents
-
-
-def _contents(stored: Any) -> Contents:
-    manifest = json.loads(stored.attrs[_MANIFEST])
-    arrays = {name: _array(stored, entry) for name, entry in manifest["arrays"].items()}
-    facts = from_json(manifest["facts"])
-    return Contents(stored.attrs[_KIND], arrays, facts, stored.attrs.get("source"))
-
-
-def _array(stored: Any, entry: dict[str, Any]) -> Any:
-    import xarray as xr
-
-    if "labels" not in entry:
-        return _decoded(stored, entry)
-    coords = {}
-    for coord in entry["coords"]:
-        own = from_json(coord["labels"])
-        coords[own["name"]] = (own["dims"], _decoded(stored, coord), from_json(coord["attrs"]))
-    labels = from_json(entry["labels"])
-    values, attrs = _decoded(stored, entry), from_json(entry["attrs"])
-    array = xr.DataArray(values, coords, labels["dims"], attrs=attrs)
-    array.name = labels["name"]
-    for dim, (levels, dim_attrs) in labels["stacked"].items():
-        array = array.set_index({dim: levels})
-        array.coords[dim].attrs.update(dim_attrs)
-    return array
-
-
-def _decoded(stored: Any, entry: dict[str, Any]) -> Any:
-    variable = stored.variables[entry["variable"]]
-    if variable.nbytes <= memory.limit():
-        return codecs.decode(variable.values, entry["recipe"])
-    need("dask")  # it was lazy when it was saved, and stays so
-    return codecs.decode(variable.chunk("auto").data, entry["recipe"])
+        if version != 1 and (checksum != _checksum(kind, text) or seal.is_torn(file)):
+            raise ValueError("the manifest or the seal does not match")
+        manifest = json.loads(text)
+        sums = manifest.get("blocks") or {
+            entry["variable"]: None
+            for array in manifest["arrays"].values()
+            for entry in (array, *array.get("coords", ()))
+        }
+        values = {name: reader.values(path, stored[name], own) for name, own in sums.items()}
+    return kind, manifest, values

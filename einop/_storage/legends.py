@@ -1,0 +1,171 @@
+"""The attributes by which a saved file explains itself to other readers. `load` needs none."""
+
+import numbers
+import re
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from einop._storage.codecs import as_text, is_plain_text
+from einop._storage.plain import attributes
+
+_DESCRIPTIONS = "units", "long_name", "standard_name"
+_OF_COORDINATES = *_DESCRIPTIONS, "calendar", "axis", "positive"
+_SUMMARY_FACTS = "method", "converged", "which", "relative_error"
+
+# A title, how the variables combine, and for each its long name and the power of the data's
+# units that it has; None where its units are not known.
+_KINDS: dict[str, tuple[str, str, dict[str, tuple[str, int | None]]]] = {
+    "result": (
+        "Singular triplets",
+        "A V = U s for each component",
+        {
+            "U": ("left singular tensors", 0),
+            "s": ("singular values", 1),
+            "V": ("right singular tensors", 0),
+            "residuals": ("residual norm of each triplet", 1),
+        },
+    ),
+    "compressed": (
+        "Low-rank compression",
+        "the data is nearly the sum of U s conj(V) over the components",
+        {
+            "U": ("left singular tensors", 0),
+            "s": ("singular values", 1),
+            "V": ("right singular tensors", 0),
+            "errors": ("relative error of the components up to each one", 0),
+        },
+    ),
+    "pca": (
+        "Principal components",
+        "the components are those of (data - mean) * factor",
+        {
+            "components": ("principal components (EOFs), of unit length", 0),
+            "mean": ("mean that is taken from each sample", 1),
+            "scale": ("standard deviation that divides each feature, or 1 if unscaled", 1),
+            "factor": ("weights / scale, flattened, and 0 in the cells left out", None),
+            "singular_values": ("singular values of the centred, scaled and weighted data", 1),
+            "explained_variance": ("variance of the scores of each component", 2),
+            "explained_variance_ratio": ("share of the variance that each component explains", 0),
+            "weights": ("weights that multiply the features", None),
+        },
+    ),
+    "tucker": (
+        "Tucker decomposition",
+        "the data is nearly the core, multiplied along each mode by its factor",
+        {"core": ("core tensor", 1), "factor": ("orthonormal factor", 0)},
+    ),
+    "recognizer": (
+        "Face recognizer",
+        "an image gets the label of the training face whose features are closest",
+        {
+            "components": ("eigenfaces, of unit length", 0),
+            "mean": ("mean training face", 1),
+            "features": ("projections of the training faces on the eigenfaces", 1),
+            "labels": ("labels of the training faces", None),
+        },
+    ),
+    "checkpoint": (
+        "Checkpoint of a Golub-Kahan iteration",
+        "to go on, give this file to einop.svd as checkpoint=",
+        {
+            "left": ("left Lanczos vectors", 0),
+            "right": ("right Lanczos vectors", 0),
+            "projected": ("the operator, projected on the Lanczos vectors", None),
+            "locked_values": ("singular values that have converged", None),
+            "fingerprint": ("sums that identify the operator", None),
+        },
+    ),
+}
+
+
+def descriptions(attrs: Mapping[Any, Any]) -> dict[str, str]:
+    """The CF attributes that say what a variable is."""
+    return {key: attrs[key] for key in _DESCRIPTIONS if is_plain_text(attrs.get(key))}
+
+
+def of_coordinate(name: Hashable, attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """What still holds of a coordinate's attributes: not its packing, nor its absent bounds."""
+    if "grid_mapping_name" in attrs:
+        return attributes({key: own for key, own in attrs.items() if str(key)[:1] != "_"})
+    kept = {key: attrs[key] for key in _OF_COORDINATES if is_plain_text(attrs.get(key))}
+    return {"long_name": kept.get("standard_name", as_text(name)), **kept}
+
+
+@dataclass(frozen=True)
+class Legend:
+    """Describes the fields of one `Contents`."""
+
+    kind: str
+    arrays: dict[str, Any]
+    facts: dict[str, Any]
+    source: str | None
+
+    def of_file(self) -> dict[str, Any]:
+        """The global attributes."""
+        title, comment, _ = _KINDS.get(self.kind, (self.kind, "", {}))
+        subject = self._subject(self._data(""))
+        attrs = {
+            "Conventions": "CF-1.9",
+            "title": f"{title} of {subject}" if subject else title,
+            "source": self.source or subject,
+            "history": "written by einop; einop.load restores it",
+            "comment": comment,
+        }
+        facts = {name: self.facts.get(name) for name in _SUMMARY_FACTS}
+        summary = {name: own for name, own in facts.items() if isinstance(own, str | numbers.Real)}
+        return {**{key: text for key, text in attrs.items() if text}, **summary}
+
+    def of_array(self, name: str) -> dict[str, Any]:
+        """Its long name and units. Its own attributes may be inherited, and no longer true."""
+        known = _KINDS.get(self.kind, ("", "", {}))[2]
+        roles = [role for role in known if re.match(rf"{role}(?![a-z])", name)]
+        if not roles:
+            return {"long_name": as_text(name), **descriptions(_attrs(self.arrays[name]))}
+        role = max(roles, key=len)
+        long_name, power = known[role]
+        data = self._data(name.removeprefix(role))
+        if self.kind == "pca":
+            power = self._power_in_pca(role, power)
+        units = _raised(data.get("units"), power)
+        return {"long_name": long_name, **({"units": units} if units else {})}
+
+    def _power_in_pca(self, role: str, power: int | None) -> int | None:
+        is_scaled = self.facts.get("parameters", {}).get("scale")
+        if role == "scale":
+            return 1 if is_scaled else 0
+        # Weights inherit the units of what they were computed from, so only "1" is believed.
+        is_pure = all(
+            _attrs(own).get("units") == "1"
+            for name, own in self.arrays.items()
+            if name.startswith("weights")
+        )
+        if role == "weights":
+            return 0 if is_pure else None
+        if role in ("singular_values", "explained_variance"):
+            return None if not is_pure else 0 if is_scaled else power
+        return power
+
+    def _data(self, suffix: str) -> dict[str, Any]:
+        """The name and the descriptions of the data, where the contents keep them."""
+        whole = self.arrays.get(f"mean{suffix}", self.arrays.get("core"))
+        name = self.facts.get("name") or getattr(whole, "name", None)
+        return {"name": name, **descriptions(self.facts.get("attrs") or _attrs(whole))}
+
+    @staticmethod
+    def _subject(data: dict[str, Any]) -> str:
+        name = data.get("long_name") or data.get("standard_name") or data["name"]
+        return "" if name is None else as_text(name)
+
+
+def _attrs(array: Any) -> Mapping[Any, Any]:
+    return getattr(array, "attrs", {})
+
+
+def _raised(units: str | None, power: int | None) -> str | None:
+    """`units` to a power, as UDUNITS spells it."""
+    if power == 0:
+        return "1"
+    if power is None or not units or " since " in units:
+        return None
+    return units if power == 1 or units == "1" else f"({units})^{power}"
