@@ -7,6 +7,7 @@ from typing import Any
 from einop._applications.compressed import Compressed
 from einop._applications.pca import PCA
 from einop._applications.recognition import FaceRecognizer
+from einop._applications.tucker_tensor import Tucker
 from einop._routes import checkpoint
 from einop._solve.result import SVDResult
 from einop._storage import netcdf
@@ -15,6 +16,7 @@ _READERS: dict[str, Callable[[netcdf.Contents], Any]] = {
     "result": SVDResult._from_contents,
     "pca": PCA._from_contents,
     "compressed": Compressed._from_contents,
+    "tucker": Tucker._from_contents,
     "recognizer": FaceRecognizer._from_contents,
     checkpoint.KIND: checkpoint.Checkpoint.from_contents,
 }
@@ -30,7 +32,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Returns
     -------
-    SVDResult, PCA, Compressed or FaceRecognizer
+    SVDResult, PCA, Compressed, Tucker or FaceRecognizer
         What was saved. For a checkpoint, a summary with ``shape``, ``dtype``, ``which`` and
         ``vectors``; to resume it, give its path to `svd`.
 
