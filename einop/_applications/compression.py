@@ -4,6 +4,7 @@ import bisect
 import functools
 import math
 import os
+from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
@@ -13,8 +14,9 @@ import numpy as np
 from einop._applications.compressed import VALID_LIMITS, Compressed, quantised
 from einop._applications.land import without_land
 from einop._backends.base import Backend, unit_blocks
-from einop._backends.slabs import in_slabs
-from einop._backends.stored import stored
+from einop._backends.slabs import densified, in_slabs, row_pieces, within
+from einop._backends.submatrix import in_tiles
+from einop._backends.tiles import Tile
 from einop._intake.callables import is_linear_operator
 from einop._intake.parts import Parts
 from einop._intake.record import Record
@@ -99,7 +101,7 @@ def _fewest_triplets(
     parts: Parts, k: int | None, error: float | None, dtype: np.dtype
 ) -> tuple["_Approximation", int]:
     """An approximation, and how many of its triplets to keep."""
-    entries, most = _in_pieces(parts.backend), min(parts.backend.shape)
+    entries, most = parts.backend, min(parts.backend.shape)
     approximation = _Approximation(entries, svd(parts, k, error=error), dtype)
     k = len(approximation.s)
     if error is not None and dtype.kind in "biu":
@@ -132,7 +134,7 @@ def _prepared(source: Any, rows: Any, cols: Any) -> tuple[Parts, Axes, np.dtype]
     if not isinstance(source, Record):
         parts = as_operator(source, rows, cols)._parts
         offer = in_slabs(parts.backend)
-        dtype = offer[0].entry_dtype if offer else parts.backend.dtype
+        dtype = offer[0].entry_dtype if offer and _is_dense(parts.backend) else parts.backend.dtype
         return parts, tuple(range(len(parts.rows.shape + parts.cols.shape))), dtype
 
     ndim = len(source.shape)
@@ -144,16 +146,29 @@ def _prepared(source: Any, rows: Any, cols: Any) -> tuple[Parts, Axes, np.dtype]
             cols = "channel", "time"
     row_axes, col_axes = split_axes(ndim, names, rows, cols)
     parts = from_tensor(source.with_nan(), row_axes, col_axes, None)
-    is_dense = in_slabs(_in_pieces(parts.backend))
-    dtype = source.dtype.newbyteorder("=") if is_dense else parts.backend.dtype
+    dtype = source.dtype.newbyteorder("=") if _is_dense(parts.backend) else parts.backend.dtype
     return parts, row_axes + col_axes, dtype
 
 
-def _in_pieces(backend: Any) -> Backend:
-    """A way to the entries: a distributed matrix is read chunk by chunk, as a file is."""
-    if backend.kind == "distributed" and hasattr(backend, "array") and not in_slabs(backend):
-        return stored(backend.array, backend.rows, backend.cols, backend.array.chunksize)
-    return backend
+def _is_dense(backend: Backend) -> bool:
+    """Whether the entries can be read, at no more cost than that of a product."""
+    offer = in_tiles(backend) or in_slabs(backend)
+    return offer is not None and not getattr(offer[0], "is_sparse", False)
+
+
+def _pieces(backend: Backend) -> Iterator[Tile]:
+    """The entries of a dense matrix as small ndarrays, from one read."""
+    if tiled := in_tiles(backend):
+        tiles, transposed = tiled[0].tiles(), tiled[1]
+    else:
+        offer = in_slabs(backend)
+        assert offer is not None
+        whole, transposed = slice(0, offer[0].shape[1]), offer[1]
+        tiles = (Tile(rows, whole, slab) for rows, slab in offer[0].slabs())
+    for rows, cols, matrix in tiles:
+        for own in row_pieces(matrix.shape):
+            piece = Tile(within(rows, own), cols, densified(matrix[own]))
+            yield piece.T if transposed else piece
 
 
 class _Approximation:
@@ -182,14 +197,13 @@ class _Approximation:
         sides = self.result.U, self.result.V
         left, right = (np.asarray(side).reshape(-1, len(self.s))[:, :k] for side in sides)
         right = right.conj() * self.s[:k]
-        offer = in_slabs(self.entries)
-        if offer is None:
+        if not _is_dense(self.entries):
             return self._norms_from_products(left, right)
-        slabbed, transposed = offer
-        left, right = (right, left) if transposed else (left, right)
         norms = np.zeros(3)
-        for rows, piece in slabbed.pieces():
-            exact, low_rank = piece.astype(double(piece.dtype)), left[rows] @ right.T
+        for rows, cols, piece in _pieces(self.entries):
+            exact = piece.astype(double(piece.dtype))
+            # In the layout of the piece, so that the differences below follow the memory.
+            low_rank = np.matmul(left[rows], right[cols].T, out=np.empty_like(piece, left.dtype))
             parts = frobenius(exact), frobenius(exact - low_rank)
             norms = np.hypot(norms, (*parts, frobenius(exact - quantised(low_rank, self.dtype))))
         return float(norms[0]), float(norms[1]), float(norms[2])

@@ -88,24 +88,21 @@ def _find_sea(parts: Parts) -> Sea | None:
     """None if no cell is known to be missing. Missing cells that are not land are refused."""
     backend, rows, cols = parts
     try:
-        in_cols = features.moments(backend).missing
+        found = features.moments(backend)
     except TypeError:  # it hides its entries
         return None
-    if not in_cols.any():
+    if not found.missing.any():
         return None
-    in_rows = np.zeros(rows.size, int)
-    if (in_cols % rows.size).any():
-        in_rows = features.moments(backend.T).missing
-    sea = Sea(in_rows < cols.size, in_cols < rows.size)
+    sea = Sea(np.ones(rows.size, bool), found.missing < rows.size)
+    sea.rows[found.empty_samples] = False
     if not sea.cols.any():
         raise ValueError("the data is NaN or masked everywhere") from None
-    gaps = np.where(sea.cols, in_cols - (~sea.rows).sum(), 0)
+    gaps = np.where(sea.cols, found.missing - len(found.empty_samples), 0)
     if gaps.any():
-        row = int((sea.rows & (in_rows > (~sea.cols).sum())).argmax())
         raise ValueError(
-            f"the data has {gaps.sum():,} scattered NaN or masked cells, the first of them at "
-            f"{rows.position(row)} of the rows. Only whole rows and whole columns are left out, "
-            "as land is when time alone is on one side: change the split, or fill the gaps "
-            "(fillna, interpolate_na)"
+            f"the data has {gaps.sum():,} scattered NaN or masked cells, the first in the column "
+            f"at {cols.position(int((gaps > 0).argmax()))}. Only whole rows and whole columns are "
+            "left out, as land is when time alone is on one side: change the split, or fill the "
+            "gaps (fillna, interpolate_na)"
         ) from None
     return sea

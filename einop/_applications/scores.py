@@ -7,7 +7,7 @@ import numpy as np
 
 from einop._applications import features as _features
 from einop._applications.samples import Field
-from einop._applications.standardisation import empty_samples, refuse_gaps
+from einop._applications.standardisation import present_samples, refuse_gaps
 from einop._applications.variables import WHOLE, Variables
 from einop._backends.submatrix import submatrix
 from einop._support import memory
@@ -57,10 +57,11 @@ def _order(fields: Sequence[Field], features: Variables) -> Array | None:
 def _require_empty(fields: Sequence[Field], features: Variables, lost: Array, used: Array) -> None:
     """Refuse the `lost` samples, unless each lacks every feature that the fit used."""
     matrices = [field.backend for field in fields]
-    missing = np.concatenate([_features.moments(matrix).missing for matrix in matrices])
+    moments = [_features.moments(matrix) for matrix in matrices]
+    missing = np.concatenate([own.missing for own in moments])
     if (missing[used] == lost.sum()).all():
         return
-    present = ~empty_samples(matrices)
+    present = present_samples(moments)
     gaps = np.where(used, missing - (~present).sum(), 0)
     matrices = [submatrix(own, present, np.ones(own.shape[1], bool)) for own in matrices]
     given = Variables(dict(zip(features.modes, (field.features for field in fields), strict=True)))

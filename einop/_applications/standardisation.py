@@ -45,12 +45,10 @@ class Standardised:
 def standardised(
     fields: Sequence[Field], features: Variables, weights: Array, center: bool, scale: bool
 ) -> Standardised:
-    """From one read of the data, or three if a sample is missing altogether."""
+    """From one read of the data, or two if a sample is missing altogether."""
     matrices, samples = [field.backend for field in fields], fields[0].samples
     moments = [_features.moments(matrix) for matrix in matrices]
-    present = np.ones(samples.size, bool)
-    if min(own.missing.min() for own in moments) > 0:
-        present = ~empty_samples(matrices)
+    present = present_samples(moments)
     if not present.any():
         raise ValueError("the data is NaN everywhere")
     if not present.all():
@@ -103,10 +101,12 @@ def _rounding(field: Field) -> float:
     return max(_ROUNDING_EPSILONS * epsilon(np.result_type(dtype, np.float32)), epsilon(dtype) / 2)
 
 
-def empty_samples(matrices: Sequence[Backend]) -> Array:
-    """For each sample, whether it is NaN in every feature of every variable."""
-    empty = [_features.moments(matrix.T).missing == matrix.shape[1] for matrix in matrices]
-    return np.asarray(np.all(empty, axis=0))
+def present_samples(moments: Sequence[_features.Moments]) -> Array:
+    """For each sample, whether it has a value in any feature of any variable."""
+    present = np.ones((len(moments), moments[0].count), bool)
+    for flags, own in zip(present, moments, strict=True):
+        flags[own.empty_samples] = False
+    return np.asarray(present.any(axis=0))
 
 
 def refuse_gaps(

@@ -1,6 +1,6 @@
 """Some rows and columns of a matrix, held in the way that the whole is."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -8,25 +8,44 @@ import numpy as np
 
 from einop._backends.base import Backend, Cost
 from einop._backends.dense import Dense
-from einop._backends.slabs import Slab, Slabbed, in_slabs
+from einop._backends.slabs import Rows, Slab, Slabbed, in_slabs
 from einop._backends.sparse import Sparse
+from einop._backends.stored import stored
+from einop._backends.streamed import Streamed
+from einop._backends.tiles import Tile, Tiled, chained, is_sparse, outside_memory
 from einop._support import memory
 from einop._support.arrays import Array
 
 
 def submatrix(backend: Backend, rows: Array, cols: Array) -> Backend:
-    """`backend[rows][:, cols]` for boolean masks. It must offer its entries or its slabs."""
+    """`backend[rows][:, cols]` for boolean masks. It must offer its entries, slabs or tiles."""
     if rows.all() and cols.all():
         return backend
-    if backend.kind == "distributed":
+    if (array := _dask_array(backend)) is not None and not is_sparse(array._meta):
         return _of_dask(backend, rows, cols)
-    offer = in_slabs(backend)
+    offer: tuple[Any, bool] | None = in_tiles(backend) or in_slabs(backend)
     if offer is None:
         return Sparse.from_scipy(backend.entries()[np.flatnonzero(rows)][:, np.flatnonzero(cols)])
-    slabs, transposed = offer
-    if backend.cost.entries and rows.sum() * cols.sum() * slabs.dtype.itemsize <= memory.budget():
+    whole, transposed = offer
+    if backend.cost.entries and rows.sum() * cols.sum() * whole.dtype.itemsize <= memory.budget():
         return Dense(backend.entries()[np.ix_(rows, cols)])
-    return Submatrix(slabs, cols, rows).T if transposed else Submatrix(slabs, rows, cols)
+    kind: Any = _OfTiles if isinstance(whole, Tiled) else _OfSlabs
+    kind = _OfStream if isinstance(whole, Streamed) else kind
+    selected: Backend = kind(whole, cols, rows).T if transposed else kind(whole, rows, cols)
+    return selected
+
+
+def in_tiles(backend: Backend) -> tuple[Tiled, bool] | None:
+    """A matrix outside memory, or its transpose, as tiles to read here; and whether transposed."""
+    if (array := _dask_array(backend)) is not None:
+        source: Any = backend
+        backend = stored(array, source.rows, source.cols, None)
+    outside = outside_memory(backend)
+    return (outside[0], outside[1]) if outside and isinstance(outside[0], Tiled) else None
+
+
+def _dask_array(backend: Backend) -> Any:
+    return getattr(backend, "array", None) if backend.kind == "distributed" else None
 
 
 def _of_dask(backend: Any, rows: Array, cols: Array) -> Backend:
@@ -40,26 +59,61 @@ def _of_dask(backend: Any, rows: Array, cols: Array) -> Backend:
     return selected
 
 
-class Submatrix(Slabbed):
-    """The rows and columns are taken from each slab as it is read."""
+class _Submatrix(Backend):
+    """The rows and columns are taken from each part of the whole as it is read."""
 
-    def __init__(self, whole: Slabbed, rows: Array, cols: Array) -> None:
-        self.whole, self.rows, self.cols = whole, rows, cols
+    def __init__(self, whole: Any, rows: Array, cols: Array) -> None:
+        self.whole, self.kept = whole, (rows, cols)
+        self.places = np.cumsum(rows) - 1, np.cumsum(cols) - 1
         self.shape, self.dtype = (int(rows.sum()), int(cols.sum())), whole.dtype
-
-    @property
-    def cost(self) -> Cost:
-        return replace(self.whole.cost, fused=True, threaded=False, entries=False)
+        self.is_sparse = getattr(whole, "is_sparse", False)
 
     @property
     def entry_dtype(self) -> np.dtype:
-        return self.whole.entry_dtype
+        return np.dtype(self.whole.entry_dtype)
 
     def reads(self, vectors: int) -> Any:
         return self.whole.reads(vectors)
 
+    def _cut(self, rows: Rows, cols: Rows, matrix: Any) -> Tile | None:
+        where = []
+        for axis, own in enumerate((rows, cols)):
+            kept = self.kept[axis][own]
+            if not kept.any():
+                return None
+            if not kept.all():
+                matrix = matrix[(slice(None),) * axis + (np.flatnonzero(kept),)]
+            where.append(chained([self.places[axis][own][kept]]))
+        return Tile(where[0], where[1], matrix)
+
+
+class _OfSlabs(_Submatrix, Slabbed):
+    @property
+    def cost(self) -> Cost:
+        return replace(self.whole.cost, fused=True, threaded=False, entries=False)
+
     def slabs(self) -> Iterator[Slab]:
-        place = np.cumsum(self.rows) - 1
         for rows, piece in self.whole.pieces():
-            if (kept := self.rows[rows]).any():
-                yield place[rows][kept], piece[np.ix_(kept, self.cols)]
+            if tile := self._cut(rows, slice(None), piece):
+                yield tile.rows, tile.matrix
+
+
+class _OfStream(_Submatrix, Streamed):
+    @property
+    def cost(self) -> Cost:
+        return replace(self.whole.cost, entries=False)
+
+    def load(self) -> Generator[Slab]:
+        for rows, slab in self.whole.centred(None).load():
+            if tile := self._cut(rows, slice(None), slab):
+                yield tile.rows, tile.matrix
+
+
+class _OfTiles(_Submatrix, Tiled):
+    @property
+    def cost(self) -> Cost:
+        cost: Cost = self.whole.cost
+        return cost.wrapped()
+
+    def tiles(self) -> Iterator[Tile]:
+        return filter(None, (self._cut(*tile) for tile in self.whole.centred(None).tiles()))

@@ -97,3 +97,12 @@ def test_a_sparse_input_counts_its_own_bytes():
     matrix = scipy.sparse.diags_array(0.5 ** np.arange(100), format="csr")
     held = matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes
     assert einop.compress(matrix, 2).ratio == 2 * 201 * 8 / held
+
+
+def test_limits_that_would_mask_the_decoded_values_are_dropped():
+    field = xr.DataArray(np.eye(4)[[0, 1, 0, 2]].cumsum(1), attrs={"valid_min": 0, "valid_max": 9})
+    decoded = einop.compress(field, 2).reconstruct()
+    assert decoded.min() < 0
+    assert decoded.attrs == {"valid_max": 9}
+    field.attrs, field.encoding = {"valid_range": [-32000, 32000]}, {"scale_factor": 0.5}
+    assert einop.compress(field, 2).reconstruct().attrs == {}
