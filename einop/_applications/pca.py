@@ -271,7 +271,7 @@ class PCA(Transformer):
             raise ValueError(f"scores of shape {record.shape} must end in k={component.size}")
         elif record.labels and set(record.labels[-1]) == set(self._output_names()):
             wanted = Modes(component.shape, labels=(as_index(self._output_names()),))
-        order = wanted and wanted.order_in(record.modes(axes[-1:]))
+        order = None if wanted is None else wanted.order_in(record.modes(axes[-1:]))
         values = floating(record.loaded("scores"), "scores").transpose(axes)
         values = values.reshape(-1, component.size)
         return values if order is None else values[:, order], record.modes(axes[:-1])

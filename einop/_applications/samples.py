@@ -102,7 +102,7 @@ def _shared_sample_dims(records: dict[Hashable, Record], sample_dims: Any, dims:
     known = widest + tuple(name for name in dims if name not in widest)
     is_single = isinstance(sample_dims, str) or not hasattr(sample_dims, "__iter__")
     items = [sample_dims] if is_single else list(sample_dims)
-    named = []
+    named: list[Hashable] = []
     for item in items:
         (axis,) = find_axes([item], len(known), known, "sample_dims")
         meant = {item}

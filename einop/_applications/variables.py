@@ -57,9 +57,7 @@ class Variables:
     def position(self, index: int) -> str:
         """A flat index in the user's terms."""
         name, modes, own = next(variable for variable in self if index < variable[2].stop)
-        where = modes.position(index - own.start)
-        if modes.labels and len(modes.shape) == 1:
-            return f"column {where}"
+        where = modes.position(index - own.start, "column")
         return where if name is WHOLE else f"variable {name!r}{', ' * bool(where)}{where}"
 
 

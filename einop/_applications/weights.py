@@ -70,7 +70,7 @@ def stored_weights(weights: Any) -> tuple[Any, dict[str, Any]]:
     if record.dims is None:
         labels = [own if own is None else (list(own.names), own.tolist()) for own in record.labels]
         return array, {"labels": labels}
-    array.attrs = {"long_name": "weight of each feature", "units": "1"}
+    array.attrs = {"units": "1"} if str(record.attrs.get("units")) == "1" else {}
     return array, {"name": record.name, "attrs": dict(record.attrs)}
 
 

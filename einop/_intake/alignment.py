@@ -40,7 +40,7 @@ class AlignedResults:
 
     def __call__(self, argument: Array) -> Tensor:
         result = self.function(argument)
-        if type(result) is np.ndarray:
+        if type(result) is np.ndarray and not result.dtype.hasobject:
             return result
         if result is None:
             raise ValueError("the function returned None, and must return a tensor")
@@ -65,42 +65,60 @@ class AlignedSlabs:
 
     def __call__(self) -> Iterator[Tensor]:
         ndim, seen = len(self.modes.shape), 0
-        first, units = None, set()
+        template, units = None, set()
         for slab in self.read():
             record = as_record(slab).with_nan()
-            units.add(record.unit)
+            units |= {record.unit} - {None}
             if len(units) > 1:
                 raise ValueError(f"the slabs have the units {units}; convert them to one")
             if (record.dims or record.labels) and len(record.shape) == ndim and all(record.shape):
-                first = first or record
-                slab = self._arranged(record, first, seen)
+                template = template or _Template(self.modes, self.axis % ndim, record)
+                slab = template.arranged(record, seen)
             else:
                 slab = _unlabelled(record)
             yield slab
             seen += slab.shape[self.axis]
 
-    def _arranged(self, slab: Record, first: Record, seen: int) -> Any:
-        declared = self.modes
+
+class _Template:
+    """The declared modes, completed by the first labelled slab, which every slab must match."""
+
+    def __init__(self, declared: Modes, cut: int, first: Record) -> None:
         if first.dims is not None and not _shares_names(first, declared):
             declared = Modes(declared.shape, first.dims)
-        cut = self.axis % len(declared.shape)
-        whole = [axis for axis in range(len(declared.shape)) if axis != cut]
-        axes, first_axes = _axes_like(slab, declared), _axes_like(first, declared)
-
-        wanted, opening = declared.select(whole), first.modes([first_axes[at] for at in whole])
+        self.declared, self.cut, self.cut_mode = declared, cut, declared.select([cut])
+        self.others = [axis for axis in range(len(declared.shape)) if axis != cut]
+        axes = _axes_like(first, declared)
+        self.whole, opening = declared.select(self.others), first.modes(self._other(axes))
         if opening.dims is not None:
-            wanted = wanted.completed_by(opening)
-        elif not wanted.coords and wanted.shape == opening.shape:
-            wanted = opening
-        across = wanted.order_in(slab.modes([axes[at] for at in whole]))
-        along = _order_along(declared.select([cut]), slab.modes([axes[cut]]), seen)
+            self.whole = self.whole.completed_by(opening)
+        elif not self.whole.coords and self.whole.shape == opening.shape:
+            self.whole = opening
+
+    def _other(self, axes: list[int]) -> list[int]:
+        return [axes[axis] for axis in self.others]
+
+    def arranged(self, slab: Record, seen: int) -> Any:
+        """The entries of the slab that starts at `seen` along the cut mode."""
+        axes, cut = _axes_like(slab, self.declared), self.cut
+        across = self.whole.order_in(slab.modes(self._other(axes)))
+        along = self._order_along(slab.modes([axes[cut]]), seen) if self.cut_mode.coords else None
         if across is None and along is None and axes == sorted(axes):
             return _unlabelled(slab)
-
         values = np.moveaxis(slab.loaded("a slab").transpose(axes), cut, 0)
         if across is not None:
-            values = values.reshape(len(values), -1)[:, across].reshape(-1, *wanted.shape)
+            values = values.reshape(len(values), -1)[:, across].reshape(-1, *self.whole.shape)
         return np.moveaxis(values if along is None else values[along], 0, cut)
+
+    def _order_along(self, given: Modes, seen: int) -> Array | None:
+        """A slab's stretch of the cut mode, against the labels that were declared for it."""
+        mode, end = self.cut_mode, seen + given.size
+        counts_rows = given.labels and is_instance(given.labels[0], "pandas", "RangeIndex")
+        if end > mode.size or counts_rows:
+            return None
+        stretch = dict.fromkeys(mode.dims or (), slice(seen, end))
+        coords = mode.coords.to_dataset().isel(stretch, missing_dims="ignore").coords
+        return Modes(given.shape, mode.dims, coords).order_in(given)
 
 
 def _unlabelled(record: Record) -> Any:
@@ -121,15 +139,3 @@ def _axes_like(record: Record, modes: Modes) -> list[int]:
             f"are {modes.dims}; named modes match by name, so rename them"
         )
     return [record.dims.index(name) for name in modes.dims]
-
-
-def _order_along(mode: Modes, given: Modes, seen: int) -> Array | None:
-    """A slab's own stretch of the cut mode, against the labels that were declared for it."""
-    end = seen + given.size
-    counts_rows = given.labels and is_instance(given.labels[0], "pandas", "RangeIndex")
-    if not mode.coords or end > mode.size or counts_rows:
-        return None
-    stretch = mode.coords.to_dataset().isel(
-        dict.fromkeys(mode.dims or (), slice(seen, end)), missing_dims="ignore"
-    )
-    return Modes(given.shape, mode.dims, stretch.coords).order_in(given)

@@ -80,31 +80,31 @@ def broadcast(values: Array, given: "Modes", wanted: "Modes", what: str) -> Arra
 
 
 def _labelled_axes(given: "Modes", wanted: "Modes", what: str) -> list[int] | None:
-    """The wanted axes on which a table's labels lie, or None if there are no labels to match."""
+    """The wanted axes for modes of which one side is a table's; None if no labels can match."""
     count, ndim = len(given.shape), len(wanted.shape)
-    if count > ndim or not (given.labels or wanted.labels) or not count:
+    if not (0 < count <= ndim and _has_labels(given) and _has_labels(wanted)):
         return None
+    last = list(range(ndim - count, ndim))
     if wanted.dims is None:
-        return list(range(ndim - count, ndim)) if wanted.labels else None
+        return last
     names = [name for labels in given.labels if labels is not None for name in labels.names]
     if len(set(names)) >= count and set(names) <= set(wanted.dims):
         return sorted(map(wanted.dims.index, names))
-    if count != 1 or ndim == 1:
-        return list(range(ndim - count, ndim))
-    (labels,) = given.labels
+    if count > 1 or _is_default(labels := given.labels[0]):
+        return last
     fitting = [
         axis
         for axis in range(ndim)
         if any(_permutation(own, labels) is not None for own in _labellings(wanted, axis))
     ]
-    if _is_default(labels) or not (
-        fitting or next(_labellings(wanted, ndim - 1), None) is not None
-    ):
-        return [ndim - 1]
     if len(fitting) > 1:
         names = [wanted.dims[axis] for axis in fitting]
         raise ValueError(f"the labels of {what} fit the dims {names}; name its index after one")
-    return fitting or [ndim - 1]
+    return fitting or last
+
+
+def _has_labels(modes: "Modes") -> bool:
+    return bool(modes.labels or (modes.coords and modes.coords.dims))
 
 
 def _by_name(wanted: "Modes", given: "Modes") -> tuple[list[int], list[Move]]:
@@ -184,13 +184,13 @@ def _joint_permutation(keys: list[list[Any]]) -> Array | None:
 def _unmatched_coordinate(first: Hashable, keys: dict[Hashable, list[Any]]) -> ValueError:
     changed = (name for name, (own, other) in keys.items() if not own.isin(other).all())
     name = next(changed, first)
-    return ValueError(
-        f"{_mismatch(f'coordinate {name!r}', *keys[name])}, or drop_vars({name!r}) if it is no label"
-    )
+    mismatch = _mismatch(f"coordinate {name!r}", *keys[name])
+    return ValueError(f"{mismatch}, or drop_vars({name!r}) if it is no label")
 
 
 def _by_position(wanted: "Modes", given: "Modes") -> tuple[list[int], list[Move]]:
-    axes, moves = list(range(len(wanted.shape))), []
+    axes = list(range(len(wanted.shape)))
+    moves: list[Move] = []
     if wanted.labels or given.labels:
         own, other = _mode_names(wanted), _mode_names(given)
         if None not in own and len(set(own)) == len(own) and set(own) == set(other):

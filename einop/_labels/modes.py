@@ -162,13 +162,14 @@ class Modes:
         ]
         return pd.MultiIndex.from_product(levels)
 
-    def position(self, index: int) -> str:
-        """A flat index in the user's terms."""
+    def position(self, index: int, noun: str = "row") -> str:
+        """A flat index in the user's terms. `noun` is what a table's mode is called."""
         where = tuple(map(int, np.unravel_index(index, self.shape)))
         if self.dims is not None:
             return ", ".join(map(self._labelled_position, self.dims, where))
         if self.labels and all(labels is not None for labels in self.labels):
-            return ", ".join(listed(own[[at]]) for own, at in zip(self.labels, where, strict=True))
+            labels = (listed(own[[at]]) for own, at in zip(self.labels, where, strict=True))
+            return f"{noun} {', '.join(labels)}"
         return f"index {where}"
 
     def _labelled_position(self, dim: Hashable, at: int) -> str:

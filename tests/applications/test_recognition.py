@@ -65,3 +65,19 @@ def test_labelled_images_match_by_name(dims):
     recognizer = einop.FaceRecognizer(3).fit(faces, labels)
     assert recognizer.score(faces.T, labels) == 1
     assert recognizer.predict([faces[0].T, faces[-1]]).tolist() == [labels[0], labels[-1]]
+
+
+def test_channels_match_by_label():
+    images, labels = portraits(shape=(8, 8, 3))
+    faces = xr.DataArray(images, {"channel": list("rgb")}, ("n", "height", "width", "channel"))
+    index, distance = FaceRecognizer(3).fit(faces, labels).nearest(faces[..., ::-1])
+    np.testing.assert_array_equal(index, range(len(faces)))
+    np.testing.assert_allclose(distance, 0, atol=1e-6)
+
+
+def test_scikit_learns_named_scorers():
+    selection = pytest.importorskip("sklearn.model_selection")
+    images, labels = portraits()
+    assert FaceRecognizer(3).fit(images, labels).classes_.tolist() == sorted(set(labels))
+    scores = selection.cross_val_score(FaceRecognizer(5), images, labels, cv=2, scoring="accuracy")
+    assert scores.tolist() == [1, 1]

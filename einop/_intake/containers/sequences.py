@@ -24,7 +24,7 @@ def record(source: Sequence[Any], as_record: AsRecord) -> Record:
         except ValueError:
             pass  # they are ragged, which is said below in our own words
     items = [as_record(item) for item in source]
-    if len(units := {item.unit for item in items}) > 1:
+    if len(units := {item.unit for item in items if item.unit}) > 1:
         raise ValueError(f"the items of the list have the units {units}; convert them to one")
     first = next((item for item in items if item.dims or item.labels), items[0])
     nbytes = len(items) * np.prod(first.shape, dtype=float) * first.dtype.itemsize

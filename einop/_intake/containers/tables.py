@@ -22,7 +22,8 @@ def recognises(source: Any) -> bool:
 
 def record(source: Any, as_record: AsRecord) -> Record:
     if is_instance(source, "dask.dataframe", "DataFrame"):
-        return replace(as_record(_dask_array(source)), labels=(None, source.columns))
+        array, index = _dask_array(source)
+        return replace(as_record(array), labels=(index, source.columns))
     if is_instance(source, "dask.dataframe", "Series"):
         source = source.compute()
     entries = _column(source.name, source) if source.ndim == 1 else _matrix(source)
@@ -75,8 +76,8 @@ def _column(name: Hashable, column: Any) -> Array:
         raise not_numeric(name, dtype) from None
 
 
-def _dask_array(table: Any) -> Any:
-    """It stays lazy, but the partitions are read once here for their lengths."""
+def _dask_array(table: Any) -> tuple[Any, Any]:
+    """A lazy array, and the index, for which the partitions are read once here."""
     import dask
     import dask.array as da
 
@@ -87,13 +88,15 @@ def _dask_array(table: Any) -> Any:
         plain = getattr(dtype, "numpy_dtype", dtype)
         is_whole = _is_numpy_number(dtype) or (dtype.kind == "f" and _is_numpy_number(plain))
         dtypes.append(plain if is_whole else np.dtype(float))
-    dtype, lengths = np.result_type(*dtypes), table.map_partitions(len).compute()
+    dtype, partitions = np.result_type(*dtypes), table.to_delayed()
+    indexes = dask.compute(*(partition.index for partition in partitions))
     parts = [
-        da.from_delayed(dask.delayed(_partition)(part, dtype), (length, len(dtypes)), dtype)
-        for part, length in zip(table.to_delayed(), lengths, strict=True)
-        if length
+        da.from_delayed(dask.delayed(_partition)(part, dtype), (len(index), len(dtypes)), dtype)
+        for part, index in zip(partitions, indexes, strict=True)
+        if len(index)
     ]
-    return da.concatenate(parts) if parts else np.empty((0, len(dtypes)), dtype)
+    array = da.concatenate(parts) if parts else np.empty((0, len(dtypes)), dtype)
+    return array, indexes[0].append(list(indexes[1:]))
 
 
 def _partition(table: Any, dtype: np.dtype) -> Array:
