@@ -70,7 +70,7 @@ def main(picture: Path, size: int) -> None:
     panels[0].axhline(reshaped, color="grey", label="norm of its reshaped kernel")
     panels[0].set(xlabel="component", ylabel="singular value", ylim=(0, 1.1 * spectrum.s[0]))
     panels[0].legend()
-    panels[1].imshow(image[0], cmap="grey")
+    panels[1].imshow(image[0].numpy(), cmap="grey")
     panels[1].set(title="image", xticks=[], yticks=[])
     for component, axes in enumerate(panels[2:]):
         axes.imshow(directions.V.sel(component=component)[0], cmap="RdBu_r")

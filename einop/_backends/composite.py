@@ -1,4 +1,4 @@
-"""The lazy algebra: sums, products, and a matrix scaled or reordered.
+"""The lazy algebra: sums and products.
 
 Sums of sums and products of products are kept flat, so that a loop does not deepen them.
 """
@@ -7,14 +7,13 @@ import copy
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from einop._backends.base import Backend, Cost
+from einop._backends.base import Backend
 from einop._backends.entries import (
     FEW_ENTRIES,
     Footprint,
@@ -23,10 +22,9 @@ from einop._backends.entries import (
     own_copy,
     product_entries,
 )
-from einop._backends.nesting import Composite, Transpose, both_products, depth, is_factored, uses
-from einop._backends.rowwise import SlabView
-from einop._backends.slabs import Slab, Slabbed, slabbed
-from einop._support.arrays import Array, double
+from einop._backends.nesting import Composite, Transpose, depth, is_factored, uses
+from einop._backends.permuted import ScaledPermuted as ScaledPermuted
+from einop._support.arrays import Array
 
 _FEW_PARTS = 16
 
@@ -204,174 +202,6 @@ class Product(Composite):
 
     def frobenius_norm(self) -> float:
         return self._norm_of_entries() if self.footprint else super().frobenius_norm()
-
-
-@dataclass(eq=False)
-class ScaledPermuted(Composite):
-    """`scale * A[row_order][:, col_order]`, or its conjugate: A in all but its presentation.
-
-    It passes on the offers of A, so that `2 * A` and `A.H` are solved as fast as A is.
-    """
-
-    inner: Backend
-    scale: complex = 1
-    conjugate: bool = False
-    row_order: Array | None = None
-    col_order: Array | None = None
-
-    def __post_init__(self) -> None:
-        self.shape = self.inner.shape
-        self.dtype = np.result_type(self.inner.dtype, self.scale)
-        if isinstance(self.inner, ScaledPermuted):
-            self._absorb(self.inner)
-        self._measure()
-
-    def _absorb(self, inner: "ScaledPermuted") -> None:
-        """Become one wrapper in place of two, unless their scales together leave the range."""
-        scale = inner.scale * (self.scale.conjugate() if inner.conjugate else self.scale)
-        limits = np.finfo(self.dtype)
-        if self.scale and inner.scale and not float(limits.tiny) < abs(scale) < float(limits.max):
-            return
-        self.inner, self.scale = inner.inner, scale
-        self.conjugate ^= inner.conjugate
-        self.row_order = _composed(inner.row_order, self.row_order)
-        self.col_order = _composed(inner.col_order, self.col_order)
-
-    @property
-    def parts(self) -> Sequence[Backend]:
-        return [self.inner]
-
-    @property
-    def is_factored(self) -> bool:
-        return is_factored(self.inner)
-
-    @property
-    def is_reordered(self) -> bool:
-        return self.row_order is not None or self.col_order is not None
-
-    @property
-    def _keeps_kind(self) -> bool:
-        """False for a real A with a complex scale, whose fused products take no complex block."""
-        return self.dtype == self.inner.dtype
-
-    def _cost(self) -> Cost:
-        cost = self.inner.cost
-        return (
-            cost if self._keeps_kind or cost.streamed else replace(cost.wrapped(), gram=cost.gram)
-        )
-
-    @property
-    def kind(self) -> str:
-        return self.inner.kind
-
-    def _transposed(self) -> Backend:
-        return replace(self, inner=self.inner.T, row_order=self.col_order, col_order=self.row_order)
-
-    def _inward(self, block: Array, order: Array | None) -> Array:
-        if order is not None:
-            scattered = np.empty_like(block)
-            scattered[:, order] = block
-            block = scattered
-        return block.conj() if self.conjugate else block
-
-    def _outward(self, block: Array, order: Array | None, scale: complex) -> Array:
-        if order is not None:
-            block = block.take(order, axis=1)
-        if scale != 1:
-            block = block * scale
-        return block.conj() if self.conjugate else block
-
-    def _forward(self, block: Array) -> Array:
-        image = self.inner.forward(self._inward(block, self.col_order))
-        return self._outward(image, self.row_order, self.scale)
-
-    def _backward(self, block: Array) -> Array:
-        image = self.inner.backward(self._inward(block, self.row_order))
-        return self._outward(image, self.col_order, self.scale)
-
-    def round_trip(self, block: Array) -> tuple[Array, Array]:
-        image, back = self._inner_products(block, keep_image=True)
-        assert image is not None
-        return (
-            self._outward(image, self.row_order, self.scale),
-            self._outward(back, self.col_order, self._squared_scale),
-        )
-
-    def normal(self, block: Array) -> Array:
-        _, back = self._inner_products(block, keep_image=False)
-        return self._outward(back, self.col_order, self._squared_scale)
-
-    def _inner_products(self, block: Array, keep_image: bool) -> tuple[Array | None, Array]:
-        block = self._inward(block, self.col_order)
-        if not self._keeps_kind:
-            return both_products(self.inner, block, keep_image)
-        return self.inner.round_trip(block) if keep_image else (None, self.inner.normal(block))
-
-    @property
-    def _squared_scale(self) -> float:
-        return abs(self.scale) * abs(self.scale)  # `**` would raise on overflow
-
-    def gram(self) -> Array:
-        gram = self.inner.gram().astype(double(self.dtype), copy=False)
-        rows = gram if self.col_order is None else gram[self.col_order]
-        return self._outward(rows, self.col_order, self._squared_scale)
-
-    def _applied_to(self, matrix: Any) -> Any:
-        if self.row_order is not None:
-            matrix = matrix[self.row_order]
-        if self.col_order is not None:
-            matrix = matrix[:, self.col_order]
-        matrix = own_copy(matrix, self.dtype)
-        matrix *= self.scale
-        return matrix.conj() if self.conjugate else matrix
-
-    def _footprint(self, parts: list[Footprint]) -> Footprint:
-        return parts[0]
-
-    def entries(self) -> Any:
-        return self._applied_to(self.inner.entries())
-
-    def to_matrix(self) -> Array:
-        return self._applied_to(self.inner.to_matrix())
-
-    def frobenius_norm(self) -> float:
-        return abs(self.scale) * self.inner.frobenius_norm()
-
-    def _slabs(self) -> Slabbed | None:
-        inner = slabbed(self.inner)
-        return inner and SlabView(self, functools.partial(self.slabs_from, inner))
-
-    def slabs_from(self, inner: Slabbed) -> Iterator[Slab]:
-        """These slabs, given those of the backend inside."""
-        position = None if self.row_order is None else np.argsort(self.row_order)
-        within_slab = replace(self, row_order=None)
-        for rows, piece in inner.pieces():
-            yield rows if position is None else position[rows], within_slab._applied_to(piece)
-
-    def kronecker_factors(self) -> list[Backend] | None:
-        factors = self.inner.kronecker_factors()
-        if factors is None or self.is_reordered:
-            return None
-        scales = [self.scale] + [1] * (len(factors) - 1)
-        return [ScaledPermuted(*pair, self.conjugate) for pair in zip(factors, scales, strict=True)]
-
-    @property
-    def lazy_forward(self) -> Callable[[Array, Array], Any] | None:
-        lazy = self.inner.lazy_forward
-        if lazy is None or self.row_order is not None or not self._keeps_kind:
-            return None
-
-        def scaled(block: Array, mix: Array) -> Any:
-            inner_mix = self._inward(mix, None) * self.scale
-            return self._outward(lazy(self._inward(block, self.col_order), inner_mix), None, 1)
-
-        return scaled
-
-
-def _composed(first: Array | None, second: Array | None) -> Array | None:
-    if first is None or second is None:
-        return second if first is None else first
-    return first[second]
 
 
 # A product takes these changes into its factors, where a solver can still see each of them.

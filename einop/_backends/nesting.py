@@ -17,7 +17,7 @@ import scipy.sparse
 
 from einop._backends.base import Backend, Cost, Transposed
 from einop._backends.entries import Footprint, own_copy
-from einop._backends.rowwise import SlabView, entry_slabs
+from einop._backends.rowwise import entry_slabs, slab_view
 from einop._backends.slabs import Slabbed
 from einop._support.arrays import Array, double, frobenius
 
@@ -107,7 +107,7 @@ class Composite(Backend):
     def _slabs(self) -> Slabbed | None:
         if self.footprint is None or self.footprint.is_sparse:
             return None
-        return SlabView(self, functools.partial(entry_slabs, self))
+        return slab_view(self, functools.partial(entry_slabs, self), streamed=False)
 
     def reads(self, vectors: int) -> Any:
         """Those of the store that is read most, such as twice for `X @ X.H`."""
@@ -115,6 +115,12 @@ class Composite(Backend):
             (sum(count * leaf.reads(vectors) for leaf, count in users) for users in self._stores),
             default=1,
         )
+
+    @property
+    def gram_reads(self) -> float:
+        """How often `gram` loads the store that it reads most."""
+        most = max((getattr(part, "gram_reads", 1) for part in self.parts), default=1)
+        return max(most, self.reads(1))
 
     @functools.cached_property
     def _stores(self) -> list[list[tuple[Backend, int]]]:

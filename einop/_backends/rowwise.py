@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Any
@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 
 from einop._backends.base import Backend, Cost
-from einop._backends.entries import as_ndarray
-from einop._backends.slabs import SLAB_ENTRIES, Rows, Slab, Slabbed, row_pieces, slabbed
+from einop._backends.slabs import SLAB_ENTRIES, Rows, Slab, Slabbed, row_pieces, slabbed, within
+from einop._backends.stored import Panels, Stored
+from einop._backends.streamed import Streamed
+from einop._backends.tiles import Tile, outside_memory
 from einop._support import memory
-from einop._support.arrays import Array, unmasked
+from einop._support.arrays import Array
 
 
-class SlabView(Slabbed):
-    """The matrix of `owner`, as the slabs that `read()` gives in one pass."""
-
+class _SlabView(Slabbed):
     def __init__(self, owner: Backend, read: Callable[[], Iterator[Slab]]) -> None:
         self.owner, self.read = owner, read
         self.shape, self.dtype = owner.shape, owner.dtype
@@ -35,17 +35,60 @@ class SlabView(Slabbed):
         return self.read()
 
 
-def row_slabs(backend: Backend, room: float) -> Slabbed | None:
+class _StreamView(Streamed, _SlabView):
+    def load(self) -> Generator[Slab]:
+        yield from self.read()
+
+    def tiles(self) -> Iterator[Tile]:
+        """On this thread, since the sources read ahead by themselves."""
+        return (Tile(rows, slice(0, self.shape[1]), slab) for rows, slab in self.load())
+
+
+def slab_view(owner: Backend, read: Callable[[], Iterator[Slab]], streamed: bool) -> Slabbed:
+    """The matrix of `owner`, as the slabs that `read()` gives in one pass."""
+    return (_StreamView if streamed else _SlabView)(owner, read)
+
+
+class SharedPanels(Panels):
+    """The panels of one of several stores that are read at the same time."""
+
+    readers = 1
+
+    @property
+    def _usual_entries(self) -> int:
+        return super()._usual_entries // self.readers
+
+
+def panels_of(backend: Backend, readers: int = 1) -> SharedPanels | None:
+    """A store or a Dask array by rows, whichever way it was being read, if its chunks allow."""
+    source, transposed = outside_memory(backend) or (None, False)
+    if source is None or source.masked_is_nan:
+        return None
+    if isinstance(source, Stored):
+        store, sides = source.store, (source.rows, source.cols)
+    elif source.kind == "distributed":
+        spread: Any = source  # whose class would import Dask
+        store, sides = spread.array, (spread.row_side, spread.col_side)
+    else:
+        return None
+    panels = SharedPanels(store, *(sides[::-1] if transposed else sides))
+    panels.readers = readers
+    return panels if panels.panels_fit else None
+
+
+def row_slabs(backend: Backend, room: float, readers: int) -> Slabbed | None:
     """`backend` by rows in one read, as a single slab if there is no other way and it has room."""
-    if own := slabbed(backend):
+    cost, own = backend.cost, panels_of(backend, readers) or slabbed(backend)
+    if own and own.reads(1) <= backend.reads(1):
         return own
-    if backend.cost.entries:
-        return SlabView(backend, functools.partial(entry_slabs, backend))
-    if (strips := _dask_strips(backend)) is not None:
-        return SlabView(backend, strips)
-    if backend.cost.work is not None and dense_bytes(backend) <= room:
-        return SlabView(backend, lambda: iter([(slice(0, backend.shape[0]), backend.to_matrix())]))
-    return None
+    if cost.entries:
+        return slab_view(backend, functools.partial(entry_slabs, backend), streamed=False)
+
+    def whole() -> Iterator[Slab]:
+        yield slice(0, backend.shape[0]), backend.to_matrix()
+
+    fits = cost.work is not None and dense_bytes(backend) <= room
+    return slab_view(backend, whole, cost.streamed) if fits else None
 
 
 def dense_bytes(backend: Backend) -> int:
@@ -54,25 +97,16 @@ def dense_bytes(backend: Backend) -> int:
 
 def entry_slabs(backend: Backend) -> Iterator[Slab]:
     matrix = backend.entries()
-    matrix = matrix if isinstance(matrix, np.ndarray) else matrix.tocsr()
-    return ((rows, as_ndarray(matrix[rows])) for rows in row_pieces(backend.shape))
+    yield slice(0, backend.shape[0]), matrix if isinstance(matrix, np.ndarray) else matrix.tocsr()
 
 
-def _dask_strips(backend: Any) -> Callable[[], Iterator[Slab]] | None:
-    """A reader of one row of chunks at a time, if a Dask array has them and they fit."""
-    if backend.kind != "distributed" or not hasattr(backend, "array") or not backend.cost.fused:
-        return None
-    array, count = backend.array, backend.row_ndim
-
-    def read() -> Iterator[Slab]:
-        edges = [np.cumsum((0, *sizes)) for sizes in array.chunks[:count]]
-        for where in itertools.product(*map(range, array.numblocks[:count])):
-            ranges = [np.arange(*edge[at : at + 2]) for edge, at in zip(edges, where, strict=True)]
-            rows = np.ravel_multi_index(np.ix_(*ranges), array.shape[:count]).ravel()
-            if len(rows):
-                yield rows, unmasked(array.blocks[where].compute()).reshape(len(rows), -1)
-
-    return read
+def small_slabs(slabs: Slabbed) -> Iterator[Slab]:
+    """Slabs that are cheap to copy: the dense ones cut up, and the sparse ones as they are."""
+    for rows, slab in slabs.slabs():
+        if isinstance(slab, np.ndarray):
+            yield from ((within(rows, piece), slab[piece]) for piece in row_pieces(slab.shape))
+        else:
+            yield rows, slab
 
 
 def as_indices(rows: Rows) -> Array:

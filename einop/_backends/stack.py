@@ -18,12 +18,20 @@ from einop._backends.base import Backend, Cost, Fused
 from einop._backends.composite import ScaledPermuted
 from einop._backends.entries import Footprint, as_ndarray, own_copy
 from einop._backends.nesting import Composite, Transpose, both_products, combined_cost, footprint
-from einop._backends.rowwise import SlabView, as_indices, dense_bytes, row_slabs, side_by_side
+from einop._backends.rowwise import (
+    as_indices,
+    dense_bytes,
+    panels_of,
+    row_slabs,
+    side_by_side,
+    slab_view,
+)
 from einop._backends.slabs import SLAB_ENTRIES, Rows, Slab, Slabbed
+from einop._backends.weighted import Weighted
 from einop._support import memory
 from einop._support.arrays import Array, double
 
-_ENTRIES_HELD_BY_A_READER = 12 * SLAB_ENTRIES  # the slab in use, the next, and a copy
+_SLABS_HELD_BY_A_READER = 3  # the one in use, the next, and a copy
 
 
 class Stack(Composite, Fused):
@@ -127,7 +135,8 @@ class Stack(Composite, Fused):
             for source, run in zip(sources, self._runs, strict=True):
                 yield from ((self._placed(rows, run), slab) for rows, slab in source.slabs())
 
-        return SlabView(self, read) if len(sources) == len(self._parts) else None
+        is_streamed = any(part.cost.streamed for part in self._parts)
+        return slab_view(self, read, is_streamed) if len(sources) == len(self._parts) else None
 
     def _footprint(self, parts: list[Footprint]) -> Footprint:
         listed, size = sum(part.entries for part in parts), math.prod(self.shape)
@@ -171,20 +180,13 @@ class SideBySide(Transpose, Fused):
         if (size := footprint(self.original)) and size.is_sparse:
             return None
         parts = [part.T for part in self.original.parts]
-        total = sum(dense_bytes(part) for part in parts if not part.cost.entries)
-        room = math.inf if total <= memory.budget() else memory.budget() / len(parts)
-        sources = [slabs for part in parts if (slabs := _by_rows(part, room))]
         streams = [part for part in parts if part.cost.streamed]
-        held = sum(min(math.prod(part.shape), _ENTRIES_HELD_BY_A_READER) for part in streams)
-        # Streams that arrive in different orders would wait for each other in memory.
-        is_shuffled = len(streams) > 1 and room < math.inf and any(map(_has_shuffled_rows, streams))
-        if (
-            len(sources) < len(parts)
-            or is_shuffled
-            or 4 * held * self.dtype.itemsize > memory.limit()
-        ):
+        fits = sum(dense_bytes(part) for part in parts if not part.cost.entries) <= memory.budget()
+        room = math.inf if fits else memory.budget() / len(parts)
+        sources = [slabs for part in parts if (slabs := _by_rows(part, room, len(streams) or 1))]
+        if len(sources) < len(parts) or not (fits or _can_keep_step(streams)):
             return None
-        return SlabView(self, functools.partial(self._joined, sources))
+        return slab_view(self, functools.partial(self._joined, sources), bool(streams))
 
     def _joined(self, sources: list[Slabbed]) -> Iterator[Slab]:
         groups = self.original.groups
@@ -212,13 +214,25 @@ class SideBySide(Transpose, Fused):
         return self._in_step.gram()
 
 
-def _by_rows(part: Backend, room: float | None = None) -> Slabbed | None:
+def _by_rows(part: Backend, room: float | None = None, readers: int = 1) -> Slabbed | None:
     room = memory.budget() / 2 if room is None else room
-    if isinstance(part, ScaledPermuted) and not part.cost.entries:
-        inner = _by_rows(part.inner, room)
-        return inner and SlabView(part, functools.partial(part.slabs_from, inner))
-    return row_slabs(part, room)
+    if isinstance(part, ScaledPermuted | Weighted) and part.cost.streamed and part.is_shallow:
+        inner = _by_rows(part.inner, room, readers)
+        return inner and part.slabs_from(inner)
+    return row_slabs(part, room, readers)
 
 
-def _has_shuffled_rows(part: Backend) -> bool:
-    return isinstance(part, ScaledPermuted) and part.row_order is not None
+def _can_keep_step(streams: list[Backend]) -> bool:
+    """Whether one slab of each fits in memory, and none would wait there for another's rows."""
+    panel_bytes = slab_bytes = 0
+    for part in streams:
+        while isinstance(part, ScaledPermuted | Weighted):
+            if getattr(part, "row_order", None) is not None and len(streams) > 1:
+                return False
+            part = part.inner
+        if panels := panels_of(part):
+            panel_bytes += panels.rows.largest * part.shape[1] * panels.entry_dtype.itemsize
+        else:
+            slab_bytes += min(dense_bytes(part), SLAB_ENTRIES * part.dtype.itemsize)
+    held = _SLABS_HELD_BY_A_READER * (panel_bytes + slab_bytes)
+    return panel_bytes <= memory.budget() and held <= memory.limit() / 4

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from einop._backends.base import Backend, Cost, Fused
+from einop._backends.centred import Centring
 from einop._backends.entries import Footprint, weighted_entries
 from einop._backends.nesting import Composite, both_products
-from einop._backends.rowwise import SlabView
+from einop._backends.rowwise import panels_of, slab_view, small_slabs
 from einop._backends.slabs import Slab, Slabbed, slabbed
+from einop._backends.tiles import OutsideMemory
 from einop._support.arrays import Array, double
 
 
@@ -43,9 +45,18 @@ class Weighted(Composite, Fused):
         cost = self.inner.cost
         if self.left is None and (self.dtype == self.inner.dtype or cost.streamed):
             return cost
-        has_slabs = slabbed(self.inner) is not None
-        fused = has_slabs and cost.streamed
-        return replace(cost.wrapped(), fused=fused, gram=cost.gram and has_slabs)
+        has_gram = cost.gram and (self._one_read or isinstance(self.inner, OutsideMemory))
+        return replace(
+            cost.wrapped(), fused=cost.streamed and bool(self._one_read), gram=bool(has_gram)
+        )
+
+    @functools.cached_property
+    def _one_read(self) -> Slabbed | None:
+        """The weighted slabs in double precision, if they take no more reads than a product."""
+        inner = slabbed(self.inner) or panels_of(self.inner)
+        if inner is None or inner.reads(1) > self.inner.reads(1):
+            return None
+        return self.slabs_from(inner, double(self.dtype))
 
     def _forward(self, block: Array) -> Array:
         return times(self.inner.forward(times(block, self.right)), self.left)
@@ -58,41 +69,45 @@ class Weighted(Composite, Fused):
         if self.left is None:
             forward, back = both_products(self.inner, times(block, self.right), image is not None)
             back = times(back, None if self.right is None else self.right.conj())
-        elif self.cost.fused:
-            return self._in_one_read(block, image, self.left)
+        elif self.cost.fused and self._one_read:
+            forward, back = both_products(self._one_read, block, image is not None)
         else:
             forward, back = Backend.round_trip(self, block)
         if image is not None:
             image[:] = forward
         return back
 
-    def _in_one_read(self, block: Array, image: Array | None, left: Array) -> Array:
-        slabs = slabbed(self.inner)
-        assert slabs is not None
-        block, total = times(block, self.right), np.zeros_like(block)
-        for rows, slab in slabs.converted(block.dtype):
-            part = (block @ slab.T) * left[rows]
-            total += (part.conj() * left[rows]) @ slab
-            if image is not None:
-                image[:, rows] = part
-        return times(total, self.right).conj()
-
     def gram(self) -> Array:
-        if self.left is None and self.right is not None:
-            gram = self.inner.gram()
-            return weighted_entries(gram, self.right.conj(), self.right, double(self.dtype))
-        slabs = slabbed(self.inner)
-        assert slabs is not None
-        return SlabView(self, functools.partial(self._weighed, slabs, double(self.dtype))).gram()
+        if self.left is not None and self._one_read:
+            return self._one_read.gram()
+        inner = self.inner
+        if self.left is not None and isinstance(inner, OutsideMemory):
+            # Only the sizes of the weights matter to AᴴA, and a source can scale its own tiles.
+            sizes = np.abs(self.left).astype(np.float64)
+            inner = inner.centred(
+                Centring(np.zeros_like(sizes), sizes, True, features_are_rows=True)
+            )
+        conjugates = None if self.right is None else self.right.conj()
+        return weighted_entries(inner.gram(), conjugates, self.right, double(self.dtype))
 
     def _slabs(self) -> Slabbed | None:
         inner = slabbed(self.inner)
-        return inner and SlabView(self, functools.partial(self._weighed, inner, self.dtype))
+        return inner and self.slabs_from(inner)
 
-    def _weighed(self, inner: Slabbed, dtype: np.dtype) -> Iterator[Slab]:
-        for rows, piece in inner.pieces():
-            left = None if self.left is None else self.left[rows]
-            yield rows, weighted_entries(piece, left, self.right, dtype)
+    def slabs_from(self, inner: Slabbed, dtype: np.dtype | None = None) -> Slabbed:
+        """These slabs, given those of the backend inside."""
+
+        def read() -> Iterator[Slab]:
+            for rows, slab in small_slabs(inner):
+                left = None if self.left is None else self.left[rows]
+                yield (
+                    rows,
+                    weighted_entries(
+                        slab, left, self.right, self.dtype if dtype is None else dtype
+                    ),
+                )
+
+        return slab_view(self, read, self.inner.cost.streamed)
 
     def _footprint(self, parts: list[Footprint]) -> Footprint:
         return parts[0]
@@ -106,7 +121,7 @@ class Weighted(Composite, Fused):
     def frobenius_norm(self) -> float:
         if self.footprint and self.footprint.is_sparse:
             return self._norm_of_entries()
-        slabs = slabbed(self) or slabbed(self.T)
+        slabs = self._one_read or slabbed(self.T)
         return slabs.frobenius_norm() if slabs else super().frobenius_norm()
 
     @property

@@ -5,26 +5,37 @@ from typing import Any
 
 import scipy.sparse
 
-from einop._intake import sparse
+from einop._intake.tensors import as_record
 from einop._labels.modes import Modes
-from einop._support.arrays import Array, Tensor, floating, is_dataarray
+from einop._support.arrays import Array, Tensor, floating
 
 
 def flatten(tensor: Tensor, modes: Modes, what: str = "the argument") -> tuple[Array, Modes]:
     """A tensor over `modes` and extra ones, as a block with a row for each extra index."""
-    if is_dataarray(tensor) and modes.dims is not None:
-        if missing := [name for name in modes.dims if name not in tensor.dims]:
-            raise ValueError(f"{what} lacks the dims {missing}; it has {tensor.dims}")
-        tensor = tensor.transpose(*modes.dims, ...)
-    else:
-        tensor = floating(tensor.todense() if sparse.holds(tensor) else tensor, what)
-        if tensor.shape[: len(modes.shape)] != modes.shape:
-            raise ValueError(f"{what} has shape {tensor.shape}, which must start with {modes}")
-    count = len(modes.shape)
-    order = modes.order_in(Modes.of(tensor, range(count)))
-    block = floating(tensor, what).reshape(modes.size, -1).T
-    extra = Modes.of(tensor, range(count, tensor.ndim))
-    return block if order is None else block[:, order], extra
+    record, count = as_record(tensor), len(modes.shape)
+    axes = list(range(len(record.shape)))
+    if record.dims is not None and modes.dims is not None:
+        if missing := [name for name in modes.dims if name not in record.dims]:
+            raise ValueError(f"{what} lacks the dims {missing}; it has {record.dims}")
+        leading = [record.dims.index(name) for name in modes.dims]
+        axes = leading + [axis for axis in axes if axis not in leading]
+    elif record.shape[:count] != modes.shape:
+        raise ValueError(f"{what} has shape {record.shape}, which must start with {modes}")
+    order, extra = modes.order_in(record.modes(axes[:count])), record.modes(axes[count:])
+    block = floating(record.values(what)).transpose(axes).reshape(modes.size, -1).T
+    return block if order is None else block[:, order], extra if modes.dims is not None else Modes(
+        extra.shape
+    )
+
+
+def flat_vectors(source: Any, modes: Modes) -> Array:
+    """A flat vector, or columns of them, in the order of `modes` if its entries have labels."""
+    record = as_record(source)
+    vectors = record.values("the argument")
+    if record.labels and len(vectors) == modes.size:
+        order = modes.order_in(record.modes([0]))
+        return vectors if order is None else vectors[order]
+    return vectors
 
 
 def label_matrix(matrix: Any, rows: Modes, cols: Modes) -> Tensor:

@@ -1,6 +1,7 @@
 """The lazy algebra on what operators are made of: modes are matched, and backends combined."""
 
 import cmath
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from einop._backends.diagonal import Diagonal
 from einop._backends.nesting import refuse_past_limits, uses
 from einop._backends.weighted import Weighted, times
 from einop._intake.parts import Parts
+from einop._labels.modes import Modes
 from einop._operators import dask_arrays
 from einop._support.arrays import Array, whole_number
 
@@ -24,17 +26,27 @@ def scaled(parts: Parts, scalar: Any) -> Parts:
     return parts._replace(backend=composite.scaled(parts.backend, scale))
 
 
+def united(sides: Sequence[Modes]) -> tuple[Modes, list[Array | None]]:
+    """The modes that `sides` share, with all their names and labels; and the order of each."""
+    common, orders = sides[0], [None, *(sides[0].order_in(side) for side in sides[1:])]
+    for side in sides[1:]:
+        common = common if side is common else common.completed_by(side)
+    if common is not sides[0] and (len(sides) > 2 or sides[0].dims is None):
+        orders = [common.order_in(side) for side in sides]  # the labels came from a later one
+    return common, orders
+
+
 def added(first: Parts, second: Parts) -> Parts:
-    rows, cols = first.rows, first.cols
-    other = reordered(second.backend, rows.order_in(second.rows), cols.order_in(second.cols))
-    total = Sum(first.backend, other)
-    rows, cols = rows.completed_by(second.rows), cols.completed_by(second.cols)
+    rows, row_orders = united([first.rows, second.rows])
+    cols, col_orders = united([first.cols, second.cols])
+    total = Sum(*map(reordered, (first.backend, second.backend), row_orders, col_orders))
     if len(total.positions) > 1:
         return Parts(total, rows, cols)
     return Parts(composite.widened(total.terms[0], total.dtype), rows, cols)
 
 
 def multiplied(first: Parts, second: Parts) -> Parts:
+    first, second = _named_after(first, second.rows), _named_after(second, first.cols)
     left, right = first.backend, reordered(second.backend, rows=first.cols.order_in(second.rows))
     product: Backend
     if _is_diagonal(left):
@@ -61,6 +73,15 @@ def raised(parts: Parts, power: Any) -> Parts:
     return Parts(reordered(result, rows=rows.order_in(cols)), rows, cols)
 
 
+def _named_after(parts: Parts, neighbour: Modes) -> Parts:
+    """Weights take the names and labels that they lack from what they weigh."""
+    backend, rows, cols = parts
+    if not (rows is cols and _is_diagonal(backend) and len(rows.shape) == len(neighbour.shape)):
+        return parts
+    modes, (order, _) = united([rows, neighbour])
+    return Parts(reordered(backend, order, order), modes, modes)
+
+
 def _is_diagonal(backend: Backend) -> bool:
     return isinstance(backend.inner if isinstance(backend, ScaledPermuted) else backend, Diagonal)
 
@@ -71,7 +92,7 @@ def _row_entries(backend: Backend) -> tuple[Array, Array | None]:
         return backend.weights, None
     assert isinstance(backend, ScaledPermuted)
     weights = backend.forward(np.ones((1, backend.shape[1]), backend.dtype))[0]
-    if not backend.is_reordered:
+    if backend.row_order is backend.col_order:
         return weights, None
     columns = np.arange(len(weights))
     if backend.col_order is not None:

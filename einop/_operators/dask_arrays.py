@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from einop._backends.base import Backend
 from einop._backends.composite import ScaledPermuted
@@ -20,7 +21,10 @@ def array_of(backend: Backend) -> tuple[Any, int] | None:
         array = inner[0].astype(backend.dtype) * backend.scale
         return array.conj() if backend.conjugate else array, inner[1]
     source: Any = backend
-    return (source.array, source.row_ndim) if is_dask(getattr(source, "array", None)) else None
+    if not is_dask(getattr(source, "array", None)) or source.masked_is_nan:
+        return None
+    # Dask can neither reshape SciPy's sparse chunks nor broadcast against them.
+    return None if scipy.sparse.issparse(source.array._meta) else (source.array, source.row_ndim)
 
 
 def backend_of(array: Any, row_ndim: int) -> Backend:

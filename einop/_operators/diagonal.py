@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from einop._backends.diagonal import Diagonal
-from einop._intake.tensors import as_tensor
-from einop._labels.modes import Modes
+from einop._intake.tensors import as_record
 from einop._operators.operator import EinsteinOperator, assemble
 from einop._support.arrays import floating
 
@@ -29,11 +28,10 @@ def diag(weights: Any) -> EinsteinOperator:
     array([[1., 2.],
            [3., 4.]])
     """
-    tensor = as_tensor(weights)
-    if not tensor.shape:
+    record = as_record(weights)
+    if not record.shape:
         raise ValueError("diag needs weights with at least one mode; for one number, use c * A")
-    modes = Modes.of(tensor, range(len(tensor.shape)))
-    flat = floating(tensor, "weights").ravel()
+    modes, flat = record.modes(), floating(record.values("weights")).ravel()
     if not np.isfinite(flat).all():
         raise ValueError("weights has NaN or infinite entries; fill them, as with 0")
     return assemble(Diagonal(flat), modes, modes)

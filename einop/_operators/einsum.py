@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 
 from einop._backends.network import Network
+from einop._intake.record import Record
+from einop._intake.tensors import as_record
 from einop._labels.modes import Modes, label_positions, split_axes
+from einop._operators.arithmetic import united
 from einop._operators.operator import EinsteinOperator, assemble
-from einop._support.arrays import floating, is_dataarray
+from einop._support.arrays import floating
 
 
 def from_einsum(
@@ -22,6 +25,7 @@ def from_einsum(
     ----------
     subscripts : str
         As for ``numpy.einsum``: a CP or Tucker tensor, a tensor train, or any other network.
+        Any letters serve, so there may be more than 52 indices.
     *operands : array_like or DataArray
         The factors. DataArrays lend their names and coordinates to the modes.
     rows, cols : optional
@@ -43,11 +47,12 @@ def from_einsum(
 
     if not isinstance(subscripts, str) or not operands:
         raise TypeError('from_einsum takes subscripts, as "ir,jr->ij", and then the operands')
-    arrays = [floating(operand, "an operand") for operand in operands]
+    records = list(map(as_record, operands))
+    arrays = [floating(record.values("an operand")) for record in records]
     inputs, output, _ = parse_einsum_input((subscripts, *arrays))
     terms = inputs.split(",")
     sizes = _index_sizes(terms, arrays, output)
-    labelled = _align_operands(terms, operands, arrays)
+    labelled = _align_operands(terms, records, arrays)
 
     modes = [labelled.get(index, Modes((sizes[index],))) for index in output]
     if dims is not None:
@@ -83,19 +88,22 @@ def _index_sizes(terms: list[str], arrays: list[Any], output: str) -> dict[str, 
 
 
 def _align_operands(
-    terms: list[str], operands: Sequence[Any], arrays: list[Any]
+    terms: list[str], records: Sequence[Record], arrays: list[Any]
 ) -> dict[str, Modes]:
-    """The mode of each index that a DataArray names. `arrays` are reordered to match them."""
+    """The mode of each index that an operand names. `arrays` are reordered to match them."""
     modes: dict[str, Modes] = {}
-    for position, (term, operand) in enumerate(zip(terms, operands, strict=True)):
-        for axis, index in enumerate(term if is_dataarray(operand) else ""):
-            if operand.shape[axis] != arrays[position].shape[axis]:
+    for position, (term, record) in enumerate(zip(terms, records, strict=True)):
+        for axis, index in enumerate(term if record.dims else ""):
+            if record.shape[axis] != arrays[position].shape[axis]:
                 continue
-            mode, name = Modes.of(operand, [axis]), operand.dims[axis]
-            if index not in modes or not modes[index].coords:
-                modes[index] = mode
-            first = modes[index]
-            where = label_positions(name, first.index((first.dims or ())[0]), mode.index(name))
+            mode = record.modes([axis])
+            first = modes.setdefault(index, mode)
+            (name,), (first_name,) = mode.dims or (), first.dims or ()
+            if name == first_name:
+                modes[index], (_, where) = united([first, mode])
+            else:  # the subscripts say that these are one mode, whatever their names
+                where = label_positions(name, first.index(first_name), mode.index(name))
+                modes[index] = first if first.coords else mode
             if where is not None:
                 arrays[position] = arrays[position].take(where, axis)
     return modes

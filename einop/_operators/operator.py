@@ -18,8 +18,8 @@ from einop._intake.parts import Parts
 from einop._krylov.protocol import wrong_adjoint
 from einop._labels.modes import Modes, Names
 from einop._operators import arithmetic
+from einop._operators.arguments import flat_vectors, label_matrix, on_columns, on_vectors
 from einop._operators.arguments import flatten as flatten
-from einop._operators.arguments import label_matrix, on_columns, on_vectors
 from einop._support import memory
 from einop._support.arrays import (
     Array,
@@ -39,8 +39,8 @@ class EinsteinOperator(LinearOperator):
 
     It is a SciPy `LinearOperator` whose 2-D `shape` is the row modes by the column modes, each
     flattened in C order. ``A.H``, ``A.T``, ``A @ B``, ``A + B``, ``A - B``, ``-A``, ``c * A``,
-    ``A / c`` and ``A ** n`` are lazy and keep the modes. Named modes match by name, and equal
-    labels in another order are aligned.
+    ``A / c``, ``A ** n`` and ``sum([A, B])`` are lazy and keep the modes. Named modes match by
+    name, and equal labels in another order are aligned.
 
     Parameters
     ----------
@@ -243,16 +243,17 @@ class EinsteinOperator(LinearOperator):
         """The product with a scalar, an operator, a DataArray, or as in SciPy with an array."""
         if _is_scalar(x):
             return self._scaled(x)
-        if is_dataarray(x):
-            return self.apply(x)
-        if not _is_operand(x):
-            is_tensor = len(self.col_shape) > 1 and np.shape(x) == self.col_shape
-            if is_tensor and self.shape[1] not in self.col_shape:
-                raise ValueError(
-                    f"A @ array takes flat vectors; for shape {np.shape(x)}, use A.apply"
-                )
-            return super().dot(x)
-        return EinsteinOperator(arithmetic.multiplied(self._parts, as_operator(x)._parts))
+        if _is_operand(x):
+            return EinsteinOperator(arithmetic.multiplied(self._parts, as_operator(x)._parts))
+        if type(x) not in (np.ndarray, np.matrix):
+            record = tensors.as_record(x)
+            if record.dims is not None:
+                return self.apply(record)
+            x = flat_vectors(record, self._parts.cols)
+        is_tensor = len(self.col_shape) > 1 and x.shape == self.col_shape
+        if is_tensor and self.shape[1] not in self.col_shape:
+            raise ValueError(f"A @ array takes flat vectors; for shape {x.shape}, use A.apply")
+        return super().dot(x)
 
     def __rmul__(self, x: Any) -> Any:
         return self._scaled(x) if _is_scalar(x) else super().__rmul__(x)

@@ -38,7 +38,7 @@ def split_parts(parts: Parts, rows: Any, cols: Any) -> Parts:
     """The arguments are those of `EinsteinOperator.split`."""
     modes = Modes.joined([parts.rows, parts.cols.apart_from(parts.rows)])
     row_axes, col_axes = split_axes(len(modes.shape), modes.dims, rows, cols)
-    new_rows, new_cols = _selected(modes, row_axes), _selected(modes, col_axes)
+    new_rows, new_cols = modes.select(row_axes), modes.select(col_axes)
     backend = _split(parts.backend, Split(modes.shape, row_axes, col_axes))
     if backend is None:
         raise ValueError(
@@ -47,17 +47,6 @@ def split_parts(parts: Parts, rows: Any, cols: Any) -> Parts:
             "the other side. Make it with that split, or split its to_dense()"
         )
     return Parts(widened(backend, parts.backend.dtype), new_rows, new_cols)
-
-
-def _selected(modes: Modes, axes: Axes) -> Modes:
-    shape = tuple(modes.shape[axis] for axis in axes)
-    if modes.dims is None:
-        return Modes(shape)
-    names, coords = tuple(modes.dims[axis] for axis in axes), modes.coords
-    if coords:
-        others = [name for name in modes.dims if name not in names]
-        coords = coords.to_dataset().drop_dims(others, errors="ignore").coords
-    return Modes(shape, names, coords)
 
 
 def _split(backend: Backend, split: Split) -> Backend | None:
@@ -167,7 +156,7 @@ def _of_stored(backend: Stored, split: Split, *_: Axes) -> Backend | None:
     owner = {piece: axis for axis, group in group_of.items() for piece in group}
     rows, cols = (tuple(dict.fromkeys(map(owner.__getitem__, side))) for side in split[1:])
     sides = tuple(joined(group_of[axis] for axis in side) for side in (rows, cols))
-    if sides != split[1:] or not (rows and cols):
+    if sides != split[1:] or not (rows and cols) or backend.masked_is_nan:
         return None
     single = tuple(axis for axis in axes if not group_of[axis])
     return stored.backend(backend.store, rows + single, cols)

@@ -1,5 +1,6 @@
 """Operators one above the other, or side by side."""
 
+import itertools
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
@@ -11,8 +12,9 @@ from einop._backends.composite import reordered
 from einop._backends.stack import Stack
 from einop._intake.callables import is_linear_operator
 from einop._intake.parts import Parts
-from einop._labels.modes import Modes, label_positions
+from einop._labels.modes import Modes
 from einop._operators import dask_arrays
+from einop._operators.arithmetic import united
 from einop._operators.operator import EinsteinOperator, as_operator, assemble
 from einop._support.arrays import Array
 
@@ -118,15 +120,10 @@ def _stacked(parts: Sequence[Parts], dim: Hashable | None, joined: str, shared: 
 
 def _matched(sides: Sequence[Modes], what: str) -> tuple[Modes, list[Array | None]]:
     """The modes that all share, and how each one's entries are brought into their order."""
-    common, orders = sides[0], []
-    for position, side in enumerate(sides):
-        try:
-            orders.append(common.order_in(side))
-        except ValueError as error:
-            raise ValueError(
-                f"the {what} of operator {position} differ from those before it: {error}"
-            ) from None
-        common = common.completed_by(side)
+    try:
+        common, orders = united(sides)
+    except ValueError as error:
+        raise ValueError(f"the operators of a stack must share their {what}, but {error}") from None
     # A scalar coordinate on which any two differ belongs to neither.
     disputed = [
         name
@@ -168,32 +165,54 @@ def _along(
             )
     if len({side.index(dim) is None for side in sides}) > 1:
         raise ValueError(f"only some of the operators have labels on {dim!r}; label all, or none")
-    tensors = [side.label(np.broadcast_to(np.int8(0), side.shape)) for side in sides]
+    axes = [(side.dims or ()).index(dim) for side in sides]
     others = [
-        Modes.of(tensor, [axis for axis, name in enumerate(tensor.dims) if name != dim])
-        for tensor in tensors
+        side.select([own for own in range(len(side.shape)) if own != axis])
+        for side, axis in zip(sides, axes, strict=True)
     ]
-    common, _ = _matched(others, f"{what} modes beside {dim!r}")
-    # Each part's own coordinates along `dim`, on the common labels of the other modes.
+    common, moves = _matched(others, f"{what} modes beside {dim!r}")
+    lengths = [side.shape[axis] for side, axis in zip(sides, axes, strict=True)]
+    at, names = axes[0], sides[0].dims or ()
+    orders: list[Array | None] = []
+    for side, axis, move in zip(sides, axes, moves, strict=True):
+        if axis == at and move is None:
+            orders.append(None)
+            continue
+        table = np.moveaxis(np.arange(side.size).reshape(side.shape), axis, 0)
+        table = table.reshape(len(table), -1)[:, slice(None) if move is None else move]
+        orders.append(np.moveaxis(table.reshape(-1, *common.shape), 0, at).ravel())
+
+    shapes = [
+        (*common.shape[:at], length, *common.shape[at:]) for length in (*lengths, sum(lengths))
+    ]
     kept = [
         name
-        for name in tensors[0].coords
-        if all(name in tensor.coords and dim in tensor[name].dims for tensor in tensors)
+        for name in sides[0].coords
+        if all(name in side.coords and dim in side.coords[name].dims for side in sides)
     ]
-    names, orders, pieces = tensors[0].dims, [], []
-    for side, tensor in zip(sides, tensors, strict=True):
-        for name in common.dims or ():
-            if (where := label_positions(name, common.index(name), side.index(name))) is not None:
-                tensor = tensor.isel({name: where})
-        orders.append(Modes.of(tensor, tensor.get_axis_num(names)).order_in(side))
-        pieces.append(tensor.coords.to_dataset().drop_vars(set(tensor.coords) - set(kept)))
-    lengths = [tensor.sizes[dim] for tensor in tensors]
     coords = common.coords
     if kept:
-        along = xr.concat(pieces, dim, data_vars="minimal", coords="minimal", join="exact")
+        wanted = (Modes(shape, names) for shape in shapes)
+        pieces = map(_coordinates, sides, itertools.repeat(kept), orders, wanted)
+        along = xr.concat(list(pieces), dim, data_vars="minimal", coords="minimal", join="exact")
         coords = along.coords.assign(coords) if coords else along.coords
-    shape = tuple(sum(lengths) if name == dim else tensors[0].sizes[name] for name in names)
-    return Modes(shape, names, coords), orders, lengths
+    return Modes(shapes[-1], names, coords), orders, lengths
+
+
+def _coordinates(side: Modes, names: list[Hashable], order: Array | None, wanted: Modes) -> Any:
+    """A Dataset of these coordinates, with those on several modes brought into the new order."""
+    dataset = side.coords.to_dataset()
+    dataset = dataset.drop_vars([name for name in side.coords if name not in names])
+    for name in names:
+        variable = dataset[name].variable
+        if order is not None and variable.ndim > 1:
+            spread = variable.set_dims(dict(zip(side.dims or (), side.shape, strict=True)))
+            moved = type(variable)(wanted.dims, spread.values.ravel()[order].reshape(wanted.shape))
+            moved = moved.isel({dim: 0 for dim in moved.dims if dim not in variable.dims})
+            dataset = dataset.assign_coords(
+                {name: variable.copy(data=moved.transpose(*variable.dims).data)}
+            )
+    return dataset
 
 
 def _without(modes: Modes, names: Sequence[Hashable]) -> Modes:
