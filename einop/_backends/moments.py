@@ -1,8 +1,8 @@
 """The mean and the spread of each column of a matrix, a piece at a time.
 
-Each piece is measured about one of its own rows, so that a large mean cancels no digits and a
+Where a mean is large, a piece is shifted before it is squared, so that no digits cancel and a
 constant column gets a spread of exactly zero. Pieces are joined by the update of Chan, Golub and
-LeVeque, "Algorithms for computing the sample variance" (1983):
+LeVeque (1983):
 `spread² = spread₁² + spread₂² + |mean₂ - mean₁|² n₁ n₂ / n`.
 """
 
@@ -14,11 +14,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from einop._backends.slabs import Matrix, Rows, row_pieces
+from einop._support import threads
 from einop._support.arrays import Array, double, row_norms
 
 _CACHED_ENTRIES = 2**17
+_THREADED_FROM_ENTRIES = 10**7
 _FEWEST_SAMPLES_A_PIECE = 32
 _HARMLESS_CANCELLATION = 0.99  # of a sum of squares: two digits
 _SQUARABLE = 1e-140, 1e140
@@ -50,7 +53,8 @@ class Moments:
 
     def among(self, samples: Rows) -> "Moments":
         """With the samples numbered as they are in a larger matrix."""
-        own = self.empty_samples
+        if not len(own := self.empty_samples):
+            return self
         placed = own + samples.start if isinstance(samples, slice) else samples[own]
         return replace(self, empty_samples=placed)
 
@@ -80,25 +84,35 @@ def side_by_side(groups: list[tuple[Rows, Moments]], features: int) -> Moments:
 
 def of_matrix(matrix: Matrix) -> Moments:
     """Of an ndarray, or of a CSR or CSC matrix."""
+    if matrix.size < _THREADED_FROM_ENTRIES or getattr(matrix, "format", None) == "csc":
+        return _of_rows(matrix, slice(0, matrix.shape[0]))
+    parts = threads.in_parts(functools.partial(_of_rows, matrix), matrix.shape[0])
+    return functools.reduce(Moments.joined, parts)
+
+
+def _of_rows(matrix: Matrix, rows: slice) -> Moments:
+    """Of these rows, which for a CSC matrix are all of them."""
     if isinstance(matrix, np.ndarray):
-        return _of_dense(matrix)
+        return _of_dense(matrix[rows]).among(rows)
     if matrix.format == "csr":
-        parts = (_of_sparse_piece(piece).among(rows) for rows, piece in compressed_pieces(matrix))
+        parts = (_of_sparse_piece(piece).among(own) for own, piece in _csr_pieces(matrix, rows))
         return functools.reduce(Moments.joined, parts)
-    groups = [(own, _of_sparse_piece(piece.T)) for own, piece in compressed_pieces(matrix.T)]
-    return side_by_side(list(groups), matrix.shape[1])
+    columns = _csr_pieces(matrix.T, slice(0, matrix.shape[1]))
+    return side_by_side(
+        [(own, _of_sparse_piece(piece.T)) for own, piece in columns], matrix.shape[1]
+    )
 
 
-def compressed_pieces(matrix: Any) -> Iterator[tuple[slice, Any]]:
-    """A CSR matrix a few rows at a time, each piece a copy with no entry listed twice."""
-    (height, width), starts = matrix.shape, matrix.indptr
+def _csr_pieces(matrix: Any, rows: slice) -> Iterator[tuple[slice, Any]]:
+    """A few of the rows at a time, each piece a copy with no entry listed twice."""
+    width, starts = matrix.shape[1], matrix.indptr
     step = max(2 * _CACHED_ENTRIES, 16 * width)
-    cuts = np.searchsorted(starts, np.arange(step, starts[-1], step))
-    for first, last in itertools.pairwise(np.unique([0, *cuts, height]).tolist()):
+    cuts = np.searchsorted(starts, range(int(starts[rows.start]) + step, starts[rows.stop], step))
+    for first, last in itertools.pairwise(np.unique([rows.start, *cuts, rows.stop]).tolist()):
         own = slice(starts[first], starts[last])
         values = matrix.data[own].astype(double(matrix.dtype))
         arrays = values, matrix.indices[own].copy(), starts[first : last + 1] - own.start
-        piece = type(matrix)(arrays, shape=(last - first, width))
+        piece = scipy.sparse.csr_array(arrays, shape=(last - first, width))
         piece.sum_duplicates()
         yield slice(first, last), piece
 
@@ -110,65 +124,81 @@ def _of_dense(matrix: Array) -> Moments:
     # A piece spans the side that is adjacent in memory, as far as the cache allows.
     is_by_rows = abs(matrix.strides[1]) <= abs(matrix.strides[0])
     height = min(count, _FEWEST_SAMPLES_A_PIECE if is_by_rows else _CACHED_ENTRIES // 32)
-    groups: list[tuple[Rows, Moments]] = []
-    for own in row_pieces((features, height), _CACHED_ENTRIES):
-        strip = matrix[:, own]
-        pieces = row_pieces(strip.shape, _CACHED_ENTRIES)
-        parts = (_of_dense_piece(strip[rows]).among(rows) for rows in pieces)
-        groups.append((own, functools.reduce(Moments.joined, parts)))
-    return side_by_side(groups, features)
+    strips = row_pieces((features, height), _CACHED_ENTRIES)
+    return side_by_side([(own, _of_strip(matrix[:, own])) for own in strips], features)
 
 
-def _of_dense_piece(piece: Array) -> Moments:
-    count, first = len(piece), piece[0].astype(double(piece.dtype))
-    deviations = piece - first
+def _of_strip(strip: Array) -> Moments:
+    first, *others = row_pieces(strip.shape, _CACHED_ENTRIES)
+    total = _of_dense_piece(strip[first])
+    # Features that vary about as much as their means need no shift, and so no copy.
+    about_zero = bool((np.abs(total.mean) * math.sqrt(total.count) <= 4 * total.spread).all())
+    for rows in others:
+        total = total.joined(_of_dense_piece(strip[rows], about_zero).among(rows))
+    return total
+
+
+def _of_dense_piece(piece: Array, about_zero: bool = False) -> Moments:
+    (count, features), dtype = piece.shape, double(piece.dtype)
+    origin = 0 if about_zero else piece[0].astype(dtype)
+    deviations = piece.astype(dtype, copy=False) if about_zero else piece - origin
     shift = np.ones(count) @ deviations / count
-    missing, empty = np.zeros(len(first), np.intp), _NO_SAMPLES
+    missing, empty = np.zeros(features, np.intp), _NO_SAMPLES
     if (is_lost := ~np.isfinite(shift)).any():
         gaps = np.isnan(piece)
         missing, empty = gaps.sum(axis=0), np.flatnonzero(gaps.all(axis=1))
-        deviations[:, is_lost] = 0
+        deviations = np.where(is_lost, 0, deviations)
     spread = row_norms(deviations.T)
     cancelled = count * (np.abs(shift) / np.where(spread > 0, spread, 1)) ** 2
     spread *= np.sqrt(1 - cancelled)
     if (again := (cancelled > _HARMLESS_CANCELLATION) & ~is_lost).any():
         spread[again] = row_norms((deviations[:, again] - shift[again]).T)
-    return Moments(count, first + shift, spread, missing, empty)
+    return Moments(count, origin + shift, spread, missing, empty)
 
 
 def _of_sparse_piece(piece: Any) -> Moments:
-    (count, features), values = piece.shape, piece.data
-    if piece.format == "csr":
-        columns = piece.indices.astype(np.intp)
-        zeros = count - np.bincount(columns, minlength=features)
-    else:
-        lengths = np.diff(piece.indptr)
-        columns, zeros = np.repeat(np.arange(features), lengths), count - lengths
-
-    def sums(terms: Array) -> Array:
-        total = np.bincount(columns, terms.real, features).astype(float, copy=False)
-        return total + 1j * sums(terms.imag) if terms.dtype.kind == "c" else total
-
-    mean = sums(values) / count
-    deviations = values - mean.take(columns)
-    if not zeros.all():  # a full column may be constant, which its rounded mean would hide
-        shift = np.where(zeros, 0, sums(deviations) / count)
-        mean += shift
-        deviations = values - mean.take(columns)
-    sizes = np.abs(deviations)
-    unit = np.ones(features)
+    """From the sums and the sums of squares, unless those cancel or leave the range of floats."""
+    (count, features), sizes = piece.shape, np.abs(piece.data)
     if not _is_squarable(sizes):
-        unit = np.maximum(sums(sizes / count), np.finfo(float).tiny)
-        sizes /= unit.take(columns)
-    sizes *= sizes
-    spread = _hypot(unit * np.sqrt(sums(sizes)), np.sqrt(zeros) * np.abs(mean))
+        return _about_the_mean(piece)
+    mean = _column_sums(piece, piece.data) / count
+    squares = _column_sums(piece, np.square(sizes, out=sizes))
+    of_mean = count * np.abs(mean) ** 2
+    if (of_mean > _HARMLESS_CANCELLATION * squares).any():
+        return _about_the_mean(piece)
+    return Moments(
+        count, mean, np.sqrt(squares - of_mean), np.zeros(features, np.intp), _NO_SAMPLES
+    )
+
+
+def _about_the_mean(piece: Any) -> Moments:
+    (count, features), values = piece.shape, piece.data
+    is_csr = piece.format == "csr"
+    columns = piece.indices if is_csr else np.repeat(np.arange(features), np.diff(piece.indptr))
+    zeros = count - _column_sums(piece, np.ones(len(values)))
+    mean = _column_sums(piece, values) / count
+    # A full column may be constant, which its rounded mean would hide.
+    mean += np.where(zeros, 0, _column_sums(piece, values - mean[columns]) / count)
+    sizes = np.abs(values - mean[columns])
+    unit = np.maximum(_column_sums(piece, sizes / count), np.finfo(float).tiny)
+    stored = unit * np.sqrt(_column_sums(piece, (sizes / unit[columns]) ** 2))
+    spread = _hypot(stored, np.sqrt(zeros) * np.abs(mean))
 
     missing, empty = np.zeros(features, np.intp), _NO_SAMPLES
     if np.isnan(mean).any():
-        gaps = type(piece)((np.isnan(values) * 1, piece.indices, piece.indptr), shape=piece.shape)
-        missing = np.asarray(gaps.sum(axis=0)).ravel()
-        empty = np.flatnonzero(np.asarray(gaps.sum(axis=1)) == features)
+        gaps = _with_values(piece, np.isnan(values).astype(np.intp))
+        missing, empty = gaps.sum(axis=0), np.flatnonzero(gaps.sum(axis=1) == features)
     return Moments(count, mean, spread, missing, empty)
+
+
+def _with_values(piece: Any, values: Array) -> Any:
+    return type(piece)((values, piece.indices, piece.indptr), shape=piece.shape)
+
+
+def _column_sums(piece: Any, values: Array) -> Array:
+    """Of the matrix that has these `values` where `piece` has entries."""
+    sums: Array = _with_values(piece, values).T @ np.ones(piece.shape[0])
+    return sums
 
 
 def _is_squarable(sizes: Array) -> bool:

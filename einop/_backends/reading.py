@@ -1,6 +1,7 @@
 """Reading from a slow source: ahead of the arithmetic, interruptibly, and with plain errors."""
 
 import queue
+import sys
 import threading
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager, suppress
@@ -47,7 +48,8 @@ def read_ahead(source: Generator[T]) -> Iterator[T]:
             yield item
     finally:
         requests.put(False)
-        if reader.is_alive() and reader is not threading.current_thread():
+        can_wait = reader is not threading.current_thread() and not sys.is_finalizing()
+        if can_wait and reader.is_alive():
             reader.join(_GRACE_SECONDS)
 
 

@@ -57,13 +57,13 @@ class Streamed(Tiled, Slabbed):
                 own = within(rows, piece)
                 yield own, self._entries(Tile(own, cols, slab[piece]), self.dtype)
 
-    def _row_pieces(self) -> Iterator[Tile]:
-        return (piece for tile in self.tiles() for piece in tile.pieces())
+    def _row_pieces(self, vectors: int) -> Iterator[Tile]:
+        return (piece for tile in self.tiles() for piece in tile.pieces(vectors))
 
     def _normal_product(self, block: Array, image: Array | None) -> Array:
         precise = block.astype(double(block.dtype), copy=False)
         total = np.zeros_like(precise)
-        for piece in self._row_pieces():
+        for piece in self._row_pieces(len(block)):
             if image is None:
                 total += self._operand(piece).normal(precise)
             else:
@@ -73,7 +73,7 @@ class Streamed(Tiled, Slabbed):
 
     def gram(self) -> Array:
         total = np.zeros((self.shape[1],) * 2, double(self.dtype))
-        for piece in self._row_pieces():
+        for piece in self._row_pieces(0):
             total += gram_share(self._operand(piece))
         return total
 

@@ -34,7 +34,7 @@ class Chunks(Streamed):
         """`mix @ forward(block)`, which is never held whole in double precision."""
         image = np.empty((len(mix), self.shape[0]), np.result_type(block.dtype, self.dtype))
         precise = block.astype(double(block.dtype), copy=False)
-        for piece in self._row_pieces():
+        for piece in self._row_pieces(len(block)):
             image[:, piece.rows] = mix @ self._operand(piece).forward(precise)
         return image
 

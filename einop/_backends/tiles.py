@@ -37,12 +37,13 @@ class Tile(NamedTuple):
     def T(self) -> "Tile":
         return Tile(self.cols, self.rows, self.matrix.T)
 
-    def pieces(self) -> Iterator["Tile"]:
-        """A few rows at a time, if the tile is dense."""
+    def pieces(self, vectors: int) -> Iterator["Tile"]:
+        """If the tile is dense, so few rows at a time that their image of `vectors` is small too."""
         if not isinstance(self.matrix, np.ndarray):
             yield self
             return
-        for piece in row_pieces(self.matrix.shape, piece_entries(self.matrix.shape[1])):
+        height, width = self.matrix.shape[0], max(self.matrix.shape[1], vectors)
+        for piece in row_pieces((height, width), piece_entries(width)):
             yield Tile(within(self.rows, piece), self.cols, self.matrix[piece])
 
 
@@ -111,22 +112,23 @@ class Tiled(OutsideMemory):
             return Sparse.from_scipy(matrix)
         return self.centring.part(tile.rows, tile.cols).of_sparse(matrix)
 
-    def _operands(self) -> Iterator[tuple[Rows, Rows, Backend]]:
+    def _operands(self, vectors: int) -> Iterator[tuple[Rows, Rows, Backend]]:
         """The tiles in pieces cut along their longer side, so that no piece's product is large."""
         for tile in self.tiles():
             is_tall = tile.matrix.shape[0] >= tile.matrix.shape[1]
-            for piece in tile.pieces() if is_tall else (own.T for own in tile.T.pieces()):
-                yield piece.rows, piece.cols, self._operand(piece)
+            for piece in (tile if is_tall else tile.T).pieces(vectors):
+                own = piece if is_tall else piece.T
+                yield own.rows, own.cols, self._operand(own)
 
     def _forward(self, block: Array) -> Array:
         total = _zeros(len(block), self.shape[0], block.dtype)
-        for rows, cols, operand in self._operands():
+        for rows, cols, operand in self._operands(len(block)):
             total[:, rows] += operand.forward(block[:, cols])
         return total.astype(block.dtype, copy=False)
 
     def _backward(self, block: Array) -> Array:
         total = _zeros(len(block), self.shape[1], block.dtype)
-        for rows, cols, operand in self._operands():
+        for rows, cols, operand in self._operands(len(block)):
             total[:, cols] += operand.backward(block[:, rows])
         return total.astype(block.dtype, copy=False)
 
@@ -137,7 +139,7 @@ class Tiled(OutsideMemory):
         return matrix
 
     def _plain_norm(self) -> float:
-        return math.hypot(*(operand.frobenius_norm() for _, _, operand in self._operands()))
+        return math.hypot(*(operand.frobenius_norm() for _, _, operand in self._operands(0)))
 
     def moments(self, of_rows: bool = False) -> moments.Moments:
         tiles = (tile.T if of_rows else tile for tile in self.centred(None).tiles())

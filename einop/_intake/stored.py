@@ -32,6 +32,8 @@ def _chunks_on_disk(store: Any) -> Sequence[int] | None:
     if is_instance(store, "xarray", "Variable"):
         preferred = store.encoding.get("preferred_chunks", {})
         return [int(np.max(preferred.get(name, 1))) for name in store.dims]
-    if callable(getattr(store, "chunking", None)):  # netCDF4, which may say "contiguous"
-        return chunks if isinstance(chunks := store.chunking(), list) else None
+    own: Any
+    for own in store, getattr(store, "store", None):  # a wrapper may be filling in its mask
+        if callable(getattr(own, "chunking", None)):  # netCDF4, which may say "contiguous"
+            return chunks if isinstance(chunks := own.chunking(), list) else None
     return getattr(store, "chunks", None)
