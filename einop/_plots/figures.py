@@ -6,127 +6,141 @@ from typing import Any
 
 import numpy as np
 
+from einop._plots import drawing, scales, views
+from einop._plots.canvas import literal, panels
+from einop._plots.views import View
 from einop._support.arrays import Array, Tensor, is_dataarray
-from einop._support.extras import need
 
 _MOST_PATTERNS = 6
 
 
-def _figure(rows: int = 1, cols: int = 1, size: tuple[float, float] = (6, 3.6)) -> tuple[Any, Any]:
-    figure, axes = need("matplotlib.pyplot").subplots(
-        rows, cols, figsize=(cols * size[0], rows * size[1]), layout="constrained", squeeze=False
-    )
-    return figure, axes.ravel()
-
-
-def _literal(text: object) -> str:
-    """Users' text, with no dollar sign left to start a formula."""
-    return str(text).replace("$", r"\$")
-
-
 def spectrum(values: Array, quantity: str, against: str = "component", first: int = 0) -> Any:
     """`values` against their number, on a log scale where they span a decade."""
-    figure, (axes,) = _figure()
+    figure, (axes,) = panels()
     axes.plot(first + np.arange(len(values)), values, "o-", markersize=4)
-    if 0 < 10 * values.min() < values.max():
+    if len(values) and 0 < 10 * values.min() < values.max():
         axes.set_yscale("log")
-    axes.set(xlabel=against, ylabel=quantity)
-    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.set(xlabel=literal(against), ylabel=literal(quantity))
+    axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     axes.grid(alpha=0.3)
     return figure
 
 
 def convergence(checks: Sequence[tuple[int, Array]]) -> Any:
     """Each triplet's residual against the passes made; the last check is the measured one."""
-    figure, (axes,) = _figure()
-    count = len(checks[-1][1])
+    figure, (axes,) = panels()
+    count = len(checks[-1][1]) if checks else 0
     for index in np.unique(np.linspace(0, count - 1, min(count, _MOST_PATTERNS)).astype(int)):
         points = [(at, own[index]) for at, own in checks[:-1] if index < len(own) and own[index]]
         (line,) = axes.plot(*np.array(points).reshape(-1, 2).T, label=f"component {index}")
         axes.plot(checks[-1][0], checks[-1][1][index], "o", color=line.get_color())
-    if any(residuals.any() for _, residuals in checks):
+    if any((np.isfinite(own.get_ydata()) & (own.get_ydata() > 0)).any() for own in axes.lines):
         axes.set_yscale("log")
     axes.set(xlabel="passes", ylabel="residual (dots: measured)")
     axes.grid(alpha=0.3)
-    axes.legend()
+    if count:
+        axes.legend()
     return figure
 
 
 def patterns(
     tensors: Sequence[Tensor], titles: Sequence[str], series: Sequence[Tensor] | None = None
 ) -> Any:
-    """The first few tensors, as lines, maps or colour images, each beside its entry of `series`."""
-    shown = [tensor.real.squeeze() for tensor in tensors[:_MOST_PATTERNS]]
-    count = len(shown)
-    if series is not None:
-        figure, panels = _figure(count, 2, (5, 2.4))
-        for index, tensor in enumerate(shown):
-            _draw(panels[2 * index], tensor, titles[index])
-            _draw(panels[2 * index + 1], series[index].real.squeeze(), "scores")
-        return figure
-    shape = shown[0].shape
-    is_wide = len(shape) < 2 or shape[1] > 2.5 * shape[0]
-    cols = 1 if is_wide else min(count, 3)
-    figure, panels = _figure(math.ceil(count / cols), cols, (9, 1.7) if is_wide else (4, 3.2))
-    for axes, tensor, title in zip(panels, shown, titles, strict=False):
-        _draw(axes, tensor, title)
-    for axes in panels[count:]:
+    """The first few tensors, as lines, bars, maps or pictures, each beside its one of `series`."""
+    count = min(len(tensors), _MOST_PATTERNS)
+    if not count:
+        figure, (axes,) = panels(size=(4, 1))
+        axes.text(0.5, 0.5, "There are no components.", ha="center", va="center")
         axes.set_axis_off()
+        return figure
+    shown = views.of([*tensors[:count], *([] if series is None else series[:count])])
+    is_wide = _is_wide(shown[0].data)
+    height = 2.8 if drawing.is_named(shown[0].data) else 1.9
+    if series is None:
+        cols = 1 if is_wide else min(count, 3)
+        figure, places = panels(
+            math.ceil(count / cols), cols, (9, height) if is_wide else (4.4, 3.3)
+        )
+        for axes in places[count:]:
+            axes.set_axis_off()
+    else:
+        figure, both = panels(count, 2, (7, height + 0.2) if is_wide else (5.2, 2.8))
+        places = both[::2]
+        for axes, view in zip(both[1::2], shown[count:], strict=True):
+            _signed(axes, view, "scores", is_series=True)
+    for axes, view, title in zip(places, shown[:count], titles, strict=False):
+        _signed(axes, view, title)
     return figure
 
 
-def _draw(axes: Any, tensor: Tensor, title: str) -> None:
-    is_colour = tensor.ndim == 3 and tensor.shape[-1] == 3
-    if tensor.ndim > 2 and not is_colour:
-        title += f", first slice of {math.prod(tensor.shape[:-2])}"
-        tensor = tensor[(0,) * (tensor.ndim - 2)]
-    values = np.atleast_1d(np.asarray(tensor))
-    peak = np.nanmax(np.abs(values)) or 1
-    axes.set_title(_literal(title), fontsize="medium")
-    if is_colour:
-        axes.imshow(np.nan_to_num(0.5 + values / (2 * peak)))
+def _is_wide(data: Any) -> bool:
+    return not drawing.is_scattered(data) and (data.ndim < 2 or data.shape[1] > 2.5 * data.shape[0])
+
+
+def _signed(axes: Any, view: View, title: str, is_series: bool = False) -> None:
+    """Draw a view whose zero matters: white on a map, and mid-grey in a picture."""
+    peak = max(map(abs, _range([view]))) or 1
+    drawn = _draw(axes, view, title, is_series, cmap="RdBu_r", vmin=-peak, vmax=peak)
+    if view.data.ndim == 3:
         axes.set_axis_off()
-        return
-    ticks, labels = zip(*(_axis(tensor, axis) for axis in range(values.ndim)), strict=True)
-    axes.set_xlabel(labels[-1])
-    if values.ndim == 1:
-        axes.plot(np.arange(len(values)) if ticks[0] is None else ticks[0], values)
-        return
-    style = {"cmap": "RdBu_r", "vmin": -peak, "vmax": peak}
-    if any(along is None for along in ticks):
-        image = axes.imshow(values, aspect="auto", **style)
+    elif drawn:
+        axes.figure.colorbar(drawn, ax=axes, pad=0.01)
+
+
+def _draw(axes: Any, view: View, title: str, is_series: bool = False, **style: Any) -> Any:
+    """Returns what a colour bar needs, if the values became colours."""
+    data, drawn = view.data, None
+    if drawing.is_scattered(data) and not is_series:
+        drawn = drawing.points(axes, data, **style)
+    elif drawing.is_named(data) and not is_series:
+        drawing.bars(axes, data)
+    elif data.ndim == 1:
+        drawing.line(axes, data)
     else:
-        image = axes.pcolormesh(ticks[1], ticks[0], values, **style)
-    axes.set(ylabel=labels[0].replace(" [", "\n["), facecolor="0.75")
-    axes.figure.colorbar(image, ax=axes, pad=0.01)
+        drawn = (drawing.picture if drawing.is_picture(data) else drawing.field)(
+            axes, data, **style
+        )
+    axes.set_title("\n".join(map(literal, filter(None, (title, view.note)))), fontsize="medium")
+    return drawn
 
 
-def _axis(tensor: Tensor, axis: int) -> tuple[Array | None, str]:
-    """The positions along an axis, if they are sorted numbers or dates, and its caption."""
-    if not is_dataarray(tensor) or not tensor.ndim:
-        return None, ""
-    name = tensor.dims[axis]
-    index = tensor.indexes.get(name)
-    if index is None or tensor[name].dtype.kind not in "iufM":
-        return None, _literal(name)
-    if not (index.is_monotonic_increasing or index.is_monotonic_decreasing):
-        return None, _literal(name)
-    units = tensor[name].attrs.get("units")
-    return tensor[name].values, _literal(f"{name} [{units}]" if units else name)
+def _range(shown: Sequence[View]) -> tuple[float, float]:
+    """The least and the greatest value, without the missing ones."""
+    present = [own for view in shown if (own := view.data.values[view.data.notnull().values]).size]
+    return min(map(np.min, present), default=0.0), max(map(np.max, present), default=0.0)
 
 
 def images(pictures: Sequence[tuple[str, Tensor]]) -> Any:
-    """Titled grey or colour pictures side by side, on one scale."""
-    levels = [np.asarray(picture).real.astype(float) for _, picture in pictures]
-    if levels[0].ndim not in (2, 3):
-        raise ValueError(f"a picture has two or three modes, and this has shape {levels[0].shape}")
-    height, width = levels[0].shape[:2]
-    black, white = min(0, *map(np.min, levels)), max(map(np.max, levels))
-    figure, panels = _figure(1, len(pictures), (3.2, 0.4 + 3.2 * min(height / width, 2)))
-    for axes, (title, _), own in zip(panels, pictures, levels, strict=True):
-        if own.ndim == 3 and own.shape[-1] != 3:
-            own = own.mean(axis=-1)
-        axes.imshow((own - black) / (white - black or 1), cmap="gray", vmin=0, vmax=1)
-        axes.set_title(_literal(title), fontsize="medium")
-        axes.set_axis_off()
+    """Titled pictures or fields side by side, on one scale."""
+    shown = views.of(_labelled_alike([tensor for _, tensor in pictures]))
+    data, count = shown[-1].data, len(shown)
+    low, high = _range(shown)
+    low = min(low, 0) if data.ndim == 3 else low
+    limits: dict[str, Any] = {"vmin": low, "vmax": high if high > low else low + max(abs(low), 1)}
+    is_bare = drawing.is_picture(data) and "units" not in data.attrs
+    if is_bare:
+        tallness = np.clip(data.shape[0] / data.shape[1], 0.25, 2)
+        figure, places = panels(1, count, (3.2, 0.4 + 3.2 * tallness))
+    else:
+        figure, places = (
+            panels(count, 1, (9, 1.9)) if _is_wide(data) else panels(1, count, (4, 3.3))
+        )
+    is_grey = is_bare and not any(view.data.isnull().any() for view in shown)  # gaps are grey
+    for axes, view, (title, _) in zip(places, shown, pictures, strict=True):
+        drawn = _draw(axes, view, title, cmap="gray" if is_grey else "viridis", **limits)
+        if is_bare:
+            axes.set(xticks=[], yticks=[], xlabel="", ylabel="")
+    if drawn and data.ndim < 3 and not is_bare:
+        figure.colorbar(drawn, ax=places, pad=0.01, label=scales.caption(data))
     return figure
+
+
+def _labelled_alike(tensors: list[Tensor]) -> list[Tensor]:
+    """Plain arrays with the labels of a labelled one of their shape, to be drawn the same way."""
+    model = next(filter(is_dataarray, tensors), None)
+    if model is None:
+        return tensors
+    return [
+        own if is_dataarray(own) or np.shape(own) != model.shape else model.copy(data=own)
+        for own in tensors
+    ]
