@@ -20,7 +20,7 @@ from einop._backends.tiles import Tile
 from einop._intake.callables import is_linear_operator
 from einop._intake.parts import Parts
 from einop._intake.record import Record
-from einop._intake.tensors import as_record, from_tensor
+from einop._intake.tensors import as_record, split
 from einop._labels.modes import Axes, split_axes
 from einop._operators.operator import as_operator
 from einop._readers.video import VIDEO_DIMS, Video
@@ -145,7 +145,7 @@ def _prepared(source: Any, rows: Any, cols: Any) -> tuple[Parts, Axes, np.dtype]
         elif {"channel", "time"} <= set(names):
             cols = "channel", "time"
     row_axes, col_axes = split_axes(ndim, names, rows, cols)
-    parts = from_tensor(source.with_nan(), row_axes, col_axes, None)
+    parts = split(source.with_nan(), row_axes, col_axes)
     dtype = source.dtype.newbyteorder("=") if _is_dense(parts.backend) else parts.backend.dtype
     return parts, row_axes + col_axes, dtype
 

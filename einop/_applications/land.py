@@ -12,7 +12,7 @@ from einop._backends.base import Backend
 from einop._backends.submatrix import submatrix
 from einop._intake.callables import is_linear_operator
 from einop._intake.parts import Parts
-from einop._intake.tensors import as_record
+from einop._intake.tensors import as_record, split
 from einop._labels.modes import Modes
 from einop._operators.operator import as_operator
 from einop._solve.result import SVDResult, component_mode
@@ -65,8 +65,10 @@ def svd_with_land(
     source: Any, k: int | None = None, *, rows: Any = None, cols: Any = None, **svd_options: Any
 ) -> SVDResult:
     """`svd`, where rows and columns that are missing throughout come back as NaN in U and V."""
-    data = source if is_linear_operator(source) else as_record(source).with_nan()
-    parts = as_operator(data, rows, cols)._parts
+    if is_linear_operator(source):
+        parts = as_operator(source, rows, cols)._parts
+    else:
+        parts = split(as_record(source).with_nan(), rows, cols)
     result, sea = without_land(parts, lambda inside: svd(inside, k, **svd_options))
     return result if sea is None else sea.restored(result, parts.rows, parts.cols)
 
@@ -99,10 +101,10 @@ def _find_sea(parts: Parts) -> Sea | None:
         raise ValueError("the data is NaN or masked everywhere") from None
     gaps = np.where(sea.cols, found.missing - len(found.empty_samples), 0)
     if gaps.any():
+        first = cols.position(int((gaps > 0).argmax()), "column")
         raise ValueError(
-            f"the data has {gaps.sum():,} scattered NaN or masked cells, the first in the column "
-            f"at {cols.position(int((gaps > 0).argmax()))}. Only whole rows and whole columns are "
-            "left out, as land is when time alone is on one side: change the split, or fill the "
-            "gaps (fillna, interpolate_na)"
+            f"the data has scattered NaN or masked cells ({gaps.sum():,}), first at {first} along "
+            "the columns. Only whole rows and whole columns are left out, as land is when time "
+            "alone is on one side: change the split, or fill the gaps (fillna, interpolate_na)"
         ) from None
     return sea

@@ -139,9 +139,9 @@ class PCA(Transformer):
 
         values, k = result.s, len(result.s)
         is_named = fields[0].features.dims is not None
-        component = (
-            component_mode(k, samples, *features.modes.values()) if is_named else Modes((k,))
-        )
+        variables = Modes((1,) * len(named), tuple(named))  # whose names are taken too
+        others = samples, variables, *features.modes.values()
+        component = component_mode(k, *others) if is_named else Modes((k,))
         vectors, means = _components(np.asarray(result.Vh), kept), features.unflattened(data.mean)
         for name, field in named.items():
             if field.record is not None and is_named:

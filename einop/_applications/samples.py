@@ -13,6 +13,7 @@ from einop._intake.parts import Parts
 from einop._intake.record import Record
 from einop._intake.tensors import as_record, backend_of
 from einop._labels.differences import listed
+from einop._labels.matching import has_labels_of
 from einop._labels.modes import Axes, Modes, Names, find_axes
 from einop._operators.operator import as_operator
 
@@ -141,6 +142,11 @@ def _sample_axes(data: Record | Parts, features: Modes, fitted_axes: Axes) -> Ax
     titles = [getattr(own, "name", None) for own in labels]
     if features.dims and set(features.dims) <= set(titles):
         return tuple(axis for axis, title in enumerate(titles) if title not in features.dims)
+    if isinstance(data, Record) and names and len(shape) == 2 and len(features.labels) == 1:
+        # A table's columns may lie along either dim of a DataArray.
+        fitting = [axis for axis in (0, 1) if has_labels_of(data.modes([axis]), features.labels[0])]
+        if len(fitting) == 1:
+            return (1 - fitting[0],)
 
     axes = () if len(shape) == len(features.shape) else fitted_axes
     found = tuple(size for axis, size in enumerate(shape) if axis not in axes)

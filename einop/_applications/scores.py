@@ -7,7 +7,7 @@ import numpy as np
 
 from einop._applications import features as _features
 from einop._applications.samples import Field
-from einop._applications.standardisation import present_samples, refuse_gaps
+from einop._applications.standardisation import present_samples, refuse_gaps, subtractable
 from einop._applications.variables import WHOLE, Variables
 from einop._backends.submatrix import submatrix
 from einop._support import memory
@@ -22,18 +22,19 @@ def projected(
     if order is not None:
         mean, factor, components = mean[order], factor[order], components[:, order]
     block, k = np.where(np.isnan(components), 0, components.conj()), len(components)
-    terms = [
-        (_features.centred(field.backend, mean[own], factor[own]), block[:, own])
-        for field, (_, _, own) in zip(fields, features, strict=True)
-    ]
+    terms, offset = [], np.zeros((k, 1), block.dtype)
+    for field, (_, _, own) in zip(fields, features, strict=True):
+        held = subtractable(mean[own], field.backend)
+        terms.append((_features.centred(field.backend, held, factor[own]), block[:, own]))
+        if held.dtype != mean.dtype:  # real data under a complex fit
+            offset[:, 0] -= block[:, own] @ np.nan_to_num((mean[own] - held) * factor[own])
     lazy = [centred.lazy_forward for centred, _ in terms]
     if all(lazy) and k * fields[0].samples.size * block.itemsize > memory.budget():
         identity = np.eye(k, dtype=block.dtype)
-        shares = [run(own, identity) for run, (_, own) in zip(lazy, terms, strict=True) if run]
-        return np.moveaxis(sum(shares[1:], shares[0]), 0, -1)
+        shares = (run(own, identity) for run, (_, own) in zip(lazy, terms, strict=True) if run)
+        return sum((np.moveaxis(share, 0, -1) for share in shares), offset[:, 0])
     with np.errstate(all="ignore"):
-        shares = [centred.forward(own) for centred, own in terms]
-        scores = sum(shares[1:], shares[0]).T
+        scores = sum((centred.forward(own) for centred, own in terms), offset).T
     if not np.isfinite(scores).all():
         _require_empty(fields, features, ~np.isfinite(scores).all(axis=1), factor != 0)
     return scores

@@ -82,10 +82,15 @@ def standardised(
 
     norms = [float(row_norms(lengths[None, own])[0]) for _, _, own in features]
     centred = [
-        _features.centred(matrix, mean[own], factor[own], norm)
+        _features.centred(matrix, subtractable(mean[own], matrix), factor[own], norm)
         for matrix, (_, _, own), norm in zip(matrices, features, norms, strict=True)
     ]
     return Standardised(centred, present, mean, divisor, factor, math.hypot(*norms))
+
+
+def subtractable(mean: Array, matrix: Backend) -> Array:
+    """The part of `mean` that the dtype of `matrix` can hold."""
+    return mean if matrix.dtype.kind == "c" else mean.real
 
 
 def _rounding(field: Field) -> float:

@@ -38,16 +38,35 @@ def backend_of(record: Record, row_axes: Axes, col_axes: Axes) -> Backend:
     return backend
 
 
-def from_tensor(source: Any, rows: Any, cols: Any, dims: Any) -> Parts:
-    """A tensor under a split. A table is a plain matrix here, as it is to NumPy."""
-    record = as_record(source)
-    if dims is not None or record.labels:
-        record = replace(record, dims=mode_names(record, dims), labels=())
-    elif record.dims is not None:
+def split(record: Record, rows: Any, cols: Any) -> Parts:
+    """The matrix of a record under a split, with the labels of each side."""
+    if record.dims is not None:
         refuse_repeats(record.dims)
     row_axes, col_axes = split_axes(len(record.shape), record.dims, rows, cols)
     row_modes, col_modes = record.modes(row_axes), record.modes(col_axes)
     return Parts(backend_of(record, row_axes, col_axes), row_modes, col_modes)
+
+
+def from_tensor(source: Any, rows: Any, cols: Any, dims: Any) -> Parts:
+    """A tensor as an operator. A table is a plain matrix here, as it is to NumPy."""
+    record = as_record(source)
+    if record.labels:
+        _refuse_empty_cells(record)
+    if dims is not None or record.labels:
+        record = replace(record, dims=mode_names(record, dims), labels=())
+    return split(record, rows, cols)
+
+
+def _refuse_empty_cells(table: Record) -> None:
+    """Said here, since the solver will not know the names of the columns."""
+    entries = table.entries
+    is_held = dense.holds(entries) and entries.ndim == 2 and entries.size
+    if is_held and entries.dtype.kind == "f" and np.isnan(entries.min()):
+        row, column = np.argwhere(np.isnan(entries))[0]
+        raise ValueError(
+            f"{table.modes([1]).position(column, 'column')} has an empty cell (NaN), at "
+            f"{table.modes([0]).position(row)}; fill it in (fillna), or drop it (dropna)"
+        )
 
 
 def as_tensor(source: Any) -> Any:

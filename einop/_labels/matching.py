@@ -50,6 +50,12 @@ def label_positions(name: Hashable, wanted: Any, given: Any) -> Array | None:
     return positions
 
 
+def has_labels_of(mode: "Modes", labels: Any) -> bool:
+    """Whether a single mode has a table's `labels`, in some order. A default index is none."""
+    own = _labellings(mode, 0)
+    return not _is_default(labels) and any(_permutation(one, labels) is not None for one in own)
+
+
 def as_index(labels: list[Any]) -> Any:
     """Labels that were kept as a list, as the pandas Index that they were."""
     import pandas as pd
@@ -92,11 +98,7 @@ def _labelled_axes(given: "Modes", wanted: "Modes", what: str) -> list[int] | No
         return sorted(map(wanted.dims.index, names))
     if count > 1 or _is_default(labels := given.labels[0]):
         return last
-    fitting = [
-        axis
-        for axis in range(ndim)
-        if any(_permutation(own, labels) is not None for own in _labellings(wanted, axis))
-    ]
+    fitting = [axis for axis in range(ndim) if has_labels_of(wanted.select([axis]), labels)]
     if len(fitting) > 1:
         names = [wanted.dims[axis] for axis in fitting]
         raise ValueError(f"the labels of {what} fit the dims {names}; name its index after one")

@@ -64,6 +64,9 @@ def test_missing_samples_and_cells_are_named():
     table.loc[days[6], "e"] = np.nan
     with pytest.raises(ValueError, match=r"column 'e' .*2000-01-07"):
         PCA(2).fit(table)
+    for job in (einop.svd, einop.compress):
+        with pytest.raises(ValueError, match="column 'e'"):
+            job(table[4:], 2)
     with pytest.raises(ValueError, match="NaN everywhere"):
         PCA(2).fit(table * np.nan)
     with pytest.raises(ValueError, match="infinite"):
@@ -145,7 +148,7 @@ def test_a_field_with_land_keeps_its_labels(split, held, budget, tmp_path):
 
 @pytest.mark.parametrize("job", [svd_with_land, einop.compress])
 def test_gaps_that_are_not_land_are_located(job):
-    with pytest.raises(ValueError, match=r"12 scattered NaN.*time=0, lon=0.*change the split"):
+    with pytest.raises(ValueError, match=r"scattered NaN.*12.*time=0, lon=0.*change the split"):
         job(ocean(), 2, rows="lat")
 
 

@@ -93,6 +93,18 @@ def test_bounds_and_projections_are_not_data():
     assert list(PCA(2).fit(data).mean_) == ["sst", "index"]
 
 
+def test_awkward_variables(tmp_path):
+    pytest.importorskip("h5netcdf")
+    names, values = [1, "1", "component", "é/"], [*gaussian((3, 9, 2)), gaussian((9, 2), complex)]
+    data = xr.Dataset({name: (("t", "x"), own) for name, own in zip(names, values, strict=True)})
+    PCA(3).fit(data).save(tmp_path / "a.nc")
+    model, expected = einop.load(tmp_path / "a.nc"), PCA(3).fit(np.hstack(values))
+    assert list(model.components_) == names
+    for new in (data, data.real):
+        scores = (flat(new, "t") - expected.mean_) @ expected.components_.conj().T
+        assert_allclose(model.transform(new), scores)
+
+
 def test_no_copy_is_made():
     data = xr.Dataset({name: (("t", name + "x"), gaussian((60, 60_000))) for name in "uv"})
     assert peak_bytes(lambda: PCA(2).fit(data)) < data.nbytes / 2

@@ -74,6 +74,12 @@ def test_weights_match_by_label(holder):
         PCA(2, weights=weights.rename({"a": "z"})).fit(data)
 
 
+def test_a_table_and_a_dataarray_agree_on_which_way_round_they_are():
+    field = HOLDERS["index"](DATA, NAMES)
+    for first, second in ((field, field.T.to_pandas()), (field.to_pandas(), field.T)):
+        assert_allclose(PCA(2).fit(first).transform(second), PCA(2).fit_transform(DATA))
+
+
 def test_a_series_finds_its_dims_among_several():
     coords = {"y": [10, 20, 30], "x": [1, 2, 3]}
     field = xr.DataArray(gaussian((9, 3, 3)), coords, ("t", "y", "x"))
