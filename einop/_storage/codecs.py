@@ -70,7 +70,7 @@ def decode(stored: Any, recipe: dict[str, Any]) -> Any:
     if codec == "complex":
         return stored.view(f"c{2 * stored.itemsize}")[..., 0].astype(recipe["dtype"], copy=False)
     if codec == "plain":
-        return stored.astype(recipe["dtype"], copy=False)
+        return stored.astype(_dtype(recipe), copy=False)
     if codec == "times":
         return stored.astype(recipe["counts"]).astype(recipe["dtype"])
     if codec == "cftime":
@@ -79,7 +79,7 @@ def decode(stored: Any, recipe: dict[str, Any]) -> Any:
     items = (from_json(json.loads(text)) for text in stored.ravel())
     values = np.fromiter(items, object, stored.size).reshape(stored.shape)
     if codec == "json":
-        return values.astype(recipe["dtype"])
+        return values.astype(_dtype(recipe))
     import pandas as pd
 
     if codec == "categorical":
@@ -106,7 +106,13 @@ def as_text(value: object) -> str:
 
 
 def _spelling(dtype: np.dtype) -> str:
-    return "T" if dtype.kind == "T" else dtype.str
+    if dtype.kind == "T":  # NumPy's text of any length, which xarray makes of pandas 3's
+        return "T?" if hasattr(dtype, "na_object") else "T"
+    return dtype.str
+
+
+def _dtype(recipe: dict[str, Any]) -> Any:
+    return np.dtypes.StringDType(na_object=np.nan) if recipe["dtype"] == "T?" else recipe["dtype"]
 
 
 def _pairs(values: Any) -> Any:

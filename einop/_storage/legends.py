@@ -2,12 +2,13 @@
 
 import numbers
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from einop._storage.codecs import as_text, is_plain_text
 from einop._storage.plain import attributes
+from einop._support.arrays import is_dataarray
 
 _DESCRIPTIONS = "units", "long_name", "standard_name"
 _OF_COORDINATES = *_DESCRIPTIONS, "calendar", "axis", "positive"
@@ -53,7 +54,10 @@ _KINDS: dict[str, tuple[str, str, dict[str, tuple[str, int | None]]]] = {
     "tucker": (
         "Tucker decomposition",
         "the data is nearly the core, multiplied along each mode by its factor",
-        {"core": ("core tensor", 1), "factor": ("orthonormal factor", 0)},
+        {
+            "core": ("core tensor", 1),
+            "factor": ("orthonormal factor", 0),
+        },
     ),
     "recognizer": (
         "Face recognizer",
@@ -104,11 +108,11 @@ class Legend:
     def of_file(self) -> dict[str, Any]:
         """The global attributes."""
         title, comment, _ = _KINDS.get(self.kind, (self.kind, "", {}))
-        subject = self._subject(self._data(""))
+        subject = ", ".join(filter(None, map(self._subject, self._variables().values())))
         attrs = {
             "Conventions": "CF-1.9",
             "title": f"{title} of {subject}" if subject else title,
-            "source": self.source or subject,
+            "source": self.source or ": ".join(filter(None, (subject, self._extent()))),
             "history": "written by einop; einop.load restores it",
             "comment": comment,
         }
@@ -120,15 +124,21 @@ class Legend:
         """Its long name and units. Its own attributes may be inherited, and no longer true."""
         known = _KINDS.get(self.kind, ("", "", {}))[2]
         roles = [role for role in known if re.match(rf"{role}(?![a-z])", name)]
+        array = self.arrays[name]
         if not roles:
-            return {"long_name": as_text(name), **descriptions(_attrs(self.arrays[name]))}
+            return of_coordinate(getattr(array, "name", None) or name, _attrs(array))
         role = max(roles, key=len)
         long_name, power = known[role]
-        data = self._data(name.removeprefix(role))
+        suffix = name.removeprefix(role)
+        data = self._variables().get(suffix, {})
+        if self.kind == "tucker" and suffix:
+            long_name += f" of {array.dims[0] if is_dataarray(array) else 'mode ' + suffix[1:]}"
+        elif suffix and data:
+            long_name += f": {self._subject(data)}"
         if self.kind == "pca":
             power = self._power_in_pca(role, power)
         units = _raised(data.get("units"), power)
-        return {"long_name": long_name, **({"units": units} if units else {})}
+        return {"long_name": as_text(long_name), **({"units": units} if units else {})}
 
     def _power_in_pca(self, role: str, power: int | None) -> int | None:
         is_scaled = self.facts.get("parameters", {}).get("scale")
@@ -146,11 +156,36 @@ class Legend:
             return None if not is_pure else 0 if is_scaled else power
         return power
 
-    def _data(self, suffix: str) -> dict[str, Any]:
-        """The name and the descriptions of the data, where the contents keep them."""
-        whole = self.arrays.get(f"mean{suffix}", self.arrays.get("core"))
-        name = self.facts.get("name") or getattr(whole, "name", None)
-        return {"name": name, **descriptions(self.facts.get("attrs") or _attrs(whole))}
+    def _variables(self) -> dict[str, dict[str, Any]]:
+        """The name and descriptions of the data, or of each of a Dataset's variables by suffix."""
+        means = {
+            name.removeprefix("mean"): {
+                "name": getattr(own, "name", None),
+                **descriptions(_attrs(own)),
+            }
+            for name, own in self.arrays.items()
+            if name.startswith("mean")
+        }
+        whole = {"name": self.facts.get("name"), **descriptions(self.facts.get("attrs") or {})}
+        return means or {"": whole}
+
+    def _extent(self) -> str:
+        """The shape of the data, as far as the contents show it."""
+        arrays, facts = self.arrays, self.facts
+        if "U" in arrays and "V" in arrays:
+            rows, cols = (_listed(_modes(arrays[side])[:-1]) for side in "UV")
+            return f"a tensor with rows {rows} and columns {cols}"
+        if "core" in arrays:
+            modes = [
+                _modes(arrays[f"factor_{axis}"])[0] if f"factor_{axis}" in arrays else own
+                for axis, own in enumerate(_modes(arrays["core"]))
+            ]
+            return f"a tensor of shape {_listed(modes)}"
+        if "operator" in facts:
+            return f"an operator of shape {_listed(map(str, facts['operator']['shape']))}"
+        shapes = [_listed(_modes(arrays[name])) for name in arrays if name.startswith("mean")]
+        count = facts.get("sample_count") or len(arrays.get("labels", ())) or ""
+        return f"{count} samples of shape {' and '.join(shapes)}".strip() if shapes else ""
 
     @staticmethod
     def _subject(data: dict[str, Any]) -> str:
@@ -162,10 +197,22 @@ def _attrs(array: Any) -> Mapping[Any, Any]:
     return getattr(array, "attrs", {})
 
 
+def _modes(array: Any) -> list[str]:
+    if is_dataarray(array):
+        return [f"{dim}: {size}" for dim, size in zip(array.dims, array.shape, strict=True)]
+    return [str(size) for size in array.shape]
+
+
+def _listed(modes: Iterable[str]) -> str:
+    return f"({', '.join(modes)})"
+
+
 def _raised(units: str | None, power: int | None) -> str | None:
     """`units` to a power, as UDUNITS spells it."""
     if power == 0:
         return "1"
     if power is None or not units or " since " in units:
         return None
-    return units if power == 1 or units == "1" else f"({units})^{power}"
+    if power == 1 or units == "1":
+        return units
+    return f"{units}^{power}" if units.isalpha() else f"({units})^{power}"

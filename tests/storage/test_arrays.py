@@ -63,6 +63,13 @@ def test_blocks_cover_an_array_once(chunks, data):
     assert (seen == 1).all()
 
 
+@pytest.mark.parametrize("last", ["b", np.nan])
+def test_numpys_text_of_any_length(path, last):
+    names = np.array(["a", last], np.dtypes.StringDType(na_object=np.nan))
+    back = round_trip(path, a=names)["a"]
+    assert (back.dtype, str(back)) == (names.dtype, str(names))
+
+
 def test_dims_of_no_length(path, netcdf4):
     empty = labelled_field("strings", complex).isel(t=slice(0))
     dates = labelled_field("zoned dates").isel(t=slice(0))
