@@ -8,6 +8,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -16,14 +17,12 @@ from einop._applications import pca_file
 from einop._applications import samples as _samples
 from einop._applications.estimator import Transformer
 from einop._applications.land import spread
-from einop._applications.scores import projected
-from einop._applications.standardisation import Standardised, standardised
+from einop._applications.scores import by_sample, named_like, projected
+from einop._applications.standardisation import Standardised, left_out, standardised
 from einop._applications.variables import WHOLE, Variables, gathered, parts
 from einop._applications.weights import flat_weights
 from einop._intake.parts import Parts
-from einop._intake.tensors import as_record
 from einop._krylov.basis import orthonormal
-from einop._labels.matching import as_index
 from einop._labels.modes import Modes, transposed
 from einop._operators.stacks import hstack
 from einop._plots import figures
@@ -31,10 +30,9 @@ from einop._solve.result import SVDResult, component_mode
 from einop._solve.svd import svd
 from einop._storage import netcdf
 from einop._support import memory
-from einop._support.arrays import Array, Tensor, epsilon, floating, is_integer, whole_number
+from einop._support.arrays import Array, Tensor, epsilon, is_integer, whole_number
 from einop._support.public import public
 
-_MOST_NAMED_SAMPLES = 10
 # A singular value within so many epsilons of the largest is rounding error.
 _NULL_EPSILONS = 16
 
@@ -116,8 +114,10 @@ class PCA(Transformer):
         result, present, samples = self._fit(X)
         components = self._features.flattened(self.components_)
         # Each component is a row of Vh, but for its sign.
-        signs = np.vecdot(np.where(np.isnan(components), 0, components), np.asarray(result.Vh))
-        scores = spread(result.U * (signs * result.s / self._score_units), present)
+        signs = np.vecdot(np.where(np.isnan(components), 0, components), result.Vh)
+        scores = result.U
+        scores *= signs * result.s / self._score_units
+        scores = spread(scores, present)
         if scores.nbytes <= memory.budget():
             scores = np.asarray(scores)
         return self._as_output(scores, samples, self._component)
@@ -134,15 +134,16 @@ class PCA(Transformer):
         count, kept = int(data.present.sum()), ~np.isnan(data.mean)
         size = _size_argument(self.n_components, count, int(kept.sum()))
         if count < samples.size:
-            warnings.warn(_left_out(samples, data.present), stacklevel=3)
+            warnings.warn(left_out(samples, data.present), stacklevel=3)
         result = svd(_side_by_side(data), **size)
+        result = replace(result, V=np.asarray(result.V))  # computed once, if it is lazy
 
         values, k = result.s, len(result.s)
         is_named = fields[0].features.dims is not None
         variables = Modes((1,) * len(named), tuple(named))  # whose names are taken too
         others = samples, variables, *features.modes.values()
         component = component_mode(k, *others) if is_named else Modes((k,))
-        vectors, means = _components(np.asarray(result.Vh), kept), features.unflattened(data.mean)
+        vectors, means = _components(result.Vh, kept), features.unflattened(data.mean)
         for name, field in named.items():
             if field.record is not None and is_named:
                 means[name].name = field.record.name
@@ -157,7 +158,7 @@ class PCA(Transformer):
         axes = {name: field.axes for name, field in named.items()}
         self._sample_axes: Any = axes.get(WHOLE, axes)
         self._factor, self._sample_count, self._sample_names = data.factor, count, samples.dims
-        self._table_labels = _kept_labels(fields[0].features)
+        self._table_labels = features.table_labels
         self._units = [field.record and field.record.unit for field in fields]
         return result, data.present, samples
 
@@ -173,11 +174,7 @@ class PCA(Transformer):
 
     @property
     def _features(self) -> Variables:
-        if (kept := self._table_labels) is None:
-            return Variables.of(self.mean_)
-        each = kept if isinstance(kept, tuple) else (kept,)
-        labels = tuple(own and as_index(own) for own in each)
-        return Variables({WHOLE: Modes(self.mean_.shape, labels=labels)})
+        return Variables.of(self.mean_, self._table_labels)
 
     @property
     def _component(self) -> Modes:
@@ -232,18 +229,19 @@ class PCA(Transformer):
                 )
         mean, components = features.flattened(self.mean_)[0], features.flattened(self.components_)
         scores = projected(fields, features, mean, self._factor, components)
-        scores = scores / self._score_units if self.whiten else scores
+        if self.whiten:
+            scores /= self._score_units
         return self._as_output(scores, fields[0].samples, self._component)
 
     def inverse_transform(self, scores: Tensor) -> Tensor:
         """Data in its original units, from scores of shape ``(*samples, k)``."""
         self._require_fitted()
         features = self._features
-        values, samples = self._scores_by_sample(scores)
+        values, samples = by_sample(scores, self._component, self._output_names())
         nbytes = samples.size * features.size * values.itemsize
         memory.require(nbytes, "this reconstruction", "take fewer samples")
         if features.are_named and samples.dims is None:
-            samples = _named(samples, self._sample_names)
+            samples = named_like(samples, self._sample_names)
 
         # A weight of zero has erased its cell, which comes back as its mean.
         undone = np.divide(1, self._factor, out=np.zeros(features.size), where=self._factor != 0)
@@ -259,22 +257,6 @@ class PCA(Transformer):
                 others = [axis for axis in range(tensor.ndim) if axis not in axes]
                 tensors[name] = transposed(tensor, np.argsort([*axes, *others]))
         return gathered(tensors)
-
-    def _scores_by_sample(self, scores: Tensor) -> tuple[Array, Modes]:
-        """A matrix with the components in their order, and the modes of its rows."""
-        record, component = as_record(scores).with_nan(), self._component
-        axes, wanted = list(range(len(record.shape))), None
-        if record.dims and component.dims and component.dims[0] in record.dims:
-            axes.append(axes.pop(record.dims.index(component.dims[0])))
-            wanted = component
-        elif record.shape[-1:] != component.shape:
-            raise ValueError(f"scores of shape {record.shape} must end in k={component.size}")
-        elif record.labels and set(record.labels[-1]) == set(self._output_names()):
-            wanted = Modes(component.shape, labels=(as_index(self._output_names()),))
-        order = None if wanted is None else wanted.order_in(record.modes(axes[-1:]))
-        values = floating(record.loaded("scores"), "scores").transpose(axes)
-        values = values.reshape(-1, component.size)
-        return values if order is None else values[:, order], record.modes(axes[:-1])
 
     def plot(self, kind: Literal["components", "variance"] = "components") -> Any:
         """A Matplotlib figure of the first components, or of the variance that each explains."""
@@ -343,31 +325,6 @@ def _size_argument(n_components: Any, samples: int, features: int) -> dict[str, 
 def _side_by_side(data: Standardised) -> Any:
     blocks = [Parts(own, Modes(own.shape[:1]), Modes(own.shape[1:])) for own in data.matrices]
     return blocks[0] if len(blocks) == 1 else hstack(blocks)
-
-
-def _left_out(samples: Modes, present: Array) -> str:
-    empty = np.flatnonzero(~present)
-    names = "; ".join(samples.position(index) for index in empty[:_MOST_NAMED_SAMPLES])
-    rest = len(empty) - _MOST_NAMED_SAMPLES
-    return (
-        f"{len(empty):,} of {samples.size:,} samples {'is' if len(empty) == 1 else 'are'} missing "
-        f"altogether and left out, with NaN scores: {names}{f' and {rest:,} more' * (rest > 0)}"
-    )
-
-
-def _kept_labels(features: Modes) -> Any:
-    """A table's columns as a list; for features with several modes, a tuple of such lists."""
-    lists = tuple(None if own is None else own.tolist() for own in features.labels)
-    return (lists[0] if len(lists) == 1 else lists) if any(lists) else None
-
-
-def _named(samples: Modes, names: Any) -> Modes:
-    """Plain scores' modes under the fit's names, since a Dataset needs some."""
-    if len(names) != len(samples.shape):
-        names = tuple(f"sample_{axis}" for axis in range(len(samples.shape)))
-    if len(samples.labels) == 1 and samples.labels[0] is not None:
-        return Modes.parse({names[0]: samples.labels[0]}, "scores")
-    return Modes(samples.shape, names)
 
 
 def _components(vectors: Array, kept: Array) -> Array:

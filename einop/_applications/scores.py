@@ -1,5 +1,7 @@
-"""The scores of new samples: `((X - mean) * factor) @ componentsᴴ`."""
+"""The scores of a PCA, `((X - mean) * factor) @ componentsᴴ`: finding them, and taking them in."""
 
+import functools
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,8 +12,11 @@ from einop._applications.samples import Field
 from einop._applications.standardisation import present_samples, refuse_gaps, subtractable
 from einop._applications.variables import WHOLE, Variables
 from einop._backends.submatrix import submatrix
+from einop._intake.tensors import as_record
+from einop._labels.matching import as_index
+from einop._labels.modes import Modes
 from einop._support import memory
-from einop._support.arrays import Array
+from einop._support.arrays import Array, Tensor, floating
 
 
 def projected(
@@ -34,9 +39,11 @@ def projected(
         shares = (run(own, identity) for run, (_, own) in zip(lazy, terms, strict=True) if run)
         return sum((np.moveaxis(share, 0, -1) for share in shares), offset[:, 0])
     with np.errstate(all="ignore"):
-        scores = sum((centred.forward(own) for centred, own in terms), offset).T
+        shares = (centred.forward(own) for centred, own in terms)
+        scores = functools.reduce(operator.iadd, [*shares, offset]).T
     if not np.isfinite(scores).all():
-        _require_empty(fields, features, ~np.isfinite(scores).all(axis=1), factor != 0)
+        lost = np.count_nonzero(~np.isfinite(scores).all(axis=1))
+        _require_empty(fields, features, int(lost), factor != 0)
     return scores
 
 
@@ -55,12 +62,12 @@ def _order(fields: Sequence[Field], features: Variables) -> Array | None:
     return order
 
 
-def _require_empty(fields: Sequence[Field], features: Variables, lost: Array, used: Array) -> None:
-    """Refuse the `lost` samples, unless each lacks every feature that the fit used."""
+def _require_empty(fields: Sequence[Field], features: Variables, lost: int, used: Array) -> None:
+    """Refuse the samples whose scores are `lost`, unless each lacks every feature of the fit."""
     matrices = [field.backend for field in fields]
     moments = [_features.moments(matrix) for matrix in matrices]
     missing = np.concatenate([own.missing for own in moments])
-    if (missing[used] == lost.sum()).all():
+    if (missing[used] == lost).all():
         return
     present = present_samples(moments)
     gaps = np.where(used, missing - (~present).sum(), 0)
@@ -68,3 +75,29 @@ def _require_empty(fields: Sequence[Field], features: Variables, lost: Array, us
     given = Variables(dict(zip(features.modes, (field.features for field in fields), strict=True)))
     refuse_gaps(gaps, matrices, present, fields[0].samples, given, "The fit used it, so fill it in")
     raise ValueError("the data has infinite entries; replace them")
+
+
+def by_sample(scores: Tensor, component: Modes, names: list[str]) -> tuple[Array, Modes]:
+    """Scores as a matrix, and the modes of its rows. A table's columns may be `names`."""
+    record = as_record(scores).with_nan()
+    axes, wanted = list(range(len(record.shape))), None
+    if record.dims and component.dims and component.dims[0] in record.dims:
+        axes.append(axes.pop(record.dims.index(component.dims[0])))
+        wanted = component
+    elif record.shape[-1:] != component.shape:
+        raise ValueError(f"scores of shape {record.shape} must end in k={component.size}")
+    elif record.labels and set(record.labels[-1]) == set(names):
+        wanted = Modes(component.shape, labels=(as_index(names),))
+    order = None if wanted is None else wanted.order_in(record.modes(axes[-1:]))
+    values = floating(record.loaded("scores"), "scores").transpose(axes)
+    values = values.reshape(-1, component.size)
+    return values if order is None else values[:, order], record.modes(axes[:-1])
+
+
+def named_like(samples: Modes, names: Any) -> Modes:
+    """Plain scores' modes under the fit's names, since a Dataset needs some."""
+    if len(names) != len(samples.shape):
+        names = tuple(f"sample_{axis}" for axis in range(len(samples.shape)))
+    if len(samples.labels) == 1 and samples.labels[0] is not None:
+        return Modes.parse({names[0]: samples.labels[0]}, "scores")
+    return Modes(samples.shape, names)

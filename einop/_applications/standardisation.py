@@ -21,6 +21,7 @@ from einop._support.arrays import Array, epsilon, row_norms
 
 # A standard deviation of so many epsilons of the mean is what a sum of a few hundred terms leaves.
 _ROUNDING_EPSILONS = 4
+_MOST_NAMED_SAMPLES = 10
 
 _FIT_ADVICE = (
     "Only cells missing in every sample, and samples missing altogether, are left out: fill the "
@@ -112,6 +113,17 @@ def present_samples(moments: Sequence[_features.Moments]) -> Array:
     for flags, own in zip(present, moments, strict=True):
         flags[own.empty_samples] = False
     return np.asarray(present.any(axis=0))
+
+
+def left_out(samples: Modes, present: Array) -> str:
+    """The warning that names the samples which are not `present`."""
+    empty = np.flatnonzero(~present)
+    names = "; ".join(samples.position(index) for index in empty[:_MOST_NAMED_SAMPLES])
+    rest = len(empty) - _MOST_NAMED_SAMPLES
+    return (
+        f"{len(empty):,} of {samples.size:,} samples {'is' if len(empty) == 1 else 'are'} missing "
+        f"altogether and left out, with NaN scores: {names}{f' and {rest:,} more' * (rest > 0)}"
+    )
 
 
 def refuse_gaps(

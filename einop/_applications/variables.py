@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from einop._intake.containers.labelled import is_dataset
+from einop._labels.matching import as_index
 from einop._labels.modes import Modes
 from einop._support.arrays import Array, Tensor
 
@@ -22,9 +23,20 @@ class Variables:
     modes: Mapping[Hashable, Modes]
 
     @classmethod
-    def of(cls, sample: Tensor) -> "Variables":
-        """From one sample: an ndarray, a DataArray or a Dataset."""
+    def of(cls, sample: Tensor, table_labels: Any = None) -> "Variables":
+        """From one sample: a DataArray, a Dataset, or an ndarray and the labels that it had."""
+        if table_labels is not None:
+            each = table_labels if isinstance(table_labels, tuple) else (table_labels,)
+            labels = tuple(own and as_index(own) for own in each)
+            return cls({WHOLE: Modes(sample.shape, labels=labels)})
         return cls({name: Modes.of(own, range(own.ndim)) for name, own in parts(sample).items()})
+
+    @property
+    def table_labels(self) -> Any:
+        """A table's columns as a list; for several feature modes, a tuple of lists; or None."""
+        labels = next(iter(self.modes.values())).labels
+        lists = tuple(None if own is None else own.tolist() for own in labels)
+        return (lists[0] if len(lists) == 1 else lists) if any(lists) else None
 
     @property
     def are_named(self) -> bool:

@@ -56,7 +56,7 @@ class AlignedResults:
 class AlignedSlabs:
     """A reader of slabs cut along `axis`. What `modes` leave open, the first slab settles.
 
-    A sparse slab stays sparse, and masked cells become NaN.
+    A sparse slab stays sparse, and a masked one keeps its mask.
     """
 
     read: Callable[[], Iterable[Tensor]]
@@ -67,7 +67,7 @@ class AlignedSlabs:
         ndim, seen = len(self.modes.shape), 0
         template, units = None, set()
         for slab in self.read():
-            record = as_record(slab).with_nan()
+            record = as_record(slab)
             units |= {record.unit} - {None}
             if len(units) > 1:
                 raise ValueError(f"the slabs have the units {units}; convert them to one")

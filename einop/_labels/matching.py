@@ -144,6 +144,8 @@ def _by_coordinates(
     """The moves that bring the shared coordinates into line, once the dims' own labels are."""
     assert wanted.dims is not None
     theirs, pairs = given.coords.variables, {}
+    if all(name in wanted.dims or not theirs[name].ndim for name in theirs):
+        return []
     for name, own in wanted.coords.variables.items():
         if name in theirs and own.ndim and set(own.dims) == set(theirs[name].dims):
             other = theirs[name].isel(positions, missing_dims="ignore")

@@ -296,10 +296,16 @@ def _coordinate(name: Hashable, labels: Any, argument: str) -> Any:
 def _merge(parts: Sequence[Any]) -> Any:
     """All the coordinates of `parts`; where two have the same name, the first stands."""
     present = [part for part in parts if part]
-    if not present:
-        return {}
-    merged = present[0]
-    for part in present[1:]:
-        fresh = part.to_dataset().drop_vars([name for name in part if name in merged])
-        merged = merged.assign(fresh.coords)
-    return merged
+    if len(present) < 2:
+        return present[0] if present else {}
+    import xarray as xr
+
+    # Put together directly, since `assign` spends a millisecond on aligning them.
+    variables: dict[Hashable, Any] = {}
+    indexes: dict[Hashable, Any] = {}
+    for part in present:
+        for index, members in part.xindexes.group_by_index():
+            if variables.keys().isdisjoint(members):
+                indexes |= dict.fromkeys(members, index)
+        variables |= {name: own for name, own in part.variables.items() if name not in variables}
+    return xr.Coordinates(variables, indexes)
