@@ -146,8 +146,8 @@ class Compressed:
 
     def _frame_of(self, original: Tensor, index: int) -> Tensor:
         tensor = as_tensor(original)
-        frame = as_record(tensor[(slice(None),) * self._time_axis + (index,)]).with_nan()
-        return as_tensor(replace(frame, entries=frame.loaded()))
+        frame = as_record(tensor[(slice(None),) * self._time_axis + (index,)])
+        return as_tensor(replace(frame, entries=frame.filled()))
 
     def _truncated(self, k: int) -> Self:
         return replace(self, U=self.U[..., :k], s=self.s[:k], V=self.V[..., :k])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from einop._applications.variables import WHOLE, Variables
@@ -178,9 +178,8 @@ def _split(data: Record | Parts, axes: Axes) -> Field:
     samples, features = data.modes(axes), data.modes(others)
     if axes and others:
         return Field(backend_of(data, axes, others), samples, features, axes, data)
-    matrix = data.loaded().transpose(axes + others).reshape(samples.size, features.size)
-    flat = replace(as_record(matrix).with_nan(), dtype=data.dtype)
-    return Field(backend_of(flat, (0,), (1,)), samples, features, axes, data)
+    matrix = data.filled().transpose(axes + others).reshape(samples.size, features.size)
+    return Field(backend_of(as_record(matrix), (0,), (1,)), samples, features, axes, data)
 
 
 def _split_operator(parts: Parts, axes: Axes) -> Field:

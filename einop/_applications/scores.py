@@ -1,7 +1,5 @@
 """The scores of a PCA, `((X - mean) * factor) @ componentsᴴ`: finding them, and taking them in."""
 
-import functools
-import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -27,20 +25,21 @@ def projected(
     if order is not None:
         mean, factor, components = mean[order], factor[order], components[:, order]
     block, k = np.where(np.isnan(components), 0, components.conj()), len(components)
-    terms, offset = [], np.zeros((k, 1), block.dtype)
+    terms, offset = [], np.zeros(k, block.dtype)
     for field, (_, _, own) in zip(fields, features, strict=True):
         held = subtractable(mean[own], field.backend)
         terms.append((_features.centred(field.backend, held, factor[own]), block[:, own]))
         if held.dtype != mean.dtype:  # real data under a complex fit
-            offset[:, 0] -= block[:, own] @ np.nan_to_num((mean[own] - held) * factor[own])
+            offset -= block[:, own] @ np.nan_to_num((mean[own] - held) * factor[own])
     lazy = [centred.lazy_forward for centred, _ in terms]
     if all(lazy) and k * fields[0].samples.size * block.itemsize > memory.budget():
         identity = np.eye(k, dtype=block.dtype)
         shares = (run(own, identity) for run, (_, own) in zip(lazy, terms, strict=True) if run)
-        return sum((np.moveaxis(share, 0, -1) for share in shares), offset[:, 0])
+        return sum((np.moveaxis(share, 0, -1) for share in shares), offset)
     with np.errstate(all="ignore"):
-        shares = (centred.forward(own) for centred, own in terms)
-        scores = functools.reduce(operator.iadd, [*shares, offset]).T
+        first, *others = (centred.forward(own) for centred, own in terms)
+        scores = sum(others, first).T
+        scores += offset
     if not np.isfinite(scores).all():
         lost = np.count_nonzero(~np.isfinite(scores).all(axis=1))
         _require_empty(fields, features, int(lost), factor != 0)
@@ -79,7 +78,7 @@ def _require_empty(fields: Sequence[Field], features: Variables, lost: int, used
 
 def by_sample(scores: Tensor, component: Modes, names: list[str]) -> tuple[Array, Modes]:
     """Scores as a matrix, and the modes of its rows. A table's columns may be `names`."""
-    record = as_record(scores).with_nan()
+    record = as_record(scores)
     axes, wanted = list(range(len(record.shape))), None
     if record.dims and component.dims and component.dims[0] in record.dims:
         axes.append(axes.pop(record.dims.index(component.dims[0])))
@@ -89,7 +88,7 @@ def by_sample(scores: Tensor, component: Modes, names: list[str]) -> tuple[Array
     elif record.labels and set(record.labels[-1]) == set(names):
         wanted = Modes(component.shape, labels=(as_index(names),))
     order = None if wanted is None else wanted.order_in(record.modes(axes[-1:]))
-    values = floating(record.loaded("scores"), "scores").transpose(axes)
+    values = floating(record.filled("scores")).transpose(axes)
     values = values.reshape(-1, component.size)
     return values if order is None else values[:, order], record.modes(axes[:-1])
 

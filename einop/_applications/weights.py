@@ -53,8 +53,8 @@ def _by_variable(weights: Any, features: Variables) -> Mapping[Hashable, Any]:
 
 
 def _on_modes(weights: Any, features: Modes) -> Array:
-    record = as_record(weights).with_nan()
-    values = floating(record.loaded("weights"), "weights")
+    record = as_record(weights)
+    values = floating(record.filled("weights"))
     if values.dtype.kind == "c":
         raise TypeError("weights must be real")
     return broadcast(values, record.modes(), features, "weights").astype(np.float64)
@@ -65,8 +65,8 @@ def stored_weights(weights: Any) -> tuple[Any, dict[str, Any]]:
 
     Weights made from a latitude inherit its name and units, which are not theirs in a file.
     """
-    record = as_record(_as_series(weights)).with_nan()
-    array = record.modes().label(np.asarray(record.loaded("weights")))
+    record = as_record(_as_series(weights))
+    array = record.modes().label(record.filled("weights"))
     if record.dims is None:
         labels = [own if own is None else (list(own.names), own.tolist()) for own in record.labels]
         return array, {"labels": labels}

@@ -48,12 +48,13 @@ class Record:
         return Modes(shape, names, coords_on(self.coords, names))
 
     def with_nan(self) -> "Record":
-        """The same, with NaN in place of a mask. `dtype` stays that of the values."""
-        if not self.masked:
+        """The same, with NaN in place of a mask in memory. `dtype` stays that of the values.
+
+        A store keeps its masks, which its backend takes for NaN where missing cells are allowed.
+        """
+        if not (self.masked and isinstance(self.entries, np.ndarray)):
             return self
-        in_memory = isinstance(self.entries, np.ndarray)
-        entries = _nan_filled(self.entries) if in_memory else _NaNFilledStore(self.entries)
-        return replace(self, entries=entries, masked=False)
+        return replace(self, entries=_nan_filled(self.entries), masked=False)
 
     def loaded(self, what: str = "the tensor") -> Array:
         """The entries as an ndarray in memory, which is a masked one where cells are masked."""
@@ -74,6 +75,11 @@ class Record:
         """The entries as a plain ndarray. Masked cells are refused."""
         return unmasked(self.loaded(what), what)
 
+    def filled(self, what: str = "the tensor") -> Array:
+        """The entries as a plain ndarray, with NaN in the masked cells."""
+        entries = self.loaded(what)
+        return _nan_filled(entries) if np.ma.is_masked(entries) else np.asarray(entries)
+
 
 # What a container calls on the things inside it.
 AsRecord = Callable[[Any], Record]
@@ -81,12 +87,3 @@ AsRecord = Callable[[Any], Record]
 
 def _nan_filled(entries: Any) -> Array:
     return np.ma.filled(entries.astype(working_dtype(entries.dtype), copy=False), np.nan)
-
-
-class _NaNFilledStore:
-    def __init__(self, store: Any) -> None:
-        self.store, self.shape, self.dtype = store, store.shape, working_dtype(store.dtype)
-        self.chunks = getattr(store, "chunks", None)
-
-    def __getitem__(self, key: Any) -> Array:
-        return _nan_filled(self.store[key])

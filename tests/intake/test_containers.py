@@ -218,6 +218,13 @@ def test_missing_cells_whatever_marks_them(container):
         einop.svd(held, 2)
 
 
+def test_weights_may_be_masked_on_land():
+    samples = gaussian((4, *MATRIX.shape)) + LAND
+    found = einop.PCA(2, weights=netcdf_variable(MASKED)).fit(samples)
+    expected = einop.PCA(2).fit(samples * LAND)
+    assert_allclose(found.singular_values_, expected.singular_values_)
+
+
 def test_the_true_dtype_is_that_of_the_values():
     fractions = MATRIX / 4
     packed = made(lambda m: netcdf_variable(m, "i2", scale_factor=0.25), fractions)

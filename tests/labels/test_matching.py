@@ -139,7 +139,7 @@ def test_repeated_labels_match_only_in_place(holder):
 
 @pytest.mark.parametrize("kind", ["NDPointIndex", "RangeIndex"])
 def test_indexes_that_are_not_pandas(kind, tmp_path):
-    index, field = getattr(xr.indexes, kind, None), curvilinear().fillna(0)
+    index, field = getattr(importorskip("xarray.indexes"), kind, None), curvilinear()
     if index is None:
         pytest.skip(f"this xarray has no {kind}")
     plain = field = field.assign_coords(lat=field.lat.fillna(0))
