@@ -29,6 +29,8 @@ class Hierarchy:
     arrays: Callable[[], dict[str, Any]]
     """Every array at any depth, with its `shape`, `dtype` and `attrs`."""
     is_netcdf: bool = False
+    shortcut: Callable[[str, Any], Any] = lambda name, variable: variable
+    """What reads the stored numbers of a variable fastest."""
 
     def read(self, variable: str | None, also: Sequence[str]) -> Any:
         """`variable`, or the only likely one. Those in `also` become coordinates, if they exist."""
@@ -79,7 +81,10 @@ class Hierarchy:
             dims.append(unused_name(f"{dim}_col", {*raw.variables, *dims}) if dim in dims else dim)
             if dims[-1] != dim and dim in coords:
                 coords[dims[-1]] = xr.Variable(dims[-1], coords[dim].values, coords[dim].attrs)
-        field = self._decoded(name, stored, dims, coords)
+        stored = stored.to_base_variable().copy(deep=False)
+        stored.dims = tuple(dims)
+        numbers = self.shortcut(f"{group}/{name}", stored)
+        field = self._decoded(name, stored, numbers, coords)
         field.set_close(raw.close)
         return field
 
@@ -89,20 +94,18 @@ class Hierarchy:
         above = [self._opened("/".join(parts[:depth])) for depth in reversed(range(len(parts)))]
         return [raw, *(dataset for dataset in above if dataset is not None)]
 
-    def _decoded(self, name: str, stored: Any, dims: Sequence[Any], coords: Any = None) -> Any:
-        stored = stored.to_base_variable().copy(deep=False)
-        stored.dims = tuple(dims)
+    def _decoded(self, name: str, stored: Any, numbers: Any, coords: Any = None) -> Any:
         hidden = STORAGE_ATTRIBUTES | {"coordinates", "dtype"}
         attrs = {key: value for key, value in stored.attrs.items() if key not in hidden}
-        array = LazyArray.of(stored, self.path, self.form)
+        array = LazyArray.of(numbers, self.path, self.form)
         if stored.dtype.kind in "iuf":
             array = Decoder(array, stored.attrs, name, self.is_netcdf).array()
-        return array.labelled(dims, coords, name, attrs)
+        return array.labelled(stored.dims, coords, name, attrs)
 
     def _coordinate(self, name: str, stored: Any) -> Any:
         """Each is decoded alone, so that one with odd attributes spoils no other."""
         if stored.ndim > 1 and stored.dtype.kind in "iuf":
-            return self._decoded(name, stored, stored.dims).variable
+            return self._decoded(name, stored, stored).variable
         attrs = {
             key: value
             for key, value in stored.attrs.items()

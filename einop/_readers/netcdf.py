@@ -12,7 +12,7 @@ import xarray as xr
 
 from einop._readers.common import Unreadable, reading, unpacker
 from einop._readers.datasets import Hierarchy
-from einop._readers.lazy import LazyArray, chunks_of, whole_dtype_of
+from einop._readers.lazy import Box, LazyArray, chunks_of, whole_dtype_of
 from einop._storage.netcdf import need_backend
 from einop._support.arrays import is_dataarray
 from einop._support.extras import need
@@ -120,4 +120,22 @@ def _hdf5(path: Path, plain: Path) -> Hierarchy:
         h5py.File(plain, "r").visititems(found.__setitem__)
         return {name: own for name, own in found.items() if isinstance(own, h5py.Dataset)}
 
-    return Hierarchy(path, "NetCDF" if is_netcdf else "HDF5", open_group, arrays, is_netcdf)
+    def shortcut(name: str, variable: Any) -> Any:
+        """A long series reopens its files for each slab, which h5py alone does far faster."""
+
+        def fetch(box: Box) -> Any:
+            with h5py.File(plain, "r") as file:
+                return file[name][box]
+
+        with h5py.File(plain, "r") as file:
+            own = file.get(name)
+            # NetCDF pads a variable that is shorter than its dim, and may store it under an alias.
+            if (getattr(own, "shape", None), getattr(own, "dtype", "")) != (
+                variable.shape,
+                variable.dtype,
+            ):
+                return variable
+            return LazyArray(own.shape, own.dtype, fetch, own.chunks)
+
+    form = "NetCDF" if is_netcdf else "HDF5"
+    return Hierarchy(path, form, open_group, arrays, is_netcdf, shortcut)

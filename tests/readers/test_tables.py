@@ -65,6 +65,7 @@ def test_the_same_table(read, content):
         (TEXT + "Total,-0.25,1210.25\n", "line 5.*Total"),
         (TEXT + "\nSource: the lab\n", "line 6.*note"),
         (TEXT.replace("hue\n", "hue\n,mg,nm\n"), "line 2.*units"),
+        (TEXT.replace("hue\n", "hue\n-,-,-\n"), "line 2.*units"),
         (TEXT.replace("\n", ",red\n"), "text.*'red'"),
     ],
 )
@@ -87,6 +88,7 @@ def test_what_is_left_out_or_assumed_is_said(read, content, said):
         (GERMAN.replace("0,5", "0.5"), "line 4.*decimal mark"),
         ("a,b\n1,5,2,5\n3,5,4,5\n", "2 names.*4 cells"),
         ("a,b\n1,5,2\n3,5,4\n", "2 names.*3 cells"),
+        ("<0.1,2,3\n4,6,5\n7,9,8\n", "'<0.1' among the numbers of line 1"),
         ("a,b\n5%,2\n7%,4\n", "line 2: '5%'"),
         ("a;b\n1,234;2\n5;6\n", "line 2: '1,234'.*--decimal"),
         ("a;b\n1.234;2\n5;6\n", "line 2: '1.234'.*--decimal"),

@@ -116,7 +116,8 @@ def _parted(
     if above and has_header is not False:
         at = _header_among(rows, above, entries)
         body = rows[at + 1 :]
-        if body and has_words(body[0]) and not any(map(numerals.has_value, entries(body[0]))):
+        _refuse_dirty_sample(path, rows[at], entries(rows[at]), has_header)
+        if body and _are_units(body[0], entries(body[0])):
             _skip(path, body.pop(0), "units below the header")
         return rows[at], body
 
@@ -126,6 +127,23 @@ def _parted(
             return rows[start - 1], rows[start:]  # too short for the data, as `_names` will say
         has_header = _numbers_are_names(path, rows[start:], numeric)
     return (rows[start], rows[start + 1 :]) if has_header else (None, rows[start:])
+
+
+def _refuse_dirty_sample(path: Path, row: Row, cells: list[str], has_header: bool | None) -> None:
+    """A first row such as ``<0.1, 2.5, 3`` is more likely a sample than a header."""
+    words = [cell for cell in cells if numerals.is_word(cell)]
+    is_dirty = all(re.search(r"^#\w+.*[!?]$|\d[.,]\d|^[<>]", word) for word in words)
+    if has_header is None and is_dirty and any(map(numerals.is_numeral, cells)):
+        raise ValueError(
+            f"{path} has {words[0]!r} among the numbers of {_quoted(row)}; "
+            "mend it, or give --header if that line names the columns"
+        )
+
+
+def _are_units(row: Row, cells: list[str]) -> bool:
+    if any(map(numerals.has_value, cells)):
+        return False
+    return any(map(numerals.is_word, cells)) or set(row.cells) <= {"", "-"}
 
 
 def _header_among(
