@@ -4,10 +4,10 @@ import argparse
 from importlib import metadata
 from typing import Any, NoReturn
 
-from einop._cli import compress, decompress, faces, pca, svd, transform
+from einop._cli import compress, decompress, faces, pca, svd, transform, tucker
 from einop._cli.messages import printable
 
-_COMMANDS = svd, pca, transform, compress, decompress, faces
+_COMMANDS = svd, pca, transform, compress, tucker, decompress, faces
 
 
 class _Parser(argparse.ArgumentParser):

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from einop._applications.compressed import Compressed
 from einop._applications.loading import load
-from einop._cli import compress, decoded, options, outputs
+from einop._applications.tucker_tensor import Tucker
+from einop._cli import compress, decoded, options, outputs, tucker
 from einop._cli.reports import Report
 
 SUMMARY = "Decode a compressed file to a video, a picture or an array."
@@ -23,15 +24,15 @@ def run(args: Namespace) -> Report:
     write = decoded.writer(args.output)
     outputs.check(args, [], [args.input])
     small = load(args.input)
-    if not isinstance(small, Compressed):
+    if isinstance(small, Compressed):
+        decoders, rate = (small.reconstruct, small.frame), small.frame_rate
+        facts = compress.described(small)
+    elif isinstance(small, Tucker):
+        decoders, rate = (small._decoded, small._frame), small._frame_rate
+        facts = tucker.described(small)
+    else:
         raise ValueError(f"{args.input} is a saved {type(small).__name__}, not a compressed tensor")
-    frames = decoded.Frames(
-        small.reconstruct,
-        small.frame,
-        small.shape[small._time_axis],
-        small.frame_rate,
-        args.input.name,
-    )
+    frames = decoded.Frames(*decoders, small.shape[small._time_axis], rate, args.input.name)
     with outputs.writing(args, args.output):
         write(args.output, frames, args.frame)
-    return Report({**compress.described(small), "output": str(args.output)})
+    return Report({**facts, "output": str(args.output)})
