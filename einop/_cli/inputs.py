@@ -22,20 +22,16 @@ def read(args: Namespace) -> Any:
     return selected(args, opened(args))
 
 
-def opened(
-    args: Namespace,
-    also: Sequence[str] = (),
-    along: Hashable | None = None,
-    preferred: str | None = None,
-) -> Any:
+def opened(args: Namespace, also: Sequence[str] = (), preferred: Any = None, **joining: Any) -> Any:
     """All of the input, still on disk where its format allows.
 
-    `preferred` is the variable to take if there are several, and the user has named none.
+    `preferred` is the variable to take if there are several, and the user has named none. The
+    other arguments are those of `files.Options`.
     """
     note(args, f"reading {name(args)}")
     dialect = Dialect(args.encoding, args.decimal, args.header, args.labels)
     also = [*also, *(key for key, _ in args.sel)]
-    options = files.Options(args.variable, args.size, also, along, dialect)
+    options = files.Options(args.variable, args.size, also, dialect, **joining)
     try:
         return files.opened(args.input, options)
     except Undecided as error:

@@ -106,7 +106,7 @@ def _samples(args: Namespace) -> tuple[Any, Any, tuple[int, ...]]:
     along = given if not isinstance(given, list) else None
     if isinstance(given, list) and given:
         along = next(filter(axes.is_time_name, given), given[0])
-    data = inputs.opened(args, [args.coslat] if args.coslat else [], along)
+    data = inputs.opened(args, [args.coslat] if args.coslat else [], along=along)
     if isinstance(data, Video):
         if given not in (None, "time"):
             raise ValueError("a video's samples are its frames; leave out --sample-dims")

@@ -67,7 +67,7 @@ def _field(args: Namespace, model: PCA, mean: Any) -> Any:
 
     if mean.dims[:2] == ("height", "width") and args.size is None and _are_pictures(args):
         args = _but(args, size=mean.shape[:2])
-    data = inputs.opened(args, preferred=mean.name)
+    data = inputs.opened(args, preferred=mean.name, features=mean.dims)
     data = data.labelled() if isinstance(data, Video) else data
     if is_dataarray(data):
         units = mean.attrs.get("units"), data.attrs.get("units")

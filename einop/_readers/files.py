@@ -49,13 +49,17 @@ SUFFIXES = frozenset(
 
 @dataclass(frozen=True)
 class Options:
-    """`also` names variables to bring along as coordinates, and `along` the dim of a series."""
+    """`also` names variables to bring along as coordinates.
+
+    A series runs `along` that dim, and never along one of the `features`.
+    """
 
     variable: str | None = None
     size: Size | None = None
     also: Sequence[str] = ()
-    along: Hashable | None = None
     dialect: tables.Dialect = field(default_factory=tables.Dialect)
+    along: Hashable | None = None
+    features: Sequence[Hashable] = ()
 
 
 def read(path: Path, variable: str | None, size: Size | None) -> Any:
@@ -80,7 +84,9 @@ def opened(paths: Sequence[Path], options: Options) -> Any:
         return _single(found[0], options)
     if are_images and not _are_stacks(found, options):
         return images.read_files(found, options.size)
-    return series.joined([_member(path, options) for path in found], options.along)
+    parts = [_member(path, options) for path in found]
+    free = [dim for dim in getattr(parts[0].data, "dims", ()) if dim not in options.features]
+    return series.joined(parts, free[0] if options.features and len(free) == 1 else options.along)
 
 
 def is_image(path: Path) -> bool:

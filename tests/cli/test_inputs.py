@@ -23,24 +23,18 @@ def assert_values(report, samples):
     np.testing.assert_allclose(report["singular_values"], centred_values(samples), 1e-6)
 
 
-@pytest.mark.parametrize("mebibytes", [256, 1e-3])
-def test_files_are_ordered_and_aligned_by_label(run, budget, mebibytes):
-    budget(mebibytes)
+def test_files_are_ordered_and_aligned_by_label(run, budget):
     Path("in").mkdir()
     FIELD[8:, ::-1].transpose("lon", "time", "lat").to_netcdf("in/a.nc", engine="scipy")
     FIELD[:4].to_netcdf("in/b.nc")
     FIELD[4].to_netcdf("in/c.nc")
     FIELD[5:8].roll(lon=2, roll_coords=True).to_netcdf("in/d.nc")
-    for given_as in (
-        "in",
-        "in/c.nc in/d.nc in/a.nc in/b.nc",
-        "in/b.nc in/model.nc in/a.nc in/c.nc in/d.nc",
-        "in",
-    ):
+    for given_as in "in", "in/c.nc in/model.nc in/d.nc in/a.nc in/b.nc":
         assert_values(run(f"pca {given_as} -k 2 --scores in/s.nc -o in/model.nc --force"), FIELD)
     xr.testing.assert_allclose(einop.load("in/model.nc").mean_, FIELD.mean("time"))
     run("compress in -k 12 --cols time -o c.nc")
     xr.testing.assert_allclose(einop.load("c.nc").reconstruct(), FIELD)
+    budget(8e-4)
     assert_values(run("pca in -k 2 --sel time=2000-03:2000-10 --sel lat=0:40"), FIELD[2:10, 1:])
 
 

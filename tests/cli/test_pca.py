@@ -104,6 +104,15 @@ def test_scores_and_transform(run):
         pd.testing.assert_frame_equal(pd.read_csv("s.tsv", sep="\t", index_col=0), scores[3:4])
 
 
+def test_transform_joins_files_along_the_dim_that_is_no_feature(run):
+    runs = FIELD.rename(time="member").assign_coords(member=range(12)).transpose("lat", ...)
+    runs.isel(member=slice(5)).to_netcdf("a.nc")
+    runs.isel(member=slice(5, None)).to_netcdf("b.nc")
+    run("pca a.nc b.nc -k 2 --sample-dims member -o model.nc")
+    run("transform model.nc b.nc a.nc -o s.csv")
+    assert_scores(pd.read_csv("s.csv", index_col="member"), FIELD)
+
+
 def test_transform_refuses_what_does_not_fit(run):
     FIELD.to_netcdf("a.nc")
     run("pca a.nc -k 2 -o model.nc")
@@ -170,7 +179,7 @@ def test_errors_speak_of_the_file_at_hand(run):
     gappy.to_netcdf("a.nc")
     for command in "pca", "svd --cols time", "compress --cols time -o c.nc":
         said = run(f"{command} a.nc -k 1")
-        assert "lat=40.0, lon=20.0" in said
+        assert "time=2000-04-01" in said
         assert "--sel" in said
     said = run("pca a.nc -k 13")
     assert "12 samples" in said

@@ -140,6 +140,12 @@ def test_dates(read, form):
     np.testing.assert_array_equal(table.when, dates)
 
 
+def test_columns_of_the_year_and_the_month_are_one_date(read):
+    table = read("Year,Month,a,b\n1999,12,5,2\n2000,1,3,4\n")
+    np.testing.assert_array_equal(table, [[5, 2], [3, 4]])
+    np.testing.assert_array_equal(table.date, pd.to_datetime(["1999-12-01", "2000-01-01"]))
+
+
 def test_dates_that_could_be_read_in_two_ways_stay_text(read):
     with pytest.warns(UserWarning, match="day or the month"):
         assert read("date,a,b\n01/02/2024,1,2\n01/03/2024,3,4\n").date[0] == "01/02/2024"

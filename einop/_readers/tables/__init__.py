@@ -35,6 +35,8 @@ def read(path: Path, dialect: Dialect) -> Any:
 
     rows, separator = text.rows(path, dialect.encoding)
     table = layout.table(path, rows, dialect.header)
+    if dialect.labels is None:
+        table = _with_one_date(table)
     labelling = _label_columns(path, table, dialect.labels)
     features = [at for at in range(len(table.names)) if at not in labelling]
     if not features:
@@ -50,6 +52,19 @@ def read(path: Path, dialect: Dialect) -> Any:
     if table.header is not None:
         coords[column] = np.array([table.names[at] for at in features])
     return xr.DataArray(values, coords, (dim, column))
+
+
+def _with_one_date(table: layout.Table) -> layout.Table:
+    """First columns of the year and the month, and perhaps the day, become one of dates."""
+    names = [name.lower() for name in table.names[:3]]
+    count = 3 if names == ["year", "month", "day"] else 2
+    parts = table.columns[:count]
+    if names[:2] != ["year", "month"] or not all(cell.isdecimal() for own in parts for cell in own):
+        return table
+    dates = ["-".join(part.zfill(2) for part in row) for row in zip(*parts, strict=True)]
+    return layout.Table(
+        ["date", *table.names[count:]], [dates, *table.columns[count:]], table.lines
+    )
 
 
 def _label_columns(path: Path, table: layout.Table, asked: Sequence[str] | None) -> list[int]:
