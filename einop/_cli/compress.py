@@ -28,8 +28,10 @@ def run(args: Namespace) -> Report:
     data = tensor = inputs.read(args)
     rows, cols = args.rows, args.cols
     if rows is None and cols is None:
-        if inputs.is_image_set(data) and data.dims[0] != "time":
-            tensor, cols = data.transpose(..., data.dims[0]), data.dims[0]
+        if inputs.is_image_set(data) and "file" in data.coords:
+            tensor, cols = data.transpose(..., "image"), "image"
+        elif inputs.is_image_set(data):
+            cols = data.dims[0]
         elif not _is_video(data):
             tensor, rows, cols = inputs.with_split(args, data)
     with solving(args, data):

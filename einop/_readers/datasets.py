@@ -14,7 +14,7 @@ import xarray as xr
 from einop._labels.modes import unused_name
 from einop._readers import axes
 from einop._readers.common import Unreadable, chosen, listed, reading
-from einop._readers.conventions import STORAGE_ATTRIBUTES, Decoder
+from einop._readers.conventions import STORAGE_ATTRIBUTES, Decoder, has_default_fill
 from einop._readers.lazy import LazyArray
 
 
@@ -96,7 +96,11 @@ class Hierarchy:
 
     def _decoded(self, name: str, stored: Any, numbers: Any, coords: Any = None) -> Any:
         hidden = STORAGE_ATTRIBUTES | {"coordinates", "dtype"}
-        attrs = {key: value for key, value in stored.attrs.items() if key not in hidden}
+        attrs = {
+            key: value
+            for key, value in stored.attrs.items()
+            if key not in hidden and _is_plain(value)
+        }
         array = LazyArray.of(numbers, self.path, self.form)
         if stored.dtype.kind in "iuf":
             array = Decoder(array, stored.attrs, name, self.is_netcdf).array()
@@ -111,6 +115,8 @@ class Hierarchy:
             for key, value in stored.attrs.items()
             if key != "coordinates" and not (key in STORAGE_ATTRIBUTES and isinstance(value, str))
         }
+        if stored.dtype.kind == "f" and has_default_fill(stored.values):  # steps never written
+            attrs.setdefault("_FillValue", stored.values.max())
         alone = xr.Dataset({"": (stored.dims, stored.values, attrs)})
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", xr.SerializationWarning)
@@ -133,6 +139,13 @@ def bare(store: Any, path: Path, form: str, name: str) -> LazyArray:
     if array.dtype.kind in "iuf" and not STORAGE_ATTRIBUTES.isdisjoint(store.attrs):
         return Decoder(array, dict(store.attrs), name, is_netcdf=False).array()
     return array
+
+
+def _is_plain(attribute: Any) -> bool:
+    """Not one of HDF5's references or records, which mean nothing outside their file."""
+    if isinstance(attribute, np.ndarray | np.generic):
+        return attribute.dtype.kind not in "OV"
+    return not type(attribute).__module__.startswith("h5py")
 
 
 def _is_tensor(array: Any) -> bool:

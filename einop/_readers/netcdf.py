@@ -107,9 +107,14 @@ def _hdf5(path: Path, plain: Path) -> Hierarchy:
         with h5py.File(plain, "r") as file:
             if not isinstance(file.get(group or "/"), h5py.Group):
                 return None
-        options: dict[str, Any] = {"phony_dims": "sort", "group": group or None, "cache": False}
+        # Given a name, xarray would take some for URLs.
+        options = {"phony_dims": "sort", "decode_vlen_strings": True}
+        opener = xr.backends.CachingFileManager(
+            need("h5netcdf").File, str(plain.absolute()), mode="r", kwargs=options
+        )
         try:
-            return xr.open_dataset(plain, engine="h5netcdf", decode_cf=False, **options)
+            store = xr.backends.H5NetCDFStore(opener, group or None, "r")
+            return xr.open_dataset(store, engine="store", decode_cf=False, cache=False)
         except (ValueError, TypeError, KeyError, AttributeError, OSError):
             if is_netcdf:
                 raise

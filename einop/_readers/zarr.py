@@ -20,7 +20,8 @@ def holds(path: Path) -> bool:
 def read(path: Path, variable: str | None, also: Sequence[str] = ()) -> Any:
     zarr = need("zarr")
     with reading(path, "Zarr"):
-        store = zarr.open(path, mode="r")
+        folder = zarr.storage.LocalStore(path, read_only=True)  # a name may be taken for a URL
+        store = zarr.open(folder, mode="r")
     if isinstance(store, zarr.Array):
         return bare(store, path, "Zarr", path.name)
 
@@ -29,7 +30,7 @@ def read(path: Path, variable: str | None, also: Sequence[str] = ()) -> Any:
             return None
         try:
             return xr.open_zarr(
-                path, group=group or None, chunks=None, consolidated=False, decode_cf=False
+                folder, group=group or None, chunks=None, consolidated=False, decode_cf=False
             )
         except (KeyError, ValueError):  # arrays with no names for their dims
             return None

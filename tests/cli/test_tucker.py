@@ -57,3 +57,15 @@ def test_a_video(run):
 )
 def test_bad_ranks(run, size, cause):
     assert cause in run(f"tucker a.npy {size} -o small.nc")
+
+
+@pytest.mark.parametrize("command", ["tucker", "compress"])
+def test_a_stack_keeps_its_shape_and_its_pages_are_the_frames(run, command):
+    stack = moving_bars(6, 7, 5)[:, :, 0].transpose(2, 0, 1)
+    pytest.importorskip("tifffile").imwrite("a.tif", stack)
+    run(f"{command} a.tif --error 1e-4 -o small.nc")
+    run("decompress small.nc -o all.npy")
+    run("decompress small.nc -o one.npy --frame 4")
+    np.testing.assert_array_equal(np.load("all.npy"), stack)
+    np.testing.assert_array_equal(np.load("one.npy"), stack[4])
+    assert "no frame 5" in run("decompress small.nc -o none.npy --frame 5")

@@ -3,6 +3,7 @@
 import bz2
 import gc
 import gzip
+import sys
 import tempfile
 import warnings
 
@@ -190,3 +191,26 @@ def test_a_large_variable_is_masked_slab_by_slab(tmp_path, budget):
     field = read(write(tmp_path / "a.nc", numbers, attrs))
     assert not field.variable._in_memory
     np.testing.assert_allclose(einop.svd(field, 1).s, np.linalg.norm(numbers / 2, 2))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="its file names have no colons")
+def test_no_name_is_taken_for_a_url(tmp_path):
+    monthly_field().to_netcdf(tmp_path / "a.nc")
+    monthly_field().to_zarr(tmp_path / "a.zarr", consolidated=False)
+    for suffix in "nc", "zarr":
+        path = (tmp_path / f"a.{suffix}").rename(tmp_path / f"run::1.{suffix}")
+        xr.testing.assert_identical(read(path), monthly_field())
+
+
+def test_a_time_step_that_was_never_written_leaves_the_others_their_dates(tmp_path):
+    with netcdf4.Dataset(write(tmp_path / "a.nc", MATRIX, {}), "a") as file:
+        file.createVariable("y", "f8", "y")[:5] = range(5)
+        file["y"].units = "days since 2000-01-01"
+    assert read(tmp_path / "a.nc").y.dt.day.fillna(0).values.tolist() == [1, 2, 3, 4, 5, 0]
+
+
+def test_references_are_not_carried_out_of_their_file(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["x"] = MATRIX
+        file["x"].attrs.update(parent=file.ref, units="V")
+    assert read(tmp_path / "a.h5").attrs == {"units": "V"}

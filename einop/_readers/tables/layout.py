@@ -126,7 +126,11 @@ def _parted(
         if start and _is_wide(rows[start - 1]) and rows[start - 1].line + 1 == rows[start].line:
             return rows[start - 1], rows[start:]  # too short for the data, as `_names` will say
         has_header = _numbers_are_names(path, rows[start:], numeric)
-    return (rows[start], rows[start + 1 :]) if has_header else (None, rows[start:])
+    if has_header:
+        return rows[start], rows[start + 1 :]
+    if start:
+        _skip(path, rows[start - 1], "a title above a table with no header")
+    return None, rows[start:]
 
 
 def _refuse_dirty_sample(path: Path, row: Row, cells: list[str], has_header: bool | None) -> None:
