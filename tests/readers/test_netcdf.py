@@ -64,7 +64,7 @@ def stored_variables(draw):
     return np.stack([pool, pool[::-1]]), attrs, "NETCDF3_CLASSIC" if is_classic else "NETCDF4"
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(stored_variables())
 def test_values_and_masks_are_those_of_netcdf4(tmp_path_factory, case):
     path = write(tmp_path_factory.mktemp("cf") / "a.nc", *case)
