@@ -271,12 +271,12 @@ class PCA(Transformer):
     def _patterns(self) -> tuple[list[Tensor], list[str]]:
         """Each component, labelled, with a title; for a Dataset, each variable of each."""
         variables: dict[Hashable, Any] = parts(self.components_)
-        is_table = self._table_labels is not None or WHOLE not in variables
-        if is_table and (labels := self._input_labels()) is not None:
-            are_numbers = all(isinstance(label, numbers.Real) for label in labels)
-            columns = Modes.parse({"feature": [*(labels if are_numbers else map(str, labels))]}, "")
-            loadings = self._features.flattened(self.components_)
-            variables = {WHOLE: [columns.label(own) for own in loadings]}
+        if isinstance(self._table_labels, list):
+            variables = {WHOLE: _named_loadings(self.components_, self._table_labels)}
+        elif single := [name for name, own in variables.items() if own.ndim == 1]:
+            # Variables of one number each are drawn together, as a table's columns are.
+            loadings = np.stack([variables.pop(name) for name in single], axis=1)
+            variables[WHOLE] = _named_loadings(loadings, single)
         tensors, titles = [], []
         for number, share in enumerate(np.asarray(self.explained_variance_ratio_)):
             for name, components in variables.items():
@@ -325,6 +325,12 @@ def _size_argument(n_components: Any, samples: int, features: int) -> dict[str, 
 def _side_by_side(data: Standardised) -> Any:
     blocks = [Parts(own, Modes(own.shape[:1]), Modes(own.shape[1:])) for own in data.matrices]
     return blocks[0] if len(blocks) == 1 else hstack(blocks)
+
+
+def _named_loadings(loadings: Array, labels: list[Any]) -> list[Tensor]:
+    are_numbers = all(isinstance(label, numbers.Real) for label in labels)
+    columns = Modes.parse({"feature": labels if are_numbers else list(map(str, labels))}, "labels")
+    return [columns.label(own) for own in loadings]
 
 
 def _components(vectors: Array, kept: Array) -> Array:

@@ -14,9 +14,7 @@ from numpy.testing import assert_allclose
 from pytest import importorskip
 
 import einop
-from einop._intake.alignment import flatten
 from einop._intake.tensors import as_record
-from einop._labels.modes import Modes
 
 # Small whole numbers, which every dtype holds exactly.
 MATRIX = np.maximum(np.round(3 * gaussian((12, 5))), 0)
@@ -172,7 +170,8 @@ ENTRY_POINTS = {
     "svd": lambda held: (einop.svd(held, 2).s, values(MATRIX)),
     "PCA": lambda held: (einop.PCA(2).fit(held).singular_values_, values(MATRIX - MATRIX.mean(0))),
     "compress": lambda held: (einop.compress(held, 5).reconstruct(), MATRIX),
-    "argument": lambda held: (flatten(held, Modes((12,)))[0], MATRIX.T),
+    "argument": lambda held: (einop.EinsteinOperator(np.eye(12)).apply(held), MATRIX),
+    "start": lambda held: (einop.svd(MATRIX.T, 2, start=held).s, values(MATRIX)),
     "transform": as_new_samples,
     "inverse_transform": as_scores,
     "weights": as_weights,

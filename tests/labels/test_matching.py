@@ -12,7 +12,6 @@ from pytest import importorskip
 
 import einop
 from einop import PCA, EinsteinOperator
-from einop._intake.alignment import flatten
 
 DATA, NAMES = gaussian((9, 4)), np.array(list("abcd"))
 
@@ -177,7 +176,7 @@ def test_tables_match_the_declared_labels():
     assert_allclose(stream.to_dense(), DATA)
     A = EinsteinOperator(lambda x: table.T @ x, row_shape=labels, col_shape=9)
     assert_allclose(A @ np.eye(9), DATA.T)
-    assert_allclose(flatten(table.iloc[3], A._parts.rows)[0][0], DATA[3])
+    assert_allclose(EinsteinOperator(DATA, col_shape=labels).apply(table.iloc[3]), DATA @ DATA[3])
 
 
 def test_the_advice_on_a_split_names_time():
