@@ -9,11 +9,11 @@ from scipy.linalg import get_lapack_funcs, qr
 from einop._backends.base import Cost
 from einop._backends.solver import (
     ROUNDING,
-    SHIFT,
     Inversion,
     Singular,
     Solver,
     binary_scale,
+    diagonal_shifts,
     diagonal_sign,
     is_hermitian,
     scaled_copy,
@@ -29,13 +29,24 @@ def dense_inversion(matrix: Array, regularize: bool) -> Inversion:
     if matrix.shape[0] > matrix.shape[1]:
         return Inversion(DenseQR(scaled_copy(matrix, scale)), scale)
     sign = diagonal_sign(matrix.diagonal())
-    if sign and is_hermitian(matrix, 4 * ROUNDING * scale):
+    if sign and is_hermitian(matrix):
         shifted = scaled_copy(matrix, sign * scale)
-        shifted[np.diag_indices(len(matrix))] += SHIFT * regularize
+        shifted[np.diag_indices(len(matrix))] += regularize * diagonal_shifts(shifted.diagonal())
         if (triangle := cholesky_triangle(shifted)) is not None:
             return Inversion(DenseCholesky(triangle), sign * scale, is_definite=True)
         del shifted
     return Inversion(DenseLU(scaled_copy(matrix, scale), regularize), scale)
+
+
+def perturbed_inversion(matrix: Array) -> Inversion:
+    """For a matrix so singular that solves overflow: noise in every entry keeps them in range."""
+    scale = binary_scale(matrix)
+    moved = scaled_copy(matrix, scale)
+    noise = np.random.default_rng(0).standard_normal(matrix.shape[::-1]).T
+    noise *= 4 * ROUNDING / len(matrix) ** 0.5
+    moved += noise
+    is_tall = matrix.shape[0] > matrix.shape[1]
+    return Inversion(DenseQR(moved) if is_tall else DenseLU(moved, regularize=True), scale)
 
 
 def cholesky_triangle(matrix: Array) -> Array | None:
@@ -56,24 +67,31 @@ def triangular_solve(
 
 
 class _DenseSolver(Solver):
-    def __init__(self, triangle: Array, rows: int) -> None:
+    def __init__(self, triangle: Array, rows: int | None = None) -> None:
         self.triangle = triangle
-        self.shape, self.dtype = (len(triangle), rows), triangle.dtype
+        self.shape, self.dtype = (len(triangle), rows or len(triangle)), triangle.dtype
 
     @property
     def cost(self) -> Cost:
         return Cost(work=self.shape[0] * self.shape[1])
 
     def _lift_zero_pivots(self) -> None:
-        tiny = np.flatnonzero(np.abs(self.triangle.diagonal()) < ROUNDING)
-        self.triangle[tiny, tiny] = ROUNDING
+        """A pivot is zero if it is rounding error beside the rest of its own column."""
+        for column in np.flatnonzero(np.abs(self.triangle.diagonal()) < ROUNDING):
+            entries = self.triangle[: column + 1, column]
+            least = ROUNDING * (np.abs(entries).max() or 1)
+            entries[-1] = entries[-1] if abs(entries[-1]) >= least else least
+
+
+class Triangular(_DenseSolver):
+    """`R⁻¹`, for an upper triangle."""
+
+    def _solve(self, block: Array, transposed: bool) -> Array:
+        return triangular_solve(self.triangle, block, int(transposed))
 
 
 class DenseCholesky(_DenseSolver):
     """`(Rᴴ R)⁻¹`."""
-
-    def __init__(self, triangle: Array) -> None:
-        super().__init__(triangle, len(triangle))
 
     def _solve(self, block: Array, transposed: bool) -> Array:
         if transposed:
@@ -86,7 +104,7 @@ class DenseLU(_DenseSolver):
 
     def __init__(self, matrix: Array, regularize: bool) -> None:
         factors, swaps, is_singular = get_lapack_funcs("getrf", (matrix,))(matrix, overwrite_a=True)
-        super().__init__(factors, len(factors))
+        super().__init__(factors)
         if regularize:
             self._lift_zero_pivots()
         elif is_singular:

@@ -11,7 +11,7 @@ import scipy.sparse
 from einop._backends.assembly import assembled
 from einop._backends.base import Backend
 from einop._backends.composite import Product, ScaledPermuted, Sum
-from einop._backends.dense_solvers import dense_inversion
+from einop._backends.dense_solvers import dense_inversion, perturbed_inversion
 from einop._backends.kronecker import Kronecker, KroneckerSum
 from einop._backends.solver import Guard, Inversion, Singular
 from einop._backends.sparse_solvers import sparse_inversions
@@ -39,6 +39,8 @@ def inversions(backend: Backend, guard: Guard, regularize: bool) -> Iterator[Inv
             rows, cols = matrix.shape
             guard(rows * cols * double(matrix.dtype).itemsize, rows * cols**2 / 3)
             yield dense_inversion(matrix, regularize)
+            if regularize:
+                yield perturbed_inversion(matrix)
 
 
 def shifted_kronsum(backend: Backend) -> tuple[list[Backend], complex] | None:

@@ -4,8 +4,10 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from einop._backends.base import Backend
 from einop._support.arrays import Array, double, epsilon
@@ -15,7 +17,7 @@ Guard = Callable[[float, float], None]
 
 ROUNDING = epsilon(np.float64)
 SHIFT = 32 * ROUNDING
-"""Added to a semidefinite matrix of size one, this makes it definite and moves no vector."""
+"""Enough to make a semidefinite matrix of size one definite, whatever rounding does to it."""
 
 
 class Singular(ArithmeticError):
@@ -72,15 +74,27 @@ def scaled_copy(matrix: Array, scale: float) -> Array:
     return np.divide(matrix, scale, dtype=double(matrix.dtype), order="F")
 
 
-def is_hermitian(matrix: Array, tolerance: float) -> bool:
-    """Whether no entry of a square ndarray is further than `tolerance` from its mirror image."""
+def diagonal_shifts(diagonal: Array) -> Array:
+    """What makes a semidefinite matrix definite: a few rounding errors in each diagonal entry.
+
+    One shift for all would swamp the small values of a matrix with some huge entries.
+    """
+    sizes = np.abs(diagonal)
+    return SHIFT * np.where(sizes > 0, sizes, sizes.min(where=sizes > 0, initial=1))
+
+
+def is_hermitian(matrix: Any, tolerance: float = 4 * ROUNDING) -> bool:
+    """Whether each entry is within `tolerance * sqrt(|aᵢᵢ aⱼⱼ|)` of its mirror image."""
+    dtype = double(matrix.dtype)
+    roots = np.sqrt(tolerance * np.abs(matrix.diagonal().astype(dtype)))
+    if scipy.sparse.issparse(matrix):
+        listed = (matrix - matrix.conj().T).tocoo()
+        return bool((np.abs(listed.data) <= roots[listed.row] * roots[listed.col]).all())
     first, height = 0, 1  # most matrices fail on their first row
     while first < len(matrix):
         rows = slice(first, first + height)
-        difference = np.subtract(
-            matrix[rows, first:], matrix[first:, rows].conj().T, dtype=double(matrix.dtype)
-        )
-        if not np.abs(difference).max() <= tolerance:
+        difference = np.subtract(matrix[rows, first:], matrix[first:, rows].conj().T, dtype=dtype)
+        if not (np.abs(difference) <= np.outer(roots[rows], roots[first:])).all():
             return False
         first, height = first + height, 128
     return True

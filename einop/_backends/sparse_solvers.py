@@ -25,7 +25,9 @@ from einop._backends.solver import (
     Singular,
     Solver,
     binary_scale,
+    diagonal_shifts,
     diagonal_sign,
+    is_hermitian,
 )
 from einop._support import memory
 from einop._support.arrays import Array, double, random_block, row_norms, unit_rows
@@ -81,11 +83,12 @@ def _square(matrix: Any, scale: float, regularize: bool, guard: Guard) -> Invers
     size, diagonal = matrix.shape[0], matrix.diagonal()
     magnitudes = abs(matrix)
     is_dominant = any(
-        (magnitudes.sum(axis).A1 - 2 * np.abs(diagonal)).max() <= SHIFT / 2 for axis in (0, 1)
+        ((2 + SHIFT / 2) * np.abs(diagonal) >= magnitudes.sum(axis).A1).all() for axis in (0, 1)
     )
     sign = diagonal_sign(diagonal)
-    if sign and np.abs((matrix - matrix.conj().T).data).max(initial=0) <= 4 * ROUNDING:
-        shifted = sign * matrix + SHIFT * regularize * scipy.sparse.identity(size, format="csc")
+    if sign and is_hermitian(matrix):
+        shifts = scipy.sparse.diags(regularize * diagonal_shifts(diagonal), format="csc")
+        shifted = sign * matrix + shifts
         with suppress(Singular):
             solver = SparseLU(shifted, guard, pivots=False, copies=1 if is_dominant else 2)
             is_definite = is_dominant or solver.has_positive_pivots()
@@ -117,18 +120,26 @@ def _augmented(matrix: Any, weight: float) -> Any:
 
 
 class SparseLU(Solver):
-    """The inverse of a square CSC matrix. `copies` of the factors must fit in memory."""
+    """The inverse of a square CSC matrix. The `guard` is asked for `copies` of the factors."""
 
-    def __init__(self, matrix: Any, guard: Guard, pivots: bool = True, copies: int = 1) -> None:
+    def __init__(
+        self,
+        matrix: Any,
+        guard: Guard | None,
+        pivots: bool = True,
+        copies: int = 1,
+        ordering: str | None = None,
+    ) -> None:
         self.matrix, self.pivots = matrix, pivots
         self.shape, self.dtype = matrix.shape, matrix.dtype
         # Minimum degree takes quadratic time over a dense row, which COLAMD sets aside.
         is_crowded = np.diff(matrix.indptr).max() > fill.crowded(self.shape[0])
-        self.ordering = "COLAMD" if pivots or is_crowded else "MMD_AT_PLUS_A"
+        self.ordering = ordering or ("COLAMD" if pivots or is_crowded else "MMD_AT_PLUS_A")
         # SuperLU is unsafe on a matrix whose very pattern is singular.
         if not matrix.diagonal().all() and not (pivots and _has_full_pattern(matrix)):
             raise Singular
-        self._check_size(guard, copies)
+        if guard:
+            self._check_size(guard, copies)
         self._factorize()
 
     def _check_size(self, guard: Guard, copies: int) -> None:
@@ -178,8 +189,10 @@ class SparseLU(Solver):
         target = random_block(np.random.default_rng(0), 1, self.shape[0], self.dtype)
         with np.errstate(all="ignore"):
             solution = self._solve(target, False)
-            residual = row_norms((self.matrix @ solution.T).T - target)[0]
-            return bool(residual <= SHIFT * row_norms(solution)[0] < np.inf)
+            residual = (self.matrix @ solution.T).T - target
+            in_each_row = np.abs(residual[0]) <= 100 * SHIFT * (abs(self.matrix) @ abs(solution[0]))
+            in_norm = row_norms(residual)[0] <= SHIFT * row_norms(solution)[0] < np.inf
+        return bool(in_norm and in_each_row.all())
 
     def _solve(self, block: Array, transposed: bool) -> Array:
         return self.factors.solve(block.T, "T" if transposed else "N").T

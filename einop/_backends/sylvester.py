@@ -54,7 +54,7 @@ def kronsum_inversion(factors: Sequence[Array], shift: complex, regularize: bool
     scale = max((binary_scale(p) for p in (*factors, np.array([shift])) if p.any()), default=1.0)
     matrices = [scaled_copy(factor, scale) for factor in factors]
     dtype = np.result_type(*matrices, shift)
-    are_hermitian = [is_hermitian(matrix, 4 * ROUNDING) for matrix in matrices]
+    are_hermitian = [is_hermitian(matrix) for matrix in matrices]
     condition = _MOST_CONDITION ** (1 / max(1, are_hermitian.count(False)))
     forms = [_form(*pair, condition) for pair in zip(matrices, are_hermitian, strict=True)]
     sums = functools.reduce(np.add.outer, [form.eigenvalues for form in forms]) + shift / scale

@@ -1,0 +1,90 @@
+"""Inverses and Cholesky factors as operators."""
+
+from typing import Any
+
+from einop._backends.cholesky import cholesky_factor
+from einop._backends.composite import reordered
+from einop._backends.invertible import inverse_of
+from einop._intake.parts import Parts
+from einop._operators.operator import EinsteinOperator, as_operator, assemble
+from einop._support import memory
+
+
+def inv(A: Any) -> EinsteinOperator:
+    """The inverse of a square operator, which is applied by solves and never formed.
+
+    One factorisation, made here and in double precision, serves both directions: LU for entries
+    in memory, or Cholesky if they are definite, and Schur forms for a `kronsum`, with or without a
+    multiple of the identity. A `kron` or a product is inverted factor by factor, and a `diag` or a
+    Cholesky factor directly.
+
+    Parameters
+    ----------
+    A : matrix or operator
+        Its column modes become the rows, and its row modes the columns.
+
+    Returns
+    -------
+    EinsteinOperator
+
+    Raises
+    ------
+    ValueError
+        If `A` is not square, is singular to working precision, hides its entries as a callable
+        does, or has factors too large for memory.
+
+    Examples
+    --------
+    >>> einop.inv([[2, 1], [0, 4]]) @ np.array([4, 8])
+    array([1., 2.])
+    """
+    backend, rows, cols = _square_parts(A, "inv")
+    return assemble(inverse_of(backend, _guard), cols, rows)
+
+
+def cholesky(W: Any) -> EinsteinOperator:
+    """A factor F with ``W == F.H @ F``, whose `inv` needs no further factorisation.
+
+    ``‖F x‖`` is the norm that `W` defines, so ``svd(F @ A @ inv(F))`` measures A in that norm.
+    F is upper triangular if `W` is dense. If `W` is sparse F is too, and is triangular in a
+    fill-reducing order. A `diag` or a `kron` gives another.
+
+    Parameters
+    ----------
+    W : matrix or operator
+        Hermitian positive definite. F has its column modes on both sides.
+
+    Returns
+    -------
+    EinsteinOperator
+
+    Raises
+    ------
+    ValueError
+        If `W` is not Hermitian positive definite to working precision, hides its entries as a
+        callable does, or has a factor too large for memory.
+
+    Examples
+    --------
+    >>> einop.cholesky([[4, 2], [2, 10]]).to_dense()
+    array([[2., 1.],
+           [0., 3.]])
+    """
+    backend, rows, cols = _square_parts(W, "cholesky")
+    if rows.dims and cols.dims and set(rows.dims) == set(cols.dims):
+        backend = reordered(backend, rows=cols.order_in(rows))
+    return assemble(cholesky_factor(backend, _guard), cols, cols)
+
+
+def _square_parts(source: Any, function: str) -> Parts:
+    parts = as_operator(source)._parts
+    if parts.rows.size != parts.cols.size:
+        raise ValueError(
+            f"{function} needs a square operator, and this is {parts.rows} by {parts.cols}"
+        )
+    return parts
+
+
+def _guard(nbytes: float, work: float) -> None:
+    advice = "wrap an iterative solve of your own in EinsteinOperator"
+    memory.require(nbytes, "factorising this operator", advice)
