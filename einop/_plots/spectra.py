@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from einop._plots import figures
+from einop._plots.canvas import literal
 from einop._support.arrays import Array
 
 
@@ -17,5 +18,5 @@ def spectra(curves: Sequence[tuple[Any, Array]], quantity: str) -> Any:
         axes.plot(values, "o-", markersize=4)
     joined = np.concatenate([values for _, values in curves])
     axes.set_yscale("log" if 0 < 10 * joined.min() < joined.max() else "linear")
-    axes.legend(axes.lines, [figures._literal(name) for name, _ in curves])
+    axes.legend(axes.lines, [literal(name) for name, _ in curves])
     return figure

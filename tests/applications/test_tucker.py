@@ -92,6 +92,14 @@ def sparse_matrix_operator(array):
     return einop.EinsteinOperator(matrix, row_shape=array.shape[:1], col_shape=array.shape[1:])
 
 
+def stored_expression(array, store=None):
+    weights = 2 ** (np.arange(array.shape[2]) % 3).astype(array.real.dtype)
+    with np.errstate(all="ignore"):
+        moved = np.moveaxis(array.conj() / weights, 2, 0)
+    half = einop.EinsteinOperator(Store(moved, (7, 4, 24)) if store is None else store, rows=1).H
+    return 0.75 * half @ einop.diag(weights) + einop.EinsteinOperator(array / 4, cols=1)
+
+
 CONTAINERS = {
     "array": np.asarray,
     "fortran": np.asfortranarray,
@@ -100,6 +108,7 @@ CONTAINERS = {
     "scaled operator": lambda array: -0.5 * einop.EinsteinOperator(-2 * array, cols=2),
     "store": lambda array: Store(array, (4, 24, 5)),
     "stored operator": lambda array: einop.EinsteinOperator(Store(array, (9, 9, 9)), cols=2),
+    "stored expression": stored_expression,
     "rows": lambda array: Frames(array, "rows").operator(),
     "cols": lambda array: Frames(array, "cols").operator(),
     "sum of streams": lambda array: sum(Frames(array / 2, "rows").operator() for _ in range(2)),
@@ -164,6 +173,14 @@ def test_planted_ranks_are_found():
         assert einop.tucker(tensor, error=error).ranks == (3, 4, 2)
 
 
+def test_noise_within_the_error_is_kept_in_no_mode():
+    tensor = multiplied(gaussian((3, 4, 2)), [gaussian((30, r), seed=r) for r in (3, 4, 2)])
+    tensor += 0.04 * tensor.std() * gaussian(tensor.shape)
+    small = einop.tucker(tensor, error=0.045)
+    assert small.ranks == (3, 4, 2)
+    assert checked_error(tensor, small) <= 0.045
+
+
 def test_integers():
     tensor = (255 * smooth() / smooth().max()).astype(np.uint8)
     small = einop.tucker(tensor, 4)
@@ -187,6 +204,13 @@ def test_few_reads_in_bounded_memory(layout, options, monkeypatch):
     assert isinstance(layout, str) or peak < tensor.nbytes / 2  # a stream gathers 8 MB at a time
     error = np.linalg.norm(results[0].reconstruct() - tensor) / np.linalg.norm(tensor)
     assert error <= options.get("error", 1e-2)
+
+
+@pytest.mark.usefixtures("small_budget")
+def test_weights_and_sums_cost_no_read():
+    store = Store(np.moveaxis(smooth(), 2, 0), (7, 4, 24))
+    einop.tucker(stored_expression(smooth(), store), error=0.01)
+    assert store.reads == 2
 
 
 def test_a_path(tmp_path):

@@ -19,7 +19,7 @@ Box = tuple[Any, ...]
 
 def boxes(edges: Sequence[Sequence[int]], whole: Collection[int], entries: int) -> Iterator[Box]:
     """Boxes of about so many entries, cut only at these edges, and not at all in `whole`."""
-    widths = [along[-1] if mode in whole else _widest(along) for mode, along in enumerate(edges)]
+    widths = [along[-1] if mode in whole else widest(along) for mode, along in enumerate(edges)]
     cuts: list[list[slice]] = [[slice(None)] for _ in edges]
     for mode, along in reversed(list(enumerate(edges))):  # first along what is adjacent in memory
         if mode not in whole:
@@ -31,7 +31,7 @@ def boxes(edges: Sequence[Sequence[int]], whole: Collection[int], entries: int) 
     return itertools.product(*cuts)
 
 
-def _widest(edges: Sequence[int]) -> int:
+def widest(edges: Sequence[int]) -> int:
     return edges.step if isinstance(edges, range) else int(np.diff(edges).max())
 
 

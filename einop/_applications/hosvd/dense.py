@@ -2,9 +2,8 @@
 
 Each mode in turn is projected on the leading left singular vectors of its unfolding, so the next
 unfolding is smaller. The errors are orthogonal to one another and their squares add up
-(Vannieuwenhoven, Vandebril and Meerbergen, 2012). Given ranks are reached by way of slightly
-larger ones, within which a few sweeps of orthogonal iteration cost little and lower the error
-(De Lathauwer, De Moor and Vandewalle, 2000).
+(Vannieuwenhoven, Vandebril and Meerbergen, 2012). It stops a little short of the goal, and the
+last of the way is taken on the small core, where all modes can be weighed together.
 """
 
 import math
@@ -30,46 +29,35 @@ from einop._applications.hosvd.goal import (
     not_finite,
     require_core,
 )
+from einop._applications.hosvd.polishing import swept, trimmed
 from einop._operators.operator import EinsteinOperator
 from einop._support import memory
 from einop._support.arrays import Array, double, frobenius
 
 _CACHED_ENTRIES = 2**18
-_SWEEPS = 3
 _LEAST_ERROR_SWEPT = 1e-4  # the sweeps work with squares
+_FIRST_SHARE = 0.6  # of the error, which leaves about two thirds of its square to `trimmed`
 
 
 def truncate(start: Reduced, goal: Goal) -> Reduced:
     """Bring `start` down to the goal. The result is in memory, in double precision."""
+    if goal.error is not None:
+        has_room = 16 * start.array.size <= memory.budget()
+        spent = min(goal.error, start.loss / (start.norm or 1))
+        share = math.hypot(spent, _FIRST_SHARE * difference(goal.error, spent))
+        first = replace(goal, error=share) if has_room else goal
+        return trimmed(_sequentially(start, first), goal.error)
     generous = goal.generous()
     if generous == goal:
         return _sequentially(start, goal)
     roomy = _sequentially(start, generous)
     found = _sequentially(replace(roomy, bases=[None] * len(goal.shape)), goal)
     if found.loss > _LEAST_ERROR_SWEPT * (found.norm or 0):
-        found = _swept(roomy, found, goal.modes)
+        found = swept(roomy, found, goal.modes)
     pairs = zip(roomy.bases, found.bases, strict=True)
     return replace(
         found, bases=[None if outer is None else outer @ inner for outer, inner in pairs]
     )
-
-
-def _swept(roomy: Reduced, found: Reduced, modes: list[int]) -> Reduced:
-    """Make each factor in turn the best one for the others."""
-    bases = {mode: np.asarray(found.bases[mode]) for mode in modes}
-    scale = frobenius(roomy.array.reshape(1, -1))
-    tensor = core = roomy.array / scale
-    for mode in modes * _SWEEPS:
-        rest = tensor
-        for other in modes:
-            rest = rest if other == mode else mode_product(bases[other].conj().T, rest, other)
-        matrix = columns(rest, mode)
-        vectors = np.linalg.eigh(matrix @ matrix.conj().T).eigenvectors
-        bases[mode] = vectors[:, ::-1][:, : bases[mode].shape[1]].copy()
-        core = mode_product(bases[mode].conj().T, rest, mode)
-    loss = math.hypot(roomy.loss, scale * difference(1, frobenius(core.reshape(1, -1))))
-    listed = [bases.get(mode) for mode in range(core.ndim)]
-    return Reduced(np.ascontiguousarray(scale * core), listed, roomy.norm, loss)
 
 
 def _sequentially(start: Reduced, goal: Goal) -> Reduced:

@@ -6,17 +6,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from einop._applications.hosvd import network, sparse, stored, unfolding
+from einop._applications.hosvd import network, slicing, sparse, stored, unfolding
 from einop._applications.hosvd.goal import LEAST_SQUARED, Goal, Reduced, difference
-from einop._backends.base import Backend, Transposed, unit_blocks
+from einop._backends.base import Backend, unit_blocks
 from einop._backends.composite import Sum
 from einop._backends.network import Network
 from einop._backends.slabs import slabbed
-from einop._backends.stored import Stored
 from einop._intake import dense
 from einop._intake import sparse as sparse_family
-from einop._intake.stored import _chunks_on_disk
-from einop._operators import dask_arrays
 from einop._operators.networks import split_as_network
 from einop._operators.operator import EinsteinOperator
 from einop._operators.refolding import Split
@@ -36,11 +33,7 @@ def of_entries(entries: Any, goal: Goal) -> Reduced:
         return sparse.reduce(values, list(listed.coords), goal)
     if dense.holds(entries):
         return Reduced(unmasked(entries), [None] * entries.ndim)
-    return _of_store(entries, tuple(range(len(goal.shape))), goal)
-
-
-def _of_store(store: Any, axes: tuple[int, ...], goal: Goal) -> Reduced:
-    return stored.reduce(stored.from_store(store, axes, _chunks_on_disk(store), goal), goal)
+    return stored.reduce(stored.from_sliced(slicing.of_store(entries), goal), goal)
 
 
 def of_operator(operator: EinsteinOperator, goal: Goal) -> Reduced:
@@ -64,14 +57,8 @@ def of_operator(operator: EinsteinOperator, goal: Goal) -> Reduced:
 
 def _of_streamed(operator: EinsteinOperator, goal: Goal) -> Reduced | None:
     backend, shape = operator._parts.backend, goal.shape
-    if (found := dask_arrays.array_of(backend)) and found[0].shape == shape:
-        return of_entries(found[0], goal)
-    original = backend.original if isinstance(backend, Transposed) else backend
-    if isinstance(original, Stored):
-        rows, cols = original.row_axes, original.col_axes
-        axes = rows + cols if original is backend else cols + rows
-        if tuple(original.store.shape[axis] for axis in axes) == shape:
-            return _of_store(original.store, axes, goal)
+    if sliced := slicing.of_backend(backend, operator.row_shape, operator.col_shape):
+        return stored.reduce(stored.from_sliced(sliced, goal), goal)
     for cut in range(len(shape)):
         try:
             slabs = slabbed(operator.split(rows=[cut])._parts.backend)

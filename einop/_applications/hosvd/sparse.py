@@ -36,9 +36,7 @@ def reduce(values: Array, indices: Sequence[Array], goal: Goal) -> Reduced:
     bases: list[Array | None] = [None] * len(goal.shape)
     for mode in goal.modes:
         matrix, rows = _unfolded(values, indices, mode)
-        vectors = unfolding.by_svd(
-            EinsteinOperator(matrix), generous.rank(mode), goal.first_share()
-        )
+        vectors = _leading(matrix, generous, mode)
         basis = bases[mode] = np.zeros((goal.shape[mode], vectors.shape[1]), values.dtype)
         basis[rows] = vectors
     core = _core(values, indices, bases, goal.shape)
@@ -46,6 +44,16 @@ def reduce(values: Array, indices: Sequence[Array], goal: Goal) -> Reduced:
     if loss < LEAST_SQUARED * norm:
         loss = _loss_bound(values, indices, bases)
     return Reduced(core, bases, norm, loss)
+
+
+def _leading(matrix: Any, goal: Goal, mode: int) -> Array:
+    """An error may take any number of vectors, and a Gram matrix gives them all at once."""
+    share = goal.first_share()
+    if share is not None and unfolding.is_short(*matrix.shape) and not unfolding.is_tight(share):
+        spectrum = unfolding.gram_spectrum((matrix @ matrix.conj().T).toarray())
+        if found := unfolding.truncated(spectrum, False, goal, mode, share):
+            return found[0]
+    return unfolding.by_svd(EinsteinOperator(matrix), goal.rank(mode), share)
 
 
 def _unfolded(values: Array, indices: Sequence[Array], mode: int) -> tuple[Any, Array]:

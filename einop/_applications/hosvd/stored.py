@@ -19,19 +19,13 @@ from einop._applications.hosvd.boxes import (
     mode_product,
     piece_entries,
     scratch,
+    widest,
 )
 from einop._applications.hosvd.goal import LEAST_SQUARED, Goal, Reduced, difference, not_finite
+from einop._applications.hosvd.slicing import Sliced
 from einop._backends.slabs import Slabbed
-from einop._intake import sparse
 from einop._support import memory
-from einop._support.arrays import (
-    Array,
-    double,
-    frobenius,
-    is_dask,
-    unmasked,
-    working_dtype,
-)
+from einop._support.arrays import Array, double, frobenius
 
 _USUAL_ENTRIES = 2**21
 
@@ -45,28 +39,25 @@ class Source:
     dtype: np.dtype
 
 
-def from_store(store: Any, axes: Sequence[int], chunks: Sequence[Any] | None, goal: Goal) -> Source:
-    """Boxes of whole chunks, from an array that is read by slicing. Its `axes` are the modes."""
-    edges = [
-        _edges(store.shape[axis], 1 if chunks is None else chunks[axis])
-        for axis in range(len(axes))
-    ]
-    widths = [int(np.diff(along).max()) for along in edges]
+def from_sliced(tensor: Sliced, goal: Goal) -> Source:
+    """Boxes of whole chunks, which hold as many of the short modes whole as the budget allows."""
+    layout, chunks = list(tensor.layout), tensor.chunks or [1] * len(goal.shape)
+    edges = [_edges(goal.shape[mode], chunks[mode]) for mode in layout]
+    widths = list(map(widest, edges))
     whole = {axis for axis, along in enumerate(edges) if len(along) == 2}
     most = max(math.prod(widths), piece_entries(_USUAL_ENTRIES) * 2)
-    wanted = [axes[mode] for mode in _short_modes(goal)]
+    wanted = map(layout.index, _short_modes(goal))
     for axis in sorted(wanted, key=lambda axis: (len(edges[axis]), -axis)):
-        if math.prod(widths) // widths[axis] * store.shape[axis] <= most:
+        if math.prod(widths) // widths[axis] * edges[axis][-1] <= most:
             whole.add(axis)
-            widths[axis] = store.shape[axis]
+            widths[axis] = edges[axis][-1]
 
     def read() -> Iterator[tuple[Box, Array]]:
-        for box in boxes(edges, whole, piece_entries(_USUAL_ENTRIES)):
-            part = store[box].compute() if is_dask(store) else store[box]
-            part = unmasked(part.todense() if sparse.holds(part) else part)
-            yield tuple(box[axis] for axis in axes), part.transpose(axes)
+        for cuts in boxes(edges, whole, piece_entries(_USUAL_ENTRIES)):
+            box = tuple(cuts[layout.index(mode)] for mode in range(len(layout)))
+            yield box, tensor.read(box)
 
-    return Source(read, {axes.index(axis) for axis in whole}, working_dtype(store.dtype))
+    return Source(read, {layout[axis] for axis in whole}, tensor.dtype)
 
 
 def _edges(size: int, chunk: Any) -> Sequence[int]:
