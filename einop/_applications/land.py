@@ -101,10 +101,25 @@ def _find_sea(parts: Parts) -> Sea | None:
         raise ValueError("the data is NaN or masked everywhere") from None
     gaps = np.where(sea.cols, found.missing - len(found.empty_samples), 0)
     if gaps.any():
-        first = cols.position(int((gaps > 0).argmax()), "column")
+        column = int((gaps > 0).argmax())
+        where = f"{cols.position(column, 'column')} along the columns"
+        if (lacking := missing_in_column(backend, column)) is not None:
+            where = (
+                f"{rows.position(int((lacking & sea.rows).argmax()))} along the rows and {where}"
+            )
         raise ValueError(
-            f"the data has scattered NaN or masked cells ({gaps.sum():,}), first at {first} along "
-            "the columns. Only whole rows and whole columns are left out, as land is when time "
-            "alone is on one side: change the split, or fill the gaps (fillna, interpolate_na)"
+            f"the data has scattered NaN or masked cells ({gaps.sum():,}), first at {where}. Only "
+            "whole rows and whole columns are left out, as land is when time alone is on one "
+            "side: change the split, or fill the gaps (fillna, interpolate_na)"
         ) from None
     return sea
+
+
+def missing_in_column(backend: Backend, column: int) -> Array | None:
+    """Whether each row is NaN there; None if that would take another read of a file."""
+    if backend.cost.streamed:
+        return None
+    unit = np.eye(1, backend.shape[1], column, backend.dtype)
+    with np.errstate(all="ignore"):
+        alone = features.centred(backend, np.zeros(backend.shape[1]), unit[0].real)
+        return np.asarray(np.isnan(alone.forward(unit)[0]))

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from einop._applications import features as _features
+from einop._applications.land import missing_in_column
 from einop._applications.samples import Field
 from einop._applications.variables import Variables
 from einop._backends.base import Backend
@@ -147,12 +148,8 @@ def refuse_gaps(
         if first < own.stop
     )
     when = ""
-    if not matrix.cost.streamed:  # naming the sample is not worth another read of a file
-        column = np.eye(1, matrix.shape[1], first - own.start, matrix.dtype)
-        with np.errstate(all="ignore"):
-            only = _features.centred(matrix, np.zeros(matrix.shape[1]), column[0].real)
-            sample = np.flatnonzero(present)[np.isnan(only.forward(column)[0]).argmax()]
-        when = f", first at {samples.position(sample)}" if samples.shape else ""
+    if samples.shape and (lacking := missing_in_column(matrix, first - own.start)) is not None:
+        when = f", first at {samples.position(np.flatnonzero(present)[lacking.argmax()])}"
     raise ValueError(
         f"the data has scattered NaNs in {np.count_nonzero(gaps):,} of its features: the one at "
         f"{features.position(first)} is missing in {gaps[first]:,} of {matrix.shape[0]:,} samples"

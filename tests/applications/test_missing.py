@@ -148,7 +148,9 @@ def test_a_field_with_land_keeps_its_labels(split, held, budget, tmp_path):
 
 @pytest.mark.parametrize("job", [svd_with_land, einop.compress])
 def test_gaps_that_are_not_land_are_located(job):
-    with pytest.raises(ValueError, match=r"scattered NaN.*12.*time=0, lon=0.*change the split"):
+    with pytest.raises(
+        ValueError, match=r"scattered NaN.*12.*lat=10.*time=0, lon=0.*change the split"
+    ):
         job(ocean(), 2, rows="lat")
 
 
