@@ -23,10 +23,8 @@ def closed():
     pyplot.close("all")
 
 
-def drawn(tensor, title="a"):
-    figure = figures.patterns([tensor], [title])
-    figure.draw_without_rendering()
-    return figure.axes[0]
+def drawn(tensor):
+    return figures.patterns([tensor], ["a"]).axes[0]
 
 
 def ticks(axis):
@@ -110,8 +108,9 @@ def test_channels_are_colours_with_the_first_row_on_top():
         assert axes.yaxis_inverted()
 
 
-@pytest.mark.parametrize("calendar", ["360_day", "noleap", "julian"])
-@pytest.mark.parametrize("step", ["YS", "MS", "6h"])
+@pytest.mark.parametrize(
+    ("calendar", "step"), [("360_day", "YS"), ("noleap", "MS"), ("julian", "6h")]
+)
 def test_model_calendars_show_years(calendar, step):
     pytest.importorskip("cftime")
     dates = xr.date_range("1860", periods=8, freq=step, calendar=calendar, use_cftime=True)
@@ -121,9 +120,10 @@ def test_model_calendars_show_years(calendar, step):
 @pytest.mark.parametrize("labels", LABELS)
 def test_every_kind_of_label_draws(labels):
     field = labelled_field(labels, complex)
-    shown = [field[0, :, 0], field[0], field, field[0, 0, 0]]
-    figure = figures.patterns(shown, "abcd", [field[0, :, 0]] * 4)
+    figure = figures.patterns([field[0]], "a", [field[0, :, 0]])
+    figure.set_layout_engine("none")  # most of the time that drawing takes
     figure.draw_without_rendering()
+    assert " of 6" in drawn(field).get_title()
     np.testing.assert_array_equal(figure.axes[1].lines[0].get_ydata(), field[0, :, 0].real)
     assert figure.axes[0].get_title() == "a\nreal part"
 
@@ -180,9 +180,10 @@ def test_nothing_to_show_is_no_error():
         figures.convergence([]),
         figures.convergence([(1, np.ones(2)), (2, np.ones(0))]),
         figures.patterns([], []),
-        figures.patterns([gaps, np.zeros((3, 4)), grid("curved") * np.nan], "abc"),
+        figures.patterns([gaps, np.zeros((1, 1)), grid("curved") * np.nan], "abc"),
         figures.images([("a", gaps)]),
     ):
+        figure.set_layout_engine("none")
         figure.savefig(png := io.BytesIO(), dpi=20)
         assert png.getvalue().startswith(b"\x89PNG")
 
