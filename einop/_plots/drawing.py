@@ -31,7 +31,8 @@ def is_named(data: Any) -> bool:
     """Whether a view is a list of named things, such as the columns of a table."""
     if data.ndim != 1:
         return False
-    return all(isinstance(own, str | bytes) for own in roles.labels(data, data.dims[0]).values)
+    names = roles.values(roles.labels(data, data.dims[0]))
+    return all(isinstance(own, str | bytes) for own in names)
 
 
 def bars(axes: Any, data: Any) -> None:
@@ -39,7 +40,7 @@ def bars(axes: Any, data: Any) -> None:
     coord, values = roles.labels(data, data.dims[0]), data.values
     shown = np.sort(np.argsort(-np.abs(values), kind="stable")[:_MOST_BARS])
     note = f", the {len(shown)} largest of {len(values)}" if len(shown) < len(values) else ""
-    scale = Scale(np.arange(len(shown)), scales.caption(coord, note), coord.values[shown])
+    scale = Scale(np.arange(len(shown)), scales.caption(coord, note), roles.values(coord)[shown])
     axes.bar(scale.positions, values[shown])
     axes.axhline(0, color="black", linewidth=0.6)
     scale.mark(axes.xaxis, _MOST_BARS)
@@ -149,7 +150,7 @@ def _scale(data: Any, axis: int, which: str) -> Scale:
     # Evenly then, but still with north up and east to the right.
     count = np.arange(len(typical))
     if (steps < 0).sum() > (steps > 0).sum():
-        return Scale(count[::-1], scales.caption(coord), coord.values)
+        return Scale(count[::-1], scales.caption(coord), roles.values(coord))
     return Scale(count, scales.caption(coord), is_whole=True)
 
 

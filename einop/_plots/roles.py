@@ -43,6 +43,12 @@ def labels(tensor: Any, dim: Hashable) -> Any:
     return along[0] if along else tensor.drop_vars([dim], errors="ignore")[dim]
 
 
+def values(coord: Any) -> Any:
+    """The labels along a dim as an ndarray; of objects, where their dtype is pandas' own."""
+    is_numpys = isinstance(coord.dtype, np.dtype)
+    return coord.values if is_numpys else coord.variable.to_index().to_numpy()
+
+
 def direction(coord: Any) -> str:
     """CF's `axis`, which is X, Y or Z; or nothing, for any other coordinate."""
     if (axis := str(coord.attrs.get("axis")).upper()) in ("X", "Y", "Z"):
@@ -73,7 +79,7 @@ def colour_dim(tensor: Any) -> Hashable | None:
     """The dim of red, green and blue. Where dims have no names, that is a last one of three."""
     for dim in tensor.dims:
         if tensor.sizes[dim] == 3 and tensor.ndim >= 3:
-            names = " ".join(map(str, labels(tensor, dim).values))
+            names = " ".join(map(str, values(labels(tensor, dim))))
             is_unnamed = tensor.ndim == 3 and dim == tensor.dims[-1] == "dim_2"
             if (
                 is_unnamed

@@ -53,7 +53,7 @@ def of(coord: Any) -> Scale:
     """Numbers and dates lie where they belong; other labels, and repeated ones, evenly in turn."""
     import pandas as pd
 
-    values = _as_numpy(coord.values)
+    values = _as_numpy(roles.values(coord))
     scale = None
     if not pd.isna(values).any():
         if values.dtype.kind in "iuf":

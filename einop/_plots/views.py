@@ -101,8 +101,8 @@ def _first(tensor: Any, dim: Hashable) -> str:
     coord, count = roles.labels(tensor, dim), tensor.sizes[dim]
     if coord.name not in tensor.coords:
         return f"first {'slice' if str(dim).startswith('dim_') else dim} of {count}"
-    value = coord.values[0]
+    value = roles.values(coord)[0]
     if isinstance(value, np.datetime64):
         value = np.datetime_as_string(value, "auto")
-    text = f"{value:g}" if coord.dtype.kind == "f" else value
+    text = f"{value:g}" if isinstance(value, np.floating) else value
     return f"{coord.name} = {text} (first of {count})"
