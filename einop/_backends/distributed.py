@@ -241,13 +241,12 @@ def distributed(array: Any, row_axes: tuple[int, ...], col_axes: tuple[int, ...]
     Chunks that each span the long side make partial products as long, and leave nothing to keep
     lazy. So if they are too large to hold together on one machine, they are read as a store's are.
     """
-    if scipy.sparse.isspmatrix(array._meta):  # whose `*` would not be entrywise, as Dask's is
+    if isinstance(array._meta, scipy.sparse.spmatrix):  # whose `*` is not entrywise, as Dask's is
         array = array.map_blocks(scipy.sparse.csr_array, meta=scipy.sparse.csr_array(array._meta))
     axes = row_axes + col_axes
     # SciPy's chunks refuse even the transposition that changes nothing.
-    backend = Distributed(
-        array if axes == tuple(sorted(axes)) else array.transpose(axes), len(row_axes)
-    )
+    split = array.copy() if axes == tuple(sorted(axes)) else array.transpose(axes)
+    backend = Distributed(split, len(row_axes))
     short, long = sorted((backend.row_side, backend.col_side), key=lambda side: side.size)
     is_one_panel = long.largest == long.size and short.largest < short.size
     is_large = array.nbytes > _MOST_HELD_BYTES and not is_sparse(array._meta)

@@ -61,6 +61,8 @@ def reading(what: str) -> Iterator[None]:
     except (MemoryError, ImportError, PermissionError, Warning):
         raise
     except Exception as error:
+        if type(error).__module__.startswith("einop."):  # a reader of ours has explained it
+            raise
         raise unreadable(what, error) from error
 
 

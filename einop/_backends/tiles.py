@@ -38,7 +38,7 @@ class Tile(NamedTuple):
         return Tile(self.cols, self.rows, self.matrix.T)
 
     def pieces(self, vectors: int) -> Iterator["Tile"]:
-        """If the tile is dense, so few rows at a time that their image of `vectors` is small too."""
+        """A few rows of a dense tile at a time, so that their image of `vectors` is small too."""
         if not isinstance(self.matrix, np.ndarray):
             yield self
             return

@@ -30,6 +30,32 @@ def test_any_chunking(chunks, is_wide, method):
     assert reads.count((0, 0)) == result.passes <= (2 if method == "auto" else 12)
 
 
+@pytest.mark.parametrize("method", ["auto", "ritz"])
+@pytest.mark.parametrize("chunks", [(1, -1), (-1, 20), (1, 2000)])
+def test_thin_chunks_make_few_intermediate_bytes(chunks, method):
+    from dask.callbacks import Callback
+
+    field, made = planted((60, 4000), 0.7 ** np.arange(60), np.float32), []
+    with Callback(posttask=lambda key, value, *_: made.append(getattr(value, "nbytes", 0))):
+        result = einop.svd(da.from_array(field, chunks), 5, method=method)
+    assert_triplets(field, result)
+    assert result.passes == 2
+    assert sum(made) < 20 * field.nbytes * result.passes
+
+
+@pytest.mark.parametrize("chunks", [(200, 100), (-1, 10)])
+def test_chunks_too_many_to_hold(chunks, monkeypatch, budget):
+    monkeypatch.setattr("einop._backends.distributed._MOST_HELD_BYTES", 1000)
+    budget(4)
+    reads = []
+    array = da.from_array(MATRIX, chunks).map_blocks(
+        lambda chunk: reads.append(chunk.size) or chunk, meta=MATRIX[:0, :0]
+    )
+    result = einop.svd(array, 5)
+    assert_triplets(MATRIX, result)
+    assert sum(reads) == result.passes * MATRIX.size
+
+
 def test_the_graph_does_not_grow():
     from dask.callbacks import Callback
 

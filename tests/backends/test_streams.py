@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -53,6 +55,48 @@ def test_the_next_slab_is_read_during_the_arithmetic():
     A = einop.from_blocks(read, row_shape=60, col_shape=40, dtype=float)
     assert_triplets(MATRIX, einop.svd(A, 3))
     assert threading.current_thread() not in threads
+
+
+STALLED = """
+import signal, threading, einop
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
+def read():
+    signal.raise_signal(signal.SIGINT)  # it reaches this thread, not the one that waits
+    threading.Event().wait()
+    yield
+
+try:
+    einop.svd(einop.from_blocks(read, row_shape=3, col_shape=2, dtype=float), 1)
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+
+
+def test_ctrl_c_ends_the_process_while_the_reader_is_stalled_for_good():
+    done = subprocess.run([sys.executable, "-c", STALLED], capture_output=True, timeout=120)
+    assert (done.returncode, done.stdout.strip()) == (0, b"interrupted")
+
+
+def test_the_reader_s_own_error_passes_and_its_thread_ends():
+    threads = []
+
+    def read():
+        threads.append(threading.current_thread())
+        yield MATRIX[:10]
+        raise KeyError("no such day")
+
+    with pytest.raises(KeyError, match="no such day"):
+        einop.svd(einop.from_blocks(read, row_shape=60, col_shape=40, dtype=float), 2)
+    threads[0].join(60)
+    assert not threads[0].is_alive()
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1e-12, 1, 1e10, 1e25])
+def test_single_precision_takes_two_reads_at_any_scale(scale):
+    stream = Stream(planted((500, 30), scale * 0.5 ** np.arange(30), np.complex64))
+    assert_triplets(stream.matrix, einop.svd(stream.operator(), 6))
+    assert stream.reads == 2
 
 
 def test_a_generator_is_refused():
