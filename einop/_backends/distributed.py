@@ -53,10 +53,8 @@ class Distributed(OutsideMemory):
         self.rows, self.cols = tuple(range(row_ndim)), tuple(range(row_ndim, array.ndim))
         self.row_side = Side.of(array.shape, self.rows, array.chunks)
         self.col_side = Side.of(array.shape, self.cols, array.chunks)
-        self.shape, self.dtype = (
-            (self.row_side.size, self.col_side.size),
-            working_dtype(array.dtype),
-        )
+        self.shape = self.row_side.size, self.col_side.size
+        self.dtype = working_dtype(array.dtype)
 
     @property
     def cost(self) -> Cost:
@@ -182,7 +180,8 @@ class Distributed(OutsideMemory):
     @property
     def lazy_forward(self) -> Callable[[Array, Array], Any]:
         def mixed(block: Array, mix: Array) -> Any:
-            rows, cols = self._groups(self.row_side, 0), self._col_groups()
+            # In the tiles of `normal`, so that `mix` meets the very rounding that it corrects.
+            rows, cols = self._row_groups(), self._col_groups()
             dtype = np.result_type(block.dtype, self.dtype)
             if len(cols) > 1:
                 layer, _, parts = self._images(block, rows, cols)
@@ -194,7 +193,8 @@ class Distributed(OutsideMemory):
                 given = layer.data(block[:, cols[0].where].copy()), layer.data(mix)
                 images = [task(Chunks.mixed_forward, i, 0, *given) for i in range(len(rows))]
             chunks = [tuple(filter(None, self.array.chunks[axis])) for axis in self.rows]
-            return layer.array(images, ((len(mix),), *chunks), dtype)
+            sources = [own for own, group in zip(images, rows, strict=True) for _ in group.chunks]
+            return layer.array(sources, ((len(mix),), *chunks), dtype)
 
         return mixed
 

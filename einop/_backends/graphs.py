@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import traceback
 import uuid
 import warnings
@@ -71,11 +72,16 @@ class Layer:
             return list(dask.persist(*self._delayed(keys)))
 
     def array(self, keys: list[Key], chunks: Sequence[tuple[int, ...]], dtype: np.dtype) -> Any:
-        """A Dask array whose chunks, in C order, are the values of `keys` reshaped."""
-        name = f"einop-{self.token}"
+        """A Dask array of shape `(b, *modes)`, whose chunks come in C order from these blocks.
+
+        Chunks that have the same key take that block's columns in turn.
+        """
+        name, taken = f"einop-{self.token}", dict.fromkeys(keys, 0)
         indices = itertools.product(*(range(len(own)) for own in chunks))
         for key, index, shape in zip(keys, indices, itertools.product(*chunks), strict=True):
-            shaped = functools.partial(_shaped, shape=shape, dtype=dtype)
+            own = slice(taken[key], taken[key] + math.prod(shape[1:]))
+            taken[key] = own.stop
+            shaped = functools.partial(_shaped, columns=own, shape=shape, dtype=dtype)
             self.tasks[name, *index] = Task((name, *index), shaped, TaskRef(key))
         graph = HighLevelGraph.from_collections(name, self.tasks, self.inputs)
         return da.Array(graph, name, tuple(chunks), meta=np.empty((0,) * len(chunks), dtype))
@@ -90,8 +96,8 @@ def _reduce(join: Callable[[Any, Any], Any], values: list[Any]) -> Any:
         return functools.reduce(join, values)
 
 
-def _shaped(block: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    return block.astype(dtype, copy=False).reshape(shape)
+def _shaped(block: Array, columns: slice, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    return block[:, columns].astype(dtype, copy=False).reshape(shape)
 
 
 @contextmanager

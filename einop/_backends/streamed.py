@@ -64,11 +64,17 @@ class Streamed(Tiled, Slabbed):
         precise = block.astype(double(block.dtype), copy=False)
         total = np.zeros_like(precise)
         for piece in self._row_pieces(len(block)):
-            if image is None:
-                total += self._operand(piece).normal(precise)
+            operand = self._operand(piece)
+            if isinstance(piece.matrix, np.ndarray):  # a wide block suits BLAS's two products
+                part = operand.forward(precise)
+                total += operand.adjoint(part)
+            elif image is None:
+                total += operand.normal(precise)
             else:
-                image[:, piece.rows], share = self._operand(piece).round_trip(precise)
+                part, share = operand.round_trip(precise)
                 total += share
+            if image is not None:
+                image[:, piece.rows] = part
         return total.astype(block.dtype, copy=False)
 
     def gram(self) -> Array:

@@ -80,7 +80,7 @@ def _is_anndata(file: Any) -> bool:
 
 def _10x_groups(file: Any) -> list[str]:
     """`matrix` since Cell Ranger 3, and before that a group for each genome."""
-    return [name for name, own in file.items() if hasattr(own, "keys") and _10X_ARRAYS <= set(own)]
+    return [name for name, own in file.items() if hasattr(own, "keys") and set(own) >= _10X_ARRAYS]
 
 
 def _anndata_matrices(file: Any) -> list[str]:

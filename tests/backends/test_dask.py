@@ -81,6 +81,14 @@ def test_a_long_side_past_the_budget_stays_lazy(long_side, values, method, budge
     xr.testing.assert_allclose(einop.load(tmp_path / "a.nc").U, result.U)
 
 
+def test_a_lazy_side_keeps_its_thin_and_empty_chunks_in_order(budget):
+    budget(0.02)
+    chunks = (7, 0, 1, 22), 3, 100
+    result = einop.svd(da.from_array(MATRIX.reshape(30, 20, 240), chunks), 5, cols=1)
+    assert result.U.chunks[0] == (7, 1, 22)
+    assert_triplets(MATRIX, result)
+
+
 @pytest.fixture
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
