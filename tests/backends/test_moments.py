@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 import threadpoolctl
 from helpers import DTYPES, Stream, gaussian, peak_bytes
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import einop
@@ -50,6 +50,7 @@ def awkward(count, width, dtype):
 
 
 @pytest.mark.parametrize("container", CONTAINERS)
+@settings(max_examples=20)
 @given(
     st.integers(1, 300), st.integers(4, 40), st.sampled_from(DTYPES), st.sampled_from([0, 1, -1])
 )

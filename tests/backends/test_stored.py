@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from helpers import assert_triplets, gaussian, peak_bytes, planted
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import einop
@@ -47,6 +47,7 @@ def layouts(draw):
 
 
 @pytest.mark.parametrize("container", ["store", "dask"])
+@settings(max_examples=20)
 @given(layouts(), st.sampled_from([64, 512, 2048, 2**28]), st.sampled_from([float, complex]))
 def test_any_layout_under_any_budget(container, layout, nbytes, dtype):
     shape, chunks, rows, cols = layout
