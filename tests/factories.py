@@ -15,7 +15,7 @@ from einop import EinsteinOperator
 FACTORIES = {}
 # Those that give only products, and have several modes on a side.
 HIDDEN = {"linear_operator", "pylops_operator", "function", "batched_function"}
-HIDDEN |= {"torch_jacobian", "jax_jacobian"}
+HIDDEN |= {"torch_jacobian", "jax_jacobian", "dense_inverse", "kronsum_inverse"}
 
 
 def factory(function):
@@ -275,3 +275,41 @@ def jax_jacobian(dtype, _):
     with jax.enable_x64(True):
         J = einop.jacobian(functools.partial(squares_mixed, matrix.T), jax.numpy.asarray(point))
     return J, 2 * matrix * point.ravel()
+
+
+def definite(size, dtype):
+    """A well-conditioned Hermitian matrix with a band of entries."""
+    band = np.triu(np.tril(gaussian((size, size), dtype), 2), 1) / 4
+    return band + band.conj().T + 3 * np.eye(size, dtype=dtype)
+
+
+@factory
+def dense_inverse(dtype, _):
+    matrix = gaussian((20, 20), dtype) + 12 * np.eye(20, dtype=dtype)
+    return einop.inv(EinsteinOperator(matrix, row_shape=(4, 5))), np.linalg.inv(matrix)
+
+
+@factory
+def sparse_resolvent(dtype, _):
+    flow = np.triu(definite(20, dtype))
+    shifted = 6 * einop.diag(np.ones(20, dtype)) - scipy.sparse.csr_array(flow)
+    return einop.inv(shifted), np.linalg.inv(6 * np.eye(20, dtype=dtype) - flow)
+
+
+@factory
+def kronsum_inverse(dtype, _):
+    A, matrix = kronsum(dtype, _)
+    return einop.inv(A + 9 * A**0), np.linalg.inv(matrix + 9 * np.eye(20, dtype=dtype))
+
+
+@factory
+def cholesky_factor(dtype, _):
+    a, b = definite(4, dtype), definite(5, dtype)
+    return einop.cholesky(einop.kron(a, b)), np.linalg.cholesky(np.kron(a, b)).conj().T
+
+
+@factory
+def sparse_cholesky_inverse(dtype, _):
+    matrix = definite(20, dtype)
+    inverse = einop.inv(einop.cholesky(scipy.sparse.csr_array(matrix)))
+    return inverse @ inverse.H, np.linalg.inv(matrix)

@@ -94,6 +94,16 @@ class Composite(Backend):
     def _footprint(self, parts: list[Footprint]) -> Footprint | None:
         """The same, given that of each part."""
 
+    def _normal_through(self, slabs: Slabbed | None, block: Array, image: Array | None) -> Array:
+        """`Fused._normal_product`: from one read of `slabs` if that pays, else by two products."""
+        if slabs and self.cost.fused:
+            forward, back = both_products(slabs, block, keep_image=image is not None)
+        else:
+            forward, back = Backend.round_trip(self, block)
+        if image is not None:
+            image[:] = forward
+        return back
+
     def _norm_of_entries(self) -> float:
         matrix = own_copy(self.entries(), double(self.dtype))
         if scipy.sparse.issparse(matrix):

@@ -127,12 +127,12 @@ class ScaledPermuted(Composite):
         rows = gram if self.col_order is None else gram[self.col_order]
         return self._outward(rows, self.col_order, self._squared_scale)
 
-    def _applied_to(self, matrix: Any) -> Any:
+    def _applied_to(self, matrix: Any, dtype: np.dtype) -> Any:
         if self.row_order is not None:
             matrix = matrix[self.row_order]
         if self.col_order is not None:
             matrix = matrix[:, self.col_order]
-        matrix = own_copy(matrix, self.dtype)
+        matrix = own_copy(matrix, dtype)
         matrix *= self.scale
         return matrix.conj() if self.conjugate else matrix
 
@@ -140,10 +140,10 @@ class ScaledPermuted(Composite):
         return parts[0]
 
     def entries(self) -> Any:
-        return self._applied_to(self.inner.entries())
+        return self._applied_to(self.inner.entries(), self.dtype)
 
     def to_matrix(self) -> Array:
-        return self._applied_to(self.inner.to_matrix())
+        return self._applied_to(self.inner.to_matrix(), self.dtype)
 
     def frobenius_norm(self) -> float:
         return abs(self.scale) * self.inner.frobenius_norm()
@@ -153,13 +153,14 @@ class ScaledPermuted(Composite):
         return inner and self.slabs_from(inner)
 
     def slabs_from(self, inner: Slabbed) -> Slabbed:
-        """These slabs, given those of the backend inside."""
+        """These slabs in double precision, given those of the backend inside."""
 
         def read() -> Iterator[Slab]:
             position = None if self.row_order is None else np.argsort(self.row_order)
             within_slab = replace(self, row_order=None)
-            for rows, slab in small_slabs(inner):
-                yield rows if position is None else position[rows], within_slab._applied_to(slab)
+            for rows, slab in small_slabs(inner.slabs()):
+                placed = rows if position is None else position[rows]
+                yield placed, within_slab._applied_to(slab, double(self.dtype))
 
         return slab_view(self, read, self.inner.cost.streamed)
 

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Any
@@ -14,7 +14,7 @@ from einop._backends.base import Backend, Cost
 from einop._backends.slabs import SLAB_ENTRIES, Rows, Slab, Slabbed, row_pieces, slabbed, within
 from einop._backends.stored import Panels, Stored
 from einop._backends.streamed import Streamed
-from einop._backends.tiles import Tile, outside_memory
+from einop._backends.tiles import Tile, outside_memory, stacked
 from einop._support import memory
 from einop._support.arrays import Array
 
@@ -56,7 +56,8 @@ class SharedPanels(Panels):
 
     @property
     def _usual_entries(self) -> int:
-        return super()._usual_entries // self.readers
+        # Older versions of Dask cannot join SciPy's sparse chunks.
+        return 0 if self.is_sparse else super()._usual_entries // self.readers
 
 
 def panels_of(backend: Backend, readers: int = 1) -> SharedPanels | None:
@@ -100,38 +101,39 @@ def entry_slabs(backend: Backend) -> Iterator[Slab]:
     yield slice(0, backend.shape[0]), matrix if isinstance(matrix, np.ndarray) else matrix.tocsr()
 
 
-def small_slabs(slabs: Slabbed) -> Iterator[Slab]:
-    """Slabs that are cheap to copy: the dense ones cut up, and the sparse ones as they are."""
-    for rows, slab in slabs.slabs():
-        if isinstance(slab, np.ndarray):
-            yield from ((within(rows, piece), slab[piece]) for piece in row_pieces(slab.shape))
-        else:
+def small_slabs(slabs: Iterable[Slab], height: int | None = None) -> Iterator[Slab]:
+    """Slabs cut to so many rows. By default dense ones are cut until cheap to copy."""
+    for rows, slab in slabs:
+        if height is None and not isinstance(slab, np.ndarray):
             yield rows, slab
+            continue
+        entries = SLAB_ENTRIES if height is None else height * slab.shape[1]
+        yield from ((within(rows, piece), slab[piece]) for piece in row_pieces(slab.shape, entries))
 
 
 def as_indices(rows: Rows) -> Array:
     return np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
 
 
-def side_by_side(parts: Sequence[Slabbed], dtype: np.dtype) -> Iterator[Slab]:
+def side_by_side(parts: Sequence[Slabbed]) -> Iterator[Slab]:
     """The slabs of `hstack(parts)`, from one read of each part, however each is cut."""
-    edges = np.cumsum([0, *(part.shape[1] for part in parts)])
-    height = max(1, SLAB_ENTRIES // int(edges[-1]))
     # A part in memory can wait for any order of the rows, so a streamed one sets it.
     leader = max(range(len(parts)), key=lambda position: parts[position].cost.streamed)
     with ExitStack() as open_readers:
-        readers: list[Any] = [part.pieces(height * part.shape[1]) for part in parts]
-        queues = [_RowQueue(open_readers.enter_context(closing(reader))) for reader in readers]
-        for rows, piece in readers[leader]:
-            slab, wanted = np.empty((len(piece), edges[-1]), dtype), as_indices(rows)
-            for position, own in enumerate(np.hsplit(slab, edges[1:-1])):
-                if position == leader:
-                    own[:] = piece
-                else:
-                    queues[position].fill(own, wanted)
+        readers: list[Any] = [part.slabs() for part in parts]
+        firsts = [next(open_readers.enter_context(closing(reader))) for reader in readers]
+        dense_width = sum(slab.shape[1] for _, slab in firsts if isinstance(slab, np.ndarray))
+        height = max(1, SLAB_ENTRIES // max(1, dense_width))
+        queues = [
+            _RowQueue(small_slabs(itertools.chain([firsts.pop(0)], reader), height))
+            for reader in readers
+        ]
+        for rows, piece in queues[leader].reader:
+            wanted = as_indices(rows)
+            pieces = [piece if at == leader else own.take(wanted) for at, own in enumerate(queues)]
             held = sum(queue.nbytes for queue in queues)
             memory.require(held, "reading this stack's parts in step", "chunk them alike")
-            yield rows, slab
+            yield rows, stacked(pieces, axis=1)
         for reader in readers:  # a stream checks its length at its end
             next(reader, None)
 
@@ -141,25 +143,27 @@ class _RowQueue:
 
     def __init__(self, reader: Iterator[Slab]) -> None:
         self.reader = reader
-        self.waiting: list[tuple[Array, Array, int]] = []  # rows, entries, and how many are unused
+        self.waiting: list[tuple[Array, Any, int]] = []  # rows, entries, and how many are unused
 
     @property
     def nbytes(self) -> int:
-        return sum(piece.nbytes for _, piece, _ in self.waiting)
+        return sum(piece.size * piece.dtype.itemsize for _, piece, _ in self.waiting)
 
-    def fill(self, out: Array, wanted: Array) -> None:
-        arriving = ((as_indices(rows), piece, len(piece)) for rows, piece in self.reader)
+    def take(self, wanted: Array) -> Any:
+        arriving = ((as_indices(rows), piece, piece.shape[0]) for rows, piece in self.reader)
         earlier, self.waiting = iter(self.waiting), []
         missing, first, last = len(wanted), wanted.min(), wanted.max()
+        targets, pieces = [], []
         for rows, piece, unused in itertools.chain(earlier, arriving):
-            found = 0
-            if np.array_equal(rows, wanted):
-                out[:], found = piece, len(rows)
-            elif rows.min() <= last and rows.max() >= first:
+            if rows.min() <= last and rows.max() >= first:
                 _, source, target = np.intersect1d(rows, wanted, True, return_indices=True)
-                out[target], found = piece[source], len(source)
-            if unused > found:
-                self.waiting.append((rows, piece, unused - found))
-            if not (missing := missing - found):
+                targets.append(target)
+                pieces.append(piece[source])
+                unused, missing = unused - len(source), missing - len(source)
+            if unused:
+                self.waiting.append((rows, piece, unused))
+            if not missing:
                 break
         self.waiting.extend(earlier)
+        found, places = stacked(pieces, axis=0), np.concatenate(targets)
+        return found if (np.diff(places) > 0).all() else found[np.argsort(places)]

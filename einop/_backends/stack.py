@@ -17,7 +17,15 @@ import scipy.sparse
 from einop._backends.base import Backend, Cost, Fused
 from einop._backends.composite import ScaledPermuted
 from einop._backends.entries import Footprint, as_ndarray, own_copy
-from einop._backends.nesting import Composite, Transpose, both_products, combined_cost, footprint
+from einop._backends.nesting import (
+    Composite,
+    Transpose,
+    both_products,
+    combined_cost,
+    depth,
+    footprint,
+    uses,
+)
 from einop._backends.rowwise import (
     as_indices,
     dense_bytes,
@@ -43,12 +51,17 @@ class Stack(Composite, Fused):
     def __init__(self, parts: Sequence[Backend], groups: int = 1) -> None:
         self.groups = groups
         self._parts: list[Backend] = []
+        self.depth = 0
         for part in parts:
-            is_alike = isinstance(part, Stack) and part.groups == groups
-            self._parts += part.parts if isinstance(part, Stack) and is_alike else [part]
+            if isinstance(part, Stack) and part.groups == groups:
+                self._parts += part.parts
+                self.depth = max(self.depth, part.depth)
+            else:
+                self._parts.append(part)
+                self.depth = max(self.depth, depth(part) + 1)
         self.shape = sum(part.shape[0] for part in parts), parts[0].shape[1]
         self.dtype = np.result_type(*{part.dtype for part in parts})
-        self._measure()
+        self.uses = sum(map(uses, parts))
 
     @property
     def parts(self) -> Sequence[Backend]:
@@ -70,6 +83,15 @@ class Stack(Composite, Fused):
             return slice(run.start + rows.start, run.start + rows.stop)
         group, within = np.divmod(as_indices(rows), run.stop - run.start)
         return group * (self.shape[0] // self.groups) + run.start + within
+
+    @functools.cached_property
+    def row_order(self) -> Array | None:
+        """Where each row lies when the parts are simply put one after another."""
+        if self.groups == 1:
+            return None
+        pairs = zip(self._parts, self._runs, strict=True)
+        rows = [as_indices(self._placed(slice(0, part.shape[0]), run)) for part, run in pairs]
+        return np.argsort(np.concatenate(rows))
 
     def _transposed(self) -> Backend:
         return SideBySide(self)
@@ -148,11 +170,7 @@ class Stack(Composite, Fused):
             return self.to_matrix()
         matrices = [scipy.sparse.csr_matrix(own_copy(p.entries(), self.dtype)) for p in self._parts]
         joined = scipy.sparse.vstack(matrices, format="csr")
-        if self.groups == 1:
-            return joined
-        pairs = zip(self._parts, self._runs, strict=True)
-        rows = [self._placed(slice(0, part.shape[0]), run) for part, run in pairs]
-        return joined[np.argsort(np.concatenate(list(map(as_indices, rows))))]
+        return joined if self.row_order is None else joined[self.row_order]
 
     def to_matrix(self) -> Array:
         matrix = np.empty(self.shape, self.dtype)
@@ -189,25 +207,15 @@ class SideBySide(Transpose, Fused):
         return slab_view(self, functools.partial(self._joined, sources), bool(streams))
 
     def _joined(self, sources: list[Slabbed]) -> Iterator[Slab]:
-        groups = self.original.groups
-        edges = np.cumsum([source.shape[1] for source in sources])[:-1]
-        for rows, slab in side_by_side(sources, self.dtype):
-            if groups > 1:
-                runs = [own.reshape(len(slab), groups, -1) for own in np.hsplit(slab, edges)]
-                slab = np.concatenate(runs, axis=2).reshape(slab.shape)
-            yield rows, slab
+        order = self.original.row_order
+        for rows, slab in side_by_side(sources):
+            yield rows, slab if order is None else slab[:, order]
 
     def _slabs(self) -> Slabbed | None:
         return self._in_step
 
     def _normal_product(self, block: Array, image: Array | None) -> Array:
-        if self.cost.fused and self._in_step:
-            forward, back = both_products(self._in_step, block, keep_image=image is not None)
-        else:
-            forward, back = Backend.round_trip(self, block)
-        if image is not None:
-            image[:] = forward
-        return back
+        return self._normal_through(self._in_step, block, image)
 
     def gram(self) -> Array:
         assert self._in_step is not None

@@ -52,11 +52,11 @@ class Weighted(Composite, Fused):
 
     @functools.cached_property
     def _one_read(self) -> Slabbed | None:
-        """The weighted slabs in double precision, if they take no more reads than a product."""
-        inner = slabbed(self.inner) or panels_of(self.inner)
+        """The weighted slabs, if they take no more reads than a product."""
+        inner = panels_of(self.inner) or slabbed(self.inner)
         if inner is None or inner.reads(1) > self.inner.reads(1):
             return None
-        return self.slabs_from(inner, double(self.dtype))
+        return self.slabs_from(inner)
 
     def _forward(self, block: Array) -> Array:
         return times(self.inner.forward(times(block, self.right)), self.left)
@@ -65,17 +65,12 @@ class Weighted(Composite, Fused):
         return times(self.inner.backward(times(block, self.left)), self.right)
 
     def _normal_product(self, block: Array, image: Array | None) -> Array:
-        forward: Array | None
-        if self.left is None:
-            forward, back = both_products(self.inner, times(block, self.right), image is not None)
-            back = times(back, None if self.right is None else self.right.conj())
-        elif self.cost.fused and self._one_read:
-            forward, back = both_products(self._one_read, block, image is not None)
-        else:
-            forward, back = Backend.round_trip(self, block)
+        if self.left is not None:
+            return self._normal_through(self._one_read, block, image)
+        forward, back = both_products(self.inner, times(block, self.right), image is not None)
         if image is not None:
             image[:] = forward
-        return back
+        return times(back, None if self.right is None else self.right.conj())
 
     def gram(self) -> Array:
         if self.left is not None and self._one_read:
@@ -94,18 +89,13 @@ class Weighted(Composite, Fused):
         inner = slabbed(self.inner)
         return inner and self.slabs_from(inner)
 
-    def slabs_from(self, inner: Slabbed, dtype: np.dtype | None = None) -> Slabbed:
-        """These slabs, given those of the backend inside."""
+    def slabs_from(self, inner: Slabbed) -> Slabbed:
+        """These slabs in double precision, given those of the backend inside."""
 
         def read() -> Iterator[Slab]:
-            for rows, slab in small_slabs(inner):
+            for rows, slab in small_slabs(inner.slabs()):
                 left = None if self.left is None else self.left[rows]
-                yield (
-                    rows,
-                    weighted_entries(
-                        slab, left, self.right, self.dtype if dtype is None else dtype
-                    ),
-                )
+                yield rows, weighted_entries(slab, left, self.right, double(self.dtype))
 
         return slab_view(self, read, self.inner.cost.streamed)
 

@@ -20,7 +20,7 @@ from einop._support.arrays import Array, whole_number
 
 
 def scaled(parts: Parts, scalar: Any) -> Parts:
-    scale = np.asarray(scalar).item()  # a Python number, which never widens the precision
+    scale = np.asarray(scalar).item() * 1.0  # a Python number, which never widens the precision
     if not cmath.isfinite(scale):
         raise ValueError(f"an operator's scale must be finite, not {scale}")
     return parts._replace(backend=composite.scaled(parts.backend, scale))
@@ -30,7 +30,8 @@ def united(sides: Sequence[Modes]) -> tuple[Modes, list[Array | None]]:
     """The modes that `sides` share, with all their names and labels; and the order of each."""
     common, orders = sides[0], [None, *(sides[0].order_in(side) for side in sides[1:])]
     for side in sides[1:]:
-        common = common if side is common else common.completed_by(side)
+        if side is not common and (side.dims is not None or not common.labels):
+            common = common.completed_by(side)
     if common is not sides[0] and (len(sides) > 2 or sides[0].dims is None):
         orders = [common.order_in(side) for side in sides]  # the labels came from a later one
     return common, orders
@@ -104,6 +105,12 @@ def weighted(backend: Backend, left: Array | None, right: Array | None) -> Backe
     """`diag(left) @ backend @ diag(right)`, with the weights as near to the entries as they go."""
     if left is None and right is None:
         return backend
+    # As precise as the entries, since weights are multiplied with each other first.
+    real = np.finfo(backend.dtype).dtype
+    left, right = (
+        None if side is None else side.astype(np.promote_types(side.dtype, real), copy=False)
+        for side in (left, right)
+    )
     if isinstance(backend, Diagonal):
         return Diagonal(times(times(backend.weights, left), right))
     if isinstance(backend, Weighted):

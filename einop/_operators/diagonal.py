@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from einop._backends.diagonal import Diagonal
+from einop._intake.callables import is_linear_operator
 from einop._intake.tensors import as_record
 from einop._operators.operator import EinsteinOperator, assemble
 from einop._support.arrays import floating
@@ -28,6 +29,10 @@ def diag(weights: Any) -> EinsteinOperator:
     array([[1., 2.],
            [3., 4.]])
     """
+    if is_linear_operator(weights):
+        raise TypeError(
+            "diag takes the weights as a tensor; it does not find an operator's diagonal"
+        )
     record = as_record(weights)
     if not record.shape:
         raise ValueError("diag needs weights with at least one mode; for one number, use c * A")

@@ -256,6 +256,10 @@ class EinsteinOperator(LinearOperator):
         return super().dot(x)
 
     def __rmul__(self, x: Any) -> Any:
+        if scipy.sparse.issparse(x) and x.ndim == 2:
+            advice = "wrap the sparse matrix in EinsteinOperator for a lazy product"
+            nbytes = x.shape[0] * sum(self.shape) * self.dtype.itemsize
+            memory.require(nbytes, "the dense result of sparse @ operator", advice)
         return self._scaled(x) if _is_scalar(x) else super().__rmul__(x)
 
     def __truediv__(self, x: Any) -> "EinsteinOperator":
@@ -309,7 +313,7 @@ def _is_operand(value: Any) -> bool:
 
 
 def _is_term(value: Any) -> bool:
-    return _is_operand(value) or (isinstance(value, np.ndarray) and value.ndim == 2)
+    return _is_operand(value) or getattr(value, "ndim", 0) >= 2
 
 
 def _is_zero(value: Any) -> bool:

@@ -162,6 +162,15 @@ def _of_stored(backend: Stored, split: Split, *_: Axes) -> Backend | None:
     return stored.backend(backend.store, rows + single, cols)
 
 
+def _of_regrouped(backend: Regrouped, split: Split, *_: Axes) -> Backend | None:
+    axes = backend.rows + backend.cols
+    if not (refined := split.refined([backend.modes[axis] for axis in axes])):
+        return None
+    split, groups = refined
+    in_source = joined(groups[axes.index(axis)] for axis in sorted(axes))
+    return _split(backend.source, split.of_axes(in_source))
+
+
 def _of_scaled(backend: ScaledPermuted, split: Split, rows: Axes, cols: Axes) -> Backend | None:
     by_rows, by_cols = (
         by_modes(backend.row_order, rows, split),
@@ -236,6 +245,7 @@ def _of_stack(backend: Stack, split: Split, rows: Axes, cols: Axes) -> Backend |
 _WAYS: dict[type, Callable[[Any, Split, Axes, Axes], Backend | None]] = {
     Dense: _by_entries,
     Stored: _of_stored,
+    Regrouped: _of_regrouped,
     Network: _as_network,
     ScaledPermuted: _of_scaled,
     Sum: _of_sum,

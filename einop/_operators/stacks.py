@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from einop._backends.composite import reordered
 from einop._backends.stack import Stack
 from einop._intake.callables import is_linear_operator
 from einop._intake.parts import Parts
+from einop._intake.tensors import as_record
 from einop._labels.modes import Modes
 from einop._operators import dask_arrays
 from einop._operators.arithmetic import united
@@ -83,10 +85,23 @@ def _given(operators: Any, function: str) -> list[Parts]:
             f"{function} takes a list of operators, as in {function}([A, B]), "
             f"not a {type(operators).__name__}"
         )
-    parts = [as_operator(source)._parts for source in operators]
+    parts = [_with_shared_labels(source, function) for source in operators]
     if not parts:
         raise ValueError(f"{function} needs at least one operator")
     return parts
+
+
+def _with_shared_labels(source: Any, function: str) -> Parts:
+    """A table is a plain matrix to an operator, but its labels must still align a stack."""
+    if is_linear_operator(source) or callable(source):
+        return as_operator(source)._parts
+    record = as_record(source)
+    parts = as_operator(record)._parts
+    if not record.labels:
+        return parts
+    if function == "vstack":
+        return parts._replace(cols=record.modes([1]))
+    return parts._replace(rows=record.modes([0]))
 
 
 def _stacked(parts: Sequence[Parts], dim: Hashable | None, joined: str, shared: str) -> Parts:
@@ -94,7 +109,7 @@ def _stacked(parts: Sequence[Parts], dim: Hashable | None, joined: str, shared: 
     if not isinstance(dim, Hashable):
         raise TypeError(f"dim must be the name of one mode, not {dim!r}")
     cols, col_orders = _matched([part.cols for part in parts], f"{shared} modes")
-    sides = [part.rows for part in parts]
+    cols, sides = replace(cols, labels=()), [part.rows for part in parts]
     row_orders: Sequence[Array | None] = [None] * len(parts)
     if dim is None:
         rows, axis = Modes((sum(side.size for side in sides),)), 0

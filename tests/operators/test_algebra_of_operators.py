@@ -169,3 +169,9 @@ def test_the_order_found_for_cp_is_near_the_best(count):
     subscripts = ",".join(mode + rank for mode in modes) + "->" + "".join(modes)
     A = einop.from_einsum(subscripts, *np.ones((count, 4, 5)), cols=count // 2)
     assert A._parts.backend.cost.work <= 2 * 5 * sum(A.shape)
+
+
+def test_a_huge_dense_product_with_a_sparse_matrix_is_refused():
+    identity = scipy.sparse.identity(10**6, format="csr")
+    with pytest.raises(ValueError, match="lazy product"):
+        identity @ EinsteinOperator(identity)

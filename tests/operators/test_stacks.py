@@ -165,7 +165,7 @@ def test_a_new_mode_is_labelled_by_scalar_coordinates(lazy):
     if lazy:
         pytest.importorskip("dask.array")
         field = field.chunk(x=2)
-    runs = xr.concat([field, 2 * field, -field], pd.Index(["a", "b", "c"], name="run"))
+    runs = xr.concat([field, 2 * field, -field], "run").assign_coords(run=list("abc"))
     parts = [EinsteinOperator(runs.sel(run=run), cols="t") for run in "abc"]
     xr.testing.assert_identical(
         einop.vstack(parts, "run").to_dense(), EinsteinOperator(runs, cols="t").to_dense()
@@ -314,3 +314,35 @@ def test_weights_and_stacks_of_sparse_data_outside_memory(source):
             assert_triplets(expected, einop.svd(found, 2, method=method))
     B = EinsteinOperator(A, row_shape=(30, 10)).split(rows=1)
     np.testing.assert_array_equal(B.to_dense(), dense.reshape(30, 10, 40))
+
+
+def test_tables_are_aligned_by_their_labels():
+    table = pd.DataFrame(gaussian((4, 3)), list("wxyz"), list("abc"))
+    np.testing.assert_array_equal(
+        einop.vstack([table[:1], table[1:][list("cab")]]).to_dense(), table
+    )
+    np.testing.assert_array_equal(
+        einop.hstack([table[["a"]], table[["b", "c"]][::-1]]).to_dense(), table
+    )
+    with pytest.raises(ValueError, match="labels"):
+        einop.vstack([table, table.rename(columns={"a": "d"})])
+
+
+def test_a_wide_sparse_part_stays_sparse_beside_a_stream():
+    size = 200_000
+    stream = Stream(gaussian((size, 3)))
+    A = einop.hstack([stream.operator(), scipy.sparse.identity(size)])._parts.backend
+    x = gaussian((1, size + 3))
+    np.testing.assert_allclose(A.normal(x), A.adjoint(A.forward(x)), atol=1e-7)
+    assert stream.reads == 3
+
+
+def test_single_precision_parts_are_not_rounded_in_a_double_whole():
+    single, other = gaussian((80, 10), np.float32), gaussian((80, 10), seed=2)
+    weights = gaussian(80, np.float32)
+    D = einop.diag(weights)
+    A = einop.hstack([0.1 * Stream(single).operator(), D @ (D @ Stream(other).operator())])
+    expected = np.hstack(
+        [0.1 * single.astype(float), weights[:, None] * (weights[:, None] * other)]
+    )
+    assert_triplets(expected, einop.svd(A, 3))
