@@ -32,7 +32,7 @@ _REWORDINGS = {
     r"raise tol, or check the operator's adjoint": "raise --tol",
     r", or a solve of your own as inverse=": "",
     r"\b([Aa])n operator\b": r"\1 matrix",
-    r"\boperator\b": "matrix",
+    r"(?<!=)\boperator\b": "matrix",
 }
 
 

@@ -135,10 +135,7 @@ def _hdf5(path: Path, plain: Path) -> Hierarchy:
         with h5py.File(plain, "r") as file:
             own = file.get(name)
             # NetCDF pads a variable that is shorter than its dim, and may store it under an alias.
-            if (getattr(own, "shape", None), getattr(own, "dtype", "")) != (
-                variable.shape,
-                variable.dtype,
-            ):
+            if getattr(own, "shape", None) != variable.shape or own.dtype != variable.dtype:
                 return variable
             return LazyArray(own.shape, own.dtype, fetch, own.chunks)
 

@@ -96,8 +96,11 @@ def _upright(stack: Any, orientation: Orientation) -> Any:
         stack = stack.rename(height="width", width="height").transpose(*dims)
         swapped = {"height": chunks["width"], "width": chunks["height"]}
         stack.encoding["preferred_chunks"] = chunks | swapped
+    # By positions, since some versions of xarray misplace a lazy slice that runs backwards.
     flips = {"height": orientation.flips_rows, "width": orientation.flips_cols}
-    return stack.isel({dim: slice(None, None, -1) for dim, flip in flips.items() if flip})
+    return stack.isel(
+        {dim: np.arange(stack.sizes[dim])[::-1] for dim, flip in flips.items() if flip}
+    )
 
 
 class _Planes:

@@ -71,9 +71,11 @@ class Video:
     @contextmanager
     def _opened(self) -> Iterator[tuple[Any, Any]]:
         av = need("av")
+        # From version 19, PyAV reads metadata in any encoding without being asked.
+        lenient = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
         with self.path.open("rb") as file:  # a file object, so that no name is taken for a URL
             try:
-                container = av.open(file, metadata_errors="replace")
+                container = av.open(file, **lenient)
             except (av.FFmpegError, OSError) as error:
                 raise ValueError(
                     f"{self.path} is not a video that can be read, or it is cut off before its "
@@ -112,6 +114,9 @@ class Video:
     def _frames(self) -> Iterator[Any]:
         with self._opened() as (container, stream):
             for packet in self._packets(container, stream):
+                if packet.is_corrupt:  # cut short; some decoders would make up the rest
+                    self.is_damaged = True
+                    continue
                 try:
                     frames = packet.decode()
                 except need("av").FFmpegError:

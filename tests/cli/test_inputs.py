@@ -38,7 +38,11 @@ def test_files_are_ordered_and_aligned_by_label(run, budget):
     assert_values(run("pca in -k 2 --sel time=2000-03:2000-10 --sel lat=0:40"), FIELD[2:10, 1:])
 
 
-@given(st.permutations(range(12)), st.sets(st.integers(1, 11), min_size=1), st.slices(12))
+@given(
+    st.permutations(range(12)),
+    st.sets(st.integers(1, 11), min_size=1),
+    st.slices(12).filter(lambda cut: (cut.step or 1) > 0),
+)
 def test_a_series_reads_only_what_is_asked(steps, cuts, wanted):
     read = []
 

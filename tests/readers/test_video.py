@@ -17,7 +17,7 @@ def encode(path, times=range(20), codec="libx264", title="", muxing=None, **opti
     with av.open(str(path), "w", options=muxing or {}) as container:
         container.metadata["title"] = title
         stream = container.add_stream(codec, 25, options=options)
-        stream.height, stream.width = PICTURE.shape[:2]
+        stream.codec_context.height, stream.codec_context.width = PICTURE.shape[:2]
         for time in times:
             frame = av.VideoFrame.from_ndarray(np.roll(PICTURE, time, 1), "rgb24")
             frame.pts, frame.time_base = time, Fraction(1, 25)
@@ -38,7 +38,8 @@ def test_16_bits_are_kept(tmp_path, budget, given, stored):
     frames = frames if given == "rgb48le" else frames[..., :1].repeat(3, -1)
     with av.open(str(tmp_path / "a.mkv"), "w") as container:
         stream = container.add_stream("ffv1", 25)
-        stream.height, stream.width, stream.pix_fmt = 8, 10, stored
+        codec = stream.codec_context
+        codec.height, codec.width, codec.pix_fmt = 8, 10, stored
         for frame in frames if given == "rgb48le" else frames[..., 0]:
             container.mux(stream.encode(av.VideoFrame.from_ndarray(frame.copy(), given)))
         container.mux(stream.encode())
