@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from einop._backends.base import Backend, Cost
-from einop._backends.rowwise import as_indices
+from einop._backends.rowwise import as_indices, panels_of
 from einop._backends.slabs import Slab, Slabbed, slabbed
 from einop._support import memory
 from einop._support.arrays import Array
@@ -62,7 +62,7 @@ class Regrouped(Slabbed):
 
     def _slices(self) -> Iterator[tuple[Array, Array]]:
         """Indices along `cut`, and the source's rows that have them, in order."""
-        slabs = slabbed(self.source)
+        slabs = panels_of(self.source) or slabbed(self.source)
         assert slabs is not None
         length, height = self.modes[self.cut], self.source.shape[0]
         stride = math.prod(self.modes[self.cut + 1 :]) // self.source.shape[1]
