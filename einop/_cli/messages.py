@@ -29,7 +29,7 @@ _REWORDINGS = {
         "raise --tol, or give --checkpoint and run it again to go on"
     ),
     r"raise basis_size, or use": "use",
-    r"raise tol, or check the operator's adjoint": "raise --tol",
+    r"raise tol\b.*": "raise --tol",
     r", or a solve of your own as inverse=": "",
     r"\b([Aa])n operator\b": r"\1 matrix",
     r"(?<!=)\boperator\b": "matrix",
