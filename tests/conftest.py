@@ -5,7 +5,7 @@ import threadpoolctl
 from hypothesis import settings
 
 from einop._backends import accel, dense, sparse
-from einop._routes import direct, iterative, planning
+from einop._routes import costs, exact, gram, one_sided
 from einop._support import threads
 
 # For the processes that tests start, too.
@@ -22,16 +22,21 @@ def one_blas_thread():
 
 
 @pytest.fixture
-def no_shortcuts(monkeypatch):
-    """Let "auto" treat a small matrix as one too large for LAPACK or its Gram matrix."""
-    monkeypatch.setattr(direct, "exact_pays", lambda *_: False)
-    monkeypatch.setattr(direct, "gram_pays", lambda *_: False)
+def no_lapack(monkeypatch):
+    """Let "auto" treat a small matrix as one too large for LAPACK's SVD."""
+    monkeypatch.setattr(exact, "applies", lambda _, request: request.method == "exact")
 
 
 @pytest.fixture
-def squared(monkeypatch, no_shortcuts):
-    """Let a small hidden operator take the one-sided iteration of a long and slender one."""
-    monkeypatch.setattr(iterative, "squaring_pays", lambda *_: True)
+def no_shortcuts(monkeypatch, no_lapack):
+    """Let "auto" treat a small matrix as one too large for LAPACK or its Gram matrix."""
+    monkeypatch.setattr(gram, "fits", lambda _: False)
+
+
+@pytest.fixture
+def two_sided(monkeypatch):
+    """Let "auto" go straight to Golub-Kahan, as it does where the squares lose a value."""
+    monkeypatch.setattr(one_sided, "applies", lambda *_: False)
 
 
 @pytest.fixture
@@ -39,7 +44,7 @@ def fused(monkeypatch, no_shortcuts):
     """Let small matrices take the threaded, fused products of large ones, in plain NumPy."""
     monkeypatch.setattr(dense, "FUSED_FROM_ENTRIES", 0)
     monkeypatch.setattr(sparse, "_THREADED_FROM_ENTRIES", 0)
-    monkeypatch.setattr(planning, "_WIDE_FROM_ENTRIES", 0)
+    monkeypatch.setattr(costs, "BLOCK_STEP", 0)
     monkeypatch.setattr(threads, "_WORTH_A_THREAD", 20_000)
     with threadpoolctl.threadpool_limits(2):
         yield

@@ -10,8 +10,9 @@ import numpy as np
 
 from einop._support.arrays import Array
 
-DENSE_FROM_ENTRIES = 16_000_000
-SPARSE_FROM_ENTRIES = 1_000_000
+# From these on, a solve takes about as long as numba does to load.
+DENSE_FROM_ENTRIES = 8_000_000
+SPARSE_FROM_ENTRIES = 500_000
 _REAL = (np.dtype(np.float32), np.dtype(np.float64))
 
 
@@ -37,12 +38,14 @@ def thread_limit() -> int:
 
 def dense_kernel(matrix: Array) -> Callable[[Array, Array, Array | None], Array] | None:
     """The fused product for rows of this matrix, if there is one that pays."""
-    suits = (matrix.dtype in _REAL or matrix.dtype.kind in "iu") and matrix.flags.c_contiguous
-    kernels = _kernels() if suits and matrix.size >= DENSE_FROM_ENTRIES else None
+    is_numeric = matrix.dtype in _REAL or matrix.dtype.kind in "iuc"
+    entries = matrix.size * (2 if matrix.dtype.kind == "c" else 1)
+    suits = is_numeric and matrix.flags.c_contiguous and entries >= DENSE_FROM_ENTRIES
+    kernels = _kernels() if suits else None
     return kernels.dense_round_trip if kernels else None
 
 
-def sparse_kernel(matrix: Any) -> Callable[[Any, slice, Array, Array | None], Array] | None:
-    """The fused product for rows of this sparse matrix, if there is one that pays."""
+def sparse_kernel(matrix: Any) -> Callable[..., Array] | None:
+    """The products for rows of this sparse matrix, if compiled ones pay."""
     kernels = _kernels() if matrix.dtype in _REAL and matrix.nnz >= SPARSE_FROM_ENTRIES else None
-    return kernels.sparse_round_trip if kernels else None
+    return kernels.sparse_products if kernels else None

@@ -26,7 +26,7 @@ class Cost:
     """What products cost. The solver chooses its route and its block from this alone."""
 
     work: float | None = None
-    """Multiply-adds for one vector, or None if the entries are hidden."""
+    """Multiply-adds for one vector, a sparse one counting as several; None for a user's code."""
     width: int = 1
     """The vectors that one read of the tensor carries at little extra cost."""
     fused: bool = False
@@ -81,7 +81,8 @@ class Backend(ABC):
         return self.backward(block.conj()).conj()
 
     def _promoted(self, product: Callable[[Array], Array], block: Array) -> Array:
-        block = block.astype(np.result_type(block.dtype, self.dtype), copy=False)
+        if block.dtype != self.dtype:
+            block = block.astype(np.result_type(block.dtype, self.dtype), copy=False)
         if block.dtype.kind == self.dtype.kind:
             return product(block)
         # Two real products, so that a real tensor is never converted to complex.
@@ -101,7 +102,7 @@ class Backend(ABC):
     def T(self) -> "Backend":
         return Transposed(self)
 
-    def reads(self, vectors: int) -> int:
+    def reads(self, vectors: int) -> float:
         """How often one product with so many vectors reads the tensor."""
         return 1
 
@@ -185,7 +186,7 @@ class Transposed(Backend):
     def T(self) -> Backend:
         return self.original
 
-    def reads(self, vectors: int) -> int:
+    def reads(self, vectors: int) -> float:
         return self.original.reads(vectors)
 
     def to_matrix(self) -> Array:

@@ -8,7 +8,7 @@ from einop._backends import accel
 from einop._backends.base import Backend, Cost
 from einop._backends.slabs import SLAB_ENTRIES, Slab, Slabbed, row_pieces
 from einop._support import memory, threads
-from einop._support.arrays import Array, times, working_dtype
+from einop._support.arrays import SINGLE_PRECISION_TERMS, Array, double, times, working_dtype
 
 # Below this a matrix stays in cache between products, and fusing them saves nothing.
 FUSED_FROM_ENTRIES = 4_000_000
@@ -30,7 +30,10 @@ class Dense(Slabbed):
     @property
     def cost(self) -> Cost:
         fused = self._fuses
-        width = _COMPILED_WIDTH if accel.dense_kernel(self.matrix) else _BLAS_WIDTH
+        # BLAS copies a matrix before it multiplies a block, which only a read from memory hides.
+        width = _BLAS_WIDTH if self.matrix.size >= FUSED_FROM_ENTRIES else 1
+        if accel.dense_kernel(self.matrix):
+            width = _COMPILED_WIDTH // (2 if self.dtype.kind == "c" else 1)
         return Cost(self.matrix.size, width, fused=fused, threaded=fused, gram=True, entries=True)
 
     @property
@@ -57,25 +60,27 @@ class Dense(Slabbed):
 
     def _forward(self, block: Array) -> Array:
         if self._is_blas_ready(block.dtype):
-            return times(block, self.matrix.T)
+            return _summed(block, self.matrix.T)
         wide = self.shape[0] < self.shape[1]
         return self.T.backward(block) if wide else super()._forward(block)
 
     def _backward(self, block: Array) -> Array:
         if self._is_blas_ready(block.dtype):
-            return times(block, self.matrix)
+            return _summed(block, self.matrix)
         wide = self.shape[0] < self.shape[1]
         return self.T.forward(block) if wide else super()._backward(block)
 
     def _normal_product(self, block: Array, image: Array | None) -> Array:
-        if not self._fuses:
-            forward = self.forward(block)
+        if not self._fuses and (self._is_blas_ready(block.dtype) or self.shape[0] < self.shape[1]):
+            forward = self._forward(block)
             if image is not None:
                 image[:] = forward
-            return self.adjoint(forward)
+            return self._backward(forward.conj()).conj()
+        if not self._fuses:  # each piece is converted once for both products
+            return super()._normal_product(block, image)
         kernel = accel.dense_kernel(self.matrix)
         if kernel is None and len(block) > _WIDEST_THREADED_BLOCK and not threads.blas_is_serial():
-            return _panel_round_trip(self.matrix, block, image)
+            return _panel_round_trip(self.matrix, block, image).astype(block.dtype, copy=False)
 
         def part(rows: slice) -> Array:
             own = None if image is None else image[:, rows]
@@ -85,6 +90,10 @@ class Dense(Slabbed):
         return sum(others, first).astype(block.dtype, order="C", copy=False)
 
     def gram(self) -> Array:
+        if self.matrix.dtype == np.complex128 and self.matrix.flags.c_contiguous:
+            # On the real view, where NumPy sees the symmetry and spares half of the work.
+            parts = Dense(self.matrix.view(np.float64)).gram()
+            return parts[::2, ::2] + parts[1::2, 1::2] + 1j * (parts[::2, 1::2] - parts[1::2, ::2])
         if self.matrix.dtype != np.float64:
             return super().gram()
 
@@ -112,12 +121,25 @@ class Dense(Slabbed):
         return self.matrix.astype(self.dtype)
 
 
+def _summed(block: Array, matrix: Array) -> Array:
+    """`block @ matrix`, with long sums in single precision taken piece by piece."""
+    step = 4 * SINGLE_PRECISION_TERMS
+    if len(matrix) <= 2 * step or block.dtype.char not in "fF":
+        return times(block, matrix)
+    total = np.zeros((len(block), matrix.shape[1]), double(block.dtype))
+    for first in range(0, len(matrix), step):
+        total += block[:, first : first + step] @ matrix[first : first + step]
+    return total.astype(block.dtype)
+
+
 def _panel_round_trip(matrix: Array, block: Array, image: Array | None) -> Array:
     """Both products, a few rows at a time, so that the second finds the rows in cache."""
     # A wide block is bound by arithmetic instead, and BLAS does better on taller panels.
     height = _PANEL_BYTES // block[0].nbytes
     height = max(height, 32 if len(block) <= _BLAS_WIDTH else 16 * len(block))
-    total, share = np.zeros_like(block), np.empty_like(block)
+    if block.dtype != double(block.dtype):
+        height = min(height, 4 * SINGLE_PRECISION_TERMS)
+    total, share = np.zeros(block.shape, double(block.dtype)), np.empty(block.shape, block.dtype)
     for first in range(0, len(matrix), height):
         panel = matrix[first : first + height].astype(block.dtype, copy=False)
         part = np.dot(block, panel.T)

@@ -38,7 +38,7 @@ class Function(Backend):
             dtype = self._call(function, "the callable", trial, col_shape, row_shape).dtype
         self.dtype = working_dtype(dtype)
 
-    def reads(self, vectors: int) -> int:
+    def reads(self, vectors: int) -> float:
         return 1 if self.batched else vectors
 
     def _forward(self, block: Array) -> Array:
@@ -46,41 +46,76 @@ class Function(Backend):
         return self._as_dtype_of(block, image)
 
     def _backward(self, block: Array) -> Array:
+        return self._adjoint(block.conj()).conj()
+
+    def adjoint(self, block: Array) -> Array:
+        return self._promoted(self._adjoint, block)
+
+    def _adjoint(self, block: Array) -> Array:
         if self.adjoint_function is None:
             raise ValueError(_NO_ADJOINT)
         try:
             image = self._call(
-                self.adjoint_function, "the adjoint", block.conj(), self.row_shape, self.col_shape
+                self.adjoint_function, "the adjoint", block, self.row_shape, self.col_shape
             )
         except NotImplementedError as error:
             raise ValueError(_NO_ADJOINT) from error
-        return self._as_dtype_of(block, image).conj()
+        return self._as_dtype_of(block, image)
+
+    def normal(self, block: Array) -> Array:
+        if len(block) > 1 or self.batched or block.dtype != self.dtype or not self.adjoint_function:
+            return super().normal(block)
+        # Most steps of a solve come here, so it makes no copy that can be spared.
+        argument = block.reshape(self.col_shape)
+        image = _result(self.function, "the callable", argument, self.row_shape)
+        image = self._as_dtype_of(block, image)
+        back = _result(self.adjoint_function, "the adjoint", image, self.col_shape)
+        return self._as_dtype_of(block, back).reshape(1, -1).copy()
 
     def _call(
         self, function: Callable[[Array], Any], role: str, block: Array, takes: Shape, gives: Shape
     ) -> Array:
-        """Copies go in and come out: the function may write to one or reuse the other."""
-
-        def checked(argument: Array, expected: Shape) -> Array:
-            result = unmasked(function(argument.copy()), f"the result of {role}")
-            if result.shape != expected:
-                raise ValueError(
-                    f"{role} returned shape {result.shape} for an argument of shape "
-                    f"{argument.shape}, but must return shape {expected}; "
-                    "check row_shape, col_shape and batched"
-                )
-            return result.astype(working_dtype(result.dtype), order="C")
-
+        """The results are copied out, since the function may reuse its buffer."""
         count = len(block)
         if self.batched:
-            stack = checked(block.T.reshape(*takes, count), (*gives, count))
-            return np.ascontiguousarray(stack.reshape(-1, count).T)
-        return np.stack([checked(vector.reshape(takes), gives).ravel() for vector in block])
+            stack = _result(function, role, block.T.reshape(*takes, count), (*gives, count))
+            return stack.reshape(-1, count).T.astype(working_dtype(stack.dtype), order="C")
+        images = None
+        for index, vector in enumerate(block):
+            image = _result(function, role, vector.reshape(takes), gives)
+            if images is None:
+                images = np.empty((count, *gives), working_dtype(image.dtype))
+            elif not np.can_cast(image.dtype, images.dtype):
+                images = images.astype(np.result_type(images, image))
+            images[index] = image
+        return block[:0] if images is None else images.reshape(count, -1)
 
     def _as_dtype_of(self, block: Array, image: Array) -> Array:
+        if image.dtype == block.dtype:
+            return image
         if image.dtype.kind == "c" and block.dtype.kind != "c":
             raise TypeError(
                 f"the operator has dtype {self.dtype} but returned complex values; "
                 "give a complex dtype=, or return the real part"
             )
-        return image.astype(block.dtype, copy=False)
+        return image.astype(block.dtype)
+
+
+def _result(function: Callable[[Array], Any], role: str, argument: Array, expected: Shape) -> Array:
+    """The function gets a copy, which it may overwrite."""
+    try:
+        result = function(argument.copy())
+    except TypeError:
+        # A real FFT gives complex values and refuses to take them, even with no imaginary part.
+        if argument.dtype.kind != "c" or argument.imag.any():
+            raise
+        result = function(argument.real.copy())
+    if type(result) is not np.ndarray:
+        result = unmasked(result, f"the result of {role}")
+    if result.shape != expected:
+        raise ValueError(
+            f"{role} returned shape {result.shape} for an argument of shape "
+            f"{argument.shape}, but must return shape {expected}; "
+            "check row_shape, col_shape and batched"
+        )
+    return result

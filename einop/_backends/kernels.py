@@ -11,17 +11,15 @@ from typing import Any
 import numba
 import numpy as np
 
-from einop._backends.sweep import ROWS, prefetch, sweep
-from einop._support.arrays import Array
+from einop._backends.sweep import ROWS, gather, scatter, sweep
+from einop._support.arrays import SINGLE_PRECISION_TERMS, Array
 
 IS_COMPILED = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
 
 _LANES = 8
 _CACHE_LINE = 64
 _SHARED_PANEL_BYTES = 2**22
-_SPARSE_VECTORS = 2
-_ENTRIES_AHEAD = np.uint64(24)
-_SINGLE_PRECISION_ROWS = 1024
+_ENTRIES_A_FLUSH = 16  # for each column, so that ending the sums costs little beside making them
 
 
 def _compiled(function: Callable[..., None]) -> Callable[..., None]:
@@ -34,7 +32,9 @@ def _compiled(function: Callable[..., None]) -> Callable[..., None]:
 
 
 def dense_round_trip(matrix: Array, block: Array, image: Array | None) -> Array:
-    """Return AᵀA times each row of `block`, and fill `image` with A times each."""
+    """Return AᴴA times each row of `block`, and fill `image` with A times each."""
+    if matrix.dtype.kind == "c":
+        return _complex_round_trip(matrix, block, image)
     (height, length), count = matrix.shape, len(block)
     lanes = _LANES if count > _LANES // 2 else _LANES // 2
     groups = [slice(first, first + lanes) for first in range(0, count, lanes)]
@@ -43,7 +43,7 @@ def dense_round_trip(matrix: Array, block: Array, image: Array | None) -> Array:
         own[:, : len(block[group])] = block[group].T
 
     # Panels let several groups of vectors share one read, and end long sums in single precision.
-    step = _SINGLE_PRECISION_ROWS if block.dtype == np.float32 else height
+    step = SINGLE_PRECISION_TERMS if block.dtype == np.float32 else height
     if len(groups) > 1:
         step = min(step, ROWS * max(8, _SHARED_PANEL_BYTES // matrix[:ROWS].nbytes))
     total = np.zeros(shares.shape) if block.dtype == np.float32 else shares
@@ -58,6 +58,18 @@ def dense_round_trip(matrix: Array, block: Array, image: Array | None) -> Array:
             total += shares
             shares[:] = 0
     return total.transpose(0, 2, 1).reshape(-1, length)[:count]
+
+
+def _complex_round_trip(matrix: Array, block: Array, image: Array | None) -> Array:
+    """On the real view R of the matrix, `A x = R conj(x) + i R (i conj(x))`: two real vectors."""
+    count, real = len(block), block.real.dtype
+    pairs = np.concatenate([block.conj(), 1j * block.conj()]).astype(block.dtype, order="C")
+    parts = None if image is None else np.empty((2 * count, len(matrix)), real)
+    backs = dense_round_trip(matrix.view(matrix.real.dtype), pairs.view(real), parts)
+    if image is not None and parts is not None:
+        image.real, image.imag = parts[:count], parts[count:]
+    conjugates = backs[:, ::2] - 1j * backs[:, 1::2]
+    return conjugates[:count] + 1j * conjugates[count:]
 
 
 def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> Array:
@@ -97,41 +109,65 @@ def _dense(lanes: tuple[int, ...], matrix: Array, x: Array, y: Array, z: Array) 
         sweep(lanes, rest, rest, x, np.empty_like(y_rest), y_rest, z)
 
 
-def sparse_round_trip(matrix: Any, rows: slice, block: Array, image: Array | None) -> Array:
-    """The same for some rows of a CSR matrix, in double precision."""
-    total = np.empty(block.shape)
-    starts = matrix.indptr[rows.start : rows.stop + 1]
-    part = np.empty((0 if image is None else len(starts) - 1, _SPARSE_VECTORS))
-    for first in range(0, len(block), _SPARSE_VECTORS):
-        pair = slice(first, first + _SPARSE_VECTORS)
-        count = len(block[pair])
+def sparse_products(
+    matrix: Any, rows: slice, block: Array | None, image: Array | None, backward: bool
+) -> Array:
+    """For some rows of a CSR matrix: A times `block`, into `image`; and Aᵀ times that, returned.
+
+    Without a `block`, `image` is given instead. Sums along columns end in double precision.
+    """
+    given = image if block is None else block
+    assert given is not None
+    count, length, nothing = len(given), matrix.shape[1], np.empty((0, 0), given.dtype)
+    total = np.zeros((count if backward else 0, length))
+    most = _CACHE_LINE // given.itemsize
+    for first in range(0, count, most):
+        group = slice(first, first + most)
+        lanes = 1 << (len(given[group]) - 1).bit_length()
         # All that a column index leads to lies together, so each entry costs one cache miss.
-        slots = _aligned_zeros((block.shape[1], 2 * _SPARSE_VECTORS), total.dtype)
-        for slot, vector in zip(slots.T, block[pair], strict=False):
-            slot[:] = vector
-        _sparse(starts, matrix.indices, matrix.data, slots, part)
-        total[pair] = slots.T[_SPARSE_VECTORS : _SPARSE_VECTORS + count]
-        if image is not None:
-            image[pair, rows] = part.T[:count]
+        slots = _aligned_zeros((length, 2, lanes), given.dtype)
+        x, y = (nothing if own is None else own[group] for own in (block, image))
+        arrays = matrix.indptr, matrix.indices, matrix.data
+        _sparse((0,) * lanes, *arrays, rows.start, rows.stop, slots, x, y, total[group])
     return total
 
 
 @_compiled
-def _sparse(starts: Array, columns: Array, values: Array, slots: Array, image: Array) -> None:
-    """Two vectors in `slots[:, :2]`, and their results in `slots[:, 2:]`."""
-    final = np.uint64(len(columns) - 1)
-    for row in range(len(starts) - 1):
-        # Unsigned indices spare numba its check for negative ones.
-        first, last = np.uint64(starts[row]), np.uint64(starts[row + 1])
-        y0 = y1 = 0.0
-        for entry in range(first, last):
-            prefetch(slots, 4 * np.intp(columns[min(entry + _ENTRIES_AHEAD, final)]))
-            column = np.uint64(columns[entry])
-            y0 += values[entry] * slots[column, 0]
-            y1 += values[entry] * slots[column, 1]
-        for entry in range(first, last):
-            column, value = np.uint64(columns[entry]), values[entry]
-            slots[column, 2] += value * y0
-            slots[column, 3] += value * y1
-        if len(image):
-            image[row, 0], image[row, 1] = y0, y1
+def _sparse(
+    lanes: tuple[int, ...],
+    starts: Array,
+    columns: Array,
+    values: Array,
+    first: int,
+    last: int,
+    slots: Array,
+    x: Array,
+    y: Array,
+    z: Array,
+) -> None:
+    """`y = x @ Aᵀ` and `z += y @ A`; whichever of the three is empty is left out."""
+    for column in range(len(slots)):
+        for lane in range(len(x)):
+            slots[column, 0, lane] = x[lane, column]
+    own = np.zeros(len(lanes), slots.dtype)
+    is_single, flushed = slots.itemsize == 4, first
+    for row in range(first, last):
+        if len(x):
+            gather(lanes, columns, values, starts[row], starts[row + 1], slots, own)
+            for lane in range(len(y)):
+                y[lane, row] = own[lane]
+        else:
+            for lane in range(len(y)):
+                own[lane] = y[lane, row]
+        if not len(z):
+            continue
+        scatter(lanes, columns, values, starts[row], starts[row + 1], slots, own)
+        is_due = is_single and row - flushed >= SINGLE_PRECISION_TERMS // 2
+        if row == last - 1 or (
+            is_due and starts[row] - starts[flushed] >= _ENTRIES_A_FLUSH * len(slots)
+        ):
+            flushed = row
+            for column in range(len(slots)):
+                for lane in range(len(z)):
+                    z[lane, column] += slots[column, 1, lane]
+                    slots[column, 1, lane] = 0

@@ -1,6 +1,9 @@
 """A sparse matrix in memory."""
 
 import functools
+import math
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -8,10 +11,22 @@ import scipy.sparse
 
 from einop._backends import accel
 from einop._backends.base import Backend, Cost, Fused
+from einop._backends.hypersparse import Hypersparse
 from einop._support import memory, threads
-from einop._support.arrays import Array, double, frobenius, working_dtype
+from einop._support.arrays import (
+    SINGLE_PRECISION_TERMS,
+    Array,
+    double,
+    frobenius,
+    working_dtype,
+)
 
 _THREADED_FROM_ENTRIES = 200_000
+_WORK_AN_ENTRY = 5  # in dense entries: it has an index to read, and a cache to miss
+_CONVERTED_ENTRIES = 2**18
+_SAMPLED_INDICES = 2**14
+# A side this much longer than the list of entries, and of at least this length, is mostly empty.
+_EMPTY_FROM_RATIO, _EMPTY_FROM_LENGTH = 4, 2**16
 
 
 class Sparse(Fused):
@@ -36,60 +51,81 @@ class Sparse(Fused):
         cls, values: Array, indices: Any, shape: tuple[int, ...], row_ndim: int
     ) -> "Sparse":
         """A tensor listed entry by entry, whose first `row_ndim` modes are the rows."""
-        sides = slice(row_ndim), slice(row_ndim, None)
-        where = tuple(np.ravel_multi_index(tuple(indices[side]), shape[side]) for side in sides)
-        rows, cols = (int(np.prod(shape[side])) for side in sides)
-        # Converted before duplicates are summed, so that small integers cannot wrap.
-        entries = values.astype(working_dtype(values.dtype))
+        where, (rows, cols) = _unfolded(indices, shape, row_ndim)
+        memory.require(8 * max(rows, cols), "the index of this sparse matrix", "drop empty rows")
         along_long_side = scipy.sparse.csr_matrix if rows >= cols else scipy.sparse.csc_matrix
-        return cls(along_long_side((entries, where), shape=(rows, cols)))
+        # Repeated numbers add up once converted, so that small integers cannot wrap. Repeated
+        # booleans are still one true entry.
+        entries = values if values.dtype == bool else values.astype(working_dtype(values.dtype))
+        matrix = along_long_side((entries, where), shape=(rows, cols))
+        return cls(matrix.astype(working_dtype(values.dtype), copy=False))
 
     @property
     def cost(self) -> Cost:
-        fused = self._kernel is not None
-        return Cost(self.matrix.nnz, fused=fused, threaded=self._is_large, entries=True)
+        work, is_compiled = _WORK_AN_ENTRY * self.matrix.nnz + sum(self.shape), self._fuses
+        width = 32 // self.dtype.itemsize if is_compiled else 1
+        return Cost(work, width, fused=is_compiled, threaded=is_compiled, entries=True)
 
     @property
-    def _kernel(self) -> Any:
-        """The fused product. It goes by rows, and a tall CSC matrix repays a copy that has them."""
+    def _fuses(self) -> bool:
+        """The fused product goes by rows, and a tall CSC matrix repays a copy that has them."""
         matrix = self.matrix
-        is_small = matrix.data.nbytes + matrix.indices.nbytes <= memory.budget() // 2
-        has_rows = matrix.format == "csr" or (is_small and self.shape[0] > self.shape[1])
-        return accel.sparse_kernel(matrix) if has_rows else None
+        if matrix.nnz < accel.SPARSE_FROM_ENTRIES or accel.sparse_kernel(matrix) is None:
+            return False
+        room = memory.budget(memory.limit() / 4) // 2
+        is_small = matrix.data.nbytes + matrix.indices.nbytes <= room
+        return matrix.format == "csr" or (is_small and self.shape[0] > self.shape[1])
 
     @functools.cached_property
     def _by_rows(self) -> Any:
         return self.matrix.tocsr()
 
-    @property
-    def _is_large(self) -> bool:
-        return bool(self.matrix.nnz >= _THREADED_FROM_ENTRIES)
-
-    @property
+    @functools.cached_property
     def T(self) -> Backend:
         return Sparse(self.transpose)
 
     def _forward(self, block: Array) -> Array:
-        return np.ascontiguousarray((self.matrix @ block.T).T)
+        return self._times(self.matrix, self.transpose, block)
 
     def _backward(self, block: Array) -> Array:
-        return np.ascontiguousarray((self.transpose @ block.T).T)
+        return self._times(self.transpose, self.matrix, block)
+
+    def _times(self, matrix: Any, transpose: Any, block: Array) -> Array:
+        """`matrix`, which is A or its transpose, times each row."""
+        if len(self.matrix.data) >= accel.SPARSE_FROM_ENTRIES and accel.sparse_kernel(matrix):
+            block = np.ascontiguousarray(block)
+            if matrix.format == "csc":
+                return _compiled(transpose, None, block, True).astype(block.dtype, copy=False)
+            image = np.empty((len(block), matrix.shape[0]), block.dtype)
+            _compiled(matrix, block, image, False)
+            return image
+        if block.dtype != self.dtype or self._has_long_single_sums:
+            return _times_in_double(matrix, block).astype(block.dtype, order="C", copy=False)
+        if len(block) == 1:
+            return (matrix @ block[0])[None]
+        return np.ascontiguousarray((matrix @ block.T).T)
+
+    @functools.cached_property
+    def _has_long_single_sums(self) -> bool:
+        if self.dtype == double(self.dtype) or max(self.shape) <= 2 * SINGLE_PRECISION_TERMS:
+            return False
+        step = 1 + self.matrix.nnz // _SAMPLED_INDICES
+        across = step * np.unique(self.matrix.indices[::step], return_counts=True)[1].max(initial=0)
+        return max(across, np.diff(self.matrix.indptr).max()) > 4 * SINGLE_PRECISION_TERMS
 
     def _normal_product(self, block: Array, image: Array | None) -> Array:
-        if kernel := self._kernel:
-            matrix = self._by_rows
-            first, *others = threads.in_parts(
-                lambda rows: kernel(matrix, rows, block, image), self.shape[0], accel.thread_limit()
-            )
-            return sum(others, first).astype(block.dtype, copy=False)
+        is_large = len(self.matrix.data) >= _THREADED_FROM_ENTRIES
+        if is_large and self._fuses:
+            back = _compiled(self._by_rows, np.ascontiguousarray(block), image, True)
+            return back.astype(block.dtype, copy=False)
 
         def some_vectors(vectors: slice) -> Array:
-            forward = self.forward(block[vectors])
+            forward = self._forward(block[vectors])
             if image is not None:
                 image[vectors] = forward
-            return self.adjoint(forward)
+            return self._backward(forward.conj()).conj()
 
-        if self._is_large:
+        if is_large and len(block) > 1:
             return np.concatenate(threads.in_parts(some_vectors, len(block)))
         return some_vectors(slice(None))
 
@@ -102,4 +138,72 @@ class Sparse(Fused):
     def frobenius_norm(self) -> float:
         summed = self.matrix.copy()
         summed.sum_duplicates()
-        return frobenius(summed.data.astype(double(self.dtype), copy=False)[None])
+        return frobenius(summed.data[None])
+
+
+def sparse_backend(values: Array, indices: Any, shape: tuple[int, ...], row_ndim: int) -> Backend:
+    """As `Sparse.from_entries`, but spending no memory on a side that is mostly empty."""
+    where, sides = _unfolded(indices, shape, row_ndim)
+    if not is_mostly_empty(sides, len(values)):
+        return Sparse.from_entries(values, where, sides, 1)
+    if not len(values):  # a matrix needs at least one row and one column
+        values, where = np.zeros(1, values.dtype), (np.zeros(1, int),) * 2
+    (rows, in_rows), (cols, in_cols) = (np.unique(own, return_inverse=True) for own in where)
+    inner = Sparse.from_entries(values, (in_rows, in_cols), (len(rows), len(cols)), 1)
+    return Hypersparse(inner, rows, cols, sides)
+
+
+def is_mostly_empty(shape: tuple[int, int], entries: int) -> bool:
+    return max(shape) > max(_EMPTY_FROM_RATIO * entries, _EMPTY_FROM_LENGTH)
+
+
+def _unfolded(indices: Any, shape: tuple[int, ...], row_ndim: int) -> tuple[Any, tuple[int, int]]:
+    """The row and the column of each entry, and the shape of the matrix."""
+    sides = slice(row_ndim), slice(row_ndim, None)
+    rows, cols = (math.prod(map(int, shape[side])) for side in sides)
+    if len(shape) == 2:
+        return tuple(indices), (rows, cols)
+    if max(rows, cols) > np.iinfo(np.intp).max:
+        raise ValueError(
+            f"a side of {max(rows, cols):.1e} is too long to index; split it otherwise"
+        )
+    where = tuple(np.ravel_multi_index(tuple(indices[side]), shape[side]) for side in sides)
+    return where, (rows, cols)
+
+
+def _compiled(matrix: Any, block: Array | None, image: Array | None, backward: bool) -> Array:
+    """The kernel on a CSR matrix, with about as many entries for each thread."""
+    kernel = accel.sparse_kernel(matrix)
+    assert kernel is not None
+    starts, count = matrix.indptr, int(matrix.indptr[-1]) + 1
+
+    def part(entries: slice) -> Array:
+        first, last = starts[:-1].searchsorted(
+            np.array([entries.start, entries.stop], starts.dtype)
+        )
+        return kernel(matrix, slice(int(first), int(last)), block, image, backward)
+
+    total, *others = threads.in_parts(part, count, accel.thread_limit())
+    for other in others:
+        total += other
+    return total
+
+
+def _times_in_double(matrix: Any, block: Array) -> Array:
+    """`matrix` times each row. SciPy would convert all of its entries at once."""
+    columns = np.ascontiguousarray(block.T, double(block.dtype))
+    if matrix.format == "csr":
+        return np.concatenate([piece @ columns for _, piece in _converted(matrix)]).T
+    shares = (piece.T @ columns[lines] for lines, piece in _converted(matrix.T))
+    return functools.reduce(lambda total, share: np.add(total, share, out=total), shares).T
+
+
+def _converted(matrix: Any) -> Iterator[tuple[slice, Any]]:
+    """A CSR matrix in double precision, some rows at a time."""
+    starts, step = matrix.indptr, max(_CONVERTED_ENTRIES, 2 * matrix.shape[1])
+    inner = starts.searchsorted(np.arange(step, int(starts[-1]), step).astype(starts.dtype))
+    for first, last in pairwise(np.unique([0, *inner, matrix.shape[0]])):
+        own = slice(starts[first], starts[last])
+        values = matrix.data[own].astype(double(matrix.dtype), copy=False)
+        arrays = values, matrix.indices[own], starts[first : last + 1] - starts[first]
+        yield slice(first, last), scipy.sparse.csr_array(arrays, (last - first, matrix.shape[1]))

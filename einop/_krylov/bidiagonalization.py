@@ -1,59 +1,59 @@
-"""The block Golub-Kahan factorization; with a block of one, the paper's Algorithm 1."""
+"""Block Golub-Kahan bidiagonalization (Golub and Kahan, 1965; Golub, Luk and Overton, 1981).
 
-import math
+    A P = Q B  and  Aᴴ Q = P Bᴴ + F Eᴴ,
+
+with P, F and Q orthonormal. With a block of one it is the paper's Algorithm 1.
+"""
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from einop._krylov import basis
 from einop._krylov.factorization import Factorization, Ritz
-from einop._krylov.protocol import Operator, wrong_adjoint
-from einop._support.arrays import Array, epsilon, row_norms, small_svd, unit_rows
+from einop._krylov.protocol import Operator
+from einop._krylov.reorthogonalization import PartialReorthogonalization
+from einop._support.arrays import Array, row_norms, small_svd, unit_rows
 
 
 class Bidiagonalization(Factorization):
-    """`A P = Q B` and `Aᴴ Q = P Bᴴ + F Eᴴ`, where `projected` is `[B, E]` and `left` is Q."""
+    """`projected` is `[B, E]`, and `left` is Q."""
+
+    operator: Operator
 
     def __init__(
-        self, operator: Operator, rng: np.random.Generator, checks_adjoint: bool = True
+        self, operator: Operator, rng: np.random.Generator, dtype: DTypeLike | None = None
     ) -> None:
-        super().__init__(operator, operator.dtype, rng)
+        super().__init__(operator, operator.dtype if dtype is None else dtype, rng)
         self.left = np.empty((0, operator.shape[0]), self.dtype)
-        self.checks_adjoint = checks_adjoint
+        self.sides.append(PartialReorthogonalization(rng))
 
     def reserve(self, capacity: int, width: int) -> None:
         super().reserve(capacity, width)
         self.left = basis.enlarged(self.left, self.size, capacity)
 
-    def expand(self) -> None:
+    def expand(self) -> bool:
         old, new = self.size, self.size + self.width
         image = self.operator.forward(self.right[old:new])
-        known = self.left[:old]
-        local = self.drift.local("left", known, self.locked, self.coupled_from)
-        overlap, weights, vectors, broke_down = basis.extend(
-            known, image, self.rng, self.norm, local
-        )
-        self.broke_down |= broke_down
+        local = self.sides[1].local_rows(self.locked, self.coupled_from)
+        overlap, weights, vectors = basis.extend(self.left[:old], image, self.rng, local)
         self.left[old:new] = vectors
         self.projected[:old, old:new] = overlap.T
         self.projected[old:new, old:new] = weights.T
-        measured = self._advance(self.operator.adjoint(vectors), old, self.norm)
-        rows = self.projected[old:new, : new + self.width]
-        self.norm = max(self.norm, float(np.abs(rows).max()))
-        if self.checks_adjoint:
-            self._check_adjoint(measured[:, self.locked :], rows[:, self.locked : new])
-
-    def _check_adjoint(self, from_adjoint: Array, from_forward: Array) -> None:
-        """Both products measure the same rows of B, so every step is a free dot test."""
-        mismatch = float(np.abs(from_adjoint - from_forward).max())
-        if mismatch > math.sqrt(epsilon(self.dtype)) * self.norm + np.finfo(self.dtype).tiny:
-            raise wrong_adjoint(mismatch / max(self.norm, mismatch), self.dtype)
+        self._advance(self.operator.adjoint(vectors), old)
+        return True
 
     def power_step(self, vector: Array) -> Array:
         return self.operator.adjoint(unit_rows(self.operator.forward(vector)))
 
-    def _decompose(self, square: Array, coupling: Array) -> tuple[Array, Array, Array, Array]:
+    def squared(self, block: Array, unit: float) -> Array:
+        return self.operator.adjoint(self.operator.forward(block) / unit) / unit
+
+    def _decompose(self, square: Array, coupling: Array) -> tuple[Array, ...]:
         left, values, right = small_svd(square)
-        return values, row_norms(left.conj().T @ coupling), left.T, right.conj()
+        self.norm = max(self.norm, float(values[0]))
+        coupling, unit = left.conj().T @ coupling, self.norm or 1
+        squared = (values / unit)[:, None] * (coupling / unit)
+        return values, row_norms(coupling), left.T, right.conj(), squared
 
     def _rotate(self, first: int, left: Array, right: Array) -> None:
         super()._rotate(first, left, right)

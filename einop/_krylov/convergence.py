@@ -1,15 +1,20 @@
-"""When triplets are accurate, when they are the right ones, and when to look."""
+"""When a triplet is accurate, how many are wanted, and when to look.
 
+A triplet has converged when `max(‖A v - s u‖, ‖Aᴴ u - s v‖) <= tol ‖A‖₂`. A singular value then
+lies within that residual of s (Golub and Van Loan, Matrix Computations, section 8.6).
+"""
+
+import functools
 import math
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
-from einop._krylov.factorization import Ritz
+from einop._krylov.protocol import Which
 from einop._support.arrays import Array, epsilon
 
 _FOUR_DIGITS = 1e-4
-_CHANCE_OF_A_MISS = 1e-6
 
 
 @dataclass(frozen=True)
@@ -20,22 +25,31 @@ class Tolerance:
     dtype: np.dtype
     longer_side: int
     margin: float = 0.9
+    chance: float = 1e-4
+    """The accepted probability that a value beyond those returned was missed."""
 
-    @property
+    @functools.cached_property
+    def default(self) -> float:
+        return 1e-10 if epsilon(self.dtype) < 1e-10 else 1e-5
+
+    @functools.cached_property
     def nominal(self) -> float:
         """The tolerance relative to ‖A‖₂, before any tightening."""
-        if self.tol is None:
-            return 1e-10 if epsilon(self.dtype) < 1e-10 else 1e-5
-        return self.tol or self.working_precision
+        return self.default if self.tol is None else self.tol or self.working_precision
 
-    @property
+    @functools.cached_property
     def working_precision(self) -> float:
         """What rounding alone may leave in a measured residual, relative to ‖A‖₂."""
         return epsilon(self.dtype) * max(100, 2 * math.sqrt(self.longer_side))
 
+    @functools.cached_property
+    def attainable(self) -> float:
+        """The relative residual below which no further work is of use."""
+        return min(self.working_precision, self.default)
+
     def _asked(self, values: Array, norm: float) -> float:
         if self.tol is None:
-            return min(self.nominal * norm, _FOUR_DIGITS * float(values.min()))
+            return min(self.nominal * norm, _FOUR_DIGITS * float(values.min(initial=math.inf)))
         return self.tol * norm
 
     def bound(self, values: Array, norm: float) -> float:
@@ -49,66 +63,73 @@ class Tolerance:
         return max(self.margin * self._asked(values, norm) - 20 * rounding, 4 * rounding)
 
 
-def shortfall(ritz: Ritz, k: int, aim: float, width: int) -> float:
-    """The factor by which the worst residual is too large; converged at 1 or less.
+@dataclass(frozen=True)
+class Threshold:
+    """Wants every value that reaches `value`, give or take `slack` of ‖A‖₂ for rounding."""
 
-    Locked triplets may not be the extreme ones. So where one is the last wanted, the next
-    active triplet must settle too, well enough to show that nothing hides behind it.
-    """
-    aim = max(aim, float(np.finfo(float).tiny))
-    worst = float(ritz.residuals[:k].max()) / aim
-    if not ritz.is_locked[k - 1]:
-        return worst
-    rivals = k + np.flatnonzero(~ritz.is_locked[k:])
-    if not len(rivals):
-        return math.inf
-    gap = abs(float(ritz.values[rivals[0]] - ritz.values[k - 1]))
-    enough = max(aim, gap * min(1e-2, _CHANCE_OF_A_MISS ** (1 / width)))
-    return max(worst, float(ritz.residuals[rivals[0]]) / enough)
+    value: float
+    which: Which
+    slack: float
+
+    def lenient(self, norm: float, share: float = 1.0) -> float:
+        """The threshold, moved inward by a share of the slack."""
+        if self.which == "smallest":
+            return self.value + share * self.slack * norm
+        return self.value - share * min(self.slack * norm, _FOUR_DIGITS * self.value)
+
+    def reached_by(self, values: Array, norm: float) -> int:
+        edge = self.lenient(norm)
+        return int((values >= edge if self.which == "largest" else values <= edge).sum())
+
+    def count(self, values: Array, norm: float) -> int:
+        """How many of the most extreme values are wanted; more than all, if that is not known."""
+        reached = self.reached_by(values, norm)
+        return reached + 1 if reached == len(values) else max(reached, 1)
 
 
-def most_copies(ritz: Ritz, k: int, aim: float, width: int) -> int:
-    """The most copies of one value that this Krylov sequence found ahead of the k-th value.
+@dataclass(frozen=True)
+class Energy:
+    """Wants the fewest values whose squares make up `share` of the square of `total`."""
 
-    A sequence finds no more copies than its block is wide, so at that count there may be
-    others. More copies of the k-th value itself would change nothing.
-    """
-    values = ritz.values[:k]
-    ahead = values[(np.abs(values - values[-1]) > aim) & ~ritz.is_locked[:k]]
-    if not len(ahead):
-        return 0
-    # Values a little apart can pass for one too, less easily the wider the block.
-    apart = np.abs(np.diff(ahead)) > aim * max(4, 1e4 ** (1 / max(width, 2)))
-    return int(np.bincount(np.cumsum([0, *apart])).max())
+    total: float
+    share: float
+
+    def count(self, values: Array, norm: float) -> int:
+        return int(np.searchsorted(np.cumsum((values / self.total) ** 2), self.share)) + 1
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Wants up to k of the largest values, but none below `share` of the first."""
+
+    k: int
+    share: float
+
+    def count(self, values: Array, norm: float) -> int:
+        return int((values[: self.k] >= self.share * values[0]).sum())
+
+
+Cutoff: TypeAlias = Threshold | Energy | Stage
 
 
 class Schedule:
-    """Spaces the convergence checks, each an SVD, so that they cost little beside the steps."""
+    """Spaces the convergence checks, each a dense SVD, to cost little beside the steps."""
 
-    _ENTRY_READS_PER_PROJECTED_ENTRY = 500
-    _STEPS_OVER_CHECKS = 30
-    _COSTLY_FROM = 150
-
-    def __init__(self, step_cost: float) -> None:
-        self.step_cost = step_cost  # in reads of one tensor entry
+    def __init__(self) -> None:
         self.steps = self.next_check = 0
-        self.last = 0, math.inf
+        self.remaining = math.inf  # the steps to go, at the rate between the last two checks
+        self._last = 0, math.inf
 
-    def step(self) -> bool:
-        """Count one step, and say whether a check is due."""
-        self.steps += 1
-        return self.steps >= self.next_check
-
-    def checked(self, shortfall: float, size: int, width: int) -> None:
-        """Set the next check well before the present rate would reach the goal."""
-        then, before = self.last
-        remaining = math.inf
+    def checked(self, shortfall: float, check_cost: float) -> None:
+        """Set the next check, given the factor still to gain and what a check costs in steps."""
+        then, before = self._last
+        self.remaining = math.inf
         if 1 < shortfall < before < math.inf:
-            remaining = math.log(shortfall) / math.log(before / shortfall) * (self.steps - then)
-        check_cost = self._ENTRY_READS_PER_PROJECTED_ENTRY * (size + 30) ** 2
-        affordable = self._STEPS_OVER_CHECKS * check_cost / self.step_cost
-        gap = min(remaining / 2, self.steps / 4)
-        if size > self._COSTLY_FROM:
-            gap = min(max(remaining / 2, 0.1 * size / width), 0.5 * size / width)
-        self.next_check = self.steps + max(1, int(min(gap, affordable)))
-        self.last = self.steps, shortfall
+            rate = math.log(before / shortfall) / max(self.steps - then, 1)
+            self.remaining = math.log(shortfall) / rate
+        # Convergence speeds up, so go only part of the way. Without a forecast, balance the
+        # checks against the steps that the last one may come too late by.
+        balanced = min(2 * math.sqrt(self.steps * check_cost), self.steps + 2 * check_cost)
+        gap = min(0.6 * self.remaining + check_cost / 2, balanced)
+        self.next_check = self.steps + max(1, int(gap))
+        self._last = self.steps, shortfall

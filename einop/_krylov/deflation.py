@@ -1,4 +1,8 @@
-"""An operator with its leading triplets projected out, so that the next ones lead."""
+"""Explicit deflation: an operator with its leading triplets projected out.
+
+If U and V hold singular vectors of A, then `(I - U Uᴴ) A (I - V Vᴴ)` has the other triplets of A,
+and zeros in place of those (Golub and Van Loan, Matrix Computations, chapter 8).
+"""
 
 from einop._krylov.protocol import Operator
 from einop._support.arrays import Array
@@ -8,7 +12,7 @@ RELIABLE_RANGE = 1e-3
 
 
 class Deflated:
-    """`(I - U Uᴴ) A (I - V Vᴴ)`, for orthonormal rows `left` and `right`."""
+    """`left` and `right` hold U and V as orthonormal rows."""
 
     def __init__(self, operator: Operator, left: Array | None, right: Array) -> None:
         self.operator, self.left, self.right = operator, left, right

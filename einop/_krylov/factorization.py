@@ -1,4 +1,11 @@
-"""A Krylov factorization, as far as its one-sided and two-sided forms agree."""
+"""A Krylov decomposition (Stewart, 2001), as far as its one-sided and two-sided forms agree.
+
+With M = AᴴA, an orthonormal basis P and the next block F, both forms satisfy
+
+    M P = P T + F Eᴴ,
+
+so the eigenpairs of T are Ritz pairs, whose residuals are read from E with no further product.
+"""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
@@ -7,11 +14,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from einop._krylov import basis
-from einop._krylov.protocol import Operator, Which
+from einop._krylov.protocol import NormalOperator, Which
 from einop._krylov.reorthogonalization import PartialReorthogonalization
 from einop._support.arrays import Array, double, random_block
 
-_HARMLESS_SHARE = 2e-3  # of a residual, for one error of the many that restarts add up
+_HARMLESS_SHARE = 5e-3  # of a residual, for one error of the many that add up
+_MOST_OVERLAP = 5e-13
 
 
 class Ritz(NamedTuple):
@@ -21,21 +29,25 @@ class Ritz(NamedTuple):
     residuals: Array
     left: Array
     right: Array
+    coupling: Array
+    """`yᴴ M F` for each right vector y, over the square of the factorization's `norm`."""
     is_locked: Array
 
     def take(self, chosen: Any) -> "Ritz":
-        return Ritz(*(field[chosen] for field in self))
+        return Ritz(*[field[chosen] for field in self])
 
 
 class Factorization(ABC):
-    """An orthonormal basis P, its frontier F, and the operator projected on them.
+    """An orthonormal basis P, its residual block F, and the operator projected on them.
 
     `right` holds the `size` vectors of P, then the `width` vectors of F, which have not been
     multiplied yet. `projected[:size]` holds a square matrix, then its coupling to F. The first
     `locked` vectors have converged: they keep the others orthogonal and take no further part.
     """
 
-    def __init__(self, operator: Operator, dtype: DTypeLike, rng: np.random.Generator) -> None:
+    def __init__(
+        self, operator: NormalOperator, dtype: DTypeLike, rng: np.random.Generator
+    ) -> None:
         self.operator, self.rng = operator, rng
         self.dtype: np.dtype = np.dtype(dtype)
         self.right = np.empty((0, operator.shape[1]), dtype)
@@ -44,24 +56,30 @@ class Factorization(ABC):
         self.size = self.width = 0
         self.coupled_from = 0  # the first vector whose coupling to F is not zero
         self.norm = 0.0  # a lower bound on ‖A‖₂
-        self.broke_down = False
-        self.drift = PartialReorthogonalization(rng)
+        self.sides = [PartialReorthogonalization(rng)]  # the right basis, and then any left one
 
     @abstractmethod
-    def expand(self) -> None:
-        """Multiply the frontier, take it into the basis, and find the next one."""
+    def expand(self) -> bool:
+        """Multiply F, take it into the basis, and find the next; False if that is out of range."""
 
     @abstractmethod
     def power_step(self, vector: Array) -> Array:
-        """`AᴴA x / ‖A x‖` for one unit row x, by the products that this form uses."""
+        """`M x / ‖A x‖` for one unit row x, when the norm is not yet known."""
 
     @abstractmethod
-    def _decompose(self, square: Array, coupling: Array) -> tuple[Array, Array, Array, Array]:
-        """The values, residuals, and left and right combinations of a projected matrix."""
+    def squared(self, block: Array, unit: float) -> Array:
+        """`M / unit²` times each row, by the products that this form uses."""
+
+    @abstractmethod
+    def _decompose(self, square: Array, coupling: Array) -> tuple[Array, ...]:
+        """The first five fields of `Ritz` for a projected matrix, in any order of the values."""
 
     def tolerate(self, residual: float, value: float) -> None:
-        """Let the bases drift only so far as to leave this residual at this value unharmed."""
-        self.drift.allow(_HARMLESS_SHARE * residual / (self.norm or 1), self.dtype)
+        """Let orthogonality lapse only so far as to leave this residual at this value unharmed."""
+        for side in self.sides:
+            side.allow(
+                min(_HARMLESS_SHARE * residual / (self.norm or 1), _MOST_OVERLAP), self.dtype
+            )
 
     @property
     def locked(self) -> int:
@@ -69,10 +87,10 @@ class Factorization(ABC):
 
     @property
     def active(self) -> int:
-        return self.size - self.locked
+        return self.size - len(self.locked_values)
 
     def reserve(self, capacity: int, width: int) -> None:
-        """Make room for `capacity` vectors and a frontier of `width`."""
+        """Make room for `capacity` vectors and a residual block of `width`."""
         self.right = basis.enlarged(self.right, self.size + self.width, capacity + width)
         rows, cols = self.projected.shape
         shape = max(rows, capacity), max(cols, capacity + width)
@@ -81,51 +99,53 @@ class Factorization(ABC):
             larger[:rows, :cols] = self.projected
             self.projected = larger
 
-    def seed(self, block: Array) -> None:
-        """Begin a new Krylov sequence from `block`, keeping only the locked vectors."""
-        self.drift.forget()
-        self.size, self.width = self.locked, 0
-        self.coupled_from, self.broke_down = self.locked, False
+    def seed(self, block: Array) -> Array:
+        """Begin a new Krylov sequence from `block`, keeping only the locked vectors.
+
+        Returns the coordinates of `block` on the first vectors of the sequence.
+        """
+        self.size = self.coupled_from = self.locked
+        self.width = 0
         self.projected[self.size :] = self.projected[:, self.size :] = 0
         self.reserve(self.size + len(block), len(block))
-        vectors = basis.extend(self.right[: self.size], block.astype(self.dtype), self.rng).vectors
+        known = self.right[: self.size]
+        _, weights, vectors = basis.extend(known, block.astype(self.dtype, order="C"), self.rng)
         self.width = len(vectors)
         self.right[self.size : self.size + self.width] = vectors
+        return weights
 
     def random_block(self, count: int) -> Array:
         return random_block(self.rng, count, self.operator.shape[1], self.dtype)
 
-    def _advance(self, image: Array, recent: int, norm: float) -> Array:
-        """Take the frontier into P and make the next from `image`; return their overlap."""
+    def _advance(self, image: Array, recent: int) -> Array:
+        """Take F into P and make the next from `image`; return the overlap of `image` with P."""
         old, new = self.size, self.size + self.width
-        known = self.right[:new]
-        local = self.drift.local("right", known, self.locked, recent)
-        overlap, weights, vectors, broke_down = basis.extend(known, image, self.rng, norm, local)
+        local = self.sides[0].local_rows(len(self.locked_values), recent)
+        overlap, weights, vectors = basis.extend(self.right[:new], image, self.rng, local)
         self.size, self.width, self.coupled_from = new, len(vectors), old
         self.right[new : new + self.width] = vectors
         self.projected[old:new, new : new + self.width] = weights.conj()
-        self.broke_down |= broke_down
-        return overlap.conj()
+        return overlap
 
     def ritz(self, which: Which) -> Ritz:
         """The best triplets within the bases, the locked ones among them."""
         locked, size = self.locked, self.size
         rows = self.projected[locked:size]
-        values, residuals, left, right = self._decompose(
+        values, residuals, left, right, coupling = self._decompose(
             rows[:, locked:size], rows[:, size : size + self.width]
         )
         if locked:
             values = np.concatenate([self.locked_values, values])
             residuals = np.concatenate([np.zeros(locked), residuals])
+            coupling = np.concatenate([np.zeros((locked, self.width)), coupling])
             left, right = (_behind_identity(locked, side) for side in (left, right))
-        self.norm = max(self.norm, float(values.max()))
         order = np.argsort(-values if which == "largest" else values, kind="stable")
-        return Ritz(values, residuals, left, right, np.arange(size) < locked).take(order)
+        return Ritz(values, residuals, left, right, coupling, np.arange(size) < locked).take(order)
 
     def shrink(self, left: Array, right: Array) -> None:
         """Keep these combinations of the active vectors.
 
-        `right` combines P and F together, and its last `width` rows are the new frontier.
+        `right` combines P and F together, and its last `width` rows are the new F.
         """
         first, kept = self.locked, len(left)
         self._rotate(first, left, right)
@@ -143,7 +163,8 @@ class Factorization(ABC):
 
     def _rotate(self, first: int, left: Array, right: Array) -> None:
         basis.rotate(self.right[first:], right)
-        self.drift.forget()
+        for side in self.sides:
+            side.forget()
 
     def right_vectors(self, ritz: Ritz) -> Array:
         return ritz.right.astype(self.dtype) @ self.right[: self.size]
@@ -151,6 +172,8 @@ class Factorization(ABC):
     def release(self) -> None:
         """Give the memory of the bases back."""
         self.right = self.right[:0].copy()
+        for side in self.sides:
+            side.forget()
 
     def arrays(self) -> dict[str, Array]:
         """With `numbers`, all that `restore` needs."""
@@ -162,8 +185,7 @@ class Factorization(ABC):
         }
 
     def numbers(self) -> dict[str, Any]:
-        names = "size", "width", "coupled_from", "norm", "broke_down"
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in ("size", "width", "coupled_from", "norm")}
 
     def restore(self, arrays: dict[str, Array], numbers: dict[str, Any]) -> None:
         for name in self.arrays():

@@ -1,24 +1,34 @@
-"""The same Krylov space, built from products with AᴴA.
+"""Block Lanczos on the normal operator (Lanczos, 1950; Golub and Underwood, 1977).
 
-Nothing of the long side is stored, and a step may read the data only once. The price is the
-squared condition number: values far below the largest are lost, so results need verifying.
+    AᴴA P = P T + F Eᴴ
+
+builds the same P as Golub-Kahan, with T = BᴴB. Nothing of the long side is stored, and a step may
+read the data only once. The price is the squared condition number: values far below the largest
+are lost, so results need verifying.
 """
+
+import math
 
 import numpy as np
 
 from einop._krylov.factorization import Factorization
-from einop._support.arrays import Array, epsilon, row_norms
+from einop._support.arrays import Array, are_safe_squares, epsilon, row_norms
 
 
 class NormalFactorization(Factorization):
-    """`AᴴA P = P T + F Eᴴ`, where `projected` is `[T, E]` and T stands for BᴴB."""
+    """`projected` is `[T, E]`, of which the lower triangle of T counts."""
 
-    def expand(self) -> None:
-        old, new = self.size, self.size + self.width
+    def expand(self) -> bool:
+        old, new, recent = self.size, self.size + self.width, self.coupled_from
         image = self.operator.normal(self.right[old:new])
-        rows = self._advance(image, self.coupled_from, self.norm**2)
-        self.projected[old:new, :new] = rows
-        self.norm = max(self.norm, float(np.abs(rows).max()) ** 0.5)
+        # Only the first image shows whether the squares underflow: a later one may well be zero.
+        if not (old and math.isfinite(abs(np.vdot(image, image)))) and not are_safe_squares(image):
+            return False
+        overlap = self._advance(image, recent)
+        # The rest of the overlap is rounding error, and T is exactly Hermitian without it.
+        self.projected[old:new, old:new] = overlap[:, old:].conj()
+        self.projected[old:new, recent:old] = self.projected[recent:old, old:new].conj().T
+        return True
 
     def tolerate(self, residual: float, value: float) -> None:
         super().tolerate(residual * value / (self.norm or 1), value)
@@ -27,10 +37,18 @@ class NormalFactorization(Factorization):
         image = self.operator.normal(vector)
         return image / (float(abs(np.vdot(vector, image))) ** 0.5 or 1)
 
-    def _decompose(self, square: Array, coupling: Array) -> tuple[Array, Array, Array, Array]:
+    def squared(self, block: Array, unit: float) -> Array:
+        image = self.operator.normal(block)
+        image *= 1 / unit**2
+        return image
+
+    def _decompose(self, square: Array, coupling: Array) -> tuple[Array, ...]:
         squares, vectors = np.linalg.eigh(square)
         values = np.sqrt(np.maximum(squares, 0))
+        self.norm = max(self.norm, float(values[-1]))
+        coupling = vectors.conj().T @ coupling / (self.norm**2 or 1)
         # Rounding error is not counted, since no further step would remove it.
-        noise = epsilon(self.dtype) * max(self.norm, values[-1]) ** 2
-        excess = np.maximum(row_norms(vectors.conj().T @ coupling) - noise, 0)
-        return values, excess / np.maximum(values, noise**0.5 or 1), vectors.T, vectors.T
+        noise = epsilon(self.dtype)
+        excess = np.maximum(row_norms(coupling) - noise, 0)
+        residuals = excess * self.norm / np.maximum(values / (self.norm or 1), noise**0.5)
+        return values, residuals, vectors.T, vectors.T, coupling

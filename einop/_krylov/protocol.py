@@ -9,7 +9,7 @@ from einop._support.arrays import Array
 Which: TypeAlias = Literal["largest", "smallest"]
 
 
-class Operator(Protocol):
+class NormalOperator(Protocol):
     """Products with blocks whose rows are the vectors. The caller may overwrite each result."""
 
     @property
@@ -18,14 +18,16 @@ class Operator(Protocol):
     @property
     def dtype(self) -> np.dtype: ...
 
+    def normal(self, block: Array) -> Array:
+        """AᴴA times each row, in one read of the data where that is possible."""
+
+
+class Operator(NormalOperator, Protocol):
     def forward(self, block: Array) -> Array:
         """A times each row."""
 
     def adjoint(self, block: Array) -> Array:
         """Aᴴ times each row."""
-
-    def normal(self, block: Array) -> Array:
-        """AᴴA times each row, in one read of the data where that is possible."""
 
 
 def wrong_adjoint(mismatch: float, dtype: np.dtype) -> ValueError:

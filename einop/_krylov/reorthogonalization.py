@@ -1,50 +1,60 @@
-"""Skipping the reorthogonalisation while a basis has not drifted from orthogonal.
+"""Partial reorthogonalization (Simon, 1984): a pass over the whole basis only when it is needed.
 
-In exact arithmetic a new block overlaps only the last ones. Rounding adds an overlap with the
-rest that grows step by step, and two random blends of the basis measure it for little work.
+In exact arithmetic a new block overlaps only the last rows of its basis. Rounding adds an overlap
+with the rest that grows step by step. Simon estimates it by a recurrence that assumes exact
+products; here it is measured, on two random combinations of the rows, so that inexact products
+are caught too. The invariant is
+
+    ‖basis @ vectorᴴ‖ <= about `allowed`, for every unit vector that skips the pass.
 """
 
 import numpy as np
 
 from einop._krylov.basis import LocalRows
-from einop._support.arrays import Array, epsilon
+from einop._support.arrays import Array, epsilon, times
 
-_BLENDS = 2
-_MOST_DRIFT = 1e-13
+_COMBINATIONS = 2
+# Below these, a pass costs less than the measurement that might save it.
+_FEWEST_ROWS, _FEWEST_ENTRIES = 10, 40_000
 
 
 class PartialReorthogonalization:
-    """Watches the one or two bases of a factorization."""
+    """Watches the loss of orthogonality in one basis."""
 
     def __init__(self, rng: np.random.Generator) -> None:
         self.rng = rng
         self.allowed = 0.0
-        self.blends: dict[str, tuple[Array, int]] = {}  # for each side, with the rows they cover
-        self.owes_a_pass = False
+        self.forget()
 
-    def allow(self, drift: float, dtype: np.dtype) -> None:
+    def allow(self, overlap: float, dtype: np.dtype) -> None:
         """Accept so much, if that leaves room above rounding error for any to build up."""
-        self.allowed = min(drift, _MOST_DRIFT) if drift > 20 * epsilon(dtype) else 0.0
+        self.allowed = overlap if overlap > 20 * epsilon(dtype) else 0.0
 
     def forget(self) -> None:
-        """The rows of the bases have changed."""
-        self.blends.clear()
+        """The rows of the basis have changed."""
+        self.sketch: Array | None = None
+        self.sketched = 0
+        self.owes_a_pass = True
 
-    def local(self, side: str, basis: Array, locked: int, recent: int) -> LocalRows | None:
-        """The locked rows of `basis`, which are only nearly invariant, and those from `recent`."""
-        if recent <= locked:
-            return None
-        parts = (slice(locked), slice(recent, None)) if locked else (slice(recent, None),)
-        return LocalRows(parts, lambda vectors: self._is_within_bounds(side, basis, vectors))
+    def local_rows(self, locked: int, recent: int) -> LocalRows:
+        """The locked rows, which are only nearly invariant, and those from `recent` on."""
+        if not locked or recent <= locked:
+            return LocalRows((slice(0 if locked else recent, None),), self.may_skip)
+        return LocalRows((slice(locked), slice(recent, None)), self.may_skip)
 
-    def _is_within_bounds(self, side: str, basis: Array, vectors: Array) -> bool:
-        # The block before has drifted as far and would pass that on, so passes come in pairs.
-        if self.owes_a_pass or not self.allowed:
+    def may_skip(self, basis: Array, vectors: Array, length: float) -> bool:
+        """Whether `vectors`, of this length, are as good as orthogonal to `basis`."""
+        is_small = len(basis) < _FEWEST_ROWS * len(vectors) or basis.size < _FEWEST_ENTRIES
+        # The block before has lost as much and would pass that on, so passes come in pairs.
+        if is_small or self.owes_a_pass or not self.allowed:
             self.owes_a_pass = False
             return False
-        blends, covered = self.blends.get(side) or (np.zeros_like(basis[:1]).repeat(_BLENDS, 0), 0)
-        weights = self.rng.standard_normal((_BLENDS, len(basis) - covered))
-        blends += np.dot(weights.astype(basis.dtype), basis[covered:])
-        self.blends[side] = blends, len(basis)
-        self.owes_a_pass = np.abs(np.vecdot(blends, vectors[:, None])).max() > self.allowed
+        if self.sketched < len(basis):
+            weights = self.rng.standard_normal((_COMBINATIONS, len(basis) - self.sketched))
+            added = times(weights.astype(basis.dtype, copy=False), basis[self.sketched :])
+            self.sketch = added if self.sketch is None else np.add(added, self.sketch, out=added)
+            self.sketched = len(basis)
+        assert self.sketch is not None
+        overlaps = np.dot(vectors.conj(), self.sketch.T).ravel().tolist()
+        self.owes_a_pass = not max(map(abs, overlaps)) <= self.allowed * length
         return not self.owes_a_pass

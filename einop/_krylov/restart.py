@@ -1,17 +1,23 @@
-"""What a full basis keeps when it starts again (Baglama and Reichel, 2005)."""
+"""Thick restarts (Wu and Simon, 2000; Baglama and Reichel, 2005).
+
+A full basis is cut back to its best vectors. Those and the residual block F satisfy the same
+relation `M P = P T + F Eᴴ` as before, so the recurrence goes on from F.
+"""
 
 import numpy as np
-import scipy.linalg
 
 from einop._krylov.factorization import Factorization, Ritz
 from einop._support.arrays import epsilon, small_svd
 
 
 def ritz_restart(factorization: Factorization, ritz: Ritz, keep: int) -> None:
-    """Keep the `keep` most extreme active Ritz triplets and the frontier: Algorithm 3."""
+    """Keep the `keep` most extreme active Ritz triplets and F: the paper's Algorithm 3."""
     kept = ritz.take(np.flatnonzero(~ritz.is_locked)[:keep])
     left, right = kept.left[:, factorization.locked :], kept.right[:, factorization.locked :]
-    factorization.shrink(left, scipy.linalg.block_diag(right, np.eye(factorization.width)))
+    width = factorization.width
+    with_residual = np.zeros((len(right) + width, right.shape[1] + width), right.dtype)
+    with_residual[:-width, :-width], with_residual[-width:, -width:] = right, np.eye(width)
+    factorization.shrink(left, with_residual)
 
 
 def harmonic_restart(factorization: Factorization, ritz: Ritz, keep: int) -> None:
@@ -33,5 +39,5 @@ def harmonic_restart(factorization: Factorization, ritz: Ritz, keep: int) -> Non
     kept = np.linalg.qr(square.conj().T @ left[:, :dropped], mode="complete").Q[:, dropped:]
     kept = np.vstack([kept, np.zeros((width, keep))])
     others = np.hstack([kept, right[:dropped].conj().T])
-    frontier = np.linalg.qr(others, mode="complete").Q[:, len(extended) :]
-    factorization.shrink(left[:, dropped:].T, np.hstack([kept, frontier]).T)
+    residual = np.linalg.qr(others, mode="complete").Q[:, len(extended) :]
+    factorization.shrink(left[:, dropped:].T, np.hstack([kept, residual]).T)

@@ -1,52 +1,52 @@
-"""Starting from what is already known, without being misled by it.
+"""The first block of a run: Gaussian, or what the user already knows.
 
-A start that lacks a wanted direction would converge at once to the wrong triplets. So a
-converged start is locked while a random sequence searches the rest of the space, and any
-other start is blended with enough noise for a missing direction to show in the residuals.
+A start that lacks a wanted direction converges at once to the wrong triplets, and the probe at
+the end of the iteration finds that out. A start that has converged already is locked, and a random
+sequence searches the rest of the space.
 """
 
 import numpy as np
 
 from einop._krylov import basis
+from einop._krylov.bidiagonalization import Bidiagonalization
 from einop._krylov.factorization import Factorization
 from einop._krylov.iteration import Iteration, Plan
 from einop._krylov.protocol import Operator
 from einop._support.arrays import Array, random_block, row_norms, unit_rows
 
-_NOISE_OVER_TOLERANCE = 3e4
-
 
 def cold_start(factorization: Factorization, plan: Plan) -> Iteration:
-    factorization.seed(factorization.random_block(plan.block))
-    return Iteration(factorization, plan)
+    iteration = Iteration(factorization, plan)
+    iteration.seed_at_random()
+    return iteration
 
 
-def warm_start(factorization: Factorization, plan: Plan, start: Array, spread: float) -> Iteration:
-    """Begin near the rows of `start`, whose least value is about `spread` of their greatest."""
+def warm_start(factorization: Factorization, plan: Plan, start: Array) -> Iteration:
+    """Begin near the rows of `start`."""
     rng = factorization.rng
     if plan.fixed_steps:
-        blend = start if len(start) == plan.block else _blend(start, plan.block, rng)
-        factorization.seed(blend)
+        factorization.seed(start if len(start) == plan.block else _blend(start, plan.block, rng))
         return Iteration(factorization, plan)
 
     start = basis.orthonormal(start.astype(factorization.dtype), rng)
-    if plan.which == "smallest":
+    if plan.which == "smallest" and isinstance(factorization, Bidiagonalization):
         factorization.norm = estimate_norm(factorization.operator, rng)
     # One product rules most starts out, which is cheaper than sending them all through.
     if len(start) <= plan.block or _looks_invariant(factorization, start, plan):
         factorization.seed(start)
-        factorization.expand()
-        if factorization.size == factorization.operator.shape[1]:  # nothing is left to search
-            return Iteration(factorization, plan)
-        ritz = factorization.ritz(plan.which)
-        if ritz.residuals.max() <= plan.tolerance.bound(ritz.values, factorization.norm):
-            factorization.lock(ritz.take(slice(plan.k)))
-            return cold_start(factorization, plan)
+        if factorization.expand():
+            if factorization.size == factorization.operator.shape[1]:  # nothing is left to search
+                return Iteration(factorization, plan)
+            ritz = factorization.ritz(plan.which)
+            if ritz.residuals.max() <= plan.tolerance.bound(ritz.values, factorization.norm):
+                factorization.lock(ritz if plan.cutoff else ritz.take(slice(plan.k)))
+                return cold_start(factorization, plan)
 
-    noise = min(1.0, _NOISE_OVER_TOLERANCE * plan.tolerance.nominal / max(spread, 1e-16))
-    blend = _blend(start, plan.block, rng)
-    factorization.seed(blend + noise * factorization.random_block(plan.block))
-    return Iteration(factorization, plan, start_noise=noise)
+    # Rows beyond those of the start would only repeat them.
+    count = min(len(start), plan.block)
+    fresh = factorization.random_block(plan.block - count)
+    factorization.seed(np.concatenate([_blend(start, count, rng), fresh]))
+    return Iteration(factorization, plan)
 
 
 def _blend(vectors: Array, count: int, rng: np.random.Generator) -> Array:

@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,8 @@ import numpy as np
 from einop._krylov.factorization import Factorization
 from einop._krylov.iteration import Iteration, Plan
 from einop._krylov.protocol import Which
-from einop._routes.monitor import CountingOperator
+from einop._krylov.start import warm_start
+from einop._routes.monitor import CountingOperator, finite
 from einop._storage import netcdf
 from einop._storage.atomic import check_writable
 from einop._support.arrays import Array, double, epsilon, row_norms, unit_rows
@@ -88,16 +89,15 @@ class Checkpointer:
         facts = saved.facts
         factorization.restore(saved.arrays, facts["factorization"])
         factorization.rng.bit_generator.state = facts["rng"]
-        block = facts["block"]
-        iteration = Iteration(
-            factorization, replace(plan, block=block, basis=max(plan.basis, plan.k + block))
-        )
-        iteration.restore(facts["iteration"])
-        # Single precision can pass off a changed entry as rounding, so search afresh at the end.
+        iteration = Iteration(factorization, plan)
+        iteration.restore(saved.arrays, facts["iteration"])
+        # Single precision can pass off a changed entry as rounding, so trust only the vectors.
         is_identical = np.array_equal(saved.arrays["fingerprint"], self.fingerprint)
-        if not is_identical and side.dtype != double(side.dtype):
-            iteration.start_noise = 0.0
-        return iteration
+        if is_identical or side.dtype == double(side.dtype):
+            return iteration
+        best = factorization.right_vectors(factorization.ritz(plan.which).take(slice(plan.k)))
+        factorization.locked_values, factorization.norm = np.zeros(0), 0.0
+        return warm_start(factorization, plan, best)
 
     def saver(self, side: CountingOperator) -> Callable[[Iteration, bool], None]:
         """Saves after every step; for data in memory, once the steps outweigh the write."""
@@ -115,16 +115,17 @@ class Checkpointer:
 
     def _write(self, side: CountingOperator, iteration: Iteration) -> None:
         factorization = iteration.factorization
+        own_arrays, own_numbers = iteration.state()
         facts = {
             "operator": self.identity,
             "which": self.which,
             "route": _route(side, factorization),
-            "block": iteration.plan.block,
+            "block": iteration.block,
             "factorization": factorization.numbers(),
-            "iteration": iteration.numbers(),
+            "iteration": own_numbers,
             "rng": factorization.rng.bit_generator.state,
         }
-        arrays = {**factorization.arrays(), "fingerprint": self.fingerprint}
+        arrays = {**factorization.arrays(), **own_arrays, "fingerprint": self.fingerprint}
         netcdf.write(self.path, netcdf.Contents(KIND, arrays, facts))
 
 
@@ -139,7 +140,8 @@ def _route(side: CountingOperator, factorization: Factorization) -> dict[str, An
 def _fingerprint(tall: CountingOperator, lazy: bool) -> Array:
     """A few numbers that depend on every entry, for one read."""
     probe = unit_rows(_fixed_noise(tall.shape[1]).astype(tall.dtype)[None])
-    image = (tall.normal(probe) if lazy else tall.forward(probe))[0]
+    with np.errstate(all="ignore"):
+        image = (finite(tall.normal(probe)) if lazy else tall.forward(probe))[0]
     sums = np.zeros(_FINGERPRINT_LENGTH, np.complex128)
     np.add.at(sums, np.arange(len(image)) % len(sums), image * _fixed_noise(len(image)))
     return np.append(sums, row_norms(image[None]))

@@ -19,13 +19,13 @@ from einop._backends.solver import ROUNDING, Inversion
 from einop._backends.sparse_solvers import Augmented
 from einop._krylov.basis import orthonormal
 from einop._krylov.bidiagonalization import Bidiagonalization
-from einop._krylov.convergence import Tolerance
+from einop._krylov.convergence import Stage, Tolerance
 from einop._krylov.deflation import RELIABLE_RANGE, Deflated
 from einop._krylov.factorization import Ritz
 from einop._krylov.iteration import StopReason
 from einop._krylov.normal import NormalFactorization
 from einop._krylov.start import cold_start, estimate_norm
-from einop._routes.monitor import CountingOperator, Monitor, NotFinite, OutOfRange
+from einop._routes.monitor import CountingOperator, Monitor, NotFinite
 from einop._routes.planning import make_plan
 from einop._routes.request import Request
 from einop._routes.triplets import Triplets, verified
@@ -47,12 +47,20 @@ class _TooDear(Exception):
     """The factors would not fit, or would take longer than iterating without them."""
 
 
-def inverse_pays(operator: CountingOperator) -> bool:
-    """Whether the entries are at hand. The route itself declines if their factors are too dear."""
-    return has_entries(operator.backend)
+def applies(operator: CountingOperator, request: Request) -> bool:
+    """Whether the entries are at hand. The run declines if their factors turn out too dear."""
+    if request.inverse or request.method == "inverse":
+        return True
+    is_wanted = request.which == "smallest" and request.leaves_the_choice
+    return is_wanted and has_entries(operator.backend)
 
 
-def through_inverse(operator: CountingOperator, request: Request) -> Triplets | None:
+def cost(operator: CountingOperator, request: Request) -> float:
+    """Products alone take about as many steps as the condition number, which may be any."""
+    return 0.0
+
+
+def run(operator: CountingOperator, request: Request) -> Triplets | None:
     """Verified triplets from the first factorisation that meets the request, or the last one's."""
     tall, triplets = operator.tall, None
     if not request.inverse and (tall.cost.work is None or tall.cost.streamed):
@@ -66,7 +74,7 @@ def through_inverse(operator: CountingOperator, request: Request) -> Triplets | 
     with suppress(_TooDear):
         for inversion in _inversions(tall, request, norm):
             # A matrix can be so nearly singular that the solves overflow.
-            with threads.serial_blas(), suppress(NotFinite, OutOfRange):
+            with threads.serial_blas(), suppress(NotFinite):
                 triplets = _triplets(tall, _view(inversion), request, norm)
                 if request.is_met_by(triplets) or triplets.stop_reason is not StopReason.CONVERGED:
                     break
@@ -150,7 +158,11 @@ class _View:
 
     def is_reliable(self, values: Array) -> Array:
         """Which of a stage's values are near enough to its largest to have all their digits."""
-        return values >= RELIABLE_RANGE ** (0.5 if self.is_one_sided else 1) * values[0]
+        return values >= self.reliable_range * values[0]
+
+    @property
+    def reliable_range(self) -> float:
+        return float(RELIABLE_RANGE ** (0.5 if self.is_one_sided else 1))
 
 
 def _view(inversion: Inversion) -> _View:
@@ -162,7 +174,8 @@ def _view(inversion: Inversion) -> _View:
         backend, power = _Root(solver, solver.forward), 2
     else:  # the adjoint of the inverse is tall too, and has A's own vectors on A's own sides
         backend = ScaledPermuted(solver.T, conjugate=True)
-    return _View(CountingOperator(backend, Monitor()), abs(inversion.scale), power, solver)
+    unchecked = Monitor(tolerance=np.inf)  # near a singularity, solves pass no dot test
+    return _View(CountingOperator(backend, unchecked), abs(inversion.scale), power, solver)
 
 
 def _triplets(tall: CountingOperator, view: _View, request: Request, norm: float) -> Triplets:
@@ -183,25 +196,37 @@ def _leading(
     rng, operator = request.rng, view.operator
     left, right = (np.zeros((0, length), operator.dtype) for length in operator.shape)
     allowed = _MOST_RESTARTS if request.max_restarts is None else request.max_restarts
-    stop_reason, least = StopReason.CONVERGED, np.inf
-    while len(right) < request.k:
+    stop_reason, least, k = StopReason.CONVERGED, np.inf, request.k
+    while len(right) < k:
         tolerance = _StageTolerance(
-            None, operator.dtype, 1, 1, request.tolerance, view, norm, least
+            None,
+            operator.dtype,
+            1,
+            1,
+            request.tolerance.chance / 4,
+            request.tolerance,
+            view,
+            norm,
+            least,
         )
         stage = replace(
             request,
-            k=request.k - len(right),
+            k=k - len(right),
             which="largest",
             method="ritz",
             tolerance=tolerance,
             inverse=None,
+            cutoff=None,
             max_restarts=max(0, allowed - monitor.restarts),
         )
         remainder = Deflated(operator, left, right)
         values, vectors, stop_reason = _iterate(view, remainder, stage, monitor)
         least = min(least, view.least_value_of_a(values))
-        if stop_reason is StopReason.CONVERGED:
-            vectors = vectors[view.is_reliable(values)]
+        if request.cutoff and stop_reason is StopReason.CONVERGED:
+            found = len(right) + len(values)
+            is_short = request.cutoff.count(view.values_of_a(values), norm) > len(values)
+            k = max(k, min(2 * found, min(operator.shape))) if is_short else found
+            request.require_room(operator, k)
         # One more solve damps the errors that A would magnify.
         if view.is_one_sided:
             left = right = _extended(right, remainder.normal(vectors), rng)
@@ -217,16 +242,23 @@ def _iterate(
     view: _View, remainder: Deflated, stage: Request, monitor: Monitor
 ) -> tuple[Array, Array, StopReason]:
     """The largest values of `remainder`, with their left vectors, or right if it has no others."""
-    operator, observer = view.operator, _Reciprocal(monitor, view)
-    if view.is_one_sided:
-        plan = make_plan(operator, stage, operator.shape[1] * operator.dtype.itemsize)
-        lanczos = NormalFactorization(remainder, operator.dtype, stage.rng)
-        wanted, stop_reason = cold_start(lanczos, plan).run(observer)
-        return wanted.values, lanczos.right_vectors(wanted), stop_reason
-    plan = make_plan(operator, stage, sum(operator.shape) * operator.dtype.itemsize)
-    golub_kahan = Bidiagonalization(remainder, stage.rng, checks_adjoint=False)
-    wanted, stop_reason = cold_start(golub_kahan, plan).run(observer)
-    return wanted.values, golub_kahan.left_vectors(wanted), stop_reason
+    operator = view.operator
+    factorization = (
+        NormalFactorization(remainder, operator.dtype, stage.rng)
+        if view.is_one_sided
+        else Bidiagonalization(remainder, stage.rng)
+    )
+    length = operator.shape[1] if view.is_one_sided else sum(operator.shape)
+    plan = make_plan(operator, stage, length * operator.dtype.itemsize)
+    plan = replace(plan, cutoff=Stage(stage.k, view.reliable_range), basis_for=lambda k: k)
+    wanted, stop_reason = cold_start(factorization, plan).run(_Reciprocal(monitor, view))
+    if not len(wanted.values):
+        raise NotFinite("the solves overflow")
+    if stop_reason is not StopReason.CONVERGED:  # no other stage will follow
+        wanted = factorization.ritz("largest").take(slice(stage.k))
+    if isinstance(factorization, NormalFactorization):
+        return wanted.values, factorization.right_vectors(wanted), stop_reason
+    return wanted.values, factorization.left_vectors(wanted), stop_reason
 
 
 def _extended(found: Array, more: Array, rng: np.random.Generator) -> Array:
@@ -255,6 +287,9 @@ class _StageTolerance(Tolerance):
     view: _View = None  # type: ignore[assignment]
     norm_of_a: float = 1.0
     least_found: float = np.inf
+
+    def bound(self, values: Array, norm: float) -> float:
+        return self.aim(values, norm)
 
     def aim(self, values: Array, norm: float) -> float:
         values = values[self.view.is_reliable(values)]

@@ -1,16 +1,19 @@
-"""The triplets of a Kronecker product, from those of its factors."""
+"""The route for a Kronecker product, whose triplets are products of its factors' own.
+
+(A ⊗ B) (v ⊗ y) = s t (u ⊗ x),  if  A v = s u  and  B y = t x  (Van Loan, 2000).
+"""
 
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from einop._backends.base import Backend
 from einop._backends.composite import widened
 from einop._krylov.iteration import StopReason
-from einop._routes.direct import formed
+from einop._routes.exact import formed
 from einop._routes.monitor import CountingOperator, Monitor
 from einop._routes.request import Request
 from einop._routes.triplets import Triplets, verified
@@ -20,7 +23,21 @@ from einop._support.arrays import Array, small_svd
 Solver = Callable[[CountingOperator, Request], Triplets]
 
 
-def from_factors(operator: CountingOperator, request: Request, solve: Solver) -> Triplets | None:
+@dataclass(frozen=True)
+class FromFactors:
+    solve: Solver
+
+    def applies(self, operator: CountingOperator, request: Request) -> bool:
+        return request.leaves_the_choice and bool(operator.backend.kronecker_factors())
+
+    def cost(self, operator: CountingOperator, request: Request) -> float:
+        return 0.0
+
+    def run(self, operator: CountingOperator, request: Request) -> Triplets | None:
+        return _from_factors(operator, request, self.solve)
+
+
+def _from_factors(operator: CountingOperator, request: Request, solve: Solver) -> Triplets | None:
     tall, k = operator.tall, request.k
     factors = [widened(factor, tall.dtype) for factor in tall.backend.kronecker_factors() or []]
     # Tall and wide factors together give more triplets than their own products: all zero.
@@ -45,9 +62,11 @@ def from_factors(operator: CountingOperator, request: Request, solve: Solver) ->
 
 def _own_triplets(factor: Backend, request: Request, count: int, solve: Solver) -> Triplets:
     """A factor's triplets, tighter than the whole needs, since the factors' errors add up."""
-    tolerance = replace(request.tolerance, margin=0.9 / count)
-    own = replace(request, k=min(request.k, *factor.shape), tolerance=tolerance)
-    return solve(CountingOperator(factor, Monitor()), own)
+    tolerance = replace(
+        request.tolerance, margin=0.9 / count, chance=request.tolerance.chance / count
+    )
+    own = replace(request, k=min(request.k, *factor.shape), tolerance=tolerance, cutoff=None)
+    return solve(CountingOperator(factor, Monitor(tolerance=tolerance.nominal)), own)
 
 
 def _extreme_products(values: list[Array], request: Request, k: int) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """The account of one solve: what was spent, and how the triplets came along."""
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,8 +10,8 @@ import numpy as np
 
 from einop._backends.base import Backend
 from einop._krylov.factorization import Ritz
-from einop._krylov.protocol import wrong_adjoint
-from einop._support.arrays import Array, epsilon
+from einop._routes import dot_test
+from einop._support.arrays import Array, are_safe_squares, double, epsilon
 from einop._support.progress import ProgressBar
 from einop._support.public import public
 
@@ -41,16 +42,24 @@ class Monitor:
     """Counts the work, and keeps the user's callback and progress bar informed."""
 
     def __init__(
-        self, callback: Callable[[Step], Any] | None = None, progress: bool | None = False
+        self,
+        callback: Callable[[Step], Any] | None = None,
+        progress: bool | None = False,
+        tolerance: float = 0.0,
     ) -> None:
-        self.products = self.passes = self.restarts = 0
+        self.products = self.restarts = 0
+        self.passes = 0.0  # a store may load only some of its chunks twice
+        self.tolerance = tolerance  # how far off a user's adjoint may be, unremarked
+        self.lost_in_squares = False
+        self.numpy_errors = np.geterr()  # the user's, for the callback
         self.history: list[Step] = []
         self.callback = callback
         self.bar = ProgressBar(progress)
         self.stopped = False
 
     def record(self, values: Array, residuals: Array) -> Step:
-        step = Step(self.products, self.passes, self.restarts, values.copy(), residuals.copy())
+        passes = math.ceil(self.passes - 1e-9)
+        step = Step(self.products, passes, self.restarts, values.copy(), residuals.copy())
         self.history.append(step)
         return step
 
@@ -59,11 +68,13 @@ class Monitor:
 
     def checked(self, wanted: Ritz, aim: float, shortfall: float) -> bool:
         step = self.record(wanted.values, wanted.residuals)
-        count = f"{(wanted.residuals <= aim).sum()}/{len(wanted.values)}"
-        self.bar.update(shortfall, f"{count} converged, {self.passes:,} passes")
+        if self.bar.enabled:
+            count = f"{(wanted.residuals <= aim).sum()}/{len(wanted.values)}"
+            self.bar.update(shortfall, f"{count} converged, {step.passes:,} passes")
         if self.callback is not None and not self.stopped:
             try:
-                answer = self.callback(step)
+                with np.errstate(**self.numpy_errors):
+                    answer = self.callback(step)
             except StopIteration:
                 answer = True
             self.stopped = isinstance(answer, bool | np.bool_) and bool(answer)
@@ -84,7 +95,10 @@ class CountingOperator:
     def __init__(self, backend: Backend, monitor: Monitor, flipped: bool = False) -> None:
         self.backend, self.monitor, self.flipped = backend, monitor, flipped
         self.shape, self.dtype, self.cost = backend.shape, backend.dtype, backend.cost
-        self._longest_image = 0.0
+        self._reads = functools.cache(backend.reads)
+        # The first products of a user's own functions make a free dot test.
+        self._awaits_dot_test = self.cost.work is None
+        self._first_product: tuple[Array, Array] | None = None
 
     @functools.cached_property
     def T(self) -> "CountingOperator":
@@ -95,54 +109,70 @@ class CountingOperator:
         """The orientation whose columns are the shorter side."""
         return self if self.shape[0] >= self.shape[1] else self.T
 
+    @property
+    def precise(self) -> "CountingOperator":
+        """The same in double precision, unless the products are a user's, who chose theirs."""
+        if self.cost.work is None or self.dtype == double(self.dtype):
+            return self
+        twin = CountingOperator(self.backend, self.monitor, self.flipped)
+        twin.dtype = double(self.dtype)
+        return twin
+
+    def untested_products(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+        """`forward` and `adjoint`, counted but with no dot test."""
+        twin = CountingOperator(self.backend, self.monitor)
+        twin._awaits_dot_test = False
+        return twin.forward, twin.adjoint
+
     def forward(self, block: Array) -> Array:
         self._count(block, 1)
-        with np.errstate(all="ignore"):
-            return finite(self.backend.forward(block))
+        image = finite(self.backend.forward(block))
+        if self._awaits_dot_test and self._first_product is None:
+            self._first_product = block[:1].copy(), image[:1].copy()
+        return image
 
     def adjoint(self, block: Array) -> Array:
         self._count(block, 1)
-        with np.errstate(all="ignore"):
-            return finite(self.backend.adjoint(block))
+        back = finite(self.backend.adjoint(block))
+        if self._first_product:
+            error = dot_test.mismatch(*self._first_product, block[:1], back[:1])
+            self._first_product, self._awaits_dot_test = None, False
+            allowed = max(math.sqrt(epsilon(self.dtype)), 10 * self.monitor.tolerance)
+            if error > allowed:
+                dot_test.check(self, allowed)
+        return back
 
     def normal(self, block: Array) -> Array:
-        if self.cost.work is None:
-            return self.round_trip(block)[1]
+        """Unchecked, since squares may overflow where the operator's values do not."""
+        if self._awaits_dot_test:
+            return self._in_two_steps(block)[1]
         self._count(block, 2)
-        with np.errstate(all="ignore"):
-            return _in_range(self.backend.normal(block))
+        return self.backend.normal(block)
 
     def round_trip(self, block: Array) -> tuple[Array, Array]:
-        if self.cost.work is None:
-            return self._dot_tested_round_trip(block)
+        if self._awaits_dot_test:
+            return self._in_two_steps(block)
         self._count(block, 2)
-        with np.errstate(all="ignore"):
-            image, back = self.backend.round_trip(block)
-        return image, _in_range(back)
+        return self.backend.round_trip(block)
 
-    def _dot_tested_round_trip(self, block: Array) -> tuple[Array, Array]:
-        """For a user's own functions. `<A x, A y>` and `<AᴴA x, y>` come free, and must agree."""
+    def _in_two_steps(self, block: Array) -> tuple[Array, Array]:
         image = self.forward(block)
-        with np.errstate(all="ignore"):
-            from_forward = _in_range(image @ image.conj().T)
-        back = self.adjoint(image)
-        self._longest_image = max(self._longest_image, float(np.abs(from_forward).max()) ** 0.5)
-        mismatch = float(np.abs(back @ block.conj().T - from_forward).max())
-        if mismatch > epsilon(self.dtype) ** 0.5 * self._longest_image**2:
-            raise wrong_adjoint(min(1.0, mismatch / self._longest_image**2), self.dtype)
-        return image, back
+        if not are_safe_squares(np.abs(image).max(keepdims=True) ** 2):
+            return image, np.full_like(block, np.nan)
+        return image, self.adjoint(image)
 
     @functools.cached_property
     def gram(self) -> Array:
-        self.monitor.passes += 1
-        with np.errstate(all="ignore"):
-            gram = self.backend.gram()
-            _in_range(gram.diagonal())  # which bounds the rest
-        return gram
+        self.monitor.passes += self._reads(1)
+        return self.backend.gram()
+
+    @property
+    def has_gram(self) -> bool:
+        return "gram" in vars(self)
 
     def _count(self, block: Array, products: int) -> None:
         self.monitor.products += products * len(block)
-        self.monitor.passes += self.backend.reads(len(block)) * (1 if self.cost.fused else products)
+        self.monitor.passes += self._reads(len(block)) * (1 if self.cost.fused else products)
 
 
 def finite(values: Array) -> Array:
@@ -154,10 +184,3 @@ def finite(values: Array) -> Array:
             "Fill or drop such entries; einop.PCA leaves out cells that are always missing"
         )
     return values
-
-
-def _in_range(squares: Array) -> Array:
-    limits = np.finfo(squares.dtype)
-    if not limits.tiny / limits.eps**2 < np.abs(squares).max() < limits.max * limits.eps:
-        raise OutOfRange
-    return squares

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from einop._backends.base import Backend
-from einop._krylov.convergence import Tolerance
+from einop._krylov.convergence import Cutoff, Tolerance
 from einop._krylov.iteration import StopReason
 from einop._krylov.protocol import Which
 from einop._routes.checkpoint import Checkpointer
 from einop._routes.monitor import CountingOperator
 from einop._routes.triplets import Triplets
+from einop._support import memory
 from einop._support.arrays import Array, whole_number
 
 METHODS = "auto", "lanczos", "ritz", "harmonic", "inverse", "exact"
@@ -24,16 +25,11 @@ class Start:
 
     left: Array | None
     right: Array | None
-    spread: float = 0.03
-    """The least value over the greatest, as far as is known."""
 
     @classmethod
-    def from_triplets(cls, left: Any, values: Array, right: Any, which: Which) -> "Start":
+    def from_sides(cls, left: Any, right: Any) -> "Start":
         # A lazy side is too long to gather; the other says as much.
-        near_left, near_right = (s if isinstance(s, np.ndarray) else None for s in (left, right))
-        if which == "smallest" or not values.max():
-            return cls(near_left, near_right)
-        return cls(near_left, near_right, float(values.min() / values.max()))
+        return cls(*(side if isinstance(side, np.ndarray) else None for side in (left, right)))
 
     def on(self, operator: CountingOperator) -> Array:
         """The rows on the column side of `operator`."""
@@ -57,6 +53,9 @@ class Request:
     start: Start | None = None
     inverse: Backend | None = None
     checkpoint: Checkpointer | None = None
+    has_callback: bool = False
+    cutoff: Cutoff | None = None
+    """Decides the number of triplets, for which `k` is then only a first guess."""
 
     def __post_init__(self) -> None:
         if self.which not in ("largest", "smallest"):
@@ -72,12 +71,44 @@ class Request:
             if getattr(self, name) is not None:
                 whole_number(getattr(self, name), name, least)
 
+    @property
+    def leaves_the_choice(self) -> bool:
+        """Whether `"auto"` came without any option that only the iteration can honour."""
+        options = self.basis_size, self.block_size, self.max_restarts, self.start, self.checkpoint
+        is_plain = all(option is None for option in options) and not self.has_callback
+        return self.method == "auto" and is_plain and not self.inverse
+
+    def count(self, values: Array, norm: float) -> int:
+        """How many of these values, most extreme first, are wanted."""
+        return min(self.cutoff.count(values, norm), len(values)) if self.cutoff else self.k
+
+    def require_room(self, operator: Any, k: int) -> None:
+        """Refuse k triplets that would not fit in memory."""
+        is_lazy = operator.cost.streamed and operator.tall.backend.lazy_forward is not None
+        entries = min(operator.shape) if is_lazy else sum(operator.shape)
+        task, advice = f"a result of {k:,} triplets", "lower k"
+        if self.cutoff:
+            task, advice = f"{task} or more", "ask for fewer, by k or a stricter cutoff"
+        if operator.cost.streamed:
+            advice += ", or give the data as a Dask array, which leaves the long side lazy"
+        memory.require(k * entries * operator.dtype.itemsize, task, advice)
+
     def bound(self, triplets: Triplets) -> float:
         return self.tolerance.bound(triplets.values, triplets.norm)
 
     def is_met_by(self, triplets: Triplets) -> bool:
-        is_accurate = triplets.residuals.max() <= self.bound(triplets)
+        is_accurate = triplets.residuals.max(initial=0) <= self.bound(triplets)
         return bool(is_accurate and triplets.stop_reason is StopReason.CONVERGED)
+
+    def is_settled_by(self, triplets: Triplets) -> bool:
+        """Whether further work would be of no use, or is not wanted."""
+        if self.is_met_by(triplets) or self.method == "lanczos":
+            return True
+        if triplets.noise * triplets.norm > self.bound(triplets):
+            return True
+        if triplets.stop_reason is StopReason.CONVERGED:
+            return bool(triplets.residuals.max() <= self.tolerance.attainable * triplets.norm)
+        return triplets.stop_reason is not StopReason.UNCERTAIN
 
 
 def checked_count(k: Any, shape: tuple[int, ...], name: str = "k") -> int:

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from einop._krylov.convergence import Cutoff
 from einop._krylov.iteration import StopReason
 from einop._krylov.protocol import Which
 from einop._routes.monitor import CountingOperator
-from einop._support.arrays import Array, row_norms
+from einop._support.arrays import Array, epsilon, row_norms
+from einop._support.signs import normalise_signs
 
 _VERIFIED_ENTRIES = 2**19
 
@@ -24,6 +26,21 @@ class Triplets:
     method: str
     stop_reason: StopReason = StopReason.CONVERGED
     residuals: Array = field(default_factory=lambda: np.zeros(0))
+    cutoff: Cutoff | None = None
+    """The cutoff whose every triplet is among these, if one was followed."""
+    noise: float = 0.0
+    """The error in a user's products relative to the norm, where it had to be measured."""
+
+    def with_cutoff(self, cutoff: Cutoff | None) -> "Triplets":
+        return replace(self, cutoff=cutoff) if cutoff else self
+
+    def rounded(self, dtype: np.dtype) -> "Triplets":
+        """In a dtype that may be narrower, with what that adds to the residuals."""
+        if self.left.dtype == dtype:
+            return self
+        residuals = np.hypot(self.residuals, epsilon(dtype) * self.norm / 4)
+        left, right = self.left.astype(dtype), self.right.astype(dtype)
+        return replace(self, left=left, right=right, residuals=residuals)
 
     def take(self, chosen: Any) -> "Triplets":
         names = "left", "values", "right", "residuals"
@@ -38,21 +55,16 @@ class Triplets:
         return replace(self, left=self.right.conj(), right=self.left.conj()) if flipped else self
 
     def with_fixed_signs(self, by_left: bool) -> "Triplets":
-        """Make the largest entry of each vector on one side real and positive, in place."""
-        side = self.left if by_left else self.right
-        largest = [int(np.abs(vector).argmax()) for vector in side]
-        peaks = side[np.arange(len(side)), largest]
-        left, right = self.left, self.right
-        phases = (peaks / np.abs(peaks)).conj()
-        left *= phases.reshape(-1, *[1] * (left.ndim - 1))
-        right *= phases.reshape(-1, *[1] * (right.ndim - 1))
-        side[np.arange(len(side)), largest] = np.abs(peaks)
-        return replace(self, left=left, right=right)
+        """Make the leading entry of each vector on one side real and positive, in place."""
+        deciding, other = (self.left, self.right) if by_left else (self.right, self.left)
+        other *= normalise_signs(deciding).reshape(-1, *[1] * (other.ndim - 1))
+        return replace(self, **{"right" if by_left else "left": other})
 
 
 def verified(operator: CountingOperator, triplets: Triplets) -> Triplets:
     """Measure both residuals of triplets of `operator`; return them the user's way round."""
     left, right = (np.asarray(side, operator.dtype) for side in (triplets.left, triplets.right))
+    precise = operator.precise
     values = triplets.values[:, None].astype(left.real.dtype)
     # A few at a time stay in cache, unless each product costs a whole read of the tensor.
     is_read_bound = operator.cost.width > 1 or operator.cost.work is None
@@ -60,9 +72,10 @@ def verified(operator: CountingOperator, triplets: Triplets) -> Triplets:
     residuals = np.empty(len(values))
     for first in range(0, len(values), step):
         some = slice(first, first + step)
+        u, v = (side[some].astype(precise.dtype, copy=False) for side in (left, right))
         residuals[some] = np.maximum(
-            distances(operator.forward(right[some]), values[some], left[some]),
-            distances(operator.adjoint(left[some]), values[some], right[some]),
+            distances(precise.forward(v), values[some], u),
+            distances(precise.adjoint(u), values[some], v),
         )
     measured = replace(triplets, left=left, right=right, residuals=residuals)
     return measured.flipped_if(operator.flipped)

@@ -79,8 +79,9 @@ def bidiagonalize(A: Any, steps: int, *, start: Tensor = None, rng: Any = 0) -> 
         raise ValueError(f"start must be one tensor of shape {cols.shape}, not {len(first)}")
     process.reserve(steps, 1)
     process.seed(first)
-    for _ in range(steps):
-        process.expand()
+    with np.errstate(all="ignore"):  # every product is checked instead
+        for _ in range(steps):
+            process.expand()
 
     band = np.triu(np.tril(process.projected[:steps].real, 1)).astype(first.real.dtype)
     remainder = band[-1, steps] * process.right[steps] if process.width else 0 * first[0]

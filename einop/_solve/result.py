@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from einop._backends.composite import Product
+from einop._backends.dense import Dense
 from einop._intake.tensors import payload
 from einop._labels.modes import Modes, unused_name
 from einop._operators.operator import EinsteinOperator, assemble
@@ -79,11 +80,12 @@ class SVDResult:
 
     def __repr__(self) -> str:
         values = np.array2string(np.asarray(self.s), precision=6, threshold=8, max_line_width=200)
+        worst = np.asarray(self.residuals).max(initial=0)
         state = "converged" if self.converged else "NOT converged"
         return (
             f"<SVDResult of {side_modes(self.U)} by {side_modes(self.V)}, k={len(self.s)}\n"
             f"  s: {values}\n"
-            f"  {state}, largest residual {float(self.residuals.max()):.1e}; {self.method}, "
+            f"  {state}, largest residual {worst:.1e}; {self.method}, "
             f"{self.products} products, {self.passes} passes, {self.restarts} restarts>"
         )
 
@@ -108,6 +110,12 @@ class SVDResult:
 
     def as_operator(self) -> EinsteinOperator:
         """``U s Vᴴ`` as an operator with the original modes, which is never formed."""
+        if not len(self.s):
+            rows, cols = side_modes(self.U), side_modes(self.V)
+            sides = (
+                Dense(np.zeros(shape, self.U.dtype)) for shape in ((rows.size, 1), (1, cols.size))
+            )
+            return assemble(Product(list(sides), (rows.size, cols.size), self.U.dtype), rows, cols)
         left = EinsteinOperator(payload(self.U), cols=1)
         right = EinsteinOperator(payload(self.V) * np.asarray(self.s), cols=1).H
         rows, cols = side_modes(self.U), side_modes(self.V)
@@ -124,13 +132,11 @@ class SVDResult:
 
         rows, cols = _named(side_modes(self.U), "row"), _named(side_modes(self.V), "col")
         cols = cols.apart_from(rows)
-        component = component_mode(len(self.s), rows, cols)
+        component = component_mode(1, rows, cols)
         sides = {"U": [rows], "s": [], "V": [cols], "residuals": []}
         taken = rows.taken_names | cols.taken_names
         variables = {
-            unused_name(name, taken): Modes.joined([*side, component]).label(
-                payload(getattr(self, name))
-            )
+            unused_name(name, taken): _stacked(side, component, payload(getattr(self, name)))
             for name, side in sides.items()
         }
         facts = {name: getattr(self, name) for name in _FACTS}
@@ -152,6 +158,8 @@ class SVDResult:
         -------
         matplotlib.figure.Figure
         """
+        if not len(self.s):
+            raise ValueError("this result has no triplets to draw: none reached the threshold")
         if kind == "spectrum":
             return figures.spectrum(np.asarray(self.s), "singular value")
         if kind == "convergence":
@@ -179,13 +187,10 @@ def labelled(
     triplets: Triplets, rows: Modes, cols: Modes, converged: bool, monitor: Monitor
 ) -> SVDResult:
     """Flat triplets, with the modes of their operator restored."""
-    k = len(triplets.values)
-    component = component_mode(k, rows, cols) if rows.dims or cols.dims else Modes((k,))
+    component = component_mode(1, rows, cols) if rows.dims or cols.dims else Modes((1,))
 
     def on(sides: list[Modes], vectors: Any, name: str) -> Tensor:
-        modes = Modes.joined([*sides, component])
-        tensor = modes.label(np.moveaxis(vectors, 0, -1).reshape(modes.shape))
-        return tensor.rename(name) if is_dataarray(tensor) else tensor
+        return _stacked(sides, component, np.moveaxis(vectors, 0, -1), name)
 
     values = triplets.values.astype(np.finfo(triplets.left.dtype).dtype)
     return SVDResult(
@@ -195,11 +200,25 @@ def labelled(
         residuals=on([], triplets.residuals, "residuals"),
         converged=converged,
         products=monitor.products,
-        passes=monitor.passes,
+        passes=monitor.history[-1].passes,
         restarts=monitor.restarts,
         history=tuple(monitor.history),
         method=triplets.method,
     )
+
+
+def _stacked(sides: list[Modes], component: Modes, data: Any, name: str | None = None) -> Tensor:
+    """`data` on these sides and then along the triplets, of which there may be none."""
+    k = data.shape[-1]
+    if component.dims is None:
+        return data.reshape(*(size for side in sides for size in side.shape), k)
+    numbered = Modes.parse({component.dims[0]: np.arange(k or 1)}, "component")
+    modes = Modes.joined([*sides, numbered])
+    # A mode cannot be empty, so no triplets are cut from a view of one.
+    whole = data.reshape(modes.shape) if k else np.broadcast_to(data.dtype.type(0), modes.shape)
+    tensor = modes.label(whole)
+    tensor = tensor if k else tensor[..., :0]
+    return tensor.rename(name) if is_dataarray(tensor) else tensor
 
 
 def component_mode(k: int, *others: Modes) -> Modes:

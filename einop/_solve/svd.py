@@ -1,5 +1,7 @@
 """`svd`: from the user's arguments to flat triplets and back."""
 
+import math
+import numbers
 import os
 import warnings
 from collections.abc import Callable
@@ -10,21 +12,21 @@ import numpy as np
 
 from einop._backends.base import Backend
 from einop._backends.composite import reordered, widened
+from einop._backends.real_map import RealMap, as_complex, as_real, real_map
 from einop._intake.tensors import payload
 from einop._krylov.convergence import Tolerance
 from einop._krylov.iteration import StopReason
-from einop._krylov.protocol import Which
 from einop._labels.modes import Modes
 from einop._operators.operator import EinsteinOperator, as_operator, flatten
 from einop._routes.checkpoint import Checkpointer
 from einop._routes.choice import solve
-from einop._routes.iterative import stays_lazy
+from einop._routes.cutoffs import FIRST_COUNT, solve_to_error, solve_to_threshold
 from einop._routes.monitor import CountingOperator, Monitor, Step
-from einop._routes.rank import FIRST_COUNT, solve_to_error
 from einop._routes.request import Request, Start, checked_count, checked_fraction, generator
+from einop._routes.squares import stays_lazy
 from einop._routes.triplets import Triplets
 from einop._solve.result import SVDResult, labelled
-from einop._support.arrays import Array, Tensor, is_dask, unit_rows
+from einop._support.arrays import Array, Tensor, epsilon, is_dask, unit_rows
 from einop._support.public import public
 
 
@@ -52,6 +54,7 @@ def svd(
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     inverse: Any = None,
+    threshold: float | None = None,
 ) -> SVDResult:
     """The largest or smallest singular triplets of a tensor under the Einstein product.
 
@@ -60,7 +63,7 @@ def svd(
     A : EinsteinOperator, or any source of one
         The operator.
     k : int, optional
-        The number of triplets, from 1 to ``min(A.shape)``. Give this or `error`.
+        The number of triplets, from 1 to ``min(A.shape)``. Give this, `error` or `threshold`.
     rows, cols : optional
         The split of a tensor, as in `EinsteinOperator`.
     which : {"largest", "smallest"}, default "largest"
@@ -78,8 +81,8 @@ def svd(
     basis_size : int, optional
         The vectors held on each side before a restart. By default it grows within the budget.
     block_size : int, optional
-        The vectors multiplied at once. The default is at least 2, and finds repeated values.
-        With 1, the paper's algorithm, copies of a repeated value can be missed.
+        The vectors multiplied at once. Giving 1 asks for the paper's algorithm as written,
+        which can miss a copy of a repeated value.
     max_restarts : int, default 5000
         After so many restarts, warn and return the best triplets found.
     start : tensor or SVDResult, optional
@@ -97,12 +100,16 @@ def svd(
     inverse : operator, optional
         Your own solve for the smallest triplets: an operator that applies the inverse of A, or
         its pseudo-inverse if A is rectangular and of full rank. It needs an adjoint.
+    threshold : float, optional
+        In place of `k`: find every triplet with ``s >= threshold``, or for the smallest
+        ``s <= threshold``, each copy included. There may be none.
 
     Returns
     -------
     SVDResult
         The most extreme value comes first. Each triplet's sign makes its largest entry on the
-        shorter side (V on a tie) real and positive.
+        shorter side (V on a tie) real and positive; of entries that tie, the first. If it has
+        converged, the chance over `rng` that a more extreme value was missed is at most 1e-4.
 
     Warns
     -----
@@ -120,36 +127,48 @@ def svd(
     """
     operator = as_operator(A, rows, cols)
     backend, row_modes, col_modes = operator._parts
-    if (k is None) == (error is None):
-        raise ValueError("give either k, the number of triplets, or error, and not both")
+    if sum(given is not None for given in (k, error, threshold)) != 1:
+        raise ValueError(
+            "give either k, the number of triplets, or one of error and threshold, and not both"
+        )
     if error is not None and which == "smallest":
         raise ValueError('error= measures the largest triplets; give k with which="smallest"')
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a callable, not {callback!r}")
     error = None if error is None else checked_fraction(error, "error")
     tol = None if tol is None else checked_fraction(tol, "tol")
+    threshold = None if threshold is None else _checked_threshold(threshold)
+    tolerance = Tolerance(tol, backend.dtype, max(backend.shape))
     request = Request(
-        k=min(FIRST_COUNT, *backend.shape) if k is None else checked_count(k, backend.shape),
+        k=1,
         which=which,
-        tolerance=Tolerance(tol, backend.dtype, max(backend.shape)),
+        tolerance=tolerance,
         rng=generator(rng),
         method=method,
         basis_size=basis_size,
         block_size=block_size,
         max_restarts=max_restarts,
-        start=None if start is None else _start(start, operator, which),
+        start=None if start is None else _start(start, operator),
         inverse=None if inverse is None else _inverse(inverse, operator),
+        has_callback=callback is not None,
     )
-
-    monitor = Monitor(callback, progress)
-    counting = CountingOperator(backend, monitor)
+    monitor = Monitor(callback, progress, tolerance.nominal)
+    counting, request = _over_the_reals_if_need_be(CountingOperator(backend, monitor), request)
+    count = min(FIRST_COUNT, *counting.shape) if k is None else checked_count(k, counting.shape)
+    if k is None and basis_size is not None:
+        count = max(1, min(count, basis_size // 2))
+    request = replace(request, k=count)
+    request.require_room(counting, 1 if k is None else count)
     if checkpoint is not None:
-        lazy = stays_lazy(counting, request.k)
+        lazy = stays_lazy(counting, count)
         request = replace(request, checkpoint=Checkpointer(checkpoint, counting, which, lazy))
     try:
-        found = (
-            solve(counting, request) if error is None else solve_to_error(counting, request, error)
-        )
+        if threshold is not None:
+            found = solve_to_threshold(counting, request, threshold)
+        elif error is not None:
+            found = solve_to_error(counting, request, error)
+        else:
+            found = solve(counting, request)
     finally:
         monitor.bar.close()
 
@@ -157,11 +176,39 @@ def svd(
     if not converged and found.stop_reason is not StopReason.STOPPED:
         warnings.warn(_shortcoming(found, request, monitor), ConvergenceWarning, stacklevel=2)
     monitor.record(found.values, found.residuals)
-    signed = found.with_fixed_signs(by_left=row_modes.size < col_modes.size)
-    return labelled(signed, row_modes, col_modes, converged, monitor)
+    found = found.with_fixed_signs(by_left=counting.shape[0] < counting.shape[1])
+    if isinstance(real := counting.backend, RealMap):
+        left = as_complex(found.left, real.has_real_rows)
+        found = replace(found, left=left, right=as_complex(found.right, real.has_real_cols))
+    return labelled(found, row_modes, col_modes, converged, monitor)
 
 
-def _start(start: Any, operator: EinsteinOperator, which: Which) -> Start:
+def _checked_threshold(threshold: Any) -> float:
+    if isinstance(threshold, bool) or not isinstance(np.asarray(threshold).item(), numbers.Real):
+        raise TypeError(f"threshold must be a number, not {threshold!r}")
+    if not 0 <= float(threshold) < math.inf:
+        raise ValueError(f"threshold must be finite and at least 0, not {threshold}")
+    return float(threshold)
+
+
+def _over_the_reals_if_need_be(
+    operator: CountingOperator, request: Request
+) -> tuple[CountingOperator, Request]:
+    """A user's complex functions may be linear over the real numbers only."""
+    if operator.cost.work is not None or operator.dtype.kind != "c":
+        return operator, request
+    with np.errstate(all="ignore"):
+        real = real_map(operator.backend, *operator.untested_products())
+    if real is None:
+        return operator, request
+    start, inverse = request.start, request.inverse
+    if start and start.right is not None:
+        start = Start(None, as_real(start.right, real.has_real_cols))
+    inverse = inverse and RealMap(inverse, real.has_real_cols, real.has_real_rows)
+    return CountingOperator(real, operator.monitor), replace(request, start=start, inverse=inverse)
+
+
+def _start(start: Any, operator: EinsteinOperator) -> Start:
     _, rows, cols = operator._parts
     if not isinstance(start, SVDResult):
         return Start(None, start_vectors(start, cols, operator.dtype))
@@ -176,7 +223,7 @@ def _start(start: Any, operator: EinsteinOperator, which: Which) -> Start:
         if right is None:
             raise
         left = None
-    return Start.from_triplets(left, np.asarray(start.s), right, which)
+    return Start(left, right)
 
 
 def start_vectors(start: Tensor, modes: Modes, dtype: np.dtype) -> Array:
@@ -206,14 +253,20 @@ def _inverse(inverse: Any, operator: EinsteinOperator) -> Backend:
 
 
 def _shortcoming(triplets: Triplets, request: Request, monitor: Monitor) -> str:
-    worst, bound = triplets.residuals.max(), request.bound(triplets)
+    worst, bound = triplets.residuals.max(initial=0), request.bound(triplets)
     state = f"the largest residual is {worst:.1e}, above the tolerance of {bound:.1e}"
     if worst <= bound:
         state = "the residuals are small, but the search for values it may have missed is not over"
-    if request.method == "lanczos":
+    if triplets.noise > 30 * epsilon(request.tolerance.dtype):
+        digits = math.floor(-math.log10(max(triplets.noise, worst / (triplets.norm or 1))))
+        advice = (
+            f"the operator's products are only good to about {digits} digits, so pass "
+            f"tol=1e-{max(digits - 1, 1):02} or more, or make them more accurate"
+        )
+    elif request.method == "lanczos":
         advice = 'raise basis_size, or use method="ritz"'
     elif triplets.stop_reason is StopReason.OUT_OF_RESTARTS:
         advice = "raise max_restarts or basis_size, or pass this result as start= to go on"
     else:
-        advice = "rounding error allows no better; raise tol, or check the operator's adjoint"
+        advice = "rounding error allows no better; raise tol"
     return f"svd did not converge in {monitor.restarts} restarts: {state}; {advice}"

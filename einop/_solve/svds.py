@@ -1,12 +1,14 @@
 """A stand-in for `scipy.sparse.linalg.svds`."""
 
 import numbers
+import re
 import warnings
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import ArpackNoConvergence
 
+from einop._backends.hypersparse import Hypersparse
 from einop._krylov.convergence import Tolerance
 from einop._operators.operator import EinsteinOperator, as_operator
 from einop._routes.request import checked_count
@@ -118,13 +120,15 @@ def svds(
     given = as_operator(A)
     matrix = EinsteinOperator(given, row_shape=given.shape[0], col_shape=given.shape[1])
     k = checked_count(_count(k, "k"), matrix.shape)
+    if not return_singular_vectors and v0 is None:
+        matrix = _without_empty_lines(matrix, k)
     if ncv is not None and _count(ncv, "ncv") <= k < min(matrix.shape):
         raise ValueError(f"`ncv` must be greater than k={k}, not {ncv}")
     floor = Tolerance(0, matrix.dtype, max(matrix.shape)).working_precision
     relative = max(min(float(tol), 0.1) ** 2, floor)
     seed = random_state if rng is None else rng
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ConvergenceWarning)
         result = svd(
             matrix,
             k,
@@ -136,8 +140,12 @@ def svds(
             rng=0 if seed is None else seed,
             progress=False,
         )
+    reasons = [str(own.message) for own in caught if own.category is ConvergenceWarning]
+    for own in caught:
+        if own.category is not ConvergenceWarning:
+            warnings.warn_explicit(own.message, own.category, own.filename, own.lineno)
     if not result.converged:
-        raise _no_convergence(result, relative)
+        raise _no_convergence(result, relative, reasons[-1])
 
     ascending = slice(None, None, -1 if which == "LM" else 1)
     u, s, vh = (
@@ -149,6 +157,18 @@ def svds(
         return s
     wanted = return_singular_vectors
     return None if wanted == "vh" else u, s, None if wanted == "u" else vh
+
+
+def _without_empty_lines(matrix: EinsteinOperator, k: int) -> EinsteinOperator:
+    """A matrix with the same k values at both ends, whose vectors need no room for empty lines."""
+    backend = matrix._parts.backend
+    if not isinstance(backend, Hypersparse):
+        return matrix
+    # Keep k of the zeros that the empty lines bring, or all there are.
+    side = min(min(backend.inner.shape) + k, *backend.shape)
+    entries = backend.inner.entries().tocoo()
+    entries.resize([max(length, side) for length in entries.shape])
+    return EinsteinOperator(entries)
 
 
 def _count(value: Any, name: str) -> int:
@@ -169,11 +189,12 @@ def _right_start(matrix: EinsteinOperator, v0: Any, solver: str) -> Array | None
     return right if right.any() or not start.any() else None
 
 
-def _no_convergence(result: SVDResult, tol: float) -> NoConvergence:
+def _no_convergence(result: SVDResult, tol: float, reason: str) -> NoConvergence:
     done = result.residuals <= tol * result.s.max()
     shorter = result.U if len(result.U) < len(result.V) else result.V
-    message = (
-        f"svds did not converge ({done.sum()} of {len(done)} triplets did); "
-        "raise `maxiter`, `ncv` or `tol`"
-    )
+    advice = "raise `maxiter`, `ncv` or `tol`"
+    if found := re.search(r"only good to about (\d+) digits", reason):  # here `tol` gets squared
+        enough = 10 ** (-max(int(found[1]) - 1, 2) / 2)
+        advice = f"the operator's products are {found[0]}, so pass tol={enough:.0e} or more"
+    message = f"svds did not converge ({done.sum()} of {len(done)} triplets did); {advice}"
     return NoConvergence(message, result.s[done] ** 2, shorter[:, done], result)

@@ -13,6 +13,9 @@ Tensor: TypeAlias = Any  # an ndarray, or a DataArray where the modes have names
 
 _CACHED_BUT_DEAR_TO_COPY = range(500_000, 4_000_001)
 
+SINGLE_PRECISION_TERMS = 1024
+"""The longest sum taken in single precision. Equal terms lose digits in proportion to it."""
+
 
 def working_dtype(dtype: DTypeLike) -> np.dtype:
     """The BLAS dtype in which entries of `dtype` are multiplied."""
@@ -60,7 +63,9 @@ def row_norms(block: Array) -> Array:
     """The length of each row, as float64, even where the squares overflow or underflow."""
     limits = np.finfo(block.dtype)
     with np.errstate(all="ignore"):
-        if block.flags.c_contiguous:
+        if has_long_single_sums(block):
+            squares = _squares_in_pieces(block)
+        elif block.flags.c_contiguous:
             squares = np.vecdot(block, block).real
         else:  # einsum follows the memory, whichever way the rows lie in it
             squares = np.einsum("ij,ij->i", block.conj(), block).real
@@ -71,6 +76,44 @@ def row_norms(block: Array) -> Array:
             unit = np.where((largest > 0) & (largest < np.inf), largest, 1)
             norms[doubtful] = unit * np.linalg.norm(magnitudes / unit[:, None], axis=1)
     return norms
+
+
+def has_long_single_sums(block: Array) -> bool:
+    """Whether a sum along a row of `block` would be too long for its precision."""
+    return block.shape[1] > SINGLE_PRECISION_TERMS and block.dtype.char in "fF"
+
+
+def _squares_in_pieces(block: Array) -> Array:
+    if block.strides[1] != block.itemsize:  # einsum widens as it goes, and follows the memory
+        return np.einsum("ij,ij->i", block.conj(), block, dtype=double(block.dtype)).real
+    whole = block.shape[1] - block.shape[1] % SINGLE_PRECISION_TERMS
+    pieces = block[:, :whole].reshape(len(block), -1, SINGLE_PRECISION_TERMS)
+    rest = block[:, whole:]
+    return np.vecdot(pieces, pieces).real.sum(axis=1, dtype=float) + np.vecdot(rest, rest).real
+
+
+def squared_norm(block: Array) -> float:
+    """The sum of all the squares, which may overflow or underflow."""
+    if has_long_single_sums(block):
+        return float(_squares_in_pieces(block).sum())
+    return float(np.vdot(block, block).real)
+
+
+def inner_products(block: Array) -> Array:
+    """`block @ blockᴴ`, summed in double precision."""
+    wide = double(block.dtype)
+    if block.dtype == wide:
+        # BLAS-3 is slow to start on one or two rows.
+        return np.vecdot(block, block[:, None]) if len(block) <= 2 else block @ block.conj().T
+    step = max(SINGLE_PRECISION_TERMS, 2**17 // len(block))
+    pieces = (block[:, first : first + step] for first in range(0, block.shape[1], step))
+    return functools.reduce(np.add, (inner_products(piece.astype(wide)) for piece in pieces))
+
+
+def are_safe_squares(squares: Array) -> bool:
+    """Whether the largest entry is finite, and has all of its dtype's digits above and below it."""
+    limits = np.finfo(squares.dtype)
+    return bool(limits.tiny / limits.eps**2 < np.abs(squares).max() < limits.max * limits.eps)
 
 
 def unit_rows(block: Array) -> Array:
@@ -89,7 +132,9 @@ def times(block: Array, matrix: Array) -> Array:
     """`block @ matrix`. BLAS copies a matrix before a product, except with a single vector."""
     if len(block) == 2 and matrix.size in _CACHED_BUT_DEAR_TO_COPY:
         return (block[:, None] @ matrix)[:, 0]
-    return block @ matrix if len(matrix) != 1 else block * matrix  # matmul loops slowly over one
+    if len(matrix) == 1:  # matmul loops slowly over one
+        return block * matrix
+    return np.dot(block, matrix) if matrix.flags.forc else block @ matrix  # dot would copy it
 
 
 def small_svd(matrix: Array, full: bool = False) -> tuple[Array, Array, Array]:

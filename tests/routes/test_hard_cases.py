@@ -6,7 +6,7 @@ import scipy.sparse
 from helpers import Stream, assert_triplets, gaussian, hidden, laplacian, planted
 
 import einop
-from einop._routes import direct
+from einop._routes import gram
 
 SHAPE = 260, 190
 TAIL = np.linspace(1, 0.1, 150)
@@ -56,7 +56,7 @@ def dask_array(matrix):
 # How the matrix is given, the fixture that steers "auto", and the options of svd.
 ROUTES = {
     "hidden": (hidden, None, lambda k: {}),
-    "hidden one-sided": (hidden, "squared", lambda k: {}),
+    "hidden two-sided": (hidden, "two_sided", lambda k: {}),
     "restarted": (hidden, None, lambda k: {"basis_size": k + 12}),
     "wide block": (hidden, None, lambda k: {"block_size": 5, "basis_size": k + 25}),
     "lanczos": (hidden, None, lambda k: {"method": "lanczos"}),
@@ -77,8 +77,8 @@ ROUTES = {
 
 
 @pytest.fixture
-def gram_first(monkeypatch):
-    monkeypatch.setattr(direct, "exact_pays", lambda *_: False)
+def gram_first(monkeypatch, no_lapack):
+    monkeypatch.setattr(gram, "cost", lambda *_: 0)
 
 
 @pytest.mark.parametrize("is_wide", [False, True], ids=["tall", "wide"])

@@ -9,7 +9,6 @@ from scipy.sparse.linalg import cg, splu
 
 import einop
 from einop._backends import sparse_solvers
-from einop._routes import direct
 
 SHAPE = 150, 110
 
@@ -70,8 +69,7 @@ ROUTES = {
 @pytest.mark.parametrize("is_wide", [False, True], ids=["tall", "wide"])
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("case", CASES)
-def test_smallest(case, route, is_wide, monkeypatch):
-    monkeypatch.setattr(direct, "exact_pays", lambda *_: False)
+def test_smallest(case, route, is_wide, no_lapack):
     matrix, k = CASES[case]()
     matrix = matrix.T if is_wide else matrix
     wrap, options = ROUTES[route]

@@ -78,8 +78,8 @@ def test_nan_comes_through_the_compiled_kernels(compiled):
 
 @pytest.fixture(params=["two-sided", "squared"])
 def either_iteration(request):
-    if request.param == "squared":
-        request.getfixturevalue("squared")
+    if request.param == "two-sided":
+        request.getfixturevalue("two_sided")
 
 
 def test_nan_from_a_callable_in_mid_run(either_iteration):

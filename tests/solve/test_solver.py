@@ -100,7 +100,7 @@ def test_progress_is_silent_unless_asked(capsys):
 
 
 def test_the_basis_stays_within_the_budget(budget):
-    budget(0.15)
+    budget(0.05)
     result = einop.svd(hidden(MATRIX), 3)
     assert_triplets(MATRIX, result)
     assert result.restarts > 2

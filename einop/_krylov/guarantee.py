@@ -1,0 +1,154 @@
+"""A bound, from the run's own steps, on the chance that a singular value was missed.
+
+Let x be a unit eigenvector of M = AᴴA with eigenvalue λ, orthogonal to the converged Ritz vectors.
+For every other Ritz pair (θ, y), the relation `M y = θ y + F cᴴ` gives
+
+    yᴴx = c (Fᴴx) / (λ - θ),  with  ‖Fᴴx‖ <= 1.
+
+The start Ω is a combination of Ritz vectors, so this bounds `Ωᴴx`; for one start vector the bound
+is the reciprocal of the Lanczos polynomial at λ. A Gaussian start is unlikely to be that nearly
+orthogonal to x (van Dorsselaer, Hochstenbach and van der Vorst, 2000; Hochstenbach, 2013). Where
+q converged values lie so close to λ that x might be any vector of a (q + 1)-dimensional space,
+`Ωᴴx` is as small as the least singular value of a Gaussian matrix (Chen and Dongarra, 2005), and
+a block of q or fewer shows nothing.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from einop._krylov.factorization import Factorization, Ritz
+from einop._support.arrays import Array, row_norms
+
+_MOST_RECORDED_ENTRIES = 2**21
+_MOST_RECORDED_RESTARTS = 100
+# The bound falls with λ but for cancellation, so it is taken at several multiples of the gap.
+_STEPS_OUTWARD = 0, 1, 4
+# How much of `Ωᴴx` the error of a converged vector may explain, before its value counts as close.
+_LEAKS = 0.5 * 10.0 ** -np.arange(9)
+
+
+class Boundary(NamedTuple):
+    """No value may have been missed past `value`."""
+
+    value: float
+    margin: float
+    """Values closer together than this cannot be told apart."""
+    sign: int
+    """1 if what lies past it is larger, and -1 if smaller."""
+
+    def beyond(self, values: Array) -> Array:
+        """By how much each value is past the boundary."""
+        return self.sign * (values - self.value)
+
+
+class _Cycle(NamedTuple):
+    """The active Ritz pairs at the end of one cycle, of which the first `kept` went on."""
+
+    values: Array
+    coupling: Array
+    head: Array
+    """Their coordinates on the vectors that the cycle began with."""
+    kept: int
+    norm: float
+
+
+class StartRecord:
+    """The Gaussian start of a Krylov sequence, followed through its restarts."""
+
+    def __init__(self, weights: Array) -> None:
+        self.weights = weights  # Ω, on the first vectors of the sequence
+        self.cycles: list[_Cycle] = []
+
+    def _cycle(self, factorization: Factorization, ritz: Ritz, kept: int) -> _Cycle:
+        active = ritz.take(~ritz.is_locked) if factorization.locked else ritz
+        began_with = self.weights.shape[1] + (self.cycles[-1].kept if self.cycles else 0)
+        head = active.right[:, factorization.locked :][:, :began_with].copy()
+        return _Cycle(active.values, active.coupling, head, kept, factorization.norm or 1)
+
+    def restarted(self, factorization: Factorization, ritz: Ritz, kept: int) -> bool:
+        """Take note of a Ritz restart about to happen; False if the record must end here."""
+        if factorization.width < len(self.weights):  # the space is nearly full
+            return False
+        self.cycles.append(self._cycle(factorization, ritz, kept))
+        entries = sum(cycle.head.size for cycle in self.cycles)
+        return len(self.cycles) <= _MOST_RECORDED_RESTARTS and entries <= _MOST_RECORDED_ENTRIES
+
+    def chance_of_a_miss(
+        self, factorization: Factorization, ritz: Ritz, converged: int, boundary: Boundary
+    ) -> float:
+        """An upper bound, which may exceed 1; infinite if no further step would lower it.
+
+        The first `converged` of `ritz` include all that lie past the boundary.
+        """
+        block = len(self.weights)
+        is_active = ~ritz.is_locked[:converged]
+        values, residuals = (field[:converged][is_active] for field in ritz[:2])
+        # The error of a Ritz vector leaks this much of Ω into an eigenvector at unit distance.
+        leaks = residuals * (math.sqrt(block) + 3)
+        spare = block - _most_overlapping(boundary, values, leaks / _LEAKS[:, None])
+        if spare.max() < 1:
+            return math.inf
+        last = self._cycle(factorization, ritz, len(values))
+        gap = float(np.abs(last.values[last.kept :] - boundary.value).min(initial=math.inf))
+        if math.isinf(gap):
+            return math.inf
+        points = (max(boundary.value + boundary.sign * gap * far, 0) for far in _STEPS_OUTWARD)
+        shares = max(self._share_of_start(last, point) for point in points) + 2 * _LEAKS
+        shares, spare = shares[spare >= 1], spare[spare >= 1]
+        tails = (math.e * math.sqrt(block) * shares / spare) ** spare / np.sqrt(2 * np.pi * spare)
+        return float(tails.min()) * max(len(values), 1)
+
+    def _share_of_start(self, last: _Cycle, value: float) -> float:
+        """The most that `‖Ωᴴx‖` can be for an x with this singular value."""
+        # Each row is `zᴴx` as a function of the last `Fᴴx`, for z among a cycle's first vectors.
+        width = last.coupling.shape[1]
+        began = np.concatenate([np.zeros((last.kept, width)), np.eye(width)])
+        for values, coupling, head, kept, norm in [last, *reversed(self.cycles)]:
+            distances = (value / norm) ** 2 - (values[kept:, None] / norm) ** 2
+            began = head.T @ np.concatenate(
+                [began[:kept], coupling[kept:] / distances @ began[kept:]]
+            )
+        shares = self.weights.conj() @ began
+        return float(np.linalg.norm(shares, 2)) if np.isfinite(shares).all() else math.inf
+
+    def directions_past(
+        self, factorization: Factorization, ritz: Ritz, boundary: Boundary
+    ) -> float:
+        """About the fewest singular values that lie past the boundary, by Gauss quadrature."""
+        if self.cycles or factorization.locked:
+            return 0.0
+        # At least half of a Ritz vector's spectrum lies within its residual of its value.
+        is_past = boundary.beyond(ritz.values) >= ritz.residuals
+        starts = ritz.right[is_past, : self.weights.shape[1]] @ self.weights.conj().T
+        variance = 2 if np.iscomplexobj(starts) else 1
+        return float((row_norms(starts) ** 2).sum()) / (2 * variance * len(self.weights))
+
+    def flattened(self) -> tuple[Array, list[Any]]:
+        """One array and its layout, for `from_flattened`."""
+        arrays = [self.weights, *(array for cycle in self.cycles for array in cycle[:3])]
+        layout = [[list(array.shape) for array in arrays], [list(c[3:]) for c in self.cycles]]
+        return np.concatenate([array.ravel() for array in arrays]), layout
+
+    @classmethod
+    def from_flattened(cls, flat: Array, layout: list[Any]) -> "StartRecord":
+        shapes, numbers = layout
+        pieces = np.split(flat, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+        weights, *rest = (piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True))
+        record = cls(weights)
+        for index, (kept, norm) in enumerate(numbers):
+            values, coupling, head = rest[3 * index : 3 * index + 3]
+            record.cycles.append(_Cycle(values.real, coupling, head, kept, norm))
+        return record
+
+
+def _most_overlapping(boundary: Boundary, values: Array, radii: Array) -> Array:
+    """For each row of radii, the most intervals around `values` that meet past the boundary."""
+    centres, radii = boundary.beyond(values), radii + boundary.margin / 2
+    lower, upper = np.maximum(centres - radii, 0), centres + radii
+    lower[upper < 0] = upper[upper < 0] = math.inf  # these do not reach the boundary
+    order = np.argsort(np.concatenate([lower, upper], axis=1), axis=1, kind="stable")
+    changes = np.where(order < len(values), 1, -1)
+    is_real = np.arange(2 * len(values)) < 2 * np.isfinite(lower).sum(axis=1, keepdims=True)
+    return np.asarray((np.cumsum(changes, axis=1) * is_real).max(axis=1, initial=0))

@@ -1,0 +1,109 @@
+"""The one table of costs, and the estimates that every choice is made from.
+
+Times are nanoseconds on two cores of a recent x86 processor, fitted to the workloads of
+`examples/benchmarks/speed.py`. Only their ratios matter: no choice looks at a clock, so the same
+call takes the same route on any machine.
+"""
+
+import math
+
+import numpy as np
+
+from einop._backends.base import Cost
+from einop._support import memory
+from einop._support.arrays import double
+
+# Arithmetic, for each real double-precision number.
+READ = 0.15  # ns an entry that a matrix-vector product reads
+BLAS3 = 0.022  # ns a multiply-add in a large matrix product
+STREAMED_READ = 10.0  # ns an entry from a store: 800 MB/s
+HIDDEN_PRODUCT = 20.0  # ns an entry of a callable's two sides, as for an FFT
+LEAST_HIDDEN_PRODUCT = 100_000.0  # ns: a user's function may be dear however small its shape
+ORTHOGONALIZATION = 0.25  # ns a basis entry for each new vector, with some passes skipped
+
+# The interpreter, for each step of the iteration.
+VECTOR_STEP = 30_000.0  # ns with a block of one
+BLOCK_STEP = 150_000.0  # ns with a wider block, which needs two small factorisations
+
+# LAPACK on an n by n matrix, with vectors.
+EIGH_SQUARE, EIGH_CUBE = 70.0, 0.1  # ns n² + ns n³
+SVD_OVER_EIGH = 2.5
+SOME_OF_EIGH = 0.45  # the share of that for a few eigenvectors alone
+CHECK = 100_000.0  # ns of the interpreter in a convergence check
+
+# Steps to convergence: so many for each k over the block, and so many more for a block of one.
+STEPS_PER_VALUE, STEPS_TO_SETTLE = 2.2, 30.0
+SETTLING_EXPONENT = 0.4  # a block of b settles in b ** -0.4 as many steps
+
+# Sizes.
+TINY_WORK = 128**3  # multiply-adds: LAPACK's SVD is then over in a few ms, and is the most accurate
+TINY_ENTRIES = 2**15  # entries: past these, even a slender matrix is no longer tiny
+EXACT_FROM_SHARE = 1 / 3  # of the short side: for so many triplets a basis would fill the space
+LARGEST_BASIS = 4096  # vectors: past this, one decomposition of the projected matrix takes minutes
+BASIS_SHARE_OF_LIMIT = 1 / 4  # so an eighth of the machine's memory
+
+
+def basis_budget(cost: Cost) -> int:
+    """The bytes for the bases of one solve. A stream is there because memory is short."""
+    if cost.streamed:
+        return memory.budget()
+    return max(memory.budget(), memory.budget(BASIS_SHARE_OF_LIMIT * memory.limit()))
+
+
+def width_of(dtype: np.dtype) -> float:
+    """The size of an entry, in real double-precision numbers."""
+    return dtype.itemsize / 8
+
+
+def blas3(multiply_adds: float, dtype: np.dtype) -> float:
+    """In double precision; a complex multiply-add is four real ones."""
+    return BLAS3 * multiply_adds * width_of(double(dtype)) ** 2
+
+
+def eigh(size: int, dtype: np.dtype) -> float:
+    return (EIGH_SQUARE * size**2 + EIGH_CUBE * size**3) * (3 if dtype.kind == "c" else 1)
+
+
+def svd(shape: tuple[int, int], dtype: np.dtype) -> float:
+    """A QR factorisation, at a quarter of the speed of a product, and the SVD of its triangle."""
+    short, long = sorted(shape)
+    return 4 * blas3(3 * (long - short) * short**2, dtype) + SVD_OVER_EIGH * eigh(short, dtype)
+
+
+def both_products(cost: Cost, shape: tuple[int, int], dtype: np.dtype, block: int) -> float:
+    """A and then Aᴴ on one block."""
+    if cost.work is None:
+        return 2 * block * max(HIDDEN_PRODUCT * sum(shape), LEAST_HIDDEN_PRODUCT)
+    if cost.streamed:
+        reads = STREAMED_READ * cost.work * (1 if cost.fused else 2)
+        return reads + blas3(2 * cost.work * block, dtype)
+    # A fused product waits for memory once, but still does the arithmetic of two.
+    reads = READ * cost.work * width_of(dtype) * (1.5 if cost.fused else 2)
+    return reads * (1 + (block - 1) / (2 * cost.width - 1))
+
+
+def step(cost: Cost, shape: tuple[int, int], dtype: np.dtype, block: int, basis: float) -> float:
+    """Both products, and the orthogonalisation against a basis of so many entries."""
+    # A block reads the basis once for all of its vectors.
+    orthogonalization = ORTHOGONALIZATION * basis * width_of(dtype) * math.sqrt(block)
+    overhead = VECTOR_STEP if block == 1 else BLOCK_STEP
+    return overhead + orthogonalization + both_products(cost, shape, dtype, block)
+
+
+def steps(k: int, block: int) -> float:
+    """For the largest triplets of a falling spectrum. A flat one takes several times as many."""
+    return STEPS_PER_VALUE * k / block + STEPS_TO_SETTLE / block**SETTLING_EXPONENT
+
+
+def iteration(cost: Cost, shape: tuple[int, int], dtype: np.dtype, k: int, block: int) -> float:
+    """A whole run for the k largest triplets, with a basis on the column side."""
+    count = steps(k, block)
+    size = min(int(count * block), shape[1])
+    checks = 3 * (CHECK + eigh(size, dtype))
+    return count * step(cost, shape, dtype, block, 0.7 * size * shape[1]) + checks
+
+
+def gram(cost: Cost, shape: tuple[int, int], dtype: np.dtype) -> float:
+    """Forming AᴴA, of which symmetry spares half."""
+    work = cost.work or 0
+    return (STREAMED_READ if cost.streamed else READ) * work + blas3(work * shape[1] / 2, dtype)

@@ -1,0 +1,125 @@
+"""Telling a wrong adjoint from inexact products, for operators that users supply.
+
+The dot test (Claerbout, 1992) compares `<A x, y>` with `<x, Aᴴ y>`. Inexact products fail it
+too, but they also fail to be linear, and by about as much: `A (x + y) - A x - A y` measures their
+noise. Only a mismatch far above that noise is the adjoint's fault.
+"""
+
+import math
+
+import numpy as np
+
+from einop._krylov.protocol import Operator
+from einop._support.arrays import Array, epsilon, frobenius, random_block, row_norms, unit_rows
+
+_OVER_NOISE = 10
+_NOT_LINEAR = 0.05
+_SAMPLES = 3
+
+
+def _generator() -> np.random.Generator:
+    """Its own, so that a check leaves the solve's random numbers as they would have been."""
+    return np.random.default_rng(2026)
+
+
+def mismatch(x: Array, image: Array, y: Array, back: Array) -> float:
+    """`<A x, y> - <x, Aᴴ y>` for rows x and y, over the size that such a product typically has."""
+    sizes = [frobenius(block) for block in (x, image, y, back)]
+    gain = max(sizes[1] / (sizes[0] or 1), sizes[3] / (sizes[2] or 1))
+    if not gain:
+        return 0.0
+    x, image, y, back = (
+        block.astype(np.result_type(block, float)) for block in (x, image, y, back)
+    )
+    image, back = image / gain / (sizes[0] or 1), back / gain / (sizes[2] or 1)
+    forward, adjoint = y.conj() @ image.T / (sizes[2] or 1), back.conj() @ x.T / (sizes[0] or 1)
+    typical = max(frobenius(side) / math.sqrt(side.shape[1]) for side in (image, back))
+    return frobenius(forward - adjoint) / max(typical, frobenius(forward), frobenius(adjoint))
+
+
+def check(operator: Operator, tolerance: float) -> None:
+    """Raise if random vectors show the adjoint to be wrong by more than this relative amount."""
+    rng = _generator()
+    y, x = (unit_rows(random_block(rng, _SAMPLES, size, operator.dtype)) for size in operator.shape)
+    image, back = operator.forward(x), operator.adjoint(y)
+    if (error := mismatch(x, image, y, back)) > tolerance:
+        # An inner solve errs alike on all random vectors, so mix in some of another kind.
+        gain = max(row_norms(image).max(), row_norms(back).max())
+        noise = _nonlinearity(operator, x, image, y, back, unit_rows(image), unit_rows(back))
+        _judge(operator, error, max(map(frobenius, noise)) / gain / math.sqrt(_SAMPLES))
+
+
+def bears_out(operator: Operator, left: Array, values: Array, right: Array, most: Array) -> bool:
+    """Whether `‖Aᴴ u - s v‖` seems within `most` for the true adjoint, by forward products alone.
+
+    For a Gaussian x, `<A x, u> - s <x, v>` is Gaussian, with that residual for its deviation.
+    """
+    x = random_block(_generator(), 2, operator.shape[1], operator.dtype)
+    misfits = _dots(operator.forward(x), left) - values * _dots(x, right)
+    return bool((np.abs(misfits).max(axis=0) <= most).all())
+
+
+def noise_at(operator: Operator, left: Array, right: Array, norm: float, bound: float) -> float:
+    """The relative noise in the products; raise if the adjoint errs by over `bound` on `left`."""
+    rng, (rows, cols), unit = _generator(), operator.shape, norm or 1
+    x = random_block(rng, _SAMPLES, cols, operator.dtype)
+    y = unit_rows(random_block(rng, _SAMPLES, rows, operator.dtype))
+    image, back = operator.forward(x), operator.adjoint(y)
+    misfits = _dots(image, left) - _dots(x, operator.adjoint(left))
+    error = float(row_norms(misfits.T).max()) / math.sqrt(_SAMPLES) / unit
+
+    some = np.arange(_SAMPLES) * (len(left) - 1) // (_SAMPLES - 1)
+    length = math.sqrt(cols)  # of a Gaussian vector
+    forward, adjoint = _nonlinearity(operator, x, image, y, back, left[some], length * right[some])
+    noise = max(row_norms(forward).max() / length, row_norms(adjoint).max()) / unit
+    along_left = float(np.abs(_dots(forward, left)).max()) / unit
+    along_left -= 4 * epsilon(operator.dtype) * length  # what rounding a vector that long leaves
+    if error > bound / unit:
+        _judge(operator, error, max(noise, along_left))
+    return float(noise)
+
+
+def _dots(block: Array, vectors: Array) -> Array:
+    """`<vector, row>` for each row of `block` and each vector, summed in double precision."""
+    wide = block.astype(np.result_type(block, float), copy=False)
+    return np.stack([wide @ vector.conj() for vector in vectors], axis=1)
+
+
+def _nonlinearity(
+    operator: Operator, x: Array, image: Array, y: Array, back: Array, left: Array, right: Array
+) -> tuple[Array, Array]:
+    """`A (x + right) - A x - A right`, and the same for Aᴴ."""
+    return (
+        operator.forward(x + right) - image - operator.forward(right),
+        operator.adjoint(y + left) - back - operator.adjoint(left),
+    )
+
+
+def _judge(operator: Operator, error: float, noise: float) -> None:
+    if noise > _NOT_LINEAR:
+        raise ValueError(
+            f"the operator or its adjoint is not linear: A (x + y) and A x + A y differ by "
+            f"{min(noise, 1):.0%} of their size. Take out any constant term, clipping or randomness"
+        )
+    if error <= _OVER_NOISE * noise:
+        return
+    if operator.dtype.kind == "c" and _phase_error(operator) > error / _OVER_NOISE**2 + 3 * noise:
+        raise ValueError(
+            "the operator is linear over the real numbers only: A (i x) is not i A x, so its "
+            "adjoint does not match it as a complex one. Wrap it as a real map, with the real "
+            "and imaginary parts along a mode of their own"
+        )
+    raise ValueError(
+        f"the adjoint does not match the operator: <A x, y> and <x, Aᴴ y> differ by "
+        f"{min(error, 1):.1e} of their size. Check that the adjoint is the conjugate transpose; "
+        "if it is meant to be approximate, give a tol well above that figure"
+    )
+
+
+def _phase_error(operator: Operator) -> float:
+    errors, rng = [], _generator()
+    for product, size in zip((operator.adjoint, operator.forward), operator.shape, strict=True):
+        x = random_block(rng, 1, size, operator.dtype)
+        plain, turned = product(np.concatenate([x, 1j * x]))[:, None]
+        errors.append(frobenius(turned - 1j * plain) / (frobenius(plain) or 1))
+    return max(errors)
