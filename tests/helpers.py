@@ -96,7 +96,7 @@ def assert_triplets(matrix, result, which="largest", spectrum=None, tol=None):
     bound = tol * spectrum.max()
 
     s = np.asarray(result.s, float) / scale
-    U, V = (np.asarray(side).reshape(-1, len(s)) for side in (result.U, result.V))
+    U, V = (np.asarray(side, wide.dtype).reshape(-1, len(s)) for side in (result.U, result.V))
     assert result.converged
     np.testing.assert_allclose(s, spectrum[: len(s)], rtol=0, atol=bound)
     residuals = np.maximum(

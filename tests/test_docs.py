@@ -87,14 +87,14 @@ EXAMPLES = {
     "paper.py --quick": "paper.png",
     "video.py clip.mp4 --size 12 16 --ranks 2 4": "video-error.png",
     "faces.py people --size 16 12 --ranks 2 4 --splits 1": "100.0%",
-    "benchmarks/speed.py hidden --rounds 1 --no-primme": "PROPACK",
+    "benchmarks/speed.py 'hidden random' --rounds 1": "PROPACK",
     "benchmarks/scale.py einop svds --gigabytes 0.01 --cols 100 -k 2": "svds",
 }
 
 
 @pytest.mark.parametrize("command", EXAMPLES)
 def test_example(command, users_folder):
-    script, *arguments = command.split()
+    script, *arguments = shlex.split(command)
     if "scale" in script and sys.platform != "linux":
         pytest.skip("this benchmark reads its peak memory from Linux")
     done = subprocess.run(

@@ -58,7 +58,7 @@ def extend(
     one pass over the whole basis to do, or none.
     """
     overlap = np.zeros((len(block), len(basis)), double(block.dtype))
-    for part in local.parts if local else ():
+    for part in local.parts if local else (slice(None),):
         overlap[:, part] = project_out(basis[part], block)
     if len(block) > 1 or len(basis) == basis.shape[1]:
         return _extend_by_block(basis, block, overlap, rng, local)

@@ -85,14 +85,14 @@ class StartRecord:
         block = len(self.weights)
         is_active = ~ritz.is_locked[:converged]
         values, residuals = (field[:converged][is_active] for field in ritz[:2])
-        # The error of a Ritz vector leaks this much of Ω into an eigenvector at unit distance.
-        leaks = residuals * (math.sqrt(block) + 3)
-        spare = block - _most_overlapping(boundary, values, leaks / _LEAKS[:, None])
-        if spare.max() < 1:
+        if _most_overlapping(boundary, values, residuals[None])[0] >= block:
             return math.inf
         last = self._cycle(factorization, ritz, len(values))
         gap = float(np.abs(last.values[last.kept :] - boundary.value).min(initial=math.inf))
-        if math.isinf(gap):
+        # The error of a Ritz vector leaks its share of Ω into an eigenvector at unit distance.
+        leaks = residuals * self._shares_in_converged(last)
+        spare = block - _most_overlapping(boundary, values, leaks / _LEAKS[:, None])
+        if math.isinf(gap) or not np.isfinite(leaks).all() or spare.max() < 1:
             return math.inf
         points = (max(boundary.value + boundary.sign * gap * far, 0) for far in _STEPS_OUTWARD)
         shares = max(self._share_of_start(last, point) for point in points) + 2 * _LEAKS
@@ -102,16 +102,24 @@ class StartRecord:
 
     def _share_of_start(self, last: _Cycle, value: float) -> float:
         """The most that `‖Ωᴴx‖` can be for an x with this singular value."""
-        # Each row is `zᴴx` as a function of the last `Fᴴx`, for z among a cycle's first vectors.
         width = last.coupling.shape[1]
-        began = np.concatenate([np.zeros((last.kept, width)), np.eye(width)])
-        for values, coupling, head, kept, norm in [last, *reversed(self.cycles)]:
-            distances = (value / norm) ** 2 - (values[kept:, None] / norm) ** 2
-            began = head.T @ np.concatenate(
-                [began[:kept], coupling[kept:] / distances @ began[kept:]]
-            )
-        shares = self.weights.conj() @ began
+        unknown = np.concatenate([np.zeros((last.kept, width)), np.eye(width)])
+        shares = self._traced_back(last, unknown, np.full(width, value))
         return float(np.linalg.norm(shares, 2)) if np.isfinite(shares).all() else math.inf
+
+    def _shares_in_converged(self, last: _Cycle) -> Array:
+        """`‖Ωᴴy‖` for each converged Ritz vector. On a plateau it is nearly all of Ω."""
+        vectors = np.eye(last.kept + last.coupling.shape[1], last.kept)
+        return np.linalg.norm(self._traced_back(last, vectors, last.values[: last.kept]), axis=0)
+
+    def _traced_back(self, last: _Cycle, parts: Array, own_values: Array) -> Array:
+        """`Ωᴴx` for vectors x with these values, from their `parts` along `last`'s kept and F."""
+        for values, coupling, head, kept, norm in [last, *reversed(self.cycles)]:
+            distances = (own_values / norm) ** 2 - (values[kept:, None] / norm) ** 2
+            reach = coupling[kept:] @ parts[kept:]
+            dropped = np.divide(reach, distances, out=np.zeros_like(reach), where=reach != 0)
+            parts = head.T @ np.concatenate([parts[:kept], dropped])
+        return np.asarray(self.weights.conj() @ parts)
 
     def directions_past(
         self, factorization: Factorization, ritz: Ritz, boundary: Boundary

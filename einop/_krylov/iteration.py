@@ -192,13 +192,16 @@ class Iteration:
             return 0.0
         # The shares of both tests, over all sequences, add up to the accepted chance.
         allowed = plan.tolerance.chance / (2 * (self.misses + 1) * (self.misses + 2))
+        is_alone = bool(ritz.is_locked[:k].all())  # this sequence has found nothing yet
         chance = math.inf
         if self.start:
-            converged = _converged(ritz, k, aim)
+            converged = k if is_alone else _converged(ritz, k, aim)
             chance = self.start.chance_of_a_miss(factorization, ritz, converged, boundary)
         if chance <= allowed:
             return 0.0
         doubt = min(chance / allowed, 1e300)
+        if is_alone and (self.start or self.schedule.steps < 10 * self.misses):
+            return doubt  # it will either find what the probe saw, or reach a bound of its own
 
         if self._probe_from is None:
             self._probe_from = self.schedule.steps + 1 + self.schedule.steps // 4
@@ -206,7 +209,6 @@ class Iteration:
 
         # A Ritz value that may yet cross the boundary is quicker to settle than to probe for.
         rivals = k + np.flatnonzero(~ritz.is_locked[k:])
-        is_alone = ritz.is_locked[:k].all()  # then this sequence has found nothing yet
         if len(rivals) and (is_patient or is_alone):
             reach = max(-float(boundary.beyond(ritz.values[rivals[0]])), boundary.margin / 2)
             unsettled = float(ritz.residuals[rivals[0]]) / (min(aim, reach) if is_alone else reach)
@@ -217,10 +219,13 @@ class Iteration:
         fills_sooner = self.basis >= space and space <= 1.2 * factorization.active
         if bound_is_near or fills_sooner or not may_probe:
             return doubt
-        steps = max(100, 4 * self._expansions)
         width = factorization.width if self.misses == 0 else 1
-        is_sure = nothing_was_missed(factorization, ritz, boundary, allowed, width, steps)
+        is_sure = nothing_was_missed(factorization, ritz, boundary, allowed, width, self._probe_steps)
         return 0.0 if is_sure else math.inf
+
+    @property
+    def _probe_steps(self) -> int:
+        return max(100, 4 * self._expansions)
 
     def _needs_guarantee(self, ritz: Ritz, k: int, boundary: Boundary) -> bool:
         if self.plan.guarantee != "if suspect":

@@ -50,6 +50,7 @@ def run(operator: CountingOperator, request: Request) -> Triplets | None:
     factorization = NormalFactorization(products, dtype, request.rng)
     plan = make_plan(side, request, side.shape[1] * dtype.itemsize)
     plan = replace(plan, least_share=squares.least_share(dtype))
+    request = replace(request, cutoff=plan.cutoff)
     with threads.serial_blas() if side.cost.threaded else nullcontext():
         products.iteration, save = begin(side, factorization, plan, request)
         wanted, stop_reason = products.iteration.run(products, save)

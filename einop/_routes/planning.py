@@ -81,7 +81,7 @@ def best_block(operator: Described, k: int) -> int:
 def _block(operator: Described, request: Request, affordable: int) -> int:
     cost, k = operator.cost, request.k
     if cost.streamed:
-        wanted = best_block(operator, k)
+        wanted = best_block(operator, cost.width if request.cutoff else k)
         if not cost.fused:  # the block's image on the long side is held between two reads
             wanted = min(wanted, max(k, memory.budget() // (16 * max(operator.shape))))
         return max(2, min(wanted, (affordable - k) // (4 if affordable > 4 * k else 2)))

@@ -1,147 +1,200 @@
-"""einop.svd with default settings beside ARPACK, PROPACK and, where installed, PRIMME.
+"""einop with default settings beside the faster of its peers, at the same accuracy.
 
-The solvers take turns, and each time is the median of the rounds after a first that warms up.
-Every answer must have the same values and a residual within 1e-10 of the norm. SciPy's solvers
-get the loosest `tol` that achieves this; one that nearly does at its tightest is counted too.
+Every answer must have a residual within 1e-10 of the norm, or 1e-5 in single precision. A peer
+gets the loosest `tol` that achieves this; one that nearly does at its tightest is timed too, and so
+is one that misses a copy of a value, if no peer finds them all. The solvers take turns, and each
+time is the median of the rounds after a first that warms up.
 """
 
 import argparse
 import functools
 import importlib.util
 import os
-import tracemalloc
+import statistics
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 from unittest import mock
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, aslinearoperator, svds
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, eigsh, splu, svds
 from timing import interleaved, run_workloads, timed
-from workloads import WORKLOADS, Workload
+from workloads import SUITE, WORKLOADS, Workload, line
 
 import einop
 
-TOL = 1e-10
-SCIPY = "ARPACK", "PROPACK"
-NEAR_MISS = "short of the residual"
+NEAR_MISS, WRONG_VALUES = "short of the residual", "wrong values"
+SPEEDS: dict[str, tuple[float, float]] = {}  # with accel, and without
+
+Solver = Callable[[Any, float], Any]
+"""From an operator and a tolerance to `u, s, vh`."""
 
 
 @dataclass
 class Entry:
-    solve: Callable[[Any], Any]
+    solve: Callable[[], Any]
+    first_seconds: float = np.inf
     products: int = 0
-    passes: int = 0
-    peak: int = 0
-    residual: float = np.nan
     fault: str = ""
-    stricter: Callable[[], "Entry"] | None = None
 
 
-def entrants(A: Any, workload: Workload, with_primme: bool) -> dict[str, Entry]:
-    k, which = workload.k, workload.which
-    end = "LM" if which == "largest" else "SM"
+def through_svds(solver: str, k: int, which: str, A: Any, tol: float) -> Any:
+    # PROPACK allocates a basis of `maxiter` vectors, and does not restart.
+    steps = min(A.shape) + 1 if which == "SM" else min(10 * k + 600, 2**29 // sum(A.shape))
+    maxiter = steps if solver == "propack" else 2000
+    return svds(A, k, which=which, solver=solver, tol=tol**0.5, maxiter=maxiter, random_state=0)
 
-    def without_accel(A: Any) -> Any:
-        with mock.patch.dict(os.environ, EINOP_ACCEL="0"):
-            return einop.svd(A, k, which=which, progress=False)
 
-    def scipy(solver: str, maxiter: int, tol: float) -> Entry:
-        options = {"which": end, "solver": solver, "maxiter": maxiter, "random_state": 0}
-        entry = Entry(lambda A: svds(A, k, tol=tol, **options))
-        entry.stricter = (lambda: scipy(solver, maxiter, tol / 10)) if tol > 2e-8 else None
+def through_eigsh(k: int, matrix: Any, tol: float) -> Any:
+    values, vectors = eigsh(matrix, k, sigma=0, tol=tol)
+    return vectors, values, vectors.T
+
+
+def through_splu(solver: str, k: int, matrix: Any, tol: float) -> Any:
+    factors = splu(matrix)
+    inverse = LinearOperator(matrix.shape, factors.solve, lambda b: factors.solve(b, "H"), dtype=float)
+    u, s, vh = through_svds(solver, k, "LM", inverse, tol)
+    return vh.T, 1 / s, u.T
+
+
+def through_pca(make: Callable[[float], Any], X: Any, tol: float) -> Any:
+    model = make(tol)
+    scores = model.fit_transform(X)
+    return scores / model.singular_values_, model.singular_values_, model.components_
+
+
+def solvers(A: Any, workload: Workload) -> tuple[Solver, dict[str, Solver]]:
+    """einop, and its peers."""
+    k, job, partial = workload.k, workload.job, functools.partial
+    if job == "pca":
+        from sklearn.decomposition import PCA
+
+        theirs = partial(through_pca, lambda tol: PCA(k, svd_solver="arpack", tol=tol**0.5))
+        return partial(through_pca, lambda _: einop.PCA(k)), {"scikit-learn": theirs}
+    which, names = "largest" if job == "largest" else "smallest", ("ARPACK", "PROPACK")
+    if job != "shift-invert":
+        end = "LM" if job == "largest" else "SM"
+        peers = {name: partial(through_svds, name.lower(), k, end) for name in names}
+    elif (A != A.T).nnz:
+        peers = {f"splu, {name}": partial(through_splu, name.lower(), k) for name in names}
+    else:
+        peers = {"eigsh": partial(through_eigsh, k)}
+    return lambda A, _: einop.svd(A, k, which=which, progress=False), peers
+
+
+def assembled(A: Any) -> Any:
+    """The sparse matrix that a peer needs in order to factorise."""
+    if isinstance(A, einop.EinsteinOperator):
+        return functools.reduce(scipy.sparse.kronsum, map(line, A.col_shape[::-1])).tocsc()
+    return A.tocsc()
+
+
+def counted(A: LinearOperator, entry: Entry) -> LinearOperator:
+    def counting(product: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+        entry.products += 1
+        return product(x)
+
+    forward, adjoint = (functools.partial(counting, own) for own in (A.matvec, A.rmatvec))
+    return LinearOperator(A.shape, forward, adjoint, dtype=A.dtype)
+
+
+def in_double(A: Any, job: str) -> LinearOperator:
+    """The operator on which residuals are measured."""
+    if isinstance(A, LinearOperator):
+        return A
+    wide = A.astype(np.result_type(A.dtype, float), copy=False)
+    if job != "pca":
+        return aslinearoperator(wide)
+    ones, mean = np.ones((A.shape[0], 1)), wide.mean(axis=0)[None]
+    return aslinearoperator(wide) - aslinearoperator(ones) @ aslinearoperator(mean)
+
+
+class Judge:
+    """Runs a solver once, untimed, and says whether its answer is right."""
+
+    def __init__(self, A: Any, job: str, values: np.ndarray) -> None:
+        self.operator, self.values = in_double(A, job), np.sort(values)
+        self.tol = 1e-5 if values.dtype == np.float32 else 1e-10
+        self.norm = values.max() if job in ("largest", "pca") else einop.svd(A, 1, tol=1e-3).s[0]
+
+    def entry(self, solver: Solver, A: Any, may_tighten: bool) -> Entry:
+        for tol in self.tol * 100.0 ** -np.arange(4 if may_tighten else 1):
+            entry, answers = Entry(functools.partial(solver, A, tol)), []
+            given = counted(A, entry) if isinstance(A, LinearOperator) and may_tighten else A
+            try:
+                entry.first_seconds = timed(lambda: answers.append(solver(given, tol)))  # noqa: B023
+            except Exception as error:
+                entry.fault = f"failed: {type(error).__name__}"
+                return entry
+            entry.products = getattr(answers[0], "products", entry.products)
+            entry.fault = self.fault(*answers[0])
+            if entry.fault not in (NEAR_MISS, "inaccurate"):
+                break
         return entry
 
-    entries = {"einop": Entry(lambda A: einop.svd(A, k, which=which, progress=False))}
-    if isinstance(A, LinearOperator) and not isinstance(A, einop.EinsteinOperator):
-        entries["einop, block 1"] = Entry(lambda A: einop.svd(A, k, block_size=1, progress=False))
-    elif which == "largest" and importlib.util.find_spec("numba"):
-        entries["einop, no accel"] = Entry(without_accel)
-    entries["ARPACK"] = scipy("arpack", 10_000, TOL**0.5)  # SciPy squares tol
-    entries["PROPACK"] = scipy("propack", 400 if which == "largest" else min(A.shape) + 1, TOL**0.5)
-    if with_primme and importlib.util.find_spec("primme"):
-        import primme
-
-        entries["PRIMME"] = Entry(
-            lambda A: primme.svds(A, k, tol=TOL, which=end, maxMatvecs=200_000)
-        )
-    return entries
+    def fault(self, u: np.ndarray, s: np.ndarray, vh: np.ndarray) -> str:
+        if len(s) != len(self.values):
+            return f"found only {len(s)}"
+        u, v = u.reshape(-1, len(s)), vh.reshape(len(s), -1).conj().T
+        misses = self.operator @ v - u * s, self.operator.H @ u - v * s
+        residual = max(np.linalg.norm(miss, axis=0).max() for miss in misses) / self.norm
+        if not residual <= self.tol:
+            return NEAR_MISS if residual < self.tol**0.6 else "inaccurate"
+        return "" if np.abs(np.sort(s) - self.values).max() <= self.tol * self.norm else WRONG_VALUES
 
 
-def counted(A: Any, entry: Entry) -> LinearOperator:
-    operator = aslinearoperator(A)
-
-    def counting(side: LinearOperator) -> Callable[[np.ndarray], np.ndarray]:
-        def product(x: np.ndarray) -> np.ndarray:
-            entry.products += x.size // len(x)
-            entry.passes += 1
-            return side @ x if x.size > len(x) else (side @ x.ravel()).reshape(-1, *x.shape[1:])
-
-        return product
-
-    forward, adjoint = counting(operator), counting(operator.H)
-    return LinearOperator(A.shape, forward, adjoint, forward, A.dtype, adjoint)
-
-
-def inspect(A: Any, name: str, entry: Entry, norm: float, values: np.ndarray) -> None:
-    """The untimed first round: products, memory, and whether the answer is right."""
-    tracemalloc.start()
-    try:
-        answer = entry.solve(A if name.startswith("einop") else counted(A, entry))
-    except Exception as error:
-        entry.fault = f"failed: {type(error).__name__}"
-        return
-    finally:
-        entry.peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-    if isinstance(answer, einop.SVDResult):
-        entry.products, entry.passes = answer.products, answer.passes
-    u, s, vh = answer
-    if len(s) != len(values):
-        entry.fault = f"found only {len(s)}"
-        return
-    operator, u, v = aslinearoperator(A), u.reshape(-1, len(s)), vh.reshape(len(s), -1).T
-    misses = [
-        (operator @ v[:, i] - s[i] * u[:, i], operator.H @ u[:, i] - s[i] * v[:, i])
-        for i in range(len(s))
-    ]
-    entry.residual = max(np.linalg.norm(miss) for pair in misses for miss in pair) / norm
-    if not np.abs(np.sort(s) - np.sort(values)).max() <= TOL * norm:
-        entry.fault = "wrong values"
-    elif not entry.residual <= TOL:
-        entry.fault = NEAR_MISS if entry.residual < 1e-6 else "inaccurate"
+def without_accel(solve: Callable[[], Any]) -> Any:
+    with mock.patch.dict(os.environ, EINOP_ACCEL="0"):
+        return solve()
 
 
 def run(name: str, args: argparse.Namespace) -> None:
     workload = WORKLOADS[name]
     A = workload.build(args.data)
-    norm, values = einop.svd(A, 1).s[0], einop.svd(A, workload.k, which=workload.which).s
-    entries = entrants(A, workload, not args.no_primme)
-    for solver, entry in entries.items():
-        inspect(A, solver, entry, norm, values)
-        while entry.fault == NEAR_MISS and entry.stricter:
-            entry = entries[solver] = entry.stricter()
-            inspect(A, solver, entry, norm, values)
-    right = {solver: entry for solver, entry in entries.items() if entry.fault in ("", NEAR_MISS)}
-    solvers = {solver: functools.partial(entry.solve, A) for solver, entry in right.items()}
-    medians = interleaved(solvers, args.rounds)
-    peers = SCIPY if workload.which == "largest" else (*SCIPY, "PRIMME")
-    best = min((medians[peer] for peer in peers if peer in medians), default=np.nan)
-    print(f"\n{name}: {A.shape[0]} by {A.shape[1]}, k={workload.k}")
-    print(f"{'seconds':>27}   speed  products  passes  peak MB  residual")
-    for solver, entry in entries.items():
-        seconds = medians.get(solver, np.nan)
-        print(
-            f"  {solver:16}{seconds:9.4f}{best / seconds:7.2f}x{entry.products:10}"
-            f"{entry.passes:8}{entry.peak / 1e6:9.0f}{entry.residual:10.0e}  {entry.fault}"
-        )
-    if isinstance(A, np.ndarray) and workload.which == "largest" and "einop" in right:
-        read = min(timed(lambda: A @ np.ones(A.shape[1])) for _ in range(10))
-        one_pass = medians["einop"] / entries["einop"].passes
-        print(f"  a pass of einop takes {1e3 * one_pass:.1f} ms, a plain read {1e3 * read:.1f} ms")
+    for_peers = assembled(A) if workload.job == "shift-invert" else A
+    ours, peers = solvers(for_peers, workload)
+    judge = Judge(A, workload.job, tuple(ours(A, 0))[1])
+    own = judge.entry(ours, A, False)
+    entries = {peer: judge.entry(solver, for_peers, True) for peer, solver in peers.items()}
+    right = {peer: entry for peer, entry in entries.items() if entry.fault in ("", NEAR_MISS)}
+    right = right or {peer: entry for peer, entry in entries.items() if entry.fault == WRONG_VALUES}
+    quickest = min((entry.first_seconds for entry in right.values()), default=np.nan)
+    timing = {peer: entry.solve for peer, entry in right.items() if entry.first_seconds < 2 * quickest}
+    timing["einop"] = own.solve
+    entries_held = A.nnz * 16 if scipy.sparse.issparse(A) else getattr(A, "nbytes", 0) / 8
+    if importlib.util.find_spec("numba") and entries_held > 4e6 and not args.accel_only:
+        timing["plain"] = functools.partial(without_accel, own.solve)
+
+    rounds = args.rounds * (3 if quickest < 0.05 else 1) if quickest < 3 else 1
+    seconds = interleaved(timing, rounds)
+    best = min((peer for peer in right if peer in seconds), key=seconds.__getitem__, default="")
+    speed = seconds.get(best, np.nan) / seconds["einop"]
+    SPEEDS[name] = speed, speed * seconds["einop"] / seconds.get("plain", seconds["einop"])
+    notes = [f"{peer} {entry.products} products" for peer, entry in entries.items() if entry.products]
+    notes += [f"{peer}: {e.fault}" for peer, e in {"einop": own, **entries}.items() if e.fault]
+    print(
+        f"{name:22}{workload.k:4}{seconds['einop']:9.4f}{speed:7.2f}x{SPEEDS[name][1]:8.2f}x"
+        f"{own.products:9}  {best:14}{'; '.join(notes)}",
+        flush=True,
+    )
+
+
+def summarise() -> None:
+    """Geometric means: within each kind, and then over the kinds."""
+    means, mean = [], statistics.geometric_mean
+    for kind, names in SUITE.items():
+        if speeds := [SPEEDS[name] for name in names if name in SPEEDS]:
+            means.append([mean(own) for own in zip(*speeds, strict=True)])
+            print(f"{kind:35}{means[-1][0]:7.2f}x{means[-1][1]:8.2f}x")
+    if means:
+        with_accel, without = map(mean, zip(*means, strict=True))
+        print(f"{'all kinds':35}{with_accel:7.2f}x{without:8.2f}x")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--no-primme", action="store_true", help="leave out the slowest peer")
-    run_workloads(parser, WORKLOADS, run)
+    parser.add_argument("--accel-only", action="store_true", help="skip the runs without numba")
+    header = f"{'k':>26}  seconds   speed no accel products  faster peer"
+    run_workloads(parser, WORKLOADS, run, header)
+    summarise()

@@ -10,7 +10,7 @@ from typing import Any
 
 import threadpoolctl
 
-SETTLE_SECONDS = 0.2  # BLAS threads spin for a while after a call, and would slow the next solver
+SETTLE_SECONDS = 0.12  # BLAS threads spin for a while after a call, and would slow the next solver
 
 
 def timed(work: Callable[[], Any]) -> float:
@@ -39,6 +39,7 @@ def run_workloads(
     parser: argparse.ArgumentParser,
     names: Iterable[str],
     run: Callable[[str, argparse.Namespace], None],
+    header: str = "",
 ) -> None:
     """Run those that the command line asks for."""
     parser.add_argument("names", nargs="*", help=f"default: all of {', '.join(names)}")
@@ -49,6 +50,7 @@ def run_workloads(
         parser.error(f"there are no workloads called {sorted(unknown)}")
     warnings.simplefilter("ignore")
     print_blas()
+    print(header)
     for name in args.names or names:
         try:
             run(name, args)
