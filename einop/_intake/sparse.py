@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from einop._backends.base import Backend
-from einop._backends.sparse import Sparse
+from einop._backends.sparse import Sparse, is_mostly_empty, sparse_backend
 from einop._labels.modes import Axes
 from einop._support.arrays import Array, is_instance
 
@@ -34,7 +34,7 @@ def holds(data: Any) -> bool:
 
 
 def backend(data: Any, row_axes: Axes, col_axes: Axes) -> Backend:
-    if scipy.sparse.issparse(data) and data.ndim == 2:
+    if scipy.sparse.issparse(data) and data.ndim == 2 and not is_mostly_empty(data.shape, data.nnz):
         matrix = Sparse.from_scipy(data)
         return matrix if row_axes == (0,) else matrix.T
     if getattr(data, "fill_value", 0) != 0:
@@ -48,7 +48,7 @@ def backend(data: Any, row_axes: Axes, col_axes: Axes) -> Backend:
     )
     indices = [listed.coords[axis] for axis in axes]
     shape = tuple(data.shape[axis] for axis in axes)
-    return Sparse.from_entries(listed.data, indices, shape, len(row_axes))
+    return sparse_backend(listed.data, indices, shape, len(row_axes))
 
 
 def densified(data: Any) -> Array:
