@@ -15,9 +15,9 @@ from einop._intake.parts import Parts
 from einop._intake.tensors import as_record, split
 from einop._labels.modes import Modes
 from einop._operators.operator import as_operator
-from einop._solve.result import SVDResult, component_mode
+from einop._solve.result import SVDResult, on_modes
 from einop._solve.svd import svd
-from einop._support.arrays import Array, Tensor, is_dataarray
+from einop._support.arrays import Array
 
 Answer = TypeVar("Answer")
 
@@ -36,21 +36,8 @@ class Sea:
 
     def restored(self, result: SVDResult, rows: Modes, cols: Modes) -> SVDResult:
         """The triplets of the submatrix on all the modes, with NaN in the cells left out."""
-        k = len(result.s)
-        component = component_mode(k, rows, cols) if rows.dims or cols.dims else Modes((k,))
-
-        def on(sides: list[Modes], values: Any, name: str) -> Tensor:
-            modes = Modes.joined([*sides, component])
-            tensor = modes.label(values.reshape(modes.shape))
-            return tensor.rename(name) if is_dataarray(tensor) else tensor
-
-        return replace(
-            result,
-            U=on([rows], spread(result.U, self.rows), "U"),
-            s=on([], result.s, "s"),
-            V=on([cols], spread(result.V, self.cols), "V"),
-            residuals=on([], result.residuals, "residuals"),
-        )
+        left, right = spread(result.U, self.rows), spread(result.V, self.cols)
+        return replace(result, **on_modes(left, result.s, right, result.residuals, rows, cols))
 
 
 def spread(matrix: Any, kept: Array) -> Any:

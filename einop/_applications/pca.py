@@ -32,6 +32,7 @@ from einop._storage import netcdf
 from einop._support import memory
 from einop._support.arrays import Array, Tensor, epsilon, is_integer, whole_number
 from einop._support.public import public
+from einop._support.signs import normalise_signs
 
 # A singular value within so many epsilons of the largest is rounding error.
 _NULL_EPSILONS = 16
@@ -338,7 +339,7 @@ def _components(vectors: Array, kept: Array) -> Array:
     inside = vectors[:, kept]
     if np.abs(vectors[:, ~kept]).max(initial=0) > np.finfo(vectors.dtype).eps:
         inside = orthonormal(inside, np.random.default_rng(0))  # a zero value's vector strayed
-    peaks = np.take_along_axis(inside, np.abs(inside).argmax(axis=1, keepdims=True), axis=1)
+    normalise_signs(inside)
     components = np.full(vectors.shape, np.nan, vectors.dtype)
-    components[:, kept] = inside * (np.abs(peaks) / peaks)
+    components[:, kept] = inside
     return components

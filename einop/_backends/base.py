@@ -112,6 +112,11 @@ class Backend(ABC):
         """AᴴA in double precision from one read, where `cost.gram` says so."""
         raise NotImplementedError
 
+    @property
+    def gram_reads(self) -> float:
+        """How often `gram` reads the tensor."""
+        return self.reads(1)
+
     def entries(self) -> Any:
         """A as an ndarray or a CSR or CSC matrix, where `cost.entries` says so; read only."""
         raise NotImplementedError

@@ -220,7 +220,9 @@ class Iteration:
         if bound_is_near or fills_sooner or not may_probe:
             return doubt
         width = factorization.width if self.misses == 0 else 1
-        is_sure = nothing_was_missed(factorization, ritz, boundary, allowed, width, self._probe_steps)
+        is_sure = nothing_was_missed(
+            factorization, ritz, boundary, allowed, width, self._probe_steps
+        )
         return 0.0 if is_sure else math.inf
 
     @property

@@ -10,9 +10,16 @@ import numpy as np
 from einop._backends.slabs import row_pieces
 from einop._backends.tiles import outside_memory
 from einop._krylov.basis import rotate
-from einop._routes.monitor import CountingOperator, OutOfRange
+from einop._routes.monitor import CountingOperator
 from einop._routes.triplets import Triplets
-from einop._support.arrays import Array, double, epsilon, row_norms
+from einop._support.arrays import (
+    Array,
+    are_safe_squares,
+    double,
+    epsilon,
+    inner_products,
+    row_norms,
+)
 
 _CACHED_ENTRIES = 2**16
 _SINGLE_DECADES = 15  # a norm within so many decades of one leaves single precision room to spare
@@ -20,11 +27,12 @@ _SINGLE_DECADES = 15  # a norm within so many decades of one leaves single preci
 
 def completed(
     operator: CountingOperator, right: Array, norm: float, method: str, lazy: bool
-) -> Triplets:
+) -> Triplets | None:
     """Verified triplets from right vectors alone, given largest first, in one round trip.
 
     With `W = A V = U Lᴴ` by Cholesky, `A V - s U` is the part of L off its diagonal, and
     `Aᴴ U` follows from `Aᴴ W`. So neither residual needs the long side, which may stay lazy.
+    None if the values are too far apart for the Cholesky factor.
     """
     dtype, unit = operator.dtype, 1.0
     block = right = right.astype(dtype)
@@ -39,11 +47,13 @@ def completed(
         gram = back @ block.conj().T
     else:
         left, back = operator.round_trip(block)
-        gram = _inner_products(left)
+        gram = inner_products(left)
+    if not (np.isfinite(back).all() and are_safe_squares(gram)):
+        return None
     try:
         factor = np.linalg.cholesky(gram.astype(double(dtype), copy=False))
     except np.linalg.LinAlgError:
-        raise OutOfRange from None
+        return None
     lengths = factor.diagonal().real
     mix, values = np.linalg.inv(factor / lengths[:, None]) / lengths, lengths * unit
     residuals = np.maximum(
@@ -73,18 +83,6 @@ def _sums_in_double(operator: CountingOperator) -> bool:
 
 def _column_pieces(block: Array) -> Iterator[slice]:
     return row_pieces(block.shape[::-1], max(_CACHED_ENTRIES, 256 * len(block)))
-
-
-def _inner_products(block: Array) -> Array:
-    """Of each row with each, summed in double precision."""
-    dtype = double(block.dtype)
-    if block.dtype == np.float64:
-        return block @ block.T
-    total = np.zeros((len(block),) * 2, dtype)
-    for columns in _column_pieces(block):
-        piece = block[:, columns].astype(dtype, copy=False)
-        total += piece @ piece.conj().T
-    return total
 
 
 def _misfits(mix: Array, back: Array, values: Array, right: Array) -> Array:

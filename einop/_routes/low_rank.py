@@ -61,7 +61,7 @@ def run(operator: CountingOperator, request: Request) -> Triplets | None:
     halves = _halves(operator.backend)
     assert halves is not None
     grams = [_gram(half) for half in halves]
-    operator.monitor.passes += operator.backend.reads(1)
+    operator.monitor.passes += max(_thin_part(half)[0].gram_reads for half in halves)
     if not all(are_safe_squares(gram.diagonal()) for gram in grams):
         return None
     x, y = _root(grams[0]), _root(grams[1].conj())

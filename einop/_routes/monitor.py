@@ -85,10 +85,6 @@ class NotFinite(ValueError):
     """A product gave NaN or infinity."""
 
 
-class OutOfRange(ArithmeticError):
-    """The wanted values do not survive squaring, so that AᴴA is of no use."""
-
-
 class CountingOperator:
     """A backend whose products are counted and checked. `flipped` marks the user's transpose."""
 
@@ -163,7 +159,7 @@ class CountingOperator:
 
     @functools.cached_property
     def gram(self) -> Array:
-        self.monitor.passes += self._reads(1)
+        self.monitor.passes += self.backend.gram_reads
         return self.backend.gram()
 
     @property

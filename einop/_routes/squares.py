@@ -10,7 +10,7 @@ import numpy as np
 
 from einop._krylov.convergence import Tolerance
 from einop._routes.completion import completed
-from einop._routes.monitor import CountingOperator, OutOfRange
+from einop._routes.monitor import CountingOperator
 from einop._routes.request import Request
 from einop._routes.triplets import Triplets
 from einop._support import memory
@@ -42,8 +42,7 @@ def from_right(
     """Verified triplets from the wanted right vectors of `side`, most extreme first."""
     largest_first = right if request.which == "largest" else right[::-1]
     measuring = side if side.cost.streamed else side.precise
-    try:
-        found = completed(measuring, largest_first, norm, method, stays_lazy(side, len(right)))
-    except OutOfRange:
+    found = completed(measuring, largest_first, norm, method, stays_lazy(side, len(right)))
+    if found is None:
         return lost(side)
     return found.rounded(side.dtype).sorted(request.which).with_cutoff(request.cutoff)

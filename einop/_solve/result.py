@@ -187,17 +187,10 @@ def labelled(
     triplets: Triplets, rows: Modes, cols: Modes, converged: bool, monitor: Monitor
 ) -> SVDResult:
     """Flat triplets, with the modes of their operator restored."""
-    component = component_mode(1, rows, cols) if rows.dims or cols.dims else Modes((1,))
-
-    def on(sides: list[Modes], vectors: Any, name: str) -> Tensor:
-        return _stacked(sides, component, np.moveaxis(vectors, 0, -1), name)
-
-    values = triplets.values.astype(np.finfo(triplets.left.dtype).dtype)
+    left, right = (np.moveaxis(side, 0, -1) for side in (triplets.left, triplets.right))
+    values = triplets.values.astype(np.finfo(left.dtype).dtype)
     return SVDResult(
-        U=on([rows], triplets.left, "U"),
-        s=on([], values, "s"),
-        V=on([cols], triplets.right, "V"),
-        residuals=on([], triplets.residuals, "residuals"),
+        **on_modes(left, values, right, triplets.residuals, rows, cols),
         converged=converged,
         products=monitor.products,
         passes=monitor.history[-1].passes,
@@ -205,6 +198,13 @@ def labelled(
         history=tuple(monitor.history),
         method=triplets.method,
     )
+
+
+def on_modes(U: Any, s: Any, V: Any, residuals: Any, rows: Modes, cols: Modes) -> dict[str, Any]:
+    """The arrays of a result, from flat ones that have the triplets along their last axis."""
+    component = component_mode(1, rows, cols) if rows.dims or cols.dims else Modes((1,))
+    arrays = zip(_ARRAYS, ([rows], [], [cols], []), (U, s, V, residuals), strict=True)
+    return {name: _stacked(sides, component, data, name) for name, sides, data in arrays}
 
 
 def _stacked(sides: list[Modes], component: Modes, data: Any, name: str | None = None) -> Tensor:

@@ -102,12 +102,16 @@ def squared_norm(block: Array) -> float:
 def inner_products(block: Array) -> Array:
     """`block @ blockᴴ`, summed in double precision."""
     wide = double(block.dtype)
-    if block.dtype == wide:
-        # BLAS-3 is slow to start on one or two rows.
-        return np.vecdot(block, block[:, None]) if len(block) <= 2 else block @ block.conj().T
+    if block.dtype == wide and len(block) <= 2:  # BLAS-3 is slow to start on so few
+        return np.vecdot(block, block[:, None])
+    if block.dtype == np.float64:
+        return block @ block.T
     step = max(SINGLE_PRECISION_TERMS, 2**17 // len(block))
-    pieces = (block[:, first : first + step] for first in range(0, block.shape[1], step))
-    return functools.reduce(np.add, (inner_products(piece.astype(wide)) for piece in pieces))
+    total = np.zeros((len(block),) * 2, wide)
+    for first in range(0, block.shape[1], step):  # in pieces, since widening and conjugating copy
+        piece = block[:, first : first + step].astype(wide, copy=False)
+        total += piece @ piece.conj().T
+    return total
 
 
 def are_safe_squares(squares: Array) -> bool:

@@ -53,7 +53,9 @@ def through_eigsh(k: int, matrix: Any, tol: float) -> Any:
 
 def through_splu(solver: str, k: int, matrix: Any, tol: float) -> Any:
     factors = splu(matrix)
-    inverse = LinearOperator(matrix.shape, factors.solve, lambda b: factors.solve(b, "H"), dtype=float)
+    inverse = LinearOperator(
+        matrix.shape, factors.solve, lambda b: factors.solve(b, "H"), dtype=float
+    )
     u, s, vh = through_svds(solver, k, "LM", inverse, tol)
     return vh.T, 1 / s, u.T
 
@@ -141,7 +143,9 @@ class Judge:
         residual = max(np.linalg.norm(miss, axis=0).max() for miss in misses) / self.norm
         if not residual <= self.tol:
             return NEAR_MISS if residual < self.tol**0.6 else "inaccurate"
-        return "" if np.abs(np.sort(s) - self.values).max() <= self.tol * self.norm else WRONG_VALUES
+        return (
+            "" if np.abs(np.sort(s) - self.values).max() <= self.tol * self.norm else WRONG_VALUES
+        )
 
 
 def without_accel(solve: Callable[[], Any]) -> Any:
@@ -160,7 +164,9 @@ def run(name: str, args: argparse.Namespace) -> None:
     right = {peer: entry for peer, entry in entries.items() if entry.fault in ("", NEAR_MISS)}
     right = right or {peer: entry for peer, entry in entries.items() if entry.fault == WRONG_VALUES}
     quickest = min((entry.first_seconds for entry in right.values()), default=np.nan)
-    timing = {peer: entry.solve for peer, entry in right.items() if entry.first_seconds < 2 * quickest}
+    timing = {
+        peer: entry.solve for peer, entry in right.items() if entry.first_seconds < 2 * quickest
+    }
     timing["einop"] = own.solve
     entries_held = A.nnz * 16 if scipy.sparse.issparse(A) else getattr(A, "nbytes", 0) / 8
     if importlib.util.find_spec("numba") and entries_held > 4e6 and not args.accel_only:
@@ -171,7 +177,9 @@ def run(name: str, args: argparse.Namespace) -> None:
     best = min((peer for peer in right if peer in seconds), key=seconds.__getitem__, default="")
     speed = seconds.get(best, np.nan) / seconds["einop"]
     SPEEDS[name] = speed, speed * seconds["einop"] / seconds.get("plain", seconds["einop"])
-    notes = [f"{peer} {entry.products} products" for peer, entry in entries.items() if entry.products]
+    notes = [
+        f"{peer} {entry.products} products" for peer, entry in entries.items() if entry.products
+    ]
     notes += [f"{peer}: {e.fault}" for peer, e in {"einop": own, **entries}.items() if e.fault]
     print(
         f"{name:22}{workload.k:4}{seconds['einop']:9.4f}{speed:7.2f}x{SPEEDS[name][1]:8.2f}x"

@@ -38,7 +38,9 @@ def falling(
         matrix = np.pad(matrix, ((0, 0), (0, length - matrix.shape[1])))
         for _ in range(2):
             turns = rng.random(length)
-            signs = np.exp(2j * np.pi * turns) if np.dtype(dtype).kind == "c" else np.sign(turns - 0.5)
+            signs = (
+                np.exp(2j * np.pi * turns) if np.dtype(dtype).kind == "c" else np.sign(turns - 0.5)
+            )
             matrix = scipy.fft.dct(matrix, norm="ortho", workers=-1) * signs
         matrix = matrix.T
     return matrix.T.astype(dtype, order="C")
@@ -52,7 +54,7 @@ def sparse(rows: int = 200_000, cols: int = 50_000) -> Any:
 
 
 def text(documents: int, words: int, length: int, topics: int = 60) -> Any:
-    """TF-IDF of documents whose words follow Zipf's law, half of them in an order of their topic."""
+    """TF-IDF of documents whose words follow Zipf's law, half in the order of their topic."""
     rng, count = np.random.default_rng(0), documents * length
     owner = np.repeat(np.arange(documents, dtype=np.int32), length)
     rank = (words ** rng.random(count)).astype(np.int32) - 1

@@ -12,7 +12,9 @@ from einop._krylov.basis import extend, orthonormal
 
 @given(
     known=st.integers(0, 12),
-    kinds=st.lists(st.sampled_from(["zero", "inside", "nearly", "new", "again"]), min_size=1, max_size=5),
+    kinds=st.lists(
+        st.sampled_from(["zero", "inside", "nearly", "new", "again"]), min_size=1, max_size=5
+    ),
     dtype=st.sampled_from(DTYPES),
     scale=st.sampled_from([1e-25, 1, 1e25]),
     support=st.sampled_from([12, 14]),

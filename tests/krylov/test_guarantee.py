@@ -22,7 +22,13 @@ def diagonal(values):
 @pytest.mark.parametrize("wrap", [diagonal, lambda values: hidden(diagonal(values))])
 @pytest.mark.parametrize(
     ("dtype", "odd", "tol"),
-    [("f4", 1.001, None), ("f4", 0.999, None), ("f8", 2, 1e-2), ("f8", 0.9, 1e-2), ("c8", 1.0005, None)],
+    [
+        ("f4", 1.001, None),
+        ("f4", 0.999, None),
+        ("f8", 2, 1e-2),
+        ("f8", 0.9, 1e-2),
+        ("c8", 1.0005, None),
+    ],
 )
 def test_a_plateau_hides_nothing(dtype, odd, tol, wrap):
     values = np.ones(60_000, dtype)
@@ -40,7 +46,9 @@ def test_a_plateau_hides_nothing(dtype, odd, tol, wrap):
 def test_a_loose_tolerance_misses_no_copy(copies, tol, block):
     values = np.r_[50, [2.0] * copies, np.linspace(1, 0, 300)]
     for seed in range(4):
-        result = einop.svd(hidden(diagonal(values)), copies + 1, tol=tol, block_size=block, rng=seed)
+        result = einop.svd(
+            hidden(diagonal(values)), copies + 1, tol=tol, block_size=block, rng=seed
+        )
         np.testing.assert_allclose(result.s, values[: copies + 1], atol=50 * tol)
 
 
@@ -63,7 +71,9 @@ def test_a_wide_block_needs_no_probe(spectrum, dtype, no_shortcuts, monkeypatch)
 
 
 def factorizations(matrix, rng):
-    return Bidiagonalization(Dense(matrix), rng), NormalFactorization(Dense(matrix), matrix.dtype, rng)
+    return Bidiagonalization(Dense(matrix), rng), NormalFactorization(
+        Dense(matrix), matrix.dtype, rng
+    )
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])

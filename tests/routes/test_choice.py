@@ -3,7 +3,15 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import DTYPES, Stream, assert_triplets, gaussian, peak_bytes, planted, second_difference
+from helpers import (
+    DTYPES,
+    Stream,
+    assert_triplets,
+    gaussian,
+    peak_bytes,
+    planted,
+    second_difference,
+)
 
 import einop
 from einop import EinsteinOperator
@@ -21,7 +29,9 @@ def test_the_gram_matrix_is_formed_only_once_the_rate_says_so():
 @pytest.mark.parametrize("form", ["plain", "weighted", "with a core"])
 def test_a_product_of_two_long_fields_takes_few_reads(form, dtype, budget):
     budget(0.5)
-    x, y = (Stream(gaussian((n, 40), dtype, n) * 0.9 ** np.arange(40, dtype="f4")) for n in (900, 800))
+    x, y = (
+        Stream(gaussian((n, 40), dtype, n) * 0.9 ** np.arange(40, dtype="f4")) for n in (900, 800)
+    )
     X, Y = x.operator(), y.operator()
     A, matrix = X @ Y.H / 39, x.matrix @ y.matrix.conj().T / 39
     if form == "weighted":

@@ -83,7 +83,9 @@ def test_an_answer_that_cannot_fit_is_refused_early():
     calls = []
     weights = np.linspace(1, 2, 1_000_000)
     shapes = {"row_shape": len(weights), "col_shape": len(weights), "dtype": float}
-    A = einop.EinsteinOperator(lambda x: calls.append(1) or weights * x, adjoint=weights.__mul__, **shapes)
+    A = einop.EinsteinOperator(
+        lambda x: calls.append(1) or weights * x, adjoint=weights.__mul__, **shapes
+    )
     with pytest.raises(ValueError, match="triplets or more is too large"):
         einop.svd(A, threshold=1.3)
     assert len(calls) < 50

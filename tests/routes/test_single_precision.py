@@ -18,7 +18,9 @@ DATA = {
 
 
 @pytest.mark.parametrize("method", ["auto", "ritz"])
-@pytest.mark.parametrize("wrap", [np.asarray, np.transpose, scipy.sparse.csr_array, scipy.sparse.csc_array])
+@pytest.mark.parametrize(
+    "wrap", [np.asarray, np.transpose, scipy.sparse.csr_array, scipy.sparse.csc_array]
+)
 @pytest.mark.parametrize("kind", DATA)
 def test_tall_data(kind, wrap, method):
     matrix = DATA[kind]().astype(np.float32)
@@ -33,7 +35,9 @@ def test_svds_and_pca(kind, wrap, accel, monkeypatch):
     monkeypatch.setenv("EINOP_ACCEL", accel)
     exact = DATA[kind]().astype(float)
     source = wrap(exact.astype(np.float32))
-    values, centred = (np.linalg.svd(own, compute_uv=False) for own in (exact, exact - exact.mean(0)))
+    values, centred = (
+        np.linalg.svd(own, compute_uv=False) for own in (exact, exact - exact.mean(0))
+    )
     np.testing.assert_allclose(einop.svds(source, 2)[1], values[1::-1], atol=1e-5 * values[0])
     found = einop.PCA(2).fit(source).singular_values_
     np.testing.assert_allclose(found, centred[:2], atol=1e-5 * centred[0])
@@ -42,7 +46,9 @@ def test_svds_and_pca(kind, wrap, accel, monkeypatch):
 def test_our_own_sums_are_accurate_beside_a_callable():
     matrix = np.ones((ROWS, 1), np.float32) * np.float32([0.3, 0.1])
     wide = matrix.astype(float)
-    A = einop.EinsteinOperator(wide.dot, adjoint=wide.T.dot, row_shape=ROWS, col_shape=2, dtype="f4")
+    A = einop.EinsteinOperator(
+        wide.dot, adjoint=wide.T.dot, row_shape=ROWS, col_shape=2, dtype="f4"
+    )
     for method in ("auto", "ritz"):
         assert_triplets(matrix, einop.svd(A, 1, method=method))
 

@@ -20,7 +20,9 @@ def functions(forward, adjoint, shape=MATRIX.shape, **options):
 
 def in_single_precision():
     narrow = MATRIX.astype("f4")
-    return functions(lambda x: narrow @ x.astype("f4"), lambda y: y.astype("f4") @ narrow, dtype="f8")
+    return functions(
+        lambda x: narrow @ x.astype("f4"), lambda y: y.astype("f4") @ narrow, dtype="f8"
+    )
 
 
 def with_noise():
@@ -48,7 +50,9 @@ def test_svds_advises_a_tol_in_its_own_terms():
     with pytest.raises(einop.NoConvergence, match="only good to") as caught:
         einop.svds(in_single_precision(), 3)
     advised = float(str(caught.value).split("tol=")[1].split()[0])
-    np.testing.assert_allclose(einop.svds(in_single_precision(), 3, tol=advised)[1], VALUES[::-1], 1e-4)
+    np.testing.assert_allclose(
+        einop.svds(in_single_precision(), 3, tol=advised)[1], VALUES[::-1], 1e-4
+    )
 
 
 @pytest.mark.parametrize("rtol", [1e-6, 1e-9])
@@ -100,11 +104,17 @@ REAL_MAPS = {
         lambda y: COMPLEX.conj().T @ y.real,
         np.hstack([COMPLEX.real, -COMPLEX.imag]),
     ),
-    "both real": (lambda x: (COMPLEX @ x.real).real, lambda y: (y.real @ COMPLEX).real, COMPLEX.real),
+    "both real": (
+        lambda x: (COMPLEX @ x.real).real,
+        lambda y: (y.real @ COMPLEX).real,
+        COMPLEX.real,
+    ),
     "conjugate": (
         lambda x: COMPLEX @ x + 0.5 * COMPLEX @ x.conj(),
         lambda y: COMPLEX.conj().T @ y + 0.5 * (COMPLEX.conj().T @ y).conj(),
-        np.block([[1.5 * COMPLEX.real, -0.5 * COMPLEX.imag], [1.5 * COMPLEX.imag, 0.5 * COMPLEX.real]]),
+        np.block(
+            [[1.5 * COMPLEX.real, -0.5 * COMPLEX.imag], [1.5 * COMPLEX.imag, 0.5 * COMPLEX.real]]
+        ),
     ),
 }
 
@@ -127,7 +137,9 @@ def test_a_real_fft_that_refuses_complex_input():
 
     columns = np.fft.rfft(np.eye(32), axis=0)
     expected = np.linalg.svd(np.vstack([columns.real, columns.imag]), compute_uv=False)
-    np.testing.assert_allclose(einop.svd(functions(np.fft.rfft, adjoint, (17, 32)), 4).s, expected[:4])
+    np.testing.assert_allclose(
+        einop.svd(functions(np.fft.rfft, adjoint, (17, 32)), 4).s, expected[:4]
+    )
 
 
 @pytest.mark.filterwarnings("ignore::numpy.exceptions.ComplexWarning")
