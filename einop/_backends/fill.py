@@ -34,6 +34,13 @@ def crowded(size: int) -> float:
     return max(16, 10 * math.sqrt(size))
 
 
+def dense_rows(matrix: Any) -> Array:
+    """Which rows of a square CSC matrix are dense; none, if they are too many to set aside."""
+    size = matrix.shape[0]
+    is_dense = np.bincount(matrix.indices, minlength=size) > crowded(size)
+    return is_dense & (10 * is_dense.sum() < size)
+
+
 def column_counts(matrix: Any, ordering: str, pivots: bool) -> Array:
     """The entries in each column of L under SuperLU's `ordering`; a bound if it `pivots`."""
     size = matrix.shape[0]
@@ -43,9 +50,9 @@ def column_counts(matrix: Any, ordering: str, pivots: bool) -> Array:
     rows, cols = np.repeat(position, lengths), position[by_rows.indices]
     if pivots:
         # A row joins all its columns in AᴴA, and joining each to the first gives the same fill.
-        # Dense rows are taken last, where they add none.
+        # A few dense rows are taken last, where they add none.
         firsts = np.minimum.reduceat(cols, by_rows.indptr[:-1][lengths > 0])
-        is_sparse = np.repeat(lengths <= crowded(size), lengths)
+        is_sparse = np.repeat(~dense_rows(matrix), lengths)
         rows = np.where(is_sparse, np.repeat(firsts, lengths[lengths > 0]), size - 1)
     return cholesky_counts(rows, cols, size)
 

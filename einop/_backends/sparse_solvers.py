@@ -36,6 +36,7 @@ _WEIGHTS = 3e-2, 1e-5, 1e-8, 1e-12  # each serves singular values within a few d
 _SMALL_BYTES = 64 * memory.MIB
 _DENSE_BYTES = 512 * memory.MIB
 _GROWTH = 1.5  # SuperLU enlarges its arrays by half at a time
+_DENSE_ROW_SCALE = 2.0**-24
 _WORKSPACE_VECTORS = 50
 _MOST_ENTRIES = 2**31 - 1  # SuperLU indexes each factor with 32 bits
 
@@ -159,8 +160,14 @@ class SparseLU(Solver):
 
     def _factorize(self) -> None:
         options = {} if self.pivots else {"SymmetricMode": True}
+        # A dense row that became a pivot row early would fill in all the rest. Scaled down, it
+        # is passed over for as long as any other row will do.
+        matrix, self.row_scales = self.matrix, None
+        if self.pivots and (is_dense := fill.dense_rows(matrix)).any():
+            self.row_scales = np.where(is_dense, _DENSE_ROW_SCALE, 1)
+            matrix = scipy.sparse.diags(self.row_scales, format="csc") @ matrix
         try:
-            self.factors = splu(self.matrix, self.ordering, float(self.pivots), options=options)
+            self.factors = splu(matrix, self.ordering, float(self.pivots), options=options)
         except RuntimeError as error:
             if "singular" not in str(error):
                 raise
@@ -195,7 +202,20 @@ class SparseLU(Solver):
         return bool(in_norm and in_each_row.all())
 
     def _solve(self, block: Array, transposed: bool) -> Array:
-        return self.factors.solve(block.T, "T" if transposed else "N").T
+        if self.row_scales is None:
+            return self.factors.solve(block.T, "T" if transposed else "N").T
+        # Iterative refinement wins back the digits that passing over dense rows may have cost.
+        matrix = self.matrix.T if transposed else self.matrix
+        solution = self._scaled_solve(block, transposed)
+        residual = block - (matrix @ solution.T).T
+        if (row_norms(residual) > SHIFT * row_norms(solution)).any():
+            solution += self._scaled_solve(residual, transposed)
+        return solution
+
+    def _scaled_solve(self, block: Array, transposed: bool) -> Array:
+        if transposed:
+            return self.factors.solve(block.T, "T").T * self.row_scales
+        return self.factors.solve((block * self.row_scales).T).T
 
 
 def _has_full_pattern(matrix: Any) -> bool:

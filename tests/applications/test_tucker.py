@@ -192,10 +192,10 @@ def test_integers():
 
 
 @pytest.mark.parametrize("options", [{"ranks": 5}, {"error": 1e-2}, {"error": 1e-10}])
-@pytest.mark.parametrize("layout", [(1, 60, 50), (200, 60, 1), (16, 16, 16), "rows", "cols"])
+@pytest.mark.parametrize("layout", [(1, 80, 75), (100, 80, 1), (16, 16, 16), "rows", "cols"])
 def test_few_reads_in_bounded_memory(layout, options, monkeypatch):
     monkeypatch.setenv("EINOP_BUDGET_MIB", "2")
-    tensor, results = smooth((200, 60, 50)), []
+    tensor, results = smooth((100, 80, 75)), []
     source = Frames(tensor, layout) if isinstance(layout, str) else Store(tensor, layout)
     argument = source.operator() if isinstance(layout, str) else source
     einop.tucker(np.ones((2, 2)), 1)  # so that no import is counted

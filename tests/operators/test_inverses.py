@@ -165,6 +165,21 @@ def test_a_huge_penalty_hides_neither_asymmetry_nor_small_values(container):
         assert_close(matrix_of(einop.inv(container(matrix)))[1:, 1:], np.linalg.inv(inner), float)
 
 
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_dense_row_does_not_fill_in_the_factors(dtype):
+    n = 3000
+    step = scipy.sparse.diags([-1.0, 1.0], [0, 1], shape=(n - 1, n))
+    inner = step.T @ step * (1 if dtype is float else 1j)
+    border = 50 * np.ones((n, 1))
+    matrix = scipy.sparse.bmat([[inner, border], [border.T, None]], "csr")
+    inverse, vector = pickle.loads(pickle.dumps(einop.inv(matrix))), gaussian(n + 1, dtype)
+    assert inverse._parts.backend.cost.work < 50 * n
+    for forward, back in (matrix, inverse), (matrix.T, inverse.T):
+        solution = back @ vector
+        scale = np.linalg.norm(border) * np.linalg.norm(solution)
+        assert np.linalg.norm(forward @ solution - vector) < 1e-14 * scale
+
+
 def test_an_ill_conditioned_matrix_is_inverted():
     found = matrix_of(einop.inv(scipy.linalg.hilbert(9)))
     np.testing.assert_allclose(found, scipy.linalg.invhilbert(9), rtol=1e-3)

@@ -23,7 +23,7 @@ _SAFE_SQUARES = 1e-250, 1e250
 
 def is_short(length: int, columns: int) -> bool:
     """Whether a mode's Gram matrix is cheap beside its unfolding with so many columns."""
-    fits = length <= _LONGEST_SHORT_MODE and 32 * length**2 <= memory.budget()
+    fits = length <= _LONGEST_SHORT_MODE and 64 * length**2 <= memory.budget()
     return length <= _ALWAYS_SHORT or (fits and length <= 2 * columns)
 
 
