@@ -100,7 +100,8 @@ def _square(matrix: Any, scale: float, regularize: bool, guard: Guard) -> Invers
         return Inversion(SparseLU(matrix, guard, pivots=not is_dominant), scale)
     if not regularize:
         raise Singular
-    nudges = 2 * ROUNDING * np.random.default_rng(0).uniform(1, 2, size)
+    # Few nudges are near the least, so that a large null space is no cluster in the inverse.
+    nudges = ROUNDING * (2 + 14 * np.random.default_rng(0).power(4, size))
     return Inversion(SparseLU(matrix + scipy.sparse.diags(nudges, format="csc"), guard), scale)
 
 
