@@ -241,7 +241,7 @@ class Iteration:
         """A sequence finds no more copies of a value than its block is wide, so double it."""
         self.factorization.lock(converged)
         self.misses += 1
-        self.block = max(self.block, min(2 * self.block, self.plan.widest_block))
+        self.block = max(self.block, min(2 ** (self.misses - 1), self.plan.widest_block))
         self.basis = max(self.basis, min(self.plan.k + 12 * self.block, self.plan.largest_basis))
         self.seed_at_random()
 
