@@ -10,7 +10,7 @@ __version__ = "0.1.0"
 # Each module loads when one of its names is first used, so a program pays only for its own.
 _HOMES = {
     "EinsteinOperator": "_operators.operator",
-    "check_adjoint": "_operators.operator",
+    "check_adjoint": "_solve.adjoint",
     "from_blocks": "_operators.blocks",
     "from_einsum": "_operators.einsum",
     "kron": "_operators.kronecker",
@@ -59,12 +59,12 @@ if TYPE_CHECKING:
     from einop._operators.kronecker import kron as kron
     from einop._operators.kronecker import kronsum as kronsum
     from einop._operators.operator import EinsteinOperator as EinsteinOperator
-    from einop._operators.operator import check_adjoint as check_adjoint
     from einop._operators.stacks import hstack as hstack
     from einop._operators.stacks import vstack as vstack
     from einop._readers.images import read_images as read_images
     from einop._readers.video import read_video as read_video
     from einop._routes.monitor import Step as Step
+    from einop._solve.adjoint import check_adjoint as check_adjoint
     from einop._solve.bidiagonalize import Bidiagonalization as Bidiagonalization
     from einop._solve.bidiagonalize import bidiagonalize as bidiagonalize
     from einop._solve.compare import Comparison as Comparison

@@ -30,6 +30,7 @@ _REWORDINGS = {
     ),
     r"raise basis_size, or use": "use",
     r"raise tol\b.*": "raise --tol",
+    r", or give the data as a Dask array.*": "",
     r", or a solve of your own as inverse=": "",
     r"\b([Aa])n operator\b": r"\1 matrix",
     r"(?<!=)\boperator\b": "matrix",

@@ -131,5 +131,8 @@ class Schedule:
         # checks against the steps that the last one may come too late by.
         balanced = min(2 * math.sqrt(self.steps * check_cost), self.steps + 2 * check_cost)
         gap = min(0.6 * self.remaining + check_cost / 2, balanced)
+        # No residual gains more than a few digits a step, however the last ones went.
+        digits = math.log10(min(max(shortfall, 1), 1e16))
+        gap = max(gap, min(digits / 2, 10 * check_cost))
         self.next_check = self.steps + max(1, int(gap))
         self._last = self.steps, shortfall

@@ -28,12 +28,3 @@ class Operator(NormalOperator, Protocol):
 
     def adjoint(self, block: Array) -> Array:
         """Aᴴ times each row."""
-
-
-def wrong_adjoint(mismatch: float, dtype: np.dtype) -> ValueError:
-    """The error for an operator that fails the dot test by this relative amount."""
-    return ValueError(
-        f"the adjoint does not match the operator: <A x, y> and <x, Aᴴ y> differ by {mismatch:.1e} "
-        f"of their size. Check that both are linear, that the adjoint is the conjugate "
-        f"transpose, and that both compute in {dtype}"
-    )

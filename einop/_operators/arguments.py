@@ -10,24 +10,6 @@ from einop._labels.modes import Modes
 from einop._support.arrays import Array, Tensor, floating
 
 
-def flatten(tensor: Tensor, modes: Modes, what: str = "the argument") -> tuple[Array, Modes]:
-    """A tensor over `modes` and extra ones, as a block with a row for each extra index."""
-    record, count = as_record(tensor), len(modes.shape)
-    axes = list(range(len(record.shape)))
-    if record.dims is not None and modes.dims is not None:
-        if missing := [name for name in modes.dims if name not in record.dims]:
-            raise ValueError(f"{what} lacks the dims {missing}; it has {record.dims}")
-        leading = [record.dims.index(name) for name in modes.dims]
-        axes = leading + [axis for axis in axes if axis not in leading]
-    elif record.shape[:count] != modes.shape:
-        raise ValueError(f"{what} has shape {record.shape}, which must start with {modes}")
-    order, extra = modes.order_in(record.modes(axes[:count])), record.modes(axes[count:])
-    block = floating(record.values(what)).transpose(axes).reshape(modes.size, -1).T
-    return block if order is None else block[:, order], extra if modes.dims is not None else Modes(
-        extra.shape
-    )
-
-
 def flat_vectors(source: Any, modes: Modes) -> Array:
     """A flat vector, or columns of them, in the order of `modes` if its entries have labels."""
     record = as_record(source)

@@ -14,21 +14,16 @@ from einop._backends.base import Backend
 from einop._backends.composite import conjugated
 from einop._backends.nesting import Composite, depth, innermost_first, refuse_past_limits, uses
 from einop._intake import callables, tensors
+from einop._intake.alignment import flatten
 from einop._intake.parts import Parts
-from einop._krylov.protocol import wrong_adjoint
 from einop._labels.modes import Modes, Names
 from einop._operators import arithmetic
 from einop._operators.arguments import flat_vectors, label_matrix, on_columns, on_vectors
-from einop._operators.arguments import flatten as flatten
 from einop._support import memory
 from einop._support.arrays import (
     Array,
     Tensor,
-    epsilon,
     is_dataarray,
-    random_block,
-    row_norms,
-    unit_rows,
 )
 from einop._support.public import public
 
@@ -323,30 +318,3 @@ def _is_zero(value: Any) -> bool:
 def _is_scalar(value: Any) -> bool:
     is_zero_dimensional = isinstance(value, np.ndarray) or is_dataarray(value)
     return isinstance(value, numbers.Number | np.bool_) or (is_zero_dimensional and not value.ndim)
-
-
-def check_adjoint(A: Any) -> None:
-    """The dot test: check that ``<A x, y>`` equals ``<x, Aᴴ y>`` for random x and y.
-
-    Parameters
-    ----------
-    A : EinsteinOperator or LinearOperator
-        The operator to test, with three products each way.
-
-    Raises
-    ------
-    ValueError
-        If the two differ by more than rounding error, or the adjoint is missing.
-    """
-    backend = as_operator(A)._parts.backend
-    rng = np.random.default_rng(0)
-    y, x = (unit_rows(random_block(rng, 3, length, backend.dtype)) for length in backend.shape)
-    with np.errstate(all="ignore"):
-        image, back = backend.forward(x), backend.adjoint(y)
-    if not (np.isfinite(image).all() and np.isfinite(back).all()):
-        raise ValueError("the operator or its adjoint gave NaN or infinity")
-    mismatch = np.abs(y.conj() @ image.T - back.conj() @ x.T).max()
-    # The size that such an inner product typically has, from either side.
-    typical = max(row_norms(side).max() / math.sqrt(side.shape[1]) for side in (image, back))
-    if mismatch > math.sqrt(epsilon(backend.dtype)) * typical:
-        raise wrong_adjoint(mismatch / typical, backend.dtype)

@@ -37,8 +37,11 @@ def mismatch(x: Array, image: Array, y: Array, back: Array) -> float:
     return frobenius(forward - adjoint) / max(typical, frobenius(forward), frobenius(adjoint))
 
 
-def check(operator: Operator, tolerance: float) -> None:
-    """Raise if random vectors show the adjoint to be wrong by more than this relative amount."""
+def check(operator: Operator, tolerance: float) -> float:
+    """Raise if random vectors show the adjoint to be wrong by more than this relative amount.
+
+    Returns the mismatch if it is that large but noise explains it, and otherwise zero.
+    """
     rng = _generator()
     y, x = (unit_rows(random_block(rng, _SAMPLES, size, operator.dtype)) for size in operator.shape)
     image, back = operator.forward(x), operator.adjoint(y)
@@ -47,6 +50,8 @@ def check(operator: Operator, tolerance: float) -> None:
         gain = max(row_norms(image).max(), row_norms(back).max())
         noise = _nonlinearity(operator, x, image, y, back, unit_rows(image), unit_rows(back))
         _judge(operator, error, max(map(frobenius, noise)) / gain / math.sqrt(_SAMPLES))
+        return error
+    return 0.0
 
 
 def bears_out(operator: Operator, left: Array, values: Array, right: Array, most: Array) -> bool:

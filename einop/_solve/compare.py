@@ -15,13 +15,14 @@ from einop._krylov.convergence import Tolerance
 from einop._krylov.start import estimate_norm
 from einop._operators.operator import as_operator
 from einop._routes.monitor import CountingOperator, Monitor
-from einop._solve.svd import ConvergenceWarning, svd
+from einop._solve.svd import svd
 from einop._support import memory
 from einop._support.arrays import Array, row_norms
 from einop._support.public import public
 
 _PEERS = "arpack", "propack", "lobpcg"
 _PEER_ITERATIONS = 2000
+_REPEATED_BELOW_SECONDS = 1.0
 _SLACK = 10  # peers stop on estimates of their own, so a near miss is not held against them
 
 
@@ -96,7 +97,8 @@ def compare(
 
     Each peer's own tolerance is set to whatever means `tol` to it, and every residual is
     measured afresh. PROPACK often stops short of it, and is then run again with a tighter one.
-    A peer that fails gets a row that says so.
+    A peer that fails gets a row that says so. A solver is run twice wherever the costs of a first
+    call could show, and the shorter time counts.
 
     Parameters
     ----------
@@ -124,11 +126,12 @@ def compare(
         raise ValueError(f"unknown solvers {sorted(unknown)}; choose from {_PEERS}")
     operator = as_operator(A, rows, cols)
     backend = operator._parts.backend
-    began = time.perf_counter()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        ours = svd(operator, k, which=which, tol=tol, rng=rng, progress=False)
-    seconds = time.perf_counter() - began
+    # In memory, a first call may have to load or compile a kernel, however long it takes anyway.
+    is_in_memory = backend.cost.work is not None and not backend.cost.streamed
+    ours, seconds = _timed(
+        lambda: svd(operator, k, which=which, tol=tol, rng=rng, progress=False),
+        math.inf if is_in_memory else _REPEATED_BELOW_SECONDS,
+    )
 
     values = np.asarray(ours.s, float)
     norm = values[0]
@@ -153,6 +156,18 @@ class _Goal:
     norm: float
 
 
+def _timed(solve: Callable[[], Any], repeated_below: float) -> tuple[Any, float]:
+    """Its answer, and its seconds without the costs of a first call where those could matter."""
+    times: list[float] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the row will say what went wrong
+        while len(times) < 2 and max(times, default=0) < repeated_below:
+            began = time.perf_counter()
+            answer = solve()
+            times.append(time.perf_counter() - began)
+    return answer, min(times)
+
+
 def _peer_row(backend: Backend, solver: str, goal: _Goal, seed: int) -> Row:
     options = _peer_options(backend, solver, goal, seed)
     row = _attempt(backend, solver, goal, options)
@@ -165,16 +180,19 @@ def _peer_row(backend: Backend, solver: str, goal: _Goal, seed: int) -> Row:
 def _attempt(backend: Backend, solver: str, goal: _Goal, options: dict[str, Any]) -> Row:
     monitor = Monitor()
     counted = _counted(backend, monitor)
+
+    def solve() -> Any:
+        monitor.products = 0
+        return scipy.sparse.linalg.svds(counted, len(goal.values), **options)
+
     began = time.perf_counter()
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            u, s, vh = scipy.sparse.linalg.svds(counted, len(goal.values), **options)
+        (u, s, vh), seconds = _timed(solve, _REPEATED_BELOW_SECONDS)
     except Exception as error:  # whatever a peer raises is its result
         reason = " ".join(f"{type(error).__name__}: {error}".split())
         seconds = time.perf_counter() - began
         return Row(solver, seconds, monitor.products, status=f"failed ({reason[:100]})")
-    row = Row(solver, time.perf_counter() - began, monitor.products)
+    row = Row(solver, seconds, monitor.products)
     if len(s) < len(goal.values) or not all(np.isfinite(part).all() for part in (u, s, vh)):
         return replace(row, status="failed (missing or NaN triplets)")
 

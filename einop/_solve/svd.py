@@ -13,11 +13,12 @@ import numpy as np
 from einop._backends.base import Backend
 from einop._backends.composite import reordered, widened
 from einop._backends.real_map import RealMap, as_complex, as_real, real_map
+from einop._intake.alignment import flatten
 from einop._intake.tensors import payload
 from einop._krylov.convergence import Tolerance
 from einop._krylov.iteration import StopReason
 from einop._labels.modes import Modes
-from einop._operators.operator import EinsteinOperator, as_operator, flatten
+from einop._operators.operator import EinsteinOperator, as_operator
 from einop._routes.checkpoint import Checkpointer
 from einop._routes.choice import solve
 from einop._routes.cutoffs import FIRST_COUNT, solve_to_error, solve_to_threshold
