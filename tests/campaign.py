@@ -19,7 +19,8 @@ from helpers import Stream, hidden, planted
 from scipy.sparse.linalg import aslinearoperator
 
 import einop
-from einop._backends import accel, dense, sparse
+from einop._backends import dense, sparse
+from einop._backends.compiled import accel
 from einop._routes import costs, exact, gram
 
 

@@ -4,7 +4,8 @@ import pytest
 import threadpoolctl
 from hypothesis import settings
 
-from einop._backends import accel, dense, sparse
+from einop._backends import dense, sparse
+from einop._backends.compiled import accel
 from einop._routes import costs, exact, gram, one_sided
 from einop._support import threads
 

@@ -15,8 +15,8 @@ from einop._applications.compressed import VALID_LIMITS, Compressed, quantised
 from einop._applications.land import without_land
 from einop._backends.base import Backend, unit_blocks
 from einop._backends.slabs import densified, in_slabs, row_pieces, within
+from einop._backends.streams.tiles import Tile
 from einop._backends.submatrix import in_tiles
-from einop._backends.tiles import Tile
 from einop._intake.callables import is_linear_operator
 from einop._intake.parts import Parts
 from einop._intake.record import Record

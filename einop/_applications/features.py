@@ -8,7 +8,7 @@ from einop._backends.base import Backend
 from einop._backends.centred import MILD_RATIO, CentredProducts, Centring, centred_in_slabs
 from einop._backends.moments import Moments, of_matrix, of_tiles
 from einop._backends.slabs import in_slabs, slabbed
-from einop._backends.tiles import Tile, outside_memory
+from einop._backends.streams.tiles import Tile, outside_memory
 from einop._support.arrays import Array, row_norms
 
 __all__ = ["Moments", "centred", "moments"]

@@ -11,7 +11,7 @@ import numpy as np
 
 from einop._applications.compressed import quantised
 from einop._applications.hosvd.boxes import columns
-from einop._backends.network import Network
+from einop._backends.composites.network import Network
 from einop._labels.modes import Modes, split_axes, unused_name
 from einop._operators.operator import EinsteinOperator, assemble
 from einop._plots.spectra import spectra

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from einop._backends import accel
 from einop._backends.base import Backend, Cost
+from einop._backends.compiled import accel
 from einop._backends.slabs import SLAB_ENTRIES, Slab, Slabbed, row_pieces
 from einop._support import memory, threads
 from einop._support.arrays import SINGLE_PRECISION_TERMS, Array, double, times, working_dtype

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from einop._backends import accel
 from einop._backends.base import Backend, Cost, Fused
+from einop._backends.compiled import accel
 from einop._backends.hypersparse import Hypersparse
 from einop._support import memory, threads
 from einop._support.arrays import (

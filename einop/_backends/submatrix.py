@@ -10,9 +10,9 @@ from einop._backends.base import Backend, Cost
 from einop._backends.dense import Dense
 from einop._backends.slabs import Rows, Slab, Slabbed, in_slabs
 from einop._backends.sparse import Sparse
-from einop._backends.stored import stored
-from einop._backends.streamed import Streamed
-from einop._backends.tiles import Tile, Tiled, chained, is_sparse, outside_memory
+from einop._backends.streams.stored import stored
+from einop._backends.streams.streamed import Streamed
+from einop._backends.streams.tiles import Tile, Tiled, chained, is_sparse, outside_memory
 from einop._support import memory
 from einop._support.arrays import Array
 

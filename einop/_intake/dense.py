@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from einop._backends.base import Backend
-from einop._backends.composite import reordered
+from einop._backends.composites.composite import reordered
 from einop._backends.dense import Dense, matrix_view
-from einop._backends.stored import stored
+from einop._backends.streams.stored import stored
 from einop._labels.modes import Axes, Modes
 from einop._support import memory
 from einop._support.arrays import Array, unmasked

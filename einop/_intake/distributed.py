@@ -12,6 +12,6 @@ def holds(data: Any) -> bool:
 
 
 def backend(data: Any, row_axes: Axes, col_axes: Axes) -> Backend:
-    from einop._backends.distributed import distributed
+    from einop._backends.streams.distributed import distributed
 
     return distributed(data, row_axes, col_axes)

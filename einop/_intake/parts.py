@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from einop._backends.base import Backend
-from einop._backends.composite import widened
+from einop._backends.composites.composite import widened
 from einop._labels.modes import Modes
 from einop._support.arrays import working_dtype
 

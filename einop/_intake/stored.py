@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from einop._backends.base import Backend
-from einop._backends.stored import stored
-from einop._backends.stored_sparse import stored_sparse
+from einop._backends.streams.stored import stored
+from einop._backends.streams.stored_sparse import stored_sparse
 from einop._labels.modes import Axes
 from einop._support.arrays import is_instance
 
@@ -20,7 +20,7 @@ def backend(data: Any, row_axes: Axes, col_axes: Axes) -> Backend:
     if _is_backed_sparse(data):
         matrix = stored_sparse(data.group, (int(data.shape[0]), int(data.shape[1])), data.format)
         return matrix if row_axes == (0,) else matrix.T
-    return stored(data, row_axes, col_axes, _chunks_on_disk(data))
+    return stored(data, row_axes, col_axes, chunks_on_disk(data))
 
 
 def _is_backed_sparse(data: Any) -> bool:
@@ -28,7 +28,7 @@ def _is_backed_sparse(data: Any) -> bool:
     return any(is_instance(data, "anndata.abc", kind) for kind in ("CSRDataset", "CSCDataset"))
 
 
-def _chunks_on_disk(store: Any) -> Sequence[int] | None:
+def chunks_on_disk(store: Any) -> Sequence[int] | None:
     if is_instance(store, "xarray", "Variable"):
         preferred = store.encoding.get("preferred_chunks", {})
         return [int(np.max(preferred.get(name, 1))) for name in store.dims]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from einop._backends.streamed import Blocks
+from einop._backends.streams.streamed import Blocks
 from einop._intake.alignment import AlignedSlabs
 from einop._intake.parts import Parts
 from einop._labels.modes import Modes

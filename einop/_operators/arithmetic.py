@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from einop._backends import composite
 from einop._backends.base import Backend
-from einop._backends.composite import Product, ScaledPermuted, Sum, reordered
+from einop._backends.composites import composite
+from einop._backends.composites.composite import Product, ScaledPermuted, Sum, reordered
+from einop._backends.composites.nesting import refuse_past_limits, uses
+from einop._backends.composites.weighted import Weighted, times
 from einop._backends.diagonal import Diagonal
-from einop._backends.nesting import refuse_past_limits, uses
-from einop._backends.weighted import Weighted, times
 from einop._intake.parts import Parts
 from einop._labels.modes import Modes
 from einop._operators import dask_arrays

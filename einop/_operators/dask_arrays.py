@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from einop._backends.base import Backend
-from einop._backends.composite import ScaledPermuted
+from einop._backends.composites.composite import ScaledPermuted
 from einop._intake import distributed
 from einop._labels.modes import Axes
 from einop._support.arrays import Array, is_dask

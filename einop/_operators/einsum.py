@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from einop._backends.network import Network
+from einop._backends.composites.network import Network
 from einop._intake.record import Record
 from einop._intake.tensors import as_record
 from einop._labels.modes import Modes, label_positions, split_axes

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from einop._backends.derivative import Derivative, Linearization
+from einop._backends.derivatives.derivative import Derivative, Linearization
 from einop._labels.modes import Modes
 from einop._operators.operator import EinsteinOperator, assemble
 from einop._support.arrays import is_instance
@@ -55,11 +55,11 @@ def jacobian(
 
 def _linearized(f: Callable[[Any], Any], at: Any) -> Linearization:
     if is_instance(at, "torch", "Tensor"):
-        from einop._backends.torch_derivative import TorchLinearization
+        from einop._backends.derivatives.torch_derivative import TorchLinearization
 
         return TorchLinearization(f, at)
     if is_instance(at, "jax", "Array"):
-        from einop._backends.jax_derivative import JaxLinearization
+        from einop._backends.derivatives.jax_derivative import JaxLinearization
 
         return JaxLinearization(f, at)
     raise TypeError(

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from einop._backends.base import Backend
-from einop._backends.composite import reordered
+from einop._backends.composites.composite import reordered
+from einop._backends.composites.kronecker import Kronecker, KroneckerSum
 from einop._backends.dense import Dense
-from einop._backends.kronecker import Kronecker, KroneckerSum
 from einop._backends.sparse import Sparse
 from einop._intake.parts import Parts
 from einop._labels.modes import Modes

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from einop._backends.base import Backend
-from einop._backends.composite import Product, ScaledPermuted, Sum
+from einop._backends.composites.composite import Product, ScaledPermuted, Sum
+from einop._backends.composites.entries import as_ndarray
+from einop._backends.composites.kronecker import Kronecker, KroneckerSum
+from einop._backends.composites.nesting import Composite, Transpose, footprint
+from einop._backends.composites.network import Network
+from einop._backends.composites.weighted import Weighted
 from einop._backends.diagonal import Diagonal
-from einop._backends.entries import as_ndarray
-from einop._backends.kronecker import Kronecker, KroneckerSum
-from einop._backends.nesting import Composite, Transpose, footprint
-from einop._backends.network import Network
-from einop._backends.rowwise import dense_bytes
-from einop._backends.weighted import Weighted
+from einop._backends.streams.rowwise import dense_bytes
 from einop._operators.refolding import Split, common_factors
 from einop._support import memory
 from einop._support.arrays import Array

@@ -11,8 +11,14 @@ from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
 from einop._backends.base import Backend
-from einop._backends.composite import conjugated
-from einop._backends.nesting import Composite, depth, innermost_first, refuse_past_limits, uses
+from einop._backends.composites.composite import conjugated
+from einop._backends.composites.nesting import (
+    Composite,
+    depth,
+    innermost_first,
+    refuse_past_limits,
+    uses,
+)
 from einop._intake import callables, tensors
 from einop._intake.alignment import flatten
 from einop._intake.parts import Parts

@@ -14,17 +14,17 @@ from typing import Any
 import numpy as np
 
 from einop._backends.base import Backend, Transposed
-from einop._backends.composite import ScaledPermuted, Sum, reordered, widened
+from einop._backends.composites.composite import ScaledPermuted, Sum, reordered, widened
+from einop._backends.composites.kronecker import Kronecker, KroneckerSum
+from einop._backends.composites.nesting import Composite, Transpose, footprint
+from einop._backends.composites.network import Network
+from einop._backends.composites.stack import Stack
 from einop._backends.dense import Dense
 from einop._backends.diagonal import Diagonal
-from einop._backends.kronecker import Kronecker, KroneckerSum
-from einop._backends.nesting import Composite, Transpose, footprint
-from einop._backends.network import Network
-from einop._backends.regrouped import Regrouped
 from einop._backends.slabs import slabbed
 from einop._backends.sparse import Sparse
-from einop._backends.stack import Stack
-from einop._backends.stored import Stored
+from einop._backends.streams.regrouped import Regrouped
+from einop._backends.streams.stored import Stored
 from einop._intake import dense, distributed, stored
 from einop._intake.parts import Parts
 from einop._labels.modes import Axes, Modes, split_axes

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from einop._backends.base import Backend
-from einop._backends.composite import reordered
-from einop._backends.stack import Stack
+from einop._backends.composites.composite import reordered
+from einop._backends.composites.stack import Stack
 from einop._intake.callables import is_linear_operator
 from einop._intake.parts import Parts
 from einop._intake.tensors import as_record

@@ -12,7 +12,7 @@ import numpy as np
 
 from einop._backends.base import Backend
 from einop._backends.sparse import Sparse
-from einop._backends.stored_sparse import StoredSparse, stored_sparse
+from einop._backends.streams.stored_sparse import StoredSparse, stored_sparse
 from einop._intake.parts import Parts
 from einop._intake.tensors import from_tensor
 from einop._labels.modes import Modes

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from einop._backends.slabs import row_pieces
-from einop._backends.tiles import outside_memory
+from einop._backends.streams.tiles import outside_memory
 from einop._krylov.basis import rotate
 from einop._routes.monitor import CountingOperator
 from einop._routes.triplets import Triplets

@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from einop._backends.assembly import has_entries
 from einop._backends.base import Backend, Cost
-from einop._backends.composite import ScaledPermuted
-from einop._backends.factorized import inversions
-from einop._backends.solver import ROUNDING, Inversion
-from einop._backends.sparse_solvers import Augmented
+from einop._backends.composites.composite import ScaledPermuted
+from einop._backends.solvers.assembly import has_entries
+from einop._backends.solvers.factorized import inversions
+from einop._backends.solvers.solver import ROUNDING, Inversion
+from einop._backends.solvers.sparse_solvers import Augmented
 from einop._krylov.basis import orthonormal
 from einop._krylov.bidiagonalization import Bidiagonalization
 from einop._krylov.convergence import Stage, Tolerance
@@ -25,6 +25,7 @@ from einop._krylov.factorization import Ritz
 from einop._krylov.iteration import StopReason
 from einop._krylov.normal import NormalFactorization
 from einop._krylov.start import cold_start, estimate_norm
+from einop._routes import costs
 from einop._routes.monitor import CountingOperator, Monitor, NotFinite
 from einop._routes.planning import make_plan
 from einop._routes.request import Request
@@ -79,6 +80,10 @@ def run(operator: CountingOperator, request: Request) -> Triplets | None:
                 if request.is_met_by(triplets) or triplets.stop_reason is not StopReason.CONVERGED:
                     break
             del inversion  # before the next is made
+    if triplets and request.inverse and tall.shape[1] > costs.LARGEST_BASIS:
+        # The user's solves set the accuracy: on so large an operator, products alone do no better.
+        shortfall = float(triplets.residuals.max()) / (triplets.norm or 1)
+        return triplets if request.is_met_by(triplets) else replace(triplets, noise=shortfall)
     return triplets
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from einop._backends.base import Backend
-from einop._backends.composite import widened
+from einop._backends.composites.composite import widened
 from einop._krylov.iteration import StopReason
 from einop._routes.exact import formed
 from einop._routes.monitor import CountingOperator, Monitor

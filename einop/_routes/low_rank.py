@@ -8,7 +8,7 @@ Wallace, 1992). No long basis is held, and each factor is read four times, verif
 import numpy as np
 
 from einop._backends.base import Backend
-from einop._backends.composite import Product, widened
+from einop._backends.composites.composite import Product, widened
 from einop._krylov.basis import orthonormal
 from einop._routes import costs, squares
 from einop._routes.monitor import CountingOperator, Monitor

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from einop._backends.composite import Product
+from einop._backends.composites.composite import Product
 from einop._backends.dense import Dense
 from einop._intake.tensors import payload
 from einop._labels.modes import Modes, unused_name

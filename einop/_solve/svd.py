@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from einop._backends.base import Backend
-from einop._backends.composite import reordered, widened
+from einop._backends.composites.composite import reordered, widened
 from einop._backends.real_map import RealMap, as_complex, as_real, real_map
 from einop._intake.alignment import flatten
 from einop._intake.tensors import payload
@@ -260,8 +260,9 @@ def _shortcoming(triplets: Triplets, request: Request, monitor: Monitor) -> str:
         state = "the residuals are small, but the search for values it may have missed is not over"
     if triplets.noise > 30 * epsilon(request.tolerance.dtype):
         digits = math.floor(-math.log10(max(triplets.noise, worst / (triplets.norm or 1))))
+        source = "the solves of inverse=" if request.inverse else "the operator's products"
         advice = (
-            f"the operator's products are only good to about {digits} digits, so pass "
+            f"{source} are only good to about {digits} digits, so pass "
             f"tol=1e-{max(digits - 1, 1):02} or more, or make them more accurate"
         )
     elif request.method == "lanczos":

@@ -45,7 +45,7 @@ def test_thin_chunks_make_few_intermediate_bytes(chunks, method):
 
 @pytest.mark.parametrize("chunks", [(200, 100), (-1, 10)])
 def test_chunks_too_many_to_hold(chunks, monkeypatch, budget):
-    monkeypatch.setattr("einop._backends.distributed._MOST_HELD_BYTES", 1000)
+    monkeypatch.setattr("einop._backends.streams.distributed._MOST_HELD_BYTES", 1000)
     budget(4)
     reads = []
     array = da.from_array(MATRIX, chunks).map_blocks(

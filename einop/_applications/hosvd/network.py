@@ -23,8 +23,8 @@ from einop._applications.hosvd.goal import (
     require_core,
     tail,
 )
-from einop._backends.network import Network
-from einop._backends.solver import binary_scale
+from einop._backends.composites.network import Network
+from einop._backends.solvers.solver import binary_scale
 from einop._support import memory
 from einop._support.arrays import Array, double, frobenius, random_block, small_svd
 

@@ -10,15 +10,15 @@ import numpy as np
 
 from einop._applications.hosvd.boxes import Box
 from einop._backends.base import Backend, Transposed
-from einop._backends.composite import Product, ScaledPermuted, Sum
+from einop._backends.composites.composite import Product, ScaledPermuted, Sum
+from einop._backends.composites.nesting import Transpose
+from einop._backends.composites.weighted import Weighted
 from einop._backends.dense import Dense
-from einop._backends.nesting import Transpose
-from einop._backends.reading import reading
-from einop._backends.stored import Stored
-from einop._backends.tiles import as_chunk
-from einop._backends.weighted import Weighted
+from einop._backends.streams.reading import reading
+from einop._backends.streams.stored import Stored
+from einop._backends.streams.tiles import as_chunk
 from einop._intake import sparse
-from einop._intake.stored import _chunks_on_disk
+from einop._intake.stored import chunks_on_disk
 from einop._operators import dask_arrays
 from einop._support.arrays import Array, unmasked, working_dtype
 
@@ -60,7 +60,7 @@ def of_store(store: Any) -> Sliced:
         return unmasked(sparse.densified(part) if sparse.holds(part) else part)
 
     order = len(store.shape)
-    chunks = _chunks_on_disk(store) or [1] * order
+    chunks = chunks_on_disk(store) or [1] * order
     return Sliced(read, working_dtype(store.dtype), chunks, range(order))
 
 

@@ -9,8 +9,8 @@ import scipy.sparse
 from einop._applications.hosvd import network, slicing, sparse, stored, unfolding
 from einop._applications.hosvd.goal import LEAST_SQUARED, Goal, Reduced, difference
 from einop._backends.base import Backend, unit_blocks
-from einop._backends.composite import Sum
-from einop._backends.network import Network
+from einop._backends.composites.composite import Sum
+from einop._backends.composites.network import Network
 from einop._backends.slabs import slabbed
 from einop._intake import dense
 from einop._intake import sparse as sparse_family

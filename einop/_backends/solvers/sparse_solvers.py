@@ -14,10 +14,10 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
-from einop._backends import fill
 from einop._backends.base import Cost
-from einop._backends.dense_solvers import dense_inversion
-from einop._backends.solver import (
+from einop._backends.solvers import fill
+from einop._backends.solvers.dense_solvers import dense_inversion
+from einop._backends.solvers.solver import (
     ROUNDING,
     SHIFT,
     Guard,

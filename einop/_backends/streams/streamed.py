@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from einop._backends.base import Cost
-from einop._backends.chunks import positions
-from einop._backends.reading import read_ahead
 from einop._backends.slabs import SLAB_ENTRIES, Slab, Slabbed, piece_entries, row_pieces, within
-from einop._backends.tiles import (
+from einop._backends.streams.chunks import positions
+from einop._backends.streams.reading import read_ahead
+from einop._backends.streams.tiles import (
     STREAMED_WIDTH,
     Tile,
     Tiled,

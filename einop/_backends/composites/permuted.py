@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from einop._backends.base import Backend, Cost
-from einop._backends.entries import (
+from einop._backends.composites.entries import (
     Footprint,
     own_copy,
 )
-from einop._backends.nesting import Composite, both_products, is_factored
-from einop._backends.rowwise import slab_view, small_slabs
+from einop._backends.composites.nesting import Composite, both_products, is_factored
 from einop._backends.slabs import Slab, Slabbed, slabbed
+from einop._backends.streams.rowwise import slab_view, small_slabs
 from einop._support.arrays import Array, double
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse
 
 from einop._backends.base import Backend
-from einop._backends.composite import Product, ScaledPermuted, Sum
-from einop._backends.kronecker import Kronecker, KroneckerSum
-from einop._backends.solver import Guard
+from einop._backends.composites.composite import Product, ScaledPermuted, Sum
+from einop._backends.composites.kronecker import Kronecker, KroneckerSum
+from einop._backends.solvers.solver import Guard
 from einop._support.arrays import double
 
 _SPARSE_ENTRY_BYTES = 40  # with its indices, and the copies that SciPy makes on the way

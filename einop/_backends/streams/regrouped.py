@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from einop._backends.base import Backend, Cost
-from einop._backends.rowwise import as_indices, panels_of
 from einop._backends.slabs import Slab, Slabbed, slabbed
+from einop._backends.streams.rowwise import as_indices, panels_of
 from einop._support import memory
 from einop._support.arrays import Array
 

@@ -14,8 +14,6 @@ from typing import Any
 import numpy as np
 
 from einop._backends.base import Backend, Cost, Transposed
-from einop._backends.chunks import Box, Side, box_size
-from einop._backends.reading import read_ahead, reading
 from einop._backends.slabs import (
     SLAB_ENTRIES,
     Matrix,
@@ -27,8 +25,10 @@ from einop._backends.slabs import (
     row_pieces,
     within,
 )
-from einop._backends.streamed import Streamed
-from einop._backends.tiles import (
+from einop._backends.streams.chunks import Box, Side, box_size
+from einop._backends.streams.reading import read_ahead, reading
+from einop._backends.streams.streamed import Streamed
+from einop._backends.streams.tiles import (
     STREAMED_WIDTH,
     Tile,
     Tiled,

@@ -17,12 +17,12 @@ import scipy.sparse
 
 from einop._backends import moments
 from einop._backends.base import Backend, Cost
-from einop._backends.chunks import Side, box_size
-from einop._backends.graphs import Key, Layer
 from einop._backends.slabs import Rows, Slabbed
-from einop._backends.stored import Panels, stored
-from einop._backends.tasks import Chunks, on_tile
-from einop._backends.tiles import (
+from einop._backends.streams.chunks import Side, box_size
+from einop._backends.streams.graphs import Key, Layer
+from einop._backends.streams.stored import Panels, stored
+from einop._backends.streams.tasks import Chunks, on_tile
+from einop._backends.streams.tiles import (
     STREAMED_WIDTH,
     OutsideMemory,
     chained,

@@ -11,7 +11,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from einop._backends.sweep import ROWS, gather, scatter, sweep
+from einop._backends.compiled.sweep import ROWS, gather, scatter, sweep
 from einop._support.arrays import SINGLE_PRECISION_TERMS, Array
 
 IS_COMPILED = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]

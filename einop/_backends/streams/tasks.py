@@ -8,8 +8,8 @@ import numpy as np
 from einop._backends.centred import Centring
 from einop._backends.moments import Moments
 from einop._backends.slabs import Rows, Slab, piece_entries, row_pieces
-from einop._backends.streamed import Streamed
-from einop._backends.tiles import Tile, as_chunk, as_matrix, is_sparse, stacked
+from einop._backends.streams.streamed import Streamed
+from einop._backends.streams.tiles import Tile, as_chunk, as_matrix, is_sparse, stacked
 from einop._support.arrays import Array, double
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg
 
 from einop._backends.base import Cost
-from einop._backends.solver import (
+from einop._backends.solvers.solver import (
     ROUNDING,
     SHIFT,
     Inversion,

@@ -8,7 +8,7 @@ import torch
 from torch.autograd import forward_ad
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from einop._backends.derivative import (
+from einop._backends.derivatives.derivative import (
     BlockRule,
     Linearization,
     Rule,

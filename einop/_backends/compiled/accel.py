@@ -23,7 +23,7 @@ def _kernels() -> ModuleType | None:
 @functools.cache
 def _loaded() -> ModuleType | None:
     try:
-        from einop._backends import kernels
+        from einop._backends.compiled import kernels
     except ImportError:
         return None
     return kernels if kernels.IS_COMPILED else None

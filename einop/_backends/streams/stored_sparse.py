@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse
 
 from einop._backends.base import Backend, Cost, Transposed
-from einop._backends.reading import reading
 from einop._backends.slabs import Slab
-from einop._backends.streamed import Streamed, sparse_slab_entries
+from einop._backends.streams.reading import reading
+from einop._backends.streams.streamed import Streamed, sparse_slab_entries
 from einop._support import memory
 from einop._support.arrays import Array, working_dtype
 

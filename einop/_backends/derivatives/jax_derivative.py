@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from einop._backends.derivative import (
+from einop._backends.derivatives.derivative import (
     BlockRule,
     Linearization,
     Rule,

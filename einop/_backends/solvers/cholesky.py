@@ -12,17 +12,23 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from einop._backends.assembly import assembled
 from einop._backends.base import Backend
-from einop._backends.composite import Product, ScaledPermuted, reordered, widened
+from einop._backends.composites.composite import Product, ScaledPermuted, reordered, widened
+from einop._backends.composites.kronecker import Kronecker
 from einop._backends.dense import Dense
-from einop._backends.dense_solvers import Triangular, cholesky_triangle
 from einop._backends.diagonal import Diagonal
-from einop._backends.invertible import Invertible, Solves, is_lost, norm_estimate, require_entries
-from einop._backends.kronecker import Kronecker
-from einop._backends.solver import Guard, Inversion, Singular, binary_scale, is_hermitian
+from einop._backends.solvers.assembly import assembled
+from einop._backends.solvers.dense_solvers import Triangular, cholesky_triangle
+from einop._backends.solvers.invertible import (
+    Invertible,
+    Solves,
+    is_lost,
+    norm_estimate,
+    require_entries,
+)
+from einop._backends.solvers.solver import Guard, Inversion, Singular, binary_scale, is_hermitian
+from einop._backends.solvers.sparse_solvers import SparseLU
 from einop._backends.sparse import Sparse
-from einop._backends.sparse_solvers import SparseLU
 from einop._support.arrays import Array, double, epsilon
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs, qr
 
 from einop._backends.base import Cost
-from einop._backends.solver import (
+from einop._backends.solvers.solver import (
     ROUNDING,
     Inversion,
     Singular,

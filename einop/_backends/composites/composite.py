@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from einop._backends.base import Backend
-from einop._backends.entries import (
+from einop._backends.composites.entries import (
     FEW_ENTRIES,
     Footprint,
     as_ndarray,
@@ -22,8 +22,8 @@ from einop._backends.entries import (
     own_copy,
     product_entries,
 )
-from einop._backends.nesting import Composite, Transpose, depth, is_factored, uses
-from einop._backends.permuted import ScaledPermuted as ScaledPermuted
+from einop._backends.composites.nesting import Composite, Transpose, depth, is_factored, uses
+from einop._backends.composites.permuted import ScaledPermuted as ScaledPermuted
 from einop._support.arrays import Array
 
 _FEW_PARTS = 16

@@ -16,9 +16,9 @@ import numpy as np
 import scipy.sparse
 
 from einop._backends.base import Backend, Cost, Transposed
-from einop._backends.entries import Footprint, own_copy
-from einop._backends.rowwise import entry_slabs, slab_view
+from einop._backends.composites.entries import Footprint, own_copy
 from einop._backends.slabs import Slabbed
+from einop._backends.streams.rowwise import entry_slabs, slab_view
 from einop._support.arrays import Array, double, frobenius
 
 MOST_LEVELS = 300

@@ -12,9 +12,9 @@ import numpy as np
 
 from einop._backends.base import Backend, Cost
 from einop._backends.slabs import SLAB_ENTRIES, Rows, Slab, Slabbed, row_pieces, slabbed, within
-from einop._backends.stored import Panels, Stored
-from einop._backends.streamed import Streamed
-from einop._backends.tiles import Tile, outside_memory, stacked
+from einop._backends.streams.stored import Panels, Stored
+from einop._backends.streams.streamed import Streamed
+from einop._backends.streams.tiles import Tile, outside_memory, stacked
 from einop._support import memory
 from einop._support.arrays import Array
 

@@ -15,9 +15,9 @@ import numpy as np
 import scipy.sparse
 
 from einop._backends.base import Backend, Cost, Fused
-from einop._backends.composite import ScaledPermuted
-from einop._backends.entries import Footprint, as_ndarray, own_copy
-from einop._backends.nesting import (
+from einop._backends.composites.composite import ScaledPermuted
+from einop._backends.composites.entries import Footprint, as_ndarray, own_copy
+from einop._backends.composites.nesting import (
     Composite,
     Transpose,
     both_products,
@@ -26,7 +26,9 @@ from einop._backends.nesting import (
     footprint,
     uses,
 )
-from einop._backends.rowwise import (
+from einop._backends.composites.weighted import Weighted
+from einop._backends.slabs import SLAB_ENTRIES, Rows, Slab, Slabbed
+from einop._backends.streams.rowwise import (
     as_indices,
     dense_bytes,
     panels_of,
@@ -34,8 +36,6 @@ from einop._backends.rowwise import (
     side_by_side,
     slab_view,
 )
-from einop._backends.slabs import SLAB_ENTRIES, Rows, Slab, Slabbed
-from einop._backends.weighted import Weighted
 from einop._support import memory
 from einop._support.arrays import Array, double
 

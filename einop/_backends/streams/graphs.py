@@ -17,7 +17,7 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
 
-from einop._backends.reading import unreadable
+from einop._backends.streams.reading import unreadable
 from einop._support.arrays import Array
 
 Key: TypeAlias = tuple[Any, ...]

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from einop._backends.assembly import assembled, has_entries
 from einop._backends.base import Backend, Cost, Transposed
-from einop._backends.composite import Product, ScaledPermuted, widened
+from einop._backends.composites.composite import Product, ScaledPermuted, widened
+from einop._backends.composites.kronecker import Kronecker
+from einop._backends.composites.nesting import Transpose
+from einop._backends.composites.weighted import Weighted
 from einop._backends.diagonal import Diagonal
-from einop._backends.factorized import inversions, shifted_kronsum
-from einop._backends.kronecker import Kronecker
-from einop._backends.nesting import Transpose
-from einop._backends.solver import Guard, Inversion
-from einop._backends.weighted import Weighted
+from einop._backends.solvers.assembly import assembled, has_entries
+from einop._backends.solvers.factorized import inversions, shifted_kronsum
+from einop._backends.solvers.solver import Guard, Inversion
 from einop._support.arrays import Array, double, epsilon, random_block, row_norms, unit_rows
 
 _POWER_STEPS = 2

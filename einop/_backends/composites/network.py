@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from einop._backends.base import Backend, Cost
-from einop._backends.contraction import Contraction, Shapes, planned
+from einop._backends.composites.contraction import Contraction, Shapes, planned
 from einop._support import memory
 from einop._support.arrays import Array
 

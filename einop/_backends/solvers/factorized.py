@@ -8,14 +8,14 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
-from einop._backends.assembly import assembled
 from einop._backends.base import Backend
-from einop._backends.composite import Product, ScaledPermuted, Sum
-from einop._backends.dense_solvers import dense_inversion, perturbed_inversion
-from einop._backends.kronecker import Kronecker, KroneckerSum
-from einop._backends.solver import Guard, Inversion, Singular
-from einop._backends.sparse_solvers import sparse_inversions
-from einop._backends.sylvester import kronsum_inversion
+from einop._backends.composites.composite import Product, ScaledPermuted, Sum
+from einop._backends.composites.kronecker import Kronecker, KroneckerSum
+from einop._backends.solvers.assembly import assembled
+from einop._backends.solvers.dense_solvers import dense_inversion, perturbed_inversion
+from einop._backends.solvers.solver import Guard, Inversion, Singular
+from einop._backends.solvers.sparse_solvers import sparse_inversions
+from einop._backends.solvers.sylvester import kronsum_inversion
 from einop._support.arrays import double
 
 _ALWAYS_DENSE_SIDE = 500

@@ -13,9 +13,9 @@ import numpy as np
 import scipy.sparse
 
 from einop._backends.base import Backend, Cost
+from einop._backends.composites.entries import FEW_ENTRIES, Footprint, if_cheap, own_copy
+from einop._backends.composites.nesting import Composite, combined_cost
 from einop._backends.dense import Dense
-from einop._backends.entries import FEW_ENTRIES, Footprint, if_cheap, own_copy
-from einop._backends.nesting import Composite, combined_cost
 from einop._backends.sparse import Sparse
 from einop._support.arrays import Array, double, frobenius
 

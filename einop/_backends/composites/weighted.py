@@ -9,11 +9,11 @@ import numpy as np
 
 from einop._backends.base import Backend, Cost, Fused
 from einop._backends.centred import Centring
-from einop._backends.entries import Footprint, weighted_entries
-from einop._backends.nesting import Composite, both_products
-from einop._backends.rowwise import panels_of, slab_view, small_slabs
+from einop._backends.composites.entries import Footprint, weighted_entries
+from einop._backends.composites.nesting import Composite, both_products
 from einop._backends.slabs import Slab, Slabbed, slabbed
-from einop._backends.tiles import OutsideMemory
+from einop._backends.streams.rowwise import panels_of, slab_view, small_slabs
+from einop._backends.streams.tiles import OutsideMemory
 from einop._support.arrays import Array, double
 
 

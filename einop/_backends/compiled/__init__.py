@@ -1,0 +1,1 @@
+"""Kernels that numba compiles, and when to use them."""

@@ -1,0 +1,1 @@
+"""Matrices made of others, and never formed."""

@@ -1,0 +1,1 @@
+"""Jacobians, from a framework's automatic differentiation."""

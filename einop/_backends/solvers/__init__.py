@@ -1,0 +1,1 @@
+"""Inverses and Cholesky factors, each from one factorisation."""

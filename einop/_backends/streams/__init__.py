@@ -1,0 +1,1 @@
+"""Matrices outside memory: stores, readers of slabs, and Dask arrays."""
