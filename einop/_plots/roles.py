@@ -36,11 +36,11 @@ def geographic(tensor: Any, which: str, ndim: int) -> Any:
 
 
 def labels(tensor: Any, dim: Hashable) -> Any:
-    """The coordinate of `dim`; or else another along it, or else its numbering."""
-    if dim in tensor.coords and tensor.coords[dim].dims == (dim,):
-        return tensor.coords[dim]
+    """The coordinate of `dim`, or another along it if that tells more; or else its numbering."""
     along = [own for own in tensor.coords.values() if own.dims == (dim,)]
-    return along[0] if along else tensor.drop_vars([dim], errors="ignore")[dim]
+    along.sort(key=lambda own: own.name != dim)
+    distinct = (own for own in along if own.variable.to_index().is_unique)
+    return next(distinct, along[0]) if along else tensor.drop_vars([dim], errors="ignore")[dim]
 
 
 def values(coord: Any) -> Any:

@@ -134,6 +134,11 @@ def test_a_series_runs_in_order_of_time():
     np.testing.assert_allclose(line.get_xydata(), [[1, 1], [1200, 2], [2500, 3]], atol=0.01)
 
 
+def test_dates_stand_in_for_a_counter_that_repeats():
+    coords = {"counter": [0, 0, 0], "centre": ("counter", pd.date_range("2000", periods=3))}
+    assert drawn(xr.DataArray([1, 3, 2], coords, "counter")).get_xlabel() == "centre"
+
+
 def test_loadings_are_named():
     table = pd.DataFrame(gaussian((9, 3)), columns=["ash", "hue", "ph"])
     model = einop.PCA(1).fit(table)
