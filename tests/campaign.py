@@ -183,7 +183,9 @@ class Case:
             loss = np.abs(side.conj().T @ side - np.eye(len(s))).max(initial=0)
             assert loss <= max(300 * self.eps, 1e-10), f"orthogonality is off by {loss:.1e}"
         if residuals is not None:
-            assert np.allclose(residuals / self.scale, measured, 0.05, rounding), "false residuals"
+            # A sum of n equal terms can lose n / 4 rounding errors, in our products and in these.
+            summing = rounding + max(self.wide.shape) / 4 * self.eps * norm
+            assert np.allclose(residuals / self.scale, measured, 0.05, summing), "false residuals"
         if not converged:
             return
         tol = options.get("tol", self.default) or 100 * self.eps

@@ -44,4 +44,9 @@ def load(path: str | os.PathLike[str]) -> Any:
     contents = netcdf.read(path)
     if contents.kind not in _READERS:
         raise ValueError(f"{path} holds a {contents.kind!r}, which needs a newer einop; upgrade it")
-    return _READERS[contents.kind](contents)
+    try:
+        return _READERS[contents.kind](contents)
+    except (KeyError, TypeError) as error:  # format 1 has no checksum over its manifest
+        raise ValueError(
+            f"{path} is truncated or damaged, and cannot be read; restore it or compute it again"
+        ) from error

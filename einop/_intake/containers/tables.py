@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from einop._intake.containers.arrays import numbers_in
 from einop._intake.record import AsRecord, Record
@@ -47,7 +48,12 @@ def _matrix(table: Any) -> Any:
     if dtypes and all(_is_numpy_number(dtype) for dtype in dtypes):
         return table.to_numpy(np.result_type(*dtypes))  # a view, if they share a dtype
     if dtypes and all(_is_sparse_number(dtype) for dtype in dtypes):
-        return table.sparse.to_coo()
+        # By hand, since `to_coo` of pandas 3 asks for a newer SciPy than einop does.
+        columns = [column.array for _, column in table.items()]
+        rows = np.concatenate([column.sp_index.indices for column in columns])
+        starts = np.cumsum([0, *(column.npoints for column in columns)])
+        values = np.concatenate([column.sp_values for column in columns])
+        return scipy.sparse.csc_array((values, rows, starts), table.shape)
     return side_by_side([_column(name, column) for name, column in table.items()], len(table))
 
 
