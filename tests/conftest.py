@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 import threadpoolctl
@@ -11,6 +12,8 @@ from einop._support import threads
 
 # For the processes that tests start, too.
 os.environ.update(MPLBACKEND="agg", OPENBLAS_NUM_THREADS="1", PYTHONIOENCODING="utf-8")
+# A shell leaves Ctrl-C ignored in a background job, and some tests send it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
 

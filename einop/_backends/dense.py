@@ -12,7 +12,9 @@ from einop._support.arrays import SINGLE_PRECISION_TERMS, Array, double, times, 
 
 # Below this a matrix stays in cache between products, and fusing them saves nothing.
 FUSED_FROM_ENTRIES = 4_000_000
-_BLAS_WIDTH, _COMPILED_WIDTH = 4, 8
+_BYTES_A_READ = 48  # of each block's column: arithmetic on so many keeps pace with memory
+_NARROW_BLOCK = 4
+_PANEL_SLOWNESS = 1.5  # of BLAS on panels, against the compiled kernel
 _WIDEST_THREADED_BLOCK = 16  # BLAS spreads a wider one well by itself
 _PANEL_BYTES = 1_200_000  # fits a core's second-level cache beside the vectors
 
@@ -31,10 +33,12 @@ class Dense(Slabbed):
     def cost(self) -> Cost:
         fused = self._fuses
         # BLAS copies a matrix before it multiplies a block, which only a read from memory hides.
-        width = _BLAS_WIDTH if self.matrix.size >= FUSED_FROM_ENTRIES else 1
-        if accel.dense_kernel(self.matrix):
-            width = _COMPILED_WIDTH // (2 if self.dtype.kind == "c" else 1)
-        return Cost(self.matrix.size, width, fused=fused, threaded=fused, gram=True, entries=True)
+        width = (
+            _BYTES_A_READ // self.dtype.itemsize if self.matrix.size >= FUSED_FROM_ENTRIES else 1
+        )
+        is_panelled = fused and not accel.dense_kernel(self.matrix)
+        work = self.matrix.size * (_PANEL_SLOWNESS if is_panelled else 1)
+        return Cost(work, width, fused=fused, threaded=fused, gram=True, entries=True)
 
     @property
     def T(self) -> Backend:
@@ -136,7 +140,7 @@ def _panel_round_trip(matrix: Array, block: Array, image: Array | None) -> Array
     """Both products, a few rows at a time, so that the second finds the rows in cache."""
     # A wide block is bound by arithmetic instead, and BLAS does better on taller panels.
     height = _PANEL_BYTES // block[0].nbytes
-    height = max(height, 32 if len(block) <= _BLAS_WIDTH else 16 * len(block))
+    height = max(height, 32 if len(block) <= _NARROW_BLOCK else 16 * len(block))
     if block.dtype != double(block.dtype):
         height = min(height, 4 * SINGLE_PRECISION_TERMS)
     total, share = np.zeros(block.shape, double(block.dtype)), np.empty(block.shape, block.dtype)

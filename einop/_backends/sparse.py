@@ -21,8 +21,9 @@ from einop._support.arrays import (
     working_dtype,
 )
 
-_THREADED_FROM_ENTRIES = 200_000
+_THREADED_FROM_ENTRIES = 150_000
 _WORK_AN_ENTRY = 5  # in dense entries: it has an index to read, and a cache to miss
+_COPIED_ENTRIES_A_ROW = 250  # copying so many costs what a basis one entry shorter saves in a run
 _CONVERTED_ENTRIES = 2**18
 _SAMPLED_INDICES = 2**14
 # A side this much longer than the list of entries, and of at least this length, is mostly empty.
@@ -37,6 +38,7 @@ class Sparse(Fused):
         self.transpose = matrix.T  # the same buffers; SciPy is slow to wrap them anew
         self.shape = int(matrix.shape[0]), int(matrix.shape[1])
         self.dtype = matrix.dtype
+        self._bands: dict[int, list[tuple[slice, Sparse]]] = {}  # for each number of threads
 
     @classmethod
     def from_scipy(cls, matrix: Any) -> "Sparse":
@@ -62,19 +64,21 @@ class Sparse(Fused):
 
     @property
     def cost(self) -> Cost:
-        work, is_compiled = _WORK_AN_ENTRY * self.matrix.nnz + sum(self.shape), self._fuses
-        width = 32 // self.dtype.itemsize if is_compiled else 1
-        return Cost(work, width, fused=is_compiled, threaded=is_compiled, entries=True)
+        work, fuses = _WORK_AN_ENTRY * self.matrix.nnz + sum(self.shape), self._fuses
+        width = 24 // self.dtype.itemsize if fuses and accel.sparse_kernel(self.matrix) else 1
+        return Cost(work, width, fused=fuses, threaded=fuses, entries=True)
 
-    @property
+    @functools.cached_property
     def _fuses(self) -> bool:
-        """The fused product goes by rows, and a tall CSC matrix repays a copy that has them."""
+        """The fused product goes by rows, and a tall CSC matrix may repay a copy that has them."""
         matrix = self.matrix
-        if matrix.nnz < accel.SPARSE_FROM_ENTRIES or accel.sparse_kernel(matrix) is None:
-            return False
+        if matrix.nnz < _THREADED_FROM_ENTRIES or matrix.format == "csr":
+            return bool(matrix.nnz >= _THREADED_FROM_ENTRIES)
         room = memory.budget(memory.limit() / 4) // 2
         is_small = matrix.data.nbytes + matrix.indices.nbytes <= room
-        return matrix.format == "csr" or (is_small and self.shape[0] > self.shape[1])
+        return bool(
+            is_small and matrix.nnz < _COPIED_ENTRIES_A_ROW * (self.shape[0] - self.shape[1])
+        )
 
     @functools.cached_property
     def _by_rows(self) -> Any:
@@ -114,20 +118,27 @@ class Sparse(Fused):
         return max(across, np.diff(self.matrix.indptr).max()) > 4 * SINGLE_PRECISION_TERMS
 
     def _normal_product(self, block: Array, image: Array | None) -> Array:
-        is_large = len(self.matrix.data) >= _THREADED_FROM_ENTRIES
-        if is_large and self._fuses:
+        if not self._fuses:
+            forward = self._forward(block)
+            if image is not None:
+                image[:] = forward
+            return self._backward(forward.conj()).conj()
+        if accel.sparse_kernel(self.matrix):
             back = _compiled(self._by_rows, np.ascontiguousarray(block), image, True)
             return back.astype(block.dtype, copy=False)
 
-        def some_vectors(vectors: slice) -> Array:
-            forward = self._forward(block[vectors])
+        def share(own: slice) -> Array:
+            rows, band = self._bands[count][own.start]
+            forward = band._forward(block)
             if image is not None:
-                image[vectors] = forward
-            return self._backward(forward.conj()).conj()
+                image[:, rows] = forward
+            return band._backward(forward.conj())
 
-        if is_large and len(block) > 1:
-            return np.concatenate(threads.in_parts(some_vectors, len(block)))
-        return some_vectors(slice(None))
+        with threads.serial_blas() as count:
+            if count not in self._bands:
+                self._bands[count] = _bands(self._by_rows, count)
+            total, *others = threads.in_parts(share, count)
+        return sum(others, total).conj()
 
     def entries(self) -> Any:
         return self.matrix
@@ -169,6 +180,20 @@ def _unfolded(indices: Any, shape: tuple[int, ...], row_ndim: int) -> tuple[Any,
         )
     where = tuple(np.ravel_multi_index(tuple(indices[side]), shape[side]) for side in sides)
     return where, (rows, cols)
+
+
+def _bands(matrix: Any, count: int) -> list[tuple[slice, Sparse]]:
+    """A CSR matrix as so many views of its rows, with about as many entries in each."""
+    starts, bands = matrix.indptr, []
+    cuts = starts.searchsorted(np.linspace(0, starts[-1], count + 1)[1:-1].astype(starts.dtype))
+    for first, last in pairwise([0, *cuts.tolist(), matrix.shape[0]]):
+        own = slice(starts[first], starts[last])
+        arrays = matrix.data[own], matrix.indices[own], starts[first : last + 1] - starts[first]
+        band = Sparse(scipy.sparse.csr_array((last - first, matrix.shape[1]), dtype=matrix.dtype))
+        for view in band.matrix, band.transpose:  # set directly, since SciPy would copy a slice
+            view.data, view.indices, view.indptr = arrays
+        bands.append((slice(first, last), band))
+    return bands
 
 
 def _compiled(matrix: Any, block: Array | None, image: Array | None, backward: bool) -> Array:

@@ -26,7 +26,7 @@ from einop._support.arrays import (
     squared_norm,
     times,
 )
-from einop._support.threads import blas_is_serial, in_parts_if_large
+from einop._support.threads import in_parts_if_large, is_worth_threads
 
 # A pass hands the basis's own error on in proportion to what it removes, so it must remove little.
 _NEGLIGIBLE_SHARE = 0.02  # of a squared length
@@ -101,7 +101,7 @@ def _extend_by_block(
 
 def project_out(rows: Array, block: Array) -> Array:
     """Remove from `block` its share of these orthonormal rows, and return that share."""
-    if not blas_is_serial():
+    if not is_worth_threads(rows.size):
         share = times(block.conj(), rows.T).conj()
         block -= times(share, rows)
         return share
@@ -187,6 +187,18 @@ def rotate(basis: Array, combinations: Array) -> None:
             columns[:new] = combinations @ columns[:old]
 
     in_parts_if_large(in_place, basis.shape[1], old * basis.shape[1])
+
+
+def combined(basis: Array, combinations: Array) -> Array:
+    """`combinations @ basis`, as a new array."""
+    combinations = combinations.astype(basis.dtype, order="C")
+    result = np.empty((len(combinations), basis.shape[1]), basis.dtype)
+
+    def fill(columns: slice) -> None:
+        np.matmul(combinations, basis[:, columns], out=result[:, columns])
+
+    in_parts_if_large(fill, basis.shape[1], basis.size)
+    return result
 
 
 def enlarged(basis: Array, filled: int, capacity: int) -> Array:

@@ -60,7 +60,7 @@ class Bidiagonalization(Factorization):
         basis.rotate(self.left[first:], left)
 
     def left_vectors(self, ritz: Ritz) -> Array:
-        return ritz.left.astype(self.dtype) @ self.left[: self.size]
+        return basis.combined(self.left[: self.size], ritz.left)
 
     def release(self) -> None:
         super().release()

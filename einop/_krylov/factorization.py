@@ -167,7 +167,7 @@ class Factorization(ABC):
             side.forget()
 
     def right_vectors(self, ritz: Ritz) -> Array:
-        return ritz.right.astype(self.dtype) @ self.right[: self.size]
+        return basis.combined(self.right[: self.size], ritz.right)
 
     def release(self) -> None:
         """Give the memory of the bases back."""

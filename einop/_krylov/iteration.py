@@ -85,6 +85,7 @@ class Iteration:
         self.start: StartRecord | None = None  # None unless the sequence began at random
         self._probe_from: int | None = None  # the step at which waiting for a free bound ends
         self._expansions = 0
+        self._earlier_restarts = 0  # those before a checkpoint
 
     def seed_at_random(self) -> None:
         """Begin a Krylov sequence outside the locked vectors."""
@@ -190,8 +191,10 @@ class Iteration:
         boundary = self._boundary(ritz, k)
         if boundary.value <= 0 or not self._needs_guarantee(ritz, k, boundary):
             return 0.0
-        # The shares of both tests, over all sequences, add up to the accepted chance.
-        allowed = plan.tolerance.chance / (2 * (self.misses + 1) * (self.misses + 2))
+        # Both tests share the accepted chance, and the later sequences a tenth of it.
+        share = 0.1 / (self.misses * (self.misses + 1)) if self.misses else 0.9
+        for_own_steps = 0.1 if self.block == 1 and not factorization.locked else 0.9
+        allowed = plan.tolerance.chance * share * for_own_steps
         is_alone = bool(ritz.is_locked[:k].all())  # this sequence has found nothing yet
         chance = math.inf
         if self.start:
@@ -220,6 +223,7 @@ class Iteration:
         if bound_is_near or fills_sooner or not may_probe:
             return doubt
         width = factorization.width if self.misses == 0 else 1
+        allowed *= (1 - for_own_steps) / for_own_steps
         is_sure = nothing_was_missed(
             factorization, ritz, boundary, allowed, width, self._probe_steps
         )
@@ -258,7 +262,7 @@ class Iteration:
         factorization, plan = self.factorization, self.plan
         width = factorization.width
         needed = max(1, int((~ritz.is_locked[:k]).sum()))
-        share = _KEPT_SHARES[self.restarts % len(_KEPT_SHARES)]
+        share = _KEPT_SHARES[(self._earlier_restarts + self.restarts) % len(_KEPT_SHARES)]
         new = max(1, round((self.basis - needed) * (1 - share) / width)) * width
         keep = min(max(needed, self.basis - new), self.basis - width, factorization.active)
         if self.start and not (
@@ -273,7 +277,10 @@ class Iteration:
     def state(self) -> tuple[dict[str, Array], dict[str, Any]]:
         """Arrays and numbers that are, with the factorization's own, all that `restore` needs."""
         numbers: dict[str, Any] = {"basis": self.basis, "misses": self.misses}
-        numbers["steps"] = self.schedule.steps
+        numbers |= {
+            "steps": self.schedule.steps,
+            "restarts": self._earlier_restarts + self.restarts,
+        }
         if self.start is None:
             return {}, numbers
         flat, numbers["start_layout"] = self.start.flattened()
@@ -284,7 +291,7 @@ class Iteration:
         self.block = self.factorization.width or self.block
         self.basis = max(numbers["basis"], self.plan.basis, self.plan.k + self.block)
         self.misses, self.schedule.steps = numbers.get("misses", 0), numbers.get("steps", 0)
-        self._expansions = self.schedule.steps
+        self._expansions, self._earlier_restarts = self.schedule.steps, numbers.get("restarts", 0)
         if "start" in arrays:
             self.start = StartRecord.from_flattened(arrays["start"], numbers["start_layout"])
 

@@ -10,9 +10,13 @@ are lost, so results need verifying.
 import math
 
 import numpy as np
+import scipy.linalg
 
 from einop._krylov.factorization import Factorization
+from einop._support import threads
 from einop._support.arrays import Array, are_safe_squares, epsilon, row_norms
+
+_BANDED_SIZES = range(48, 400)  # where one thread on the band beats all on the full matrix
 
 
 class NormalFactorization(Factorization):
@@ -43,7 +47,7 @@ class NormalFactorization(Factorization):
         return image
 
     def _decompose(self, square: Array, coupling: Array) -> tuple[Array, ...]:
-        squares, vectors = np.linalg.eigh(square)
+        squares, vectors = _eigenpairs(square)
         values = np.sqrt(np.maximum(squares, 0))
         self.norm = max(self.norm, float(values[-1]))
         coupling = vectors.conj().T @ coupling / (self.norm**2 or 1)
@@ -52,3 +56,15 @@ class NormalFactorization(Factorization):
         excess = np.maximum(row_norms(coupling) - noise, 0)
         residuals = excess * self.norm / np.maximum(values / (self.norm or 1), noise**0.5)
         return values, residuals, vectors.T, vectors.T, coupling
+
+
+def _eigenpairs(matrix: Array) -> tuple[Array, Array]:
+    """Of a Hermitian matrix, which is tridiagonal for a block of one until the first restart."""
+    size = len(matrix)
+    if size in _BANDED_SIZES and matrix.dtype.kind == "f" and not np.tril(matrix, -2).any():
+        band = np.array([matrix.diagonal(), np.append(matrix.diagonal(-1), 0)])
+        with threads.serial_blas():  # SciPy's threads would compete with NumPy's
+            values, vectors, failed = scipy.linalg.lapack.dsbevd(band, lower=True)
+        if not failed:
+            return values, vectors
+    return np.linalg.eigh(matrix)

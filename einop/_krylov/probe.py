@@ -13,6 +13,8 @@ Dorsselaer, Hochstenbach and van der Vorst, 2000). If one is not, S has a Ritz v
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -42,7 +44,7 @@ def nothing_was_missed(
     edge = (boundary.value / unit) ** 2
     schur_complement = _schur_complement(factorization, ritz, boundary)
     loss = PartialReorthogonalization(factorization.rng)
-    loss.allow(_HARMLESS_OVERLAP, dtype)
+    loss.allow(max(_HARMLESS_OVERLAP, 100 * epsilon(dtype)), dtype)
 
     vectors = factorization.random_block(width)
     _orthogonalize(known, vectors)
@@ -51,29 +53,50 @@ def nothing_was_missed(
     # P(|xᴴz|² <= d) <= (n d) ** power, for a uniform unit vector z in n dimensions.
     power, dimension = 1.0 if dtype.kind == "c" else 0.5, known.shape[1] - len(known)
     needed = width * math.log(dimension) - math.log(chance) / power
-    beta, last, polynomial, total = np.zeros(width), np.zeros(width), np.ones(width), np.ones(width)
+    least_beta = max(epsilon(dtype) * edge / 16, float(np.finfo(dtype).tiny) ** 0.5)
+    runs = [_Polynomials(boundary.sign, edge, least_beta) for _ in range(width)]
+    beta: Any = 0.0
     for _ in range(most_steps):
         image = schur_complement(vectors)
-        before *= beta[:, None].astype(dtype)
+        before *= beta
         image -= before
-        alpha = np.vecdot(vectors, image).real
-        image -= np.multiply(vectors, alpha[:, None], out=before)
-        lengths = np.sqrt(np.vecdot(image, image).real)
-        if not loss.may_skip(known, image, float(lengths.min())):
-            lengths = _orthogonalize(known, image)
-        # Signed so that the polynomials are positive past the end of the spectrum, at either end.
-        following = boundary.sign * (edge - alpha.astype(float)) * polynomial - beta * last
-        if not following.min() > 0:
+        alphas = np.vecdot(vectors, image, keepdims=True).real
+        image -= np.multiply(vectors, alphas, out=before)
+        lengths = np.sqrt(np.vecdot(image, image).real).tolist()
+        if not loss.may_skip(known, image, min(lengths)):
+            lengths = _orthogonalize(known, image).tolist()
+        if not all(map(_Polynomials.advance, runs, alphas.ravel().tolist(), lengths)):
             return False
-        # A remainder below rounding error is evidence of no more than that.
-        beta = np.maximum(lengths, epsilon(dtype) * edge / 16, dtype=float)
-        last, polynomial = polynomial, np.minimum(following / beta, 1e100)
-        total += polynomial**2
-        if np.log(total).sum() >= needed:
+        if sum(math.log(run.total) for run in runs) >= needed:
             return True
-        image *= (1 / beta)[:, None].astype(dtype)
+        beta = np.array([[run.beta] for run in runs], alphas.dtype)
+        image /= beta
         before, vectors = vectors, image
     return False
+
+
+@dataclass
+class _Polynomials:
+    """The Lanczos polynomials of one run at t, signed to be positive past either end."""
+
+    sign: int
+    edge: float
+    least_beta: float
+    """A remainder below rounding error is evidence of no more than that."""
+    beta: float = 0.0
+    previous: float = 0.0
+    latest: float = 1.0
+    total: float = 1.0
+
+    def advance(self, alpha: float, beta: float) -> bool:
+        """Take one step of the recurrence; False if a Ritz value has crossed t."""
+        following = self.sign * (self.edge - alpha) * self.latest - self.beta * self.previous
+        if not (following > 0 and math.isfinite(beta)):
+            return False
+        self.beta = max(beta, self.least_beta)
+        self.previous, self.latest = self.latest, min(following / self.beta, 1e100)
+        self.total += self.latest**2
+        return True
 
 
 def _schur_complement(

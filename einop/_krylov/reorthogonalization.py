@@ -15,7 +15,7 @@ from einop._support.arrays import Array, epsilon, times
 
 _COMBINATIONS = 2
 # Below these, a pass costs less than the measurement that might save it.
-_FEWEST_ROWS, _FEWEST_ENTRIES = 10, 40_000
+_FEWEST_ROWS, _FEWEST_ENTRIES = 10, 80_000
 
 
 class PartialReorthogonalization:

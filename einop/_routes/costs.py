@@ -14,12 +14,13 @@ from einop._support import memory
 from einop._support.arrays import double
 
 # Arithmetic, for each real double-precision number.
-READ = 0.15  # ns an entry that a matrix-vector product reads
-BLAS3 = 0.022  # ns a multiply-add in a large matrix product
+READ = 0.2  # ns an entry that a matrix-vector product reads from memory
+CACHED_READ, CACHED_ENTRIES = 0.1, 2_000_000  # the same from the last cache, and what fits there
+BLAS3 = 0.025  # ns a multiply-add in a large matrix product
 STREAMED_READ = 10.0  # ns an entry from a store: 800 MB/s
 HIDDEN_PRODUCT = 20.0  # ns an entry of a callable's two sides, as for an FFT
 LEAST_HIDDEN_PRODUCT = 100_000.0  # ns: a user's function may be dear however small its shape
-ORTHOGONALIZATION = 0.25  # ns a basis entry for each new vector, with some passes skipped
+ORTHOGONALIZATION = 0.35  # ns a basis entry for each new vector, with some passes skipped
 
 # The interpreter, for each step of the iteration.
 VECTOR_STEP = 30_000.0  # ns with a block of one
@@ -32,7 +33,7 @@ SOME_OF_EIGH = 0.45  # the share of that for a few eigenvectors alone
 CHECK = 100_000.0  # ns of the interpreter in a convergence check
 
 # Steps to convergence: so many for each k over the block, and so many more for a block of one.
-STEPS_PER_VALUE, STEPS_TO_SETTLE = 2.2, 30.0
+STEPS_PER_VALUE, STEPS_TO_SETTLE = 2.5, 30.0
 SETTLING_EXPONENT = 0.4  # a block of b settles in b ** -0.4 as many steps
 
 # Sizes.
@@ -78,8 +79,11 @@ def both_products(cost: Cost, shape: tuple[int, int], dtype: np.dtype, block: in
         reads = STREAMED_READ * cost.work * (1 if cost.fused else 2)
         return reads + blas3(2 * cost.work * block, dtype)
     # A fused product waits for memory once, but still does the arithmetic of two.
-    reads = READ * cost.work * width_of(dtype) * (1.5 if cost.fused else 2)
-    return reads * (1 + (block - 1) / (2 * cost.width - 1))
+    entries = cost.work * width_of(dtype)
+    reads = (
+        (READ if entries > CACHED_ENTRIES else CACHED_READ) * entries * (1.5 if cost.fused else 2)
+    )
+    return reads * math.hypot(1, block / cost.width) / math.hypot(1, 1 / cost.width)
 
 
 def step(cost: Cost, shape: tuple[int, int], dtype: np.dtype, block: int, basis: float) -> float:
@@ -105,5 +109,6 @@ def iteration(cost: Cost, shape: tuple[int, int], dtype: np.dtype, k: int, block
 
 def gram(cost: Cost, shape: tuple[int, int], dtype: np.dtype) -> float:
     """Forming AᴴA, of which symmetry spares half."""
-    work = cost.work or 0
-    return (STREAMED_READ if cost.streamed else READ) * work + blas3(work * shape[1] / 2, dtype)
+    entries = math.prod(shape)
+    reading = (STREAMED_READ if cost.streamed else READ) * entries
+    return reading + blas3(entries * shape[1] / 2, dtype)

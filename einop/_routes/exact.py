@@ -22,7 +22,9 @@ def applies(operator: CountingOperator, request: Request) -> bool:
 
 
 def cost(operator: CountingOperator, request: Request) -> float:
-    if request.method == "exact" or request.which == "smallest" or _is_tiny(operator):
+    """First wherever its accuracy comes nearly free, or the squares would lose it."""
+    reaches_the_smallest = request.which == "smallest" or request.k == min(operator.shape)
+    if request.method == "exact" or reaches_the_smallest or _is_tiny(operator):
         return 0.0
     return costs.svd(operator.shape, operator.dtype)
 

@@ -172,9 +172,14 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
 
+def is_worth_threads(entries: int) -> bool:
+    """Whether work on so many entries should go to our threads, since BLAS cannot use its own."""
+    return entries >= _WORTH_A_THREAD and bool(_SERIAL_BLAS.holders)
+
+
 def in_parts_if_large(work: Callable[[slice], T], length: int, entries: int) -> list[T]:
     """Spread `work` on so many entries over our threads, if BLAS cannot use its own."""
-    if entries >= _WORTH_A_THREAD and _SERIAL_BLAS.holders:
+    if is_worth_threads(entries):
         return in_parts(work, length)
     return [work(slice(0, length))]
 

@@ -21,10 +21,12 @@ def either_kernel(request):
 
 def assert_round_trip(backend, matrix, count):
     block = gaussian((count, matrix.shape[1]), backend.dtype, seed=2)
-    image = block.astype(float) @ matrix.T.astype(float)
-    back = image @ matrix.astype(float)
-    measured = (*backend.round_trip(block), backend.normal(block))
-    for got, expected in zip(measured, (image, back, back), strict=True):
+    wide = matrix.astype(np.result_type(matrix, float))
+    image = block @ wide.T
+    back = image @ wide.conj()
+    measured = (*backend.round_trip(block), backend.normal(block), backend.forward(block))
+    measured += (backend.adjoint(image.astype(block.dtype)),)
+    for got, expected in zip(measured, (image, back, back, image, back), strict=True):
         assert got.dtype == backend.dtype
         assert np.abs(got - expected).max() <= 50 * np.finfo(got.dtype).eps * np.abs(expected).max()
 
@@ -37,12 +39,20 @@ def test_dense_rows_and_blocks_of_every_remainder(shape, dtype, either_kernel):
         assert_round_trip(Dense(matrix), matrix, count)
 
 
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_complex_rows(dtype, either_kernel):
+    matrix = gaussian((53, 31), dtype)
+    for count in (1, 3, 9):
+        assert_round_trip(Dense(matrix), matrix, count)
+    np.testing.assert_allclose(Dense(matrix).gram(), matrix.conj().T @ matrix, atol=1e-4)
+
+
 @pytest.mark.parametrize("layout", ["csr", "csc"])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_sparse_with_empty_rows(layout, dtype, either_kernel):
     matrix = scipy.sparse.random(301, 40, 0.02, layout, dtype, random_state=0)
     assert not matrix.toarray().any(axis=1).all()
-    for count in (1, 2, 3, 5):
+    for count in (1, 2, 3, 5, 11):
         assert_round_trip(Sparse(matrix), matrix.toarray(), count)
 
 

@@ -86,9 +86,10 @@ def test_the_record_gives_the_share_of_the_start_in_a_vector(restarts, block, dt
     for f in factorizations(matrix, np.random.default_rng(0)):
         start = f.random_block(block)
         record = StartRecord(f.seed(start))
-        f.reserve(9, block)
+        size = 3 + 2 * block  # too few to converge, which would leave only rounding to compare
+        f.reserve(size, block)
         for cycle in range(restarts + 1):
-            while f.size < 9:
+            while f.size + block <= size:
                 f.expand()
             ritz = f.ritz("largest")
             if cycle < restarts:
@@ -98,8 +99,8 @@ def test_the_record_gives_the_share_of_the_start_in_a_vector(restarts, block, dt
         bound = record._share_of_start(record._cycle(f, ritz, 0), values[0])
         in_residual = np.linalg.norm(f.right[f.size : f.size + block] @ vectors[0])
         true = np.linalg.norm(start @ vectors[0])
-        assert true <= bound * in_residual * (1 + 1e-4)
-        assert block > 1 or true == pytest.approx(bound * in_residual, rel=1e-4)
+        assert true <= bound * in_residual * (1 + 1e-8)
+        assert block > 1 or true == pytest.approx(bound * in_residual, rel=1e-8)
 
 
 @pytest.mark.parametrize("which", ["largest", "smallest"])

@@ -74,4 +74,4 @@ def test_checkpoint(saved, tmp_path):
     assert einop.load(path).shape == MATRIX.shape
     resumed = einop.svd(hidden(MATRIX), 2, checkpoint=path)
     assert_triplets(MATRIX, resumed)
-    assert resumed.products <= einop.svd(hidden(MATRIX), 2).products - 20
+    assert resumed.products <= einop.svd(hidden(MATRIX), 2, block_size=2).products - 20

@@ -16,7 +16,7 @@ from einop._support.arrays import SINGLE_PRECISION_TERMS, Array
 
 IS_COMPILED = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
 
-_LANES = 8
+_FEWEST_LANES = 4
 _CACHE_LINE = 64
 _SHARED_PANEL_BYTES = 2**22
 _ENTRIES_A_FLUSH = 16  # for each column, so that ending the sums costs little beside making them
@@ -36,7 +36,7 @@ def dense_round_trip(matrix: Array, block: Array, image: Array | None) -> Array:
     if matrix.dtype.kind == "c":
         return _complex_round_trip(matrix, block, image)
     (height, length), count = matrix.shape, len(block)
-    lanes = _LANES if count > _LANES // 2 else _LANES // 2
+    lanes = min(max(_FEWEST_LANES, 1 << (count - 1).bit_length()), _CACHE_LINE // block.itemsize)
     groups = [slice(first, first + lanes) for first in range(0, count, lanes)]
     vectors, shares = _aligned_zeros((2, len(groups), length, lanes), block.dtype)
     for own, group in zip(vectors, groups, strict=True):
@@ -120,7 +120,7 @@ def sparse_products(
     assert given is not None
     count, length, nothing = len(given), matrix.shape[1], np.empty((0, 0), given.dtype)
     total = np.zeros((count if backward else 0, length))
-    most = _CACHE_LINE // given.itemsize
+    most = _CACHE_LINE // (2 * given.itemsize)
     for first in range(0, count, most):
         group = slice(first, first + most)
         lanes = 1 << (len(given[group]) - 1).bit_length()
