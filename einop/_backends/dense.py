@@ -14,7 +14,7 @@ from einop._support.arrays import SINGLE_PRECISION_TERMS, Array, double, times, 
 FUSED_FROM_ENTRIES = 4_000_000
 _BYTES_A_READ = 48  # of each block's column: arithmetic on so many keeps pace with memory
 _NARROW_BLOCK = 4
-_PANEL_SLOWNESS = 1.5  # of BLAS on panels, against the compiled kernel
+_BLAS_SLOWNESS = 1.5  # on a narrow block, against the compiled kernel
 _WIDEST_THREADED_BLOCK = 16  # BLAS spreads a wider one well by itself
 _PANEL_BYTES = 1_200_000  # fits a core's second-level cache beside the vectors
 
@@ -31,13 +31,11 @@ class Dense(Slabbed):
 
     @property
     def cost(self) -> Cost:
-        fused = self._fuses
+        fused, work, width = self._fuses, float(self.matrix.size), 1
         # BLAS copies a matrix before it multiplies a block, which only a read from memory hides.
-        width = (
-            _BYTES_A_READ // self.dtype.itemsize if self.matrix.size >= FUSED_FROM_ENTRIES else 1
-        )
-        is_panelled = fused and not accel.dense_kernel(self.matrix)
-        work = self.matrix.size * (_PANEL_SLOWNESS if is_panelled else 1)
+        if self.matrix.size >= FUSED_FROM_ENTRIES:
+            width = _BYTES_A_READ // self.dtype.itemsize
+            work *= 1 if fused and accel.dense_kernel(self.matrix) else _BLAS_SLOWNESS
         return Cost(work, width, fused=fused, threaded=fused, gram=True, entries=True)
 
     @property

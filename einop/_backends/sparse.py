@@ -14,17 +14,17 @@ from einop._backends.compiled import accel
 from einop._backends.hypersparse import Hypersparse
 from einop._support import memory, threads
 from einop._support.arrays import (
-    SINGLE_PRECISION_TERMS,
     Array,
     double,
     frobenius,
     working_dtype,
 )
 
-_THREADED_FROM_ENTRIES = 150_000
+_THREADED_FROM_ENTRIES = 500_000  # a product then takes far longer than a thread does to wake
 _WORK_AN_ENTRY = 5  # in dense entries: it has an index to read, and a cache to miss
 _COPIED_ENTRIES_A_ROW = 250  # copying so many costs what a basis one entry shorter saves in a run
 _CONVERTED_ENTRIES = 2**18
+_LONGEST_SINGLE_SUM = 2**14  # unequal terms then lose about half of the default tolerance
 _SAMPLED_INDICES = 2**14
 # A side this much longer than the list of entries, and of at least this length, is mostly empty.
 _EMPTY_FROM_RATIO, _EMPTY_FROM_LENGTH = 4, 2**16
@@ -106,16 +106,17 @@ class Sparse(Fused):
         if block.dtype != self.dtype or self._has_long_single_sums:
             return _times_in_double(matrix, block).astype(block.dtype, order="C", copy=False)
         if len(block) == 1:
-            return (matrix @ block[0])[None]
+            # On a small matrix, the checks in `@` take a third as long as the product behind it.
+            return getattr(matrix, "_matmul_vector", matrix.__matmul__)(block[0])[None]
         return np.ascontiguousarray((matrix @ block.T).T)
 
     @functools.cached_property
     def _has_long_single_sums(self) -> bool:
-        if self.dtype == double(self.dtype) or max(self.shape) <= 2 * SINGLE_PRECISION_TERMS:
+        if self.dtype == double(self.dtype) or max(self.shape) <= _LONGEST_SINGLE_SUM:
             return False
         step = 1 + self.matrix.nnz // _SAMPLED_INDICES
         across = step * np.unique(self.matrix.indices[::step], return_counts=True)[1].max(initial=0)
-        return max(across, np.diff(self.matrix.indptr).max()) > 4 * SINGLE_PRECISION_TERMS
+        return max(across, np.diff(self.matrix.indptr).max()) > _LONGEST_SINGLE_SUM
 
     def _normal_product(self, block: Array, image: Array | None) -> Array:
         if not self._fuses:

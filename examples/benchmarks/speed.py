@@ -3,7 +3,8 @@
 Every answer must have a residual within 1e-10 of the norm, or 1e-5 in single precision. A peer
 gets the loosest `tol` that achieves this; one that nearly does at its tightest is timed too, and so
 is one that misses a copy of a value, if no peer finds them all. The solvers take turns, and each
-time is the median of the rounds after a first that warms up.
+time is the median of the rounds after a first that warms up. The strict speed leaves out a peer
+that falls short of the residual.
 """
 
 import argparse
@@ -11,7 +12,7 @@ import functools
 import importlib.util
 import os
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 from unittest import mock
@@ -25,7 +26,7 @@ from workloads import SUITE, WORKLOADS, Workload, line
 import einop
 
 NEAR_MISS, WRONG_VALUES = "short of the residual", "wrong values"
-SPEEDS: dict[str, tuple[float, float]] = {}  # with accel, and without
+SPEEDS: dict[str, tuple[float, float, float]] = {}  # with accel, without, and strictly
 
 Solver = Callable[[Any, float], Any]
 """From an operator and a tolerance to `u, s, vh`."""
@@ -42,7 +43,7 @@ class Entry:
 def through_svds(solver: str, k: int, which: str, A: Any, tol: float) -> Any:
     # PROPACK allocates a basis of `maxiter` vectors, and does not restart.
     steps = min(A.shape) + 1 if which == "SM" else min(10 * k + 600, 2**29 // sum(A.shape))
-    maxiter = steps if solver == "propack" else 2000
+    maxiter = steps if solver == "propack" else 2000 if which == "LM" else 1000
     return svds(A, k, which=which, solver=solver, tol=tol**0.5, maxiter=maxiter, random_state=0)
 
 
@@ -131,7 +132,7 @@ class Judge:
                 return entry
             entry.products = getattr(answers[0], "products", entry.products)
             entry.fault = self.fault(*answers[0])
-            if entry.fault not in (NEAR_MISS, "inaccurate"):
+            if entry.fault not in (NEAR_MISS, "inaccurate") or entry.first_seconds > 20:
                 break
         return entry
 
@@ -153,6 +154,10 @@ def without_accel(solve: Callable[[], Any]) -> Any:
         return solve()
 
 
+def shown(speeds: Iterable[float]) -> str:
+    return "".join(f"{speed:8.2f}x" for speed in speeds)
+
+
 def run(name: str, args: argparse.Namespace) -> None:
     workload = WORKLOADS[name]
     A = workload.build(args.data)
@@ -164,11 +169,15 @@ def run(name: str, args: argparse.Namespace) -> None:
     right = {peer: entry for peer, entry in entries.items() if entry.fault in ("", NEAR_MISS)}
     right = right or {peer: entry for peer, entry in entries.items() if entry.fault == WRONG_VALUES}
     quickest = min((entry.first_seconds for entry in right.values()), default=np.nan)
+    strict = [peer for peer in right if not right[peer].fault] or list(right)
+    strictest = min(strict, key=lambda peer: right[peer].first_seconds, default="")
     timing = {
-        peer: entry.solve for peer, entry in right.items() if entry.first_seconds < 2 * quickest
+        peer: entry.solve
+        for peer, entry in right.items()
+        if entry.first_seconds < 1.5 * quickest or peer == strictest
     }
     timing["einop"] = own.solve
-    entries_held = A.nnz * 16 if scipy.sparse.issparse(A) else getattr(A, "nbytes", 0) / 8
+    entries_held = A.nnz * 10 if scipy.sparse.issparse(A) else getattr(A, "nbytes", 0) / 8
     if importlib.util.find_spec("numba") and entries_held > 4e6 and not args.accel_only:
         timing["plain"] = functools.partial(without_accel, own.solve)
 
@@ -176,13 +185,15 @@ def run(name: str, args: argparse.Namespace) -> None:
     seconds = interleaved(timing, rounds)
     best = min((peer for peer in right if peer in seconds), key=seconds.__getitem__, default="")
     speed = seconds.get(best, np.nan) / seconds["einop"]
-    SPEEDS[name] = speed, speed * seconds["einop"] / seconds.get("plain", seconds["einop"])
+    strictly = min((seconds[peer] for peer in strict if peer in seconds), default=np.nan)
+    plain = speed * seconds["einop"] / seconds.get("plain", seconds["einop"])
+    SPEEDS[name] = speed, plain, strictly / seconds["einop"]
     notes = [
         f"{peer} {entry.products} products" for peer, entry in entries.items() if entry.products
     ]
     notes += [f"{peer}: {e.fault}" for peer, e in {"einop": own, **entries}.items() if e.fault]
     print(
-        f"{name:22}{workload.k:4}{seconds['einop']:9.4f}{speed:7.2f}x{SPEEDS[name][1]:8.2f}x"
+        f"{name:22}{workload.k:4}{seconds['einop']:9.4f}{shown(SPEEDS[name])}"
         f"{own.products:9}  {best:14}{'; '.join(notes)}",
         flush=True,
     )
@@ -194,15 +205,14 @@ def summarise() -> None:
     for kind, names in SUITE.items():
         if speeds := [SPEEDS[name] for name in names if name in SPEEDS]:
             means.append([mean(own) for own in zip(*speeds, strict=True)])
-            print(f"{kind:35}{means[-1][0]:7.2f}x{means[-1][1]:8.2f}x")
+            print(f"{kind:35}{shown(means[-1])}")
     if means:
-        with_accel, without = map(mean, zip(*means, strict=True))
-        print(f"{'all kinds':35}{with_accel:7.2f}x{without:8.2f}x")
+        print(f"{'all kinds':35}{shown(map(mean, zip(*means, strict=True)))}")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--accel-only", action="store_true", help="skip the runs without numba")
-    header = f"{'k':>26}  seconds   speed no accel products  faster peer"
+    header = f"{'k':>26}  seconds    speed no accel   strict products  faster peer"
     run_workloads(parser, WORKLOADS, run, header)
     summarise()

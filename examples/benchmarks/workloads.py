@@ -43,7 +43,7 @@ def falling(
             )
             matrix = scipy.fft.dct(matrix, norm="ortho", workers=-1) * signs
         matrix = matrix.T
-    return matrix.T.astype(dtype, order="C")
+    return matrix.astype(dtype, order="C")
 
 
 def sparse(rows: int = 200_000, cols: int = 50_000) -> Any:
