@@ -60,7 +60,7 @@ def nothing_was_missed(
         image = schur_complement(vectors)
         before *= beta
         image -= before
-        alphas = np.vecdot(vectors, image, keepdims=True).real
+        alphas = np.vecdot(vectors, image).real[:, None]
         image -= np.multiply(vectors, alphas, out=before)
         lengths = np.sqrt(np.vecdot(image, image).real).tolist()
         if not loss.may_skip(known, image, min(lengths)):

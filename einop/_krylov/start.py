@@ -10,7 +10,8 @@ import numpy as np
 from einop._krylov import basis
 from einop._krylov.bidiagonalization import Bidiagonalization
 from einop._krylov.factorization import Factorization
-from einop._krylov.iteration import Iteration, Plan
+from einop._krylov.iteration import Iteration
+from einop._krylov.plan import Plan
 from einop._krylov.protocol import Operator
 from einop._support.arrays import Array, random_block, row_norms, unit_rows
 

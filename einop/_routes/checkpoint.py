@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from einop._krylov.factorization import Factorization
-from einop._krylov.iteration import Iteration, Plan
+from einop._krylov.iteration import Iteration
+from einop._krylov.plan import Plan
 from einop._krylov.protocol import Which
 from einop._krylov.start import warm_start
 from einop._routes.monitor import CountingOperator, finite

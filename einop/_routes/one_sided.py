@@ -12,8 +12,9 @@ import numpy as np
 from einop._krylov.convergence import Stage
 from einop._krylov.deflation import RELIABLE_RANGE, Deflated
 from einop._krylov.factorization import Ritz
-from einop._krylov.iteration import Iteration, Plan, StopReason
+from einop._krylov.iteration import Iteration, StopReason
 from einop._krylov.normal import NormalFactorization
+from einop._krylov.plan import Plan
 from einop._krylov.start import cold_start
 from einop._routes import costs, gram, squares
 from einop._routes.monitor import CountingOperator

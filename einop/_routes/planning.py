@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from einop._backends.base import Cost
-from einop._krylov.iteration import Plan
+from einop._krylov.plan import Plan
 from einop._krylov.restart import harmonic_restart, ritz_restart
 from einop._routes import costs
 from einop._routes.monitor import Monitor

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from einop._krylov.factorization import Factorization, Ritz
-from einop._krylov.iteration import Iteration, Plan, StopReason
+from einop._krylov.iteration import Iteration, StopReason
+from einop._krylov.plan import Plan
 from einop._krylov.start import cold_start, warm_start
 from einop._routes.monitor import CountingOperator
 from einop._routes.request import Request

@@ -77,6 +77,7 @@ _KINDS: dict[str, tuple[str, str, dict[str, tuple[str, int | None]]]] = {
             "right": ("right Lanczos vectors", 0),
             "projected": ("the operator, projected on the Lanczos vectors", None),
             "locked_values": ("singular values that have converged", None),
+            "start": ("record of the random start", None),
             "fingerprint": ("sums that identify the operator", None),
         },
     ),

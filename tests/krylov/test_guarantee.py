@@ -7,7 +7,7 @@ from helpers import Stream, assert_triplets, gaussian, hidden, laplacian, plante
 
 import einop
 from einop._backends.dense import Dense
-from einop._krylov import iteration
+from einop._krylov import certification
 from einop._krylov.bidiagonalization import Bidiagonalization
 from einop._krylov.guarantee import Boundary, StartRecord
 from einop._krylov.normal import NormalFactorization
@@ -60,7 +60,7 @@ def test_one_vector_and_a_probe_cost_less_than_a_block_of_two():
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("spectrum", ["falling", "flat", "tied"])
 def test_a_wide_block_needs_no_probe(spectrum, dtype, no_shortcuts, monkeypatch):
-    monkeypatch.delattr(iteration, "nothing_was_missed")
+    monkeypatch.delattr(certification, "nothing_was_missed")
     values = {
         "falling": np.arange(1, 1201) ** -0.7,
         "flat": np.linspace(1, 0.1, 1200) ** 6,
