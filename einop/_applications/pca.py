@@ -219,6 +219,10 @@ class PCA(Transformer):
             Of shape ``(*samples, k)``, and NaN for a sample that is missing altogether. It is lazy
             if `X` is a Dask array and the scores exceed the budget. See also `set_output`.
         """
+        return self._as_output(*self._scores(X), self._component)
+
+    def _scores(self, X: Any) -> tuple[Any, Modes]:
+        """A matrix with a row for each sample, and the modes of the samples."""
         self._require_fitted()
         features = self._features
         fields = list(_samples.for_transform(X, features, self._sample_axes).values())
@@ -232,7 +236,7 @@ class PCA(Transformer):
         scores = projected(fields, features, mean, self._factor, components)
         if self.whiten:
             scores /= self._score_units
-        return self._as_output(scores, fields[0].samples, self._component)
+        return scores, fields[0].samples
 
     def inverse_transform(self, scores: Tensor) -> Tensor:
         """Data in its original units, from scores of shape ``(*samples, k)``."""

@@ -40,8 +40,22 @@ def opened(args: Namespace, also: Sequence[str] = (), preferred: Any = None, **j
         return files.opened(args.input, replace(options, variable=preferred))
 
 
-def selected(args: Namespace, data: Any, kept_dims: Collection[Hashable] = ()) -> Any:
-    """What `--sel` leaves of the data, in memory if that is within the budget."""
+def numbered(args: Namespace, data: Any, sample_dims: Collection[Hashable]) -> Any:
+    """Samples with no labels get their numbers as labels, and so keep them through `--sel`."""
+    if not is_dataarray(data):
+        return data
+    labelled = {own.dims[0] for own in data.coords.values() if own.ndim == 1}
+    bare = {key for key, _ in args.sel if key in sample_dims} - labelled
+    return data.assign_coords({dim: range(data.sizes[dim]) for dim in bare}) if bare else data
+
+
+def selected(
+    args: Namespace, data: Any, kept_dims: Collection[Hashable] = (), is_one_enough: bool = False
+) -> Any:
+    """What `--sel` leaves of the data, in memory if that is within the budget.
+
+    With `is_one_enough` it may be one sample or one feature, and so have fewer than two dims.
+    """
     if args.sel and isinstance(data, Video):
         data = data.labelled()
     for key, wanted in args.sel:
@@ -52,12 +66,12 @@ def selected(args: Namespace, data: Any, kept_dims: Collection[Hashable] = ()) -
         else:
             raise ValueError(f"--sel needs named dims, and those of {name(args)} have no names")
     if not isinstance(data, Video | Parts):
-        _check_shape(args, data)
+        _check_shape(args, data, 0 if is_one_enough else 2)
     return loaded_if_small(data)
 
 
-def _check_shape(args: Namespace, data: Any) -> None:
-    if len(data.shape) < 2 or not all(data.shape):
+def _check_shape(args: Namespace, data: Any, least_ndim: int) -> None:
+    if len(data.shape) < least_ndim or not all(data.shape):
         after = " after --sel" if args.sel else ""
         raise ValueError(
             f"{name(args)} has the shape {shape_of(data)}{after}; "

@@ -119,7 +119,7 @@ def _samples(args: Namespace) -> tuple[Any, Any, tuple[int, ...]]:
     sample_dims = _default_dim(args, data) if given is None else given
     sample_axes = _axes(sample_dims, len(shape), names)
     kept = [names[axis] for axis in sample_axes] if names else []
-    data = inputs.selected(args, data, kept)
+    data = inputs.selected(args, inputs.numbered(args, data, kept), kept)
     if names and (left := _modes(data)[1]) != names:
         sample_dims = kept[0] if len(kept) == 1 else kept
         sample_axes = _axes(kept, len(left or ()), left)

@@ -33,7 +33,9 @@ def check_name(path: Path) -> None:
 
 def write(args: Namespace, path: Path, scores: Tensor, source: str) -> None:
     """`scores` has the components last."""
-    labelled = _labelled(scores, "time" if files.is_video(args.input[0]) else "sample")
+    labelled = _labelled(
+        scores, args.input[0].name, "time" if files.is_video(args.input[0]) else "sample"
+    )
     with writing(args, path):
         if path.suffix.lower() in _SEPARATORS:
             _write_table(path, labelled)
@@ -45,7 +47,8 @@ def write(args: Namespace, path: Path, scores: Tensor, source: str) -> None:
         netcdf.write_dataset(path, dataset.assign_attrs(source=source, einop_output="scores"))
 
 
-def _labelled(scores: Tensor, sample: str) -> Any:
+def _labelled(scores: Tensor, file: str, sample: str) -> Any:
+    """A single sample is labelled by its time, or else by its file."""
     import xarray as xr
 
     if not is_dataarray(scores):
@@ -55,7 +58,7 @@ def _labelled(scores: Tensor, sample: str) -> Any:
     if scores.ndim > 1:
         return scores
     stamps = [name for name, own in scores.coords.items() if not own.ndim and axes.is_time(own)]
-    return scores.expand_dims(stamps[0] if stamps else unused_name("sample", set(scores.coords)))
+    return scores.expand_dims(stamps[:1] or {unused_name("sample", set(scores.coords)): [file]})
 
 
 def _write_table(path: Path, scores: Any) -> None:

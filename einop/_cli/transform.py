@@ -10,9 +10,12 @@ from einop._applications.pca import PCA
 from einop._cli import inputs, options, outputs, scores
 from einop._cli.messages import solving
 from einop._cli.reports import Report
-from einop._readers import files, tiff
+from einop._labels.modes import Modes
+from einop._readers import files, tables, tiff
+from einop._readers.common import format_suffix, listed
 from einop._readers.video import Video
-from einop._support.arrays import is_dataarray, is_instance
+from einop._solve.result import component_mode
+from einop._support.arrays import Tensor, is_dataarray, is_instance
 
 SUMMARY = "Give the scores of new samples under a saved PCA."
 EXAMPLE = "model.nc sst.nc --sel time=2009:2010 -o scores.csv"
@@ -34,37 +37,76 @@ def run(args: Namespace) -> Report:
         )
     data = _data(args, model)
     with solving(args, data):
-        found = model.transform(data)
+        found = _labelled_scores(model, data)
     source = f"{inputs.source(args, data)}, under the model {args.model.name}"
     scores.write(args, args.output, found, source)
     facts = {"sample_shape": list(found.shape[:-1]), "k": model.n_components_}
-    return Report({**facts, "output": str(args.output)})
+    worded = {"sample_shape": facts["sample_shape"] or 1}
+    return Report({**facts, "output": str(args.output)}, worded=worded)
+
+
+def _labelled_scores(model: PCA, data: Any) -> Tensor:
+    """With the input's labels, whatever the model was fitted on or is set to return."""
+    matrix, samples = model._scores(data)
+    component = model._component
+    if samples.dims is not None and component.dims is None:
+        component = component_mode(component.size, samples)
+    modes = Modes.joined([samples, component])
+    return modes.label(matrix.reshape(modes.shape))
 
 
 def _data(args: Namespace, model: PCA) -> Any:
-    """A model of several variables takes each of them from the input."""
-    if not is_instance(model.mean_, "xarray", "Dataset"):
-        return _field(args, model, model.mean_)
+    if is_instance(model.mean_, "xarray", "Dataset"):
+        return _dataset(args, model.mean_.data_vars)
+    if is_dataarray(model.mean_):
+        return _selected(args, _opened(args, model.mean_), model.mean_)
+    return _unnamed(args, model)
+
+
+def _dataset(args: Namespace, means: Any) -> Any:
+    """Each variable of the model from the input. A `--sel` acts on those that have its dim."""
     import xarray as xr
 
-    means = model.mean_.data_vars
-    return xr.Dataset(
-        {name: _field(_but(args, variable=name), model, means[name]) for name in means}
-    )
+    first = files.members(args.input, str(next(iter(means))))[0]
+    if format_suffix(first) in tables.SUFFIXES:
+        table = inputs.opened(args)
+        table = inputs.selected(args, inputs.numbered(args, table, table.dims[:1]), table.dims)
+        return table.to_dataset(dim=table.dims[1])
+    fields = {name: _opened(_but(args, variable=name), mean) for name, mean in means.items()}
+    if not all(map(is_dataarray, fields.values())):
+        raise ValueError(
+            f"the model has the variables {listed(list(means))}, and {inputs.name(args)} has no "
+            "such variables with named dims; give NetCDF or Zarr"
+        )
+    keys = {name: {*field.dims, *field.coords} for name, field in fields.items()}
+    known = set().union(*keys.values())
+    for name, field in fields.items():
+        own = [(key, wanted) for key, wanted in args.sel if key in keys[name] or key not in known]
+        fields[name] = _selected(_but(args, sel=own), field, means[name])
+    return xr.Dataset(fields)
 
 
 def _but(args: Namespace, **changes: Any) -> Namespace:
     return Namespace(**vars(args) | changes)
 
 
-def _field(args: Namespace, model: PCA, mean: Any) -> Any:
-    """The input, read as the model's own data was where the options leave that open."""
-    if not is_dataarray(mean):
-        data = inputs.opened(args, along=model._sample_axes[0])
-        if isinstance(data, Video) and not args.sel:
+def _unnamed(args: Namespace, model: PCA) -> Any:
+    """The input for a model of a plain array, a table or a video, whose dims have no names."""
+    shape = model.mean_.shape
+    if args.size is None and files.is_video(args.input[0]) and shape[2:] == (3,):
+        args = _but(args, size=shape[:2])
+    data = inputs.opened(args, along=model._sample_axes[0])
+    if isinstance(data, Video):
+        if not args.sel:
             return data.source(None, 1)[0]
-        return inputs.selected(args, data)
+        data = data.labelled()
+    dims = getattr(data, "dims", ())
+    samples = [dim for axis, dim in enumerate(dims) if axis in model._sample_axes]
+    return inputs.selected(args, inputs.numbered(args, data, samples), is_one_enough=True)
 
+
+def _opened(args: Namespace, mean: Any) -> Any:
+    """The input, read as the model's own data was where the options leave that open."""
     if mean.dims[:2] == ("height", "width") and args.size is None and _are_pictures(args):
         args = _but(args, size=mean.shape[:2])
     data = inputs.opened(args, preferred=mean.name, features=mean.dims)
@@ -76,8 +118,14 @@ def _field(args: Namespace, model: PCA, mean: Any) -> Any:
                 f"the model is in units of {units[0]!r}, and {inputs.name(args)} in {units[1]!r}"
             )
             warnings.warn(message, stacklevel=2)
+    return data
+
+
+def _selected(args: Namespace, data: Any, mean: Any) -> Any:
     # The fit's scalar coordinates show which dims it had at one label. All others stay dims.
-    return inputs.selected(args, data, {*getattr(data, "dims", ())} - _scalars(mean))
+    kept = {*getattr(data, "dims", ())} - _scalars(mean)
+    data = inputs.numbered(args, data, kept - set(mean.dims))
+    return inputs.selected(args, data, kept, is_one_enough=True)
 
 
 def _are_pictures(args: Namespace) -> bool:

@@ -52,7 +52,7 @@ def chosen(path: Path, names: Sequence[str], variable: str | None, likely: Seque
     if variable is not None:
         raise Unreadable(f"{path} has no variable {variable!r}; {advice}")
     problem = "has several variables" if likely else "has no numeric array of two or more dims"
-    raise Undecided(f"{path} {problem}; {advice}", likely)
+    raise Undecided(f"{path} {problem}; {advice}", likely or names)
 
 
 def listed(names: Sequence[Any]) -> str:

@@ -36,7 +36,7 @@ def selected(field: Any, name: str, wanted: str, kept_dims: Collection[Hashable]
     try:
         matches, is_range = _matches(labels, wanted.strip())
         if not matches.any():
-            raise ValueError(f"nothing matches; {_extent(labels)}")
+            raise ValueError(f"nothing matches; {_extent(labels)}{_nearest(labels, wanted)}")
     except ValueError as error:
         raise ValueError(f"--sel {name}={wanted}: {error}") from None
     if not field[name].ndim:
@@ -154,6 +154,16 @@ def _texts(labels: Any, wanted: str) -> tuple[Array, bool]:
             where, positions = np.flatnonzero(np.isin(texts, ends)), np.arange(len(texts))
             return (where[0] <= positions) & (positions <= where[-1]), True
     return np.zeros(len(texts), bool), False
+
+
+def _nearest(labels: Any, wanted: str) -> str:
+    """For a number that falls between two labels, the nearer one as it can be typed."""
+    if labels.dtype.kind not in "iuf" or ":" in wanted:
+        return ""
+    values, number = labels.values[np.isfinite(labels.values)], float(wanted)
+    if not (len(values) and values.min() < number < values.max()):
+        return ""
+    return f", and the nearest is {values[np.abs(values - number).argmin()]!s}"
 
 
 def _extent(labels: Any) -> str:

@@ -194,3 +194,65 @@ def test_a_model_of_a_dataset_transforms_its_variables(run):
     model.save("model.nc")
     run("transform model.nc a.nc -o s.csv")
     np.testing.assert_allclose(pd.read_csv("s.csv", index_col="time"), model.transform(both))
+
+
+def scores_in(name):
+    return pd.read_csv(name, index_col=0)
+
+
+def test_a_selection_acts_on_the_variables_that_have_its_dim(run):
+    index = FIELD.mean(["lat", "lon"]) ** 3
+    both = xr.Dataset({"sst": FIELD, "zonal": FIELD.mean("lon") ** 2, "index": index})
+    both.to_netcdf("a.nc")
+    part = both.sel(lon=slice(10, 30), lat=40)
+    model = einop.PCA(2, sample_dims="time").fit(part)
+    model.save("model.nc")
+    run("transform model.nc a.nc --sel lon=10:30 --sel lat=40 --sel time=2000-03: -o s.csv")
+    np.testing.assert_allclose(scores_in("s.csv"), model.transform(part)[2:])
+    assert "'depth' is neither" in run("transform model.nc a.nc --sel depth=0 -o t.csv")
+    assert "sst, zonal, index" in run("transform model.nc a.npy -o t.csv")
+
+
+def test_the_columns_of_a_table_are_the_variables_of_a_model(run):
+    frame = pd.DataFrame(gaussian((6, 3)), pd.Index(list("uvwxyz"), name="site"), list("abc"))
+    frame[list("cab")].to_csv("a.csv")
+    einop.PCA(2).fit(frame.to_xarray()).save("model.nc")
+    assert run("transform model.nc a.csv -o s.csv")["sample_shape"] == [6]
+    assert_scores(scores_in("s.csv"), frame)
+
+
+@pytest.mark.parametrize("output", ["default", "pandas"])
+def test_scores_have_the_labels_of_the_input_whatever_the_model_was_fitted_on(run, output):
+    frame = pd.DataFrame(gaussian((6, 3)), pd.Index(list("uvwxyz"), name="site"), list("abc"))
+    frame.to_csv("a.csv")
+    einop.PCA(2).set_output(transform=output).fit(frame).save("model.nc")
+    run("transform model.nc a.csv -o s.csv")
+    pd.testing.assert_index_equal(scores_in("s.csv").index, frame.index)
+    assert_scores(scores_in("s.csv"), frame)
+
+
+def test_one_sample_may_be_a_vector(run):
+    line = FIELD.isel(lat=0, drop=True)
+    line.to_netcdf("a.nc")
+    line[3].to_netcdf("one.nc")
+    np.save("one.npy", line[3].values)
+    run("pca a.nc -k 2 -o model.nc --scores s.csv")
+    for name, label in ("one.nc", "2000-04-01"), ("one.npy", "one.npy"):
+        run(f"transform model.nc {name} -o t.csv --force")
+        np.testing.assert_allclose(scores_in("t.csv").loc[label], scores_in("s.csv").iloc[3])
+
+
+def test_samples_without_labels_keep_their_numbers_through_a_selection(run):
+    FIELD.drop_vars("time").to_netcdf("a.nc")
+    write_video("in.mkv", moving_bars(20, 30, 9))
+    for name, options in ("a.nc", ""), ("in.mkv", "--size 10x12"):
+        run(f"pca {name} -k 2 {options} --sel time=3:7 --scores s.csv --force")
+        assert list(scores_in("s.csv").index) == [3, 4, 5, 6, 7]
+        run(f"pca {name} -k 2 {options} -o model.nc --scores s.csv --force")
+        run(f"transform model.nc {name} --sel time=4:5 -o t.csv --force")
+        pd.testing.assert_frame_equal(scores_in("t.csv"), scores_in("s.csv")[4:6])
+
+
+def test_a_selection_between_labels_names_the_nearest(run):
+    FIELD.to_netcdf("a.nc")
+    assert "the nearest is 40.0" in run("pca a.nc -k 2 --sel lat=35")
