@@ -111,9 +111,10 @@ def _shared_sample_dims(records: dict[Hashable, Record], sample_dims: Any, dims:
             own = (record.dims or () for record in records.values())
             meant = {names[item] for names in own if -len(names) <= item < len(names)}
         if len(meant) != 1:
+            shared = [dim for dim in known if all(dim in (r.dims or ()) for r in records.values())]
             raise ValueError(
                 f"axis {item} is not one dim in all of the Dataset's variables; name the samples' "
-                f"dim, as in sample_dims={known[axis]!r}"
+                f"dim, as in sample_dims={(shared or [known[axis]])[0]!r}"
             )
         named += meant
     if not named:

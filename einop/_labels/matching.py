@@ -112,10 +112,12 @@ def _has_labels(modes: "Modes") -> bool:
 def _by_name(wanted: "Modes", given: "Modes") -> tuple[list[int], list[Move]]:
     assert wanted.dims is not None and given.dims is not None
     if set(wanted.dims) != set(given.dims):
-        raise ValueError(
-            f"the modes {given} do not match the modes {wanted}; "
-            "named modes match by name, so rename them"
-        )
+        fewer, more = sorted((wanted.dims, given.dims), key=len)
+        advice = "named modes match by name, so rename them"
+        if set(fewer) < set(more):
+            lacking = [name for name in more if name not in fewer]
+            advice = f"one side lacks {lacking}; give it those too, as with broadcast_like"
+        raise ValueError(f"the modes {given} do not match the modes {wanted}; {advice}")
     axes = [given.dims.index(name) for name in wanted.dims]
     positions, settled = {}, set()
     for name, size, axis in zip(wanted.dims, wanted.shape, axes, strict=True):

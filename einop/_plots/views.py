@@ -48,7 +48,8 @@ def _view(tensor: Any) -> View:
     notes = ["real part"] if tensor.dtype.kind == "c" else []
     tensor = _unstacked(tensor.real if notes else tensor)
     colour = roles.colour_dim(tensor)
-    tensor = tensor.isel({dim: 0 for dim, size in tensor.sizes.items() if size == 1})
+    if tensor.ndim != 1:  # a list of one keeps its label
+        tensor = tensor.isel({dim: 0 for dim, size in tensor.sizes.items() if size == 1})
     if not tensor.ndim:
         return View(tensor.expand_dims("dim_0"), ", ".join(notes))
     colours = [] if colour is None or tensor.ndim < 3 else [colour]

@@ -146,3 +146,9 @@ def test_patterns_are_labelled():
     table = pd.DataFrame(gaussian((9, 3)), columns=["ash", "hue", "ph"])
     for data in (table, table.to_xarray()):
         assert list(PCA(1).fit(data)._patterns()[0][0].feature) == ["ash", "hue", "ph"]
+
+
+def test_the_advice_names_a_dim_that_every_variable_has():
+    data = xr.Dataset({"u": (("lat", "time"), np.eye(3)), "index": ("time", np.arange(3.0))})
+    with pytest.raises(ValueError, match="sample_dims='time'"):
+        einop.PCA(1).fit(data)

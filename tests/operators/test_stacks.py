@@ -346,3 +346,9 @@ def test_single_precision_parts_are_not_rounded_in_a_double_whole():
         [0.1 * single.astype(float), weights[:, None] * (weights[:, None] * other)]
     )
     assert_triplets(expected, einop.svd(A, 3))
+
+
+def test_weights_that_lack_a_mode_are_told_which():
+    field = xr.DataArray(np.ones((2, 3, 4)), dims=("lat", "lon", "time"))
+    with pytest.raises(ValueError, match=r"lacks \['lon'\].*broadcast_like"):
+        einop.diag(field[:, 0, 0]) @ einop.EinsteinOperator(field, cols="time")

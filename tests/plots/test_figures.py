@@ -147,6 +147,10 @@ def test_loadings_are_named():
     np.testing.assert_allclose([bar.get_height() for bar in axes.patches], model.components_[0])
 
 
+def test_a_single_loading_keeps_its_name():
+    assert ticks(drawn(xr.DataArray([0.5], {"feature": ["nino"]})).xaxis) == ["nino"]
+
+
 def test_of_many_names_the_largest_are_shown():
     genes = xr.DataArray(np.arange(500) - 400, {"gene": [f"g{own}" for own in range(500)]})
     assert ticks(drawn(genes).xaxis) == [f"g{own}" for own in range(40)]
