@@ -57,6 +57,11 @@ class Tolerance:
         floor = min(self.nominal, self.working_precision) * norm
         return max(self._asked(values, norm), floor)
 
+    def accepted(self, values: Array, norm: float) -> float:
+        """The same once no more can be done: a sum of n equal terms errs by n / 4 roundings."""
+        summing = min(self.default, epsilon(self.dtype) * self.longer_side / 2) * norm
+        return max(self.bound(values, norm), 0 if self.tol else summing)
+
     def aim(self, values: Array, norm: float) -> float:
         """The estimate at which to stop, so that the measurement stays within `bound`."""
         rounding = epsilon(self.dtype) * norm
@@ -65,21 +70,29 @@ class Tolerance:
 
 @dataclass(frozen=True)
 class Threshold:
-    """Wants every value that reaches `value`, give or take `slack` of ‖A‖₂ for rounding."""
+    """Wants every value that reaches `value`, give or take some slack for the errors in them."""
 
     value: float
     which: Which
     slack: float
+    """A share of ‖A‖₂."""
+    most_slack: float = _FOUR_DIGITS
+    """A share of `value`, which bounds that, so that a small threshold keeps its meaning."""
+    rounding: float = 0.0
+    """The share of ‖A‖₂ that a zero may come out as."""
 
     def lenient(self, norm: float, share: float = 1.0) -> float:
         """The threshold, moved inward by a share of the slack."""
-        if self.which == "smallest":
-            return self.value + share * self.slack * norm
-        return self.value - share * min(self.slack * norm, _FOUR_DIGITS * self.value)
+        slack = min(self.slack * norm, self.most_slack * self.value)
+        if self.which == "largest":
+            return self.value - share * slack
+        return self.value + share * max(slack, self.rounding * norm)
 
-    def reached_by(self, values: Array, norm: float) -> int:
-        edge = self.lenient(norm)
-        return int((values >= edge if self.which == "largest" else values <= edge).sum())
+    def reached_by(self, values: Array, norm: float, errors: Array | float = 0.0) -> int:
+        """How many of the most extreme values it takes to include all that may reach it."""
+        sign = 1 if self.which == "largest" else -1
+        reaching = np.flatnonzero(sign * (values - self.lenient(norm)) + errors >= 0)
+        return int(reaching.max(initial=-1)) + 1
 
     def count(self, values: Array, norm: float) -> int:
         """How many of the most extreme values are wanted; more than all, if that is not known."""
@@ -110,6 +123,11 @@ class Stage:
 
 
 Cutoff: TypeAlias = Threshold | Energy | Stage
+
+
+def least_wanted(values: Array, cutoff: Cutoff | None) -> float:
+    """The least value that must be told from those below it."""
+    return min(float(values.min()), cutoff.value if isinstance(cutoff, Threshold) else math.inf)
 
 
 class Schedule:

@@ -14,7 +14,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from einop._krylov.certification import Certification, converged_count
-from einop._krylov.convergence import Schedule, Threshold
+from einop._krylov.convergence import Schedule, Threshold, least_wanted
 from einop._krylov.factorization import Factorization, Ritz
 from einop._krylov.guarantee import StartRecord
 from einop._krylov.plan import Plan
@@ -52,7 +52,7 @@ class Iteration:
     def __init__(self, factorization: Factorization, plan: Plan) -> None:
         self.factorization, self.plan = factorization, plan
         self.block, self.basis = plan.block, plan.basis
-        self.restarts = 0
+        self.restarts = self._grown_at = 0
         self.schedule, self.certification = Schedule(), Certification(factorization, plan)
         self._earlier_restarts = 0  # those before a checkpoint
 
@@ -60,7 +60,7 @@ class Iteration:
         """Begin a Krylov sequence outside the locked vectors."""
         weights = self.factorization.seed(self.factorization.random_block(self.block))
         self.certification.begin(StartRecord(weights))
-        self.schedule = Schedule()
+        self.schedule, self._grown_at = Schedule(), self.restarts
 
     def run(
         self, observer: Observer, save: Callable[["Iteration", bool], None] | None = None
@@ -88,7 +88,7 @@ class Iteration:
             is_done = not factorization.width or (plan.fixed_steps and self._is_full)
             is_accurate = shortfall <= 1 and not plan.fixed_steps
             if is_done or is_accurate:
-                if wanted.values.min() < plan.least_share * factorization.norm:
+                if least_wanted(wanted.values, plan.cutoff) < plan.least_share * factorization.norm:
                     return wanted, StopReason.OUT_OF_RANGE
                 steps, may_probe = self.schedule.steps, not should_stop
                 if not is_done:
@@ -173,7 +173,9 @@ class Iteration:
             self.certification.start = None
         plan.restart(factorization, ritz, keep)
         self.restarts += 1
-        if self.restarts % _RESTARTS_PER_GROWTH == 0:
+        # Each doubling makes a step dearer, so the next must wait longer to be worth it.
+        if self.restarts - self._grown_at >= max(_RESTARTS_PER_GROWTH, self.basis // 8):
+            self._grown_at = self.restarts
             self.basis = max(self.basis, min(2 * self.basis, plan.largest_basis))
 
     def state(self) -> tuple[dict[str, Array], dict[str, Any]]:

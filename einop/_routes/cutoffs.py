@@ -24,14 +24,17 @@ FIRST_COUNT = 10
 
 def solve_to_threshold(operator: CountingOperator, request: Request, threshold: float) -> Triplets:
     """Every triplet whose value reaches `threshold`."""
-    rounding = request.tolerance.attainable
-    exact_cutoff = Threshold(threshold, request.which, rounding)
-    # The routes look a little further, since their own values may come from squares.
-    slack = max(4 * rounding, 1e-10 if request.which == "largest" else 0)
-    request = replace(request, cutoff=replace(exact_cutoff, slack=slack))
+    tolerance = request.tolerance
+    zero = min(tolerance.attainable, max(8 * epsilon(tolerance.dtype), 1e-12))
+    exact_cutoff = Threshold(threshold, request.which, tolerance.attainable, rounding=zero)
+    # The routes look further, by what their values may be off, and the measured residuals decide.
+    slack = max(4 * tolerance.attainable, 2 * tolerance.nominal, 1e-10)
+    wider = replace(exact_cutoff, slack=slack, rounding=4 * zero)
+    request = replace(request, cutoff=replace(wider, most_slack=0.5) if tolerance.tol else wider)
     while True:
         found = solve(operator, request)
-        count, reached = len(found.values), exact_cutoff.reached_by(found.values, found.norm)
+        count, errors = len(found.values), found.residuals if len(found.residuals) else 0.0
+        reached = exact_cutoff.reached_by(found.values, found.norm, errors)
         is_whole = reached < count or count == min(operator.shape) or found.cutoff is not None
         is_over = is_whole or found.stop_reason is not StopReason.CONVERGED
         if is_over and found.stop_reason is not StopReason.OUTGROWN:
@@ -74,6 +77,14 @@ def _grown(operator: CountingOperator, request: Request, found: Triplets, k: int
     space = min(operator.shape)
     if found.stop_reason is StopReason.OUTGROWN:
         k = max(k, math.ceil(costs.EXACT_FROM_SHARE * space))
+    if request.basis_size is not None and request.basis_size < space:
+        room = request.basis_size - (request.block_size or 1)
+        if room <= request.k:
+            raise ValueError(
+                f"more than {request.k} triplets are wanted, which is all that "
+                f"basis_size={request.basis_size} has room for; raise it, or leave it out"
+            )
+        k = min(k, request.k + math.ceil((room - request.k) / 2))
     grown = replace(request, k=min(max(k, request.k + 1), space))
     grown.require_room(operator, grown.k)
     # A start would tie "auto" to the iteration, so only the iteration's own gets one.

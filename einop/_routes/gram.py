@@ -13,6 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from einop._backends.base import Cost
+from einop._krylov.convergence import least_wanted
 from einop._krylov.iteration import StopReason
 from einop._krylov.normal import NormalFactorization
 from einop._krylov.start import cold_start
@@ -54,7 +55,7 @@ def run(operator: CountingOperator, request: Request) -> Triplets | None:
     if is_largest and _iterative_cost(tall, k) < _direct_cost(tall, k):
         found = _by_iteration(tall.gram, request)
     values, right, norm = found or _by_lapack(tall.gram, request)
-    if not values.min() > squares.least_share(tall.gram.dtype) * norm:
+    if not least_wanted(values, request.cutoff) > squares.least_share(tall.gram.dtype) * norm:
         return squares.lost(tall)
     return squares.from_right(tall, request, right, norm, "gram")
 

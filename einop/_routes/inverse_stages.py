@@ -135,7 +135,7 @@ def leading_vectors(
         if request.cutoff and stop_reason is StopReason.CONVERGED:
             found = len(right) + len(values)
             is_short = request.cutoff.count(view.values_of_a(values), norm) > len(values)
-            k = max(k, min(2 * found, min(operator.shape))) if is_short else found
+            k = max(k, min(2 * found, min(operator.shape))) if is_short else k
             request.require_room(operator, k)
         # One more solve damps the errors that A would magnify.
         if view.is_one_sided:

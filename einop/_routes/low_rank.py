@@ -10,6 +10,7 @@ import numpy as np
 from einop._backends.base import Backend
 from einop._backends.composites.composite import Product, widened
 from einop._krylov.basis import orthonormal
+from einop._krylov.convergence import least_wanted
 from einop._routes import costs, squares
 from einop._routes.monitor import CountingOperator, Monitor
 from einop._routes.request import Request
@@ -69,7 +70,7 @@ def run(operator: CountingOperator, request: Request) -> Triplets | None:
     k = min(request.count(values, values[0]), len(values))
     # Errors in the Gram matrices scale with the factors' norms, which may far exceed the product's.
     norms = np.linalg.norm(x[:, -1]) * np.linalg.norm(y[:, -1])
-    if not values[k - 1] > squares.least_share(x.dtype) * norms:
+    if not least_wanted(values[:k], request.cutoff) > squares.least_share(x.dtype) * norms:
         return None
     left = halves[0].forward(b[:k].conj() @ y.T / values[:k, None])
     right = halves[1].forward((a.T[:k] @ x.T).conj() / values[:k, None]).conj()

@@ -39,7 +39,9 @@ class WithoutEmptyLines:
         request.require_room(operator, len(found.values))
         left = _scattered(found.left, backend.rows, backend.shape[0])
         right = _scattered(found.right, backend.cols, backend.shape[1])
-        return replace(found, left=left, right=right)
+        # If every inner value is wanted, the zeros that the empty lines bring may be too.
+        cutoff = found.cutoff if len(found.values) < min(backend.inner.shape) else None
+        return replace(found, left=left, right=right, cutoff=cutoff)
 
 
 def _scattered(vectors: Array, positions: Array, length: int) -> Array:

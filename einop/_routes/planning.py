@@ -36,6 +36,8 @@ def make_plan(operator: Described, request: Request, vector_bytes: int) -> Plan:
     block = min(request.block_size or _block(operator, request, affordable), space)
     if request.basis_size is None:
         largest = max(affordable, _least_basis(k, block))
+        if request.which == "smallest" and not operator.cost.streamed:  # or it might never end
+            largest = max(largest, 2 * k + 40)
         basis = min(largest, _first_basis(operator, request, block, vector_bytes))
     else:
         block = _block_within(request, block, space)
@@ -108,7 +110,9 @@ def _first_basis(operator: Described, request: Request, block: int, vector_bytes
     if request.which == "smallest":
         # A basis that holds the whole space ends the run, however ill-conditioned the operator.
         usual = max(_affordable(vector_bytes, memory.budget()), 2 * k + 30 * block)
-        return space if space <= costs.LARGEST_BASIS else usual
+        return (
+            space if space <= costs.LARGEST_BASIS else min(usual, max(4 * k + 60, 2**23 // space))
+        )
     if cost.streamed:
         return k + max(16 * block, k)
     # Larger where products are dear beside orthogonalisation.

@@ -100,6 +100,12 @@ class Request:
         is_accurate = triplets.residuals.max(initial=0) <= self.bound(triplets)
         return bool(is_accurate and triplets.stop_reason is StopReason.CONVERGED)
 
+    def accepts(self, triplets: Triplets) -> bool:
+        """Whether these final triplets count as converged."""
+        most = self.tolerance.accepted(triplets.values, triplets.norm)
+        is_accurate = triplets.residuals.max(initial=0) <= most
+        return bool(is_accurate and triplets.stop_reason is StopReason.CONVERGED)
+
     def is_settled_by(self, triplets: Triplets) -> bool:
         """Whether further work would be of no use, or is not wanted."""
         if self.is_met_by(triplets) or self.method == "lanczos":

@@ -54,10 +54,10 @@ class Triplets:
         """The triplets of the transpose, if `flipped`."""
         return replace(self, left=self.right.conj(), right=self.left.conj()) if flipped else self
 
-    def with_fixed_signs(self, by_left: bool) -> "Triplets":
+    def with_fixed_signs(self, by_left: bool, tol: float | None) -> "Triplets":
         """Make the leading entry of each vector on one side real and positive, in place."""
         deciding, other = (self.left, self.right) if by_left else (self.right, self.left)
-        other *= normalise_signs(deciding).reshape(-1, *[1] * (other.ndim - 1))
+        other *= normalise_signs(deciding, tol).reshape(-1, *[1] * (other.ndim - 1))
         return replace(self, **{"right" if by_left else "left": other})
 
 

@@ -173,11 +173,11 @@ def svd(
     finally:
         monitor.bar.close()
 
-    converged = request.is_met_by(found)
+    converged = request.accepts(found)
     if not converged and found.stop_reason is not StopReason.STOPPED:
         warnings.warn(_shortcoming(found, request, monitor), ConvergenceWarning, stacklevel=2)
     monitor.record(found.values, found.residuals)
-    found = found.with_fixed_signs(by_left=counting.shape[0] < counting.shape[1])
+    found = found.with_fixed_signs(counting.shape[0] < counting.shape[1], tol)
     if isinstance(real := counting.backend, RealMap):
         left = as_complex(found.left, real.has_real_rows)
         found = replace(found, left=left, right=as_complex(found.right, real.has_real_cols))

@@ -95,3 +95,25 @@ def test_an_answer_that_cannot_fit_is_refused_early():
 def test_a_bad_threshold(size):
     with pytest.raises((ValueError, TypeError), match="threshold"):
         einop.svd(MATRIX, **size)
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, hidden])
+def test_a_threshold_far_below_the_norm_gives_the_numerical_rank(wrap):
+    for seed in range(5):
+        matrix = planted((5000, 20), np.r_[np.linspace(1, 0.5, 18), 1e-9, 0], seed=seed)
+        assert len(einop.svd(wrap(matrix), threshold=1e-11).s) == 19
+
+
+@pytest.mark.parametrize("tol", [None, 1e-6, 1e-3])
+@pytest.mark.parametrize(("which", "others"), [("largest", (0, 1.9)), ("smallest", (2.1, 4))])
+def test_copies_that_equal_the_threshold_are_all_included(which, others, tol):
+    matrix = scipy.sparse.diags_array(np.r_[[2.0] * 20, np.linspace(*others, 600)]).tocsr()
+    for seed in range(2):
+        assert len(einop.svd(hidden(matrix), threshold=2, which=which, tol=tol, rng=seed).s) == 20
+
+
+def test_a_cutoff_makes_do_with_the_users_basis():
+    matrix = scipy.sparse.diags_array(1 / np.arange(1, 3001)).tocsr()
+    assert len(einop.svd(matrix, threshold=1 / 22.5, basis_size=40).s) == 22
+    with pytest.raises(ValueError, match="basis_size=20 has room for"):
+        einop.svd(matrix, threshold=1 / 22.5, basis_size=20)

@@ -71,7 +71,9 @@ def test_recognizer(saved):
 
 def test_checkpoint(saved, tmp_path):
     path = shutil.copy(saved / "checkpoint.nc", tmp_path)
-    assert einop.load(path).shape == MATRIX.shape
+    state = einop.load(path)
+    assert state.shape == MATRIX.shape and state.vectors >= 10
     resumed = einop.svd(hidden(MATRIX), 2, checkpoint=path)
     assert_triplets(MATRIX, resumed)
-    assert resumed.products <= einop.svd(hidden(MATRIX), 2, block_size=2).products - 20
+    # At most the rest of the space, a fingerprint and the verification.
+    assert resumed.products <= 2 * (50 - state.vectors) + 7
