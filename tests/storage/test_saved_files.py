@@ -32,7 +32,7 @@ FACES, NAMES = scattered(6, 5, 4), list("aabbcé")
 MATRIX = scattered(60, 50) - 0.5
 
 
-@pytest.fixture(params=["format1"])
+@pytest.fixture(params=["format1", "format2"])
 def saved(request):
     return Path(__file__).parents[1] / "saved" / request.param
 
@@ -77,3 +77,20 @@ def test_checkpoint(saved, tmp_path):
     assert_triplets(MATRIX, resumed)
     # At most the rest of the space, a fingerprint and the verification.
     assert resumed.products <= 2 * (50 - state.vectors) + 7
+
+
+SINCE_FORMAT_2 = Path(__file__).parents[1] / "saved" / "format2"
+DATASET = xr.Dataset({"a": FIELD, "b": FIELD.isel(y=0, drop=True) ** 2})
+
+
+def test_tucker():
+    small = einop.load(SINCE_FORMAT_2 / "tucker.nc")
+    assert small.core.shape == (3, 4, 6)
+    xr.testing.assert_allclose(small.reconstruct(), FIELD)
+
+
+def test_pca_of_a_dataset():
+    model = einop.load(SINCE_FORMAT_2 / "dataset_pca.nc")
+    scores = model.transform(DATASET)
+    np.testing.assert_allclose(scores.std("time", ddof=1), 1)
+    xr.testing.assert_allclose(model.inverse_transform(scores), DATASET)
