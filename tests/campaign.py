@@ -252,7 +252,8 @@ class Case:
             return
         with warnings.catch_warnings(action="error"):
             model = einop.PCA(self.k).fit(self.source)
-        centred = self.wide - self.wide.mean(axis=0)
+        shifted = self.wide - self.wide[0]  # so that a constant column's mean is exact
+        centred = shifted - shifted.mean(axis=0)
         true = np.linalg.svd(centred, compute_uv=False)
         s, V = model.singular_values_ / np.float64(self.scale), model.components_.conj().T
         bound = self.default * true[0] + 20 * self.eps * self.values[0]

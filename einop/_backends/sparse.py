@@ -56,11 +56,12 @@ class Sparse(Fused):
         where, (rows, cols) = _unfolded(indices, shape, row_ndim)
         memory.require(8 * max(rows, cols), "the index of this sparse matrix", "drop empty rows")
         along_long_side = scipy.sparse.csr_matrix if rows >= cols else scipy.sparse.csc_matrix
-        # Repeated numbers add up once converted, so that small integers cannot wrap. Repeated
-        # booleans are still one true entry.
-        entries = values if values.dtype == bool else values.astype(working_dtype(values.dtype))
+        # Converted before duplicates are summed, so that small integers cannot wrap.
+        entries = values.astype(working_dtype(values.dtype))
         matrix = along_long_side((entries, where), shape=(rows, cols))
-        return cls(matrix.astype(working_dtype(values.dtype), copy=False))
+        if values.dtype == bool:  # a repeated true entry is still one
+            np.minimum(matrix.data, 1, out=matrix.data)
+        return cls(matrix)
 
     @property
     def cost(self) -> Cost:

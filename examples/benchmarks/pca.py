@@ -1,4 +1,4 @@
-"""einop.PCA beside each solver of scikit-learn's PCA and of xeofs.
+"""einop.PCA beside each solver of scikit-learn's PCA and, where installed, of xeofs.
 
 The residual is that of the components as singular vectors of the centred data, relative to its
 norm. Speed is against the fastest peer whose residual is within 1e-10.
@@ -6,6 +6,7 @@ norm. Speed is against the fastest peer whose residual is within 1e-10.
 
 import argparse
 import functools
+import importlib.util
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,6 @@ import numpy as np
 import scipy.sparse
 import sklearn.decomposition
 import xarray as xr
-import xeofs
 from timing import interleaved, run_workloads
 from workloads import falling, sparse
 
@@ -60,6 +60,8 @@ def entrants(X: Any, k: int) -> dict[str, Callable[[], np.ndarray]]:
         return model.fit(X).components_
 
     def eofs(solver: str) -> np.ndarray:
+        import xeofs
+
         options = {"full_matrices": False} if solver == "full" else {}
         model = xeofs.single.EOF(k, solver=solver, random_state=0, solver_kwargs=options)
         model.fit(xr.DataArray(X, dims=("time", "cell")).pipe(with_coordinates), "time")
@@ -75,7 +77,8 @@ def entrants(X: Any, k: int) -> dict[str, Callable[[], np.ndarray]]:
     if not scipy.sparse.issparse(X):
         names = ["full", "randomized", *["covariance_eigh"] * (X.shape[1] <= 4000)]
         solvers |= {f"scikit-learn {name}": functools.partial(scikit, name) for name in names}
-        solvers |= {f"xeofs {name}": functools.partial(eofs, name) for name in names[:2]}
+        if importlib.util.find_spec("xeofs"):
+            solvers |= {f"xeofs {name}": functools.partial(eofs, name) for name in names[:2]}
     return solvers
 
 
