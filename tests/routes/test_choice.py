@@ -79,7 +79,7 @@ def test_a_result_that_cannot_fit_is_refused_before_any_read():
 
 
 def test_a_repeated_boolean_entry_is_still_one():
-    edges = scipy.sparse.coo_array(([True, True, True], ([0, 0, 1], [0, 0, 1])))
+    edges = scipy.sparse.coo_array((np.ones(3, bool), ([0, 0, 1], [0, 0, 1])))
     np.testing.assert_allclose(einop.svd(edges, 2).s, [1, 1])
 
 
