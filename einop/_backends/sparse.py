@@ -59,6 +59,7 @@ class Sparse(Fused):
         # Converted before duplicates are summed, so that small integers cannot wrap.
         entries = values.astype(working_dtype(values.dtype))
         matrix = along_long_side((entries, where), shape=(rows, cols))
+        matrix.sum_duplicates()  # SciPy 1.13.0 leaves them
         if values.dtype == bool:  # a repeated true entry is still one
             np.minimum(matrix.data, 1, out=matrix.data)
         return cls(matrix)
