@@ -26,6 +26,7 @@ from workloads import SUITE, WORKLOADS, Workload, line
 import einop
 
 NEAR_MISS, WRONG_VALUES = "short of the residual", "wrong values"
+CHEAP_SECONDS = 1.5  # a first run so short is too noisy to rule a peer out
 SPEEDS: dict[str, tuple[float, float, float]] = {}  # with accel, without, and strictly
 
 Solver = Callable[[Any, float], Any]
@@ -174,7 +175,7 @@ def run(name: str, args: argparse.Namespace) -> None:
     timing = {
         peer: entry.solve
         for peer, entry in right.items()
-        if entry.first_seconds < 1.5 * quickest or peer == strictest
+        if entry.first_seconds < max(1.5 * quickest, CHEAP_SECONDS) or peer == strictest
     }
     timing["einop"] = own.solve
     entries_held = A.nnz * 10 if scipy.sparse.issparse(A) else getattr(A, "nbytes", 0) / 8
