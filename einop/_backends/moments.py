@@ -7,7 +7,6 @@ LeVeque (1983):
 """
 
 import functools
-import itertools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -16,7 +15,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from einop._backends.slabs import Matrix, Rows, row_pieces
+from einop._backends.slabs import Matrix, Rows, csr_runs, row_pieces
 from einop._support import threads
 from einop._support.arrays import Array, double, row_norms
 
@@ -107,14 +106,12 @@ def _csr_pieces(matrix: Any, rows: slice) -> Iterator[tuple[slice, Any]]:
     """A few of the rows at a time, each piece a copy with no entry listed twice."""
     width, starts = matrix.shape[1], matrix.indptr
     step = max(2 * _CACHED_ENTRIES, 16 * width)
-    cuts = np.searchsorted(starts, range(int(starts[rows.start]) + step, starts[rows.stop], step))
-    for first, last in itertools.pairwise(np.unique([rows.start, *cuts, rows.stop]).tolist()):
-        own = slice(starts[first], starts[last])
-        values = matrix.data[own].astype(double(matrix.dtype))
-        arrays = values, matrix.indices[own].copy(), starts[first : last + 1] - own.start
-        piece = scipy.sparse.csr_array(arrays, shape=(last - first, width))
+    entries = np.arange(int(starts[rows.start]) + step, starts[rows.stop], step)
+    for own, (values, indices, pointers) in csr_runs(matrix, entries, rows):
+        arrays = values.astype(double(matrix.dtype)), indices.copy(), pointers
+        piece = scipy.sparse.csr_array(arrays, shape=(own.stop - own.start, width))
         piece.sum_duplicates()
-        yield slice(first, last), piece
+        yield own, piece
 
 
 def _of_dense(matrix: Array) -> Moments:

@@ -1,5 +1,6 @@
 """A matrix that is visited one slab of rows at a time."""
 
+import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -113,6 +114,18 @@ def in_slabs(backend: Backend) -> tuple[Slabbed, bool] | None:
     offers = [(slabbed(backend), False), (slabbed(backend.T), True)]
     present = [(slabs, transposed) for slabs, transposed in offers if slabs]
     return max(present, key=lambda offer: (-offer[0].reads(1), offer[0].shape[0]), default=None)
+
+
+def csr_runs(
+    matrix: Any, entries: Array, rows: slice = slice(None)
+) -> Iterator[tuple[slice, tuple[Array, Array, Array]]]:
+    """`rows`, cut between two rows near each of these entries: each run, and its three arrays."""
+    starts, (top, bottom, _) = matrix.indptr, rows.indices(matrix.shape[0])
+    cuts = starts.searchsorted(entries.astype(starts.dtype))
+    for first, last in itertools.pairwise(np.unique([top, *cuts, bottom]).tolist()):
+        own = slice(starts[first], starts[last])
+        pointers = starts[first : last + 1] - own.start
+        yield slice(first, last), (matrix.data[own], matrix.indices[own], pointers)
 
 
 def row_pieces(shape: tuple[int, ...], entries: int = SLAB_ENTRIES) -> Iterator[slice]:

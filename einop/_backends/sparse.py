@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Iterator
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import scipy.sparse
 from einop._backends.base import Backend, Cost, Fused
 from einop._backends.compiled import accel
 from einop._backends.hypersparse import Hypersparse
+from einop._backends.slabs import csr_runs
 from einop._support import memory, threads
 from einop._support.arrays import (
     Array,
@@ -140,7 +140,7 @@ class Sparse(Fused):
         with threads.serial_blas() as count:
             if count not in self._bands:
                 self._bands[count] = _bands(self._by_rows, count)
-            total, *others = threads.in_parts(share, count)
+            total, *others = threads.in_parts(share, len(self._bands[count]))
         return sum(others, total).conj()
 
     def entries(self) -> Any:
@@ -187,15 +187,13 @@ def _unfolded(indices: Any, shape: tuple[int, ...], row_ndim: int) -> tuple[Any,
 
 def _bands(matrix: Any, count: int) -> list[tuple[slice, Sparse]]:
     """A CSR matrix as so many views of its rows, with about as many entries in each."""
-    starts, bands = matrix.indptr, []
-    cuts = starts.searchsorted(np.linspace(0, starts[-1], count + 1)[1:-1].astype(starts.dtype))
-    for first, last in pairwise([0, *cuts.tolist(), matrix.shape[0]]):
-        own = slice(starts[first], starts[last])
-        arrays = matrix.data[own], matrix.indices[own], starts[first : last + 1] - starts[first]
-        band = Sparse(scipy.sparse.csr_array((last - first, matrix.shape[1]), dtype=matrix.dtype))
+    bands = []
+    for rows, arrays in csr_runs(matrix, np.linspace(0, matrix.nnz, count + 1)[1:-1]):
+        shape = rows.stop - rows.start, matrix.shape[1]
+        band = Sparse(scipy.sparse.csr_array(shape, dtype=matrix.dtype))
         for view in band.matrix, band.transpose:  # set directly, since SciPy would copy a slice
             view.data, view.indices, view.indptr = arrays
-        bands.append((slice(first, last), band))
+        bands.append((rows, band))
     return bands
 
 
@@ -228,10 +226,7 @@ def _times_in_double(matrix: Any, block: Array) -> Array:
 
 def _converted(matrix: Any) -> Iterator[tuple[slice, Any]]:
     """A CSR matrix in double precision, some rows at a time."""
-    starts, step = matrix.indptr, max(_CONVERTED_ENTRIES, 2 * matrix.shape[1])
-    inner = starts.searchsorted(np.arange(step, int(starts[-1]), step).astype(starts.dtype))
-    for first, last in pairwise(np.unique([0, *inner, matrix.shape[0]])):
-        own = slice(starts[first], starts[last])
-        values = matrix.data[own].astype(double(matrix.dtype), copy=False)
-        arrays = values, matrix.indices[own], starts[first : last + 1] - starts[first]
-        yield slice(first, last), scipy.sparse.csr_array(arrays, (last - first, matrix.shape[1]))
+    step = max(_CONVERTED_ENTRIES, 2 * matrix.shape[1])
+    for rows, (values, *where) in csr_runs(matrix, np.arange(step, matrix.nnz, step)):
+        arrays = values.astype(double(matrix.dtype), copy=False), *where
+        yield rows, scipy.sparse.csr_array(arrays, (rows.stop - rows.start, matrix.shape[1]))

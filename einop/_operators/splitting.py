@@ -16,7 +16,7 @@ import numpy as np
 from einop._backends.base import Backend, Transposed
 from einop._backends.composites.composite import ScaledPermuted, Sum, reordered, widened
 from einop._backends.composites.kronecker import Kronecker, KroneckerSum
-from einop._backends.composites.nesting import Composite, Transpose, footprint
+from einop._backends.composites.nesting import Composite, footprint
 from einop._backends.composites.network import Network
 from einop._backends.composites.stack import Stack
 from einop._backends.dense import Dense
@@ -82,7 +82,7 @@ def _by_structure(backend: Backend, split: Split, rows: Axes, cols: Axes) -> Bac
         return None
     if found := dask_arrays.array_of(backend):
         return _of_array(distributed.backend, found[0], split)
-    if isinstance(backend, Transposed | Transpose):
+    if isinstance(backend, Transposed):
         return _split(backend.original, split.of_axes(cols + rows))
     for kind, way in _WAYS.items():
         if isinstance(backend, kind):

@@ -97,14 +97,11 @@ class Request:
         return self.tolerance.bound(triplets.values, triplets.norm)
 
     def is_met_by(self, triplets: Triplets) -> bool:
-        is_accurate = triplets.residuals.max(initial=0) <= self.bound(triplets)
-        return bool(is_accurate and triplets.stop_reason is StopReason.CONVERGED)
+        return _has_converged(triplets, self.bound(triplets))
 
     def accepts(self, triplets: Triplets) -> bool:
-        """Whether these final triplets count as converged."""
-        most = self.tolerance.accepted(triplets.values, triplets.norm)
-        is_accurate = triplets.residuals.max(initial=0) <= most
-        return bool(is_accurate and triplets.stop_reason is StopReason.CONVERGED)
+        """Whether these final triplets count as converged, with what rounding must be allowed."""
+        return _has_converged(triplets, self.tolerance.accepted(triplets.values, triplets.norm))
 
     def is_settled_by(self, triplets: Triplets) -> bool:
         """Whether further work would be of no use, or is not wanted."""
@@ -115,6 +112,11 @@ class Request:
         if triplets.stop_reason is StopReason.CONVERGED:
             return bool(triplets.residuals.max() <= self.tolerance.attainable * triplets.norm)
         return triplets.stop_reason is not StopReason.UNCERTAIN
+
+
+def _has_converged(triplets: Triplets, largest_residual: float) -> bool:
+    is_accurate = triplets.residuals.max(initial=0) <= largest_residual
+    return bool(is_accurate and triplets.stop_reason is StopReason.CONVERGED)
 
 
 def checked_count(k: Any, shape: tuple[int, ...], name: str = "k") -> int:

@@ -35,6 +35,9 @@ from einop._support.public import public
 class ConvergenceWarning(UserWarning):
     """`svd` returned triplets that do not all meet the tolerance."""
 
+    _digits: int | None = None
+    """Those of the user's products, if their noise is the cause."""
+
 
 def svd(
     A: Any,
@@ -175,7 +178,7 @@ def svd(
 
     converged = request.accepts(found)
     if not converged and found.stop_reason is not StopReason.STOPPED:
-        warnings.warn(_shortcoming(found, request, monitor), ConvergenceWarning, stacklevel=2)
+        warnings.warn(_shortcoming(found, request, monitor), stacklevel=2)
     monitor.record(found.values, found.residuals)
     found = found.with_fixed_signs(counting.shape[0] < counting.shape[1], tol)
     if isinstance(real := counting.backend, RealMap):
@@ -253,11 +256,12 @@ def _inverse(inverse: Any, operator: EinsteinOperator) -> Backend:
     return widened(aligned, np.result_type(backend.dtype, operator.dtype))
 
 
-def _shortcoming(triplets: Triplets, request: Request, monitor: Monitor) -> str:
+def _shortcoming(triplets: Triplets, request: Request, monitor: Monitor) -> ConvergenceWarning:
     worst, bound = triplets.residuals.max(initial=0), request.bound(triplets)
     state = f"the largest residual is {worst:.1e}, above the tolerance of {bound:.1e}"
     if worst <= bound:
         state = "the residuals are small, but the search for values it may have missed is not over"
+    digits = None
     if triplets.noise > 30 * epsilon(request.tolerance.dtype):
         digits = math.floor(-math.log10(max(triplets.noise, worst / (triplets.norm or 1))))
         source = "the solves of inverse=" if request.inverse else "the operator's products"
@@ -271,4 +275,8 @@ def _shortcoming(triplets: Triplets, request: Request, monitor: Monitor) -> str:
         advice = "raise max_restarts or basis_size, or pass this result as start= to go on"
     else:
         advice = "rounding error allows no better; raise tol"
-    return f"svd did not converge in {monitor.restarts} restarts: {state}; {advice}"
+    warning = ConvergenceWarning(
+        f"svd did not converge in {monitor.restarts} restarts: {state}; {advice}"
+    )
+    warning._digits = digits
+    return warning

@@ -1,7 +1,6 @@
 """A stand-in for `scipy.sparse.linalg.svds`."""
 
 import numbers
-import re
 import warnings
 from typing import Any
 
@@ -140,12 +139,12 @@ def svds(
             rng=0 if seed is None else seed,
             progress=False,
         )
-    reasons = [str(own.message) for own in caught if own.category is ConvergenceWarning]
+    reasons = [own.message for own in caught if isinstance(own.message, ConvergenceWarning)]
     for own in caught:
         if own.category is not ConvergenceWarning:
             warnings.warn_explicit(own.message, own.category, own.filename, own.lineno)
     if not result.converged:
-        raise _no_convergence(result, relative, reasons[-1])
+        raise _no_convergence(result, relative, reasons[-1]._digits)
 
     ascending = slice(None, None, -1 if which == "LM" else 1)
     u, s, vh = (
@@ -189,12 +188,15 @@ def _right_start(matrix: EinsteinOperator, v0: Any, solver: str) -> Array | None
     return right if right.any() or not start.any() else None
 
 
-def _no_convergence(result: SVDResult, tol: float, reason: str) -> NoConvergence:
+def _no_convergence(result: SVDResult, tol: float, digits: int | None) -> NoConvergence:
     done = result.residuals <= tol * result.s.max()
     shorter = result.U if len(result.U) < len(result.V) else result.V
     advice = "raise `maxiter`, `ncv` or `tol`"
-    if found := re.search(r"only good to about (\d+) digits", reason):  # here `tol` gets squared
-        enough = 10 ** (-max(int(found[1]) - 1, 2) / 2)
-        advice = f"the operator's products are {found[0]}, so pass tol={enough:.0e} or more"
+    if digits is not None:
+        enough = 10 ** (-max(digits - 1, 2) / 2)  # since `tol` gets squared
+        advice = (
+            f"the operator's products are only good to about {digits} digits, "
+            f"so pass tol={enough:.0e} or more"
+        )
     message = f"svds did not converge ({done.sum()} of {len(done)} triplets did); {advice}"
     return NoConvergence(message, result.s[done] ** 2, shorter[:, done], result)

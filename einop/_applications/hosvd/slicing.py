@@ -11,7 +11,6 @@ import numpy as np
 from einop._applications.hosvd.boxes import Box
 from einop._backends.base import Backend, Transposed
 from einop._backends.composites.composite import Product, ScaledPermuted, Sum
-from einop._backends.composites.nesting import Transpose
 from einop._backends.composites.weighted import Weighted
 from einop._backends.dense import Dense
 from einop._backends.streams.reading import reading
@@ -77,7 +76,7 @@ def of_backend(backend: Backend, rows: Shape, cols: Shape) -> Sliced | None:
         return Sliced(array.__getitem__, backend.dtype, None, range(array.ndim))
     if not getattr(backend, "is_shallow", True):
         return None
-    if isinstance(backend, Transposed | Transpose):
+    if isinstance(backend, Transposed):
         inner = of_backend(backend.original, cols, rows)
         return inner and inner.transposed(np.roll(range(len(rows + cols)), len(rows)).tolist())
     if isinstance(backend, Sum):

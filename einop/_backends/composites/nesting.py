@@ -158,12 +158,13 @@ class Composite(Backend):
         }
 
 
-class Transpose(Composite):
+class Transpose(Composite, Transposed):
     """The transpose of a composite."""
 
+    original: Composite
+
     def __init__(self, original: Composite) -> None:
-        self.original = original
-        self.shape, self.dtype = (original.shape[1], original.shape[0]), original.dtype
+        super().__init__(original)
         self._measure()
 
     @property
@@ -171,30 +172,14 @@ class Transpose(Composite):
         return [self.original]
 
     @property
-    def kind(self) -> str:
-        return self.original.kind
-
-    @property
     def T(self) -> Backend:
         return self.original
-
-    def _forward(self, block: Array) -> Array:
-        return self.original.backward(block)
-
-    def _backward(self, block: Array) -> Array:
-        return self.original.forward(block)
 
     def _footprint(self, parts: list[Footprint]) -> Footprint:
         return parts[0]
 
     def entries(self) -> Any:
         return self.original.entries().T
-
-    def to_matrix(self) -> Array:
-        return self.original.to_matrix().T
-
-    def frobenius_norm(self) -> float:
-        return self.original.frobenius_norm()
 
 
 def depth(backend: Backend) -> int:

@@ -15,7 +15,6 @@ import scipy.sparse
 from einop._backends.base import Backend, Cost, Transposed
 from einop._backends.composites.composite import Product, ScaledPermuted, widened
 from einop._backends.composites.kronecker import Kronecker
-from einop._backends.composites.nesting import Transpose
 from einop._backends.composites.weighted import Weighted
 from einop._backends.diagonal import Diagonal
 from einop._backends.solvers.assembly import assembled, has_entries
@@ -90,7 +89,7 @@ def inverse_of(backend: Backend, guard: Guard) -> Backend:
         return Invertible(backend.inverse, backend.matrix)
     if isinstance(backend, Diagonal):
         return Diagonal(_reciprocal(backend.weights))
-    if isinstance(backend, Transposed | Transpose):
+    if isinstance(backend, Transposed):
         return inverse_of(backend.original, guard).T
     if isinstance(backend, ScaledPermuted):
         scale = _reciprocal(np.array(backend.scale, double(np.result_type(backend.scale)))).item()
