@@ -1,7 +1,9 @@
 """`einop transform`."""
 
+import itertools
 import warnings
 from argparse import ArgumentParser, Namespace
+from collections.abc import Hashable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,7 @@ from einop._cli import inputs, options, outputs, scores
 from einop._cli.messages import solving
 from einop._cli.reports import Report
 from einop._labels.modes import Modes
-from einop._readers import files, tables, tiff
+from einop._readers import axes, files, tables, tiff
 from einop._readers.common import format_suffix, listed
 from einop._readers.video import Video
 from einop._solve.result import component_mode
@@ -64,26 +66,43 @@ def _data(args: Namespace, model: PCA) -> Any:
 
 
 def _dataset(args: Namespace, means: Any) -> Any:
-    """Each variable of the model from the input. A `--sel` acts on those that have its dim."""
-    import xarray as xr
-
+    """Each variable from the files that have it. A `--sel` acts on those that have its dim."""
     first = files.members(args.input, str(next(iter(means))))[0]
     if format_suffix(first) in tables.SUFFIXES:
         table = inputs.opened(args)
         table = inputs.selected(args, inputs.numbered(args, table, table.dims[:1]), table.dims)
         return table.to_dataset(dim=table.dims[1])
-    fields = {name: _opened(_but(args, variable=name), mean) for name, mean in means.items()}
-    if not all(map(is_dataarray, fields.values())):
+    fields = {}
+    for name, mean in means.items():
+        paths = files.holding(args.input, str(name))
+        fields[name] = _opened(_but(args, input=paths, variable=name), mean) if paths else None
+    if lacking := [name for name, field in fields.items() if not is_dataarray(field)]:
         raise ValueError(
             f"the model has the variables {listed(list(means))}, and {inputs.name(args)} has no "
-            "such variables with named dims; give NetCDF or Zarr"
+            f"{listed(lacking)} with named dims; give NetCDF or Zarr files that hold them all"
         )
     keys = {name: {*field.dims, *field.coords} for name, field in fields.items()}
     known = set().union(*keys.values())
     for name, field in fields.items():
         own = [(key, wanted) for key, wanted in args.sel if key in keys[name] or key not in known]
         fields[name] = _selected(_but(args, sel=own), field, means[name])
-    return xr.Dataset(fields)
+    return _merged(fields)
+
+
+def _merged(fields: dict[Hashable, Any]) -> Any:
+    """One Dataset, aligned by label. A coordinate such as each variable's height is dropped."""
+    import xarray as xr
+
+    for (name, field), (other_name, other) in itertools.combinations(fields.items(), 2):
+        for dim in set(field.dims) & set(other.dims):
+            labels = [own.get_index(dim) for own in (field, other)]
+            if len(odd := labels[0].symmetric_difference(labels[1], sort=False)):
+                raise ValueError(
+                    f"only one of {name} and {other_name} has {dim}={axes.as_text(odd.values)[0]}; "
+                    "give each variable's files for the same samples, or keep to those with --sel"
+                )
+    named = [field.rename(name) for name, field in fields.items()]
+    return xr.merge(named, compat="minimal", join="left")
 
 
 def _but(args: Namespace, **changes: Any) -> Namespace:
@@ -110,22 +129,36 @@ def _opened(args: Namespace, mean: Any) -> Any:
     if mean.dims[:2] == ("height", "width") and args.size is None and _are_pictures(args):
         args = _but(args, size=mean.shape[:2])
     data = inputs.opened(args, preferred=mean.name, features=mean.dims)
-    data = data.labelled() if isinstance(data, Video) else data
-    if is_dataarray(data):
-        units = mean.attrs.get("units"), data.attrs.get("units")
-        if None not in units and units[0] != units[1]:
-            message = (
-                f"the model is in units of {units[0]!r}, and {inputs.name(args)} in {units[1]!r}"
-            )
-            warnings.warn(message, stacklevel=2)
-    return data
+    return data.labelled() if isinstance(data, Video) else data
 
 
 def _selected(args: Namespace, data: Any, mean: Any) -> Any:
     # The fit's scalar coordinates show which dims it had at one label. All others stay dims.
     kept = {*getattr(data, "dims", ())} - _scalars(mean)
     data = inputs.numbered(args, data, kept - set(mean.dims))
-    return inputs.selected(args, data, kept, is_one_enough=True)
+    data = inputs.selected(args, data, kept, is_one_enough=True)
+    if is_dataarray(data):
+        for doubt in _differences(mean, data, inputs.name(args)):
+            warnings.warn(doubt, stacklevel=2)
+    return data
+
+
+def _differences(mean: Any, data: Any, file: str) -> Iterator[str]:
+    """What suggests that this is not the quantity that was fitted, though its grid may match."""
+    if None not in (mean.name, data.name) and mean.name != data.name:
+        yield f"the model is of {mean.name!r}, and {file} gives {data.name!r}"
+    units = mean.attrs.get("units"), data.attrs.get("units")
+    if None not in units and units[0] != units[1]:
+        yield f"the model is in units of {units[0]!r}, and {file} in {units[1]!r}"
+    for name in sorted(_scalars(mean) & set(data.coords), key=str):
+        fitted, given = (axes.as_text(own[name].values.ravel()) for own in (mean, data))
+        if name in data.dims and len(given) > 1:
+            yield (
+                f"the model was fitted at {name}={fitted[0]}, and each of the {len(given):,} in "
+                f"{file} gets scores; for that one alone, give --sel {name}={fitted[0]}"
+            )
+        elif not data[name].ndim and given != fitted and not axes.is_time(data[name]):
+            yield f"the model was fitted at {name}={fitted[0]}, and {file} is at {given[0]}"
 
 
 def _are_pictures(args: Namespace) -> bool:

@@ -18,6 +18,10 @@ class Unreadable(ValueError):
     """An error that already names the file and the cause."""
 
 
+class Absent(Unreadable):
+    """The file lacks the variable that was asked for."""
+
+
 class Undecided(Unreadable):
     """The file has several variables, with these `names`, and none was chosen."""
 
@@ -50,7 +54,7 @@ def chosen(path: Path, names: Sequence[str], variable: str | None, likely: Seque
         raise Unreadable(f"{path} holds no arrays")
     advice = f"choose with --variable from: {listed(likely or names)}"
     if variable is not None:
-        raise Unreadable(f"{path} has no variable {variable!r}; {advice}")
+        raise Absent(f"{path} has no variable {variable!r}; {advice}")
     problem = "has several variables" if likely else "has no numeric array of two or more dims"
     raise Undecided(f"{path} {problem}; {advice}", likely or names)
 

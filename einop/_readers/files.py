@@ -1,5 +1,6 @@
 """Which reader a path needs, and which files a folder stands for."""
 
+import contextlib
 import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
@@ -20,7 +21,7 @@ from einop._readers import (
     zarr,
 )
 from einop._readers import video as videos
-from einop._readers.common import format_suffix, listed, natural_order
+from einop._readers.common import Absent, format_suffix, listed, natural_order
 from einop._readers.lazy import loaded_if_small
 from einop._readers.pixels import Size
 from einop._support.arrays import is_dataarray
@@ -116,6 +117,16 @@ def members(paths: Sequence[Path], variable: str | None) -> list[Path]:
         warnings.warn(f"left out {listed(own)}, which einop wrote as results", stacklevel=2)
         paths = [path for path in paths if path not in own]
     return [member for path in paths for member in _in_folder(path, variable)]
+
+
+def holding(paths: Sequence[Path], variable: str) -> list[Path]:
+    """The members that have this variable, since archives often keep each in files of its own."""
+    found = []
+    for path in members(paths, variable):
+        with contextlib.suppress(Absent):
+            _member(path, Options(variable))
+            found.append(path)
+    return found
 
 
 def _is_own_output(path: Path) -> bool:

@@ -256,3 +256,37 @@ def test_samples_without_labels_keep_their_numbers_through_a_selection(run):
 def test_a_selection_between_labels_names_the_nearest(run):
     FIELD.to_netcdf("a.nc")
     assert "the nearest is 40.0" in run("pca a.nc -k 2 --sel lat=35")
+
+
+def test_the_variables_of_a_model_may_lie_in_files_of_their_own(run):
+    both = xr.Dataset({"sst": FIELD, "wind": FIELD.mean("lon") ** 2})
+    model = einop.PCA(2, sample_dims="time").fit(both)
+    model.save("model.nc")
+    Path("archive").mkdir()
+    for name, height, steps in ("sst", 0, slice(5)), ("sst", 0, slice(5, 12)), ("wind", 10, None):
+        part = both[name][steps] if steps else both[name][::-1, ::-1]
+        part.assign_coords(height=height).to_netcdf(f"archive/{name}{part.time.size}.nc")
+    run("transform model.nc archive -o s.csv")
+    np.testing.assert_allclose(scores_in("s.csv"), model.transform(both))
+    assert "no wind" in run("transform model.nc archive/sst5.nc -o t.csv")
+    some = "transform model.nc archive/sst5.nc archive/wind12.nc -o t.csv"
+    assert "only one of sst and wind has time=2000-" in run(some)
+    assert run(f"{some} --sel time=:2000-05")["sample_shape"] == [5]
+
+
+@pytest.mark.parametrize(
+    ("options", "warning"),
+    [
+        ("--sel level=200", ""),
+        ("", "give --sel level=200"),
+        ("--sel level=850", "fitted at level=200, and a.nc is at 850"),
+        ("--sel level=200 --variable v", "model is of 'u', and a.nc gives 'v'"),
+    ],
+)
+def test_transform_says_when_the_data_is_not_what_was_fitted(run, options, warning):
+    levels = FIELD * xr.DataArray([1, 2], {"level": [200, 850]})
+    xr.Dataset({"u": levels, "v": -levels}).to_netcdf("a.nc")
+    run("pca a.nc -k 2 --variable u --sel level=200 -o model.nc")
+    run(f"transform model.nc a.nc {options} -o s.csv")
+    assert warning in run.said
+    assert bool(warning) == bool(run.said)
