@@ -72,7 +72,7 @@ def _dataset(args: Namespace, means: Any) -> Any:
         table = inputs.opened(args)
         table = inputs.selected(args, inputs.numbered(args, table, table.dims[:1]), table.dims)
         return table.to_dataset(dim=table.dims[1])
-    fields = {}
+    fields: dict[Hashable, Any] = {}
     for name, mean in means.items():
         paths = files.holding(args.input, str(name))
         fields[name] = _opened(_but(args, input=paths, variable=name), mean) if paths else None

@@ -12,9 +12,10 @@ from typing import TypeAlias
 import numpy as np
 
 from einop._krylov.protocol import Which
-from einop._support.arrays import Array, epsilon
+from einop._support.arrays import Array, double, epsilon
 
 _FOUR_DIGITS = 1e-4
+_THREE_DIGITS = 1e-3
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,17 @@ class Tolerance:
         """The estimate at which to stop, so that the measurement stays within `bound`."""
         rounding = epsilon(self.dtype) * norm
         return max(self.margin * self._asked(values, norm) - 20 * rounding, 4 * rounding)
+
+    def aim_in_double(self, values: Array, norm: float) -> float:
+        """The same for arithmetic in double precision, which single-precision data may need.
+
+        Values far below the norm are otherwise lost in its rounding, though the data holds them.
+        """
+        aim = self.aim(values, norm)
+        if self.tol or self.dtype == double(self.dtype):
+            return aim
+        least = values[values > epsilon(self.dtype) * norm].min(initial=math.inf)
+        return min(aim, _THREE_DIGITS * float(least))
 
 
 @dataclass(frozen=True)

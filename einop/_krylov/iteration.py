@@ -19,7 +19,7 @@ from einop._krylov.factorization import Factorization, Ritz
 from einop._krylov.guarantee import StartRecord
 from einop._krylov.plan import Plan
 from einop._krylov.restart import ritz_restart
-from einop._support.arrays import Array
+from einop._support.arrays import Array, double
 
 _RESTARTS_PER_GROWTH = 10
 # Of the spare vectors. The same share every time can stall on a cluster that it happens to cut.
@@ -76,7 +76,7 @@ class Iteration:
             ritz = factorization.ritz(plan.which)
             k = plan.cutoff.count(ritz.values, factorization.norm) if plan.cutoff else plan.k
             wanted = ritz.take(slice(k))
-            aim = max(plan.tolerance.aim(wanted.values, factorization.norm), np.finfo(float).tiny)
+            aim = self._aim(wanted.values)
             shortfall = float(wanted.residuals.max()) / aim if k <= len(ritz.values) else math.inf
             should_stop = True  # as it is if the user's callback raises
             try:
@@ -112,6 +112,12 @@ class Iteration:
                 self._restart(ritz, k)
                 observer.restarted()
             self.schedule.checked(shortfall, plan.check_cost(len(ritz.values)))
+
+    def _aim(self, values: Array) -> float:
+        tolerance, dtype = self.plan.tolerance, self.factorization.dtype
+        has_digits_to_spare = dtype == double(dtype) and self.plan.which == "largest"
+        aim = tolerance.aim_in_double if has_digits_to_spare else tolerance.aim
+        return max(aim(values, self.factorization.norm), float(np.finfo(float).tiny))
 
     def _expand_until_due(self, save: Callable[["Iteration", bool], None] | None) -> bool:
         """Take steps until a check is due, or the basis is full; False if out of range."""

@@ -5,6 +5,7 @@ shorter side, since AᴴA on the longer one has zeros that are not singular valu
 """
 
 import math
+from dataclasses import replace
 
 from einop._krylov.bidiagonalization import Bidiagonalization
 from einop._krylov.factorization import Ritz
@@ -32,6 +33,23 @@ def cost(operator: CountingOperator, request: Request) -> float:
 
 def run(operator: CountingOperator, request: Request) -> Triplets:
     tall = operator.tall
+    found = _iterated(tall, request)
+    if tall.precise is tall or not _needs_double(found, request):
+        return found
+    finer = _iterated(tall.precise, replace(request, start=None, checkpoint=None))
+    return finer.rounded(tall.dtype) if finer.stop_reason is StopReason.CONVERGED else found
+
+
+def _needs_double(found: Triplets, request: Request) -> bool:
+    """Whether single precision has left a value without the digits that the data gives it."""
+    if request.which != "largest" or request.method == "lanczos":
+        return False
+    tolerance, where = request.tolerance, (found.values, found.norm)
+    is_coarse = tolerance.aim_in_double(*where) < tolerance.aim(*where)
+    return is_coarse and found.stop_reason is StopReason.CONVERGED
+
+
+def _iterated(tall: CountingOperator, request: Request) -> Triplets:
     factorization = Bidiagonalization(tall, request.rng)
     plan = make_plan(tall, request, sum(tall.shape) * tall.dtype.itemsize)
     iteration, save = begin(tall, factorization, plan, request)

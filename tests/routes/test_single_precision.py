@@ -58,3 +58,35 @@ def test_no_double_copy_is_made(wrap, monkeypatch):
     monkeypatch.setenv("EINOP_ACCEL", "0")
     source = wrap(np.ones((100_000, 80), np.float32))
     assert peak_bytes(lambda: einop.svd(source, 1)) < 4 * 100_000 * 80
+
+
+def in_slabs(matrix):
+    return einop.from_blocks(
+        lambda: np.array_split(matrix, 3),
+        row_shape=len(matrix),
+        col_shape=matrix.shape[1],
+        dtype=matrix.dtype,
+    )
+
+
+@pytest.mark.parametrize(
+    ("wrap", "options"),
+    [
+        (np.asarray, {}),
+        (np.transpose, {"tol": 0}),
+        (np.asarray, {"method": "ritz"}),
+        (scipy.sparse.csr_array, {}),
+        (in_slabs, {}),
+        (in_slabs, {"method": "ritz"}),
+    ],
+)
+@pytest.mark.parametrize("ratio", [3e3, 1e5])
+@pytest.mark.parametrize("kind", ["offset", "column"])
+def test_values_far_below_the_norm_keep_the_digits_that_the_data_has(kind, ratio, wrap, options):
+    matrix = RNG(1).standard_normal((400, 300))
+    matrix = matrix + ratio if kind == "offset" else matrix * np.r_[10 * ratio, np.ones(299)]
+    matrix = matrix.astype(np.float32)
+    result = einop.svd(wrap(matrix), 4, **options)
+    assert result.converged and result.U.dtype == result.V.dtype == np.float32
+    exact = np.linalg.svd(matrix.astype(float), compute_uv=False)
+    np.testing.assert_allclose(result.s, exact[:4], 1e-3)
