@@ -27,7 +27,10 @@ def moments(samples: Backend) -> Moments:
         if samples.cost.entries:
             return of_matrix(samples.entries())
     if samples.kind == "distributed":
-        raise TypeError("PCA takes a Dask array itself, not an operator derived from one")
+        raise TypeError(
+            "PCA needs the entries of its data, and this operator hides those of its Dask array; "
+            "do the arithmetic on the array itself, or give it weights"
+        )
     raise TypeError(
         f"PCA needs the entries of its data, which an operator of kind '{samples.kind}' hides; "
         "give an array, a sparse matrix, or a stream from from_blocks"

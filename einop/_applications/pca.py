@@ -34,7 +34,7 @@ from einop._support.arrays import Array, Tensor, epsilon, is_integer, whole_numb
 from einop._support.public import public
 from einop._support.signs import normalise_signs
 
-# A singular value within so many epsilons of the largest is rounding error.
+# A deviation within so many double-precision epsilons of what it came from is rounding error.
 _NULL_EPSILONS = 16
 
 
@@ -42,9 +42,9 @@ _NULL_EPSILONS = 16
 class PCA(Transformer):
     """Principal component analysis that never makes a centred copy of the data.
 
-    The data is any tensor that `svd` takes, a table, a stream from `from_blocks`, or an xarray
-    Dataset, whose variables together make one sample. Cells that are missing in every sample, such
-    as land, are left out. So is a sample that is missing altogether, with a warning.
+    The data is any array or table, in memory or outside it, a stream from `from_blocks`, or an
+    xarray Dataset, whose variables together make one sample. Cells that are missing in every
+    sample, such as land, are left out. So is a sample that is missing altogether, with a warning.
 
     Parameters
     ----------
@@ -112,6 +112,8 @@ class PCA(Transformer):
 
     def fit_transform(self, X: Any, y: Any = None) -> Tensor:
         """`fit`, and the scores of `X`, which take no further read of it."""
+        if (type(self).fit, type(self).transform) != (PCA.fit, PCA.transform):  # a subclass's own
+            return self.fit(X).transform(X)
         result, present, samples = self._fit(X)
         components = self._features.flattened(self.components_)
         # Each component is a row of Vh, but for its sign.
@@ -190,8 +192,16 @@ class PCA(Transformer):
             deviations = np.sqrt(np.asarray(self.explained_variance_))
         else:
             deviations = np.asarray(self.singular_values_) / math.sqrt(self._sample_count - 1)
-        is_null = deviations <= _NULL_EPSILONS * epsilon(deviations.dtype) * deviations[0]
-        return np.where(is_null, deviations[0] or 1, deviations)
+        return np.where(deviations <= self._rounding(deviations), deviations[0] or 1, deviations)
+
+    def _rounding(self, deviations: Array) -> Array:
+        """What each deviation would be if it were zero: from the solve, and from the centring."""
+        features = self._features
+        means = np.abs(features.flattened(self.mean_)[0] * self._factor)
+        weights = np.abs(features.flattened(self.components_))
+        centring = np.nan_to_num(weights) @ np.nan_to_num(means)
+        solving = 2 * epsilon(deviations.dtype) * deviations[0]
+        return np.asarray(solving + _NULL_EPSILONS * epsilon(float) * (deviations[0] + centring))
 
     def _input_labels(self) -> Any:
         features = self._features

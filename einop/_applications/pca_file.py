@@ -1,7 +1,7 @@
 """A fitted PCA as the arrays and facts of a file. Each variable of a Dataset has its own arrays."""
 
 import re
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, KeysView, Mapping
 from typing import Any
 
 from einop._applications.variables import WHOLE, gathered, parts
@@ -29,6 +29,8 @@ def contents(model: Any) -> netcdf.Contents:
     facts["variables"] = suffixes
     facts["output"] = getattr(model, "_sklearn_output_config", {}).get("transform")
     facts["parameters"] = model.get_params()
+    if isinstance(model.sample_dims, range | KeysView):
+        facts["parameters"]["sample_dims"] = tuple(model.sample_dims)
 
     if (weights := facts["parameters"].pop("weights")) is not None:
         is_by_variable = WHOLE not in suffixes and isinstance(weights, Mapping)

@@ -62,8 +62,9 @@ def for_transform(X: Any, fitted: Variables, axes: Any) -> Fields:
         )
     records = _records(X)
     require_variables(list(records), fitted, "the Dataset")
-    first, features = next(iter(fitted.modes.items()))
-    dims = tuple(name for name in records[first].dims or () if name not in (features.dims or ()))
+    widest = _widest(records)
+    features = fitted.modes[widest].dims or ()
+    dims = tuple(name for name in records[widest].dims or () if name not in features)
     return {name: _split_by_name(name, records[name], dims) for name in fitted.modes}
 
 
@@ -97,9 +98,14 @@ def _records(dataset: Any) -> dict[Hashable, Record]:
     return records
 
 
+def _widest(records: dict[Hashable, Record]) -> Hashable:
+    """The variable with the most dims, whose order of the sample dims is that of the scores."""
+    return max(records, key=lambda name: len(records[name].shape))
+
+
 def _shared_sample_dims(records: dict[Hashable, Record], sample_dims: Any, dims: Names) -> Names:
     """Axis numbers serve only where they mean the same dims in every variable that has enough."""
-    widest = max((record.dims or () for record in records.values()), key=len)
+    widest = records[_widest(records)].dims or ()
     known = widest + tuple(name for name in dims if name not in widest)
     is_single = isinstance(sample_dims, str) or not hasattr(sample_dims, "__iter__")
     items = [sample_dims] if is_single else list(sample_dims)

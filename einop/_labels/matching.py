@@ -7,6 +7,7 @@ and their entries by label. The same labels in another order are aligned, and ot
 """
 
 import math
+import warnings
 from collections.abc import Hashable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -54,6 +55,34 @@ def has_labels_of(mode: "Modes", labels: Any) -> bool:
     """Whether a single mode has a table's `labels`, in some order. A default index is none."""
     own = _labellings(mode, 0)
     return not _is_default(labels) and any(_permutation(one, labels) is not None for one in own)
+
+
+def are_windows(indexes: list[Any], what: str) -> bool:
+    """Whether these label different stretches of one axis, which only positions can then match.
+
+    That is usual for dates and counts. Other numbers may be a mistake, and get a warning.
+    """
+    first = indexes[0]
+    if not all(own is not None and len(own) == len(first) and _is_ordinal(own) for own in indexes):
+        return False
+    other = next((own for own in indexes if not (own.equals(first) or own.isin(first).all())), None)
+    if other is not None and not all(map(_is_run_of_steps, indexes)):
+        warnings.warn(
+            f"the labels of {what} differ, so they are matched by position and dropped: "
+            f"{difference(first, other)}, or give plain arrays",
+            stacklevel=2,
+        )
+    return other is not None
+
+
+def _is_ordinal(index: Any) -> bool:
+    return index.dtype.kind in "iufmM" or hasattr(index[0], "year")
+
+
+def _is_run_of_steps(index: Any) -> bool:
+    if index.dtype.kind in "iuf":
+        return index.dtype.kind != "f" and bool((np.diff(index) == 1).all())
+    return bool(index.is_monotonic_increasing)
 
 
 def as_index(labels: list[Any]) -> Any:

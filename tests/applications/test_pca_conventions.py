@@ -114,3 +114,38 @@ def test_scikit_learn_recognises_the_unfitted_error(model):
 
     with pytest.raises(NotFittedError, match="call fit"):
         (getattr(model, "transform", None) or model.predict)(TABLE)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("offset", [0, 280, 1e5])
+@pytest.mark.parametrize("shape", [(12, 50), (150, 4000)])
+def test_whitening_does_not_magnify_what_rounding_leaves_of_the_mean(shape, offset, dtype):
+    X = (np.random.default_rng(0).standard_normal(shape) + offset).astype(dtype)
+    model = PCA(len(X), whiten=True).fit(X)
+    np.testing.assert_allclose(model.transform(X)[:, :-1].std(0, ddof=1), 1, 1e-4)
+    assert abs(model.transform(X[0] + 0.1)[-1]) < 1
+
+
+def test_whitening_serves_single_precision_features_in_unlike_units():
+    X = (np.random.default_rng(0).standard_normal((200, 3)) * [1e6, 1, 0.5]).astype(np.float32)
+    np.testing.assert_allclose(PCA(3, whiten=True).fit_transform(X).std(0, ddof=1), 1, 1e-3)
+
+
+def test_fit_transform_goes_through_the_methods_of_a_subclass():
+    class OfSizes(PCA):
+        def fit(self, X, y=None):
+            return super().fit(np.abs(X))
+
+        def transform(self, X):
+            return super().transform(np.abs(X))
+
+    X = np.random.default_rng(0).standard_normal((20, 4))
+    np.testing.assert_allclose(OfSizes(2).fit_transform(X), PCA(2).fit_transform(np.abs(X)))
+
+
+def test_a_range_of_sample_dims_is_saved(tmp_path):
+    pytest.importorskip("h5netcdf")
+    X = np.random.default_rng(0).standard_normal((5, 4, 3))
+    model = PCA(2, sample_dims=range(2)).fit(X)
+    model.save(tmp_path / "a.nc")
+    np.testing.assert_array_equal(einop.load(tmp_path / "a.nc").transform(X), model.transform(X))

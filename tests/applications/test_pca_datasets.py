@@ -152,3 +152,13 @@ def test_the_advice_names_a_dim_that_every_variable_has():
     data = xr.Dataset({"u": (("lat", "time"), np.eye(3)), "index": ("time", np.arange(3.0))})
     with pytest.raises(ValueError, match="sample_dims='time'"):
         einop.PCA(1).fit(data)
+
+
+def test_scores_have_one_order_where_the_variables_differ_in_theirs():
+    rng = np.random.default_rng(0)
+    data = xr.Dataset(
+        {"a": (("t", "m"), rng.random((4, 5))), "b": (("m", "t", "x"), rng.random((5, 4, 3)))}
+    )
+    model = PCA(4, sample_dims=("t", "m"))
+    xr.testing.assert_allclose(model.fit_transform(data), model.transform(data))
+    xr.testing.assert_allclose(model.inverse_transform(model.transform(data).values), data)

@@ -287,6 +287,42 @@ def test_a_list_of_dataarrays_keeps_its_labels():
         einop.svd([[1, 2], [3]], 1)
 
 
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.RangeIndex(30),
+        pd.date_range("2000", periods=30, freq="MS"),
+        pd.period_range("2000", periods=30, freq="M"),
+    ],
+)
+@pytest.mark.parametrize("wrap", [pd.Series, lambda x, at: xr.DataArray(x, {"t": at}, "t")])
+def test_windows_of_a_series_are_stacked_by_position(wrap, labels):
+    values = np.sin(np.arange(30.0) ** 2)
+    windows = [wrap(values, labels)[lag : lag + 5] for lag in range(9)]
+    hankel = np.lib.stride_tricks.sliding_window_view(values, 5)[:9]
+    assert_allclose(einop.svd(windows, 5).reconstruct(), hankel, atol=1e-12)
+
+
+def test_patches_of_a_grid_are_stacked_with_a_warning_and_still_aligned_across():
+    grid = xr.DataArray(MATRIX, {"lat": np.arange(12) * 2.5, "x": list("abcde")})
+    with pytest.warns(UserWarning, match="'lat' differ, so they are matched by position"):
+        whole = einop.svd([grid[:6], grid[6:, ::-1]], 2, rows=1).reconstruct()
+    assert_allclose(whole, MATRIX.reshape(2, 6, 5), atol=1e-12)
+    assert set(whole.coords) == {"x"}
+
+
+@pytest.mark.parametrize("index", [list(range(0, 1200, 100)), list("abcdefghijkl")])
+def test_the_index_that_pandas_stores_in_parquet_is_no_feature(index, tmp_path):
+    parquet, polars = (pytest.importorskip(name) for name in ("pyarrow.parquet", "polars"))
+    frame = pd.DataFrame(MATRIX, index, list("vwxyz"))
+    frame.to_parquet(tmp_path / "a.parquet")
+    model = einop.PCA(2).set_output(transform="pandas")
+    expected = model.fit_transform(frame)
+    scores = model.fit_transform(parquet.read_table(tmp_path / "a.parquet"))
+    pd.testing.assert_frame_equal(scores, expected)
+    assert_allclose(model.fit_transform(polars.read_parquet(tmp_path / "a.parquet")), expected)
+
+
 def test_units_are_not_mixed():
     with pytest.raises(ValueError, match="units"):
         einop.svd([quantity(MATRIX[0]), quantity(MATRIX[1], "km")], 1)

@@ -1,5 +1,6 @@
-"""The tables of Polars and of Apache Arrow, whose columns have names and whose rows have none."""
+"""The tables of Polars and of Apache Arrow, whose columns have names."""
 
+import re
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
@@ -28,16 +29,26 @@ def record(source: Any, as_record: AsRecord) -> Record:
 
     if is_instance(source, "polars", "LazyFrame"):
         source = source.collect()
+    index = _index_columns(source)
+    rows = None
     if is_instance(source, "polars", "DataFrame"):
-        names = source.columns
-        columns = [_numbers(own.name, own.dtype, own.to_numpy()) for own in source.get_columns()]
+        kept = [own for own in source.get_columns() if own.name not in index]
+        columns = [(own.name, own.dtype, own.to_numpy()) for own in kept]
     else:
-        names = source.column_names
-        columns = [
-            _numbers(name, own.type, own.to_numpy(zero_copy_only=False))
-            for name, own in zip(names, source.columns, strict=True)
-        ]
-    return replace(as_record(side_by_side(columns, len(source))), labels=(None, pd.Index(names)))
+        named = zip(source.column_names, source.columns, strict=True)
+        kept = [(name, own) for name, own in named if name not in index]
+        columns = [(name, own.type, own.to_numpy(zero_copy_only=False)) for name, own in kept]
+        rows = source.select(index).to_pandas().index if index else None
+    matrix = side_by_side([_numbers(*column) for column in columns], len(source))
+    return replace(as_record(matrix), labels=(rows, pd.Index([name for name, *_ in columns])))
+
+
+def _index_columns(source: Any) -> list[str]:
+    """Those in which pandas has stored its index, as it does in Parquet. They are not data."""
+    if is_instance(source, "polars", "DataFrame"):
+        return [name for name in source.columns if re.fullmatch(r"__index_level_\d+__", name)]
+    stored = (source.schema.pandas_metadata or {}).get("index_columns", [])
+    return [name for name in stored if name in source.column_names]
 
 
 def _numbers(name: Hashable, dtype: Any, values: Array) -> Array:

@@ -1,13 +1,14 @@
 """Lists and tuples: of numbers, or of tensors, which are matched by label and stacked."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from einop._intake.record import AsRecord, Record
+from einop._labels.matching import are_windows
 from einop._labels.modes import Modes, unused_name
 from einop._support import memory
 from einop._support.arrays import Array
@@ -23,7 +24,7 @@ def record(source: Sequence[Any], as_record: AsRecord) -> Record:
             return as_record(np.asarray(source))
         except ValueError:
             pass  # they are ragged, which is said below in our own words
-    items = [as_record(item) for item in source]
+    items = _without_sliding_labels([as_record(item) for item in source])
     if len(units := {item.unit for item in items if item.unit}) > 1:
         raise ValueError(f"the items of the list have the units {units}; convert them to one")
     first = next((item for item in items if item.dims or item.labels), items[0])
@@ -45,6 +46,28 @@ def _is_plain(items: Sequence[Any]) -> bool:
         return all(map(_is_plain, items))
     scalars = numbers.Number | np.generic | str | None
     return all(kind is np.ndarray or issubclass(kind, scalars) for kind in kinds)
+
+
+def _without_sliding_labels(items: list[Record]) -> list[Record]:
+    """Windows of one series, such as lags or years, keep no labels along it."""
+    first = items[0]
+    for axis in range(len(first.shape)):
+        if first.dims and all(first.dims[axis] in (item.dims or ()) for item in items):
+            dim = first.dims[axis]
+            if are_windows([item.modes().index(dim) for item in items], f"the items' {dim!r}"):
+                items = [replace(item, coords=_not_along(item.coords, dim)) for item in items]
+        elif all(len(item.labels) > axis for item in items) and are_windows(
+            [item.labels[axis] for item in items], f"the items' axis {axis}"
+        ):
+            items = [
+                replace(item, labels=(*item.labels[:axis], None, *item.labels[axis + 1 :]))
+                for item in items
+            ]
+    return items
+
+
+def _not_along(coords: Any, dim: Hashable) -> Any:
+    return coords.to_dataset().drop_dims(dim).coords
 
 
 def _aligned(item: Record, number: int, modes: Modes) -> Array:
