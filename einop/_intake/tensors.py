@@ -57,6 +57,16 @@ def from_tensor(source: Any, rows: Any, cols: Any, dims: Any) -> Parts:
     return split(record, rows, cols)
 
 
+def about(source: Any) -> dict[str, str]:
+    """The `units` of a DataArray and, as `source`, what it is called; where it says."""
+    if not is_dataarray(source):
+        return {}
+    attrs = source.attrs
+    name = attrs.get("long_name") or attrs.get("standard_name") or source.name
+    found = {"units": attrs.get("units"), "source": name}
+    return {key: text for key, text in found.items() if isinstance(text, str) and text}
+
+
 def _refuse_empty_cells(table: Record) -> None:
     """Said here, since the solver will not know the names of the columns."""
     entries = table.entries

@@ -75,6 +75,8 @@ class EinsteinOperator(LinearOperator):
     """
 
     _parts: Parts
+    _about: Mapping[str, str]
+    """The `units` and the `source` of the entries, which arithmetic does not pass on."""
 
     def __init__(
         self,
@@ -107,6 +109,9 @@ class EinsteinOperator(LinearOperator):
             parts = callables.from_callable(source, adjoint, row_shape, col_shape, dtype, batched)
         else:
             parts = tensors.from_tensor(source, rows, cols, dims)
+        self._about = (
+            source._about if isinstance(source, EinsteinOperator) else tensors.about(source)
+        )
         self._parts = parts.reshaped(row_shape, col_shape).promoted(dtype)
         refuse_past_limits(depth(self._parts.backend), uses(self._parts.backend))
         super().__init__(self._parts.backend.dtype, self._parts.backend.shape)
@@ -147,10 +152,10 @@ class EinsteinOperator(LinearOperator):
         return f"<EinsteinOperator {rows} by {cols}, {size} {self.dtype}, {backend.kind}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        backend = self._parts.backend
+        backend, state = self._parts.backend, {"_about": self._about}
         if isinstance(backend, Composite) and not backend.is_shallow:
-            return _restored, (innermost_first(backend), self._parts)
-        return EinsteinOperator, (self._parts,)
+            return _restored, (innermost_first(backend), self._parts), state
+        return EinsteinOperator, (self._parts,), state
 
     def apply(self, X: Tensor) -> Tensor:
         """The Einstein product with a tensor.
@@ -214,7 +219,12 @@ class EinsteinOperator(LinearOperator):
         """
         from einop._operators.splitting import split_parts  # which loads every kind of backend
 
-        return EinsteinOperator(split_parts(self._parts, rows, cols))
+        return self._rearranged(split_parts(self._parts, rows, cols))
+
+    def _rearranged(self, parts: Parts) -> "EinsteinOperator":
+        operator = EinsteinOperator(parts)
+        operator._about = self._about
+        return operator
 
     # SciPy's hooks. From 1.18 on they may get batch axes: (..., N) and (..., N, K).
 
@@ -232,11 +242,11 @@ class EinsteinOperator(LinearOperator):
 
     def _transpose(self) -> "EinsteinOperator":
         backend, rows, cols = self._parts
-        return assemble(backend.T, cols, rows)
+        return self._rearranged(Parts(backend.T, cols, rows))
 
     def _adjoint(self) -> "EinsteinOperator":
         backend, rows, cols = self._parts
-        return assemble(conjugated(backend.T), cols, rows)
+        return self._rearranged(Parts(conjugated(backend.T), cols, rows))
 
     # The lazy algebra. SciPy sends `*` and `@` through `dot`.
 

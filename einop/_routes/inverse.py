@@ -67,11 +67,36 @@ def run(operator: CountingOperator, request: Request) -> Triplets | None:
                 if request.is_met_by(triplets) or triplets.stop_reason is not StopReason.CONVERGED:
                     break
             del inversion  # before the next is made
-    if triplets and request.inverse and tall.shape[1] > costs.LARGEST_BASIS:
-        # The user's solves set the accuracy: on so large an operator, products alone do no better.
+    return _judged(triplets, tall, request) if triplets and request.inverse else triplets
+
+
+def _judged(triplets: Triplets, tall: CountingOperator, request: Request) -> Triplets | None:
+    """Triplets from the user's own solves, or None if products alone are to find better ones."""
+    is_large = tall.shape[1] > costs.LARGEST_BASIS  # so that products alone would do no better
+    if not request.is_met_by(triplets):
         shortfall = float(triplets.residuals.max()) / (triplets.norm or 1)
-        return triplets if request.is_met_by(triplets) else replace(triplets, noise=shortfall)
-    return triplets
+        return replace(triplets, noise=shortfall) if is_large else triplets
+    missed = _value_left_out(_oriented(request, tall), tall, request.rng)
+    if missed >= triplets.values[0] - 2 * request.bound(triplets):
+        return triplets
+    if is_large:
+        raise ValueError(
+            f"inverse= leaves out a singular value of at most {missed:.1e}, as the pseudo-inverse "
+            "of a singular operator does; shift the operator and its solve, or leave out inverse="
+        )
+    return None
+
+
+def _oriented(request: Request, tall: CountingOperator) -> Backend:
+    assert request.inverse
+    return request.inverse.T if tall.flipped else request.inverse
+
+
+def _value_left_out(inverse: Backend, tall: CountingOperator, rng: np.random.Generator) -> float:
+    """An upper bound on the smallest value: what A does to the part of x that `A⁺ A x` loses."""
+    vector = random_block(rng, 1, tall.shape[1], tall.dtype)
+    lost = vector - inverse.forward(tall.forward(vector))
+    return float(row_norms(tall.forward(unit_rows(lost)))[0]) if lost.any() else np.inf
 
 
 def _inversions(tall: CountingOperator, request: Request, norm: float) -> Iterator[Inversion]:
@@ -85,7 +110,7 @@ def _inversions(tall: CountingOperator, request: Request, norm: float) -> Iterat
             raise _TooDear
 
     if request.inverse:
-        given = request.inverse.T if tall.flipped else request.inverse
+        given = _oriented(request, tall)
         _check_inverts(given, tall, request.rng)
         yield Inversion(ScaledPermuted(given, norm or 1), norm or 1)
     elif norm:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -158,8 +158,6 @@ class SVDResult:
         -------
         matplotlib.figure.Figure
         """
-        if not len(self.s):
-            raise ValueError("this result has no triplets to draw: none reached the threshold")
         if kind == "spectrum":
             return figures.spectrum(np.asarray(self.s), "singular value")
         if kind == "convergence":
@@ -197,6 +195,15 @@ def labelled(
         restarts=monitor.restarts,
         history=tuple(monitor.history),
         method=triplets.method,
+    )
+
+
+def described(result: SVDResult, about: Mapping[str, str]) -> SVDResult:
+    """With the `units` and the `source` of the data on the values, where those are labelled."""
+    if not (about and is_dataarray(result.s)):
+        return result
+    return replace(
+        result, s=result.s.assign_attrs(about), residuals=result.residuals.assign_attrs(about)
     )
 
 

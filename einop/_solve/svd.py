@@ -26,7 +26,7 @@ from einop._routes.monitor import CountingOperator, Monitor, Step
 from einop._routes.request import Request, Start, checked_count, checked_fraction, generator
 from einop._routes.squares import stays_lazy
 from einop._routes.triplets import Triplets
-from einop._solve.result import SVDResult, labelled
+from einop._solve.result import SVDResult, described, labelled
 from einop._support.arrays import Array, Tensor, epsilon, is_dask, unit_rows
 from einop._support.public import public
 
@@ -184,7 +184,7 @@ def svd(
     if isinstance(real := counting.backend, RealMap):
         left = as_complex(found.left, real.has_real_rows)
         found = replace(found, left=left, right=as_complex(found.right, real.has_real_cols))
-    return labelled(found, row_modes, col_modes, converged, monitor)
+    return described(labelled(found, row_modes, col_modes, converged, monitor), operator._about)
 
 
 def _checked_threshold(threshold: Any) -> float:

@@ -45,7 +45,7 @@ _KINDS: dict[str, tuple[str, str, dict[str, tuple[str, int | None]]]] = {
             "mean": ("mean that is taken from each sample", 1),
             "scale": ("standard deviation that divides each feature, or 1 if unscaled", 1),
             "factor": ("weights / scale, flattened, and 0 in the cells left out", None),
-            "singular_values": ("singular values of the centred, scaled and weighted data", 1),
+            "singular_values": ("singular values of (data - mean) * factor", 1),
             "explained_variance": ("variance of the scores of each component", 2),
             "explained_variance_ratio": ("share of the variance that each component explains", 0),
             "weights": ("weights that multiply the features", None),
@@ -168,6 +168,9 @@ class Legend:
             if name.startswith("mean")
         }
         whole = {"name": self.facts.get("name"), **descriptions(self.facts.get("attrs") or {})}
+        if self.kind == "result":
+            about = _attrs(self.arrays["s"])
+            whole = {"name": about.get("source"), **descriptions({"units": about.get("units")})}
         return means or {"": whole}
 
     def _extent(self) -> str:

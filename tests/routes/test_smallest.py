@@ -132,6 +132,22 @@ def test_the_inverse_of_another_operator_does_not_mislead():
         einop.svd(hidden(matrix), 2, which="smallest", inverse=wrong)
 
 
+@pytest.mark.parametrize("shape", [(90, 90), (120, 70), (70, 120)])
+@pytest.mark.parametrize("nullity", [1, 2])
+def test_a_pseudo_inverse_does_not_hide_zero_values(shape, nullity):
+    rank = min(shape) - nullity
+    matrix = gaussian((shape[0], rank)) @ gaussian((shape[1], rank + 1)).T[1:]
+    result = einop.svd(hidden(matrix), 3, which="smallest", inverse=np.linalg.pinv(matrix, 1e-12))
+    assert_triplets(matrix, result, "smallest")
+
+
+def test_a_large_pseudo_inverse_that_hides_a_zero_is_refused():
+    values = np.arange(5000.0) ** 2
+    inverse = einop.diag(np.divide(1, values, out=np.zeros(5000), where=values > 0))
+    with pytest.raises(ValueError, match="leaves out a singular value"):
+        einop.svd(einop.diag(values), 2, which="smallest", inverse=inverse)
+
+
 def test_the_inverse_needs_entries_or_a_solve():
     with pytest.raises(ValueError, match="inverse="):
         einop.svd(hidden(gaussian((9, 9))), 2, which="smallest", method="inverse")

@@ -1,5 +1,7 @@
 """What a saved file tells a reader that knows nothing of einop."""
 
+import pickle
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -34,6 +36,15 @@ def test_result(opened):
     assert "rows (y: 3, x: 4) and columns (t: 6)" in file.source
     assert (file.U.units, file.y.units) == ("1", "degrees_north")
     assert {"area", "height"} <= set(file.U.coords)
+    assert (file.title, file.s.units) == ("Singular triplets of sea temperature", "K")
+
+
+def test_values_have_the_units_of_the_entries_until_arithmetic_may_change_them(opened, tmp_path):
+    A = einop.EinsteinOperator(SST, cols="t")
+    for same in A.H, A.split(rows="x"), pickle.loads(pickle.dumps(A)):
+        assert units(opened(einop.svd(same, 2).truncate(1)))["s"] == "K"
+    assert units(opened(einop.load(tmp_path / "a.nc")))["residuals"] == "K"
+    assert units(opened(einop.svd(A.H @ A, 2)))["s"] is None
 
 
 def test_compressed(opened):
