@@ -173,3 +173,206 @@ def test_what_pandas_writes_is_read_back(tmp_path_factory, shape, marks, labels,
     np.testing.assert_array_equal(table, values)
     assert table.column.values.tolist() == list(frame.columns)
     assert table.sample.values.tolist() == list(frame.index)
+
+
+ROWS = "A,6.37,2.7,0.41\nB,0.17,8.13,9.13\nC,6.07,7.29,5.44\nD,9.35,8.16,0.03\n"
+NUMBERS = np.array([row.split(",")[1:] for row in ROWS.split()], float)
+
+
+def relabelled(heading, labels):
+    rows = (f"{label}{row[1:]}\n" for label, row in zip(labels, ROWS.split(), strict=True))
+    return f"{heading},a,b,c\n" + "".join(rows)
+
+
+@pytest.mark.parametrize("corner", ["Sample Name", "Specimen", "GeneID", "Run no.", ""])
+@pytest.mark.parametrize(
+    "above",
+    ["", "Instrument,UV-1800,,\n,,,\n", "Instrument,UV-1800\n", "Lamp,D2,,\nSlit,2,,\n"],
+)
+@pytest.mark.parametrize("header", [None, True])
+def test_numbers_beside_a_heading_are_the_header(read, above, corner, header):
+    table = read(f"{above}{corner},254,365,280\n{ROWS}", header=header)
+    np.testing.assert_array_equal(table, NUMBERS)
+    assert table.column.values.tolist() == ["254", "365", "280"]
+
+
+def test_full_rows_above_a_header_of_numbers(read):
+    header = "sample,254,280,365\n"
+    np.testing.assert_array_equal(read("Lamp,D2,Operator,Jo\n" + header + ROWS), NUMBERS)
+    with pytest.warns(UserWarning, match="line 1.*settings"):
+        np.testing.assert_array_equal(read("Dilution,10,10,10\n" + header + ROWS), NUMBERS)
+    with pytest.warns(UserWarning, match="line 3.*read as a sample"):
+        read("Lamp,D2,Operator,Jo\n\nWine,254,280,365\n" + ROWS)
+
+
+@pytest.mark.parametrize("above", ["", "Instrument,UV-1800,,\n"])
+@pytest.mark.parametrize(
+    "first", ["Land,1990,2000,2005", "Compound,181.07,163.06,203.05", "Wine,254,365,280"]
+)
+def test_a_first_row_unlike_the_others_is_asked_about(read, above, first):
+    content = f"{above}{first}\n{ROWS}"
+    with pytest.raises(ValueError, match="--header or --no-header"):
+        read(content)
+    np.testing.assert_array_equal(read(content, header=True), NUMBERS)
+    with warnings.catch_warnings(action="ignore" if above else "error"):
+        assert read(content, header=False).shape == (5, 3)
+
+
+@pytest.mark.parametrize("first", ["Peak,181.07,163.06,203.05", "Dose,5,1,2"])
+def test_a_first_row_that_stands_out_in_one_way_is_pointed_out(read, first):
+    with pytest.warns(UserWarning, match="line 1.*--header"):
+        assert read(f"{first}\n{ROWS}").shape == (5, 3)
+
+
+@pytest.mark.parametrize(
+    "top",
+    [
+        *("blank,0,0,0", "ID-7,1.5,2.5,8.1", "run,4.5,2.5,8.1\nrun,1.5,2.5,8.1"),
+        *("name,a,b,c\nsample,1.5,2.5,8.1", "name,Control,,\nZ,1.5,2.5,8.1"),
+    ],
+)
+def test_an_ordinary_first_sample_is_kept(read, top):
+    assert len(read(f"{top}\n{ROWS}")) == 4 + 1 + top.startswith("run")
+
+
+@pytest.mark.parametrize(
+    "heading",
+    ["SampleID", "sampleid", "Sample No.", "Sample #", "Sample number", "Nr.", "Run", "plot_no"],
+)
+def test_numbers_that_identify_the_samples(read, heading):
+    table = read(relabelled(heading, [101, 104, 107, 120]))
+    np.testing.assert_array_equal(table, NUMBERS)
+    assert table[heading].values.tolist() == [101, 104, 107, 120]
+
+
+@pytest.mark.parametrize("heading", ["NO", "Lipid", "Cell number", "Runs", "Heat index"])
+def test_measurements_with_a_like_heading_are_data(read, heading):
+    assert read(relabelled(heading, [12, 15, 31, 40])).shape == (4, 4)
+
+
+@pytest.mark.parametrize(("heading", "cells"), [("Messung", "1234"), ("Run", "7194")])
+def test_data_that_looks_like_labels_is_pointed_out(read, heading, cells):
+    with pytest.warns(UserWarning, match=f"look like labels: '{heading}'.*--labels"):
+        assert read(relabelled(heading, cells)).shape == (4, 4)
+    assert read(relabelled(heading, cells), labels=[]).shape == (4, 4)
+
+
+@pytest.mark.parametrize("heading", ["year", "Rep", "plot id", "time (h)"])
+def test_numbers_that_carry_the_labels_on(read, heading):
+    content = relabelled(f"station,{heading}", ["X,2000", "X,2010", "Y,2000", "Y,2010"])
+    with pytest.warns(UserWarning, match="numbers are labels"):
+        table = read(content)
+    np.testing.assert_array_equal(table, NUMBERS)
+    assert table[heading].values.tolist() == [2000, 2010] * 2
+
+
+def test_columns_of_the_hour_and_the_minute_belong_to_the_date(read):
+    table = read(relabelled("year,month,day,hour,min", [f"2024,1,2,{n},30" for n in range(4)]))
+    np.testing.assert_array_equal(table, NUMBERS)
+    np.testing.assert_array_equal(table.date, pd.date_range("2024-01-02 0:30", periods=4, freq="h"))
+
+
+@pytest.mark.parametrize(
+    "footer",
+    [
+        {"Mean": "mean", "SD": "std"},
+        {"Average": "mean", "Std. Dev.": "std", "n": "count"},
+        {"Min": "min", "Max": "max", "Median": "median"},
+        {"SEM": "sem"},
+    ],
+)
+def test_closing_statistics_are_left_out(read, footer):
+    rows = pd.DataFrame(NUMBERS).agg(list(footer.values())).set_axis(list(footer)).round(2)
+    with pytest.warns(UserWarning, match="summary") as said:
+        table = read(relabelled("id", "1234") + ",,,\n" + rows.to_csv(header=False))
+    np.testing.assert_array_equal(table, NUMBERS)
+    assert len(said) == len(footer)
+
+
+def test_samples_named_like_statistics_are_kept(read):
+    np.testing.assert_array_equal(read(relabelled("who", ["Al", "Max", "SD", "SE"])), NUMBERS)
+    np.testing.assert_array_equal(read(relabelled("is", ["x", "y", "average", "z"])), NUMBERS)
+
+
+def test_a_total_among_the_samples_is_pointed_out(read):
+    with pytest.warns(UserWarning, match="line 4.*sums up others"):
+        read("site,a,b\nx,1,2\ny,3,5\nTotal,4,7\nz,2,2\n")
+
+
+def test_an_empty_row_that_shifts_the_numbers_of_samples_is_said(read):
+    with pytest.warns(UserWarning, match="above line 4.*numbered"):
+        assert len(read("a,b\n1,2\n,\n5,3\n4,4\n")) == 3
+    assert len(read("a,b\n,\n1,2\n\n5,3\n4,4\n,\n")) == 3
+    assert len(read("a,b\n1,2\n,\n5,3\n,\n4,4\n")) == 3
+
+
+@pytest.mark.parametrize(
+    "form", ["%m/%d/%y", "%d/%m/%y", "%d.%m.%y", "%d-%b-%y", "%d %b %y", "%m/%d/%y %H:%M"]
+)
+@pytest.mark.parametrize("start", ["2024-01-12", "1999-12-30"])
+def test_dates_with_short_years(read, form, start):
+    dates = pd.date_range(start, periods=4)
+    np.testing.assert_array_equal(read(relabelled("when", dates.strftime(form))).when, dates)
+
+
+def test_months_with_short_years(read):
+    dates = pd.date_range("2023-11", periods=4, freq="MS")
+    np.testing.assert_array_equal(read(relabelled("when", dates.strftime("%b-%y"))).when, dates)
+
+
+@pytest.mark.parametrize(
+    ("cells", "said"),
+    [
+        ("1/2/24 1/3/24 1/4/24 1/5/24", "day or the month"),
+        ("24/01/13 24/01/14 24/01/15 24/01/16", "day or the year"),
+        ("Jan-13 Jan-14 Jan-15 Jan-16", "stay text"),
+        ("1/13/24 1/14/24 soon 1/16/24", "'soon'"),
+        ("1/2/2024 1/13/2024 14/1/2024 1/16/2024", "'14/1/2024'"),
+    ],
+)
+def test_dates_that_stay_text_are_said(read, cells, said):
+    with pytest.warns(UserWarning, match=said):
+        assert read(relabelled("when", cells.split())).when.values.tolist() == cells.split()
+
+
+def test_a_doubtful_century_is_said(read):
+    with pytest.warns(UserWarning, match="'1/13/55' is read as in 1955"):
+        table = read(relabelled("when", [f"1/13/{year}" for year in (55, 70, 99, 10)]))
+    assert table.when.dt.year.values.tolist() == [1955, 1970, 1999, 2010]
+
+
+def test_codes_are_not_dates(read):
+    codes = ["1.2.10", "1.2.11", "1.3.10", "2.1.12"]
+    assert read(relabelled("part", codes)).part.values.tolist() == codes
+
+
+def test_times_keep_their_clock_and_their_zone(read):
+    times = pd.date_range("2024-03-30", periods=4)
+    offsets = ["+01:00", "+01:00", "+02:00", "+02:00"]
+    table = read(relabelled("time", times.strftime("%Y-%m-%dT%H:%M") + offsets))
+    np.testing.assert_array_equal(table.time, times)
+    assert table.time_zone.values.tolist() == [f"UTC{offset}" for offset in offsets]
+
+
+def test_labels_with_a_decimal_comma(read):
+    assert read("time;a;b\n0,5;1,5;2\n10;3;4\n").time.values.tolist() == [0.5, 10]
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "labels"),
+    [
+        ("1 2 3 4", "5 6a 7 8", ["1", "2", "3", "4", "5", "6a", "7", "8"]),
+        (
+            "28/01/2024 29/01/2024 30/01/2024 31/01/2024",
+            "01/02/2024 02/02/2024 03/02/2024 04/02/2024",
+            pd.date_range("2024-01-28", periods=8),
+        ),
+    ],
+)
+def test_the_labels_of_a_series_are_read_alike(tmp_path, first, second, labels):
+    paths = [tmp_path / "a.csv", tmp_path / "b.csv"]
+    for path, cells in zip(paths, (first, second), strict=True):
+        path.write_text(relabelled("id", cells.split()))
+    parts = tables.read_alike(paths, tables.Dialect())
+    np.testing.assert_array_equal(np.concatenate([part.id for part in parts]), labels)
+    assert parts[0].id.dtype.kind == parts[1].id.dtype.kind

@@ -13,7 +13,8 @@ import numpy as np
 
 from einop._labels.modes import unused_name
 from einop._readers.common import listed
-from einop._readers.tables import labels, layout, numerals, text
+from einop._readers.tables import columns, labels, layout, numerals, text
+from einop._support.arrays import Array
 
 SUFFIXES = ".csv", ".tsv", ".tab", ".txt"
 
@@ -28,58 +29,75 @@ class Dialect:
     labels: Sequence[str] | None = None
 
 
+@dataclass(frozen=True)
+class _Sheet:
+    """A table's numbers, and its columns of labels still as they are written."""
+
+    path: Path
+    values: Array
+    features: list[str] | None
+    labels: dict[str, Sequence[str]]
+    decimal: str
+
+
 def read(path: Path, dialect: Dialect) -> Any:
     """A DataArray whose first dim is named after the column of labels, and whose second is
     ``column``."""
-    import xarray as xr
+    return read_alike([path], dialect)[0]
 
+
+def read_alike(paths: Sequence[Path], dialect: Dialect) -> list[Any]:
+    """The tables of one series, whose labels are read in the same way."""
+    sheets = [_sheet(path, dialect) for path in paths]
+    parsed: list[dict[str, labels.Labels]] = [{} for _ in sheets]
+    for name in dict.fromkeys(name for sheet in sheets for name in sheet.labels):
+        holders = [at for at, sheet in enumerate(sheets) if name in sheet.labels]
+        found = labels.parsed_alike(
+            [sheets[at].labels[name] for at in holders], [sheets[at].decimal for at in holders]
+        )
+        for at, own in zip(holders, found, strict=True):
+            own.warn(f"{sheets[at].path}: the dates in column {name!r}")
+            parsed[at][name] = own
+    return [_labelled(sheet, own) for sheet, own in zip(sheets, parsed, strict=True)]
+
+
+def _sheet(path: Path, dialect: Dialect) -> _Sheet:
     rows, separator = text.rows(path, dialect.encoding)
     table = layout.table(path, rows, dialect.header)
     if dialect.labels is None:
-        table = _with_one_date(table)
-    labelling = _label_columns(path, table, dialect.labels)
+        table = columns.with_one_date(table)
+    labelling = columns.labelling(path, table, dialect.labels)
     features = [at for at in range(len(table.names)) if at not in labelling]
     if not features:
         raise ValueError(f"{path} has no column of numbers among: {listed(table.names)}")
-    values = numerals.matrix(path, table, features, separator, dialect.decimal)
-
-    dim = table.given_name(labelling[0]) or "sample" if labelling else "sample"
-    coords: dict[str, Any] = {}
-    for at in labelling:
-        name = unused_name(table.names[at], set(coords)) if coords else dim
-        coords[name] = dim, labels.parsed(path, name, table.columns[at])
-    column = unused_name("column", {dim, *coords})
-    if table.header is not None:
-        coords[column] = np.array([table.names[at] for at in features])
-    return xr.DataArray(values, coords, (dim, column))
-
-
-def _with_one_date(table: layout.Table) -> layout.Table:
-    """First columns of the year and the month, and perhaps the day, become one of dates."""
-    names = [name.lower() for name in table.names[:3]]
-    count = 3 if names == ["year", "month", "day"] else 2
-    parts = table.columns[:count]
-    if names[:2] != ["year", "month"] or not all(cell.isdecimal() for own in parts for cell in own):
-        return table
-    dates = ["-".join(part.zfill(2) for part in row) for row in zip(*parts, strict=True)]
-    return layout.Table(
-        ["date", *table.names[count:]], [dates, *table.columns[count:]], table.lines
-    )
-
-
-def _label_columns(path: Path, table: layout.Table, asked: Sequence[str] | None) -> list[int]:
-    """Those asked for, or the first if it holds labels; and then any other column of text."""
-    texts = [at for at, cells in enumerate(table.columns) if numerals.is_text(cells)]
-    if asked is not None:
-        if absent := [name for name in asked if name not in table.names]:
-            raise ValueError(f"{path} has no column {absent[0]!r}; it has {listed(table.names)}")
-        named = [table.names.index(name) for name in dict.fromkeys(asked)]
-    else:
-        named = (
-            [0] if 0 in texts or labels.are_labels(table.given_name(0), table.columns[0]) else []
+    mark = dialect.decimal or numerals.decimal_mark(path, table, features, separator)
+    values = numerals.matrix(path, table, features, mark)
+    # Between every two samples, empty rows are only spacing.
+    if table.gaps and not labelling and len(table.gaps) < max(2, len(values) - 1):
+        warnings.warn(
+            f"{path}: left out the empty cells above line {table.gaps[0]}, so the samples from "
+            "there on are numbered without them; write NA in them to keep the place",
+            stacklevel=2,
         )
-    if others := [at for at in texts if at not in named]:
-        shown = [f"{table.names[at]!r} (as in {max(table.columns[at][:20])!r})" for at in others]
-        message = f"{path}: these columns are text, and so labels and not data: {listed(shown)}"
-        warnings.warn(message, stacklevel=2)
-    return named + others
+
+    cells: dict[str, Sequence[str]] = {}
+    for at in labelling:
+        name = table.names[at] if cells else table.given_name(at) or "sample"
+        cells[unused_name(name, set(cells))] = table.columns[at]
+    names = None if table.header is None else [table.names[at] for at in features]
+    return _Sheet(path, values, names, cells, mark)
+
+
+def _labelled(sheet: _Sheet, parsed: dict[str, labels.Labels]) -> Any:
+    import xarray as xr
+
+    dim = next(iter(sheet.labels), "sample")
+    coords: dict[str, Any] = {}
+    for name in sheet.labels:
+        coords[name] = dim, parsed[name].values
+        if (offsets := parsed[name].utc_offsets) is not None:
+            coords[unused_name(f"{name}_zone", set(parsed))] = dim, offsets
+    column = unused_name("column", {dim, *coords})
+    if sheet.features is not None:
+        coords[column] = np.array(sheet.features)
+    return xr.DataArray(sheet.values, coords, (dim, column))

@@ -1,96 +1,88 @@
 """The labels of a table's rows: text, numbers or dates."""
 
-import datetime
 import re
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
+from datetime import datetime
+from typing import NamedTuple
 
 import numpy as np
 
-from einop._readers.axes import is_time_name
-from einop._readers.tables import numerals
+from einop._readers.tables import dates
 from einop._support.arrays import Array
 
-_IDENTIFIERS = re.compile(
-    r"(\w+[ _.-])?id|sample|index|name|label|row|#|no\.?|station|subject|unnamed: 0|year|date"
-)
-_CLOCKS = "", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p"
-_DAYS = (
-    *("%Y-%m", "%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%d.%m.%Y"),
-    *("%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y"),
-    *("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%b %d, %Y", "%B %d, %Y", "%b %Y", "%B %Y"),
-)
+_SAMPLED_CELLS = 20
+_ADVICE = "write them as 2024-01-31 to sort or select by date"
 
 
-def are_labels(name: str | None, cells: Sequence[str]) -> bool:
-    """Whether a first column of numbers labels the rows, as an index, an id or a time does."""
-    if name is None:
-        return False
-    if not name:
-        return len(set(cells)) == len(cells)
-    if _IDENTIFIERS.fullmatch(name.lower()):
-        return True
-    # A time that does not run one way is a measurement, and T is as often a temperature.
-    bare = re.sub(r"\s*[(\[].*", "", name)
-    if not is_time_name(bare) or bare == "T":
-        return False
-    steps = np.diff([numerals.roughly(cell) for cell in cells])
-    return bool((steps >= 0).all() or (steps <= 0).all())
+class Labels(NamedTuple):
+    """Times are as the file's clock shows them, with any offsets from UTC beside them."""
+
+    values: Array
+    utc_offsets: Array | None = None
+    doubt: str | None = None
+
+    def part(self, start: int, stop: int) -> "Labels":
+        offsets = None if self.utc_offsets is None else self.utc_offsets[start:stop]
+        return Labels(self.values[start:stop], offsets, None if start else self.doubt)
+
+    def warn(self, place: str) -> None:
+        if self.doubt:
+            warnings.warn(f"{place} {self.doubt}", stacklevel=2)
 
 
-def is_heading(cell: str, below: Sequence[str]) -> bool:
-    """Whether the first cell of a column of labels names the column."""
-    if _IDENTIFIERS.fullmatch(cell.lower()) or (len(cell) > 1 and is_time_name(cell)):
-        return True
-    return bool(_readings(below)) and not _readings([cell])
-
-
-def parsed(path: Path, name: str, cells: Sequence[str]) -> Array:
+def parsed(cells: Sequence[str], mark: str) -> Labels:
     """Dates or numbers if every cell is one, and else the text. An id of 007 stays text."""
     if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", cell) for cell in cells):
-        return np.array(cells, np.int64)
-    if all(re.fullmatch(r"-?(0|[1-9][0-9]{0,11})(\.[0-9]+)?", cell) for cell in cells):
-        values = np.array(cells, float)
+        return Labels(np.array(cells, np.int64))
+    if all(re.fullmatch(rf"-?(0|[1-9][0-9]{{0,11}})([.{mark}][0-9]+)?", cell) for cell in cells):
+        values = np.array([cell.replace(",", ".") for cell in cells], float)
         if len(set(values)) == len(set(cells)):  # sections 1.1 and 1.10 are not one
-            return values
-    readings = _readings(cells)
+            return Labels(values)
+    readings = dates.readings(cells)
     if len(readings) == 1:
-        return np.array(readings.pop(), "M8[us]")
+        return _dated(readings[0], cells)
+    return Labels(np.array(cells), doubt=_why_text(cells, readings))
+
+
+def parsed_alike(columns: Sequence[Sequence[str]], marks: Sequence[str]) -> list[Labels]:
+    """One column of several files. What one of them leaves open, another may settle."""
+    apart = [parsed(cells, mark) for cells, mark in zip(columns, marks, strict=True)]
+    kinds = {own.values.dtype.kind for own in apart}
+    if len(apart) == 1 or "U" not in kinds:
+        return apart
+    whole = parsed([cell for cells in columns for cell in cells], marks[0])
+    if "M" in kinds and whole.values.dtype.kind != "M":
+        return apart
+    stops = np.cumsum([len(cells) for cells in columns])
+    return [whole.part(stop - len(own), stop) for own, stop in zip(columns, stops, strict=True)]
+
+
+def _dated(reading: dates.Reading, cells: Sequence[str]) -> Labels:
+    values = np.array([date.replace(tzinfo=None) for date in reading.dates], "M8[us]")
+    if any(date.tzinfo for date in reading.dates):
+        return Labels(values, np.array([_utc_offset(date) for date in reading.dates]))
+    if not reading.has_doubtful_century:
+        return Labels(values)
+    earliest = int(values.argmin())
+    doubt = f"have no century, and {cells[earliest]!r} is read as in {reading.dates[earliest].year}"
+    return Labels(values, doubt=f"{doubt}; write the years in full to settle that")
+
+
+def _utc_offset(date: datetime) -> str:
+    digits = f"{date:%z}"
+    return digits and f"UTC{digits[:3]}:{digits[3:5]}"
+
+
+def _why_text(cells: Sequence[str], readings: list[dates.Reading]) -> str | None:
+    """What keeps cells that look like dates from being read as such."""
     if readings:
-        warnings.warn(
-            f"{path}: the dates in column {name!r}, such as {cells[0]!r}, may have the day or the "
-            "month first, so they stay text; write them as 2024-01-31 to sort or select by date",
-            stacklevel=2,
-        )
-    return np.array(cells)
-
-
-def _readings(cells: Sequence[str]) -> set[tuple[datetime.datetime, ...]]:
-    """Each way to read all of the cells as dates."""
-    if not all(re.search(r"\d{4}", cell) and not cell.isdigit() for cell in cells):
-        return set()
-    try:
-        return {tuple(_in_utc(datetime.datetime.fromisoformat(cell)) for cell in cells)}
-    except ValueError:
-        pass
-    readings = set()
-    for day in _DAYS:
-        try:
-            readings.add(tuple(_date(cell, day) for cell in cells))
-        except ValueError:
-            continue
-    return readings
-
-
-def _date(cell: str, day: str) -> datetime.datetime:
-    for clock in _CLOCKS[1:] if ":" in cell else _CLOCKS[:1]:
-        try:
-            return datetime.datetime.strptime(cell, day + clock)
-        except ValueError:
-            continue
-    raise ValueError(cell)
-
-
-def _in_utc(date: datetime.datetime) -> datetime.datetime:
-    return date.astimezone(datetime.UTC).replace(tzinfo=None) if date.tzinfo else date
+        has_year_first = any(own.form.startswith("%y") for own in readings)
+        parts = "the day or the year" if has_year_first else "the day or the month"
+        return f"may have {parts} first, as in {cells[0]!r}, so they stay text; {_ADVICE}"
+    sample = cells[:: 1 + len(cells) // _SAMPLED_CELLS]
+    dated = list(filter(dates.is_date, sample))
+    if 2 * len(dated) <= len(sample):
+        return None
+    odd = dates.first_unlike(dated[0], cells)
+    return f"include {odd!r}, which is no date like {dated[0]!r}, so they stay text; {_ADVICE}"

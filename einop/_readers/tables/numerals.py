@@ -76,17 +76,23 @@ def roughly(cell: str) -> float:
     return _value(plain, marks[0]) if marks else math.nan
 
 
+def unambiguous(cells: Sequence[str]) -> Array | None:
+    """The values of the cells, if all are numbers with one decimal mark that is beyond doubt."""
+    plain = [_plain(cell) for cell in cells]
+    marks = [mark for mark, own in _SPELLINGS.items() if all(map(own.fullmatch, plain))]
+    if not marks or (len(marks) > 1 and any("," in cell for cell in plain)):
+        return None
+    return np.array([_value(cell, marks[0]) for cell in plain])
+
+
 def _value(plain: str, mark: str) -> float:
     digits = re.sub(rf"[^-+\w{mark}]", "", plain.lower())
     return float(digits.replace(mark, ".").replace("d", "e"))
 
 
-def matrix(
-    path: Path, table: "Table", features: Sequence[int], separator: str, decimal: str | None
-) -> Array:
+def matrix(path: Path, table: "Table", features: Sequence[int], mark: str) -> Array:
     """The numbers in these columns, with NaN where a cell is empty or says that it is missing."""
     columns = [table.columns[at] for at in features]
-    mark = decimal or _decimal_mark(path, table, features, separator)
     values = np.empty((len(table.lines), len(features)))
     for at, cells, slot in zip(features, columns, values.T, strict=True):
         if (simple := _simple(cells, mark)) is not None:
@@ -122,7 +128,7 @@ def _simple(cells: Sequence[str], mark: str) -> Array | None:
     return values if np.isfinite(values).all() else None
 
 
-def _decimal_mark(path: Path, table: "Table", features: Sequence[int], separator: str) -> str:
+def decimal_mark(path: Path, table: "Table", features: Sequence[int], separator: str) -> str:
     """The first number that can be read in only one way decides."""
     doubtful, has_whole = None, False
     for at in features:

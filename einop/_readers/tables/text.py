@@ -30,6 +30,22 @@ _SAMPLED_ROWS = 300
 class Row(NamedTuple):
     line: int
     cells: list[str]
+    follows_empty_cells: bool = False
+
+    def __str__(self) -> str:
+        shown = " | ".join(self.cells).rstrip(" |")
+        return f"line {self.line}, {shown[:60] + '...' * (len(shown) > 60)!r}"
+
+    @property
+    def is_wide(self) -> bool:
+        return sum(map(bool, self.cells)) > 1
+
+    def cell(self, at: int) -> str:
+        return self.cells[at] if at < len(self.cells) else ""
+
+
+def leave_out(path: Path, row: Row, role: str) -> None:
+    warnings.warn(f"{path}: left out {row}, as {role}", stacklevel=2)
 
 
 def rows(path: Path, encoding: str | None) -> tuple[list[Row], str]:
@@ -79,9 +95,13 @@ def _split(text: str, separator: str) -> Iterator[Row]:
                 yield Row(line, words)
         return
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    follows_empty_cells = False
     for cells in reader:
         if any(cells := [cell.strip() for cell in cells]):
-            yield Row(reader.line_num, cells)
+            yield Row(reader.line_num, cells, follows_empty_cells)
+            follows_empty_cells = False
+        elif len(cells) > 1:
+            follows_empty_cells = True
 
 
 def _words(line: str) -> list[str]:
