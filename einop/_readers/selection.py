@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Collection, Hashable
+from collections.abc import Callable, Collection, Hashable
 from typing import Any
 
 import numpy as np
@@ -10,20 +10,12 @@ import numpy as np
 from einop._backends.submatrix import submatrix
 from einop._intake.parts import Parts
 from einop._labels.modes import Modes
-from einop._readers import axes
+from einop._readers import axes, periods
 from einop._readers.common import listed
+from einop._readers.tables import numerals
 from einop._support.arrays import Array
 
-_DATE = r"\d{1,4}(?:-\d\d?(?:-\d\d?(?:[T ]\d\d?(?::\d\d(?::\d\d)?)?)?)?)?"
-_DATES = re.compile(rf"(?P<only>{_DATE})|(?P<first>{_DATE})?:(?P<last>{_DATE})?")
-_DATE_FIELDS = {
-    "year": (0, 9999),
-    "month": (1, 12),
-    "day": (1, 31),
-    "hour": (0, 23),
-    "minute": (0, 59),
-    "second": (0, 59),
-}
+_SINGLE_PRECISION = float(np.finfo(np.float32).eps)
 
 
 def selected(field: Any, name: str, wanted: str, kept_dims: Collection[Hashable] = ()) -> Any:
@@ -73,38 +65,51 @@ def _labels(field: Any, name: str) -> Any:
 def _matches(labels: Any, wanted: str) -> tuple[Array, bool]:
     """Which labels are wanted, and whether as a range."""
     if axes.has_dates(labels):
-        return _dates(labels, wanted)
-    if labels.dtype.kind in "iuf":
-        return _numbers(labels, wanted), ":" in wanted
-    return _texts(labels, wanted)
+        return periods.matches(periods.fields_of(labels), wanted)
+    if labels.dtype.kind not in "iuf":
+        return _texts(labels, wanted)
+    if periods.are_dates(wanted) and (by_date := _counted_dates(labels, wanted)) is not None:
+        return by_date
+    return _numbers(labels, wanted), ":" in wanted
 
 
-def _dates(labels: Any, wanted: str) -> tuple[Array, bool]:
-    """A partial date stands for its whole year, month or day, in any calendar."""
-    if not (found := _DATES.fullmatch(wanted)):
-        raise ValueError("write dates as in 1990, 2000-06 or 2000-06-15T12:00")
-    parts = [getattr(labels.dt, field).values for field in _DATE_FIELDS]
-    stamps = _stamp(parts)
-    periods = [_period(found["only"] or found[end]) for end in ("first", "last")]
-    if None not in (found["first"], found["last"]) and periods[0][0] > periods[1][1]:
-        periods.reverse()
-    return (periods[0][0] <= stamps) & (stamps <= periods[1][1]), not found["only"]
+def _counted_dates(counts: Any, wanted: str) -> tuple[Array, bool] | None:
+    """For a time whose labels are numbers, the matches if it is dates that are wanted."""
+    beside = _dates_beside(counts)
+    fields = periods.months_of(counts) if beside is None else periods.fields_of(beside)
+    if fields is None:
+        if _time_units(counts) and re.search(r"(^|:)\d{4}(:|$)|\d-", wanted):
+            raise ValueError(
+                f"the labels cannot be read as dates, so give numbers with a decimal point, as in "
+                f"1990.0; {_extent(counts)}"
+            )
+        return None
+    if "-" in wanted:
+        return periods.matches(fields, wanted)
+
+    ends = [end for end in wanted.split(":") if end]
+
+    def reach(values: Array) -> bool:
+        return any((values <= int(end)).any() and (values >= int(end)).any() for end in ends)
+
+    if not (reach(fields[0]) or any(len(end) == 4 for end in ends)):
+        return None
+    by_date, is_range = periods.matches(fields, wanted)
+    if reach(counts.values) and (by_date != _numbers(counts, wanted)).any():
+        raise ValueError(
+            f"that may mean years or labels, and {_extent(counts)}; write {ends[0]}-01:"
+            f"{ends[-1]}-12 for dates, or {ends[0]}.0 for a label"
+        )
+    return by_date, is_range
 
 
-def _stamp(parts: Any) -> Any:
-    """Year to second as the digits of one number, which sorts as the dates do."""
-    return sum(np.asarray(part, float) * 100.0 ** (5 - at) for at, part in enumerate(parts))
+def _dates_beside(labels: Any) -> Any:
+    return periods.dates_beside(labels, labels.name) if labels.name in labels.dims else None
 
 
-def _period(date: str | None) -> tuple[float, float]:
-    """The first and the last stamp of a partial date."""
-    if date is None:
-        return -np.inf, np.inf
-    parts = [int(part) for part in re.split(r"[-T :]", date)]
-    for part, (field, (least, most)) in zip(parts, _DATE_FIELDS.items(), strict=False):
-        if not least <= part <= most:
-            raise ValueError(f"{date} has no valid {field}")
-    return _stamp(parts), _stamp(parts + [99] * (len(_DATE_FIELDS) - len(parts)))
+def _time_units(labels: Any) -> str:
+    units = str(labels.attrs.get("units", ""))
+    return units if " since " in units else ""
 
 
 def _numbers(labels: Any, wanted: str) -> Array:
@@ -118,11 +123,21 @@ def _numbers(labels: Any, wanted: str) -> Array:
         _warn_of_wrapping(labels, wanted, ends)
     if values.dtype.kind != "f":
         return (low <= values) & (values <= high)
-    # Labels are rounded, often to single precision; but the slack never reaches a neighbour.
-    values, steps = values.astype(float), np.diff(np.unique(values[np.isfinite(values)]))
-    rounding = np.finfo(np.float32).eps * np.abs(values[np.isfinite(values)]).max(initial=0)
-    slack = min(rounding, steps.min(initial=np.inf) / 10)
+    values, slack = values.astype(float), _slack(labels)
     return (low - slack <= values) & (values <= high + slack)
+
+
+def _slack(labels: Any) -> float:
+    """Labels are rounded, often to single precision; but the slack never reaches a neighbour."""
+    values = np.unique(labels.values[np.isfinite(labels.values)]).astype(float)
+    step = np.diff(values).min(initial=np.inf)
+    rounding = _SINGLE_PRECISION * np.abs(values).max(initial=0)
+    # A part of a grid keeps the rounding of the whole, in which its labels were computed.
+    if axes.is_latitude(labels.name, labels) or axes.is_longitude(labels.name, labels):
+        rounding = max(rounding, _SINGLE_PRECISION * 360)
+    if labels.dtype.itemsize <= 4 and len(values) > 1:
+        rounding = max(rounding, step / 10_000)
+    return float(min(rounding, step / 10))
 
 
 def _number(text: str) -> float:
@@ -144,21 +159,53 @@ def _warn_of_wrapping(labels: Any, wanted: str, ends: list[float]) -> None:
 
 
 def _texts(labels: Any, wanted: str) -> tuple[Array, bool]:
-    """A range of text runs from one label to the other in the order of the data."""
+    """Text that is all numbers, as a table's header may be, is selected by value."""
     texts = np.array([str(label) for label in labels.values])
     if wanted in texts:
         return texts == wanted, False
+    values = numerals.unambiguous(texts.tolist())
+    if values is not None and len(set(values)) == len(set(texts)):  # 1.1 and 1.10 are not one
+        value_of = dict(zip(texts, map(str, values), strict=True))
+        in_numbers = ":".join(value_of.get(end.strip(), end) for end in wanted.split(":"))
+        return _numbers(labels.copy(data=values), in_numbers), ":" in wanted
     for colon in re.finditer(":", wanted):
-        ends = wanted[: colon.start()] or texts[0], wanted[colon.end() :] or texts[-1]
-        if all(end in texts for end in ends):
-            where, positions = np.flatnonzero(np.isin(texts, ends)), np.arange(len(texts))
-            return (where[0] <= positions) & (positions <= where[-1]), True
+        first, last = wanted[: colon.start()], wanted[colon.end() :]
+        if all(end in texts for end in (first, last) if end):
+            return _text_range(labels.name, texts, first, last), True
     return np.zeros(len(texts), bool), False
+
+
+def _text_range(name: Hashable, texts: Array, first: str, last: str) -> Array:
+    """From one label to the other in the order of the data, with a word if that matters."""
+    ends = first or texts[0], last or texts[-1]
+    where, positions = np.flatnonzero(np.isin(texts, ends)), np.arange(len(texts))
+    matches = (where[0] <= positions) & (positions <= where[-1])
+
+    def is_also_sorted_range(key: Callable[[str], Any]) -> bool:
+        keys, (low, high) = list(map(key, texts)), sorted(map(key, ends))
+        if not (first and last):
+            return sorted(keys) in (keys, keys[::-1])
+        return [low <= own <= high for own in keys] == matches.tolist()
+
+    if (first or last) and not (is_also_sorted_range(str) or is_also_sorted_range(_natural_order)):
+        warnings.warn(
+            f"--sel {name}={first}:{last}: the labels are text and not in order, so this takes the "
+            f"{matches.sum():,} of {len(texts):,} that stand between its ends: "
+            f"{listed(texts[matches].tolist())}",
+            stacklevel=2,
+        )
+    return matches
+
+
+def _natural_order(text: str) -> list[Any]:
+    """A sort key that puts s2 before S10."""
+    parts = re.split(r"([0-9]+)", text.casefold())
+    return [int(part) if odd % 2 else part for odd, part in enumerate(parts)]
 
 
 def _nearest(labels: Any, wanted: str) -> str:
     """For a number that falls between two labels, the nearer one as it can be typed."""
-    if labels.dtype.kind not in "iuf" or ":" in wanted:
+    if labels.dtype.kind not in "iuf" or re.search(r":|\d-", wanted):
         return ""
     values, number = labels.values[np.isfinite(labels.values)], float(wanted)
     if not (len(values) and values.min() < number < values.max()):
@@ -167,10 +214,13 @@ def _nearest(labels: Any, wanted: str) -> str:
 
 
 def _extent(labels: Any) -> str:
-    values = labels.values
-    if labels.dtype.kind in "iuf" and len(values) > 12:
-        return f"the labels run from {values[0]:g} to {values[-1]:g}"
+    values, units = labels.values, _time_units(labels)
     if axes.has_dates(labels):
         first, last = axes.as_text(values[[0, -1]])
         return f"the dates run from {first} to {last}"
-    return f"the labels are {listed(axes.as_text(values))}"
+    if labels.dtype.kind in "iuf" and (len(values) > 12 or units):
+        extent = f"the labels run from {values[0]:g} to {values[-1]:g} {units}".rstrip()
+    else:
+        extent = f"the labels are {listed(axes.as_text(values))}"
+    beside = _dates_beside(labels)
+    return extent if beside is None else f"{extent}, and {_extent(beside)}"
