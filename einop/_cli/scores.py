@@ -3,6 +3,7 @@
 import csv
 import itertools
 import re
+import warnings
 from argparse import Namespace
 from collections.abc import Hashable
 from pathlib import Path
@@ -12,7 +13,8 @@ import numpy as np
 
 from einop._cli.outputs import writing
 from einop._labels.modes import unused_name
-from einop._readers import axes, files
+from einop._readers import axes, files, periods, tables
+from einop._readers.common import format_suffix
 from einop._storage import netcdf
 from einop._storage.atomic import replacing
 from einop._support.arrays import Tensor, is_dataarray
@@ -20,6 +22,8 @@ from einop._support.arrays import Tensor, is_dataarray
 FORMATS = ".csv, .tsv or .nc"
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
+# The attributes of a coordinate that name other variables of its file, which stay behind.
+_REFERENCES = "bounds", "climatology", "formula_terms", "ancillary_variables"
 _FORMULA = re.compile(r"[\t\r]|\s*[-=+@\uff1d\uff0b\uff0d\uff20]")
 _NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?(e[-+]?[0-9]+)?")
 
@@ -38,13 +42,26 @@ def write(args: Namespace, path: Path, scores: Tensor, source: str) -> None:
     )
     with writing(args, path):
         if path.suffix.lower() in _SEPARATORS:
-            _write_table(path, labelled)
-            return
-        name = unused_name("scores", {*labelled.dims, *labelled.coords})
-        dataset = labelled.assign_attrs(long_name="principal component scores").to_dataset(
-            name=name
-        )
-        netcdf.write_dataset(path, dataset.assign_attrs(source=source, einop_output="scores"))
+            _write_table(path, labelled, _is_of_tables(args))
+        else:
+            netcdf.write_dataset(path, _dataset(labelled, source))
+
+
+def _is_of_tables(args: Namespace) -> bool:
+    with warnings.catch_warnings(action="ignore"):  # they were given as the input was read
+        first = files.members(args.input, args.variable)[0]
+    return format_suffix(first) in tables.SUFFIXES
+
+
+def _dataset(scores: Any, source: str) -> Any:
+    name = unused_name("scores", {*scores.dims, *scores.coords})
+    dataset = scores.assign_attrs(long_name="principal component scores").to_dataset(name=name)
+    dataset = dataset.copy()  # with attributes of its own
+    for own in dataset.coords.values():
+        own.attrs = {key: value for key, value in own.attrs.items() if key not in _REFERENCES}
+    if (component := scores.dims[-1]) in dataset.coords:
+        dataset[component].attrs.setdefault("long_name", "number of the component, from 0")
+    return dataset.assign_attrs(source=source, einop_output="scores")
 
 
 def _labelled(scores: Tensor, file: str, sample: str) -> Any:
@@ -61,22 +78,41 @@ def _labelled(scores: Tensor, file: str, sample: str) -> Any:
     return scores.expand_dims(stamps[:1] or {unused_name("sample", set(scores.coords)): [file]})
 
 
-def _write_table(path: Path, scores: Any) -> None:
-    dims, count = scores.dims[:-1], scores.shape[-1]
-    labels = itertools.product(*(map(_inert, _labels(scores, dim)) for dim in dims))
+def _write_table(path: Path, scores: Any, is_of_tables: bool) -> None:
+    count = scores.shape[-1]
+    by_dim = [_label_columns(scores, dim, is_of_tables) for dim in scores.dims[:-1]]
+    names = [str(name) for columns in by_dim for name in columns]
+    labels = itertools.product(*(zip(*columns.values(), strict=True) for columns in by_dim))
     values = np.asarray(scores).reshape(-1, count)
     with (
         replacing(path) as temporary,
         temporary.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
     ):
         writer = csv.writer(file, delimiter=_SEPARATORS[path.suffix.lower()])
-        writer.writerow([*(_inert(str(dim)) for dim in dims), *(f"pca{n}" for n in range(count))])
+        writer.writerow([*map(_inert, names), *(f"pca{n}" for n in range(count))])
         for own, row in zip(labels, values, strict=True):
-            writer.writerow([*own, *("" if value != value else str(value) for value in row)])
+            numbers = ("" if value != value else str(value) for value in row)
+            writer.writerow([*map(_inert, itertools.chain(*own)), *numbers])
+
+
+def _label_columns(scores: Any, dim: Hashable, is_of_tables: bool) -> dict[Hashable, list[str]]:
+    """All of a table's labels. Other data gets more than one column only to tell rows apart."""
+    along = {
+        name: axes.as_text(own.values) for name, own in scores.coords.items() if own.dims == (dim,)
+    }
+    if is_of_tables and dim in along:
+        return {dim: along.pop(dim), **along}
+    first = _labels(scores, dim)
+    if len(set(first)) == len(first):
+        return {dim: first}
+    varying = {name: own for name, own in along.items() if len(set(own)) > 1 and own != first}
+    return {dim: first} | {name: own for name, own in varying.items() if name != dim}
 
 
 def _labels(scores: Any, dim: Hashable) -> list[str]:
     """The dim's own labels; or else its dates, the names that tell samples apart, or numbers."""
+    if (dates := periods.dates_beside(scores, dim)) is not None:
+        return axes.as_text(dates.values)
     others = [own.values for own in scores.coords.values() if own.dims == (dim,)]
     own = scores[dim].values
     if dim in scores.coords and not (axes.is_time_name(dim) and len(set(own)) < len(own)):
