@@ -1,5 +1,6 @@
 """A tensor stored as its leading triplets, and the ways to get it back."""
 
+import functools
 import math
 import os
 from dataclasses import dataclass, replace
@@ -8,6 +9,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
+from einop._applications.frames import frame_axis
 from einop._backends.slabs import row_pieces
 from einop._intake.tensors import as_record, as_tensor
 from einop._labels.modes import Modes, transposed
@@ -83,23 +85,28 @@ class Compressed:
         return self._decoded(self.U, self.V, self._axes)
 
     def frame(self, index: int) -> Tensor:
-        """One slice along the mode called ``time``, or else the last, without the others."""
+        """One slice along time, decoded without the others.
+
+        With no time it is along the last mode, unless that runs across a map or a picture: then
+        along another, by preference one that is alone on its side of the split.
+        """
         if not is_integer(index):
             raise TypeError(f"the frame's index must be an integer, not {index!r}")
-        count = self.shape[self._time_axis]
+        count = self.shape[self._frame_axis]
         if not -count <= index < count:
             raise IndexError(f"there is no frame {index}: they run from 0 to {count - 1}")
-        U, V, position = self.U, self.V, self._axes.index(self._time_axis)
+        U, V, position = self.U, self.V, self._axes.index(self._frame_axis)
         if position < U.ndim - 1:
             U = U[(slice(None),) * position + (index,)]
         else:
             V = V[(slice(None),) * (position - U.ndim + 1) + (index,)]
         return self._decoded(U, V, self._axes[:position] + self._axes[position + 1 :])
 
-    @property
-    def _time_axis(self) -> int:
-        dims = self.U.dims[:-1] + self.V.dims[:-1] if is_dataarray(self.U) else ()
-        return self._axes[dims.index("time")] if "time" in dims else len(self._axes) - 1
+    @functools.cached_property
+    def _frame_axis(self) -> int:
+        modes = _joined_modes(self.U, self.V).select(np.argsort(self._axes).tolist())
+        row_count = self.U.ndim - 1
+        return frame_axis(modes, (self._axes[:row_count], self._axes[row_count:]))
 
     def _decoded(self, U: Tensor, V: Tensor, axes: tuple[int, ...]) -> Tensor:
         left, right = (np.asarray(side).reshape(-1, self.k) for side in (U, V))
@@ -107,8 +114,7 @@ class Compressed:
         matrix = np.empty((len(left), right.shape[1]), self.dtype)
         for rows in row_pieces(matrix.shape):
             matrix[rows] = quantised(left[rows] @ right, self.dtype)
-        row_modes = side_modes(U)
-        modes = Modes.joined([row_modes, side_modes(V).apart_from(row_modes)])
+        modes = _joined_modes(U, V)
         tensor = modes.label(matrix.reshape(modes.shape))
         if is_dataarray(tensor):
             tensor.name, tensor.attrs = self._name, _without_broken_limits(self._attrs, matrix)
@@ -146,7 +152,7 @@ class Compressed:
 
     def _frame_of(self, original: Tensor, index: int) -> Tensor:
         tensor = as_tensor(original)
-        frame = as_record(tensor[(slice(None),) * self._time_axis + (index,)])
+        frame = as_record(tensor[(slice(None),) * self._frame_axis + (index,)])
         return as_tensor(replace(frame, entries=frame.filled()))
 
     def _truncated(self, k: int) -> Self:
@@ -183,6 +189,11 @@ class Compressed:
             _attrs=facts["attrs"],
             _input_bytes=facts["input_bytes"],
         )
+
+
+def _joined_modes(U: Tensor, V: Tensor) -> Modes:
+    row_modes = side_modes(U)
+    return Modes.joined([row_modes, side_modes(V).apart_from(row_modes)])
 
 
 def _without_broken_limits(attrs: dict[Any, Any], values: Array) -> dict[Any, Any]:

@@ -1,5 +1,6 @@
 """A tensor stored as a core and its factors: `X ≈ core ×₁ U₁ ×₂ U₂ ...` (Tucker, 1966)."""
 
+import functools
 import math
 import os
 from collections.abc import Hashable
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from einop._applications.compressed import quantised
+from einop._applications.frames import frame_axis
 from einop._applications.hosvd.boxes import columns
 from einop._backends.composites.network import Network
 from einop._labels.modes import Modes, split_axes, unused_name
@@ -219,10 +221,9 @@ class Tucker:
 
     # What `einop decompress` needs, as `Compressed` gives it.
 
-    @property
-    def _time_axis(self) -> int:
-        dims = self._modes.dims or ()
-        return dims.index("time") if "time" in dims else len(self.shape) - 1
+    @functools.cached_property
+    def _frame_axis(self) -> int:
+        return frame_axis(self._modes)
 
     @property
     def _frame_rate(self) -> Fraction | None:
@@ -236,17 +237,18 @@ class Tucker:
         return self._labelled(self._as_given(np.asarray(self.reconstruct())), self._modes)
 
     def _frame(self, index: int) -> Tensor:
-        """One slice of `_decoded` along the mode called ``time``, or else the last."""
-        axis, bases = self._time_axis, list(self._bases)
+        """One slice of `_decoded` along `_frame_axis`."""
+        axis, bases = self._frame_axis, list(self._bases)
         if not -self.shape[axis] <= index < self.shape[axis]:
             raise IndexError(
                 f"there is no frame {index}: they run from 0 to {self.shape[axis] - 1}"
             )
-        weights = np.asarray(self._factor(axis)[index])
+        weights = self._factor(axis)[index]
         del bases[axis]
-        frame = _multiplied(np.tensordot(self._core, weights, (axis, 0)), bases)
+        values = _multiplied(np.tensordot(self._core, np.asarray(weights), (axis, 0)), bases)
         others = [mode for mode in range(len(self.shape)) if mode != axis]
-        return self._labelled(self._as_given(frame), self._modes.select(others))
+        frame = self._labelled(self._as_given(values), self._modes.select(others))
+        return frame.assign_coords(weights.coords) if is_dataarray(frame) else frame
 
     def _as_given(self, values: Array) -> Array:
         return quantised(values, self._origin.dtype).astype(self._origin.dtype, copy=False)

@@ -1,15 +1,13 @@
 """`einop decompress`."""
 
-import functools
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from einop._applications.compressed import Compressed
 from einop._applications.loading import load
 from einop._applications.tucker_tensor import Tucker
-from einop._cli import compress, decoded, inputs, options, outputs, tucker
+from einop._cli import compress, decoded, options, outputs, tucker
 from einop._cli.reports import Report
-from einop._support.arrays import Tensor, is_dataarray
 
 SUMMARY = "Decode a compressed file to a video, a picture or an array."
 EXAMPLE = "clip.nc -o decoded.mp4"
@@ -35,21 +33,7 @@ def run(args: Namespace) -> Report:
 
 
 def _frames(small: Compressed | Tucker, source: str) -> decoded.Frames:
-    """They run along time, or the first dim of a stack of pictures, or else the last."""
+    count = small.shape[small._frame_axis]
     if isinstance(small, Tucker):
-        whole, frame, rate = small._decoded, small._frame, small._frame_rate
-        dims = small._modes.dims or ()
-    else:
-        whole, frame, rate = small.reconstruct, small.frame, small.frame_rate
-        names = small.U.dims[:-1] + small.V.dims[:-1] if is_dataarray(small.U) else ()
-        dims = tuple(name for _, name in sorted(zip(small._axes, names, strict=False)))
-    if not (small._time_axis and inputs.are_stacked(dims)):
-        return decoded.Frames(whole, frame, small.shape[small._time_axis], rate, source)
-    stack, count = functools.cache(whole), small.shape[0]
-
-    def picture(index: int) -> Tensor:
-        if not -count <= index < count:
-            raise IndexError(f"there is no frame {index}: they run from 0 to {count - 1}")
-        return stack()[index]
-
-    return decoded.Frames(stack, picture, count, rate, source)
+        return decoded.Frames(small._decoded, small._frame, count, small._frame_rate, source)
+    return decoded.Frames(small.reconstruct, small.frame, count, small.frame_rate, source)

@@ -100,11 +100,7 @@ def shape_of(data: Any) -> str:
 
 def is_image_set(data: Any) -> bool:
     """Pictures one after another, as in a folder or a TIFF stack."""
-    return is_dataarray(data) and are_stacked(data.dims)
-
-
-def are_stacked(dims: tuple[Hashable, ...]) -> bool:
-    return dims[1:] in (_GREY, (*_GREY, "channel"))
+    return is_dataarray(data) and data.dims[1:] in (_GREY, (*_GREY, "channel"))
 
 
 def with_split(args: Namespace, data: Any) -> tuple[Any, Any, Any]:

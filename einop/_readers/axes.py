@@ -1,4 +1,4 @@
-"""Which dim is time, and which coordinates are latitude and longitude (CF conventions, 4)."""
+"""Which dim is time, and which coordinates are places and levels (CF conventions, 4)."""
 
 import re
 from collections.abc import Collection, Hashable
@@ -11,6 +11,10 @@ from einop._support.arrays import Array, is_dataarray
 _TIME_NAMES = re.compile(r"t|x?times?\d*|\w+_time|time_\w+|date(s|time)?|timestamp|year|month|day")
 _LATITUDE = r"degrees?_?n(orth)?", r"(\w+_|[xr])?lat(itude)?(_\w+)?", "latitude"
 _LONGITUDE = r"degrees?_?e(ast)?", r"(\w+_|[xr])?lon(g|gitude)?(_\w+)?", "longitude"
+_PLAIN_POSITIONS = re.compile(r"(nav_|[xr])?(lat|latitude|lon|long|longitude)s?")
+_MAP_NAMES = re.compile(r"n?[xy]|(south_north|west_east)(_stag)?|northing|easting")
+_LEVEL_NAMES = re.compile(r"z|p?lev(el)?s?|(\w+_)?(level|height|altitude|pressure)|depth\w*")
+_PRESSURE_UNITS = "pa", "hpa", "mb", "mbar", "millibar", "millibars", "dbar"
 
 
 def has_dates(variable: Any) -> bool:
@@ -52,6 +56,39 @@ def is_latitude(name: Hashable, variable: Any) -> bool:
 
 def is_longitude(name: Hashable, variable: Any) -> bool:
     return _is_angle(name, variable, *_LONGITUDE)
+
+
+def is_position(name: Hashable, variable: Any) -> bool:
+    """A latitude or a longitude beyond doubt, which ``long_wave`` or ``lat_flux`` is not."""
+    if variable.dtype.kind not in "iuf":
+        return False
+    if not (units := _text(variable, "units")):
+        names = str(name).lower(), _text(variable, "standard_name")
+        return any(map(_PLAIN_POSITIONS.fullmatch, names))
+    is_angle = bool(re.fullmatch(r"deg(rees?)?(_?(north|east|n|e))?|rad(ians?)?", units))
+    return is_angle and (is_latitude(name, variable) or is_longitude(name, variable))
+
+
+def is_level(name: Hashable, variable: Any) -> bool:
+    """A height, a depth or a pressure."""
+    is_marked = "positive" in variable.attrs or _text(variable, "axis") == "z"
+    is_named = any(
+        map(_LEVEL_NAMES.fullmatch, (str(name).lower(), _text(variable, "standard_name")))
+    )
+    return is_marked or is_named or _text(variable, "units") in _PRESSURE_UNITS
+
+
+def map_dims(field: Any) -> set[Hashable]:
+    """The dims that run across a map or a picture."""
+    across = {dim for dim in field.dims if _MAP_NAMES.fullmatch(str(dim).lower())}
+    if {"height", "width"} <= set(field.dims):
+        across |= {"height", "width"}
+    for name in {*field.dims, *field.coords}:
+        own = field[name]
+        is_place = is_latitude(name, own) or is_longitude(name, own)
+        if (is_place or _text(own, "axis") in ("x", "y")) and own.ndim <= 2:
+            across.update(own.dims)
+    return across
 
 
 def _is_angle(name: Hashable, variable: Any, units: str, names: str, standard: str) -> bool:
