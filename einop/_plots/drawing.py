@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from einop._plots import roles, scales
+from einop._plots import gaps, roles, scales
 from einop._plots.scales import Scale
 from einop._support.arrays import Array
 
@@ -31,8 +31,9 @@ def is_named(data: Any) -> bool:
     """Whether a view is a list of named things, such as the columns of a table."""
     if data.ndim != 1:
         return False
-    names = roles.values(roles.labels(data, data.dims[0]))
-    return all(isinstance(own, str | bytes) for own in names)
+    coord = roles.labels(data, data.dims[0])
+    is_text = all(isinstance(own, str | bytes) for own in roles.values(coord))
+    return is_text and (data.size == 1 or roles.spelt_numbers(coord) is None)
 
 
 def bars(axes: Any, data: Any) -> None:
@@ -98,6 +99,9 @@ def field(axes: Any, data: Any, **style: Any) -> Any:
     else:
         placed = xr.DataArray(data.values, {"y": up.positions, "x": across.positions}, ("y", "x"))
         placed = placed.sortby(["y", "x"])
+    for dim, own in zip(placed.dims, data.dims, strict=True):
+        if roles.direction(roles.labels(data, own)) != "Z":  # levels are uneven by design
+            placed = gaps.opened(placed, str(dim))
     with warnings.catch_warnings():  # the cells of a curved grid have been checked already
         warnings.filterwarnings("ignore", "The input coordinates to pcolormesh")
         mesh = placed.plot.pcolormesh(

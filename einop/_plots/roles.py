@@ -14,6 +14,7 @@ _PRESSURE_UNITS = "pa", "hpa", "mb", "mbar", "millibar", "millibars", "dbar"
 _DOWNWARD_NAMES = r"depth.*|plev|pressure.*"
 _LEVEL_NAMES = r"z|lev(el)?s?|altitude|" + _DOWNWARD_NAMES
 _CHANNEL_NAMES = r"c|channels?|colou?rs?|rgb"
+_NUMERAL = r"[-+]?(0|[1-9]\d*)([.,]\d+)?(e[-+]?\d+)?"  # 007 is a code
 
 
 def _matches(pattern: str, text: object) -> bool:
@@ -47,6 +48,18 @@ def values(coord: Any) -> Any:
     """The labels along a dim as an ndarray; of objects, where their dtype is pandas' own."""
     is_numpys = isinstance(coord.dtype, np.dtype)
     return coord.values if is_numpys else coord.variable.to_index().to_numpy()
+
+
+def spelt_numbers(coord: Any) -> Any:
+    """The numbers that text labels spell, as a spectrum's headings do; None unless all do."""
+    texts = values(coord)
+    if not all(isinstance(own, str) and _matches(_NUMERAL, own.strip()) for own in texts):
+        return None
+    fractions = [own.strip().partition(",")[2] for own in texts if "," in own]
+    if fractions and all(len(own) == 3 for own in fractions):  # they may be thousands
+        return None
+    numbers = np.array([float(own.replace(",", ".")) for own in texts])
+    return numbers if len(np.unique(numbers[np.isfinite(numbers)])) == len(texts) else None
 
 
 def direction(coord: Any) -> str:

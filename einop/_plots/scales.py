@@ -12,6 +12,7 @@ from einop._support.arrays import Array, is_instance
 from einop._support.extras import need
 
 _MOST_TICKS = 6
+_MOST_SLANTED = 20  # more names than this run into each other, unless they stand upright
 _LONGEST_NAME = 30
 _FEWEST_YEARS = 3  # for an axis in years; a shorter span is labelled with dates
 
@@ -33,6 +34,8 @@ class Scale:
             names = [literal(name, _LONGEST_NAME) for name in self.names[shown]]
             is_crowded = axis.axis_name == "x" and sum(map(len, names)) > 40
             slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+            if is_crowded and len(names) > _MOST_SLANTED:
+                slant = {"rotation": 90}
             axis.set_ticks(self.positions[shown], names, fontsize="small", **slant)
         elif self.positions.dtype.kind == "M":
             dates = need("matplotlib.dates")
@@ -53,6 +56,8 @@ def of(coord: Any) -> Scale:
     """Numbers and dates lie where they belong; other labels, and repeated ones, evenly in turn."""
     import pandas as pd
 
+    if (numbers := roles.spelt_numbers(coord)) is not None:
+        return Scale(numbers, caption(coord), is_whole=bool((numbers % 1 == 0).all()))
     values = _as_numpy(roles.values(coord))
     scale = None
     if not pd.isna(values).any():

@@ -208,3 +208,47 @@ def test_lazy_tensors_are_computed_together():
     with dask.config.set(scheduler=counting):
         figures.patterns(list(da.ones((3, 4, 5))), "abc")
     assert len(graphs) == 1
+
+
+@pytest.mark.parametrize("form", ["{}", "{}.5", "{},5"])
+def test_headings_that_are_numbers_are_a_scale(form):
+    wavelengths = 400 + 2 * np.arange(200)
+    spectrum = xr.DataArray(gaussian((200,)), {"column": list(map(form.format, wavelengths))})
+    axes = drawn(spectrum)
+    assert not axes.patches
+    np.testing.assert_array_equal(axes.lines[0].get_xdata(), wavelengths + 0.5 * (form != "{}"))
+
+
+@pytest.mark.parametrize("names", [["007", "012", "130"], ["400", "410", "pH"], ["1", "2", "inf"]])
+def test_codes_and_mixed_headings_stay_names(names):
+    assert len(drawn(xr.DataArray(gaussian((3,)), {"column": names})).patches) == 3
+
+
+def painted_widths(axes):
+    (mesh,) = axes.collections
+    return np.diff(mesh.get_coordinates()[0, :, 0])[~np.ma.getmaskarray(mesh.get_array())[0]]
+
+
+@pytest.mark.parametrize("is_curved", [False, True])
+@pytest.mark.parametrize(
+    "east", [np.r_[0:21:5, 160:200:5], np.r_[0:21:5, 30:50:5], np.r_[0:21:5, 80, 160:200:5]]
+)
+def test_a_gap_in_a_map_stays_empty(east, is_curved):
+    field = xr.DataArray(gaussian((4, len(east))), {"lat": LATITUDE, "lon": east})
+    if is_curved:
+        grids = xr.broadcast(field.lat, field.lon)
+        coords = {own.name: (("j", "i"), own.values) for own in grids}
+        field = xr.DataArray(field.values, coords, ("j", "i"))
+    np.testing.assert_allclose(painted_widths(drawn(field)), np.full(len(east), 5))
+
+
+@pytest.mark.parametrize("east", [[1, 2, 4, 8, 16, 32, 64], [0, 1, 2, 3, 4, 7, 10, 13, 16]])
+def test_an_uneven_grid_has_no_gaps(east):
+    axes = drawn(xr.DataArray(gaussian((4, len(east))), {"lat": LATITUDE, "lon": east}))
+    assert axes.collections[0].get_array().shape == (4, len(east))
+
+
+def test_a_gap_in_time_stays_empty():
+    days = xr.date_range("2000", periods=30)[np.r_[:5, 25:30]]
+    axes = drawn(xr.DataArray(gaussian((4, 10)), {"lat": LATITUDE, "time": days}))
+    np.testing.assert_allclose(painted_widths(axes), np.ones(10))
