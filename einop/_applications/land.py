@@ -15,6 +15,8 @@ from einop._intake.parts import Parts
 from einop._intake.tensors import as_record, split
 from einop._labels.modes import Modes
 from einop._operators.operator import as_operator
+from einop._readers import axes
+from einop._routes.monitor import NotFinite
 from einop._solve.result import SVDResult, on_modes
 from einop._solve.svd import svd
 from einop._support.arrays import Array
@@ -28,6 +30,10 @@ class Sea:
 
     rows: Array
     cols: Array
+
+    @property
+    def has_land(self) -> bool:
+        return not (self.rows.all() and self.cols.all())
 
     def of(self, backend: Backend) -> Parts:
         """The submatrix on them."""
@@ -68,9 +74,33 @@ def without_land(parts: Parts, work: Callable[[Parts], Answer]) -> tuple[Answer,
     try:
         return work(parts), None
     except ValueError as error:
-        if not re.search("NaN|masked", str(error)) or (sea := _find_sea(parts)) is None:
+        if not re.search("NaN|masked", str(error)):
             raise
-    return work(sea.of(parts.backend)), sea
+        if (sea := _find_sea(parts)) is None:
+            _refuse_infinity(parts, Sea(*(np.ones(size, bool) for size in parts.backend.shape)))
+            raise
+    try:
+        return work(sea.of(parts.backend)), sea
+    except NotFinite:
+        _refuse_infinity(parts, sea)
+        raise
+
+
+def _refuse_infinity(parts: Parts, sea: Sea) -> None:
+    """Say where an infinite entry is. If there is none, a product has overflowed."""
+    inside = sea.of(parts.backend).backend if sea.has_land else parts.backend
+    try:
+        is_suspect = ~np.isfinite(features.moments(inside).mean)
+    except TypeError:  # it hides its entries
+        return
+    column = int(is_suspect.argmax())
+    if is_suspect.any() and (is_bad := ~np.isfinite(_column(inside, column))).any():
+        row, column = np.flatnonzero(sea.rows)[is_bad.argmax()], np.flatnonzero(sea.cols)[column]
+        raise NotFinite(
+            f"the data is not finite: it has an infinite entry at {parts.rows.position(row)} along "
+            f"the rows and {parts.cols.position(column, 'column')} along the columns; "
+            "replace such entries"
+        ) from None
 
 
 def _find_sea(parts: Parts) -> Sea | None:
@@ -96,17 +126,32 @@ def _find_sea(parts: Parts) -> Sea | None:
             )
         raise ValueError(
             f"the data has scattered NaN or masked cells ({gaps.sum():,}), first at {where}. Only "
-            "whole rows and whole columns are left out, as land is when time alone is on one "
-            "side: change the split, or fill the gaps (fillna, interpolate_na)"
+            f"whole rows and whole columns are left out{_other_split(rows, cols)} "
+            "fill the gaps (fillna, interpolate_na)"
         ) from None
     return sea
 
 
+def _other_split(rows: Modes, cols: Modes) -> str:
+    """The advice to split otherwise, where that could turn the gaps into land."""
+    long_counts = [sum(size > 1 for size in side.shape) for side in (rows, cols)]
+    has_time = [
+        bool(axes.time_dims(side.label(np.broadcast_to(False, side.shape))))
+        for side in (rows, cols)
+    ]
+    if sum(long_counts) <= 2 or (1, True) in zip(long_counts, has_time, strict=True):
+        return ":"
+    return ", as land is when time alone is on one side" * any(has_time) + ": change the split, or"
+
+
 def missing_in_column(backend: Backend, column: int) -> Array | None:
     """Whether each row is NaN there; None if that would take another read of a file."""
-    if backend.cost.streamed:
-        return None
+    return None if backend.cost.streamed else np.isnan(_column(backend, column))
+
+
+def _column(backend: Backend, column: int) -> Array:
+    """Its entries, untouched by NaN or infinity in the other columns."""
     unit = np.eye(1, backend.shape[1], column, backend.dtype)
     with np.errstate(all="ignore"):
         alone = features.centred(backend, np.zeros(backend.shape[1]), unit[0].real)
-        return np.asarray(np.isnan(alone.forward(unit)[0]))
+        return np.asarray(alone.forward(unit)[0])
