@@ -50,6 +50,16 @@ def time_dims(field: Any) -> list[Hashable]:
     return next(filter(None, long + claims), [])
 
 
+def time_labels(field: Any) -> Any:
+    """The coordinate that says when each step is, dates before mere numbers; or None."""
+    if not (dims := time_dims(field)):
+        return None
+    along = [own for own in field.coords.values() if own.dims == (dims[0],)]
+    along.sort(key=lambda own: (own.name != dims[0], _text(own, "standard_name") != "time"))
+    numbers = [own for own in along if own.name == dims[0] and own.dtype.kind in "iuf"]
+    return next(filter(has_dates, along), numbers[0] if numbers else None)
+
+
 def is_latitude(name: Hashable, variable: Any) -> bool:
     return _is_angle(name, variable, *_LATITUDE)
 

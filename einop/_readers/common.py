@@ -3,7 +3,8 @@
 import bz2
 import gzip
 import re
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -55,13 +56,24 @@ def chosen(path: Path, names: Sequence[str], variable: str | None, likely: Seque
     advice = f"choose with --variable from: {listed(likely or names)}"
     if variable is not None:
         raise Absent(f"{path} has no variable {variable!r}; {advice}")
-    problem = "has several variables" if likely else "has no numeric array of two or more dims"
-    raise Undecided(f"{path} {problem}; {advice}", likely or names)
+    if not likely:
+        problem = "has no numeric array of two or more dims, such as samples by features"
+        raise Undecided(f"{path} {problem}; it holds only {listed(names)}", names)
+    raise Undecided(f"{path} has several variables; {advice}", likely)
 
 
 def listed(names: Sequence[Any]) -> str:
     rest = f" and {len(names) - _MOST_LISTED:,} more" if len(names) > _MOST_LISTED else ""
     return ", ".join(map(str, names[:_MOST_LISTED])) + rest
+
+
+def without_decoded(paths: list[Path], is_decoded: Callable[[Path], bool]) -> list[Path]:
+    """What `einop decompress` wrote is data in a folder of its own, and a stray among others."""
+    decoded = dict.fromkeys(filter(is_decoded, paths))
+    if len(decoded) in (0, len(paths)):
+        return paths
+    warnings.warn(f"left out {listed(list(decoded))}, which einop decoded", stacklevel=2)
+    return [path for path in paths if path not in decoded]
 
 
 def natural_order(path: Path) -> tuple[list[Any], str]:

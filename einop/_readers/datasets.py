@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from einop._labels.modes import unused_name
-from einop._readers import axes
+from einop._readers import axes, dates
 from einop._readers.common import Unreadable, chosen, listed, reading
 from einop._readers.conventions import STORAGE_ATTRIBUTES, Decoder, has_default_fill
 from einop._readers.lazy import LazyArray
@@ -68,13 +68,7 @@ class Hierarchy:
         stored = raw.variables[name]
         if stored.dtype.kind not in "biufc":
             raise Unreadable(f"{name!r} in {self.path} is not numeric; choose another --variable")
-        coords: dict[Any, Any] = {}
-        for dataset in self._lineage(raw, group):
-            wanted = {*_coordinate_names(dataset), *also, *_named(stored, "coordinates")} - {name}
-            for key, own in dataset.variables.items():
-                if key in wanted and key not in coords and _lies_on(own, stored):
-                    coords[key] = self._coordinate(key, own)
-        coords = {key: own for key, own in coords.items() if set(own.dims) <= set(stored.dims)}
+        coords = self._coordinates(self._lineage(raw, group), name, also)
 
         dims: list[Any] = []
         for dim in stored.dims:  # a covariance matrix lies on one dim twice
@@ -87,6 +81,28 @@ class Hierarchy:
         field = self._decoded(name, stored, numbers, coords)
         field.set_close(raw.close)
         return field
+
+    def _coordinates(self, lineage: list[Any], name: str, also: Sequence[str]) -> dict[Any, Any]:
+        """Those that the file declares, and the dates and places that it keeps as variables."""
+        stored = lineage[0].variables[name]
+        coords: dict[Any, Any] = {}
+        places: dict[Any, Any] = {}
+        for dataset in lineage:
+            wanted = {*_coordinate_names(dataset), *also, *_named(stored, "coordinates")}
+            for key, own in dataset.variables.items():
+                if key == name or key in coords or not _lies_on(own, stored):
+                    continue
+                if key in wanted:
+                    coords[key] = self._coordinate(key, own)
+                elif axes.is_position(key, own):
+                    places.setdefault(key, self._coordinate(key, own))
+                elif own.dtype.kind in "OSU" and axes.is_time_name(key):
+                    text = self._coordinate(key, own)
+                    coords |= {key: text} if axes.has_dates(text) else {}
+        coords = {key: own for key, own in coords.items() if set(own.dims) <= set(stored.dims)}
+        return coords | {
+            key: own for key, own in _fixed(places, coords).items() if key not in coords
+        }
 
     def _lineage(self, raw: Any, group: str) -> list[Any]:
         """A group and those above it, whose coordinates it inherits."""
@@ -113,7 +129,8 @@ class Hierarchy:
         attrs = {
             key: value
             for key, value in stored.attrs.items()
-            if key != "coordinates" and not (key in STORAGE_ATTRIBUTES and isinstance(value, str))
+            if key not in ("coordinates", "bounds", "climatology")  # those variables stay behind
+            and not (key in STORAGE_ATTRIBUTES and isinstance(value, str))
         }
         if stored.dtype.kind == "f" and has_default_fill(stored.values):  # steps never written
             attrs.setdefault("_FillValue", stored.values.max())
@@ -124,11 +141,23 @@ class Hierarchy:
                 decoded = xr.decode_cf(alone, decode_timedelta=False).load()
             except (ValueError, OverflowError, ImportError):  # as in "months since": keep numbers
                 decoded = xr.decode_cf(alone, decode_times=False, decode_timedelta=False)
-        variable = decoded.variables[""]
-        if variable.dtype.kind == "S":
-            text = np.char.strip(np.char.decode(variable.values, errors="replace"))
-            return xr.Variable(variable.dims, text, variable.attrs)
-        return variable
+            variable = decoded.variables[""]
+            if variable.dtype.kind == "S":
+                text = np.char.strip(np.char.decode(variable.values, errors="replace"))
+                variable = xr.Variable(variable.dims, text, variable.attrs)
+            dated = dates.from_text(variable) if axes.is_time_name(name) else None
+        return variable if dated is None else dated
+
+
+def _fixed(places: dict[Any, Any], coords: dict[Any, Any]) -> dict[Any, Any]:
+    """The latitudes and longitudes that are a grid, without the time along which they repeat."""
+    timed = {own.dims[0] for own in coords.values() if own.ndim == 1 and axes.is_time(own)}
+    fixed = {}
+    for key, own in places.items():
+        times = [dim for dim in own.dims if dim in timed or axes.is_time_name(dim)]
+        if own.size and own.ndim > len(times):
+            fixed[key] = axes.steady(own, times) if times else own
+    return {key: own for key, own in fixed.items() if own is not None}
 
 
 def bare(store: Any, path: Path, form: str, name: str) -> LazyArray:

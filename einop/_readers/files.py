@@ -3,11 +3,12 @@
 import contextlib
 import warnings
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from einop._readers import (
+    agreement,
     cells,
     images,
     market,
@@ -16,12 +17,14 @@ from einop._readers import (
     npy,
     pictures,
     series,
+    stacks,
     tables,
     tiff,
     zarr,
 )
 from einop._readers import video as videos
-from einop._readers.common import Absent, format_suffix, listed, natural_order
+from einop._readers.agreement import Member
+from einop._readers.common import Absent, format_suffix, listed, natural_order, without_decoded
 from einop._readers.lazy import loaded_if_small
 from einop._readers.pixels import Size
 from einop._support.arrays import is_dataarray
@@ -35,6 +38,7 @@ _SERIES_OF_SUFFIX = {
     ".csv": "tables",
     ".tsv": "tables",
 }
+_SPREADSHEETS = ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".numbers"
 SUFFIXES = frozenset(
     {
         *_SERIES_OF_SUFFIX,
@@ -52,7 +56,8 @@ SUFFIXES = frozenset(
 class Options:
     """`also` names variables to bring along as coordinates.
 
-    A series runs `along` that dim, and never along one of the `features`.
+    A series runs `along` that dim, and `across` those in which its files differ too; never along
+    one of the `features`.
     """
 
     variable: str | None = None
@@ -60,6 +65,7 @@ class Options:
     also: Sequence[str] = ()
     dialect: tables.Dialect = field(default_factory=tables.Dialect)
     along: Hashable | None = None
+    across: Sequence[Hashable] = ()
     features: Sequence[Hashable] = ()
 
 
@@ -78,16 +84,35 @@ def opened(paths: Sequence[Path], options: Options) -> Any:
             raise FileNotFoundError(f"{path} does not exist")
     found = members(paths, options.variable)
     _refuse_repeats(found)
-    are_images = all(map(is_image, found))
-    if are_images and len(paths) == 1 and paths[0].is_dir():
-        return images.read_images(paths[0], options.size)
+    if all(map(is_image, found)):
+        folder = paths[0] if len(paths) == 1 and paths[0].is_dir() else None
+        return _pictures(found, folder, options)
     if len(found) == 1:
         return _single(found[0], options)
-    if are_images and not _are_stacks(found, options):
-        return images.read_files(found, options.size)
-    parts = [_member(path, options) for path in found]
+    return _series([_member(path, options) for path in found], options)
+
+
+def _series(parts: Sequence[Member], options: Options) -> Any:
     free = [dim for dim in getattr(parts[0].data, "dims", ()) if dim not in options.features]
-    return series.joined(parts, free[0] if options.features and len(free) == 1 else options.along)
+    along = free[0] if options.features and len(free) == 1 else options.along
+    try:
+        whole = series.joined(parts, along, options.across)
+    except series.Overlap as error:
+        if not options.features or error.tag in (None, *options.features, *options.across):
+            raise
+        # Whatever is no feature holds samples.
+        return _series(parts, replace(options, across=[*options.across, error.tag]))
+    agreement.warn_of_interleaving(parts, whole)
+    return whole
+
+
+def _pictures(paths: Sequence[Path], folder: Path | None, options: Options) -> Any:
+    """TIFF stacks with their own axes, or else a set of images."""
+    if len(paths) == 1 and folder is None:
+        return _picture(paths[0], options)
+    if parts := stacks.members(paths, options.variable, options.size, folder is not None):
+        return _series(parts, options) if len(parts) > 1 else parts[0].data
+    return images.read_files(paths, options.size, folder)
 
 
 def is_image(path: Path) -> bool:
@@ -133,7 +158,7 @@ def _is_own_output(path: Path) -> bool:
     if path.is_dir():
         return False
     if is_image(path):
-        return pictures.is_own_plot(path)
+        return pictures.is_own_plot(path) or pictures.is_decoded(path)
     return path.suffix.lower() in NETCDF_SUFFIXES and netcdf.is_own_output(path)
 
 
@@ -146,18 +171,23 @@ def _in_folder(path: Path, variable: str | None) -> list[Path]:
         kind = None if own.name.startswith(".") or is_image(own) else series_kind(own)
         if kind and not _is_own_output(own):
             kinds.setdefault(kind, []).append(own)
-    if not kinds["images"] or (variable and len(kinds) > 1):
+    is_beside_data = len(kinds) > 1 and (variable or all(map(pictures.is_decoded, kinds["images"])))
+    if not kinds["images"] or is_beside_data:
         del kinds["images"]
     if len(kinds) > 1:
         kinds.pop("tables", None)  # they describe the others
     if not kinds:
+        has_sheets = any(format_suffix(own) in _SPREADSHEETS for own in path.iterdir())
         raise ValueError(
             f"{path} has no images, and no NetCDF, Zarr, .npy, .mat, .csv or .tsv files"
+            + "; save its spreadsheets as CSV" * has_sheets
         )
     kind, *others = sorted(kinds, key=lambda kind: -len(kinds[kind]))
     if others:
         message = f"read the {kind} in {path}, and left out its {' and '.join(others)}"
         warnings.warn(f"{message}; name the files to choose others", stacklevel=2)
+    if kind == "NetCDF files":
+        return without_decoded(kinds[kind], lambda own: own.is_file() and netcdf.is_decoded(own))
     return kinds[kind]
 
 
@@ -169,22 +199,14 @@ def _refuse_repeats(paths: Sequence[Path]) -> None:
         seen.add(path.absolute())
 
 
-def _are_stacks(paths: Sequence[Path], options: Options) -> bool:
-    """Whether they are TIFF files that each hold a stack, and so can stay on disk."""
-    if options.size or not all(path.suffix.lower() in tiff.SUFFIXES for path in paths):
-        return False
-    stacks = (tiff.read_stack(path, options.variable) for path in paths)
-    return all(stack is not None and stack.dims[0] != "height" for stack in stacks)
-
-
-def _member(path: Path, options: Options) -> series.Member:
+def _member(path: Path, options: Options) -> Member:
     is_npy = path.suffix.lower() == ".npy" and options.size is None
     data: Any = npy.open_array(path) if is_npy else _single(path, options)
     if isinstance(data, videos.Video) or not hasattr(data, "dtype"):
         raise ValueError(f"{path} cannot be part of a series of files; give it alone")
     if is_dataarray(data):
         data.close()  # it opens again when it is read
-    return series.Member(path, data)
+    return Member(path, data)
 
 
 def _single(path: Path, options: Options) -> Any:
@@ -212,6 +234,8 @@ def _single(path: Path, options: Options) -> Any:
             return market.read(path)
         case ".mat":
             return matlab.read(path, variable)
+    if suffix in _SPREADSHEETS:
+        raise ValueError(f"{path} is a spreadsheet; save it as CSV, and give that file")
     raise ValueError(
         f"{path} has an unknown format; give NetCDF (.nc), HDF5, Zarr, .npy, .npz, .mat, .mtx, "
         ".h5ad, a table (.csv, .tsv), a TIFF stack, a video, an image, or a folder"
@@ -219,7 +243,9 @@ def _single(path: Path, options: Options) -> Any:
 
 
 def _picture(path: Path, options: Options) -> Any:
-    """A TIFF stack as it is stored, or the pictures in any image file."""
+    """A TIFF stack with its own axes, or the pictures in any image file."""
+    if options.size and (parts := stacks.members([path], options.variable, options.size)):
+        return parts[0].data
     is_stack = path.suffix.lower() in tiff.SUFFIXES and options.size is None
     if is_stack and (stack := tiff.read_stack(path, options.variable)) is not None:
         return stack

@@ -1,5 +1,6 @@
 """A folder of images as one labelled array."""
 
+import itertools
 import math
 import os
 import re
@@ -8,27 +9,26 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from einop._readers import pictures, tiff
-from einop._readers.common import natural_order
+from einop._readers.common import natural_order, without_decoded
 from einop._readers.pixels import Page, Size, checked_size, grey, resized
 from einop._support import memory
 from einop._support.arrays import Array
 
 SUFFIXES = ".bmp .gif .jpeg .jpg .pbm .pgm .png .pnm .ppm .tif .tiff .webp".split()  # noqa: SIM905
-_TIFF_SIGNATURES = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
 
 
 def read_images(folder: str | os.PathLike[str], size: tuple[int, int] | None = None) -> Any:
     """Every image in a folder and its subfolders, upright and at one size.
 
     Each page of a TIFF and each frame of an animation is an image. Other files, hidden ones and
-    the plots of the `einop` command are skipped, and transparent pixels are laid on white. The
-    images are grey if all of them are, and have a dtype that holds them all; 8-bit levels are
-    stretched if others have 16 bits.
+    the plots of the `einop` command are skipped, as are its decoded frames among other images.
+    Transparent pixels are laid on white. The images are grey if all of them are, and have a dtype
+    that holds them all; 8-bit levels are stretched if others have 16 bits.
 
     Parameters
     ----------
@@ -45,26 +45,75 @@ def read_images(folder: str | os.PathLike[str], size: tuple[int, int] | None = N
         and ``page`` if any file has several.
     """
     root = Path(folder)
-    paths, labels = _labelled_paths(root)
-    return _image_set(paths, labels, [path.relative_to(root) for path in paths], size)
+    if not root.is_dir():
+        raise NotADirectoryError(f"{root} is not a folder; give a folder of images")
+    paths, labels = _labelled_paths(root, image_files(root))
+    return _image_set(paths, labels, root, _forms(paths), size)
 
 
-def read_files(paths: Sequence[Path], size: Size | None) -> Any:
-    """As `read_images`, of these files in this order."""
-    return _image_set(paths, [_label_in_name(path) for path in paths], paths, size)
+def read_files(paths: Sequence[Path], size: Size | None, folder: Path | None = None) -> Any:
+    """As `read_images`, of these files in this order, and with a warning if they are not alike."""
+    labels = [_label_in_name(path) for path in paths]
+    if folder is not None:
+        paths, labels = _labelled_paths(folder, paths)
+    forms = _forms(paths)
+    found = _image_set(paths, labels, folder, forms, size)
+    height, width = found.shape[1:3]
+    _warn_of_strays(paths, forms, _Form(height, width, found.ndim == 4, found.dtype), size)
+    return found
+
+
+class _Form(NamedTuple):
+    height: int
+    width: int
+    is_colour: bool
+    dtype: np.dtype
+
+    def __str__(self) -> str:
+        return f"{self.height}x{self.width} {'RGB' if self.is_colour else 'grey'} {self.dtype}"
+
+
+def _forms(paths: Sequence[Path]) -> list[list[_Form]]:
+    """For each page of each file."""
+    forms = []
+    for path in paths:
+        with _pages(path) as pages:
+            forms.append([_Form(*page.size, page.is_colour, page.dtype) for page in pages])
+    return forms
+
+
+def _warn_of_strays(
+    paths: Sequence[Path], forms: list[list[_Form]], result: _Form, size: Size | None
+) -> None:
+    """An overview among frames becomes a sample, and may change how all of them are read."""
+
+    def kind(form: _Form) -> tuple[Any, ...]:
+        return form[2:] if size else form
+
+    pages = [(path, form) for path, own in zip(paths, forms, strict=True) for form in own]
+    usual = statistics.mode(kind(form) for _, form in pages)
+    if odd := {path: form for path, form in pages if kind(form) != usual}:
+        model, (stray, *others) = next(own for own in pages if kind(own[1]) == usual), odd
+        more = f", and so do {len(others):,} more" if others else ""
+        warnings.warn(
+            f"{stray} ({odd[stray]}) differs from {model[0]} ({model[1]}){more}; all are read as "
+            f"{result}. Move away any that is no sample",
+            stacklevel=3,
+        )
 
 
 def _image_set(
-    paths: Sequence[Path], labels: Sequence[str], names: Sequence[Path], size: Size | None
+    paths: Sequence[Path],
+    labels: Sequence[str],
+    root: Path | None,
+    forms: list[list[_Form]],
+    size: Size | None,
 ) -> Any:
     import xarray as xr
 
-    headers, counts = [], []
-    for path in paths:
-        with _pages(path) as pages:
-            headers += [(*page.size, page.is_colour, page.dtype) for page in pages]
-            counts.append(len(pages))
-    heights, widths, in_colour, dtypes = zip(*headers, strict=True)
+    names = [path if root is None else path.relative_to(root) for path in paths]
+    counts = [len(own) for own in forms]
+    heights, widths, in_colour, dtypes = zip(*itertools.chain(*forms), strict=True)
     shape: tuple[int, ...] = checked_size(size) or (
         statistics.median_low(heights),
         statistics.median_low(widths),
@@ -115,9 +164,7 @@ def _fill(slot: Array, pixels: Array) -> None:
 @contextmanager
 def _pages(path: Path) -> Iterator[list[Page]]:
     try:
-        with path.open("rb") as file:
-            is_tiff = file.read(4) in _TIFF_SIGNATURES
-        with (tiff if is_tiff else pictures).pages(path) as pages:
+        with (tiff if tiff.is_tiff(path) else pictures).pages(path) as pages:
             yield pages
     except (ImportError, MemoryError):
         raise
@@ -127,7 +174,7 @@ def _pages(path: Path) -> Iterator[list[Page]]:
 
 def image_files(root: Path) -> list[Path]:
     """Those in a folder and its subfolders, in natural order."""
-    return sorted(_walk(root, set()), key=natural_order)
+    return without_decoded(sorted(_walk(root, set()), key=natural_order), pictures.is_decoded)
 
 
 def _walk(folder: Path, visited: set[Path]) -> Iterator[Path]:
@@ -142,10 +189,8 @@ def _walk(folder: Path, visited: set[Path]) -> Iterator[Path]:
             yield path
 
 
-def _labelled_paths(root: Path) -> tuple[list[Path], list[str]]:
-    if not root.is_dir():
-        raise NotADirectoryError(f"{root} is not a folder; give a folder of images")
-    if not (paths := image_files(root)):
+def _labelled_paths(root: Path, paths: Sequence[Path]) -> tuple[Sequence[Path], list[str]]:
+    if not paths:
         raise ValueError(f"{root} has no images: none of its files ends in {', '.join(SUFFIXES)}")
     nested = [path for path in paths if path.parent != root]
     if len({path.parent for path in nested}) < 2 or 2 * len(nested) < len(paths):

@@ -19,6 +19,7 @@ from einop._support.extras import need
 
 # Global attributes of what einop wrote: the stored format, and the commands' other results.
 _OWN_ATTRIBUTES = "einop_kind", "einop_output"
+DECODED_MARK = "einop_decoded"
 
 
 def read(path: Path, variable: str | None, also: Sequence[str] = ()) -> Any:
@@ -38,14 +39,23 @@ def read(path: Path, variable: str | None, also: Sequence[str] = ()) -> Any:
 
 def is_own_output(path: Path) -> bool:
     """Whether einop wrote this file as a result."""
+    return bool(_marks(path, _OWN_ATTRIBUTES))
+
+
+def is_decoded(path: Path) -> bool:
+    return bool(_marks(path, [DECODED_MARK]))
+
+
+def _marks(path: Path, names: Sequence[str]) -> list[str]:
+    """Those of these global attributes that the file has."""
     with path.open("rb") as file:
         if file.read(4) != b"\x89HDF":
-            return False
+            return []
     try:
         with need("h5py").File(path, "r") as file:
-            return any(name in file.attrs for name in _OWN_ATTRIBUTES)
+            return [name for name in names if name in file.attrs]
     except OSError:
-        return False
+        return []
 
 
 def _unpack(path: Path, source: Any, target: Any) -> None:

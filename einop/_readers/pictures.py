@@ -13,8 +13,9 @@ from einop._readers.pixels import Orientation, Page, on_white
 from einop._support.arrays import Array
 from einop._support.extras import need
 
-# Written into the plots of the commands, so that a folder of images can leave them out.
+# Written into the pictures of the commands, so that a folder of images can leave them out.
 PLOT_MARK = "A plot drawn by einop"
+FRAME_MARK = "A frame decoded by einop"
 
 _GREY_MODES = "1", "L", "LA", "I", "F"
 _ANIMATED_FORMATS = "GIF", "PNG", "WEBP"  # the further frames of a JPEG are previews
@@ -50,6 +51,10 @@ def pages(path: Path) -> Iterator[list[Page]]:
 def is_own_plot(path: Path) -> bool:
     """The mark lies in the header of a PNG or a JPEG."""
     return PLOT_MARK.encode() in _header(path)
+
+
+def is_decoded(path: Path) -> bool:
+    return FRAME_MARK.encode() in _header(path)
 
 
 def _at(image: Any, index: int) -> Any:

@@ -1,33 +1,47 @@
 """Several files as one series along a dim: in order of its labels, aligned, and read lazily."""
 
-import itertools
 from collections.abc import Hashable, Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 import xarray as xr
 
-from einop._readers import axes
+from einop._readers import agreement, axes
+from einop._readers.agreement import Member, differs, mismatch
 from einop._readers.common import listed
-from einop._readers.lazy import Box, LazyArray, chunks_of, whole_dtype_of
+from einop._readers.concatenation import concatenated, wide_chunks
+from einop._readers.lazy import LazyArray, chunks_of, whole_dtype_of
 from einop._support.arrays import Array, is_dataarray
 
 
-class Member(NamedTuple):
-    path: Path
-    data: Any
+class Overlap(ValueError):
+    """Two files have the same step. A coordinate such as `member` may be a `tag` that differs."""
+
+    def __init__(self, message: str, tag: Hashable | None = None) -> None:
+        super().__init__(message)
+        self.tag = tag
 
 
-def joined(members: Sequence[Member], dim: Hashable | None) -> Any:
-    """One tensor. `dim` is a name or an axis number; without it, time or else the first."""
+def joined(members: Sequence[Member], dim: Hashable | None, across: Sequence[Hashable] = ()) -> Any:
+    """One tensor. `dim` is a name or an axis number; without it, time or else the first.
+
+    Files that differ in one of `across`, as the members of an ensemble do, join along that too.
+    """
     first = members[0]
     for other in members[1:]:
         if _kind(other.data) != _kind(first.data):
-            raise _mismatch(first, other, f"{_kind(first.data)} and {_kind(other.data)}")
+            raise mismatch(first, other, f"{_kind(first.data)} and {_kind(other.data)}")
     if is_dataarray(first.data):
-        return _labelled(members, _series_dim(members, dim))
+        dim = _series_dim(members, dim)
+        others = [own for own in across if own != dim and own not in axes.map_dims(first.data)]
+        field = _nested(members, dim, others)
+        steps = {dim, *axes.time_dims(field), *(own for own in others if _groups(members, own)[1:])}
+        step_axes = [axis for axis, own in enumerate(field.dims) if own in steps]
+        chunks = wide_chunks(field, step_axes, len(members))
+        field.encoding["preferred_chunks"] = dict(zip(field.dims, chunks, strict=True))
+        return field
 
     shape = first.data.shape
     if not (dim is None or (isinstance(dim, int) and -len(shape) <= dim < len(shape))):
@@ -36,21 +50,18 @@ def joined(members: Sequence[Member], dim: Hashable | None) -> Any:
     for other in members[1:]:
         own = other.data.shape
         if len(own) != len(shape) or (np.delete(own, axis) != np.delete(shape, axis)).any():
-            raise _mismatch(first, other, f"the shapes {shape} and {own}")
+            raise mismatch(first, other, f"the shapes {shape} and {own}")
     arrays = [member.data for member in members]
     if scipy.sparse.issparse(first.data):
         return (scipy.sparse.hstack if axis else scipy.sparse.vstack)(arrays, format="csr")
-    return _concatenated(arrays, axis, np.arange(sum(array.shape[axis] for array in arrays)))
+    whole = concatenated(arrays, axis, np.arange(sum(array.shape[axis] for array in arrays)))
+    return replace(whole, chunks=wide_chunks(whole, [axis], len(members)))
 
 
 def _kind(data: Any) -> str:
     if scipy.sparse.issparse(data):
         return "a sparse matrix"
     return "an array with named dims" if is_dataarray(data) else "an array without names"
-
-
-def _mismatch(first: Member, other: Member, held: str) -> ValueError:
-    return ValueError(f"{first.path} and {other.path} are not one series: they have {held}")
 
 
 def _series_dim(members: Sequence[Member], dim: Hashable | None) -> Hashable:
@@ -63,9 +74,9 @@ def _series_dim(members: Sequence[Member], dim: Hashable | None) -> Hashable:
             raise ValueError(f"{members[0].path} has no dim {dim!r}; it has {listed(field.dims)}")
         return dim
     if times := axes.time_dims(field):
-        return next((own for own in times if _differs(field, other, own)), times[0])
+        return next((own for own in times if differs(field, other, own)), times[0])
     # A file may hold one step, with its time or its number as a scalar.
-    moving = [name for name in scalars if _differs(field, other, name)]
+    moving = [name for name in scalars if differs(field, other, name)]
     if stamps := [name for name in scalars if axes.is_time(field[name])]:
         return max(stamps, key=lambda name: (name in moving, name == "time"))
     if moving:
@@ -79,8 +90,27 @@ def _series_dim(members: Sequence[Member], dim: Hashable | None) -> Hashable:
     return first
 
 
-def _differs(field: Any, other: Any, name: Hashable) -> bool:
-    return name in other.coords and not field[name].variable.equals(other[name].variable)
+def _nested(members: Sequence[Member], dim: Hashable, across: Sequence[Hashable]) -> Any:
+    """Along `dim` within each group of files, and then from group to group."""
+    for name in across:
+        if len(groups := _groups(members, name)) > 1:
+            parts = [
+                Member(group[0].path, _nested(group, dim, across)) if group[1:] else group[0]
+                for group in groups
+            ]
+            return _labelled([Member(path, _with_dim(own, dim)) for path, own in parts], name)
+    return _labelled(members, dim)
+
+
+def _groups(members: Sequence[Member], name: Hashable) -> list[list[Member]]:
+    """The files by their labels of a dim or a scalar coordinate. One group, if any has none."""
+    groups: dict[frozenset[str], list[Member]] = {}
+    for member in members:
+        labels = member.data.coords.variables.get(name)
+        if labels is None or labels.dims not in ((), (name,)):
+            return [list(members)]
+        groups.setdefault(frozenset(axes.as_text(labels.values.ravel())), []).append(member)
+    return list(groups.values())
 
 
 def _labelled(members: Sequence[Member], dim: Hashable) -> Any:
@@ -88,20 +118,20 @@ def _labelled(members: Sequence[Member], dim: Hashable) -> Any:
     if dim not in members[0].data.dims:
         raise ValueError(f"{members[0].path} has no dim {dim!r}")
     for other in members[1:]:
-        _check_variable(members[0], other, dim)
+        agreement.check_variable(members[0], other, dim)
     along = _coords_along(members, dim)
     order = _order(members, along, dim)
     # The grid is in the order of the earliest file, whichever was named first.
     ends = np.cumsum([member.data.sizes[dim] for member in members])
     first = members[int(np.searchsorted(ends, order[0], "right"))]
-    fields = [_aligned(first, member, dim) for member in members]
+    fields = [agreement.aligned(first, member, dim) for member in members]
 
     model = first.data
     coords = {name: own[order] for name, own in along.items()}
-    for name, own in _grid(model, dim).items():
-        if own.ndim or not any(_differs(model, field, name) for field in fields):
+    for name, own in agreement.grid_of(model, dim).items():
+        if own.ndim or agreement.is_shared(name, first, members, dim):
             coords[name] = own
-    array = _concatenated([field.variable for field in fields], model.dims.index(dim), order)
+    array = concatenated([field.variable for field in fields], model.dims.index(dim), order)
     return array.labelled(model.dims, coords, model.name, model.attrs)
 
 
@@ -118,20 +148,6 @@ def _with_dim(field: Any, dim: Hashable) -> Any:
     return array.labelled((dim, *field.dims), coords, field.name, field.attrs)
 
 
-def _check_variable(first: Member, other: Member, dim: Hashable) -> None:
-    a, b = first.data, other.data
-    if a.name != b.name:
-        raise _mismatch(first, other, f"the variables {a.name!r} and {b.name!r}")
-    if set(a.dims) != set(b.dims):
-        raise _mismatch(first, other, f"the dims ({listed(a.dims)}) and ({listed(b.dims)})")
-    if (dim in a.coords) != (dim in b.coords):
-        raise _mismatch(first, other, f"labels along {dim!r} in only one of them")
-    for name, own, others in ("", a, b), (f" of {dim!r}", a[dim], b[dim]):
-        units = own.attrs.get("units"), others.attrs.get("units")
-        if None not in units and str(units[0]) != str(units[1]):
-            raise _mismatch(first, other, f"the units{name} {units[0]!r} and {units[1]!r}")
-
-
 def _coords_along(members: Sequence[Member], dim: Hashable) -> dict[Hashable, Any]:
     """The coordinates that every file has along `dim`, end to end."""
     along = {}
@@ -145,7 +161,7 @@ def _coords_along(members: Sequence[Member], dim: Hashable) -> dict[Hashable, An
             along[name] = xr.Variable(dim, np.concatenate(labels), own.attrs)
         elif name == dim:
             at = next(at for at, kind in enumerate(kinds) if kind != kinds[0])
-            raise _mismatch(members[0], members[at], f"{kinds[0]} and {kinds[at]} along {dim!r}")
+            raise mismatch(members[0], members[at], f"{kinds[0]} and {kinds[at]} along {dim!r}")
     return along
 
 
@@ -186,74 +202,18 @@ def _order(members: Sequence[Member], along: dict[Hashable, Any], dim: Hashable)
     are_classes = is_text and (is_repeat & ~is_shared).any()
     if is_shared.any() and not are_classes:
         pair = order[is_shared.argmax() :][:2]
-        first, second = (members[owner].path for owner in owners[pair])
-        raise ValueError(
-            f"{first} and {second} overlap: both have {dim}={axes.as_text(labels[pair])[0]}; "
-            "give each step once"
-        )
+        first, second = (members[owner] for owner in owners[pair])
+        raise _overlap(first, second, dim, axes.as_text(labels[pair])[0])
     return given if is_text else order
 
 
-def _grid(field: Any, dim: Hashable) -> dict[Hashable, Any]:
-    """The coordinates that are the same at every step."""
-    coords = {
-        name: axes.steady(own, [dim]) if dim in own.dims else own
-        for name, own in field.coords.variables.items()
-        if own.dims != (dim,)
-    }
-    return {name: own for name, own in coords.items() if own is not None}
-
-
-def _aligned(first: Member, other: Member, dim: Hashable) -> Any:
-    """`other` with the dims and the labels of `first`, in their order."""
-    model, field = first.data, other.data.transpose(*first.data.dims)
-    grid = _grid(model, dim)
-    for name in model.dims:
-        if name == dim:
-            continue
-        keys = [key for key, own in grid.items() if own.dims == (name,) and key in field.coords]
-        for key in sorted(keys, key=lambda key: key != name):
-            wanted, given = model[key].to_index(), field[key].to_index()
-            if not wanted.equals(given) and wanted.is_unique and given.is_unique:
-                if len(odd := wanted.symmetric_difference(given, sort=False)):
-                    held = f"differing labels of {key!r}, such as {odd.tolist()[0]!r}"
-                    raise _mismatch(first, other, held)
-                field = field.isel({name: given.get_indexer(wanted)})
-        if model.sizes[name] != field.sizes[name]:
-            sizes = f"{model.sizes[name]} and {field.sizes[name]}"
-            raise _mismatch(first, other, f"differing grids, of {sizes} points along {name!r}")
-
-    own_grid = _grid(field, dim)
-    for name, labels in grid.items():
-        is_level = "positive" in labels.attrs or labels.attrs.get("axis") == "Z"
-        if name not in own_grid:
-            if name in model.dims:
-                raise _mismatch(first, other, f"labels along {name!r} in only one of them")
-        elif (labels.ndim or is_level) and not labels.broadcast_equals(own_grid[name]):
-            raise _mismatch(first, other, f"differing grids: their {name!r} is not the same")
-    return field
-
-
-def _concatenated(arrays: Sequence[Any], axis: int, order: Array) -> LazyArray:
-    """The arrays end to end along `axis`, with those steps then taken in `order`."""
-    counts = [array.shape[axis] for array in arrays]
-    owners = np.repeat(np.arange(len(arrays)), counts)[order]
-    steps = np.concatenate([np.arange(count) for count in counts])[order]
-    dtype = np.result_type(*{array.dtype.newbyteorder("=") for array in arrays})
-    shape = (*arrays[0].shape[:axis], len(order), *arrays[0].shape[axis + 1 :])
-
-    def fetch(box: Box) -> Array:
-        block = np.empty([len(range(n)[cut]) for n, cut in zip(shape, box, strict=True)], dtype)
-        who, which = owners[box[axis]], steps[box[axis]]
-        edges = [0, *(np.flatnonzero(np.diff(who)) + 1), len(who)]
-        for start, stop in itertools.pairwise(edges):
-            run = which[start:stop]
-            key = (*box[:axis], slice(run.min(), run.max() + 1), *box[axis + 1 :])
-            part = np.asarray(arrays[who[start]][key])
-            if part.shape[axis] != len(run) or (np.diff(run) != 1).any():
-                part = part.take(run - run.min(), axis)
-            block[(slice(None),) * axis + (slice(start, stop),)] = part
-        return block
-
-    whole, *others = set(map(whole_dtype_of, arrays))
-    return LazyArray(shape, dtype, fetch, chunks_of(arrays[0]), None if others else whole)
+def _overlap(first: Member, second: Member, dim: Hashable, label: str) -> Overlap:
+    message = (
+        f"{first.path} and {second.path} overlap: both have {dim}={label}; give each step once"
+    )
+    for name, own in first.data.coords.items():
+        is_tag = own.size == 1 and own.dims in ((), (name,)) and name != dim
+        if is_tag and differs(first.data, second.data, name):
+            advice = f"keep their {name} apart with {name},{dim} as --sample-dims or --cols"
+            return Overlap(f"{message}, or {advice}", name)
+    return Overlap(message)

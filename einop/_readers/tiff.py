@@ -20,6 +20,7 @@ from einop._support.extras import need
 
 SUFFIXES = ".tif", ".tiff"
 
+_SIGNATURES = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
 _DIMS = {"T": "time", "Z": "depth", "C": "channel", "Y": "height", "X": "width", "S": "channel"}
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE, _YCBCR = 0, 1, 2, 3, 6
 _JPEG_COMPRESSIONS = 6, 7
@@ -88,6 +89,26 @@ def read_stack(path: Path, variable: str | None) -> Any:
     chunks = (1,) * lead + shape[lead:]
     stack = LazyArray(shape, dtype, fetch, chunks).labelled(dims)
     return _upright(stack, orientation) if "height" in dims else stack
+
+
+def is_tiff(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) in _SIGNATURES
+
+
+def has_own_stack(path: Path) -> bool:
+    """Whether it is a TIFF of several pages. In OME, one file may speak for those beside it."""
+    if not is_tiff(path):
+        return False
+    with reading(path, "TIFF"), _opened(path) as file:
+        count = sum(own.size // own.keyframe.size for own in file.series)
+        return count > 1 and not any(own.is_multifile for own in file.series)
+
+
+def has_hyperstack(path: Path) -> bool:
+    """Whether the pages of any of its series run along several axes."""
+    with reading(path, "TIFF"), _opened(path) as file:
+        return any(own.ndim > own.keyframe.ndim + 1 for own in file.series)
 
 
 def _upright(stack: Any, orientation: Orientation) -> Any:

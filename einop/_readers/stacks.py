@@ -1,0 +1,112 @@
+"""TIFF stacks as the members of a series: with their own axes, and at one size."""
+
+import math
+import statistics
+import warnings
+from collections.abc import Hashable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from einop._readers import tiff
+from einop._readers.agreement import Member
+from einop._readers.common import Undecided, listed
+from einop._readers.lazy import Box, LazyArray, chunks_of
+from einop._readers.pixels import Size, checked_size, resized
+from einop._support.arrays import Array
+
+_PLANE = "height", "width"
+
+
+def members(
+    paths: Sequence[Path], variable: str | None, size: Size | None, is_folder: bool = False
+) -> list[Member]:
+    """The stacks in these files; or none, if their pages are to be read as a set of images.
+
+    So are the plain stacks of a folder, whose pages then keep their labels and files. The pages
+    of a hyperstack never are: its depths and channels would become samples.
+    """
+    found = [Member(path, _stack(path, variable)) for path in paths]
+    odd = [path for path, stack in found if stack is None]
+    hyper = [own for own in found if own.data is not None and _is_hyperstack(own.data)]
+    if hyper and odd:
+        raise ValueError(
+            f"{hyper[0].path} is a stack with the dims ({listed(hyper[0].data.dims)}), and cannot "
+            f"be joined with {listed(odd)}; name the files to read"
+        )
+    if not hyper and (odd or is_folder or not _are_alike([stack for _, stack in found])):
+        return []
+    if size := checked_size(size) or _common_size(found):
+        found = [Member(path, _resized(path, stack, size)) for path, stack in found]
+    if len(found) > 1 and _page_dims(found[0].data) == ["channel"]:  # each file is one picture
+        return [Member(path, stack.assign_coords(image=path.as_posix())) for path, stack in found]
+    return found
+
+
+def _stack(path: Path, variable: str | None) -> Any:
+    """None, unless the file is a TIFF of several like pages."""
+    if not tiff.has_own_stack(path):
+        return None
+    try:
+        stack = tiff.read_stack(path, variable)
+    except Undecided:
+        if tiff.has_hyperstack(path):
+            raise
+        return None  # pictures of differing sizes
+    return stack if stack is not None and _page_dims(stack) else None
+
+
+def _page_dims(stack: Any) -> list[Hashable]:
+    """Those that run from page to page. A page is a chunk."""
+    sizes = zip(stack.dims, stack.shape, chunks_of(stack) or (), strict=True)
+    return [dim for dim, size, chunk in sizes if chunk < size]
+
+
+def _is_hyperstack(stack: Any) -> bool:
+    dims = _page_dims(stack)
+    return len(dims) > 1 or "channel" in dims
+
+
+def _are_alike(stacks: Sequence[Any]) -> bool:
+    return all(own.dims == stacks[0].dims and own.dtype.kind != "b" for own in stacks)
+
+
+def _common_size(found: Sequence[Member]) -> Size | None:
+    """The median size of the pages, as for images; None if there is nothing to resize."""
+    if not all(set(_PLANE) <= set(stack.dims) for _, stack in found):
+        return None
+    sizes = [(stack.sizes["height"], stack.sizes["width"]) for _, stack in found]
+    if len(set(sizes)) == 1:
+        return None
+    counts = [math.prod(stack.sizes[dim] for dim in _page_dims(stack)) for _, stack in found]
+    height, width = (int(statistics.median_low(own)) for own in np.repeat(sizes, counts, 0).T)
+    odd = [path for (path, _), own in zip(found, sizes, strict=True) if own != (height, width)]
+    warnings.warn(
+        f"the stacks differ in size, so {listed(odd)} became {height}x{width}; "
+        "give --size, or name the files of one size",
+        stacklevel=2,
+    )
+    return height, width
+
+
+def _resized(path: Path, stack: Any, size: Size) -> Any:
+    """Each plane at this size, as it is read."""
+    if not set(_PLANE) <= set(stack.dims) or stack.dtype.kind not in "iuf":
+        raise ValueError(f"cannot resize {path}: its pages are not pictures of real numbers")
+    plane = [stack.dims.index(dim) for dim in _PLANE]
+
+    def with_plane(each: Sequence[Any], own: Sequence[Any]) -> tuple[Any, ...]:
+        changes = dict(zip(plane, own, strict=True))
+        return tuple(changes.get(axis, item) for axis, item in enumerate(each))
+
+    def fetch(box: Box) -> Array:
+        stored = np.asarray(stack.variable[with_plane(box, [slice(None)] * 2)])
+        planes = np.moveaxis(stored, plane, (-2, -1))
+        scaled = np.empty((*planes.shape[:-2], *size), stack.dtype)
+        for index in np.ndindex(planes.shape[:-2]):
+            scaled[index] = resized(planes[index], size)
+        return np.moveaxis(scaled[..., box[plane[0]], box[plane[1]]], (-2, -1), plane)
+
+    shape, chunks = with_plane(stack.shape, size), with_plane(chunks_of(stack) or (), size)
+    return LazyArray(shape, stack.dtype, fetch, chunks).labelled(stack.dims)
