@@ -25,7 +25,7 @@ def add_options(command: ArgumentParser) -> None:
 
 def run(args: Namespace) -> Report:
     outputs.check(args, args.input)
-    data = tensor = inputs.read(args)
+    data = tensor = inputs.read(args, inputs.split_names(args))
     rows, cols = args.rows, args.cols
     if rows is None and cols is None:
         if inputs.is_image_set(data) and "file" in data.coords:

@@ -1,6 +1,8 @@
 """A decoded tensor as a file for other programs: an array, a picture or a video."""
 
+import io
 import warnings
+import zlib
 from collections.abc import Callable
 from fractions import Fraction
 from pathlib import Path
@@ -10,6 +12,8 @@ import numpy as np
 
 from einop._labels.modes import unused_name
 from einop._readers.conventions import STORAGE_ATTRIBUTES, has_default_fill
+from einop._readers.netcdf import DECODED_MARK
+from einop._readers.pictures import FRAME_MARK
 from einop._storage import netcdf
 from einop._storage.atomic import replacing
 from einop._support.arrays import Array, Tensor, is_dataarray
@@ -17,6 +21,12 @@ from einop._support.extras import need
 
 _CODECS = {".mp4": "libx264", ".mov": "libx264", ".mkv": "ffv1", ".avi": "ffv1"}
 _USUAL_FRAME_RATE = Fraction(25)
+_PNG_HEADER_BYTES = 33
+# The CF attributes that name other variables.
+_REFERENCES = (
+    *("bounds", "climatology", "grid_mapping"),
+    *("cell_measures", "ancillary_variables", "formula_terms"),
+)
 
 
 class Frames(NamedTuple):
@@ -57,12 +67,21 @@ def _netcdf(path: Path, frames: Frames, index: int | None) -> None:
         )
     array.attrs.pop("actual_range", None)
     name = unused_name(str(array.name or "tensor"), {*array.dims, *array.coords})
-    dataset = array.to_dataset(name=name).assign_attrs(source=f"decoded from {frames.source}")
+    dataset = array.to_dataset(name=name)
+    dataset.attrs = {"source": f"decoded from {frames.source}", DECODED_MARK: 1}
     for own in dataset.variables.values():
         own.attrs = {
-            key: value for key, value in own.attrs.items() if key not in STORAGE_ATTRIBUTES
+            key: value
+            for key, value in own.attrs.items()
+            if key not in STORAGE_ATTRIBUTES and _referred_to(key, value) <= set(dataset.variables)
         }
     netcdf.write_dataset(path, dataset)
+
+
+def _referred_to(key: str, value: Any) -> set[str]:
+    """The variables that an attribute names. In ``area: cell_area``, the first word is a role."""
+    words = str(value).split() if key in _REFERENCES else []
+    return {own.rstrip(":") for own in words if key == "grid_mapping" or not own.endswith(":")}
 
 
 def _pixels(frames: Frames, index: int) -> Array:
@@ -81,11 +100,21 @@ def _picture(path: Path, frames: Frames, index: int | None) -> None:
     if index is None:
         raise ValueError("a picture holds one frame; choose it with --frame")
     pixels = _pixels(frames, index)
+    if pixels.dtype == np.uint8:
+        need("PIL.Image").fromarray(pixels).save(buffer := io.BytesIO(), "png")
+        png = buffer.getvalue()
+    else:
+        png = bytes(need("imagecodecs").png_encode(pixels))
     with replacing(path) as temporary:
-        if pixels.dtype == np.uint8:
-            need("PIL.Image").fromarray(pixels).save(temporary, "png")
-        else:
-            temporary.write_bytes(need("imagecodecs").png_encode(pixels))
+        temporary.write_bytes(_with_comment(png, FRAME_MARK))
+
+
+def _with_comment(png: bytes, comment: str) -> bytes:
+    """With a text chunk after the header, which the 16-bit encoder has no option to write."""
+    text = b"Comment\0" + comment.encode()
+    chunk = b"tEXt" + text
+    framed = len(text).to_bytes(4, "big") + chunk + zlib.crc32(chunk).to_bytes(4, "big")
+    return png[:_PNG_HEADER_BYTES] + framed + png[_PNG_HEADER_BYTES:]
 
 
 def _video(path: Path, frames: Frames, index: int | None) -> None:

@@ -6,6 +6,8 @@ from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from einop._cli.messages import note
 from einop._intake.parts import Parts
 from einop._readers import axes, files, selection
@@ -18,8 +20,19 @@ from einop._support.arrays import is_dataarray
 _GREY = "height", "width"
 
 
-def read(args: Namespace) -> Any:
-    return selected(args, opened(args))
+def read(args: Namespace, named: Sequence[Hashable] = ()) -> Any:
+    """The selected data. The dims that other options have `named` stay dims."""
+    return selected(args, opened(args, across=named), named)
+
+
+def split_names(args: Namespace) -> list[str]:
+    return [
+        name for side in (args.rows, args.cols) for name in _items(side) if isinstance(name, str)
+    ]
+
+
+def _items(side: Any) -> list[Any]:
+    return side if isinstance(side, list) else [side]
 
 
 def opened(args: Namespace, also: Sequence[str] = (), preferred: Any = None, **joining: Any) -> Any:
@@ -89,7 +102,20 @@ def source(args: Namespace, data: Any) -> str:
     variable = args.variable or (data.name if is_dataarray(data) else None)
     paths = listed([path.absolute().name or str(path) for path in args.input])
     kept = ", ".join(f"{key}={wanted}" for key, wanted in args.sel)
-    return (f"{variable} in " if variable else "") + paths + (f" at {kept}" if kept else "")
+    subject = (f"{variable} in " if variable else "") + paths + (f" at {kept}" if kept else "")
+    return subject + _extent(args, data)
+
+
+def _extent(args: Namespace, data: Any) -> str:
+    """What the name of a folder does not tell: how many files it held, and of what period."""
+    found = files.members(args.input, args.variable)
+    if len(found) == 1 and found == args.input:
+        return ""
+    extent = f"{len(found):,} file{'s' * (len(found) > 1)}"
+    if (times := axes.time_labels(data)) is not None and axes.has_dates(times):
+        first, last = axes.as_text(np.sort(times.values)[[0, -1]])
+        extent += f", {first} to {last}"
+    return f" ({extent})"
 
 
 def shape_of(data: Any) -> str:
@@ -107,6 +133,7 @@ def with_split(args: Namespace, data: Any) -> tuple[Any, Any, Any]:
     """The data, its rows and its columns: the user's, or those that leave no doubt."""
     if isinstance(data, Video):
         return data.source(args.rows, args.cols)
+    _refuse_lone_step(args, data)
     is_given = args.rows is not None or args.cols is not None
     if is_given or isinstance(data, Parts) or len(data.shape) <= 2:
         return data, args.rows, args.cols
@@ -123,3 +150,15 @@ def with_split(args: Namespace, data: Any) -> tuple[Any, Any, Any]:
         f"{name(args)} has the shape {shape_of(data)} and needs a split; "
         f"give --rows or --cols, as in --cols {example}"
     )
+
+
+def _refuse_lone_step(args: Namespace, data: Any) -> None:
+    """`--sel` may leave one side of the split a single label, and so a single triplet."""
+    sizes = data.sizes if is_dataarray(data) and (args.k or 0) > 1 else {}
+    for flag, side in ("--rows", _items(args.rows)), ("--cols", _items(args.cols)):
+        cut = [f"--sel {key}={wanted}" for key, wanted in args.sel if key in side]
+        if cut and all(sizes.get(dim) == 1 for dim in side):
+            raise ValueError(
+                f"{' '.join(cut)} leaves one label for {flag}, too few for -k {args.k}; "
+                "select a range as FIRST:LAST, or split the other dims"
+            )

@@ -24,6 +24,7 @@ _REWORDINGS = {
     r"^(error|tol|threshold|ranks|rows|cols|sample-dims)\b": r"--\1",
     r"einop\.PCA": "'einop pca'",
     r" or name them with dims=": "",
+    r", a callable returned them,": ",",
     r"\. Reshape your data.*": "",
     r"raise max_restarts or basis_size, or pass this result as start= to go on": (
         "raise --tol, or give --checkpoint and run it again to go on"
@@ -58,6 +59,11 @@ def solving(args: Namespace, data: Any = None) -> Iterator[None]:
     note(args, "solving")
     names = [str(args.checkpoint)] if args.checkpoint else []
     rewordings = {r"fill the gaps \(fillna.*": _advice_on_gaps(args, data), **_REWORDINGS}
+    if latitude := vars(args).get("coslat"):
+        rewordings[r"^weights is not finite(.*); replace NaN.*"] = (
+            f"--coslat {latitude} is missing".replace("\\", r"\\")
+            + r"\1, where the data is not; give another latitude, or keep to a part with --sel"
+        )
     try:
         with warnings.catch_warnings(record=True) as caught:
             yield

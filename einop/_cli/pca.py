@@ -7,10 +7,8 @@ from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from einop._applications.pca import PCA
-from einop._cli import inputs, options, outputs, scores
+from einop._cli import coslat, inputs, options, outputs, scores
 from einop._cli.messages import solving
 from einop._cli.reports import Report, numbers
 from einop._intake.parts import Parts
@@ -64,7 +62,7 @@ def run(args: Namespace) -> Report:
         scores.check_name(args.scores)
     outputs.check(args, args.input)
     data, sample_dims, sample_axes = _samples(args)
-    weights = None if args.coslat is None else _latitude_weights(args.coslat, data, sample_axes)
+    weights = None if args.coslat is None else coslat.weights(args.coslat, data, sample_axes)
     model = PCA(
         args.k, sample_dims=sample_dims, center=args.center, scale=args.scale, weights=weights
     )
@@ -106,7 +104,8 @@ def _samples(args: Namespace) -> tuple[Any, Any, tuple[int, ...]]:
     along = given if not isinstance(given, list) else None
     if isinstance(given, list) and given:
         along = next(filter(axes.is_time_name, given), given[0])
-    data = inputs.opened(args, [args.coslat] if args.coslat else [], along=along)
+    across = given if isinstance(given, list) else []
+    data = inputs.opened(args, [args.coslat] if args.coslat else [], along=along, across=across)
     if isinstance(data, Video):
         if given not in (None, "time"):
             raise ValueError("a video's samples are its frames; leave out --sample-dims")
@@ -123,7 +122,22 @@ def _samples(args: Namespace) -> tuple[Any, Any, tuple[int, ...]]:
     if names and (left := _modes(data)[1]) != names:
         sample_dims = kept[0] if len(kept) == 1 else kept
         sample_axes = _axes(kept, len(left or ()), left)
+    _refuse_one_sample(args, data, sample_axes)
     return data, sample_dims, sample_axes
+
+
+def _refuse_one_sample(args: Namespace, data: Any, sample_axes: tuple[int, ...]) -> None:
+    shape, names = _modes(data)
+    if not sample_axes or any(shape[axis] > 1 for axis in sample_axes):
+        return
+    modes = names or range(len(shape))
+    advice = "widen --sel" if args.sel else "give more files"
+    if others := [str(mode) for mode, size in zip(modes, shape, strict=True) if size > 1]:
+        advice += f", or choose with --sample-dims from: {listed(others)}"
+    held = listed([str(names[axis]) if names else f"axis {axis}" for axis in sample_axes])
+    raise ValueError(
+        f"PCA needs at least 2 samples, and {inputs.name(args)} has 1 along {held}; {advice}"
+    )
 
 
 def _axes(sample_dims: Any, ndim: int, names: Any) -> tuple[int, ...]:
@@ -152,43 +166,3 @@ def _default_dim(args: Namespace, data: Any) -> Any:
             f"no dim of {shape} is time, so {first} holds the samples; {advice}", stacklevel=2
         )
     return 0
-
-
-def _latitude_weights(name: str, data: Any, sample_axes: tuple[int, ...]) -> Any:
-    """sqrt(cos(latitude)), which makes each cell's variance count as much as its area."""
-    coords = list(data.coords) if is_dataarray(data) else []
-    if name not in coords:
-        likely = [key for key in coords if axes.is_latitude(key, data[key])] or coords
-        choices = f"choose from: {listed(likely)}" if likely else "it has no coordinates"
-        raise ValueError(
-            f"--coslat {name} is no coordinate or variable on the data's grid; {choices}"
-        )
-    latitude = data[name]
-    if over := [data.dims[axis] for axis in sample_axes if data.dims[axis] in latitude.dims]:
-        if axes.steady(latitude.variable, over) is None:
-            raise ValueError(
-                f"--coslat {name} changes along {listed(over)}, which holds the samples; "
-                "choose others with --sample-dims"
-            )
-        latitude = latitude.isel(dict.fromkeys(over, 0), drop=True)
-    weights = latitude.copy(data=np.sqrt(np.cos(_radians(name, latitude)).clip(min=0)))
-    weights.attrs = {"long_name": f"square root of the cosine of {name}", "units": "1"}
-    return weights.rename("weights").drop_encoding()
-
-
-def _radians(name: str, latitude: Any) -> Any:
-    units = str(latitude.attrs.get("units", "")).strip().lower()
-    in_radians = units in ("rad", "radian") or units.startswith(("radians", "radian_"))
-    is_angle = latitude.dtype.kind in "iuf" and (
-        in_radians or not units or "deg" in units or "°" in units
-    )
-    is_other = axes.is_longitude(name, latitude) and not axes.is_latitude(name, latitude)
-    if is_angle and not is_other:
-        values = latitude.values.astype(float)
-        values = values if in_radians else np.deg2rad(values)
-        if not (np.abs(values) > np.deg2rad(90.001)).any():
-            return values
-    raise ValueError(
-        f"--coslat {name} is not a latitude: it must be degrees north from -90 to 90, "
-        "or have units of radians"
-    )

@@ -36,7 +36,7 @@ def add_options(command: ArgumentParser) -> None:
 
 def run(args: Namespace) -> Report:
     outputs.check(args, args.input)
-    data = inputs.read(args)
+    data = inputs.read(args, inputs.split_names(args))
     tensor, rows, cols = inputs.with_split(args, data)
     given = {name: value for name in _PASSED_ON if (value := getattr(args, name)) is not None}
     with solving(args, data):

@@ -42,7 +42,7 @@ def _ranks(text: str) -> Any:
 
 def run(args: Namespace) -> Report:
     outputs.check(args, args.input)
-    data = inputs.read(args)
+    data = inputs.read(args, list(args.ranks) if isinstance(args.ranks, dict) else [])
     with solving(args, data):
         small = tucker(data, args.ranks, error=args.error)
     return Report(
