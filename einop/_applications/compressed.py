@@ -88,7 +88,7 @@ class Compressed:
         """One slice along time, decoded without the others.
 
         With no time it is along the last mode, unless that runs across a map or a picture: then
-        along another, by preference one that is alone on its side of the split.
+        along one that is alone on its side of the split, or that numbers the pictures.
         """
         if not is_integer(index):
             raise TypeError(f"the frame's index must be an integer, not {index!r}")

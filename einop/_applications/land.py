@@ -12,12 +12,12 @@ from einop._backends.base import Backend
 from einop._backends.submatrix import submatrix
 from einop._intake.callables import is_linear_operator
 from einop._intake.parts import Parts
-from einop._intake.tensors import as_record, split
+from einop._intake.tensors import about, as_record, split
 from einop._labels.modes import Modes
 from einop._operators.operator import as_operator
 from einop._readers import axes
 from einop._routes.monitor import NotFinite
-from einop._solve.result import SVDResult, on_modes
+from einop._solve.result import SVDResult, described, on_modes
 from einop._solve.svd import svd
 from einop._support.arrays import Array
 
@@ -63,7 +63,8 @@ def svd_with_land(
     else:
         parts = split(as_record(source).with_nan(), rows, cols)
     result, sea = without_land(parts, lambda inside: svd(inside, k, **svd_options))
-    return result if sea is None else sea.restored(result, parts.rows, parts.cols)
+    result = result if sea is None else sea.restored(result, parts.rows, parts.cols)
+    return described(result, about(source))
 
 
 def without_land(parts: Parts, work: Callable[[Parts], Answer]) -> tuple[Answer, Sea | None]:

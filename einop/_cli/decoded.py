@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from einop._labels.modes import unused_name
-from einop._readers.conventions import STORAGE_ATTRIBUTES, has_default_fill
+from einop._readers.conventions import STORAGE_ATTRIBUTES, has_default_fill, with_sound_references
 from einop._readers.netcdf import DECODED_MARK
 from einop._readers.pictures import FRAME_MARK
 from einop._storage import netcdf
@@ -22,11 +22,6 @@ from einop._support.extras import need
 _CODECS = {".mp4": "libx264", ".mov": "libx264", ".mkv": "ffv1", ".avi": "ffv1"}
 _USUAL_FRAME_RATE = Fraction(25)
 _PNG_HEADER_BYTES = 33
-# The CF attributes that name other variables.
-_REFERENCES = (
-    *("bounds", "climatology", "grid_mapping"),
-    *("cell_measures", "ancillary_variables", "formula_terms"),
-)
 
 
 class Frames(NamedTuple):
@@ -71,17 +66,9 @@ def _netcdf(path: Path, frames: Frames, index: int | None) -> None:
     dataset.attrs = {"source": f"decoded from {frames.source}", DECODED_MARK: 1}
     for own in dataset.variables.values():
         own.attrs = {
-            key: value
-            for key, value in own.attrs.items()
-            if key not in STORAGE_ATTRIBUTES and _referred_to(key, value) <= set(dataset.variables)
+            key: value for key, value in own.attrs.items() if key not in STORAGE_ATTRIBUTES
         }
-    netcdf.write_dataset(path, dataset)
-
-
-def _referred_to(key: str, value: Any) -> set[str]:
-    """The variables that an attribute names. In ``area: cell_area``, the first word is a role."""
-    words = str(value).split() if key in _REFERENCES else []
-    return {own.rstrip(":") for own in words if key == "grid_mapping" or not own.endswith(":")}
+    netcdf.write_dataset(path, with_sound_references(dataset))
 
 
 def _pixels(frames: Frames, index: int) -> Array:

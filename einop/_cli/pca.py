@@ -83,7 +83,7 @@ def run(args: Namespace) -> Report:
         **outputs.written(args, model, source, draw),
     }
     if args.scores:
-        scores.write(args, args.scores, found, source)
+        scores.write(args, args.scores, found, model, source)
         facts["scores"] = str(args.scores)
     shape, names = _modes(data)
     names = names or (VIDEO_DIMS if files.is_video(args.input[0]) else None)

@@ -11,19 +11,20 @@ from typing import Any
 
 import numpy as np
 
+from einop._applications.pca import PCA
 from einop._cli.outputs import writing
 from einop._labels.modes import unused_name
 from einop._readers import axes, files, periods, tables
 from einop._readers.common import format_suffix
+from einop._readers.conventions import with_sound_references
 from einop._storage import netcdf
 from einop._storage.atomic import replacing
+from einop._storage.legends import Legend
 from einop._support.arrays import Tensor, is_dataarray
 
 FORMATS = ".csv, .tsv or .nc"
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
-# The attributes of a coordinate that name other variables of its file, which stay behind.
-_REFERENCES = "bounds", "climatology", "formula_terms", "ancillary_variables"
 _FORMULA = re.compile(r"[\t\r]|\s*[-=+@\uff1d\uff0b\uff0d\uff20]")
 _NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?(e[-+]?[0-9]+)?")
 
@@ -35,7 +36,7 @@ def check_name(path: Path) -> None:
         raise ValueError(f"cannot write the scores to {path}; its name must end in {FORMATS}")
 
 
-def write(args: Namespace, path: Path, scores: Tensor, source: str) -> None:
+def write(args: Namespace, path: Path, scores: Tensor, model: PCA, source: str) -> None:
     """`scores` has the components last."""
     labelled = _labelled(
         scores, args.input[0].name, "time" if files.is_video(args.input[0]) else "sample"
@@ -44,7 +45,7 @@ def write(args: Namespace, path: Path, scores: Tensor, source: str) -> None:
         if path.suffix.lower() in _SEPARATORS:
             _write_table(path, labelled, _is_of_tables(args))
         else:
-            netcdf.write_dataset(path, _dataset(labelled, source))
+            netcdf.write_dataset(path, _dataset(labelled.assign_attrs(_units(model)), source))
 
 
 def _is_of_tables(args: Namespace) -> bool:
@@ -53,12 +54,18 @@ def _is_of_tables(args: Namespace) -> bool:
     return format_suffix(first) in tables.SUFFIXES
 
 
+def _units(model: PCA) -> dict[str, str]:
+    """Those of the singular values, where they are known; whitened scores are pure numbers."""
+    contents = model._contents()
+    legend = Legend(contents.kind, contents.arrays, contents.facts, None)
+    units = "1" if model.whiten else legend.of_array("singular_values").get("units")
+    return {"units": units} if units else {}
+
+
 def _dataset(scores: Any, source: str) -> Any:
     name = unused_name("scores", {*scores.dims, *scores.coords})
     dataset = scores.assign_attrs(long_name="principal component scores").to_dataset(name=name)
-    dataset = dataset.copy()  # with attributes of its own
-    for own in dataset.coords.values():
-        own.attrs = {key: value for key, value in own.attrs.items() if key not in _REFERENCES}
+    dataset = with_sound_references(dataset)
     if (component := scores.dims[-1]) in dataset.coords:
         dataset[component].attrs.setdefault("long_name", "number of the component, from 0")
     return dataset.assign_attrs(source=source, einop_output="scores")

@@ -13,7 +13,7 @@ from einop._cli import inputs, options, outputs, scores
 from einop._cli.messages import solving
 from einop._cli.reports import Report
 from einop._labels.modes import Modes
-from einop._readers import axes, files, tables, tiff
+from einop._readers import axes, files, tables, tiff, units
 from einop._readers.common import format_suffix, listed
 from einop._readers.video import Video
 from einop._solve.result import component_mode
@@ -41,7 +41,7 @@ def run(args: Namespace) -> Report:
     with solving(args, data):
         found = _labelled_scores(model, data)
     source = f"{inputs.source(args, data)}, under the model {args.model.name}"
-    scores.write(args, args.output, found, source)
+    scores.write(args, args.output, found, model, source)
     facts = {"sample_shape": list(found.shape[:-1]), "k": model.n_components_}
     worded = {"sample_shape": facts["sample_shape"] or 1}
     return Report({**facts, "output": str(args.output)}, worded=worded)
@@ -147,9 +147,9 @@ def _differences(mean: Any, data: Any, file: str) -> Iterator[str]:
     """What suggests that this is not the quantity that was fitted, though its grid may match."""
     if None not in (mean.name, data.name) and mean.name != data.name:
         yield f"the model is of {mean.name!r}, and {file} gives {data.name!r}"
-    units = mean.attrs.get("units"), data.attrs.get("units")
-    if None not in units and units[0] != units[1]:
-        yield f"the model is in units of {units[0]!r}, and {file} in {units[1]!r}"
+    spelt = mean.attrs.get("units"), data.attrs.get("units")
+    if None not in spelt and not units.are_same(*spelt):
+        yield f"the model is in units of {spelt[0]!r}, and {file} in {spelt[1]!r}"
     for name in sorted(_scalars(mean) & set(data.coords), key=str):
         fitted, given = (axes.as_text(own[name].values.ravel()) for own in (mean, data))
         if name in data.dims and len(given) > 1:

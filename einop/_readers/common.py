@@ -78,8 +78,13 @@ def without_decoded(paths: list[Path], is_decoded: Callable[[Path], bool]) -> li
 
 def natural_order(path: Path) -> tuple[list[Any], str]:
     """A sort key that puts 2.png before 10.png."""
-    parts = re.split(r"([0-9]+)", path.as_posix())
-    return [int(part) if odd % 2 else part for odd, part in enumerate(parts)], path.as_posix()
+    return by_numbers_within(path.as_posix()), path.as_posix()
+
+
+def by_numbers_within(text: str) -> list[Any]:
+    """The runs of digits as numbers, and the text between them."""
+    parts = re.split(r"([0-9]+)", text)
+    return [int(part) if odd % 2 else part for odd, part in enumerate(parts)]
 
 
 def format_suffix(path: Path) -> str:

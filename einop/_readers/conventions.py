@@ -33,6 +33,11 @@ STORAGE_ATTRIBUTES = frozenset(
     {"_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"}
     | {"scale_factor", "add_offset", "_Unsigned"}
 )
+# These name other variables.
+_REFERENCES = (
+    *("bounds", "climatology", "grid_mapping"),
+    *("cell_measures", "ancillary_variables", "formula_terms"),
+)
 
 
 class Decoder:
@@ -155,6 +160,20 @@ class Decoder:
                 "taken as missing",
                 stacklevel=2,
             )
+
+
+def with_sound_references(dataset: Any) -> Any:
+    """A copy without the attributes that name variables which it lacks."""
+    dataset, held = dataset.copy(), set(dataset.variables)
+    for own in dataset.variables.values():
+        own.attrs = {key: text for key, text in own.attrs.items() if _named(key, text) <= held}
+    return dataset
+
+
+def _named(key: str, text: Any) -> set[str]:
+    """The variables that an attribute names. In ``area: cell_area``, the first word is a role."""
+    words = str(text).split() if key in _REFERENCES else []
+    return {own.rstrip(":") for own in words if key == "grid_mapping" or not own.endswith(":")}
 
 
 def has_default_fill(numbers: Array) -> bool:

@@ -89,6 +89,8 @@ def opened(paths: Sequence[Path], options: Options) -> Any:
         return _pictures(found, folder, options)
     if len(found) == 1:
         return _single(found[0], options)
+    if options.size is None and all(format_suffix(path) in tables.SUFFIXES for path in found):
+        return _series(list(map(Member, found, tables.read_alike(found, options.dialect))), options)
     return _series([_member(path, options) for path in found], options)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from einop._readers import axes
 from einop._support.arrays import Array
 
-_DATE = r"\d{1,4}(?:-\d\d?(?:-\d\d?(?:[T ]\d\d?(?::\d\d(?::\d\d)?)?)?)?)?"
+_DATE = r"\d{1,4}(?:-\d\d?(?:-\d\d?(?:[T_ ]\d\d?(?::\d\d(?::\d\d)?)?)?)?)?"
 _DATES = re.compile(rf"(?P<only>{_DATE})|(?P<first>{_DATE})?:(?P<last>{_DATE})?")
 _FIELDS = {
     "year": (0, 9999),
@@ -72,7 +72,7 @@ def _period(date: str | None, known_fields: int) -> tuple[float, float]:
     """The first and the last stamp of a partial date."""
     if date is None:
         return -np.inf, np.inf
-    parts = [int(part) for part in re.split(r"[-T :]", date)]
+    parts = [int(part) for part in re.split(r"[-T_ :]", date)]
     if len(parts) > known_fields:
         raise ValueError("the labels count months or years, so write dates as in 1990 or 2000-06")
     for part, (field, (least, most)) in zip(parts, _FIELDS.items(), strict=False):

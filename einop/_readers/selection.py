@@ -11,7 +11,7 @@ from einop._backends.submatrix import submatrix
 from einop._intake.parts import Parts
 from einop._labels.modes import Modes
 from einop._readers import axes, periods
-from einop._readers.common import listed
+from einop._readers.common import by_numbers_within, listed
 from einop._readers.tables import numerals
 from einop._support.arrays import Array
 
@@ -199,8 +199,7 @@ def _text_range(name: Hashable, texts: Array, first: str, last: str) -> Array:
 
 def _natural_order(text: str) -> list[Any]:
     """A sort key that puts s2 before S10."""
-    parts = re.split(r"([0-9]+)", text.casefold())
-    return [int(part) if odd % 2 else part for odd, part in enumerate(parts)]
+    return by_numbers_within(text.casefold())
 
 
 def _nearest(labels: Any, wanted: str) -> str:

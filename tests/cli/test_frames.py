@@ -38,7 +38,7 @@ def test_a_frame_is_a_whole_map(run, command, field, dim):
     ("dims", "cols", "along"),
     [
         ("level member y x", "member", "member"),
-        ("level member y x", ["level", "member"], "level"),
+        ("level member y x", ["level", "member"], "x"),
         ("valid_time member y x", "member", "valid_time"),
         ("year month y x", "month", "month"),
         ("image height width channel", ["image", "channel"], "image"),

@@ -187,7 +187,7 @@ def test_a_bad_sel(run, wanted, cause):
         (1e9 + np.arange(4.0), "1000000001", 1),
         ([350, 355, 0, 5], "0:350", [0, 2, 3]),
         (["a", "chr1:5", "c", "d"], "chr1:5", 1),
-        (["a", "chr1:5", "c", "d"], "d:chr1:5", [1, 2, 3]),
+        (["a", "chr1:5", "cz", "d"], "d:chr1:5", [1, 2, 3]),
         (xr.date_range("0850-02-28", periods=4, calendar="360_day"), "850-02-29:850-02", [1, 2]),
         (xr.date_range("2000", periods=4, freq="12h")[::-1], "2000-01-02", [0, 1]),
     ],
@@ -225,3 +225,19 @@ def test_single_cell_files(run, budget, mebibytes):
     assert_values(run("pca a.h5ad -k 2 --sel gene=b:f"), counts[:, 1:6])
     assert run("svd a.h5ad -k 1")["singular_values"] == [pytest.approx(np.linalg.norm(counts, 2))]
     assert run("compress a.h5ad -k 2 -o c.nc")["shape"] == [30, 8]
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "labels"),
+    [
+        (["1", "2"], ["3", "4a"], ["1", "2", "3", "4a"]),
+        (["01/03/2024", "02/03/2024"], ["13/02/2024", "14/02/2024"], ["2024-02-13", "2024-02-14"]),
+    ],
+)
+def test_the_labels_of_several_tables_are_read_alike(run, first, second, labels):
+    for name, own, values in ("a.csv", first, (1, 4)), ("b.csv", second, (2, 9)):
+        rows = (f"{label},{value},{value**2}" for label, value in zip(own, values, strict=True))
+        Path(name).write_text("\n".join(["id,x,y", *rows]))
+    run("pca a.csv b.csv -k 1 --scores s.csv")
+    written = [line.split(",")[0] for line in Path("s.csv").read_text().splitlines()[1:]]
+    assert written[: len(labels)] == labels

@@ -141,6 +141,7 @@ def test_svd_by_a_threshold(run):
     assert run("svd d.npy --threshold 2")["singular_values"] == pytest.approx([5, 3, 3])
     assert run("svd d.npy --threshold 2 --which smallest")["singular_values"] == pytest.approx([1])
     assert "component" not in run("svd d.npy --threshold 9 -o r.nc --plot r.png", as_json=False)
+    assert not run.said and Path("r.png").exists()
     assert einop.load("r.nc").U.shape == (4, 0)
 
 

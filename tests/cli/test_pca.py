@@ -290,3 +290,15 @@ def test_transform_says_when_the_data_is_not_what_was_fitted(run, options, warni
     run(f"transform model.nc a.nc {options} -o s.csv")
     assert warning in run.said
     assert bool(warning) == bool(run.said)
+
+
+@pytest.mark.parametrize(("options", "units"), [("", "K"), ("--coslat lat", "K"), ("--scale", "1")])
+def test_scores_and_singular_values_have_their_units(run, options, units):
+    FIELD.assign_attrs(units="K").to_netcdf("a.nc")
+    FIELD.assign_attrs(units="kelvin").to_netcdf("b.nc")
+    run(f"pca a.nc -k 2 {options} --scores s.nc -o model.nc")
+    run("transform model.nc b.nc -o t.nc")
+    assert not run.said
+    assert [xr.load_dataset(name).scores.units for name in ("s.nc", "t.nc")] == [units] * 2
+    run("svd a.nc -k 2 --cols time -o triplets.nc")
+    assert xr.load_dataset("triplets.nc").s.units == "K"

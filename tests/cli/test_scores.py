@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 from media import monthly_field
 
+import einop
 from einop._cli import scores
 
 FIELD = monthly_field()
@@ -61,9 +62,10 @@ def test_one_step_of_a_counter_has_its_date_as_in_the_fit(run):
 
 def test_netcdf_scores_describe_themselves(tmp_path):
     time = "time", FIELD.time.values[:2], {"bounds": "time_bnds", "axis": "T"}
-    found = xr.DataArray([[1.0], [2.0]], {"time": time, "component": [0]}, attrs={"units": "K"})
+    found = xr.DataArray([[1.0], [2.0]], {"time": time, "component": [0]})
     args = Namespace(input=[Path("a.nc")], progress=False, force=False)
-    scores.write(args, tmp_path / "s.nc", found, "a.nc")
+    model = einop.PCA(1).fit(FIELD.assign_attrs(units="K"))
+    scores.write(args, tmp_path / "s.nc", found, model, "a.nc")
     with xr.open_dataset(tmp_path / "s.nc", decode_cf=False) as written:
         assert "component" in written.component.long_name
         assert (written.scores.units, written.time.axis) == ("K", "T")
