@@ -85,10 +85,10 @@ class Compressed:
         return self._decoded(self.U, self.V, self._axes)
 
     def frame(self, index: int) -> Tensor:
-        """One slice along time, decoded without the others.
+        """One slice along the mode called ``time``, or else the last, without the others.
 
-        With no time it is along the last mode, unless that runs across a map or a picture: then
-        along one that is alone on its side of the split, or that numbers the pictures.
+        Where the last runs across a map or a picture, it is along time under another name, the
+        mode that numbers the pictures, or one that is alone on its side of the split.
         """
         if not is_integer(index):
             raise TypeError(f"the frame's index must be an integer, not {index!r}")

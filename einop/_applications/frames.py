@@ -9,10 +9,10 @@ from einop._readers import axes
 
 
 def frame_axis(modes: Modes, sides: Collection[Sequence[int]] = ()) -> int:
-    """Time; or else the last mode, unless that would cut through a map or a picture.
+    """The mode called ``time``; or else the last, unless that cuts through a map or a picture.
 
-    `sides` are the axes of a split. With one, only a mode that is alone on its side, or that
-    numbers pictures, takes the place of the last.
+    Then it is time under another name, or a mode that numbers pictures, or one that is alone on
+    one of the `sides` of a split.
     """
     last = len(modes.shape) - 1
     if (dims := modes.dims) is None:
@@ -20,15 +20,13 @@ def frame_axis(modes: Modes, sides: Collection[Sequence[int]] = ()) -> int:
     if "time" in dims:
         return dims.index("time")
     field = modes.label(np.broadcast_to(False, modes.shape))
+    within, is_of_pictures = axes.map_dims(field), {"height", "width"} <= set(dims)
+    if is_of_pictures and len(dims) > 3:
+        within.add("channel")
     alone = {side[0] for side in sides if len(side) == 1}
-    claimants = axes.time_dims(field)
-    if not claimants:
-        within, is_of_pictures = axes.map_dims(field), {"height", "width"} <= set(dims)
-        if is_of_pictures and len(dims) > 3:
-            within.add("channel")
-        claimants = [dim for dim in dims if dim not in within]
-        if sides and not is_of_pictures:
-            claimants = [dim for dim in claimants if dims.index(dim) in alone]
-        if not claimants or dims[last] not in within:
-            return last
+    others = [dim for dim in dims if dim not in within]
+    if sides and not is_of_pictures:
+        others = [dim for dim in others if dims.index(dim) in alone]
+    if dims[last] not in within or not (claimants := axes.time_dims(field) or others):
+        return last
     return max(map(dims.index, claimants), key=lambda axis: (modes.shape[axis] > 1, axis in alone))

@@ -72,7 +72,9 @@ def _netcdf(path: Path, frames: Frames, index: int | None) -> None:
 
 
 def _pixels(frames: Frames, index: int) -> Array:
-    pixels = np.asarray(frames.frame(index))
+    frame = frames.frame(index)
+    has_channels = is_dataarray(frame) and "channel" in frame.dims
+    pixels = np.asarray(frame.transpose(..., "channel") if has_channels else frame)
     pixels = pixels[..., 0] if pixels.shape[2:] == (1,) else pixels
     is_picture = pixels.ndim >= 2 and pixels.shape[2:] in ((), (3,))
     if not is_picture or pixels.dtype not in (np.uint8, np.uint16):

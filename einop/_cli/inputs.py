@@ -42,7 +42,8 @@ def opened(args: Namespace, also: Sequence[str] = (), preferred: Any = None, **j
     other arguments are those of `files.Options`.
     """
     note(args, f"reading {name(args)}")
-    dialect = Dialect(args.encoding, args.decimal, args.header, args.labels)
+    columns = vars(args).get("fitted_columns", ())
+    dialect = Dialect(args.encoding, args.decimal, args.header, args.labels, columns)
     also = [*also, *(key for key, _ in args.sel)]
     options = files.Options(args.variable, args.size, also, dialect, **joining)
     try:
@@ -126,7 +127,7 @@ def shape_of(data: Any) -> str:
 
 def is_image_set(data: Any) -> bool:
     """Pictures one after another, as in a folder or a TIFF stack."""
-    return is_dataarray(data) and data.dims[1:] in (_GREY, (*_GREY, "channel"))
+    return is_dataarray(data) and set(data.dims[1:]) in ({*_GREY}, {*_GREY, "channel"})
 
 
 def with_split(args: Namespace, data: Any) -> tuple[Any, Any, Any]:

@@ -37,7 +37,7 @@ def run(args: Namespace) -> Report:
         raise ValueError(
             f"{args.model} is a saved {type(model).__name__}; give a model from 'einop pca -o'"
         )
-    data = _data(args, model)
+    data = _data(_but(args, fitted_columns=list(getattr(model, "feature_names_in_", ()))), model)
     with solving(args, data):
         found = _labelled_scores(model, data)
     source = f"{inputs.source(args, data)}, under the model {args.model.name}"

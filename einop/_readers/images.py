@@ -6,6 +6,7 @@ import os
 import re
 import statistics
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -87,10 +88,13 @@ def _warn_of_strays(
 ) -> None:
     """An overview among frames becomes a sample, and may change how all of them are read."""
 
-    def kind(form: _Form) -> tuple[Any, ...]:
-        return form[2:] if size else form
-
     pages = [(path, form) for path, own in zip(paths, forms, strict=True) for form in own]
+    # Crops and photos come in all sizes, and then no size is odd.
+    has_usual_size = 2 * max(Counter(form[:2] for _, form in pages).values()) > len(pages)
+
+    def kind(form: _Form) -> tuple[Any, ...]:
+        return form if has_usual_size and not size else form[2:]
+
     usual = statistics.mode(kind(form) for _, form in pages)
     if odd := {path: form for path, form in pages if kind(form) != usual}:
         model, (stray, *others) = next(own for own in pages if kind(own[1]) == usual), odd

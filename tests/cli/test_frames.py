@@ -43,6 +43,7 @@ def test_a_frame_is_a_whole_map(run, command, field, dim):
         ("year month y x", "month", "month"),
         ("image height width channel", ["image", "channel"], "image"),
         ("a b c d", "a", "d"),
+        ("year country sector indicator", "indicator", "indicator"),
     ],
 )
 def test_the_claims_of_other_dims(dims, cols, along):

@@ -27,6 +27,8 @@ class Dialect:
     decimal: str | None = None
     header: bool | None = None
     labels: Sequence[str] | None = None
+    features: Sequence[str] = ()
+    """The columns that a model was fitted on, which are data whatever they look like."""
 
 
 @dataclass(frozen=True)
@@ -65,8 +67,8 @@ def _sheet(path: Path, dialect: Dialect) -> _Sheet:
     rows, separator = text.rows(path, dialect.encoding)
     table = layout.table(path, rows, dialect.header)
     if dialect.labels is None:
-        table = columns.with_one_date(table)
-    labelling = columns.labelling(path, table, dialect.labels)
+        table = columns.with_one_date(table, dialect.features)
+    labelling = columns.labelling(path, table, dialect.labels, dialect.features)
     features = [at for at in range(len(table.names)) if at not in labelling]
     if not features:
         raise ValueError(f"{path} has no column of numbers among: {listed(table.names)}")

@@ -132,7 +132,9 @@ def _are_names(path: Path, rows: list[Row], at: int, grid: Grid) -> bool:
 
 
 def _warn_if_second_header(path: Path, rows: list[Row], at: int, grid: Grid) -> None:
-    if _is_set_off(rows, at) and Evidence(rows, at, grid.numeric).is_strong:
+    has_no_label = not rows[at].cells[0] and all(row.cells[0] for row in rows[at + 1 :])
+    is_unlike = _is_set_off(rows, at) and Evidence(rows, at, grid.numeric).is_strong
+    if is_unlike or (has_no_label and 0 not in grid.numeric):
         warnings.warn(
             f"{path}: {rows[at]}, is read as a sample; if it names the columns, delete the lines "
             "above it and give --header",
