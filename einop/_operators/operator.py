@@ -152,10 +152,10 @@ class EinsteinOperator(LinearOperator):
         return f"<EinsteinOperator {rows} by {cols}, {size} {self.dtype}, {backend.kind}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        backend, state = self._parts.backend, {"_about": self._about}
+        backend = self._parts.backend
         if isinstance(backend, Composite) and not backend.is_shallow:
-            return _restored, (innermost_first(backend), self._parts), state
-        return EinsteinOperator, (self._parts,), state
+            return _restored, (innermost_first(backend), self._parts, self._about)
+        return _described, (self._parts, self._about)
 
     def apply(self, X: Tensor) -> Tensor:
         """The Einstein product with a tensor.
@@ -219,12 +219,7 @@ class EinsteinOperator(LinearOperator):
         """
         from einop._operators.splitting import split_parts  # which loads every kind of backend
 
-        return self._rearranged(split_parts(self._parts, rows, cols))
-
-    def _rearranged(self, parts: Parts) -> "EinsteinOperator":
-        operator = EinsteinOperator(parts)
-        operator._about = self._about
-        return operator
+        return _described(split_parts(self._parts, rows, cols), self._about)
 
     # SciPy's hooks. From 1.18 on they may get batch axes: (..., N) and (..., N, K).
 
@@ -242,11 +237,11 @@ class EinsteinOperator(LinearOperator):
 
     def _transpose(self) -> "EinsteinOperator":
         backend, rows, cols = self._parts
-        return self._rearranged(Parts(backend.T, cols, rows))
+        return _described(Parts(backend.T, cols, rows), self._about)
 
     def _adjoint(self) -> "EinsteinOperator":
         backend, rows, cols = self._parts
-        return self._rearranged(Parts(conjugated(backend.T), cols, rows))
+        return _described(Parts(conjugated(backend.T), cols, rows), self._about)
 
     # The lazy algebra. SciPy sends `*` and `@` through `dot`.
 
@@ -303,9 +298,17 @@ class EinsteinOperator(LinearOperator):
         return EinsteinOperator(arithmetic.raised(self._parts, n))
 
 
-def _restored(composites: list[Composite], parts: Parts) -> EinsteinOperator:
+def _restored(
+    composites: list[Composite], parts: Parts, about: Mapping[str, str]
+) -> EinsteinOperator:
     """`composites` come first in a pickle, innermost first, so that writing it never recurses."""
-    return EinsteinOperator(parts)
+    return _described(parts, about)
+
+
+def _described(parts: Parts, about: Mapping[str, str]) -> EinsteinOperator:
+    operator = EinsteinOperator(parts)
+    operator._about = about
+    return operator
 
 
 def assemble(backend: Backend, rows: Modes, cols: Modes) -> EinsteinOperator:
