@@ -93,6 +93,7 @@ EXAMPLES = {
 
 
 @pytest.mark.parametrize("command", EXAMPLES)
+@pytest.mark.slow
 def test_example(command, users_folder):
     script, *arguments = shlex.split(command)
     if "scale" in script and sys.platform != "linux":

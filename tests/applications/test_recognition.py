@@ -44,6 +44,7 @@ def test_bad_input():
     ("folder", "size", "each", "rate"),
     [("georgia_tech", (50, 50), 15, 0.815), ("orl", None, 10, 0.904)],
 )
+@pytest.mark.slow
 def test_the_reference_rates(folder, size, each, rate):
     pytest.importorskip("PIL")
     faces = einop.read_images(SHARED / "faces" / folder, size)

@@ -26,6 +26,7 @@ def _phases(size):
 
 
 @pytest.mark.parametrize(("is_wide", "along"), [(False, "rows"), (True, "cols"), (True, "rows")])
+@pytest.mark.slow
 def test_twelve_reads_are_enough(falling, is_wide, along):
     matrix, values = falling
     stream = Stream(matrix.T if is_wide else matrix, along)

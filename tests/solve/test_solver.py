@@ -167,6 +167,7 @@ def test_the_result_rebuilds_its_tensor():
 
 
 @pytest.mark.parametrize("is_wide", [False, True])
+@pytest.mark.slow
 def test_a_slender_callable_holds_no_basis_on_its_long_side(is_wide):
     tall = scipy.sparse.random(200_000, 400, density=0.002, format="csr", random_state=0)
     spectrum = np.linalg.eigvalsh((tall.T @ tall).toarray())[::-1] ** 0.5
