@@ -64,6 +64,7 @@ def test_a_frame_decodes_alone():
     assert peak_bytes(lambda: small.frame(7)) < 500_000
 
 
+@pytest.mark.slow
 def test_a_long_video_streams_from_its_file(tmp_path, budget):
     video = moving_bars(48, 64, 300)
     path = write_video(tmp_path / "long.mkv", video, Fraction(30000, 1001))

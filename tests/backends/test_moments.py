@@ -120,6 +120,7 @@ def test_centred_products(container, is_mild, dtype):
 
 @pytest.mark.parametrize("offset", [0, 1000])
 @pytest.mark.parametrize("container", ["rows", "csr", "stream", "dask"])
+@pytest.mark.slow
 def test_a_million_rows_in_single_precision(container, offset):
     rng = np.random.default_rng(0)
     matrix = (offset + 0.1 * (rng.random((10**6, 4)) < [0.5, 0.7, 0.9, 0.98])).astype(np.float32)

@@ -152,6 +152,7 @@ def on_disk(request, tmp_path):
         file.close()
 
 
+@pytest.mark.slow
 def test_a_store_is_never_loaded_whole(on_disk):
     tensor = np.random.default_rng(0).integers(0, 255, (300_000, 10, 20), np.uint8)
     store, results = on_disk(tensor), []

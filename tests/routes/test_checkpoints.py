@@ -45,6 +45,7 @@ def test_a_killed_process_resumes(path):
 @pytest.mark.parametrize("which", ["largest", "smallest"])
 @pytest.mark.parametrize("wrap", [hidden, np.asarray])
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_progress(path, dtype, wrap, which):
     matrix = gaussian((300, 200), dtype)
     whole = einop.svd(wrap(matrix), which=which, **OPTIONS)
@@ -88,6 +89,7 @@ def test_what_is_not_this_solves_checkpoint_is_refused_and_kept(path):
         einop.svd(MATRIX, 2, checkpoint=path)
 
 
+@pytest.mark.slow
 def test_a_change_that_passes_for_rounding_is_still_found(path):
     diagonal = np.linspace(0.9, 0.5, 200_000, dtype=np.float32)
     diagonal[:2] = 1.2, 1.199

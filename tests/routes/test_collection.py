@@ -43,6 +43,7 @@ def test_smallest(name):
 
 
 @pytest.mark.parametrize("name", ["well1850", "illc1850", "jagmesh7", "olm1000"])
+@pytest.mark.slow
 def test_smallest_through_products_alone(name):
     matrix = read(name)
     result = einop.svd(hidden(matrix), 4, which="smallest")
