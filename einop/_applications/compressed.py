@@ -12,9 +12,9 @@ import numpy as np
 from einop._applications.frames import frame_axis
 from einop._backends.slabs import row_pieces
 from einop._intake.tensors import as_record, as_tensor
-from einop._labels.modes import Modes, transposed
+from einop._labels.modes import transposed
 from einop._plots import figures
-from einop._solve.result import side_modes
+from einop._solve.result import joined_modes
 from einop._storage import netcdf
 from einop._support import memory
 from einop._support.arrays import Array, Tensor, is_dataarray, is_integer
@@ -104,7 +104,7 @@ class Compressed:
 
     @functools.cached_property
     def _frame_axis(self) -> int:
-        modes = _joined_modes(self.U, self.V).select(np.argsort(self._axes).tolist())
+        modes = joined_modes(self.U, self.V).select(np.argsort(self._axes).tolist())
         row_count = self.U.ndim - 1
         return frame_axis(modes, (self._axes[:row_count], self._axes[row_count:]))
 
@@ -114,7 +114,7 @@ class Compressed:
         matrix = np.empty((len(left), right.shape[1]), self.dtype)
         for rows in row_pieces(matrix.shape):
             matrix[rows] = quantised(left[rows] @ right, self.dtype)
-        modes = _joined_modes(U, V)
+        modes = joined_modes(U, V)
         tensor = modes.label(matrix.reshape(modes.shape))
         if is_dataarray(tensor):
             tensor.name, tensor.attrs = self._name, _without_broken_limits(self._attrs, matrix)
@@ -189,11 +189,6 @@ class Compressed:
             _attrs=facts["attrs"],
             _input_bytes=facts["input_bytes"],
         )
-
-
-def _joined_modes(U: Tensor, V: Tensor) -> Modes:
-    row_modes = side_modes(U)
-    return Modes.joined([row_modes, side_modes(V).apart_from(row_modes)])
 
 
 def _without_broken_limits(attrs: dict[Any, Any], values: Array) -> dict[Any, Any]:

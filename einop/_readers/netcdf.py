@@ -39,23 +39,22 @@ def read(path: Path, variable: str | None, also: Sequence[str] = ()) -> Any:
 
 def is_own_output(path: Path) -> bool:
     """Whether einop wrote this file as a result."""
-    return bool(_marks(path, _OWN_ATTRIBUTES))
+    return _has_any_attribute(path, _OWN_ATTRIBUTES)
 
 
 def is_decoded(path: Path) -> bool:
-    return bool(_marks(path, [DECODED_MARK]))
+    return _has_any_attribute(path, [DECODED_MARK])
 
 
-def _marks(path: Path, names: Sequence[str]) -> list[str]:
-    """Those of these global attributes that the file has."""
+def _has_any_attribute(path: Path, names: Sequence[str]) -> bool:
     with path.open("rb") as file:
         if file.read(4) != b"\x89HDF":
-            return []
+            return False
     try:
         with need("h5py").File(path, "r") as file:
-            return [name for name in names if name in file.attrs]
+            return any(name in file.attrs for name in names)
     except OSError:
-        return []
+        return False
 
 
 def _unpack(path: Path, source: Any, target: Any) -> None:

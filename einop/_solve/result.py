@@ -94,8 +94,7 @@ class SVDResult:
 
         It is lazy if `U` or `V` is, and otherwise refused if it would fill over half of the memory.
         """
-        rows = side_modes(self.U)
-        modes = Modes.joined([rows, side_modes(self.V).apart_from(rows)])
+        modes = joined_modes(self.U, self.V)
         left, right = payload(self.U), payload(self.V).conj() * np.asarray(self.s)
         if not (is_dask(left) or is_dask(right)):
             nbytes = math.prod(modes.shape) * left.itemsize
@@ -237,6 +236,12 @@ def component_mode(k: int, *others: Modes) -> Modes:
 def side_modes(tensors: Tensor) -> Modes:
     """The modes of U or V, without the last, which numbers the triplets."""
     return Modes.of(tensors, range(tensors.ndim - 1))
+
+
+def joined_modes(U: Tensor, V: Tensor) -> Modes:
+    """The modes of the tensor that these two sides make."""
+    rows = side_modes(U)
+    return Modes.joined([rows, side_modes(V).apart_from(rows)])
 
 
 def _named(modes: Modes, prefix: str) -> Modes:
