@@ -1,7 +1,8 @@
 """Random cases against LAPACK. Run any range of seeds with: python tests/campaign.py 0 20000
 
 Each seed draws a spectrum or a structure, a shape, a dtype, a scale, a container, an entry point
-and options, all independently. Set EINOP_ACCEL=0 to leave numba out.
+and options, all independently. Set EINOP_ACCEL=0 to leave numba out. To see what a change does
+to the solver, run with --record before and after it, and compare the two files.
 """
 
 import argparse
@@ -292,16 +293,32 @@ def run(seed):
             raise
 
 
+def recording(svd, file):
+    """`svd`, writing a line with the method, the products and the values of each solve."""
+
+    def recorded(*args, **options):
+        result = svd(*args, **options)
+        print(seed, result.method, result.products, *result.s.tolist(), file=file)
+        return result
+
+    return recorded
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("first", type=int)
     parser.add_argument("last", type=int, help="the first seed that is left out")
+    parser.add_argument("--record", type=argparse.FileType("w", 1), help="a file for the solves")
     args, failures = parser.parse_args(), 0
+    if args.record:
+        einop.svd = recording(einop.svd, args.record)
     for seed in range(args.first, args.last):
         try:
             run(seed)
         except Exception as error:
             failures += 1
             print(f"seed {seed}: {error!r:.160}", *getattr(error, "__notes__", ()), flush=True)
+    if args.record:
+        args.record.close()
     print(f"{args.last - args.first - failures} passed, {failures} failed")
     sys.exit(bool(failures))

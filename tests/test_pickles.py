@@ -1,4 +1,4 @@
-"""What version 0.1.0 pickled still loads and works. Never regenerate these files."""
+"""What each release pickled still loads and works. Never regenerate these files."""
 
 import inspect
 import pickle
@@ -6,16 +6,18 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from factories import FACTORIES
 from helpers import ROOT, assert_triplets
 from storage.test_saved_files import FACES, MATRIX, NAMES, VIDEO, scattered
 
 import einop
 
 SAMPLES = scattered(12, 6)
+OF_0_1_0, OF_0_2_0 = (ROOT / "tests" / "saved" / f"pickles-0.{minor}.0" for minor in (1, 2))
 
 
-def unpickled(name):
-    return pickle.loads((ROOT / "tests" / "saved" / "pickles-0.1.0" / f"{name}.pkl").read_bytes())
+def unpickled(name, folder=OF_0_1_0):
+    return pickle.loads((folder / f"{name}.pkl").read_bytes())
 
 
 def test_result(tmp_path):
@@ -55,3 +57,16 @@ def test_compressed():
 def test_public_classes_show_no_private_path(name):
     value = getattr(einop, name)
     assert not inspect.isclass(value) or value.__module__ == "einop"
+
+
+@pytest.mark.parametrize("name", sorted({path.stem for path in OF_0_2_0.iterdir()} & {*FACTORIES}))
+def test_operator(name):
+    _, matrix = FACTORIES[name](np.float64, None)
+    operator = unpickled(name, OF_0_2_0)
+    np.testing.assert_allclose(operator @ np.eye(matrix.shape[1]), matrix, atol=1e-9)
+    for which in ("largest", "smallest"):
+        assert_triplets(matrix, einop.svd(operator, 2, which=which), which)
+
+
+def test_comparison():
+    assert "einop" in str(unpickled("comparison", OF_0_2_0))
