@@ -17,6 +17,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.special
 
 from einop._krylov.basis import project_out
 from einop._krylov.factorization import Factorization, Ritz
@@ -37,7 +38,7 @@ def nothing_was_missed(
 ) -> bool:
     """True with at most this `chance` if something was; False also if the steps run out.
 
-    It takes `width` independent runs side by side, whose chances multiply.
+    It takes `width` independent runs side by side, whose chances combine by Fisher's method.
     """
     dtype, unit = factorization.dtype, factorization.norm
     known = factorization.right[: factorization.size]
@@ -52,7 +53,7 @@ def nothing_was_missed(
     before = np.zeros_like(vectors)
     # P(|xᴴz|² <= d) <= (n d) ** power, for a uniform unit vector z in n dimensions.
     power, dimension = 1.0 if dtype.kind == "c" else 0.5, known.shape[1] - len(known)
-    needed = width * math.log(dimension) - math.log(chance) / power
+    needed = width * math.log(dimension) + scipy.special.gammainccinv(width, chance) / power
     least_beta = max(epsilon(dtype) * edge / 16, float(np.finfo(dtype).tiny) ** 0.5)
     runs = [_Polynomials(boundary.sign, edge, least_beta) for _ in range(width)]
     beta: Any = 0.0

@@ -122,6 +122,23 @@ def test_the_probe_is_fooled_no_more_often_than_it_says(which):
     assert np.mean(fooled) <= chance
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+@pytest.mark.parametrize("width", [1, 2, 3])
+def test_the_chance_of_the_probe_is_calibrated(width, dtype):
+    """Over a wide, even spectrum the probe's bound is nearly sharp, so an error in it shows."""
+    values = np.r_[1.02, np.linspace(1, 0, 119)].astype(dtype)
+    f, _ = factorizations(np.diag(values), np.random.default_rng(0))
+    start = f.random_block(1)
+    start[0, 0] = 0
+    f.seed(start)
+    f.reserve(2, 1)
+    f.expand()
+    ritz, boundary = f.ritz("largest"), Boundary(1.0199, 1e-9, 1)
+    chance, probes = 0.02, 1000
+    fooled = sum(nothing_was_missed(f, ritz, boundary, chance, width, 200) for _ in range(probes))
+    assert fooled <= chance * probes + 3 * (chance * probes) ** 0.5
+
+
 @pytest.mark.parametrize("which", ["largest", "smallest"])
 @pytest.mark.parametrize("tol", [None, 1e-5])
 def test_a_laplacian_keeps_every_copy(which, tol):
