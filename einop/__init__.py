@@ -10,7 +10,7 @@ __version__ = "0.2.0"
 # Each module loads when one of its names is first used, so a program pays only for its own.
 _HOMES = {
     "EinsteinOperator": "_operators.operator",
-    "check_adjoint": "_solve.adjoint",
+    "check_adjoint": "_solvers.adjoint",
     "from_blocks": "_operators.blocks",
     "from_einsum": "_operators.einsum",
     "kron": "_operators.kronecker",
@@ -21,16 +21,16 @@ _HOMES = {
     "inv": "_operators.inverses",
     "cholesky": "_operators.inverses",
     "jacobian": "_operators.jacobian",
-    "svd": "_solve.svd",
-    "ConvergenceWarning": "_solve.svd",
-    "SVDResult": "_solve.result",
-    "Step": "_routes.monitor",
-    "bidiagonalize": "_solve.bidiagonalize",
-    "Bidiagonalization": "_solve.bidiagonalize",
-    "svds": "_solve.svds",
-    "NoConvergence": "_solve.svds",
-    "compare": "_solve.compare",
-    "Comparison": "_solve.compare",
+    "svd": "_solvers.svd.entry",
+    "ConvergenceWarning": "_solvers.svd.entry",
+    "SVDResult": "_solvers.svd.result",
+    "Step": "_run.monitor",
+    "bidiagonalize": "_solvers.bidiagonalize",
+    "Bidiagonalization": "_solvers.bidiagonalize",
+    "svds": "_solvers.svd.svds",
+    "NoConvergence": "_solvers.svd.svds",
+    "compare": "_solvers.svd.compare",
+    "Comparison": "_solvers.svd.compare",
     "PCA": "_applications.pca",
     "compress": "_applications.compression",
     "Compressed": "_applications.compressed",
@@ -63,17 +63,17 @@ if TYPE_CHECKING:
     from einop._operators.stacks import vstack as vstack
     from einop._readers.images import read_images as read_images
     from einop._readers.video import read_video as read_video
-    from einop._routes.monitor import Step as Step
-    from einop._solve.adjoint import check_adjoint as check_adjoint
-    from einop._solve.bidiagonalize import Bidiagonalization as Bidiagonalization
-    from einop._solve.bidiagonalize import bidiagonalize as bidiagonalize
-    from einop._solve.compare import Comparison as Comparison
-    from einop._solve.compare import compare as compare
-    from einop._solve.result import SVDResult as SVDResult
-    from einop._solve.svd import ConvergenceWarning as ConvergenceWarning
-    from einop._solve.svd import svd as svd
-    from einop._solve.svds import NoConvergence as NoConvergence
-    from einop._solve.svds import svds as svds
+    from einop._run.monitor import Step as Step
+    from einop._solvers.adjoint import check_adjoint as check_adjoint
+    from einop._solvers.bidiagonalize import Bidiagonalization as Bidiagonalization
+    from einop._solvers.bidiagonalize import bidiagonalize as bidiagonalize
+    from einop._solvers.svd.compare import Comparison as Comparison
+    from einop._solvers.svd.compare import compare as compare
+    from einop._solvers.svd.entry import ConvergenceWarning as ConvergenceWarning
+    from einop._solvers.svd.entry import svd as svd
+    from einop._solvers.svd.result import SVDResult as SVDResult
+    from einop._solvers.svd.svds import NoConvergence as NoConvergence
+    from einop._solvers.svd.svds import svds as svds
 else:
     __all__ = ["algebra", *_HOMES]
 

@@ -4,12 +4,12 @@ import importlib
 import sys
 
 _MOVED = {
-    "bidiagonalize": "_solve.bidiagonalize",
-    "compare": "_solve.compare",
-    "ledger": "_routes.monitor",
-    "result": "_solve.result",
-    "svd": "_solve.svd",
-    "svds": "_solve.svds",
+    "bidiagonalize": "_solvers.bidiagonalize",
+    "compare": "_solvers.svd.compare",
+    "ledger": "_run.monitor",
+    "result": "_solvers.svd.result",
+    "svd": "_solvers.svd.entry",
+    "svds": "_solvers.svd.svds",
 }
 
 for _old, _new in _MOVED.items():

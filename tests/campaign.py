@@ -22,7 +22,8 @@ from scipy.sparse.linalg import aslinearoperator
 import einop
 from einop._backends import dense, sparse
 from einop._backends.compiled import accel
-from einop._routes import costs, exact, gram
+from einop._run import costs
+from einop._solvers.svd.routes import exact, gram
 
 
 def pick(rng, *choices):

@@ -7,7 +7,8 @@ from hypothesis import settings
 
 from einop._backends import dense, sparse
 from einop._backends.compiled import accel
-from einop._routes import costs, exact, gram, one_sided
+from einop._run import costs
+from einop._solvers.svd.routes import exact, gram, one_sided
 from einop._support import threads
 
 # For the processes that tests start, too.

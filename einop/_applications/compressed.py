@@ -14,7 +14,7 @@ from einop._backends.slabs import row_pieces
 from einop._intake.tensors import as_record, as_tensor
 from einop._labels.modes import transposed
 from einop._plots import figures
-from einop._solve.result import joined_modes
+from einop._solvers.svd.result import joined_modes
 from einop._storage import netcdf
 from einop._support import memory
 from einop._support.arrays import Array, Tensor, is_dataarray, is_integer

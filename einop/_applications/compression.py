@@ -24,8 +24,8 @@ from einop._intake.tensors import as_record, split
 from einop._labels.modes import Axes, split_axes
 from einop._operators.operator import as_operator
 from einop._readers.video import VIDEO_DIMS, Video
-from einop._solve.result import SVDResult
-from einop._solve.svd import svd
+from einop._solvers.svd.entry import svd
+from einop._solvers.svd.result import SVDResult
 from einop._support.arrays import Array, Tensor, double, frobenius
 
 

@@ -8,8 +8,8 @@ from einop._applications.compressed import Compressed
 from einop._applications.pca import PCA
 from einop._applications.recognition import FaceRecognizer
 from einop._applications.tucker_tensor import Tucker
-from einop._routes import checkpoint
-from einop._solve.result import SVDResult
+from einop._run import checkpoint
+from einop._solvers.svd.result import SVDResult
 from einop._storage import netcdf
 
 _READERS: dict[str, Callable[[netcdf.Contents], Any]] = {

@@ -11,8 +11,8 @@ from einop._intake.tensors import as_record
 from einop._labels.matching import as_index
 from einop._labels.modes import Modes, Names
 from einop._plots import figures
-from einop._routes.request import checked_count
-from einop._solve.svd import svd
+from einop._run.request import checked_count
+from einop._solvers.svd.entry import svd
 from einop._storage import netcdf
 from einop._support import memory
 from einop._support.arrays import Array, working_dtype

@@ -13,10 +13,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from einop._krylov.certification import Certification, converged_count
 from einop._krylov.convergence import Schedule, Threshold, least_wanted
 from einop._krylov.factorization import Factorization, Ritz
-from einop._krylov.guarantee import StartRecord
+from einop._krylov.guarantee.certification import Certification, converged_count
+from einop._krylov.guarantee.start_record import StartRecord
 from einop._krylov.plan import Plan
 from einop._krylov.restart import ritz_restart
 from einop._support.arrays import Array, double

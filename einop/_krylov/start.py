@@ -8,8 +8,8 @@ sequence searches the rest of the space.
 import numpy as np
 
 from einop._krylov import basis
-from einop._krylov.bidiagonalization import Bidiagonalization
 from einop._krylov.factorization import Factorization
+from einop._krylov.golub_kahan import Bidiagonalization
 from einop._krylov.iteration import Iteration
 from einop._krylov.plan import Plan
 from einop._krylov.protocol import Operator

@@ -7,11 +7,11 @@ from helpers import Stream, assert_triplets, gaussian, hidden, laplacian, plante
 
 import einop
 from einop._backends.dense import Dense
-from einop._krylov import certification
-from einop._krylov.bidiagonalization import Bidiagonalization
-from einop._krylov.guarantee import Boundary, StartRecord
-from einop._krylov.normal import NormalFactorization
-from einop._krylov.probe import nothing_was_missed
+from einop._krylov.golub_kahan import Bidiagonalization
+from einop._krylov.guarantee import certification
+from einop._krylov.guarantee.probe import nothing_was_missed
+from einop._krylov.guarantee.start_record import Boundary, StartRecord
+from einop._krylov.lanczos import NormalFactorization
 from einop._krylov.restart import ritz_restart
 
 

@@ -6,7 +6,7 @@ from helpers import DTYPES, gaussian
 
 import einop
 from einop._backends.dense import Dense
-from einop._krylov.bidiagonalization import Bidiagonalization
+from einop._krylov.golub_kahan import Bidiagonalization
 from einop._krylov.restart import harmonic_restart, ritz_restart
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from einop._applications.hosvd.goal import LEAST_SQUARED, ROUNDING, Goal, not_finite, tail
-from einop._solve.svd import svd
+from einop._solvers.svd.entry import svd
 from einop._support import memory
 from einop._support.arrays import Array, frobenius, small_svd
 

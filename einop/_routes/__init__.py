@@ -1,1 +1,0 @@
-"""Flat arrays in, verified triplets out: the choice, and a file for each route."""

@@ -1,0 +1,1 @@
+"""What every solver shares: counting, the dot test, progress, costs, planning and checkpoints."""

@@ -1,0 +1,87 @@
+"""Flat triplets, and their residuals measured on the operator itself."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from einop._krylov.convergence import Cutoff
+from einop._krylov.iteration import StopReason
+from einop._krylov.protocol import Which
+from einop._run.monitor import CountingOperator
+from einop._support.arrays import Array, epsilon, row_norms
+from einop._support.signs import normalise_signs
+
+_VERIFIED_ENTRIES = 2**19
+
+
+@dataclass(frozen=True)
+class Triplets:
+    """Vectors in rows, most extreme first. A lazy side has the shape `(k, *modes)`."""
+
+    left: Any
+    values: Array
+    right: Any
+    norm: float
+    method: str
+    stop_reason: StopReason = StopReason.CONVERGED
+    residuals: Array = field(default_factory=lambda: np.zeros(0))
+    cutoff: Cutoff | None = None
+    """The cutoff whose every triplet is among these, if one was followed."""
+    noise: float = 0.0
+    """The error in a user's products relative to the norm, where it had to be measured."""
+
+    def with_cutoff(self, cutoff: Cutoff | None) -> "Triplets":
+        return replace(self, cutoff=cutoff) if cutoff else self
+
+    def rounded(self, dtype: np.dtype) -> "Triplets":
+        """In a dtype that may be narrower, with what that adds to the residuals."""
+        if self.left.dtype == dtype:
+            return self
+        residuals = np.hypot(self.residuals, epsilon(dtype) * self.norm / 4)
+        left, right = self.left.astype(dtype), self.right.astype(dtype)
+        return replace(self, left=left, right=right, residuals=residuals)
+
+    def take(self, chosen: Any) -> "Triplets":
+        names = "left", "values", "right", "residuals"
+        return replace(self, **{name: getattr(self, name)[chosen] for name in names})
+
+    def sorted(self, which: Which) -> "Triplets":
+        order = np.argsort(-self.values if which == "largest" else self.values, kind="stable")
+        return self if (np.diff(order) == 1).all() else self.take(order)
+
+    def flipped_if(self, flipped: bool) -> "Triplets":
+        """The triplets of the transpose, if `flipped`."""
+        return replace(self, left=self.right.conj(), right=self.left.conj()) if flipped else self
+
+    def with_fixed_signs(self, by_left: bool, tol: float | None) -> "Triplets":
+        """Make the leading entry of each vector on one side real and positive, in place."""
+        deciding, other = (self.left, self.right) if by_left else (self.right, self.left)
+        other *= normalise_signs(deciding, tol).reshape(-1, *[1] * (other.ndim - 1))
+        return replace(self, **{"right" if by_left else "left": other})
+
+
+def verified(operator: CountingOperator, triplets: Triplets) -> Triplets:
+    """Measure both residuals of triplets of `operator`; return them the user's way round."""
+    left, right = (np.asarray(side, operator.dtype) for side in (triplets.left, triplets.right))
+    precise = operator.precise
+    values = triplets.values[:, None].astype(left.real.dtype)
+    # A few at a time stay in cache, unless each product costs a whole read of the tensor.
+    is_read_bound = operator.cost.width > 1 or operator.cost.work is None
+    step = len(values) if is_read_bound else max(1, _VERIFIED_ENTRIES // sum(operator.shape))
+    residuals = np.empty(len(values))
+    for first in range(0, len(values), step):
+        some = slice(first, first + step)
+        u, v = (side[some].astype(precise.dtype, copy=False) for side in (left, right))
+        residuals[some] = np.maximum(
+            distances(precise.forward(v), values[some], u),
+            distances(precise.adjoint(u), values[some], v),
+        )
+    measured = replace(triplets, left=left, right=right, residuals=residuals)
+    return measured.flipped_if(operator.flipped)
+
+
+def distances(images: Array, values: Array, vectors: Array) -> Array:
+    for image, value, vector in zip(images, values, vectors, strict=True):
+        image -= value * vector
+    return row_norms(images)

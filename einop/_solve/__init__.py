@@ -1,1 +1,0 @@
-"""The labelled entry points, and their results."""

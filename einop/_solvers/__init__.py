@@ -1,0 +1,1 @@
+"""The solvers: labelled arguments in, a labelled result out."""

@@ -1,0 +1,36 @@
+"""`check_adjoint`: the dot test, on its own."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from einop._operators.operator import as_operator
+from einop._run import dot_test
+from einop._run.monitor import CountingOperator, Monitor
+from einop._support.arrays import epsilon
+
+
+def check_adjoint(A: Any) -> None:
+    """The dot test: check that ``<A x, y>`` equals ``<x, Aᴴ y>`` for random x and y.
+
+    Parameters
+    ----------
+    A : EinsteinOperator or LinearOperator
+        The operator to test, with three products each way, and more to find the cause of a failure.
+
+    Raises
+    ------
+    ValueError
+        If the two differ by more than rounding error, or the adjoint is missing. The message
+        tells a wrong adjoint from inexact products, and from a function that is not linear.
+    """
+    backend = as_operator(A)._parts.backend
+    operator = CountingOperator(backend, Monitor(tolerance=math.inf))
+    with np.errstate(all="ignore"):
+        noise = dot_test.check(operator, math.sqrt(epsilon(backend.dtype)))
+    if noise:
+        raise ValueError(
+            f"the operator's products are only good to about {-math.floor(math.log10(noise))} "
+            "digits, and its adjoint is right as far as that; give svd a tol well above their error"
+        )

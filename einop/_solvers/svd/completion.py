@@ -1,0 +1,101 @@
+"""Whole triplets from right vectors alone, verified in the same read."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from einop._backends.slabs import row_pieces
+from einop._backends.streams.tiles import outside_memory
+from einop._krylov.basis import rotate
+from einop._run.monitor import CountingOperator
+from einop._run.triplets import Triplets
+from einop._support.arrays import (
+    Array,
+    are_safe_squares,
+    double,
+    epsilon,
+    inner_products,
+    row_norms,
+)
+
+_CACHED_ENTRIES = 2**16
+_SINGLE_DECADES = 15  # a norm within so many decades of one leaves single precision room to spare
+
+
+def completed(
+    operator: CountingOperator, right: Array, norm: float, method: str, lazy: bool
+) -> Triplets | None:
+    """Verified triplets from right vectors alone, given largest first, in one round trip.
+
+    With `W = A V = U Lᴴ` by Cholesky, `A V - s U` is the part of L off its diagonal, and
+    `Aᴴ U` follows from `Aᴴ W`. So neither residual needs the long side, which may stay lazy.
+    None if the values are too far apart for the Cholesky factor.
+    """
+    dtype, unit = operator.dtype, 1.0
+    block = right = right.astype(dtype)
+    if operator.cost.streamed and dtype != double(dtype):
+        if not lazy and _sums_in_double(operator) and abs(math.log10(norm or 1)) < _SINGLE_DECADES:
+            unit = 2.0 ** math.frexp(norm)[1]  # scales exactly, and keeps the squares in range
+            block = right / unit
+        else:
+            block = right.astype(double(dtype))
+    if lazy:
+        back = operator.normal(block)
+        gram = back @ block.conj().T
+    else:
+        left, back = operator.round_trip(block)
+        gram = inner_products(left)
+    if not (np.isfinite(back).all() and are_safe_squares(gram)):
+        return None
+    try:
+        factor = np.linalg.cholesky(gram.astype(double(dtype), copy=False))
+    except np.linalg.LinAlgError:
+        return None
+    lengths = factor.diagonal().real
+    mix, values = np.linalg.inv(factor / lengths[:, None]) / lengths, lengths * unit
+    residuals = np.maximum(
+        unit * row_norms(np.tril(factor, -1)), _misfits(mix, back, values, right)
+    )
+    if operator.cost.streamed and dtype != double(dtype):  # U is rounded after it was measured
+        residuals = np.hypot(residuals, epsilon(dtype) * values[0] / 4)
+
+    lazy_forward = operator.backend.lazy_forward
+    if lazy and lazy_forward:
+        left = lazy_forward(right, mix)
+    else:
+        rotate(left, mix)
+    left = left.astype(dtype, copy=False)
+    if operator.flipped:
+        left, right = _conjugated(right), _conjugated(left)
+    return Triplets(left, values, right, max(norm, values.max()), method, residuals=residuals)
+
+
+def _sums_in_double(operator: CountingOperator) -> bool:
+    """Whether a stream's products are accurate to their last digit in single precision.
+
+    The long side then needs no room in double precision, where it is twice the size of the result.
+    """
+    return operator.cost.fused or outside_memory(operator.backend) is not None
+
+
+def _column_pieces(block: Array) -> Iterator[slice]:
+    return row_pieces(block.shape[::-1], max(_CACHED_ENTRIES, 256 * len(block)))
+
+
+def _misfits(mix: Array, back: Array, values: Array, right: Array) -> Array:
+    """The length of each row of `mix @ back - values * right`."""
+    lengths = (
+        row_norms(mix @ back[:, columns] - values[:, None] * right[:, columns])
+        for columns in _column_pieces(back)
+    )
+    return functools.reduce(np.hypot, lengths)
+
+
+def _conjugated(side: Any) -> Any:
+    """In place, unless it is lazy."""
+    if side.dtype.kind != "c":
+        return side
+    return np.conjugate(side, out=side) if isinstance(side, np.ndarray) else side.conj()

@@ -1,0 +1,116 @@
+"""Solves in which the values decide how many triplets are wanted: `error=` and `threshold=`.
+
+Most routes follow the request's cutoff as the values come in, so that one run is enough. Where a
+route does not, k grows from one run to the next, and each starts from the triplets of the last.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from einop._backends.base import unit_blocks
+from einop._krylov.convergence import Energy, Threshold
+from einop._krylov.iteration import StopReason
+from einop._run import costs
+from einop._run.monitor import CountingOperator, finite
+from einop._run.request import Request, Start
+from einop._run.triplets import Triplets
+from einop._solvers.svd.choice import solve
+from einop._solvers.svd.routes import exact, gram
+from einop._support.arrays import Array, epsilon, frobenius
+
+FIRST_COUNT = 10
+
+
+def solve_to_threshold(operator: CountingOperator, request: Request, threshold: float) -> Triplets:
+    """Every triplet whose value reaches `threshold`."""
+    tolerance = request.tolerance
+    zero = min(tolerance.attainable, max(8 * epsilon(tolerance.dtype), 1e-12))
+    exact_cutoff = Threshold(threshold, request.which, tolerance.attainable, rounding=zero)
+    # The routes look further, by what their values may be off, and the measured residuals decide.
+    slack = max(4 * tolerance.attainable, 2 * tolerance.nominal, 1e-10)
+    wider = replace(exact_cutoff, slack=slack, rounding=4 * zero)
+    request = replace(request, cutoff=replace(wider, most_slack=0.5) if tolerance.tol else wider)
+    while True:
+        found = solve(operator, request)
+        count, errors = len(found.values), found.residuals if len(found.residuals) else 0.0
+        reached = exact_cutoff.reached_by(found.values, found.norm, errors)
+        is_whole = reached < count or count == min(operator.shape) or found.cutoff is not None
+        is_over = is_whole or found.stop_reason is not StopReason.CONVERGED
+        if is_over and found.stop_reason is not StopReason.OUTGROWN:
+            return found.take(slice(reached))
+        request = _grown(operator, request, found, 2 * count)
+
+
+def solve_to_error(operator: CountingOperator, request: Request, error: float) -> Triplets:
+    """The fewest triplets that meet a relative Frobenius error."""
+    space, total = min(operator.shape), _frobenius_norm(operator, request)
+    error = max(error, request.tolerance.working_precision)
+    # Subtracting squares cancels digits, which matters only if the choice of k hangs on them.
+    doubt = 20 * epsilon(operator.dtype)
+    if total and error**2 > 4 * doubt:
+        request = replace(request, cutoff=Energy(total, 1 - error**2 + doubt))
+    while True:
+        found = solve(operator, request)
+        count, shares = len(found.values), (found.values / (total or 1)) ** 2
+        if found.stop_reason is StopReason.OUTGROWN:
+            request = _grown(operator, request, found, count)
+            continue
+        left_out = np.append(np.cumsum(shares[::-1])[-2::-1], 0)
+        tail = max(0.0, 1 - float(shares.sum())) if count < space and total else 0.0
+        is_close = np.abs(left_out + tail - error**2).min() <= doubt
+        if count < space and total and is_close and error**2 <= 100 * doubt:
+            tail = (_norm_outside(operator, found) / total) ** 2
+        left_out += tail
+        if tail <= error**2:
+            return found.take(slice(int(np.argmax(left_out <= error**2)) + 1))
+        if found.stop_reason is not StopReason.CONVERGED:
+            return found
+        # No value still to come is larger than the last, which bounds how many are missing.
+        missing = min((tail - error**2) / max(shares[-1], epsilon(float) ** 2), space)
+        wanted = count + max(count, math.ceil(1.5 * missing))
+        request = _grown(operator, replace(request, cutoff=None), found, wanted)
+
+
+def _grown(operator: CountingOperator, request: Request, found: Triplets, k: int) -> Request:
+    """The request for at least k triplets, which begins where `found` ended if that helps."""
+    space = min(operator.shape)
+    if found.stop_reason is StopReason.OUTGROWN:
+        k = max(k, math.ceil(costs.EXACT_FROM_SHARE * space))
+    if request.basis_size is not None and request.basis_size < space:
+        room = request.basis_size - (request.block_size or 1)
+        if room <= request.k:
+            raise ValueError(
+                f"more than {request.k} triplets are wanted, which is all that "
+                f"basis_size={request.basis_size} has room for; raise it, or leave it out"
+            )
+        k = min(k, request.k + math.ceil((room - request.k) / 2))
+    grown = replace(request, k=min(max(k, request.k + 1), space))
+    grown.require_room(operator, grown.k)
+    # A start would tie "auto" to the iteration, so only the iteration's own gets one.
+    if found.method == "ritz" and len(found.residuals) and not exact.applies(operator, grown):
+        return replace(grown, start=Start.from_sides(found.left, found.right))
+    return grown
+
+
+def _frobenius_norm(operator: CountingOperator, request: Request) -> float:
+    with np.errstate(all="ignore"):
+        # The read that forms a stream's Gram matrix gives the norm too.
+        if operator.cost.streamed and gram.applies(operator, request):
+            squares = operator.tall.gram.diagonal().real
+            if 1e-250 < squares.max() < 1e250:
+                return math.sqrt(squares.sum())
+        total = operator.backend.frobenius_norm()
+    finite(np.array(total))
+    operator.monitor.passes += operator.backend.reads(1)
+    operator.monitor.products += min(operator.shape) if operator.cost.work is None else 0
+    return total
+
+
+def _norm_outside(operator: CountingOperator, triplets: Triplets) -> float:
+    """The Frobenius norm of what `triplets` leave out, measured directly."""
+    tall = operator.tall.precise
+    right: Array = triplets.flipped_if(tall.flipped).right.astype(tall.dtype)
+    outside = (block - (block @ right.conj().T) @ right for block in unit_blocks(tall.backend))
+    return math.hypot(*(frobenius(tall.forward(block)) for block in outside))

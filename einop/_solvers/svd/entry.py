@@ -1,0 +1,282 @@
+"""`svd`: from the user's arguments to flat triplets and back."""
+
+import math
+import numbers
+import os
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from einop._backends.base import Backend
+from einop._backends.composites.composite import reordered, widened
+from einop._backends.real_map import RealMap, as_complex, as_real, real_map
+from einop._intake.alignment import flatten
+from einop._intake.tensors import payload
+from einop._krylov.convergence import Tolerance
+from einop._krylov.iteration import StopReason
+from einop._labels.modes import Modes
+from einop._operators.operator import EinsteinOperator, as_operator
+from einop._run.checkpoint import Checkpointer
+from einop._run.monitor import CountingOperator, Monitor, Step
+from einop._run.request import Request, Start, checked_count, checked_fraction, generator
+from einop._run.triplets import Triplets
+from einop._solvers.svd.choice import solve
+from einop._solvers.svd.cutoffs import FIRST_COUNT, solve_to_error, solve_to_threshold
+from einop._solvers.svd.result import SVDResult, described, labelled
+from einop._solvers.svd.squares import stays_lazy
+from einop._support.arrays import Array, Tensor, epsilon, is_dask, unit_rows
+from einop._support.public import public
+
+
+@public
+class ConvergenceWarning(UserWarning):
+    """`svd` returned triplets that do not all meet the tolerance."""
+
+    _digits: int | None = None
+    """Those of the user's products, if their noise is the cause."""
+
+
+def svd(
+    A: Any,
+    k: int | None = None,
+    *,
+    rows: Any = None,
+    cols: Any = None,
+    which: Literal["largest", "smallest"] = "largest",
+    method: Literal["auto", "lanczos", "ritz", "harmonic", "inverse", "exact"] = "auto",
+    tol: float | None = None,
+    error: float | None = None,
+    basis_size: int | None = None,
+    block_size: int | None = None,
+    max_restarts: int | None = None,
+    start: Any = None,
+    rng: Any = 0,
+    callback: Callable[[Step], Any] | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    inverse: Any = None,
+    threshold: float | None = None,
+) -> SVDResult:
+    """The largest or smallest singular triplets of a tensor under the Einstein product.
+
+    Parameters
+    ----------
+    A : EinsteinOperator, or any source of one
+        The operator.
+    k : int, optional
+        The number of triplets, from 1 to ``min(A.shape)``. Give this, `error` or `threshold`.
+    rows, cols : optional
+        The split of a tensor, as in `EinsteinOperator`.
+    which : {"largest", "smallest"}, default "largest"
+        The end of the spectrum.
+    method : {"auto", "lanczos", "ritz", "harmonic", "inverse", "exact"}, default "auto"
+        ``"lanczos"`` takes `basis_size` steps without a restart. ``"ritz"`` and, for the smallest
+        triplets, ``"harmonic"`` restart until convergence. These three use only products.
+        ``"inverse"`` factorises A once, and ``"exact"`` is LAPACK's dense SVD.
+    tol : float, optional
+        A triplet has converged when ``max(‖A V - s U‖, ‖Aᴴ U - s V‖) <= tol * ‖A‖₂``. Zero means
+        working precision. The default is 1e-10, or 1e-5 in single precision, tightened where it
+        would leave a wanted value with fewer than four digits.
+    error : float, optional
+        In place of `k`: find the fewest triplets with this relative Frobenius error.
+    basis_size : int, optional
+        The vectors held on each side before a restart. By default it grows within the budget.
+    block_size : int, optional
+        The vectors multiplied at once. Giving 1 asks for the paper's algorithm as written,
+        which can miss a copy of a repeated value.
+    max_restarts : int, default 5000
+        After so many restarts, warn and return the best triplets found.
+    start : tensor or SVDResult, optional
+        A warm start: a tensor of shape ``col_shape`` or ``(*col_shape, j)``, or an earlier result,
+        which may have another k or come from an operator that has since changed.
+    rng : int, Generator or None, default 0
+        The source of random directions. With a seed, the same call gives the same answer.
+    callback : callable, optional
+        Gets a `Step` at each convergence check, and may return True to stop the run.
+    progress : bool, optional
+        Whether to draw a bar on standard error. By default, on long runs at a terminal or in a
+        notebook.
+    checkpoint : path, optional
+        A file in which the iteration keeps its state, and from which it resumes.
+    inverse : operator, optional
+        Your own solve for the smallest triplets: an operator that applies the inverse of A, or
+        its pseudo-inverse if A is rectangular and of full rank. It needs an adjoint.
+    threshold : float, optional
+        In place of `k`: find every triplet with ``s >= threshold``, or for the smallest
+        ``s <= threshold``, each copy included. There may be none.
+
+    Returns
+    -------
+    SVDResult
+        The most extreme value comes first. Each triplet's sign makes its largest entry on the
+        shorter side (V on a tie) real and positive; of entries that tie, the first. If it has
+        converged, the chance over `rng` that a more extreme value was missed is at most 1e-4.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the result has not converged, unless `callback` stopped the run.
+
+    Examples
+    --------
+    >>> tensor = einop.algebra.diagonal([[1.0, 2.0, 3.0], [4.0, 5.0, 6.0]])
+    >>> result = einop.svd(tensor, k=2, cols=2)
+    >>> result.s, result.U.shape
+    (array([6., 5.]), (2, 3, 2))
+    >>> einop.svd(tensor, k=2, cols=2, which="smallest").s
+    array([1., 2.])
+    """
+    operator = as_operator(A, rows, cols)
+    backend, row_modes, col_modes = operator._parts
+    if sum(given is not None for given in (k, error, threshold)) != 1:
+        raise ValueError(
+            "give either k, the number of triplets, or one of error and threshold, and not both"
+        )
+    if error is not None and which == "smallest":
+        raise ValueError('error= measures the largest triplets; give k with which="smallest"')
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a callable, not {callback!r}")
+    error = None if error is None else checked_fraction(error, "error")
+    tol = None if tol is None else checked_fraction(tol, "tol")
+    threshold = None if threshold is None else _checked_threshold(threshold)
+    tolerance = Tolerance(tol, backend.dtype, max(backend.shape))
+    request = Request(
+        k=1,
+        which=which,
+        tolerance=tolerance,
+        rng=generator(rng),
+        method=method,
+        basis_size=basis_size,
+        block_size=block_size,
+        max_restarts=max_restarts,
+        start=None if start is None else _start(start, operator),
+        inverse=None if inverse is None else _inverse(inverse, operator),
+        has_callback=callback is not None,
+    )
+    monitor = Monitor(callback, progress, tolerance.nominal)
+    counting, request = _over_the_reals_if_need_be(CountingOperator(backend, monitor), request)
+    count = min(FIRST_COUNT, *counting.shape) if k is None else checked_count(k, counting.shape)
+    if k is None and basis_size is not None:
+        count = max(1, min(count, basis_size // 2))
+    request = replace(request, k=count)
+    request.require_room(counting, 1 if k is None else count)
+    if checkpoint is not None:
+        lazy = stays_lazy(counting, count)
+        request = replace(request, checkpoint=Checkpointer(checkpoint, counting, which, lazy))
+    try:
+        if threshold is not None:
+            found = solve_to_threshold(counting, request, threshold)
+        elif error is not None:
+            found = solve_to_error(counting, request, error)
+        else:
+            found = solve(counting, request)
+    finally:
+        monitor.bar.close()
+
+    converged = request.accepts(found)
+    if not converged and found.stop_reason is not StopReason.STOPPED:
+        warnings.warn(_shortcoming(found, request, monitor), stacklevel=2)
+    monitor.record(found.values, found.residuals)
+    found = found.with_fixed_signs(counting.shape[0] < counting.shape[1], tol)
+    if isinstance(real := counting.backend, RealMap):
+        left = as_complex(found.left, real.has_real_rows)
+        found = replace(found, left=left, right=as_complex(found.right, real.has_real_cols))
+    return described(labelled(found, row_modes, col_modes, converged, monitor), operator._about)
+
+
+def _checked_threshold(threshold: Any) -> float:
+    if isinstance(threshold, bool) or not isinstance(np.asarray(threshold).item(), numbers.Real):
+        raise TypeError(f"threshold must be a number, not {threshold!r}")
+    if not 0 <= float(threshold) < math.inf:
+        raise ValueError(f"threshold must be finite and at least 0, not {threshold}")
+    return float(threshold)
+
+
+def _over_the_reals_if_need_be(
+    operator: CountingOperator, request: Request
+) -> tuple[CountingOperator, Request]:
+    """A user's complex functions may be linear over the real numbers only."""
+    if operator.cost.work is not None or operator.dtype.kind != "c":
+        return operator, request
+    with np.errstate(all="ignore"):
+        real = real_map(operator.backend, *operator.untested_products())
+    if real is None:
+        return operator, request
+    start, inverse = request.start, request.inverse
+    if start and start.right is not None:
+        start = Start(None, as_real(start.right, real.has_real_cols))
+    inverse = inverse and RealMap(inverse, real.has_real_cols, real.has_real_rows)
+    return CountingOperator(real, operator.monitor), replace(request, start=start, inverse=inverse)
+
+
+def _start(start: Any, operator: EinsteinOperator) -> Start:
+    _, rows, cols = operator._parts
+    if not isinstance(start, SVDResult):
+        return Start(None, start_vectors(start, cols, operator.dtype))
+
+    def gathered(tensors: Tensor, modes: Modes) -> Array | None:
+        return None if is_dask(payload(tensors)) else start_vectors(tensors, modes, operator.dtype)
+
+    right = gathered(start.V, cols)
+    try:
+        left = gathered(start.U, rows)
+    except ValueError:  # the rows have changed, as when samples are added, and V is enough
+        if right is None:
+            raise
+        left = None
+    return Start(left, right)
+
+
+def start_vectors(start: Tensor, modes: Modes, dtype: np.dtype) -> Array:
+    """The user's `start` as unit rows of `dtype`."""
+    block, _ = flatten(start, modes, "start")
+    if not np.isfinite(block).all():
+        raise ValueError("start has NaN or infinite entries")
+    if not block.any():
+        raise ValueError("start is zero; give a nonzero tensor, or leave it out for a random one")
+    if block.dtype.kind == "c" and dtype.kind != "c":
+        raise TypeError(f"start is complex, but the operator has dtype {dtype}")
+    return unit_rows(block).astype(dtype)
+
+
+def _inverse(inverse: Any, operator: EinsteinOperator) -> Backend:
+    if callable(inverse) and not hasattr(inverse, "matvec"):
+        raise TypeError(
+            "inverse= needs an adjoint too, so give an operator: "
+            "EinsteinOperator(solve, adjoint=solve_adjoint, row_shape=..., col_shape=...)"
+        )
+    _, rows, cols = operator._parts
+    backend, gives, takes = as_operator(inverse)._parts
+    aligned = reordered(backend, cols.order_in(gives), rows.order_in(takes))
+    if backend.dtype.kind == "c" and operator.dtype.kind != "c":
+        raise TypeError(f"inverse is complex, but the operator has dtype {operator.dtype}")
+    return widened(aligned, np.result_type(backend.dtype, operator.dtype))
+
+
+def _shortcoming(triplets: Triplets, request: Request, monitor: Monitor) -> ConvergenceWarning:
+    worst, bound = triplets.residuals.max(initial=0), request.bound(triplets)
+    state = f"the largest residual is {worst:.1e}, above the tolerance of {bound:.1e}"
+    if worst <= bound:
+        state = "the residuals are small, but the search for values it may have missed is not over"
+    digits = None
+    if triplets.noise > 30 * epsilon(request.tolerance.dtype):
+        digits = math.floor(-math.log10(max(triplets.noise, worst / (triplets.norm or 1))))
+        source = "the solves of inverse=" if request.inverse else "the operator's products"
+        advice = (
+            f"{source} are only good to about {digits} digits, so pass "
+            f"tol=1e-{max(digits - 1, 1):02} or more, or make them more accurate"
+        )
+    elif request.method == "lanczos":
+        advice = 'raise basis_size, or use method="ritz"'
+    elif triplets.stop_reason is StopReason.OUT_OF_RESTARTS:
+        advice = "raise max_restarts or basis_size, or pass this result as start= to go on"
+    else:
+        advice = "rounding error allows no better; raise tol"
+    warning = ConvergenceWarning(
+        f"svd did not converge in {monitor.restarts} restarts: {state}; {advice}"
+    )
+    warning._digits = digits
+    return warning

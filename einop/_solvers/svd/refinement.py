@@ -1,0 +1,68 @@
+"""What follows every route: a check of a user's products, and more digits where some are lacking.
+
+Triplets that rounding or squaring left short of the tolerance start a block Golub-Kahan run of
+their own width. Their errors lie in the bulk of the spectrum, so a few steps remove them.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from einop._krylov.golub_kahan import Bidiagonalization
+from einop._krylov.iteration import Iteration, StopReason
+from einop._run import dot_test
+from einop._run.monitor import CountingOperator
+from einop._run.planning import make_plan
+from einop._run.request import Request
+from einop._run.triplets import Triplets
+from einop._solvers.svd.routes.two_sided import ritz_triplets
+
+_MOST_RESTARTS = 100
+_FAR_OFF = 10  # times the tolerance: such errors may have put the values out of order as well
+
+
+def refined(operator: CountingOperator, request: Request, found: Triplets) -> Triplets:
+    """`found`, or better triplets."""
+    if operator.cost.work is None and len(found.residuals):
+        found = _with_products_checked(operator, request, found)
+    is_lazy = not all(isinstance(side, np.ndarray) for side in (found.left, found.right))
+    if is_lazy or request.is_settled_by(found) or found.stop_reason is not StopReason.CONVERGED:
+        return found
+
+    tall, k = operator.tall, len(found.values)
+    tolerance = replace(request.tolerance, margin=0.3)
+    factorization = Bidiagonalization(tall.precise, request.rng)
+    polish = Request(k, request.which, tolerance, request.rng, block_size=k)
+    plan = make_plan(tall, polish, sum(tall.shape) * factorization.dtype.itemsize)
+    allowed = _MOST_RESTARTS
+    if request.max_restarts is not None:
+        allowed = min(allowed, request.max_restarts - operator.monitor.restarts)
+    is_far_off = found.residuals.max() > _FAR_OFF * found.norm * max(
+        tolerance.nominal, tolerance.default
+    )
+    plan = replace(plan, max_restarts=allowed, guarantee="always" if is_far_off else "never")
+
+    factorization.norm = 0.0 if is_far_off and request.which == "largest" else found.norm
+    factorization.seed(found.flipped_if(tall.flipped).right)
+    wanted, stop_reason = Iteration(factorization, plan).run(operator.monitor)
+    method = "ritz" if found.method == "gram" else found.method
+    polished = ritz_triplets(tall, factorization, wanted, method, stop_reason)
+    polished = replace(polished, noise=found.noise, cutoff=None if is_far_off else found.cutoff)
+    is_better = polished.residuals.max() < found.residuals.max()
+    is_finished = stop_reason in (StopReason.CONVERGED, StopReason.STOPPED)
+    return polished if is_better and is_finished else found
+
+
+def _with_products_checked(
+    operator: CountingOperator, request: Request, found: Triplets
+) -> Triplets:
+    """Raise if the adjoint is wrong where it matters, or else note the noise in the products."""
+    bound = max(request.bound(found), request.tolerance.attainable * found.norm)
+    if request.method == "lanczos" and not request.is_met_by(found):
+        return found  # it has had its steps
+    left, right = np.asarray(found.left), np.asarray(found.right)
+    if request.is_met_by(found) and dot_test.bears_out(
+        operator, left, found.values, right, bound + 3 * found.residuals
+    ):
+        return found
+    return replace(found, noise=dot_test.noise_at(operator, left, right, found.norm, bound))

@@ -1,0 +1,1 @@
+"""A file for each way from a flat operator to verified triplets."""

@@ -1,0 +1,59 @@
+"""The route through LAPACK's dense SVD, `A = U diag(s) Vᴴ`, of the operator formed as a matrix."""
+
+import math
+
+import numpy as np
+
+from einop._run import costs
+from einop._run.monitor import CountingOperator, finite
+from einop._run.request import Request
+from einop._run.triplets import Triplets, verified
+from einop._support import memory
+from einop._support.arrays import Array, double, small_svd
+
+
+def applies(operator: CountingOperator, request: Request) -> bool:
+    if request.method == "exact":
+        return True
+    if not request.leaves_the_choice or operator.cost.work is None or operator.cost.streamed:
+        return False
+    wants_most = request.k >= costs.EXACT_FROM_SHARE * min(operator.shape)
+    return _is_tiny(operator) or (wants_most and _bytes(operator) <= memory.limit() // 2)
+
+
+def cost(operator: CountingOperator, request: Request) -> float:
+    """First wherever its accuracy comes nearly free, or the squares would lose it."""
+    reaches_the_smallest = request.which == "smallest" or request.k == min(operator.shape)
+    if request.method == "exact" or reaches_the_smallest or _is_tiny(operator):
+        return 0.0
+    return costs.svd(operator.shape, operator.dtype)
+
+
+def run(operator: CountingOperator, request: Request) -> Triplets:
+    memory.require(_bytes(operator), 'method="exact"', 'use method="auto"')
+    tall = operator.tall
+    left, values, right = small_svd(formed(tall))
+    order = np.arange(len(values))[:: 1 if request.which == "largest" else -1]
+    values = finite(values).astype(np.float64)
+    wanted = order[: request.count(values[order], values[0])]
+    triplets = Triplets(left.T[wanted], values[wanted], right[wanted].conj(), values[0], "exact")
+    return verified(tall, triplets.with_cutoff(request.cutoff))
+
+
+def formed(operator: CountingOperator) -> Array:
+    """The matrix as a new ndarray, with its cost on the monitor."""
+    is_probed = not (operator.cost.entries or operator.cost.streamed)
+    operator.monitor.products += min(operator.shape) if is_probed else 0
+    operator.monitor.passes += operator.backend.reads(min(operator.shape))
+    return finite(operator.backend.to_matrix())
+
+
+def _is_tiny(operator: CountingOperator) -> bool:
+    entries = math.prod(operator.shape)
+    return entries <= costs.TINY_ENTRIES and entries * min(operator.shape) <= costs.TINY_WORK
+
+
+def _bytes(operator: CountingOperator) -> int:
+    """The matrix, LAPACK's copy of it, the vectors and the workspace."""
+    entries = 4 * math.prod(operator.shape) + 6 * min(operator.shape) ** 2
+    return entries * double(operator.dtype).itemsize

@@ -1,0 +1,141 @@
+"""The route for the smallest triplets of A, as the largest of its inverse.
+
+If `A v = s u` then `A⁺ u = v / s`, and the reciprocals of the smallest values lie far apart. The
+factorisations are those of `einop.inv`; `inverse_stages` has the iteration.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from einop._backends.base import Backend
+from einop._backends.composites.composite import ScaledPermuted
+from einop._backends.solvers.assembly import has_entries
+from einop._backends.solvers.factorized import inversions
+from einop._backends.solvers.solver import Inversion
+from einop._krylov.iteration import StopReason
+from einop._krylov.start import estimate_norm
+from einop._run import costs
+from einop._run.monitor import CountingOperator, NotFinite
+from einop._run.request import Request
+from einop._run.triplets import Triplets, verified
+from einop._solvers.svd.routes.inverse_stages import InverseView, leading_vectors, view_of
+from einop._support import memory, threads
+from einop._support.arrays import random_block, row_norms, small_svd, unit_rows
+
+_LOOSEST_SOLVE = 1e-3
+_ALWAYS_WORTH_BYTES = 512 * memory.MIB
+_PLAIN_STEPS = 20_000  # what the iteration on A may take where the inverse is of most use
+_VECTORS_A_STEP = 20
+
+
+class _TooDear(Exception):
+    """The factors would not fit, or would take longer than iterating without them."""
+
+
+def applies(operator: CountingOperator, request: Request) -> bool:
+    """Whether the entries are at hand. The run declines if their factors turn out too dear."""
+    if request.inverse or request.method == "inverse":
+        return True
+    is_wanted = request.which == "smallest" and request.leaves_the_choice
+    return is_wanted and has_entries(operator.backend)
+
+
+def cost(operator: CountingOperator, request: Request) -> float:
+    """Products alone take about as many steps as the condition number, which may be any."""
+    return 0.0
+
+
+def run(operator: CountingOperator, request: Request) -> Triplets | None:
+    """Verified triplets from the first factorisation that meets the request, or the last one's."""
+    tall, triplets = operator.tall, None
+    if not request.inverse and (tall.cost.work is None or tall.cost.streamed):
+        raise ValueError(
+            'method="inverse" needs the entries in memory, or a solve of your own as inverse=; '
+            'method="ritz" needs only products'
+        )
+    # Solves run in SciPy's BLAS and the rest in NumPy's, whose idle threads spin and compete.
+    with threads.serial_blas():
+        norm = estimate_norm(tall, request.rng)
+    with suppress(_TooDear):
+        for inversion in _inversions(tall, request, norm):
+            # A matrix can be so nearly singular that the solves overflow.
+            with threads.serial_blas(), suppress(NotFinite):
+                triplets = _triplets(tall, view_of(inversion), request, norm)
+                if request.is_met_by(triplets) or triplets.stop_reason is not StopReason.CONVERGED:
+                    break
+            del inversion  # before the next is made
+    return _judged(triplets, tall, request) if triplets and request.inverse else triplets
+
+
+def _judged(triplets: Triplets, tall: CountingOperator, request: Request) -> Triplets | None:
+    """Triplets from the user's own solves, or None if products alone are to find better ones."""
+    is_large = tall.shape[1] > costs.LARGEST_BASIS  # so that products alone would do no better
+    if not request.is_met_by(triplets):
+        shortfall = float(triplets.residuals.max()) / (triplets.norm or 1)
+        return replace(triplets, noise=shortfall) if is_large else triplets
+    missed = _value_left_out(_oriented(request, tall), tall, request.rng)
+    if missed >= triplets.values[0] - 2 * request.bound(triplets):
+        return triplets
+    if is_large:
+        raise ValueError(
+            f"inverse= leaves out a singular value of at most {missed:.1e}, as the pseudo-inverse "
+            "of a singular operator does; shift the operator and its solve, or leave out inverse="
+        )
+    return None
+
+
+def _oriented(request: Request, tall: CountingOperator) -> Backend:
+    assert request.inverse
+    return request.inverse.T if tall.flipped else request.inverse
+
+
+def _value_left_out(inverse: Backend, tall: CountingOperator, rng: np.random.Generator) -> float:
+    """An upper bound on the smallest value: what A does to the part of x that `A⁺ A x` loses."""
+    vector = random_block(rng, 1, tall.shape[1], tall.dtype)
+    lost = vector - inverse.forward(tall.forward(vector))
+    return float(row_norms(tall.forward(unit_rows(lost)))[0]) if lost.any() else np.inf
+
+
+def _inversions(tall: CountingOperator, request: Request, norm: float) -> Iterator[Inversion]:
+    def guard(nbytes: float, work: float) -> None:
+        if request.method == "inverse":
+            advice = 'use method="ritz", or give a solve as inverse='
+            return memory.require(nbytes, "factorising this operator", advice)
+        step = (tall.cost.work or 0) + _VECTORS_A_STEP * tall.shape[1]
+        is_slow = nbytes > _ALWAYS_WORTH_BYTES and work > _PLAIN_STEPS * step
+        if is_slow or nbytes > memory.limit():
+            raise _TooDear
+
+    if request.inverse:
+        given = _oriented(request, tall)
+        _check_inverts(given, tall, request.rng)
+        yield Inversion(ScaledPermuted(given, norm or 1), norm or 1)
+    elif norm:
+        tall.monitor.passes += 1
+        yield from inversions(tall.backend, guard, regularize=True)
+
+
+def _check_inverts(inverse: Backend, tall: CountingOperator, rng: np.random.Generator) -> None:
+    """Another operator's inverse can lead to true triplets of A that are not its smallest."""
+    target = unit_rows(tall.forward(random_block(rng, 1, tall.shape[1], tall.dtype)))
+    with np.errstate(all="ignore"):
+        miss = row_norms(tall.backend.forward(inverse.forward(target)) - target)[0]
+    if not miss <= _LOOSEST_SOLVE:
+        raise ValueError(
+            f"inverse= does not invert the operator: a trial solve left a relative residual of "
+            f"{miss:.1e}; give the solve for this operator, or tighten its tolerance"
+        )
+
+
+def _triplets(tall: CountingOperator, view: InverseView, request: Request, norm: float) -> Triplets:
+    left, right, stop_reason = leading_vectors(view, request, tall.monitor, norm)
+    # The values come from A itself, and this also settles how vectors pair up at zero.
+    left, right = left.astype(tall.dtype, copy=False), right.astype(tall.dtype, copy=False)
+    turn_left, values, turn_right = small_svd(left.conj() @ tall.forward(right).T)
+    left, right = turn_left.T[::-1] @ left, turn_right.conj()[::-1] @ right
+    values = values[::-1].astype(np.float64)
+    triplets = Triplets(left, values, right, max(norm, values[-1]), "inverse", stop_reason)
+    return verified(tall, triplets)

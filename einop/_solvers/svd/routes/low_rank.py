@@ -1,0 +1,112 @@
+"""The route for a product `A = L R` of two long, thin matrices, as in a cross-covariance.
+
+Write `LᴴL = X Xᴴ` and `R Rᴴ = Y Yᴴ`. Then A has the singular values of the small matrix `Xᴴ Y`,
+and from its triplets (s, a, b) come `u = L Y b / s` and `v = Rᴴ X a / s` (Bretherton, Smith and
+Wallace, 1992). No long basis is held, and each factor is read four times, verification included.
+"""
+
+import numpy as np
+
+from einop._backends.base import Backend
+from einop._backends.composites.composite import Product, widened
+from einop._krylov.basis import orthonormal
+from einop._krylov.convergence import least_wanted
+from einop._run import costs
+from einop._run.monitor import CountingOperator, Monitor
+from einop._run.request import Request
+from einop._run.triplets import Triplets, verified
+from einop._solvers.svd import squares
+from einop._support.arrays import Array, are_safe_squares, double, small_svd
+
+
+def _halves(backend: Backend) -> tuple[Backend, Backend] | None:
+    """L and the transpose of R, split where the product is narrowest."""
+    if not isinstance(backend, Product) or len(backend.factors) < 2:
+        return None
+    factors = backend.factors
+    # At each end, a square factor may stand between the data and the narrowest point.
+    cut = min(range(1, len(factors)), key=lambda index: factors[index].shape[0])
+    inner = factors[cut].shape[0]
+    left, right = (
+        own[0] if len(own) == 1 else Product(own, shape, backend.dtype)
+        for own, shape in (
+            (factors[:cut], (backend.shape[0], inner)),
+            (factors[cut:], (inner, backend.shape[1])),
+        )
+    )
+    return left, right.T
+
+
+def applies(operator: CountingOperator, request: Request) -> bool:
+    if not request.leaves_the_choice or request.which != "largest":
+        return False
+    if (halves := _halves(operator.backend)) is None:
+        return False
+    inner = halves[0].shape[1]
+    result_bytes = request.k * sum(operator.shape) * operator.dtype.itemsize
+    room = max(costs.basis_budget(operator.cost), 2 * result_bytes)
+    fits = 5 * inner**2 * double(operator.dtype).itemsize <= room
+    is_thin = request.k <= inner < min(operator.shape)
+    return is_thin and fits and all(_thin_part(half)[0].cost.gram for half in halves)
+
+
+def cost(operator: CountingOperator, request: Request) -> float:
+    halves = _halves(operator.backend)
+    assert halves is not None
+    if operator.cost.streamed:  # reads are what the user counts
+        return 0.0
+    grams = sum(costs.gram(half.cost, half.shape, half.dtype) for half in halves)
+    return grams + (2 + costs.SVD_OVER_EIGH) * costs.eigh(halves[0].shape[1], operator.dtype)
+
+
+def run(operator: CountingOperator, request: Request) -> Triplets | None:
+    halves = _halves(operator.backend)
+    assert halves is not None
+    grams = [_gram(half) for half in halves]
+    operator.monitor.passes += max(_thin_part(half)[0].gram_reads for half in halves)
+    if not all(are_safe_squares(gram.diagonal()) for gram in grams):
+        return None
+    x, y = _root(grams[0]), _root(grams[1].conj())
+    a, values, b = small_svd(x.conj().T @ y)
+    k = min(request.count(values, values[0]), len(values))
+    # Errors in the Gram matrices scale with the factors' norms, which may far exceed the product's.
+    norms = np.linalg.norm(x[:, -1]) * np.linalg.norm(y[:, -1])
+    if not least_wanted(values[:k], request.cutoff) > squares.least_share(x.dtype) * norms:
+        return None
+    left = halves[0].forward(b[:k].conj() @ y.T / values[:k, None])
+    right = halves[1].forward((a.T[:k] @ x.T).conj() / values[:k, None]).conj()
+    operator.monitor.products += k
+    operator.monitor.passes += operator.backend.reads(k)
+    left, right = (_orthonormalised(side, request.rng) for side in (left, right))
+    found = Triplets(left, values[:k], right, values[0], "gram")
+    return verified(operator, found.with_cutoff(request.cutoff))
+
+
+def _thin_part(half: Backend) -> tuple[Backend, list[Backend]]:
+    """The long factor of a half, and the small ones that follow it."""
+    if half.cost.gram or not isinstance(half, Product):
+        return half, []
+    return half.factors[0], half.factors[1:]
+
+
+def _gram(half: Backend) -> Array:
+    long, others = _thin_part(half)
+    gram = CountingOperator(long, Monitor()).gram
+    for factor in others:  # Bᴴ G B
+        wide = widened(factor, double(np.result_type(factor.dtype, gram.dtype)))
+        gram = wide.adjoint(wide.backward(gram).T).T
+    return gram
+
+
+def _root(gram: Array) -> Array:
+    """An X with `X Xᴴ = gram`, its longest column last."""
+    eigenvalues, vectors = np.linalg.eigh(gram)
+    return vectors * np.sqrt(np.maximum(eigenvalues, 0))
+
+
+def _orthonormalised(rows: Array, rng: np.random.Generator) -> Array:
+    """Rows that are orthonormal but for the squares' errors, made so with their phases kept."""
+    exact = orthonormal(rows, rng)
+    turns = np.vecdot(exact, rows)
+    exact *= (turns / np.abs(turns))[:, None]
+    return exact
