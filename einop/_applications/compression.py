@@ -123,7 +123,7 @@ def _as_rate(value: Any) -> Fraction | None:
 
 
 def _stored_bytes(backend: Backend, dtype: np.dtype) -> int:
-    is_sparse = backend.cost.entries and not _is_dense(backend)
+    is_sparse = backend.traits.entries and not _is_dense(backend)
     if is_sparse and not isinstance(matrix := backend.entries(), np.ndarray):
         return int(matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes)
     return math.prod(backend.shape) * dtype.itemsize

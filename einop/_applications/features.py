@@ -24,7 +24,7 @@ def moments(samples: Backend) -> Moments:
             slabs, transposed = offer
             tiles = (Tile(rows, slice(0, slabs.shape[1]), slab) for rows, slab in slabs.slabs())
             return of_tiles((tile.T if transposed else tile for tile in tiles), samples.shape[1])
-        if samples.cost.entries:
+        if samples.traits.entries:
             return of_matrix(samples.entries())
     if samples.kind == "distributed":
         raise TypeError(
@@ -53,9 +53,9 @@ def centred(samples: Backend, mean: Array, factor: Array, norm: float = math.nan
         source, transposed = outside
         return source.centred(centring.T).T if transposed else source.centred(centring)
     if not in_slabs(samples):
-        if not samples.cost.entries:
+        if not samples.traits.entries:
             moments(samples)  # which says why this operator will not do
         return centring.of_sparse(samples.entries())
-    if is_mild and slabbed(samples) and samples.cost.entries:
+    if is_mild and slabbed(samples) and samples.traits.entries:
         return CentredProducts(samples, centring)
     return centred_in_slabs(samples, centring)

@@ -147,7 +147,7 @@ def _other_split(rows: Modes, cols: Modes) -> str:
 
 def missing_in_column(backend: Backend, column: int) -> Array | None:
     """Whether each row is NaN there; None if that would take another read of a file."""
-    return None if backend.cost.streamed else np.isnan(_column(backend, column))
+    return None if backend.traits.streamed else np.isnan(_column(backend, column))
 
 
 def _column(backend: Backend, column: int) -> Array:

@@ -31,10 +31,10 @@ def projected(
         terms.append((_features.centred(field.backend, held, factor[own]), block[:, own]))
         if held.dtype != mean.dtype:  # real data under a complex fit
             offset -= block[:, own] @ np.nan_to_num((mean[own] - held) * factor[own])
-    lazy = [centred.lazy_forward for centred, _ in terms]
-    if all(lazy) and k * fields[0].samples.size * block.itemsize > memory.budget():
+    is_lazy = all(centred.traits.lazy_forward for centred, _ in terms)
+    if is_lazy and k * fields[0].samples.size * block.itemsize > memory.budget():
         identity = np.eye(k, dtype=block.dtype)
-        shares = (run(own, identity) for run, (_, own) in zip(lazy, terms, strict=True) if run)
+        shares = (centred.lazy_forward(own, identity) for centred, own in terms)
         return sum((np.moveaxis(share, 0, -1) for share in shares), offset)
     with np.errstate(all="ignore"):
         first, *others = (centred.forward(own) for centred, own in terms)

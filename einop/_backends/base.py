@@ -9,7 +9,7 @@ import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -23,26 +23,44 @@ _MOST_NORM_PROBES = 20_000
 
 @dataclass(frozen=True)
 class Cost:
-    """What products cost. The solver chooses its route and its block from this alone."""
+    """The price of products, from which a solver chooses among the routes that apply."""
 
-    work: float | None = None
-    """Multiply-adds for one vector, a sparse one counting as several; None for a user's code."""
+    work: float = 0.0
+    """Multiply-adds for one vector, a sparse one counting as several; none for a user's code."""
     width: int = 1
     """The vectors that one read of the tensor carries at little extra cost."""
-    fused: bool = False
-    """Whether `normal` reads the tensor once rather than twice."""
-    streamed: bool = False
-    """Whether the tensor lies outside memory, so that reads outweigh all else."""
-    threaded: bool = False
-    """Whether `normal` runs einop's own threads, with which BLAS's would compete."""
-    gram: bool = False
-    """Whether `gram` is on offer."""
-    entries: bool = False
-    """Whether `entries` is on offer."""
 
-    def wrapped(self) -> "Cost":
-        """This cost, seen through a wrapper that passes on only the two plain products."""
-        return replace(self, fused=False, threaded=False, gram=False, entries=False)
+
+@dataclass(frozen=True)
+class Traits:
+    """What a backend is and what it can do: all that a solver may ask about it."""
+
+    hidden: bool = False
+    """Its products run a user's code, so they may be dear, inexact or wrong."""
+    streamed: bool = False
+    """The tensor lies outside memory, so that reads outweigh all else."""
+    sums_in_double: bool = False
+    """Its products with a single-precision block are right to their last digit."""
+    fused: bool = False
+    """`normal` reads the tensor once rather than twice."""
+    threaded: bool = False
+    """`normal` runs einop's own threads, with which BLAS's would compete."""
+
+    # Each of these offers the method of its name.
+    gram: bool = False
+    entries: bool = False
+    kronecker_factors: bool = False
+    product_factors: bool = False
+    without_empty_lines: bool = False
+    lazy_forward: bool = False
+
+    def wrapped(self, **added: bool) -> "Traits":
+        """Those of a wrapper that passes on only the two plain products, with what it adds."""
+        return Traits(self.hidden, self.streamed, **added)
+
+    def passed_on(self) -> "Traits":
+        """Those of a wrapper that passes on `normal` and `gram` as well."""
+        return self.wrapped(fused=self.fused, threaded=self.threaded, gram=self.gram)
 
 
 class Backend(ABC):
@@ -62,6 +80,10 @@ class Backend(ABC):
     @property
     def cost(self) -> Cost:
         return Cost()
+
+    @property
+    def traits(self) -> Traits:
+        return Traits()
 
     @property
     def kind(self) -> str:
@@ -106,10 +128,10 @@ class Backend(ABC):
         """How often one product with so many vectors reads the tensor."""
         return 1
 
-    # Offers: shortcuts that only some backends have.
+    # Shortcuts, each of which a backend has only where its `traits` say so.
 
     def gram(self) -> Array:
-        """AᴴA in double precision from one read, where `cost.gram` says so."""
+        """AᴴA in double precision, from one read."""
         raise NotImplementedError
 
     @property
@@ -118,17 +140,24 @@ class Backend(ABC):
         return self.reads(1)
 
     def entries(self) -> Any:
-        """A as an ndarray or a CSR or CSC matrix, where `cost.entries` says so; read only."""
+        """A as an ndarray or a CSR or CSC matrix; read only."""
         raise NotImplementedError
 
-    def kronecker_factors(self) -> "list[Backend] | None":
+    def kronecker_factors(self) -> "list[Backend]":
         """The matrices whose Kronecker product is A."""
-        return None
+        raise NotImplementedError
 
-    @property
-    def lazy_forward(self) -> Callable[[Array, Array], Any] | None:
-        """A function `(block, mix)` for `mix @ forward(block)` as a lazy `(b, *modes)` array."""
-        return None
+    def product_factors(self) -> "list[Backend]":
+        """The matrices whose product is A."""
+        raise NotImplementedError
+
+    def without_empty_lines(self) -> "tuple[Backend, Array, Array]":
+        """The submatrix that holds all the entries, and the rows and columns where it lies."""
+        raise NotImplementedError
+
+    def lazy_forward(self, block: Array, mix: Array) -> Any:
+        """`mix @ forward(block)` as a lazy array of shape `(len(mix), *modes)`."""
+        raise NotImplementedError
 
     # Defaults that work through products, for backends that know no better.
 
@@ -181,7 +210,12 @@ class Transposed(Backend):
 
     @property
     def cost(self) -> Cost:
-        return self.original.cost.wrapped()
+        return self.original.cost
+
+    @property
+    def traits(self) -> Traits:
+        traits = self.original.traits
+        return traits.wrapped(sums_in_double=traits.sums_in_double)
 
     @property
     def kind(self) -> str:

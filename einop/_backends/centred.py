@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from einop._backends import moments
-from einop._backends.base import Backend, Cost, Fused, Transposed
+from einop._backends.base import Backend, Cost, Fused, Traits, Transposed
 from einop._backends.slabs import (
     Rows,
     Slab,
@@ -123,7 +123,11 @@ class CentredSlabs(Slabbed):
 
     @property
     def cost(self) -> Cost:
-        return replace(self.inner.cost, fused=True, threaded=False, entries=False)
+        return self.inner.cost
+
+    @property
+    def traits(self) -> Traits:
+        return self.inner.traits.wrapped(fused=True, gram=self.inner.traits.gram)
 
     @property
     def T(self) -> Backend:
@@ -143,7 +147,7 @@ class CentredSlabs(Slabbed):
     def _has_shorter_rows(self) -> bool:
         """Whether the transpose is on offer in taller slabs, which suit BLAS better."""
         is_wide = self.shape[0] < self.shape[1]
-        return is_wide and not self.cost.streamed and slabbed(self.inner.T) is not None
+        return is_wide and not self.traits.streamed and slabbed(self.inner.T) is not None
 
     def slabs(self) -> Iterator[Slab]:
         for rows, piece in self.inner.pieces(piece_entries(self.shape[1])):
@@ -172,8 +176,12 @@ class CentredProducts(Fused):
 
     @property
     def cost(self) -> Cost:
-        cost = self.inner.cost
-        return replace(cost if self._fuses else cost.wrapped(), gram=cost.gram, entries=False)
+        return self.inner.cost
+
+    @property
+    def traits(self) -> Traits:
+        traits = self.inner.traits
+        return traits.passed_on() if self._fuses else traits.wrapped(gram=traits.gram)
 
     @functools.cached_property
     def T(self) -> Backend:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from einop._backends.base import Backend, Cost
+from einop._backends.base import Backend, Cost, Traits
 from einop._backends.compiled import accel
 from einop._backends.slabs import SLAB_ENTRIES, Slab, Slabbed, row_pieces
 from einop._support import memory, threads
@@ -36,7 +36,12 @@ class Dense(Slabbed):
         if self.matrix.size >= FUSED_FROM_ENTRIES:
             width = _BYTES_A_READ // self.dtype.itemsize
             work *= 1 if fused and accel.dense_kernel(self.matrix) else _BLAS_SLOWNESS
-        return Cost(work, width, fused=fused, threaded=fused, gram=True, entries=True)
+        return Cost(work, width)
+
+    @property
+    def traits(self) -> Traits:
+        fuses = self._fuses
+        return Traits(fused=fuses, threaded=fuses, gram=True, entries=True)
 
     @property
     def T(self) -> Backend:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from einop._backends.base import Backend, Cost
+from einop._backends.base import Backend, Cost, Traits
 from einop._support.arrays import Array, double, frobenius
 
 
@@ -18,7 +18,11 @@ class Diagonal(Backend):
 
     @property
     def cost(self) -> Cost:
-        return Cost(len(self.weights), entries=True)
+        return Cost(len(self.weights))
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(entries=True)
 
     @property
     def T(self) -> Backend:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from einop._backends.base import Backend
+from einop._backends.base import Backend, Traits
 from einop._support.arrays import Array, random_block, unmasked, working_dtype
 
 Shape = tuple[int, ...]
@@ -37,6 +37,10 @@ class Function(Backend):
             trial = random_block(np.random.default_rng(0), 1, self.shape[1], np.float64)
             dtype = self._call(function, "the callable", trial, col_shape, row_shape).dtype
         self.dtype = working_dtype(dtype)
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(hidden=True)
 
     def reads(self, vectors: int) -> float:
         return 1 if self.batched else vectors

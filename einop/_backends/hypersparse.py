@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from einop._backends.base import Backend, Cost
+from einop._backends.base import Backend, Cost, Traits
 from einop._support import memory
 from einop._support.arrays import Array
 
@@ -24,7 +24,11 @@ class Hypersparse(Backend):
 
     @property
     def cost(self) -> Cost:
-        return Cost((self.inner.cost.work or 0) + sum(self.shape), entries=True)
+        return Cost(self.inner.cost.work + sum(self.shape))
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(entries=True, without_empty_lines=True)
 
     @functools.cached_property
     def T(self) -> Backend:
@@ -45,6 +49,9 @@ class Hypersparse(Backend):
         is_wide = self.shape[0] <= self.shape[1]
         layout = scipy.sparse.csr_matrix if is_wide else scipy.sparse.csc_matrix
         return layout((listed.data, (self.rows[listed.row], self.cols[listed.col])), self.shape)
+
+    def without_empty_lines(self) -> tuple[Backend, Array, Array]:
+        return self.inner, self.rows, self.cols
 
     def to_matrix(self) -> Array:
         return self.entries().toarray()

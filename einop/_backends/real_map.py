@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from einop._backends.base import Backend
+from einop._backends.base import Backend, Traits
 from einop._support.arrays import Array, frobenius, random_block
 
 _LEAST_PHASE_ERROR = 1e-2  # no inexact product comes near it, and taking a real part gives 0.7
@@ -28,6 +28,10 @@ class RealMap(Backend):
         sides = zip(self.inner.shape, (self.has_real_rows, self.has_real_cols), strict=True)
         rows, cols = (length if is_real else 2 * length for length, is_real in sides)
         self.shape, self.dtype = (rows, cols), np.finfo(self.inner.dtype).dtype
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(hidden=True)
 
     def reads(self, vectors: int) -> float:
         return self.inner.reads(vectors)

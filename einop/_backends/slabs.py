@@ -46,7 +46,7 @@ class Slabbed(Fused):
     def converted(self, dtype: np.dtype) -> Iterator[Slab]:
         """The slabs in `dtype` or wider: little memory to convert, and no long single sums."""
         is_single = dtype != double(dtype)
-        if is_single and (self.cost.streamed or self.shape[1] not in _SINGLE_WIDTHS):
+        if is_single and (self.traits.streamed or self.shape[1] not in _SINGLE_WIDTHS):
             dtype, is_single = double(dtype), False
         for rows, slab in self.slabs():
             if isinstance(slab, np.ndarray) and slab.dtype == dtype and not is_single:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from einop._backends.base import Backend, Cost, Fused
+from einop._backends.base import Backend, Cost, Fused, Traits
 from einop._backends.compiled import accel
 from einop._backends.hypersparse import Hypersparse
 from einop._backends.slabs import csr_runs
@@ -68,7 +68,11 @@ class Sparse(Fused):
     def cost(self) -> Cost:
         work, fuses = _WORK_AN_ENTRY * self.matrix.nnz + sum(self.shape), self._fuses
         width = 24 // self.dtype.itemsize if fuses and accel.sparse_kernel(self.matrix) else 1
-        return Cost(work, width, fused=fuses, threaded=fuses, entries=True)
+        return Cost(work, width)
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(fused=self._fuses, threaded=self._fuses, entries=True)
 
     @functools.cached_property
     def _fuses(self) -> bool:

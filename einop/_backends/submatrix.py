@@ -1,12 +1,11 @@
 """Some rows and columns of a matrix, held in the way that the whole is."""
 
 from collections.abc import Generator, Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from einop._backends.base import Backend, Cost
+from einop._backends.base import Backend, Cost, Traits
 from einop._backends.dense import Dense
 from einop._backends.slabs import Rows, Slab, Slabbed, in_slabs
 from einop._backends.sparse import Sparse
@@ -27,7 +26,7 @@ def submatrix(backend: Backend, rows: Array, cols: Array) -> Backend:
     if offer is None:
         return Sparse.from_scipy(backend.entries()[np.flatnonzero(rows)][:, np.flatnonzero(cols)])
     whole, transposed = offer
-    if backend.cost.entries and rows.sum() * cols.sum() * whole.dtype.itemsize <= memory.budget():
+    if backend.traits.entries and rows.sum() * cols.sum() * whole.dtype.itemsize <= memory.budget():
         return Dense(backend.entries()[np.ix_(rows, cols)])
     kind: Any = _OfTiles if isinstance(whole, Tiled) else _OfSlabs
     kind = _OfStream if isinstance(whole, Streamed) else kind
@@ -90,7 +89,11 @@ class _Submatrix(Backend):
 class _OfSlabs(_Submatrix, Slabbed):
     @property
     def cost(self) -> Cost:
-        return replace(self.whole.cost, fused=True, threaded=False, entries=False)
+        return self.whole.cost
+
+    @property
+    def traits(self) -> Traits:
+        return self.whole.traits.wrapped(fused=True, gram=self.whole.traits.gram)
 
     def slabs(self) -> Iterator[Slab]:
         for rows, piece in self.whole.pieces():
@@ -101,7 +104,7 @@ class _OfSlabs(_Submatrix, Slabbed):
 class _OfStream(_Submatrix, Streamed):
     @property
     def cost(self) -> Cost:
-        return replace(self.whole.cost, entries=False)
+        return self.whole.cost
 
     def load(self) -> Generator[Slab]:
         for rows, slab in self.whole.centred(None).load():
@@ -112,8 +115,7 @@ class _OfStream(_Submatrix, Streamed):
 class _OfTiles(_Submatrix, Tiled):
     @property
     def cost(self) -> Cost:
-        cost: Cost = self.whole.cost
-        return cost.wrapped()
+        return self.whole.cost
 
     def tiles(self) -> Iterator[Tile]:
         return filter(None, (self._cut(*tile) for tile in self.whole.centred(None).tiles()))

@@ -122,7 +122,7 @@ def weighted(backend: Backend, left: Array | None, right: Array | None) -> Backe
         left = _inward(left, backend.row_order, backend.conjugate)
         right = _inward(right, backend.col_order, backend.conjugate)
         return replace(backend, inner=weighted(backend.inner, left, right))
-    if backend.cost.streamed or backend.cost.entries:
+    if backend.traits.streamed or backend.traits.entries:
         return dask_arrays.weighted(backend, left, right) or Weighted(backend, left, right)
     before, after = ([] if side is None else [Diagonal(side)] for side in (left, right))
     factors = [*before, backend, *after]

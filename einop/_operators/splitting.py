@@ -109,7 +109,7 @@ def _by_sparse_entries(backend: Backend, split: Split, rows: Axes, cols: Axes) -
 
 
 def _by_slabs(backend: Backend, split: Split, rows: Axes, cols: Axes) -> Backend | None:
-    if isinstance(backend, Composite) and backend.cost.entries and len(backend.parts) > 1:
+    if isinstance(backend, Composite) and backend.traits.entries and len(backend.parts) > 1:
         return None  # its slabs would be formed anew in each pass
     if not slabbed(backend):
         if not slabbed(backend.T):
@@ -135,7 +135,7 @@ def _as_network(backend: Backend, split: Split, *_: Axes) -> Backend | None:
 
 
 def _by_entries(backend: Backend, split: Split, *_: Axes) -> Backend | None:
-    return _of_array(dense.backend, backend.entries(), split) if backend.cost.entries else None
+    return _of_array(dense.backend, backend.entries(), split) if backend.traits.entries else None
 
 
 def _of_array(make: Callable[[Any, Axes, Axes], Backend], array: Any, split: Split) -> Backend:

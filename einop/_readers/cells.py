@@ -54,7 +54,7 @@ def read(path: Path, variable: str | None) -> Parts:
         name = _chosen(path, names, variable)
         with _reading(path):
             parts = _from_10x(file[name]) if is_10x else _from_anndata(file, name)
-        stays_open = parts.backend.cost.streamed
+        stays_open = parts.backend.traits.streamed
         return parts
     finally:
         if not stays_open:

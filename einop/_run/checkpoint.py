@@ -102,7 +102,7 @@ class Checkpointer:
 
     def saver(self, side: CountingOperator) -> Callable[[Iteration, bool], None]:
         """Saves after every step; for data in memory, once the steps outweigh the write."""
-        is_dear = side.cost.streamed or side.cost.work is None
+        is_dear = side.traits.streamed or side.traits.hidden
         due = 0.0
 
         def save(iteration: Iteration, is_last: bool) -> None:

@@ -6,10 +6,11 @@ call takes the same route on any machine.
 """
 
 import math
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from einop._backends.base import Cost
+from einop._backends.base import Cost, Traits
 from einop._support import memory
 from einop._support.arrays import double
 
@@ -44,9 +45,39 @@ LARGEST_BASIS = 4096  # vectors: past this, one decomposition of the projected m
 BASIS_SHARE_OF_LIMIT = 1 / 4  # so an eighth of the machine's memory
 
 
-def basis_budget(cost: Cost) -> int:
+class Priced(Protocol):
+    """All that an estimate reads of an operator."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    @property
+    def cost(self) -> Cost: ...
+
+    @property
+    def traits(self) -> Traits: ...
+
+
+class GramMatrix(NamedTuple):
+    """The price of products with a Gram matrix, which need not have been formed yet."""
+
+    shape: tuple[int, int]
+    dtype: np.dtype
+    cost: Cost
+    traits: Traits = Traits()
+
+    @classmethod
+    def of(cls, operator: Priced, width: int = 1) -> "GramMatrix":
+        side = operator.shape[1]  # one product with it stands for two with the operator
+        return cls((side, side), double(operator.dtype), Cost(side**2 / 2, width))
+
+
+def basis_budget(operator: Priced) -> int:
     """The bytes for the bases of one solve. A stream is there because memory is short."""
-    if cost.streamed:
+    if operator.traits.streamed:
         return memory.budget()
     return max(memory.budget(), memory.budget(BASIS_SHARE_OF_LIMIT * memory.limit()))
 
@@ -71,27 +102,28 @@ def svd(shape: tuple[int, int], dtype: np.dtype) -> float:
     return 4 * blas3(3 * (long - short) * short**2, dtype) + SVD_OVER_EIGH * eigh(short, dtype)
 
 
-def both_products(cost: Cost, shape: tuple[int, int], dtype: np.dtype, block: int) -> float:
+def both_products(operator: Priced, block: int) -> float:
     """A and then Aᴴ on one block."""
-    if cost.work is None:
-        return 2 * block * max(HIDDEN_PRODUCT * sum(shape), LEAST_HIDDEN_PRODUCT)
-    if cost.streamed:
-        reads = STREAMED_READ * cost.work * (1 if cost.fused else 2)
+    cost, traits, dtype = operator.cost, operator.traits, operator.dtype
+    if traits.hidden:
+        return 2 * block * max(HIDDEN_PRODUCT * sum(operator.shape), LEAST_HIDDEN_PRODUCT)
+    if traits.streamed:
+        reads = STREAMED_READ * cost.work * (1 if traits.fused else 2)
         return reads + blas3(2 * cost.work * block, dtype)
     # A fused product waits for memory once, but still does the arithmetic of two.
     entries = cost.work * width_of(dtype)
     reads = (
-        (READ if entries > CACHED_ENTRIES else CACHED_READ) * entries * (1.5 if cost.fused else 2)
+        (READ if entries > CACHED_ENTRIES else CACHED_READ) * entries * (1.5 if traits.fused else 2)
     )
     return reads * math.hypot(1, block / cost.width) / math.hypot(1, 1 / cost.width)
 
 
-def step(cost: Cost, shape: tuple[int, int], dtype: np.dtype, block: int, basis: float) -> float:
+def step(operator: Priced, block: int, basis: float) -> float:
     """Both products, and the orthogonalisation against a basis of so many entries."""
     # A block reads the basis once for all of its vectors.
-    orthogonalization = ORTHOGONALIZATION * basis * width_of(dtype) * math.sqrt(block)
+    orthogonalization = ORTHOGONALIZATION * basis * width_of(operator.dtype) * math.sqrt(block)
     overhead = VECTOR_STEP if block == 1 else BLOCK_STEP
-    return overhead + orthogonalization + both_products(cost, shape, dtype, block)
+    return overhead + orthogonalization + both_products(operator, block)
 
 
 def steps(k: int, block: int) -> float:
@@ -99,16 +131,16 @@ def steps(k: int, block: int) -> float:
     return STEPS_PER_VALUE * k / block + STEPS_TO_SETTLE / block**SETTLING_EXPONENT
 
 
-def iteration(cost: Cost, shape: tuple[int, int], dtype: np.dtype, k: int, block: int) -> float:
+def iteration(operator: Priced, k: int, block: int) -> float:
     """A whole run for the k largest triplets, with a basis on the column side."""
     count = steps(k, block)
-    size = min(int(count * block), shape[1])
-    checks = 3 * (CHECK + eigh(size, dtype))
-    return count * step(cost, shape, dtype, block, 0.7 * size * shape[1]) + checks
+    size = min(int(count * block), operator.shape[1])
+    checks = 3 * (CHECK + eigh(size, operator.dtype))
+    return count * step(operator, block, 0.7 * size * operator.shape[1]) + checks
 
 
-def gram(cost: Cost, shape: tuple[int, int], dtype: np.dtype) -> float:
+def gram(operator: Priced) -> float:
     """Forming AᴴA, of which symmetry spares half."""
-    entries = math.prod(shape)
-    reading = (STREAMED_READ if cost.streamed else READ) * entries
-    return reading + blas3(entries * shape[1] / 2, dtype)
+    entries = math.prod(operator.shape)
+    reading = (STREAMED_READ if operator.traits.streamed else READ) * entries
+    return reading + blas3(entries * operator.shape[1] / 2, operator.dtype)

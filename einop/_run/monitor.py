@@ -90,10 +90,11 @@ class CountingOperator:
 
     def __init__(self, backend: Backend, monitor: Monitor, flipped: bool = False) -> None:
         self.backend, self.monitor, self.flipped = backend, monitor, flipped
-        self.shape, self.dtype, self.cost = backend.shape, backend.dtype, backend.cost
+        self.shape, self.dtype = backend.shape, backend.dtype
+        self.cost, self.traits = backend.cost, backend.traits
         self._reads = functools.cache(backend.reads)
         # The first products of a user's own functions make a free dot test.
-        self._awaits_dot_test = self.cost.work is None
+        self._awaits_dot_test = self.traits.hidden
         self._first_product: tuple[Array, Array] | None = None
 
     @functools.cached_property
@@ -108,7 +109,7 @@ class CountingOperator:
     @property
     def precise(self) -> "CountingOperator":
         """The same in double precision, unless the products are a user's, who chose theirs."""
-        if self.cost.work is None or self.dtype == double(self.dtype):
+        if self.traits.hidden or self.dtype == double(self.dtype):
             return self
         twin = CountingOperator(self.backend, self.monitor, self.flipped)
         twin.dtype = double(self.dtype)
@@ -168,7 +169,7 @@ class CountingOperator:
 
     def _count(self, block: Array, products: int) -> None:
         self.monitor.products += products * len(block)
-        self.monitor.passes += self._reads(len(block)) * (1 if self.cost.fused else products)
+        self.monitor.passes += self._reads(len(block)) * (1 if self.traits.fused else products)
 
 
 def finite(values: Array) -> Array:

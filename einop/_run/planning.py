@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from einop._backends.base import Cost
+from einop._backends.base import Cost, Traits
 from einop._krylov.plan import Plan
 from einop._krylov.restart import harmonic_restart, ritz_restart
 from einop._run import costs
@@ -24,19 +24,20 @@ class Described(Protocol):
     shape: tuple[int, int]
     dtype: np.dtype
     cost: Cost
+    traits: Traits
     monitor: Monitor
 
 
 def make_plan(operator: Described, request: Request, vector_bytes: int) -> Plan:
     """A plan in which each basis vector takes `vector_bytes`."""
     k, space = request.k, min(operator.shape)
-    affordable = _affordable(vector_bytes, costs.basis_budget(operator.cost))
-    if operator.cost.streamed:  # the result may take more than the budget, and a basis as much
+    affordable = _affordable(vector_bytes, costs.basis_budget(operator))
+    if operator.traits.streamed:  # the result may take more than the budget, and a basis as much
         affordable = max(affordable, 3 * k * sum(operator.shape) // (2 * operator.shape[1]) // 2)
     block = min(request.block_size or _block(operator, request, affordable), space)
     if request.basis_size is None:
         largest = max(affordable, _least_basis(k, block))
-        if request.which == "smallest" and not operator.cost.streamed:  # or it might never end
+        if request.which == "smallest" and not operator.traits.streamed:  # or it might never end
             largest = max(largest, 2 * k + 40)
         basis = min(largest, _first_basis(operator, request, block, vector_bytes))
     else:
@@ -72,19 +73,21 @@ def make_plan(operator: Described, request: Request, vector_bytes: int) -> Plan:
 
 def best_block(operator: Described, k: int) -> int:
     """For the largest triplets. Wider blocks read the data less often, and take more products."""
-    cost, shape, dtype = operator.cost, operator.shape, operator.dtype
-    if cost.streamed:
+    cost = operator.cost
+    if operator.traits.streamed:
         return min(max(cost.width, 2 * k), 2 * cost.width)
     if cost.width == 1:
         return 1
-    return min(_BLOCKS, key=lambda block: costs.iteration(cost, shape, dtype, k, block))
+    return min(_BLOCKS, key=lambda block: costs.iteration(operator, k, block))
 
 
 def _block(operator: Described, request: Request, affordable: int) -> int:
     cost, k = operator.cost, request.k
-    if cost.streamed:
+    if operator.traits.streamed:
         wanted = best_block(operator, cost.width if request.cutoff else k)
-        if not cost.fused:  # the block's image on the long side is held between two reads
+        if (
+            not operator.traits.fused
+        ):  # the block's image on the long side is held between two reads
             wanted = min(wanted, max(k, memory.budget() // (16 * max(operator.shape))))
         return max(2, min(wanted, (affordable - k) // (4 if affordable > 4 * k else 2)))
     if request.which == "smallest":
@@ -104,7 +107,7 @@ def _least_basis(k: int, block: int) -> int:
 
 def _first_basis(operator: Described, request: Request, block: int, vector_bytes: int) -> int:
     """It grows if restarts pile up."""
-    k, cost, space = request.k, operator.cost, operator.shape[1]
+    k, space = request.k, operator.shape[1]
     if request.method == "lanczos":
         return max(costs.LARGEST_BASIS, _least_basis(k, block))
     if request.which == "smallest":
@@ -113,11 +116,11 @@ def _first_basis(operator: Described, request: Request, block: int, vector_bytes
         return (
             space if space <= costs.LARGEST_BASIS else min(usual, max(4 * k + 60, 2**23 // space))
         )
-    if cost.streamed:
+    if operator.traits.streamed:
         return k + max(16 * block, k)
     # Larger where products are dear beside orthogonalisation.
     small, large = 2 * k + 30 + 6 * block, 4 * k + 60 + 20 * block
-    product = costs.both_products(cost, operator.shape, operator.dtype, block)
+    product = costs.both_products(operator, block)
     balanced = product / (costs.ORTHOGONALIZATION * math.sqrt(block) * vector_bytes / 8)
     return min(max(small, int(balanced)), large)
 
@@ -128,7 +131,7 @@ def _grown_basis(
     """The basis for the k that a cutoff has come to want, or None if LAPACK should take over."""
     k = min(k, *operator.shape)
     request.require_room(operator, k)
-    is_formable = request.leaves_the_choice and operator.cost.entries
+    is_formable = request.leaves_the_choice and operator.traits.entries
     if is_formable and k >= costs.EXACT_FROM_SHARE * min(operator.shape) > request.k:
         return None
     plan = make_plan(operator, replace(request, k=k, block_size=block), vector_bytes)
@@ -140,9 +143,7 @@ def _check_cost(operator: Described, block: int, vector_bytes: int, size: int) -
     is_two_sided = vector_bytes >= sum(operator.shape) * operator.dtype.itemsize
     check = costs.eigh(size, operator.dtype) * (costs.SVD_OVER_EIGH if is_two_sided else 1)
     entries = size * vector_bytes / operator.dtype.itemsize
-    steps = (costs.CHECK + check) / costs.step(
-        operator.cost, operator.shape, operator.dtype, block, entries
-    )
+    steps = (costs.CHECK + check) / costs.step(operator, block, entries)
     is_watched = operator.monitor.callback is not None and size < 100
     return min(steps, _DEAREST_CHECK_WATCHED) if is_watched else steps
 

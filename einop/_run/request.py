@@ -84,12 +84,12 @@ class Request:
 
     def require_room(self, operator: Any, k: int) -> None:
         """Refuse k triplets that would not fit in memory."""
-        is_lazy = operator.cost.streamed and operator.tall.backend.lazy_forward is not None
+        is_lazy = operator.traits.streamed and operator.tall.traits.lazy_forward
         entries = min(operator.shape) if is_lazy else sum(operator.shape)
         task, advice = f"a result of {k:,} triplets", "lower k"
         if self.cutoff:
             task, advice = f"{task} or more", "ask for fewer, by k or a stricter cutoff"
-        if operator.cost.streamed:
+        if operator.traits.streamed:
             advice += ", or give the data as a Dask array, which leaves the long side lazy"
         memory.require(k * entries * operator.dtype.itemsize, task, advice)
 

@@ -67,7 +67,7 @@ def verified(operator: CountingOperator, triplets: Triplets) -> Triplets:
     precise = operator.precise
     values = triplets.values[:, None].astype(left.real.dtype)
     # A few at a time stay in cache, unless each product costs a whole read of the tensor.
-    is_read_bound = operator.cost.width > 1 or operator.cost.work is None
+    is_read_bound = operator.cost.width > 1 or operator.traits.hidden
     step = len(values) if is_read_bound else max(1, _VERIFIED_ENTRIES // sum(operator.shape))
     residuals = np.empty(len(values))
     for first in range(0, len(values), step):

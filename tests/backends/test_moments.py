@@ -112,7 +112,7 @@ def test_centred_products(container, is_mild, dtype):
                 np.testing.assert_allclose(found, block @ entries.T, atol=atol)
             for found in back, backend.normal(block):
                 np.testing.assert_allclose(found, block @ gram.T, atol=atol * norm)
-        if backend.cost.gram:
+        if backend.traits.gram:
             np.testing.assert_allclose(backend.gram(), gram, atol=atol * norm)
         np.testing.assert_allclose(backend.to_matrix(), entries, atol=atol)
         assert backend.frobenius_norm() == pytest.approx(norm, rel=1e-5)

@@ -69,7 +69,7 @@ def test_any_layout_under_any_budget(container, layout, nbytes, dtype):
             np.testing.assert_allclose(backend.forward(block), block @ exact.T, atol=1e-9)
             assert container == "dask" or store.reads() == backend.reads(2) == 1
             gram = exact.conj().T @ exact
-            if backend.cost.gram:
+            if backend.traits.gram:
                 np.testing.assert_allclose(backend.gram(), gram, atol=1e-6)
                 expected = getattr(backend, "gram_reads", 1)
                 assert container == "dask" or store.reads() == pytest.approx(expected)

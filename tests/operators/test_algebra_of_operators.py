@@ -44,7 +44,7 @@ def test_sparse_sums_and_products_offer_their_entries():
         weights
     )
     entries = A._parts.backend.entries()
-    assert A._parts.backend.cost.entries and entries.nnz < 5 * 300
+    assert A._parts.backend.traits.entries and entries.nnz < 5 * 300
     np.testing.assert_allclose(entries.toarray(), matrix)
     assert_triplets(matrix, einop.svd(A, 2, which="smallest"), "smallest")
 
@@ -53,7 +53,7 @@ def test_a_product_that_would_fill_in_is_not_formed():
     size = 20_000
     arrow = EinsteinOperator(scipy.sparse.vstack([np.ones((1, size)), scipy.sparse.eye(size)]))
     assert peak_bytes(lambda: einop.svd(arrow.H @ arrow, 1)) < size**2 / 4
-    assert not (arrow.H @ arrow)._parts.backend.cost.entries
+    assert not (arrow.H @ arrow)._parts.backend.traits.entries
 
 
 def test_the_norm_of_a_large_kronsum_needs_no_products():

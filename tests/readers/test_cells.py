@@ -51,7 +51,7 @@ def test_h5ad(make, mebibytes, budget, tmp_path):
 
     budget(mebibytes)
     parts, _ = assert_read(path, COUNTS[:, :9], GENES[:9])
-    assert parts.backend.cost.streamed == (mebibytes < 1)
+    assert parts.backend.traits.streamed == (mebibytes < 1)
     assert_read(path, 2 * COUNTS[:, :9], GENES[:9], "doubled")
     assert_read(path, variable="raw")
     with pytest.raises(ValueError, match="from: X, raw/X, layers/doubled"):

@@ -38,12 +38,12 @@ def of_entries(entries: Any, goal: Goal) -> Reduced:
 
 def of_operator(operator: EinsteinOperator, goal: Goal) -> Reduced:
     backend, shape = operator._parts.backend, goal.shape
-    if backend.cost.streamed and (reduced := _of_streamed(operator, goal)):
+    if backend.traits.streamed and (reduced := _of_streamed(operator, goal)):
         return reduced
-    is_leaf = backend.cost.entries and not hasattr(backend, "parts")
+    is_leaf = backend.traits.entries and not hasattr(backend, "parts")
     if not is_leaf and (networks := _networks(backend, shape)):
         return network.reduce(networks, goal)
-    if not backend.cost.entries:
+    if not backend.traits.entries:
         return _through_products(operator, goal)
     matrix = backend.entries()
     if not scipy.sparse.issparse(matrix):

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from einop._backends.base import Backend
+from einop._backends.base import Backend, Traits
 from einop._backends.composites.entries import (
     FEW_ENTRIES,
     Footprint,
@@ -147,6 +147,12 @@ class Product(Composite):
 
     @property
     def parts(self) -> Sequence[Backend]:
+        return self.factors
+
+    def _traits(self) -> Traits:
+        return super()._traits().wrapped(product_factors=True)
+
+    def product_factors(self) -> list[Backend]:
         return self.factors
 
     def with_factor(self, position: int, change: Callable[[Backend], Backend]) -> "Product":

@@ -6,15 +6,14 @@
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from einop._backends.base import Backend, Cost
+from einop._backends.base import Backend, Cost, Traits
 from einop._backends.composites.entries import FEW_ENTRIES, Footprint, if_cheap, own_copy
-from einop._backends.composites.nesting import Composite, combined_cost
+from einop._backends.composites.nesting import Composite
 from einop._backends.dense import Dense
 from einop._backends.sparse import Sparse
 from einop._support.arrays import Array, double, frobenius
@@ -71,11 +70,9 @@ class _Factored(Composite):
         return type(self)([factor.T for factor in self.factors])
 
     def _cost(self) -> Cost:
-        cost = combined_cost(self.factors)
-        if cost.work is None:
-            return cost
-        works = ((f.cost.work or 0) * (self.shape[1] // f.shape[1]) for f in self.factors)
-        return replace(cost, work=sum(works), width=1)
+        if self.traits.hidden:
+            return super()._cost()
+        return Cost(sum(f.cost.work * (self.shape[1] // f.shape[1]) for f in self.factors))
 
     def _mode_products(self, transposed: bool) -> list[_ModeProduct]:
         """Those that shrink the tensor come first, for smaller intermediates."""
@@ -120,8 +117,13 @@ class Kronecker(_Factored):
             tensor = step(tensor)
         return tensor.reshape(len(block), -1)
 
+    def _traits(self) -> Traits:
+        return super()._traits().wrapped(kronecker_factors=True)
+
     def kronecker_factors(self) -> list[Backend]:
-        nested = (factor.kronecker_factors() or [factor] for factor in self.factors)
+        nested = (
+            f.kronecker_factors() if f.traits.kronecker_factors else [f] for f in self.factors
+        )
         return [inner for group in nested for inner in group]
 
     def _footprint(self, parts: list[Footprint]) -> Footprint | None:
@@ -157,7 +159,7 @@ class KroneckerSum(_Factored):
 
     def frobenius_norm(self) -> float:
         """Less the means of their diagonals, the terms are orthogonal to each other and to I."""
-        if not all(factor.cost.entries for factor in self.factors):
+        if not all(factor.traits.entries for factor in self.factors):
             return super().frobenius_norm()
         means, norms = [], []
         for factor in self.factors:

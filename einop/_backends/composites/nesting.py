@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from einop._backends.base import Backend, Cost, Transposed
+from einop._backends.base import Backend, Cost, Traits, Transposed
 from einop._backends.composites.entries import Footprint, own_copy
 from einop._backends.slabs import Slabbed
 from einop._backends.streams.rowwise import entry_slabs, slab_view
@@ -65,14 +65,30 @@ class Composite(Backend):
 
     @functools.cached_property
     def cost(self) -> Cost:
+        self._cache_within("cost")
+        return self._cost()
+
+    @functools.cached_property
+    def traits(self) -> Traits:
         if self.is_shallow:
-            return replace(self._cost(), entries=not self.is_factored and bool(self.footprint))
-        for inner in innermost_first(self, skip=lambda part: "cost" in vars(part))[:-1]:
-            _ = inner.cost  # cached from the inside out, so that nothing recurses
-        return combined_cost(self.parts)
+            return replace(self._traits(), entries=not self.is_factored and bool(self.footprint))
+        self._cache_within("traits")
+        return combined_traits(self.parts)
+
+    def _cache_within(self, name: str) -> None:
+        """Find a cached property of deep parts from the inside out, so that nothing recurses."""
+        if not self.is_shallow:
+            for inner in innermost_first(self, skip=lambda part: name in vars(part))[:-1]:
+                getattr(inner, name)
 
     def _cost(self) -> Cost:
-        return combined_cost(self.parts)
+        """That of using each part once."""
+        counted = [(part.cost, count) for part, count in Counter(self.parts).items()]
+        work = sum(count * cost.work for cost, count in counted)
+        return Cost(work, max((cost.width for cost, _ in counted), default=1))
+
+    def _traits(self) -> Traits:
+        return combined_traits(self.parts)
 
     @functools.cached_property
     def T(self) -> Backend:
@@ -96,7 +112,7 @@ class Composite(Backend):
 
     def _normal_through(self, slabs: Slabbed | None, block: Array, image: Array | None) -> Array:
         """`Fused._normal_product`: from one read of `slabs` if that pays, else by two products."""
-        if slabs and self.cost.fused:
+        if slabs and self.traits.fused:
             forward, back = both_products(slabs, block, keep_image=image is not None)
         else:
             forward, back = Backend.round_trip(self, block)
@@ -142,9 +158,9 @@ class Composite(Backend):
                 counts[part] += times * count
         stores = defaultdict(list)
         for leaf, count in counts.items():
-            if leaf.cost.streamed or not self.cost.streamed:
+            if leaf.traits.streamed or not self.traits.streamed:
                 stores[_store_of(leaf)].append((leaf, count))
-        if self.cost.work is not None and not self.cost.streamed:
+        if not self.traits.hidden and not self.traits.streamed:
             # In memory only the repeats differ, and `reads` is asked at every product.
             return sorted(stores.values(), key=lambda users: sum(n for _, n in users))[-1:]
         return list(stores.values())
@@ -198,21 +214,16 @@ def footprint(backend: Backend) -> Footprint | None:
     """The size of any backend's entries, or None if they are hidden or dear to form."""
     if isinstance(backend, Composite):
         return backend.footprint
-    if not backend.cost.entries:
+    if not backend.traits.entries:
         return None
     matrix = backend.entries()
     return Footprint(matrix.size, scipy.sparse.issparse(matrix))
 
 
-def combined_cost(parts: Sequence[Backend]) -> Cost:
-    """The cost of using each part once."""
-    counted = [(part.cost, count) for part, count in Counter(parts).items()]
-    works = [count * cost.work for cost, count in counted if cost.work is not None]
-    return Cost(
-        work=sum(works) if len(works) == len(counted) else None,
-        width=max((cost.width for cost, _ in counted), default=1),
-        streamed=any(cost.streamed for cost, _ in counted),
-    )
+def combined_traits(parts: Sequence[Backend]) -> Traits:
+    """Those of a whole that uses only the plain products of its parts."""
+    traits = {part.traits for part in set(parts)}
+    return Traits(any(own.hidden for own in traits), any(own.streamed for own in traits))
 
 
 def innermost_first(
@@ -247,7 +258,7 @@ def refuse_past_limits(levels: int, products: int) -> None:
 
 def both_products(part: Backend, block: Array, keep_image: bool) -> tuple[Array | None, Array]:
     """`part.round_trip` or `part.normal`, for a block that may be of a wider dtype."""
-    if block.dtype != part.dtype and not part.cost.streamed:
+    if block.dtype != part.dtype and not part.traits.streamed:
         return Backend.round_trip(part, block)
     if block.dtype.kind == part.dtype.kind:
         return part.round_trip(block) if keep_image else (None, part.normal(block))

@@ -1,12 +1,12 @@
 """A matrix scaled, conjugated or reordered, with every offer of the original."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from einop._backends.base import Backend, Cost
+from einop._backends.base import Backend, Traits
 from einop._backends.composites.entries import (
     Footprint,
     own_copy,
@@ -65,10 +65,13 @@ class ScaledPermuted(Composite):
         """False for a real A with a complex scale, whose fused products take no complex block."""
         return self.dtype == self.inner.dtype
 
-    def _cost(self) -> Cost:
-        cost = self.inner.cost
-        return (
-            cost if self._keeps_kind or cost.streamed else replace(cost.wrapped(), gram=cost.gram)
+    def _traits(self) -> Traits:
+        inner = self.inner.traits
+        keeps_normal = self._keeps_kind or inner.streamed
+        return replace(
+            inner.passed_on() if keeps_normal else inner.wrapped(gram=inner.gram),
+            kronecker_factors=inner.kronecker_factors and not self.is_reordered,
+            lazy_forward=inner.lazy_forward and self.row_order is None and self._keeps_kind,
         )
 
     @property
@@ -162,26 +165,17 @@ class ScaledPermuted(Composite):
                 placed = rows if position is None else position[rows]
                 yield placed, within_slab._applied_to(slab, double(self.dtype))
 
-        return slab_view(self, read, self.inner.cost.streamed)
+        return slab_view(self, read, self.inner.traits.streamed)
 
-    def kronecker_factors(self) -> list[Backend] | None:
+    def kronecker_factors(self) -> list[Backend]:
         factors = self.inner.kronecker_factors()
-        if factors is None or self.is_reordered:
-            return None
         scales = [self.scale] + [1] * (len(factors) - 1)
         return [ScaledPermuted(*pair, self.conjugate) for pair in zip(factors, scales, strict=True)]
 
-    @property
-    def lazy_forward(self) -> Callable[[Array, Array], Any] | None:
-        lazy = self.inner.lazy_forward
-        if lazy is None or self.row_order is not None or not self._keeps_kind:
-            return None
-
-        def scaled(block: Array, mix: Array) -> Any:
-            inner_mix = self._inward(mix, None) * self.scale
-            return self._outward(lazy(self._inward(block, self.col_order), inner_mix), None, 1)
-
-        return scaled
+    def lazy_forward(self, block: Array, mix: Array) -> Any:
+        inner_mix = self._inward(mix, None) * self.scale
+        image = self.inner.lazy_forward(self._inward(block, self.col_order), inner_mix)
+        return self._outward(image, None, 1)
 
 
 def _composed(first: Array | None, second: Array | None) -> Array | None:

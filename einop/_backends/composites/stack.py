@@ -8,20 +8,18 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from einop._backends.base import Backend, Cost, Fused
+from einop._backends.base import Backend, Fused, Traits
 from einop._backends.composites.composite import ScaledPermuted
 from einop._backends.composites.entries import Footprint, as_ndarray, own_copy
 from einop._backends.composites.nesting import (
     Composite,
     Transpose,
     both_products,
-    combined_cost,
     depth,
     footprint,
     uses,
@@ -112,20 +110,19 @@ class Stack(Composite, Fused):
     def _fused_parts(self) -> list[Backend]:
         """The parts, each in a form that gives both products from one read if it has one."""
         return [
-            (_by_rows(part) or part) if part.cost.streamed and not part.cost.fused else part
+            (_by_rows(part) or part) if part.traits.streamed and not part.traits.fused else part
             for part in self._parts
         ]
 
-    def _cost(self) -> Cost:
-        cost = combined_cost(self._parts)
+    def _traits(self) -> Traits:
+        whole = super()._traits()
         # Beside a stream, the parts in memory hardly count.
-        costs = [part.cost for part in self._fused_parts if part.cost.streamed == cost.streamed]
-        has_gram = all(part.cost.gram or _by_rows(part) for part in self._parts)
-        return replace(
-            cost,
-            fused=all(own.fused for own in costs),
-            threaded=all(own.threaded for own in costs),
-            gram=has_gram and any(own.gram for own in costs),
+        main = [own.traits for own in self._fused_parts if own.traits.streamed == whole.streamed]
+        has_gram = all(part.traits.gram or _by_rows(part) for part in self._parts)
+        return whole.wrapped(
+            fused=all(own.fused for own in main),
+            threaded=all(own.threaded for own in main),
+            gram=has_gram and any(own.gram for own in main),
         )
 
     def _normal_product(self, block: Array, image: Array | None) -> Array:
@@ -141,8 +138,8 @@ class Stack(Composite, Fused):
     def gram(self) -> Array:
         total = np.zeros((self.shape[1],) * 2, double(self.dtype))
         for part in self._parts:
-            if part.cost.gram or not part.cost.entries:
-                total += (part if part.cost.gram else _by_rows(part) or part).gram()
+            if part.traits.gram or not part.traits.entries:
+                total += (part if part.traits.gram else _by_rows(part) or part).gram()
             else:
                 matrix = own_copy(part.entries(), total.dtype)
                 total += as_ndarray(matrix.conj().T @ matrix)
@@ -157,7 +154,7 @@ class Stack(Composite, Fused):
             for source, run in zip(sources, self._runs, strict=True):
                 yield from ((self._placed(rows, run), slab) for rows, slab in source.slabs())
 
-        is_streamed = any(part.cost.streamed for part in self._parts)
+        is_streamed = any(part.traits.streamed for part in self._parts)
         return slab_view(self, read, is_streamed) if len(sources) == len(self._parts) else None
 
     def _footprint(self, parts: list[Footprint]) -> Footprint:
@@ -187,10 +184,9 @@ class SideBySide(Transpose, Fused):
 
     original: Stack
 
-    def _cost(self) -> Cost:
-        cost = combined_cost(self.parts)
-        has_slabs = self._in_step is not None
-        return replace(cost, fused=has_slabs and cost.streamed, gram=has_slabs)
+    def _traits(self) -> Traits:
+        whole, has_slabs = super()._traits(), self._in_step is not None
+        return whole.wrapped(fused=has_slabs and whole.streamed, gram=has_slabs)
 
     @functools.cached_property
     def _in_step(self) -> Slabbed | None:
@@ -198,8 +194,10 @@ class SideBySide(Transpose, Fused):
         if (size := footprint(self.original)) and size.is_sparse:
             return None
         parts = [part.T for part in self.original.parts]
-        streams = [part for part in parts if part.cost.streamed]
-        fits = sum(dense_bytes(part) for part in parts if not part.cost.entries) <= memory.budget()
+        streams = [part for part in parts if part.traits.streamed]
+        fits = (
+            sum(dense_bytes(part) for part in parts if not part.traits.entries) <= memory.budget()
+        )
         room = math.inf if fits else memory.budget() / len(parts)
         sources = [slabs for part in parts if (slabs := _by_rows(part, room, len(streams) or 1))]
         if len(sources) < len(parts) or not (fits or _can_keep_step(streams)):
@@ -224,7 +222,7 @@ class SideBySide(Transpose, Fused):
 
 def _by_rows(part: Backend, room: float | None = None, readers: int = 1) -> Slabbed | None:
     room = memory.budget() / 2 if room is None else room
-    if isinstance(part, ScaledPermuted | Weighted) and part.cost.streamed and part.is_shallow:
+    if isinstance(part, ScaledPermuted | Weighted) and part.traits.streamed and part.is_shallow:
         inner = _by_rows(part.inner, room, readers)
         return inner and part.slabs_from(inner)
     return row_slabs(part, room, readers)

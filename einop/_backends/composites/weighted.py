@@ -1,13 +1,13 @@
 """`diag(left) A diag(right)`, at no more reads than A itself takes."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from einop._backends.base import Backend, Cost, Fused
+from einop._backends.base import Backend, Fused, Traits
 from einop._backends.centred import Centring
 from einop._backends.composites.entries import Footprint, weighted_entries
 from einop._backends.composites.nesting import Composite, both_products
@@ -41,14 +41,14 @@ class Weighted(Composite, Fused):
     def _transposed(self) -> Backend:
         return Weighted(self.inner.T, self.right, self.left)
 
-    def _cost(self) -> Cost:
-        cost = self.inner.cost
-        if self.left is None and (self.dtype == self.inner.dtype or cost.streamed):
-            return cost
-        has_gram = cost.gram and (self._one_read or isinstance(self.inner, OutsideMemory))
-        return replace(
-            cost.wrapped(), fused=cost.streamed and bool(self._one_read), gram=bool(has_gram)
-        )
+    def _traits(self) -> Traits:
+        inner = self.inner.traits
+        is_lazy = inner.lazy_forward and self.dtype.kind == self.inner.dtype.kind
+        if self.left is None and (self.dtype == self.inner.dtype or inner.streamed):
+            return replace(inner.passed_on(), lazy_forward=is_lazy)
+        has_gram = inner.gram and bool(self._one_read or isinstance(self.inner, OutsideMemory))
+        is_fused = inner.streamed and bool(self._one_read)
+        return inner.wrapped(fused=is_fused, gram=has_gram, lazy_forward=is_lazy)
 
     @functools.cached_property
     def _one_read(self) -> Slabbed | None:
@@ -97,7 +97,7 @@ class Weighted(Composite, Fused):
                 left = None if self.left is None else self.left[rows]
                 yield rows, weighted_entries(slab, left, self.right, double(self.dtype))
 
-        return slab_view(self, read, self.inner.cost.streamed)
+        return slab_view(self, read, self.inner.traits.streamed)
 
     def _footprint(self, parts: list[Footprint]) -> Footprint:
         return parts[0]
@@ -114,17 +114,9 @@ class Weighted(Composite, Fused):
         slabs = self._one_read or slabbed(self.T)
         return slabs.frobenius_norm() if slabs else super().frobenius_norm()
 
-    @property
-    def lazy_forward(self) -> Callable[[Array, Array], Any] | None:
-        lazy = self.inner.lazy_forward
-        if lazy is None or self.dtype.kind != self.inner.dtype.kind:
-            return None
-
-        def weighted(block: Array, mix: Array) -> Any:
-            image = lazy(times(block, self.right), mix)
-            return image if self.left is None else image * self.left.reshape(image.shape[1:])
-
-        return weighted
+    def lazy_forward(self, block: Array, mix: Array) -> Any:
+        image = self.inner.lazy_forward(times(block, self.right), mix)
+        return image if self.left is None else image * self.left.reshape(image.shape[1:])
 
 
 def times(values: Array, weights: Array | None) -> Array:

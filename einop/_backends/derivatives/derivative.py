@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from einop._backends.base import Backend
+from einop._backends.base import Backend, Traits
 from einop._support.arrays import Array, epsilon, frobenius, random_block
 
 Rule = Callable[[Any], Any]
@@ -85,6 +85,10 @@ class Derivative(Backend):
         self.push, pushes_batches = self._fastest(push_forward, x, image)
         self.pull, pulls_batches = self._fastest(linearization.pull_back, y, back)
         self.is_batched = pushes_batches and pulls_batches
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(hidden=True)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Derivative, (self.linearization,)

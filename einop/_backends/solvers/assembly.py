@@ -17,7 +17,7 @@ _SPARSE_ENTRY_BYTES = 40  # with its indices, and the copies that SciPy makes on
 
 def has_entries(backend: Backend) -> bool:
     """Whether `backend` is made only of matrices in memory."""
-    if backend.cost.entries:
+    if backend.traits.entries:
         return True
     parts = _parts(backend)
     return parts is not None and all(map(has_entries, parts))
@@ -35,7 +35,7 @@ def _parts(backend: Backend) -> list[Backend] | None:
 
 def assembled(backend: Backend, guard: Guard) -> Any:
     """A as an ndarray or a sparse matrix, read only."""
-    if backend.cost.entries:
+    if backend.traits.entries:
         return backend.entries()
     if isinstance(backend, ScaledPermuted):
         return _presented(backend, assembled(backend.inner, guard))

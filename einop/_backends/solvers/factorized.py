@@ -73,7 +73,7 @@ def shifted_kronsum(backend: Backend) -> tuple[list[Backend], complex] | None:
 def _multiple_of_identity(backend: Backend) -> complex | None:
     if isinstance(backend, Product) and not backend.factors:
         return 1
-    if backend.cost.entries:
+    if backend.traits.entries:
         matrix = backend.entries()
         diagonal = matrix.diagonal()
         count = np.count_nonzero(matrix.data if scipy.sparse.issparse(matrix) else matrix)

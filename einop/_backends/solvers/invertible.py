@@ -6,13 +6,12 @@ scaled: if `κ(R A C) ≥ 1 / (4 ε)` for R and C that make its largest entries 
 expert drivers.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from einop._backends.base import Backend, Cost, Transposed
+from einop._backends.base import Backend, Cost, Traits, Transposed
 from einop._backends.composites.composite import Product, ScaledPermuted, widened
 from einop._backends.composites.kronecker import Kronecker
 from einop._backends.composites.weighted import Weighted
@@ -35,7 +34,11 @@ class Invertible(Backend):
 
     @property
     def cost(self) -> Cost:
-        return replace(self.matrix.cost.wrapped(), entries=self.matrix.cost.entries)
+        return self.matrix.cost
+
+    @property
+    def traits(self) -> Traits:
+        return self.matrix.traits.wrapped(entries=self.matrix.traits.entries)
 
     @property
     def kind(self) -> str:
@@ -139,7 +142,7 @@ def _singular(cause: str) -> ValueError:
 
 
 def require_entries(backend: Backend, function: str) -> None:
-    if backend.cost.work is None:
+    if backend.traits.hidden:
         raise ValueError(
             f"{function} needs the operator's entries, and a callable or a LinearOperator hides "
             "them; give a matrix, form one with to_dense(), or wrap a solve of your own in "
@@ -153,7 +156,7 @@ def _factorized(backend: Backend, guard: Guard) -> Backend:
     if inversion is None:
         raise _singular("its factorisation has a zero pivot")
     # A matrix that had to be formed is not read again: its largest entry stands for its norm.
-    is_at_hand = has_entries(backend) and not backend.cost.streamed
+    is_at_hand = has_entries(backend) and not backend.traits.streamed
     size = norm_estimate(widened(backend, double(backend.dtype))) if is_at_hand else 0.0
     condition = max(1, size / abs(inversion.scale)) * norm_estimate(inversion.solver)
     if is_lost(condition, backend.dtype) and not shifted_kronsum(backend):

@@ -9,6 +9,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import dask.base
@@ -16,7 +17,7 @@ import numpy as np
 import scipy.sparse
 
 from einop._backends import moments
-from einop._backends.base import Backend, Cost
+from einop._backends.base import Backend, Traits
 from einop._backends.slabs import Rows, Slabbed
 from einop._backends.streams.chunks import Side, box_size
 from einop._backends.streams.graphs import Key, Layer
@@ -57,10 +58,10 @@ class Distributed(OutsideMemory):
         self.dtype = working_dtype(array.dtype)
 
     @property
-    def cost(self) -> Cost:
+    def traits(self) -> Traits:
         held = self.row_side.largest * self.shape[1] * self.array.itemsize
         fused = held <= _MOST_HELD_BYTES or self.col_side.largest == self.shape[1]
-        return Cost(self.array.size, STREAMED_WIDTH, fused=fused, streamed=True, gram=fused)
+        return replace(super().traits, fused=fused, gram=fused, lazy_forward=True)
 
     @property
     def T(self) -> Backend:
@@ -96,7 +97,7 @@ class Distributed(OutsideMemory):
 
     def _col_groups(self) -> list[_Group]:
         most = _MOST_JOINED_BYTES // (self.row_side.largest * self.array.itemsize)
-        if self.col_side.largest < _THIN and self.cost.fused:  # they are held together anyway
+        if self.col_side.largest < _THIN and self.traits.fused:  # they are held together anyway
             return self._groups(self.col_side, self.shape[1])
         return self._groups(self.col_side, min(_THIN, most))
 
@@ -143,7 +144,7 @@ class Distributed(OutsideMemory):
         return _assembled(layer.compute(sums), cols, self.shape[1], block.dtype)
 
     def round_trip(self, block: Array) -> tuple[Array, Array]:
-        if not self.cost.fused:
+        if not self.traits.fused:
             return super().round_trip(block)
         rows, cols = self._row_groups(), self._col_groups()
         layer, task, images = self._images(block, rows, cols)
@@ -160,7 +161,7 @@ class Distributed(OutsideMemory):
             sums = _column_sums(layer, task, Chunks.normal, vectors, 1)
         else:
             layer, task, images = self._images(block, rows, cols)
-            if not self.cost.fused:  # the images wait on the workers for the second read
+            if not self.traits.fused:  # the images wait on the workers for the second read
                 kept = layer.persist(images)
                 layer, task = self._layer(rows, cols)
                 layer.inputs.extend(kept)
@@ -177,26 +178,22 @@ class Distributed(OutsideMemory):
         gram[grid(where, where)] = total
         return gram
 
-    @property
-    def lazy_forward(self) -> Callable[[Array, Array], Any]:
-        def mixed(block: Array, mix: Array) -> Any:
-            # In the tiles of `normal`, so that `mix` meets the very rounding that it corrects.
-            rows, cols = self._row_groups(), self._col_groups()
-            dtype = np.result_type(block.dtype, self.dtype)
-            if len(cols) > 1:
-                layer, _, parts = self._images(block, rows, cols)
-                weights = layer.data(mix)
-                images = [layer.task(np.matmul, weights, part) for part in parts]
-            else:
-                layer, task = self._layer(rows, cols)
-                # Copied, since the caller may change the block before the array is computed.
-                given = layer.data(block[:, cols[0].where].copy()), layer.data(mix)
-                images = [task(Chunks.mixed_forward, i, 0, *given) for i in range(len(rows))]
-            chunks = [tuple(filter(None, self.array.chunks[axis])) for axis in self.rows]
-            sources = [own for own, group in zip(images, rows, strict=True) for _ in group.chunks]
-            return layer.array(sources, ((len(mix),), *chunks), dtype)
-
-        return mixed
+    def lazy_forward(self, block: Array, mix: Array) -> Any:
+        # In the tiles of `normal`, so that `mix` meets the very rounding that it corrects.
+        rows, cols = self._row_groups(), self._col_groups()
+        dtype = np.result_type(block.dtype, self.dtype)
+        if len(cols) > 1:
+            layer, _, parts = self._images(block, rows, cols)
+            weights = layer.data(mix)
+            images = [layer.task(np.matmul, weights, part) for part in parts]
+        else:
+            layer, task = self._layer(rows, cols)
+            # Copied, since the caller may change the block before the array is computed.
+            given = layer.data(block[:, cols[0].where].copy()), layer.data(mix)
+            images = [task(Chunks.mixed_forward, i, 0, *given) for i in range(len(rows))]
+        chunks = [tuple(filter(None, self.array.chunks[axis])) for axis in self.rows]
+        sources = [own for own, group in zip(images, rows, strict=True) for _ in group.chunks]
+        return layer.array(sources, ((len(mix),), *chunks), dtype)
 
     def _each_tile(self, work: Callable[..., Any]) -> Iterator[tuple[_Group, _Group, Any]]:
         rows, cols = self._row_groups(), self._col_groups()

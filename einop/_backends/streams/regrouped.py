@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from einop._backends.base import Backend, Cost
+from einop._backends.base import Backend, Cost, Traits
 from einop._backends.slabs import Slab, Slabbed, slabbed
 from einop._backends.streams.rowwise import as_indices, panels_of
 from einop._support import memory
@@ -41,7 +40,11 @@ class Regrouped(Slabbed):
 
     @property
     def cost(self) -> Cost:
-        return replace(self.source.cost.wrapped(), fused=True, gram=True)
+        return self.source.cost
+
+    @property
+    def traits(self) -> Traits:
+        return self.source.traits.wrapped(fused=True, gram=True)
 
     @property
     def kind(self) -> str:

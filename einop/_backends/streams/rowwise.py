@@ -5,12 +5,11 @@ import itertools
 import math
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from einop._backends.base import Backend, Cost
+from einop._backends.base import Backend, Cost, Traits
 from einop._backends.slabs import SLAB_ENTRIES, Rows, Slab, Slabbed, row_pieces, slabbed, within
 from einop._backends.streams.stored import Panels, Stored
 from einop._backends.streams.streamed import Streamed
@@ -26,7 +25,11 @@ class _SlabView(Slabbed):
 
     @property
     def cost(self) -> Cost:
-        return replace(self.owner.cost.wrapped(), fused=True, gram=True)
+        return self.owner.cost
+
+    @property
+    def traits(self) -> Traits:
+        return self.owner.traits.wrapped(fused=True, gram=True)
 
     def reads(self, vectors: int) -> Any:
         return self.owner.reads(vectors)
@@ -79,17 +82,17 @@ def panels_of(backend: Backend, readers: int = 1) -> SharedPanels | None:
 
 def row_slabs(backend: Backend, room: float, readers: int) -> Slabbed | None:
     """`backend` by rows in one read, as a single slab if there is no other way and it has room."""
-    cost, own = backend.cost, panels_of(backend, readers) or slabbed(backend)
+    traits, own = backend.traits, panels_of(backend, readers) or slabbed(backend)
     if own and own.reads(1) <= backend.reads(1):
         return own
-    if cost.entries:
+    if traits.entries:
         return slab_view(backend, functools.partial(entry_slabs, backend), streamed=False)
 
     def whole() -> Iterator[Slab]:
         yield slice(0, backend.shape[0]), backend.to_matrix()
 
-    fits = cost.work is not None and dense_bytes(backend) <= room
-    return slab_view(backend, whole, cost.streamed) if fits else None
+    fits = not traits.hidden and dense_bytes(backend) <= room
+    return slab_view(backend, whole, traits.streamed) if fits else None
 
 
 def dense_bytes(backend: Backend) -> int:
@@ -118,7 +121,7 @@ def as_indices(rows: Rows) -> Array:
 def side_by_side(parts: Sequence[Slabbed]) -> Iterator[Slab]:
     """The slabs of `hstack(parts)`, from one read of each part, however each is cut."""
     # A part in memory can wait for any order of the rows, so a streamed one sets it.
-    leader = max(range(len(parts)), key=lambda position: parts[position].cost.streamed)
+    leader = max(range(len(parts)), key=lambda position: parts[position].traits.streamed)
     with ExitStack() as open_readers:
         readers: list[Any] = [part.slabs() for part in parts]
         firsts = [next(open_readers.enter_context(closing(reader))) for reader in readers]

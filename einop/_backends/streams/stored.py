@@ -9,11 +9,12 @@ table with itself: hold as many columns as fit, and read the later ones past the
 import itertools
 import math
 from collections.abc import Generator, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from einop._backends.base import Backend, Cost, Transposed
+from einop._backends.base import Backend, Traits, Transposed
 from einop._backends.slabs import (
     SLAB_ENTRIES,
     Matrix,
@@ -29,7 +30,6 @@ from einop._backends.streams.chunks import Box, Side, box_size
 from einop._backends.streams.reading import read_ahead, reading
 from einop._backends.streams.streamed import Streamed
 from einop._backends.streams.tiles import (
-    STREAMED_WIDTH,
     Tile,
     Tiled,
     as_chunk,
@@ -140,9 +140,8 @@ class StoredTiles(Stored):
     """A store whose panels are too large, read in tiles of whole chunks."""
 
     @property
-    def cost(self) -> Cost:
-        has_gram = self.gram_reads <= _MOST_GRAM_READS
-        return Cost(math.prod(self.shape), STREAMED_WIDTH, streamed=True, gram=has_gram)
+    def traits(self) -> Traits:
+        return replace(super().traits, gram=self.gram_reads <= _MOST_GRAM_READS)
 
     @property
     def T(self) -> Backend:

@@ -6,16 +6,16 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Generator, Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from einop._backends.base import Cost
+from einop._backends.base import Traits
 from einop._backends.slabs import SLAB_ENTRIES, Slab, Slabbed, piece_entries, row_pieces, within
 from einop._backends.streams.chunks import positions
 from einop._backends.streams.reading import read_ahead
 from einop._backends.streams.tiles import (
-    STREAMED_WIDTH,
     Tile,
     Tiled,
     as_chunk,
@@ -41,8 +41,8 @@ class Streamed(Tiled, Slabbed):
         """One pass over the source. It runs, from start to end, on one background thread."""
 
     @property
-    def cost(self) -> Cost:
-        return Cost(math.prod(self.shape), STREAMED_WIDTH, fused=True, streamed=True, gram=True)
+    def traits(self) -> Traits:
+        return replace(super().traits, fused=True, gram=True)
 
     def tiles(self) -> Iterator[Tile]:
         whole = slice(0, self.shape[1])

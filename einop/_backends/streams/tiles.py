@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from einop._backends import moments
-from einop._backends.base import Backend, Transposed
+from einop._backends.base import Backend, Cost, Traits, Transposed
 from einop._backends.centred import CentredProducts, Centring
 from einop._backends.dense import Dense
 from einop._backends.slabs import Matrix, Rows, densified, piece_entries, row_pieces, within
@@ -53,6 +53,14 @@ class OutsideMemory(Backend):
     centring: Centring | None = None
     masked_is_nan = False
     """Whether masked entries are read as NaN. Otherwise they are refused."""
+
+    @property
+    def cost(self) -> Cost:
+        return Cost(math.prod(self.shape), STREAMED_WIDTH)
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(streamed=True, sums_in_double=True)
 
     @abstractmethod
     def moments(self, of_rows: bool = False) -> moments.Moments:

@@ -127,7 +127,7 @@ def compare(
     operator = as_operator(A, rows, cols)
     backend = operator._parts.backend
     # In memory, a first call may have to load or compile a kernel, however long it takes anyway.
-    is_in_memory = backend.cost.work is not None and not backend.cost.streamed
+    is_in_memory = not backend.traits.hidden and not backend.traits.streamed
     ours, seconds = _timed(
         lambda: svd(operator, k, which=which, tol=tol, rng=rng, progress=False),
         math.inf if is_in_memory else _REPEATED_BELOW_SECONDS,

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from einop._backends.slabs import row_pieces
-from einop._backends.streams.tiles import outside_memory
 from einop._krylov.basis import rotate
 from einop._run.monitor import CountingOperator
 from einop._run.triplets import Triplets
@@ -36,7 +35,7 @@ def completed(
     """
     dtype, unit = operator.dtype, 1.0
     block = right = right.astype(dtype)
-    if operator.cost.streamed and dtype != double(dtype):
+    if operator.traits.streamed and dtype != double(dtype):
         if not lazy and _sums_in_double(operator) and abs(math.log10(norm or 1)) < _SINGLE_DECADES:
             unit = 2.0 ** math.frexp(norm)[1]  # scales exactly, and keeps the squares in range
             block = right / unit
@@ -59,12 +58,11 @@ def completed(
     residuals = np.maximum(
         unit * row_norms(np.tril(factor, -1)), _misfits(mix, back, values, right)
     )
-    if operator.cost.streamed and dtype != double(dtype):  # U is rounded after it was measured
+    if operator.traits.streamed and dtype != double(dtype):  # U is rounded after it was measured
         residuals = np.hypot(residuals, epsilon(dtype) * values[0] / 4)
 
-    lazy_forward = operator.backend.lazy_forward
-    if lazy and lazy_forward:
-        left = lazy_forward(right, mix)
+    if lazy:
+        left = operator.backend.lazy_forward(right, mix)
     else:
         rotate(left, mix)
     left = left.astype(dtype, copy=False)
@@ -78,7 +76,7 @@ def _sums_in_double(operator: CountingOperator) -> bool:
 
     The long side then needs no room in double precision, where it is twice the size of the result.
     """
-    return operator.cost.fused or outside_memory(operator.backend) is not None
+    return operator.traits.fused or operator.traits.sums_in_double
 
 
 def _column_pieces(block: Array) -> Iterator[slice]:

@@ -97,14 +97,14 @@ def _grown(operator: CountingOperator, request: Request, found: Triplets, k: int
 def _frobenius_norm(operator: CountingOperator, request: Request) -> float:
     with np.errstate(all="ignore"):
         # The read that forms a stream's Gram matrix gives the norm too.
-        if operator.cost.streamed and gram.applies(operator, request):
+        if operator.traits.streamed and gram.applies(operator, request):
             squares = operator.tall.gram.diagonal().real
             if 1e-250 < squares.max() < 1e250:
                 return math.sqrt(squares.sum())
         total = operator.backend.frobenius_norm()
     finite(np.array(total))
     operator.monitor.passes += operator.backend.reads(1)
-    operator.monitor.products += min(operator.shape) if operator.cost.work is None else 0
+    operator.monitor.products += min(operator.shape) if operator.traits.hidden else 0
     return total
 
 

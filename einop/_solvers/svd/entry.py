@@ -199,7 +199,7 @@ def _over_the_reals_if_need_be(
     operator: CountingOperator, request: Request
 ) -> tuple[CountingOperator, Request]:
     """A user's complex functions may be linear over the real numbers only."""
-    if operator.cost.work is not None or operator.dtype.kind != "c":
+    if not operator.traits.hidden or operator.dtype.kind != "c":
         return operator, request
     with np.errstate(all="ignore"):
         real = real_map(operator.backend, *operator.untested_products())

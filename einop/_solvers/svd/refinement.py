@@ -23,7 +23,7 @@ _FAR_OFF = 10  # times the tolerance: such errors may have put the values out of
 
 def refined(operator: CountingOperator, request: Request, found: Triplets) -> Triplets:
     """`found`, or better triplets."""
-    if operator.cost.work is None and len(found.residuals):
+    if operator.traits.hidden and len(found.residuals):
         found = _with_products_checked(operator, request, found)
     is_lazy = not all(isinstance(side, np.ndarray) for side in (found.left, found.right))
     if is_lazy or request.is_settled_by(found) or found.stop_reason is not StopReason.CONVERGED:

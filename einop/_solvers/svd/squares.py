@@ -30,10 +30,10 @@ def lost(operator: CountingOperator) -> Triplets | None:
 
 def stays_lazy(operator: CountingOperator, k: int) -> bool:
     """Whether the long side is to be left where the data is."""
-    if not operator.cost.streamed:
+    if not operator.traits.streamed:
         return False
     nbytes = 2 * k * max(operator.shape) * operator.dtype.itemsize
-    return nbytes > memory.budget() and operator.tall.backend.lazy_forward is not None
+    return nbytes > memory.budget() and operator.tall.traits.lazy_forward
 
 
 def from_right(
@@ -41,7 +41,7 @@ def from_right(
 ) -> Triplets | None:
     """Verified triplets from the wanted right vectors of `side`, most extreme first."""
     largest_first = right if request.which == "largest" else right[::-1]
-    measuring = side if side.cost.streamed else side.precise
+    measuring = side if side.traits.streamed else side.precise
     found = completed(measuring, largest_first, norm, method, stays_lazy(side, len(right)))
     if found is None:
         return lost(side)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import ArpackNoConvergence
 
-from einop._backends.hypersparse import Hypersparse
 from einop._krylov.convergence import Tolerance
 from einop._operators.operator import EinsteinOperator, as_operator
 from einop._run.request import checked_count
@@ -161,11 +160,12 @@ def svds(
 def _without_empty_lines(matrix: EinsteinOperator, k: int) -> EinsteinOperator:
     """A matrix with the same k values at both ends, whose vectors need no room for empty lines."""
     backend = matrix._parts.backend
-    if not isinstance(backend, Hypersparse):
+    if not backend.traits.without_empty_lines:
         return matrix
+    inner, _, _ = backend.without_empty_lines()
     # Keep k of the zeros that the empty lines bring, or all there are.
-    side = min(min(backend.inner.shape) + k, *backend.shape)
-    entries = backend.inner.entries().tocoo()
+    side = min(min(inner.shape) + k, *backend.shape)
+    entries = inner.entries().tocoo()
     entries.resize([max(length, side) for length in entries.shape])
     return EinsteinOperator(entries)
 

@@ -15,7 +15,7 @@ from einop._support.arrays import Array, double, small_svd
 def applies(operator: CountingOperator, request: Request) -> bool:
     if request.method == "exact":
         return True
-    if not request.leaves_the_choice or operator.cost.work is None or operator.cost.streamed:
+    if not request.leaves_the_choice or operator.traits.hidden or operator.traits.streamed:
         return False
     wants_most = request.k >= costs.EXACT_FROM_SHARE * min(operator.shape)
     return _is_tiny(operator) or (wants_most and _bytes(operator) <= memory.limit() // 2)
@@ -42,7 +42,7 @@ def run(operator: CountingOperator, request: Request) -> Triplets:
 
 def formed(operator: CountingOperator) -> Array:
     """The matrix as a new ndarray, with its cost on the monitor."""
-    is_probed = not (operator.cost.entries or operator.cost.streamed)
+    is_probed = not (operator.traits.entries or operator.traits.streamed)
     operator.monitor.products += min(operator.shape) if is_probed else 0
     operator.monitor.passes += operator.backend.reads(min(operator.shape))
     return finite(operator.backend.to_matrix())

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from einop._backends.base import Cost
+from einop._backends.base import Cost, Traits
 from einop._krylov.convergence import least_wanted
 from einop._krylov.iteration import StopReason
 from einop._krylov.lanczos import NormalFactorization
@@ -29,22 +29,24 @@ from einop._support.arrays import Array, are_safe_squares, double, times
 
 def applies(operator: CountingOperator, request: Request) -> bool:
     # In memory, the smallest triplets have the inverse, which squares nothing.
-    is_wanted = request.leaves_the_choice and (request.which == "largest" or operator.cost.streamed)
+    is_wanted = request.leaves_the_choice and (
+        request.which == "largest" or operator.traits.streamed
+    )
     return is_wanted and fits(operator.tall)
 
 
 def fits(side: CountingOperator) -> bool:
     """Whether the Gram matrix is on offer, and within the budget together with LAPACK's copies."""
     nbytes = 4 * side.shape[1] ** 2 * double(side.dtype).itemsize
-    return side.cost.gram and nbytes <= costs.basis_budget(side.cost)
+    return side.traits.gram and nbytes <= costs.basis_budget(side)
 
 
 def cost(operator: CountingOperator, request: Request) -> float:
     tall = operator.tall
-    if tall.cost.streamed:  # reads are what the user counts
+    if tall.traits.streamed:  # reads are what the user counts
         return 0.0
     solving = min(_direct_cost(tall, request.k), _iterative_cost(tall, request.k))
-    return solving + (0 if tall.has_gram else costs.gram(tall.cost, tall.shape, tall.dtype))
+    return solving + (0 if tall.has_gram else costs.gram(tall))
 
 
 def run(operator: CountingOperator, request: Request) -> Triplets | None:
@@ -66,11 +68,7 @@ class GramOperator:
 
     def __init__(self, matrix: Array) -> None:
         self.matrix, self.shape, self.dtype = matrix, (len(matrix), len(matrix)), matrix.dtype
-        self.cost, self.monitor = self.cost_of(len(matrix)), Monitor()
-
-    @staticmethod
-    def cost_of(side: int) -> Cost:
-        return Cost(work=side**2 / 2)  # one product stands for two
+        self.cost, self.traits, self.monitor = Cost(len(matrix) ** 2 / 2), Traits(), Monitor()
 
     def normal(self, block: Array) -> Array:
         return times(block.conj().astype(self.dtype, copy=False), self.matrix).conj()
@@ -83,8 +81,7 @@ def _direct_cost(tall: CountingOperator, k: int) -> float:
 
 def _iterative_cost(tall: CountingOperator, k: int) -> float:
     """For a flat spectrum, since a falling one would not have come this way."""
-    side = tall.shape[1]
-    return 2 * costs.iteration(GramOperator.cost_of(side), (side, side), double(tall.dtype), k, 1)
+    return 2 * costs.iteration(costs.GramMatrix.of(tall), k, 1)
 
 
 def _by_iteration(matrix: Array, request: Request) -> tuple[Array, Array, float] | None:

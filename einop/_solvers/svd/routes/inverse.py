@@ -51,7 +51,7 @@ def cost(operator: CountingOperator, request: Request) -> float:
 def run(operator: CountingOperator, request: Request) -> Triplets | None:
     """Verified triplets from the first factorisation that meets the request, or the last one's."""
     tall, triplets = operator.tall, None
-    if not request.inverse and (tall.cost.work is None or tall.cost.streamed):
+    if not request.inverse and (tall.traits.hidden or tall.traits.streamed):
         raise ValueError(
             'method="inverse" needs the entries in memory, or a solve of your own as inverse=; '
             'method="ritz" needs only products'
@@ -104,7 +104,7 @@ def _inversions(tall: CountingOperator, request: Request, norm: float) -> Iterat
         if request.method == "inverse":
             advice = 'use method="ritz", or give a solve as inverse='
             return memory.require(nbytes, "factorising this operator", advice)
-        step = (tall.cost.work or 0) + _VECTORS_A_STEP * tall.shape[1]
+        step = tall.cost.work + _VECTORS_A_STEP * tall.shape[1]
         is_slow = nbytes > _ALWAYS_WORTH_BYTES and work > _PLAIN_STEPS * step
         if is_slow or nbytes > memory.limit():
             raise _TooDear

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from einop._backends.base import Backend, Cost
+from einop._backends.base import Backend, Cost, Traits
 from einop._backends.composites.composite import ScaledPermuted
 from einop._backends.solvers.solver import ROUNDING, Inversion
 from einop._backends.solvers.sparse_solvers import Augmented
@@ -43,7 +43,11 @@ class _Root(Backend):
 
     @property
     def cost(self) -> Cost:
-        return replace(self.solver.cost, work=(self.solver.cost.work or 0) / 2)
+        return replace(self.solver.cost, work=self.solver.cost.work / 2)
+
+    @property
+    def traits(self) -> Traits:
+        return self.solver.traits
 
     def normal(self, block: Array) -> Array:
         return self.solve(block)

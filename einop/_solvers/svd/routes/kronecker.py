@@ -28,7 +28,7 @@ class FromFactors:
     solve: Solver
 
     def applies(self, operator: CountingOperator, request: Request) -> bool:
-        return request.leaves_the_choice and bool(operator.backend.kronecker_factors())
+        return request.leaves_the_choice and operator.traits.kronecker_factors
 
     def cost(self, operator: CountingOperator, request: Request) -> float:
         return 0.0
@@ -39,7 +39,7 @@ class FromFactors:
 
 def _from_factors(operator: CountingOperator, request: Request, solve: Solver) -> Triplets | None:
     tall, k = operator.tall, request.k
-    factors = [widened(factor, tall.dtype) for factor in tall.backend.kronecker_factors() or []]
+    factors = [widened(factor, tall.dtype) for factor in tall.backend.kronecker_factors()]
     # Tall and wide factors together give more triplets than their own products: all zero.
     zeros = tall.shape[1] - math.prod(min(factor.shape) for factor in factors)
     zeros = min(zeros, k) if request.which == "smallest" else max(0, k - (tall.shape[1] - zeros))

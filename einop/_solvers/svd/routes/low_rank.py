@@ -21,9 +21,9 @@ from einop._support.arrays import Array, are_safe_squares, double, small_svd
 
 def _halves(backend: Backend) -> tuple[Backend, Backend] | None:
     """L and the transpose of R, split where the product is narrowest."""
-    if not isinstance(backend, Product) or len(backend.factors) < 2:
+    factors = backend.product_factors() if backend.traits.product_factors else []
+    if len(factors) < 2:
         return None
-    factors = backend.factors
     # At each end, a square factor may stand between the data and the narrowest point.
     cut = min(range(1, len(factors)), key=lambda index: factors[index].shape[0])
     inner = factors[cut].shape[0]
@@ -44,18 +44,18 @@ def applies(operator: CountingOperator, request: Request) -> bool:
         return False
     inner = halves[0].shape[1]
     result_bytes = request.k * sum(operator.shape) * operator.dtype.itemsize
-    room = max(costs.basis_budget(operator.cost), 2 * result_bytes)
+    room = max(costs.basis_budget(operator), 2 * result_bytes)
     fits = 5 * inner**2 * double(operator.dtype).itemsize <= room
     is_thin = request.k <= inner < min(operator.shape)
-    return is_thin and fits and all(_thin_part(half)[0].cost.gram for half in halves)
+    return is_thin and fits and all(_thin_part(half)[0].traits.gram for half in halves)
 
 
 def cost(operator: CountingOperator, request: Request) -> float:
     halves = _halves(operator.backend)
     assert halves is not None
-    if operator.cost.streamed:  # reads are what the user counts
+    if operator.traits.streamed:  # reads are what the user counts
         return 0.0
-    grams = sum(costs.gram(half.cost, half.shape, half.dtype) for half in halves)
+    grams = sum(costs.gram(half) for half in halves)
     return grams + (2 + costs.SVD_OVER_EIGH) * costs.eigh(halves[0].shape[1], operator.dtype)
 
 
@@ -84,9 +84,10 @@ def run(operator: CountingOperator, request: Request) -> Triplets | None:
 
 def _thin_part(half: Backend) -> tuple[Backend, list[Backend]]:
     """The long factor of a half, and the small ones that follow it."""
-    if half.cost.gram or not isinstance(half, Product):
+    if half.traits.gram or not half.traits.product_factors:
         return half, []
-    return half.factors[0], half.factors[1:]
+    long, *others = half.product_factors()
+    return long, others
 
 
 def _gram(half: Backend) -> Array:

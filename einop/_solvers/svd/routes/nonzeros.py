@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from einop._backends.hypersparse import Hypersparse
 from einop._run.monitor import CountingOperator
 from einop._run.request import Request
 from einop._run.triplets import Triplets
@@ -21,9 +20,9 @@ class WithoutEmptyLines:
 
     def applies(self, operator: CountingOperator, request: Request) -> bool:
         backend = operator.backend
-        if not (isinstance(backend, Hypersparse) and request.leaves_the_choice):
+        if not (operator.traits.without_empty_lines and request.leaves_the_choice):
             return False
-        side = min(backend.inner.shape)
+        side = min(backend.without_empty_lines()[0].shape)
         # Otherwise some of the wanted values are the zeros that the empty lines bring.
         return request.k <= side and (request.which == "largest" or side == min(backend.shape))
 
@@ -32,15 +31,15 @@ class WithoutEmptyLines:
 
     def run(self, operator: CountingOperator, request: Request) -> Triplets:
         backend = operator.backend
-        assert isinstance(backend, Hypersparse)
-        found = self.solve(CountingOperator(backend.inner, operator.monitor), request)
+        inner, rows, cols = backend.without_empty_lines()
+        found = self.solve(CountingOperator(inner, operator.monitor), request)
         if not len(found.residuals):
             return found
         request.require_room(operator, len(found.values))
-        left = _scattered(found.left, backend.rows, backend.shape[0])
-        right = _scattered(found.right, backend.cols, backend.shape[1])
+        left = _scattered(found.left, rows, backend.shape[0])
+        right = _scattered(found.right, cols, backend.shape[1])
         # If every inner value is wanted, the zeros that the empty lines bring may be too.
-        cutoff = found.cutoff if len(found.values) < min(backend.inner.shape) else None
+        cutoff = found.cutoff if len(found.values) < min(inner.shape) else None
         return replace(found, left=left, right=right, cutoff=cutoff)
 
 

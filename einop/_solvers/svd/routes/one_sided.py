@@ -36,7 +36,7 @@ def applies(operator: CountingOperator, request: Request) -> bool:
     # A run that is resumed on both sides has found out that the squares do not serve.
     if request.which == "smallest" or (request.checkpoint and request.checkpoint.is_two_sided):
         return False
-    return request.method == "auto" or operator.cost.streamed
+    return request.method == "auto" or operator.traits.streamed
 
 
 def cost(operator: CountingOperator, request: Request) -> float:
@@ -48,13 +48,13 @@ def run(operator: CountingOperator, request: Request) -> Triplets | None:
     if side.monitor.lost_in_squares and not lazy:
         return None
     # Reads dominate a stream, so it can afford the digits that squaring will take.
-    dtype = double(side.dtype) if side.cost.streamed else side.dtype
+    dtype = double(side.dtype) if side.traits.streamed else side.dtype
     products = _GramSwitch(side, request)
     factorization = NormalFactorization(products, dtype, request.rng)
     plan = make_plan(side, request, side.shape[1] * dtype.itemsize)
     plan = replace(plan, least_share=squares.least_share(dtype))
     request = replace(request, cutoff=plan.cutoff)
-    with threads.serial_blas() if side.cost.threaded else nullcontext():
+    with threads.serial_blas() if side.traits.threaded else nullcontext():
         products.iteration, save = begin(side, factorization, plan, request)
         wanted, stop_reason = products.iteration.run(products, save)
         del products.iteration  # a cycle, which would keep the basis alive
@@ -79,18 +79,18 @@ def run(operator: CountingOperator, request: Request) -> Triplets | None:
 
 
 def _cost_on(side: CountingOperator, k: int) -> float:
-    return costs.iteration(side.cost, side.shape, side.dtype, k, best_block(side, k))
+    return costs.iteration(side, k, best_block(side, k))
 
 
 def _side(operator: CountingOperator, request: Request) -> CountingOperator:
     """The shorter side, unless the longer gains by taking both products from one read."""
     tall, k = operator.tall, request.k
-    if tall.cost.fused or not tall.T.cost.fused or squares.stays_lazy(operator, k):
+    if tall.traits.fused or not tall.T.traits.fused or squares.stays_lazy(operator, k):
         return tall
     wide = tall.T
     basis_bytes = (2 * k + 8 * wide.cost.width) * wide.shape[1] * 8
-    is_cheaper = wide.cost.streamed or _cost_on(wide, k) < _cost_on(tall, k)
-    return wide if is_cheaper and basis_bytes <= costs.basis_budget(wide.cost) else tall
+    is_cheaper = wide.traits.streamed or _cost_on(wide, k) < _cost_on(tall, k)
+    return wide if is_cheaper and basis_bytes <= costs.basis_budget(wide) else tall
 
 
 class _GramSwitch:
@@ -102,7 +102,7 @@ class _GramSwitch:
         self.side, self.shape, self.dtype = side, side.shape, side.dtype
         self.normal, self.restarted = side.normal, side.monitor.restarted
         self.method = "ritz"
-        self.may_switch = request.leaves_the_choice and not side.cost.streamed and gram.fits(side)
+        self.may_switch = request.leaves_the_choice and not side.traits.streamed and gram.fits(side)
 
     def checked(self, wanted: Ritz, aim: float, shortfall: float) -> bool:
         if self.may_switch and shortfall > 1 and self._gram_pays():
@@ -115,13 +115,11 @@ class _GramSwitch:
 
     def _gram_pays(self) -> bool:
         side, block, schedule = self.side, self.iteration.block, self.iteration.schedule
-        square = side.shape[1], side.shape[1]
-        by_gram = gram.GramOperator.cost_of(side.shape[1])
-        saving = costs.both_products(side.cost, side.shape, side.dtype, block)
-        saving -= costs.both_products(replace(by_gram, width=4), square, double(side.dtype), block)
+        saving = costs.both_products(side, block)
+        saving -= costs.both_products(costs.GramMatrix.of(side, width=4), block)
         # Convergence speeds up, so a forecast is too long, and an early one far too long.
         remaining = min(0.6 * schedule.remaining, 2 * schedule.steps)
-        return remaining * saving > costs.gram(side.cost, side.shape, side.dtype)
+        return remaining * saving > costs.gram(side)
 
 
 def _by_deflation(
