@@ -29,7 +29,7 @@ def one_blas_thread():
 @pytest.fixture
 def no_lapack(monkeypatch):
     """Let "auto" treat a small matrix as one too large for LAPACK's SVD."""
-    monkeypatch.setattr(exact, "applies", lambda _, request: request.method == "exact")
+    monkeypatch.setattr(exact, "objection", lambda _, asked: asked.method != "exact" and "large")
 
 
 @pytest.fixture
@@ -41,7 +41,7 @@ def no_shortcuts(monkeypatch, no_lapack):
 @pytest.fixture
 def two_sided(monkeypatch):
     """Let "auto" go straight to Golub-Kahan, as it does where the squares lose a value."""
-    monkeypatch.setattr(one_sided, "applies", lambda *_: False)
+    monkeypatch.setattr(one_sided, "objection", lambda *_: "lost")
 
 
 @pytest.fixture

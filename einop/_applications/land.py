@@ -16,7 +16,7 @@ from einop._intake.tensors import about, as_record, split
 from einop._labels.modes import Modes
 from einop._operators.operator import as_operator
 from einop._readers import axes
-from einop._run.monitor import NotFinite
+from einop._run.counting import NotFinite
 from einop._solvers.svd.entry import svd
 from einop._solvers.svd.result import SVDResult, described, on_modes
 from einop._support.arrays import Array

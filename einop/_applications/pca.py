@@ -22,7 +22,7 @@ from einop._applications.standardisation import Standardised, left_out, standard
 from einop._applications.variables import WHOLE, Variables, gathered, parts
 from einop._applications.weights import flat_weights
 from einop._intake.parts import Parts
-from einop._krylov.basis import orthonormal
+from einop._krylov.gram_schmidt import orthonormal
 from einop._labels.modes import Modes, transposed
 from einop._operators.stacks import hstack
 from einop._plots import figures

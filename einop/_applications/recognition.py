@@ -11,7 +11,7 @@ from einop._intake.tensors import as_record
 from einop._labels.matching import as_index
 from einop._labels.modes import Modes, Names
 from einop._plots import figures
-from einop._run.request import checked_count
+from einop._run.options import checked_count
 from einop._solvers.svd.entry import svd
 from einop._storage import netcdf
 from einop._support import memory

@@ -22,7 +22,7 @@ from einop._labels.modes import Modes, find_axes
 from einop._operators.operator import EinsteinOperator
 from einop._readers import files
 from einop._readers.video import VIDEO_DIMS, Video
-from einop._run.request import checked_fraction
+from einop._run.options import checked_fraction
 from einop._support.arrays import (
     Array,
     double,

@@ -7,7 +7,7 @@ from einop._applications.land import svd_with_land
 from einop._cli import inputs, options, outputs
 from einop._cli.messages import solving
 from einop._cli.reports import Report, numbers
-from einop._run.request import METHODS
+from einop._solvers.svd.request import METHODS
 
 SUMMARY = "Find the largest or smallest singular triplets."
 EXAMPLE = "field.nc -k 5 --cols time -o triplets.nc"

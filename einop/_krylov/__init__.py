@@ -1,1 +1,1 @@
-"""The restarted block Golub-Kahan iteration: flat arrays, no names, no files."""
+"""The restarted block Krylov iteration: flat arrays, no names, no files."""

@@ -1,210 +1,84 @@
-"""Orthonormal bases, stored with one vector in each row.
-
-A new block is orthogonalised by classical Gram-Schmidt, repeated until a pass removes next to
-nothing (Daniel, Gragg, Kaufman and Stewart, 1976), and within itself by Cholesky QR. Afterwards
-
-    block = overlap @ basis + weights @ vectors,
-
-with `vectors` orthonormal and orthogonal to `basis`, whatever the rank of the block.
-"""
-
-import functools
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+"""An orthonormal basis that grows by blocks, and is cut back to combinations of its vectors."""
 
 import numpy as np
-import scipy.linalg
 
-from einop._support.arrays import (
-    Array,
-    double,
-    epsilon,
-    inner_products,
-    random_block,
-    small_svd,
-    squared_norm,
-    times,
-)
-from einop._support.threads import in_parts_if_large, is_worth_threads
+from einop._krylov import gram_schmidt
+from einop._krylov.reorthogonalization import PartialReorthogonalization
+from einop._support.arrays import Array
+from einop._support.threads import in_parts_if_large
 
-# A pass hands the basis's own error on in proportion to what it removes, so it must remove little.
-_NEGLIGIBLE_SHARE = 0.02  # of a squared length
-_HARMLESS_CONDITION = 5.0
 _ROTATED_ENTRIES = 2**18
 
 
-class Extension(NamedTuple):
-    overlap: Array
-    weights: Array
-    vectors: Array
+class Basis:
+    """Vectors that are orthonormal in the Euclidean inner product, with room for more."""
+
+    def __init__(self, length: int, dtype: np.dtype, rng: np.random.Generator) -> None:
+        self.length, self.dtype, self.rng = length, dtype, rng
+        self.drift = PartialReorthogonalization(rng)
+        self.reset()
+
+    def __len__(self) -> int:
+        return self._count
+
+    @property
+    def vectors(self) -> Array:
+        """A view with one vector in each row."""
+        return self._rows[: self._count]
+
+    def reset(self, vectors: Array | None = None) -> None:
+        """Take over these orthonormal rows, or hold none and give the memory back."""
+        self._rows = np.empty((0, self.length), self.dtype) if vectors is None else vectors
+        self.truncate(len(self._rows))
+
+    def truncate(self, count: int) -> None:
+        self._count = count
+        self.drift.forget()
+
+    def reserve(self, capacity: int) -> None:
+        if capacity > len(self._rows):
+            vectors, self._rows = self.vectors, np.empty((capacity, self.length), self.dtype)
+            self._rows[: self._count] = vectors
+
+    def extend(self, block: Array, locked: int = 0, recent: int | None = None) -> tuple[Array, ...]:
+        """Append what is new in `block`; return its coordinates on the old and the new vectors.
+
+        `block` is overwritten. With `recent`, it is known to overlap only the vectors from there
+        on and the first `locked`, but for rounding error.
+        """
+        local = None if recent is None else self.drift.local_rows(locked, recent)
+        overlap, weights, vectors = gram_schmidt.extend(self.vectors, block, self.rng, local)
+        self._rows[self._count : self._count + len(vectors)] = vectors
+        self._count += len(vectors)
+        return overlap, weights
+
+    def rotate(self, first: int, combinations: Array) -> None:
+        """Replace the vectors from `first` on by these orthonormal combinations of them."""
+        rotate(self._rows[first:], combinations)
+        self.truncate(first + len(combinations))
+
+    def combined(self, combinations: Array) -> Array:
+        """These combinations of the first vectors, as a new array."""
+        rows = self._rows[: combinations.shape[1]]
+        combinations = combinations.astype(self.dtype, order="C")
+        result = np.empty((len(combinations), self.length), self.dtype)
+
+        def fill(columns: slice) -> None:
+            np.matmul(combinations, rows[:, columns], out=result[:, columns])
+
+        in_parts_if_large(fill, self.length, rows.size)
+        return result
 
 
-class LocalRows(NamedTuple):
-    """The rows of a basis that a block overlaps in exact arithmetic."""
-
-    parts: tuple[slice, ...]
-    suffice: Callable[[Array, Array, float], bool]
-    """Whether vectors of some length, orthogonal to those rows, are nearly so to all."""
-
-
-def extend(
-    basis: Array, block: Array, rng: np.random.Generator, local: LocalRows | None = None
-) -> Extension:
-    """Orthonormalise `block`, which is overwritten, against `basis` and within itself.
-
-    A direction that lies within the basis gives way to a random one of weight zero. There are
-    fewer vectors than rows only when the space is full. The `local` rows go first, which leaves
-    one pass over the whole basis to do, or none.
-    """
-    overlap = np.zeros((len(block), len(basis)), double(block.dtype))
-    for part in local.parts if local else (slice(None),):
-        overlap[:, part] = project_out(basis[part], block)
-    if len(block) > 1 or len(basis) == basis.shape[1]:
-        return _extend_by_block(basis, block, overlap, rng, local)
-
-    # One vector of ordinary size, as in most steps, needs no factorisation.
-    least, most = _safe_squares(block.dtype)
-    square, removed = squared_norm(block), 0.0
-    if least < square < most and not (local and local.suffice(basis, block, math.sqrt(square))):
-        share = project_out(basis, block)
-        overlap += share
-        square, removed = squared_norm(block), squared_norm(share)
-    if not (least < square < most and removed <= _NEGLIGIBLE_SHARE * square):
-        return _extend_by_block(basis, block, overlap, rng, None)
-    length = math.sqrt(square)
-    block *= 1 / length
-    return Extension(overlap, np.array([[length]]), block)
-
-
-def _extend_by_block(
-    basis: Array, block: Array, overlap: Array, rng: np.random.Generator, local: LocalRows | None
-) -> Extension:
-    room, rounding = basis.shape[1] - len(basis), epsilon(block.dtype)
-    unit = _rescale(block)
-    # Even a remainder the size of rounding error is kept: it may hold a value's only trace.
-    weights, block, condition = _orthonormalised(block, 0.0, room, rng)
-    weights *= unit
-    if local and condition <= _HARMLESS_CONDITION and local.suffice(basis, block, 1.0):
-        return Extension(overlap, weights, block)
-    while len(block):
-        share = project_out(basis, block)
-        overlap += weights @ share
-        # What a pass over unit vectors leaves of those within the basis is the basis's own error.
-        factor, block, condition = _orthonormalised(block, math.sqrt(rounding), room, rng)
-        weights = weights @ factor
-        removed = float(np.vecdot(share, share).real.sum())
-        if removed <= _NEGLIGIBLE_SHARE and condition <= _HARMLESS_CONDITION:
-            break
-    return Extension(overlap, weights, block)
-
-
-def project_out(rows: Array, block: Array) -> Array:
-    """Remove from `block` its share of these orthonormal rows, and return that share."""
-    if not is_worth_threads(rows.size):
-        share = times(block.conj(), rows.T).conj()
-        block -= times(share, rows)
-        return share
-
-    def share_of(columns: slice) -> Array:
-        return times(block[:, columns].conj(), rows[:, columns].T).conj()
-
-    def subtract(columns: slice) -> None:
-        block[:, columns] -= times(share, rows[:, columns])
-
-    share = functools.reduce(np.add, in_parts_if_large(share_of, block.shape[1], rows.size))
-    in_parts_if_large(subtract, block.shape[1], rows.size)
-    return share
-
-
-def orthonormal(block: Array, rng: np.random.Generator) -> Array:
-    """Orthonormal rows, of which the first few span what the first few of `block` do."""
-    return extend(block[:0], block.copy(), rng).vectors
-
-
-@functools.cache
-def _safe_squares(dtype: np.dtype) -> tuple[float, float]:
-    """The squared lengths that are far from overflow and underflow."""
-    most = math.sqrt(float(np.finfo(dtype).max))
-    return 1 / most, most
-
-
-def _rescale(block: Array) -> float:
-    """Bring the squares of `block` into range, and return the unit taken out."""
-    least, most = _safe_squares(block.dtype)
-    with np.errstate(all="ignore"):
-        if least < np.vecdot(block, block).real.max() < most:
-            return 1.0
-    unit = max(np.abs(block).max(), np.finfo(block.dtype).tiny)
-    block /= unit
-    return float(unit)
-
-
-def _orthonormalised(
-    block: Array, negligible: float, room: int, rng: np.random.Generator
-) -> tuple[Array, Array, float]:
-    """`block = factor @ vectors`, and the condition number of its rows at equal lengths.
-
-    Directions of `negligible` length are replaced by random ones, and the condition is infinite.
-    """
-    rounding = epsilon(block.dtype)
-    gram = inner_products(block)
-    lengths = np.sqrt(gram.diagonal().real)
-    negligible = max(negligible, rounding**2 * float(lengths.max()))
-    cholesky, invert = _triangular_routines(gram.dtype)
-    factor, failed = cholesky(gram, lower=True)
-    if len(block) <= room and not failed:
-        inverse = invert(factor, lower=True)[0]
-        spread = np.abs(inverse).max(axis=0)
-        condition = float((spread * lengths).max())
-        if condition < rounding**-0.3 and spread.max() * negligible < 1:
-            return factor, np.dot(inverse.astype(block.dtype, copy=False), block), condition
-
-    # The rows are too nearly dependent for Cholesky, which squares their condition.
-    right, values, left = small_svd(block.T.astype(gram.dtype, copy=False))
-    vectors, values = right.T[:room].astype(block.dtype, order="C"), values[:room]
-    lost = values <= negligible
-    fresh = random_block(rng, int(lost.sum()), block.shape[1], block.dtype)
-    vectors[lost] = fresh / math.sqrt(block.shape[1])
-    return left.T[:, :room] * np.where(lost, 0, values), vectors, math.inf
-
-
-@functools.cache
-def _triangular_routines(dtype: np.dtype) -> Any:
-    """LAPACK's own, since NumPy's checks take longer than the work on so small a matrix."""
-    return scipy.linalg.get_lapack_funcs(("potrf", "trtri"), dtype=dtype)
-
-
-def rotate(basis: Array, combinations: Array) -> None:
-    """Overwrite the first rows of `basis` with `combinations @ basis`, without a full copy."""
+def rotate(rows: Array, combinations: Array) -> None:
+    """Overwrite the first rows of `rows` with `combinations @ rows`, without a full copy."""
     new, old = combinations.shape
-    combinations = combinations.astype(basis.dtype)
+    combinations = combinations.astype(rows.dtype)
     step = max(256, _ROTATED_ENTRIES // max(old, 1))
 
     def in_place(part: slice) -> None:
         for first in range(part.start, part.stop, step):
-            columns = basis[:, first : min(first + step, part.stop)]
+            columns = rows[:, first : min(first + step, part.stop)]
             columns[:new] = combinations @ columns[:old]
 
-    in_parts_if_large(in_place, basis.shape[1], old * basis.shape[1])
-
-
-def combined(basis: Array, combinations: Array) -> Array:
-    """`combinations @ basis`, as a new array."""
-    combinations = combinations.astype(basis.dtype, order="C")
-    result = np.empty((len(combinations), basis.shape[1]), basis.dtype)
-
-    def fill(columns: slice) -> None:
-        np.matmul(combinations, basis[:, columns], out=result[:, columns])
-
-    in_parts_if_large(fill, basis.shape[1], basis.size)
-    return result
-
-
-def enlarged(basis: Array, filled: int, capacity: int) -> Array:
-    """`basis` with room for `capacity` vectors, and its first `filled` ones kept."""
-    if capacity <= len(basis):
-        return basis
-    larger = np.empty((capacity, basis.shape[1]), basis.dtype)
-    larger[:filled] = basis[:filled]
-    return larger
+    in_parts_if_large(in_place, rows.shape[1], old * rows.shape[1])

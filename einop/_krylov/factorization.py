@@ -1,6 +1,7 @@
-"""A Krylov decomposition (Stewart, 2001), as far as its one-sided and two-sided forms agree.
+"""A Krylov decomposition (Stewart, 2001), as far as Lanczos and Golub-Kahan agree.
 
-With M = AᴴA, an orthonormal basis P and the next block F, both forms satisfy
+Let M be the Hermitian operator of Lanczos, or AᴴA for Golub-Kahan. With an orthonormal basis P and
+the next block F, both satisfy
 
     M P = P T + F Eᴴ,
 
@@ -8,14 +9,13 @@ so the eigenpairs of T are Ritz pairs, whose residuals are read from E with no f
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
 
-from einop._krylov import basis
-from einop._krylov.protocol import NormalOperator, Which
-from einop._krylov.reorthogonalization import PartialReorthogonalization
+from einop._krylov.basis import Basis
+from einop._krylov.protocol import Which
 from einop._support.arrays import Array, double, random_block
 
 _HARMLESS_SHARE = 5e-3  # of a residual, for one error of the many that add up
@@ -23,14 +23,15 @@ _MOST_OVERLAP = 5e-13
 
 
 class Ritz(NamedTuple):
-    """The triplets that the bases hold, most extreme first; the vectors as combinations."""
+    """The best approximations within the bases, with their vectors as combinations of those."""
 
     values: Array
+    """Eigenvalues for Lanczos, and singular values for Golub-Kahan."""
     residuals: Array
     left: Array
     right: Array
     coupling: Array
-    """`yᴴ M F` for each right vector y, over the square of the factorization's `norm`."""
+    """`yᴴ M F / ‖M‖` for each right vector y."""
     is_locked: Array
 
     def take(self, chosen: Any) -> "Ritz":
@@ -45,41 +46,32 @@ class Factorization(ABC):
     `locked` vectors have converged: they keep the others orthogonal and take no further part.
     """
 
-    def __init__(
-        self, operator: NormalOperator, dtype: DTypeLike, rng: np.random.Generator
-    ) -> None:
-        self.operator, self.rng = operator, rng
-        self.dtype: np.dtype = np.dtype(dtype)
-        self.right = np.empty((0, operator.shape[1]), dtype)
-        self.projected = np.zeros((0, 0), double(self.dtype))
+    def __init__(self, dimension: int, dtype: np.dtype, rng: np.random.Generator) -> None:
+        self.dimension, self.dtype, self.rng = dimension, dtype, rng
+        self.right = Basis(dimension, dtype, rng)
+        self.bases = {"right": self.right}
+        self.projected = np.zeros((0, 0), double(dtype))
         self.locked_values = np.zeros(0)
         self.size = self.width = 0
         self.coupled_from = 0  # the first vector whose coupling to F is not zero
-        self.norm = 0.0  # a lower bound on ‖A‖₂
-        self.sides = [PartialReorthogonalization(rng)]  # the right basis, and then any left one
+        self.norm = 0.0  # a lower bound on the size of the largest value
 
     @abstractmethod
-    def expand(self) -> bool:
-        """Multiply F, take it into the basis, and find the next; False if that is out of range."""
+    def expand(self) -> None:
+        """Take one step: multiply F, take it into P, and find the next F."""
 
     @abstractmethod
-    def power_step(self, vector: Array) -> Array:
-        """`M x / ‖A x‖` for one unit row x, when the norm is not yet known."""
+    def hermitian_product(self, block: Array) -> Array:
+        """`M / ‖M‖` times each row, where `norm` gives ‖M‖; if that is zero, some multiple of M."""
 
+    @staticmethod
     @abstractmethod
-    def squared(self, block: Array, unit: float) -> Array:
-        """`M / unit²` times each row, by the products that this form uses."""
+    def eigenvalues(values: Any, norm: float) -> Any:
+        """The eigenvalues of `M / ‖M‖` that go with these Ritz values."""
 
     @abstractmethod
     def _decompose(self, square: Array, coupling: Array) -> tuple[Array, ...]:
         """The first five fields of `Ritz` for a projected matrix, in any order of the values."""
-
-    def tolerate(self, residual: float, value: float) -> None:
-        """Let orthogonality lapse only so far as to leave this residual at this value unharmed."""
-        for side in self.sides:
-            side.allow(
-                min(_HARMLESS_SHARE * residual / (self.norm or 1), _MOST_OVERLAP), self.dtype
-            )
 
     @property
     def locked(self) -> int:
@@ -89,9 +81,20 @@ class Factorization(ABC):
     def active(self) -> int:
         return self.size - len(self.locked_values)
 
+    @property
+    def active_projection(self) -> Array:
+        """The square matrix of the active vectors, then its coupling to F."""
+        return self.projected[self.locked : self.size, self.locked : self.size + self.width]
+
+    @property
+    def vector_bytes(self) -> int:
+        """What the bases take for each vector of P."""
+        return sum(basis.length for basis in self.bases.values()) * self.dtype.itemsize
+
     def reserve(self, capacity: int, width: int) -> None:
         """Make room for `capacity` vectors and a residual block of `width`."""
-        self.right = basis.enlarged(self.right, self.size + self.width, capacity + width)
+        for basis in self.bases.values():
+            basis.reserve(capacity + width if basis is self.right else capacity)
         rows, cols = self.projected.shape
         shape = max(rows, capacity), max(cols, capacity + width)
         if shape != (rows, cols):
@@ -99,48 +102,51 @@ class Factorization(ABC):
             larger[:rows, :cols] = self.projected
             self.projected = larger
 
+    def tolerate(self, residual: float) -> None:
+        """Let orthogonality lapse only so far as to leave this residual unharmed."""
+        overlap = min(_HARMLESS_SHARE * residual / (self.norm or 1), _MOST_OVERLAP)
+        for basis in self.bases.values():
+            basis.drift.allow(overlap, self.dtype)
+
+    def random_block(self, count: int) -> Array:
+        return random_block(self.rng, count, self.dimension, self.dtype)
+
     def seed(self, block: Array) -> Array:
         """Begin a new Krylov sequence from `block`, keeping only the locked vectors.
 
         Returns the coordinates of `block` on the first vectors of the sequence.
         """
         self.size = self.coupled_from = self.locked
-        self.width = 0
+        for basis in self.bases.values():
+            basis.truncate(self.size)
         self.projected[self.size :] = self.projected[:, self.size :] = 0
         self.reserve(self.size + len(block), len(block))
-        known = self.right[: self.size]
-        _, weights, vectors = basis.extend(known, block.astype(self.dtype, order="C"), self.rng)
-        self.width = len(vectors)
-        self.right[self.size : self.size + self.width] = vectors
+        _, weights = self.right.extend(block.astype(self.dtype, order="C"))
+        self.width = weights.shape[1]
         return weights
-
-    def random_block(self, count: int) -> Array:
-        return random_block(self.rng, count, self.operator.shape[1], self.dtype)
 
     def _advance(self, image: Array, recent: int) -> Array:
         """Take F into P and make the next from `image`; return the overlap of `image` with P."""
         old, new = self.size, self.size + self.width
-        local = self.sides[0].local_rows(len(self.locked_values), recent)
-        overlap, weights, vectors = basis.extend(self.right[:new], image, self.rng, local)
-        self.size, self.width, self.coupled_from = new, len(vectors), old
-        self.right[new : new + self.width] = vectors
+        overlap, weights = self.right.extend(image, self.locked, recent)
+        self.size, self.width, self.coupled_from = new, weights.shape[1], old
         self.projected[old:new, new : new + self.width] = weights.conj()
         return overlap
 
     def ritz(self, which: Which) -> Ritz:
-        """The best triplets within the bases, the locked ones among them."""
-        locked, size = self.locked, self.size
-        rows = self.projected[locked:size]
+        """The Ritz values and vectors, the locked ones among them, the most wanted first."""
+        locked, rows = self.locked, self.active_projection
         values, residuals, left, right, coupling = self._decompose(
-            rows[:, locked:size], rows[:, size : size + self.width]
+            rows[:, : len(rows)], rows[:, len(rows) :]
         )
         if locked:
             values = np.concatenate([self.locked_values, values])
             residuals = np.concatenate([np.zeros(locked), residuals])
             coupling = np.concatenate([np.zeros((locked, self.width)), coupling])
             left, right = (_behind_identity(locked, side) for side in (left, right))
-        order = np.argsort(-values if which == "largest" else values, kind="stable")
-        return Ritz(values, residuals, left, right, coupling, np.arange(size) < locked).take(order)
+        ritz = Ritz(values, residuals, left, right, coupling, np.arange(self.size) < locked)
+        rank = values if which == "smallest" else -values if which == "largest" else -abs(values)
+        return ritz.take(np.argsort(rank, kind="stable"))
 
     def shrink(self, left: Array, right: Array) -> None:
         """Keep these combinations of the active vectors.
@@ -149,49 +155,42 @@ class Factorization(ABC):
         """
         first, kept = self.locked, len(left)
         self._rotate(first, left, right)
-        rows = self.projected[first : self.size, first : self.size + self.width]
-        shrunk = left.conj() @ rows @ right.T
+        shrunk = left.conj() @ self.active_projection @ right.T
         self.projected[first : self.size] = self.projected[: self.size, first:] = 0
         self.projected[first : first + kept, first : first + len(right)] = shrunk
         self.size, self.coupled_from = first + kept, first
 
     def lock(self, converged: Ritz) -> None:
-        """Keep these triplets alone, as final. `seed` must follow."""
+        """Keep these vectors alone, as final. `seed` must follow."""
         self._rotate(0, converged.left, converged.right)
         self.locked_values = converged.values
         self.size, self.width = self.locked, 0
 
     def _rotate(self, first: int, left: Array, right: Array) -> None:
-        basis.rotate(self.right[first:], right)
-        for side in self.sides:
-            side.forget()
-
-    def right_vectors(self, ritz: Ritz) -> Array:
-        return basis.combined(self.right[: self.size], ritz.right)
+        for basis in self.bases.values():
+            basis.rotate(first, right if basis is self.right else left)
 
     def release(self) -> None:
         """Give the memory of the bases back."""
-        self.right = self.right[:0].copy()
-        for side in self.sides:
-            side.forget()
+        for basis in self.bases.values():
+            basis.reset()
 
-    def arrays(self) -> dict[str, Array]:
-        """With `numbers`, all that `restore` needs."""
-        end = self.size + self.width
-        return {
-            "right": self.right[:end],
-            "projected": self.projected[: self.size, :end],
-            "locked_values": self.locked_values,
-        }
+    def state(self, convert: Callable[[Any], Any]) -> tuple[dict[str, Array], dict[str, Any]]:
+        """The arrays and numbers that `restore` needs, with `convert` applied to each value."""
+        arrays = {name: basis.vectors for name, basis in self.bases.items()}
+        arrays["projected"] = self.projected[: self.size, : self.size + self.width]
+        arrays["locked_values"] = convert(self.locked_values)
+        numbers = {name: getattr(self, name) for name in ("size", "width", "coupled_from")}
+        return arrays, {**numbers, "norm": float(convert(self.norm))}
 
-    def numbers(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("size", "width", "coupled_from", "norm")}
-
-    def restore(self, arrays: dict[str, Array], numbers: dict[str, Any]) -> None:
-        for name in self.arrays():
-            setattr(self, name, arrays[name])
-        for name in self.numbers():
-            setattr(self, name, numbers[name])
+    def restore(
+        self, arrays: dict[str, Array], numbers: dict[str, Any], convert: Callable[[Any], Any]
+    ) -> None:
+        for name, basis in self.bases.items():
+            basis.reset(arrays[name])
+        self.projected, self.locked_values = arrays["projected"], convert(arrays["locked_values"])
+        self.size, self.width = numbers["size"], numbers["width"]
+        self.coupled_from, self.norm = numbers["coupled_from"], convert(numbers["norm"])
 
 
 def _behind_identity(count: int, matrix: Array) -> Array:

@@ -5,48 +5,41 @@
 with P, F and Q orthonormal. With a block of one it is the paper's Algorithm 1.
 """
 
-import numpy as np
-from numpy.typing import DTypeLike
+from typing import Any
 
-from einop._krylov import basis
-from einop._krylov.factorization import Factorization, Ritz
+import numpy as np
+
+from einop._krylov.basis import Basis
+from einop._krylov.factorization import Factorization
 from einop._krylov.protocol import Operator
-from einop._krylov.reorthogonalization import PartialReorthogonalization
 from einop._support.arrays import Array, row_norms, small_svd, unit_rows
 
 
-class Bidiagonalization(Factorization):
+class GolubKahan(Factorization):
     """`projected` is `[B, E]`, and `left` is Q."""
 
-    operator: Operator
+    def __init__(self, operator: Operator, rng: np.random.Generator) -> None:
+        super().__init__(operator.shape[1], operator.dtype, rng)
+        self.operator = operator
+        self.left = self.bases["left"] = Basis(operator.shape[0], operator.dtype, rng)
 
-    def __init__(
-        self, operator: Operator, rng: np.random.Generator, dtype: DTypeLike | None = None
-    ) -> None:
-        super().__init__(operator, operator.dtype if dtype is None else dtype, rng)
-        self.left = np.empty((0, operator.shape[0]), self.dtype)
-        self.sides.append(PartialReorthogonalization(rng))
-
-    def reserve(self, capacity: int, width: int) -> None:
-        super().reserve(capacity, width)
-        self.left = basis.enlarged(self.left, self.size, capacity)
-
-    def expand(self) -> bool:
+    def expand(self) -> None:
         old, new = self.size, self.size + self.width
-        image = self.operator.forward(self.right[old:new])
-        local = self.sides[1].local_rows(self.locked, self.coupled_from)
-        overlap, weights, vectors = basis.extend(self.left[:old], image, self.rng, local)
-        self.left[old:new] = vectors
+        image = self.operator.forward(self.right.vectors[old:])
+        overlap, weights = self.left.extend(image, self.locked, self.coupled_from)
         self.projected[:old, old:new] = overlap.T
         self.projected[old:new, old:new] = weights.T
-        self._advance(self.operator.adjoint(vectors), old)
-        return True
+        self._advance(self.operator.adjoint(self.left.vectors[old:]), old)
 
-    def power_step(self, vector: Array) -> Array:
-        return self.operator.adjoint(unit_rows(self.operator.forward(vector)))
+    def hermitian_product(self, block: Array) -> Array:
+        image = self.operator.forward(block)
+        if not self.norm:  # the square of the norm may be out of range
+            return self.operator.adjoint(unit_rows(image))
+        return self.operator.adjoint(image / self.norm) / self.norm
 
-    def squared(self, block: Array, unit: float) -> Array:
-        return self.operator.adjoint(self.operator.forward(block) / unit) / unit
+    @staticmethod
+    def eigenvalues(values: Any, norm: float) -> Any:
+        return (np.maximum(values, 0) / norm) ** 2
 
     def _decompose(self, square: Array, coupling: Array) -> tuple[Array, ...]:
         left, values, right = small_svd(square)
@@ -54,17 +47,3 @@ class Bidiagonalization(Factorization):
         coupling, unit = left.conj().T @ coupling, self.norm or 1
         squared = (values / unit)[:, None] * (coupling / unit)
         return values, row_norms(coupling), left.T, right.conj(), squared
-
-    def _rotate(self, first: int, left: Array, right: Array) -> None:
-        super()._rotate(first, left, right)
-        basis.rotate(self.left[first:], left)
-
-    def left_vectors(self, ritz: Ritz) -> Array:
-        return basis.combined(self.left[: self.size], ritz.left)
-
-    def release(self) -> None:
-        super().release()
-        self.left = self.left[:0].copy()
-
-    def arrays(self) -> dict[str, Array]:
-        return {**super().arrays(), "left": self.left[: self.size]}

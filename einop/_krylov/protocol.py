@@ -1,16 +1,22 @@
 """All that the iteration knows of an operator."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
 
 from einop._support.arrays import Array
 
-Which: TypeAlias = Literal["largest", "smallest"]
+Which: TypeAlias = Literal["largest", "smallest", "magnitude"]
+"""One end of the spectrum on the real line, or both, for the values that are largest in size."""
+
+Product: TypeAlias = Callable[[Array], Array]
+"""An operator times each row of a block. The caller may overwrite the result."""
 
 
-class NormalOperator(Protocol):
-    """Products with blocks whose rows are the vectors. The caller may overwrite each result."""
+class Operator(Protocol):
+    """A matrix A with a `Product` for each of A and Aᴴ."""
 
     @property
     def shape(self) -> tuple[int, int]: ...
@@ -18,13 +24,18 @@ class NormalOperator(Protocol):
     @property
     def dtype(self) -> np.dtype: ...
 
-    def normal(self, block: Array) -> Array:
-        """AᴴA times each row, in one read of the data where that is possible."""
+    @property
+    def forward(self) -> Product: ...
+
+    @property
+    def adjoint(self) -> Product: ...
 
 
-class Operator(NormalOperator, Protocol):
-    def forward(self, block: Array) -> Array:
-        """A times each row."""
+@dataclass(frozen=True)
+class Products:
+    """An `Operator` made of two functions."""
 
-    def adjoint(self, block: Array) -> Array:
-        """Aᴴ times each row."""
+    shape: tuple[int, int]
+    dtype: np.dtype
+    forward: Product
+    adjoint: Product

@@ -10,7 +10,7 @@ are caught too. The invariant is
 
 import numpy as np
 
-from einop._krylov.basis import LocalRows
+from einop._krylov.gram_schmidt import LocalRows
 from einop._support.arrays import Array, epsilon, times
 
 _COMBINATIONS = 2
@@ -34,7 +34,7 @@ class PartialReorthogonalization:
         """The rows of the basis have changed."""
         self.sketch: Array | None = None
         self.sketched = 0
-        self.owes_a_pass = True
+        self.must_reorthogonalize = True
 
     def local_rows(self, locked: int, recent: int) -> LocalRows:
         """The locked rows, which are only nearly invariant, and those from `recent` on."""
@@ -46,8 +46,8 @@ class PartialReorthogonalization:
         """Whether `vectors`, of this length, are as good as orthogonal to `basis`."""
         is_small = len(basis) < _FEWEST_ROWS * len(vectors) or basis.size < _FEWEST_ENTRIES
         # The block before has lost as much and would pass that on, so passes come in pairs.
-        if is_small or self.owes_a_pass or not self.allowed:
-            self.owes_a_pass = False
+        if is_small or self.must_reorthogonalize or not self.allowed:
+            self.must_reorthogonalize = False
             return False
         if self.sketched < len(basis):
             weights = self.rng.standard_normal((_COMBINATIONS, len(basis) - self.sketched))
@@ -56,5 +56,5 @@ class PartialReorthogonalization:
             self.sketched = len(basis)
         assert self.sketch is not None
         overlaps = np.dot(vectors.conj(), self.sketch.T).ravel().tolist()
-        self.owes_a_pass = not max(map(abs, overlaps)) <= self.allowed * length
-        return not self.owes_a_pass
+        self.must_reorthogonalize = not max(map(abs, overlaps)) <= self.allowed * length
+        return not self.must_reorthogonalize

@@ -30,8 +30,7 @@ def harmonic_restart(factorization: Factorization, ritz: Ritz, keep: int) -> Non
     if smallest <= epsilon(factorization.dtype) ** 0.5 * factorization.norm:
         ritz_restart(factorization, ritz, keep)  # harmonic values cannot see a zero
         return
-    first, size, width = factorization.locked, factorization.size, factorization.width
-    extended = factorization.projected[first:size, first : size + width] / factorization.norm
+    extended, width = factorization.active_projection / factorization.norm, factorization.width
     left, _, right = small_svd(extended)
     dropped = len(extended) - keep
 

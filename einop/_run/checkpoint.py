@@ -2,7 +2,6 @@
 
 import os
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,10 +10,10 @@ import numpy as np
 
 from einop._krylov.factorization import Factorization
 from einop._krylov.iteration import Iteration
-from einop._krylov.plan import Plan
 from einop._krylov.protocol import Which
 from einop._krylov.start import warm_start
-from einop._run.monitor import CountingOperator, finite
+from einop._run.counting import CountingOperator, finite
+from einop._run.driving import Saver
 from einop._storage import netcdf
 from einop._storage.atomic import check_writable
 from einop._support.arrays import Array, double, epsilon, row_norms, unit_rows
@@ -80,27 +79,26 @@ class Checkpointer:
     def is_two_sided(self) -> bool:
         return self.saved is not None and "left" in self.saved.arrays
 
-    def resume(
-        self, side: CountingOperator, factorization: Factorization, plan: Plan
-    ) -> Iteration | None:
-        """The saved iteration, once, if it ran on this route."""
+    def resume(self, side: CountingOperator, iteration: Iteration) -> bool:
+        """Put the saved state into a new iteration, once; False if it is not of this route."""
         saved, self.saved = self.saved, None
+        factorization = iteration.factorization
         if saved is None or saved.facts["route"] != _route(side, factorization):
-            return None
-        facts = saved.facts
-        factorization.restore(saved.arrays, facts["factorization"])
-        factorization.rng.bit_generator.state = facts["rng"]
-        iteration = Iteration(factorization, plan)
-        iteration.restore(saved.arrays, facts["iteration"])
+            return False
         # Single precision can pass off a changed entry as rounding, so trust only the vectors.
         is_identical = np.array_equal(saved.arrays["fingerprint"], self.fingerprint)
         if is_identical or side.dtype == double(side.dtype):
-            return iteration
-        best = factorization.right_vectors(factorization.ritz(plan.which).take(slice(plan.k)))
+            iteration.restore(saved.arrays, saved.facts)
+            return True
+        factorization.restore(
+            saved.arrays, saved.facts["factorization"], iteration.target.transform.thetas
+        )
+        best = factorization.ritz(self.which).take(slice(iteration.target.k))
         factorization.locked_values, factorization.norm = np.zeros(0), 0.0
-        return warm_start(factorization, plan, best)
+        warm_start(iteration, factorization.right.combined(best.right))
+        return True
 
-    def saver(self, side: CountingOperator) -> Callable[[Iteration, bool], None]:
+    def saver(self, side: CountingOperator) -> Saver:
         """Saves after every step; for data in memory, once the steps outweigh the write."""
         is_dear = side.traits.streamed or side.traits.hidden
         due = 0.0
@@ -115,25 +113,17 @@ class Checkpointer:
         return save
 
     def _write(self, side: CountingOperator, iteration: Iteration) -> None:
-        factorization = iteration.factorization
-        own_arrays, own_numbers = iteration.state()
-        facts = {
-            "operator": self.identity,
-            "which": self.which,
-            "route": _route(side, factorization),
-            "block": iteration.block,
-            "factorization": factorization.numbers(),
-            "iteration": own_numbers,
-            "rng": factorization.rng.bit_generator.state,
-        }
-        arrays = {**factorization.arrays(), **own_arrays, "fingerprint": self.fingerprint}
+        arrays, state = iteration.state()
+        route = _route(side, iteration.factorization)
+        facts = {"operator": self.identity, "which": self.which, "route": route, **state}
+        arrays["fingerprint"] = self.fingerprint
         netcdf.write(self.path, netcdf.Contents(KIND, arrays, facts))
 
 
 def _route(side: CountingOperator, factorization: Factorization) -> dict[str, Any]:
     return {
         "transposed": side.flipped,
-        "two_sided": "left" in factorization.arrays(),
+        "two_sided": "left" in factorization.bases,
         "dtype": factorization.dtype.name,
     }
 

@@ -61,18 +61,23 @@ class Priced(Protocol):
     def traits(self) -> Traits: ...
 
 
-class GramMatrix(NamedTuple):
-    """The price of products with a Gram matrix, which need not have been formed yet."""
+class Hermitian(NamedTuple):
+    """The price of a Hermitian operator. Its one product a step is counted as two halves."""
 
     shape: tuple[int, int]
     dtype: np.dtype
     cost: Cost
-    traits: Traits = Traits()
+    traits: Traits
 
     @classmethod
-    def of(cls, operator: Priced, width: int = 1) -> "GramMatrix":
-        side = operator.shape[1]  # one product with it stands for two with the operator
-        return cls((side, side), double(operator.dtype), Cost(side**2 / 2, width))
+    def of(cls, side: int, dtype: np.dtype, cost: Cost) -> "Hermitian":
+        return cls((side, side), dtype, Cost(cost.work / 2, cost.width), Traits())
+
+
+def gram_matrix(operator: Priced, width: int = 1) -> Hermitian:
+    """The price of products with AᴴA as a matrix, which need not have been formed yet."""
+    side = operator.shape[1]
+    return Hermitian.of(side, double(operator.dtype), Cost(side**2, width))
 
 
 def basis_budget(operator: Priced) -> int:

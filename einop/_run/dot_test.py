@@ -54,7 +54,9 @@ def check(operator: Operator, tolerance: float) -> float:
     return 0.0
 
 
-def bears_out(operator: Operator, left: Array, values: Array, right: Array, most: Array) -> bool:
+def passes_dot_test(
+    operator: Operator, left: Array, values: Array, right: Array, most: Array
+) -> bool:
     """Whether `‖Aᴴ u - s v‖` seems within `most` for the true adjoint, by forward products alone.
 
     For a Gaussian x, `<A x, u> - s <x, v>` is Gaussian, with that residual for its deviation.

@@ -2,17 +2,14 @@
 
 import functools
 import math
-from dataclasses import replace
-from typing import Protocol
 
-import numpy as np
-
-from einop._backends.base import Cost, Traits
+from einop._krylov.factorization import Factorization
 from einop._krylov.plan import Plan
 from einop._krylov.restart import harmonic_restart, ritz_restart
 from einop._run import costs
+from einop._run.costs import Priced
 from einop._run.monitor import Monitor
-from einop._run.request import Request
+from einop._run.options import Options
 from einop._support import memory
 
 _DEFAULT_MAX_RESTARTS = 5000
@@ -20,58 +17,47 @@ _BLOCKS = 1, 2, 4, 8, 16
 _DEAREST_CHECK_WATCHED = 0.5  # in steps, so that a callback hears of the run every few of them
 
 
-class Described(Protocol):
-    shape: tuple[int, int]
-    dtype: np.dtype
-    cost: Cost
-    traits: Traits
-    monitor: Monitor
-
-
-def make_plan(operator: Described, request: Request, vector_bytes: int) -> Plan:
-    """A plan in which each basis vector takes `vector_bytes`."""
-    k, space = request.k, min(operator.shape)
+def make_plan(
+    operator: Priced, factorization: Factorization, options: Options, monitor: Monitor
+) -> Plan:
+    """A plan for an iteration on this factorization, with the restarts that the solve has left."""
+    k, space, vector_bytes = options.k, min(operator.shape), factorization.vector_bytes
     affordable = _affordable(vector_bytes, costs.basis_budget(operator))
     if operator.traits.streamed:  # the result may take more than the budget, and a basis as much
         affordable = max(affordable, 3 * k * sum(operator.shape) // (2 * operator.shape[1]) // 2)
-    block = min(request.block_size or _block(operator, request, affordable), space)
-    if request.basis_size is None:
+    block = min(options.block_size or _block(operator, options, affordable), space)
+    if options.basis_size is None:
         largest = max(affordable, _least_basis(k, block))
-        if request.which == "smallest" and not operator.traits.streamed:  # or it might never end
+        if options.which == "smallest" and not operator.traits.streamed:  # or it might never end
             largest = max(largest, 2 * k + 40)
-        basis = min(largest, _first_basis(operator, request, block, vector_bytes))
+        basis = min(largest, _first_basis(operator, options, block, vector_bytes))
     else:
-        block = _block_within(request, block, space)
-        basis = largest = request.basis_size
+        block = _block_within(options, block, space)
+        basis = largest = options.basis_size
     # Past the whole space F shrinks to nothing, so no restart is ever needed.
     basis, largest = (min(size, operator.shape[1]) for size in (basis, largest))
     memory.require(
         basis * vector_bytes, f"a basis of {basis} vectors", "lower k, basis_size or block_size"
     )
 
-    max_restarts = _DEFAULT_MAX_RESTARTS if request.max_restarts is None else request.max_restarts
-    is_lanczos = request.method == "lanczos"
-    grows = request.basis_size is None and not is_lanczos
+    max_restarts = _DEFAULT_MAX_RESTARTS if options.max_restarts is None else options.max_restarts
+    is_lanczos = options.method == "lanczos"
+    sides, is_watched = len(factorization.bases), monitor.callback is not None
     return Plan(
-        k=k,
-        which=request.which,
-        tolerance=request.tolerance,
         block=block,
         basis=basis,
         largest_basis=largest,
-        max_restarts=0 if is_lanczos else max_restarts - operator.monitor.restarts,
-        check_cost=functools.partial(_check_cost, operator, block, vector_bytes),
-        widest_block=request.block_size or min(_BLOCKS[-1], max(k, 2), (largest - k) // 6),
-        restart=harmonic_restart if request.method == "harmonic" else ritz_restart,
+        max_restarts=0 if is_lanczos else max_restarts - monitor.restarts,
+        check_cost=functools.partial(_check_cost, operator, block, vector_bytes, sides, is_watched),
+        widest_block=options.block_size or min(_BLOCKS[-1], max(k, 2), (largest - k) // 6),
+        restart=harmonic_restart if options.method == "harmonic" else ritz_restart,
         # Whoever asks for a block of one gets the paper's algorithm, at the paper's cost.
-        guarantee="if suspect" if request.block_size == 1 else "always",
-        fixed_steps=is_lanczos and request.basis_size is not None,
-        cutoff=request.cutoff if grows else None,
-        basis_for=functools.partial(_grown_basis, operator, request, block, vector_bytes),
+        guarantee="if suspect" if options.block_size == 1 else "always",
+        fixed_steps=is_lanczos and options.basis_size is not None,
     )
 
 
-def best_block(operator: Described, k: int) -> int:
+def best_block(operator: Priced, k: int) -> int:
     """For the largest triplets. Wider blocks read the data less often, and take more products."""
     cost = operator.cost
     if operator.traits.streamed:
@@ -81,16 +67,16 @@ def best_block(operator: Described, k: int) -> int:
     return min(_BLOCKS, key=lambda block: costs.iteration(operator, k, block))
 
 
-def _block(operator: Described, request: Request, affordable: int) -> int:
-    cost, k = operator.cost, request.k
+def _block(operator: Priced, options: Options, affordable: int) -> int:
+    cost, k = operator.cost, options.k
     if operator.traits.streamed:
-        wanted = best_block(operator, cost.width if request.cutoff else k)
+        wanted = best_block(operator, cost.width if options.cutoff else k)
         if (
             not operator.traits.fused
         ):  # the block's image on the long side is held between two reads
             wanted = min(wanted, max(k, memory.budget() // (16 * max(operator.shape))))
         return max(2, min(wanted, (affordable - k) // (4 if affordable > 4 * k else 2)))
-    if request.which == "smallest":
+    if options.which == "smallest":
         return 1
     return max(1, min(best_block(operator, k), affordable // 8))
 
@@ -105,12 +91,12 @@ def _least_basis(k: int, block: int) -> int:
     return k + max(2 * block, k // 4, 4)
 
 
-def _first_basis(operator: Described, request: Request, block: int, vector_bytes: int) -> int:
+def _first_basis(operator: Priced, options: Options, block: int, vector_bytes: int) -> int:
     """It grows if restarts pile up."""
-    k, space = request.k, operator.shape[1]
-    if request.method == "lanczos":
+    k, space = options.k, operator.shape[1]
+    if options.method == "lanczos":
         return max(costs.LARGEST_BASIS, _least_basis(k, block))
-    if request.which == "smallest":
+    if options.which == "smallest":
         # A basis that holds the whole space ends the run, however ill-conditioned the operator.
         usual = max(_affordable(vector_bytes, memory.budget()), 2 * k + 30 * block)
         return (
@@ -125,42 +111,29 @@ def _first_basis(operator: Described, request: Request, block: int, vector_bytes
     return min(max(small, int(balanced)), large)
 
 
-def _grown_basis(
-    operator: Described, request: Request, block: int, vector_bytes: int, k: int
-) -> int | None:
-    """The basis for the k that a cutoff has come to want, or None if LAPACK should take over."""
-    k = min(k, *operator.shape)
-    request.require_room(operator, k)
-    is_formable = request.leaves_the_choice and operator.traits.entries
-    if is_formable and k >= costs.EXACT_FROM_SHARE * min(operator.shape) > request.k:
-        return None
-    plan = make_plan(operator, replace(request, k=k, block_size=block), vector_bytes)
-    return plan.basis
-
-
-def _check_cost(operator: Described, block: int, vector_bytes: int, size: int) -> float:
+def _check_cost(
+    operator: Priced, block: int, vector_bytes: int, sides: int, is_watched: bool, size: int
+) -> float:
     """A convergence check on a basis of this size, in steps."""
-    is_two_sided = vector_bytes >= sum(operator.shape) * operator.dtype.itemsize
-    check = costs.eigh(size, operator.dtype) * (costs.SVD_OVER_EIGH if is_two_sided else 1)
+    check = costs.eigh(size, operator.dtype) * (costs.SVD_OVER_EIGH if sides == 2 else 1)
     entries = size * vector_bytes / operator.dtype.itemsize
     steps = (costs.CHECK + check) / costs.step(operator, block, entries)
-    is_watched = operator.monitor.callback is not None and size < 100
-    return min(steps, _DEAREST_CHECK_WATCHED) if is_watched else steps
+    return min(steps, _DEAREST_CHECK_WATCHED) if is_watched and size < 100 else steps
 
 
-def _block_within(request: Request, block: int, space: int) -> int:
+def _block_within(options: Options, block: int, space: int) -> int:
     """The block that leaves the user's `basis_size` room to work."""
-    k, basis = request.k, request.basis_size or 0
-    if request.method == "lanczos":
-        block = request.block_size or 1
+    k, basis = options.k, options.basis_size or 0
+    if options.method == "lanczos":
+        block = options.block_size or 1
         if min(basis - basis % block, space) < k and basis < space:
             raise ValueError(f"basis_size={basis} must hold k={k} vectors, in blocks of {block}")
         return min(block, space)
     if basis >= space:
         return block
-    if basis < k + (request.block_size or 1):
+    if basis < k + (options.block_size or 1):
         raise ValueError(
             f"basis_size={basis} leaves no room to restart: it must be at least "
-            f"k + block_size = {k + (request.block_size or 1)}"
+            f"k + block_size = {k + (options.block_size or 1)}"
         )
-    return request.block_size or min(block, max(1, (basis - k) // 3), basis - k)
+    return options.block_size or min(block, max(1, (basis - k) // 3), basis - k)

@@ -7,7 +7,8 @@ import numpy as np
 
 from einop._operators.operator import as_operator
 from einop._run import dot_test
-from einop._run.monitor import CountingOperator, Monitor
+from einop._run.counting import CountingOperator
+from einop._run.monitor import Monitor
 from einop._support.arrays import epsilon
 
 

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from einop._krylov import golub_kahan as bidiagonalization
+from einop._krylov.golub_kahan import GolubKahan
 from einop._labels.modes import Modes
 from einop._operators.operator import as_operator
-from einop._run.monitor import CountingOperator, Monitor
-from einop._run.request import checked_count, generator
+from einop._run.counting import CountingOperator
+from einop._run.monitor import Monitor
+from einop._run.options import checked_count, generator
 from einop._solvers.svd.entry import start_vectors
 from einop._solvers.svd.result import component_mode
 from einop._support import memory
@@ -71,9 +72,7 @@ def bidiagonalize(A: Any, steps: int, *, start: Tensor = None, rng: Any = 0) -> 
     steps = checked_count(steps, backend.shape, "steps")
     nbytes = steps * (sum(backend.shape) + steps) * backend.dtype.itemsize
     memory.require(nbytes, f"a basis of {steps} steps", "take fewer steps")
-    process = bidiagonalization.Bidiagonalization(
-        CountingOperator(backend, Monitor()), generator(rng)
-    )
+    process = GolubKahan(CountingOperator(backend, Monitor()), generator(rng))
     first = process.random_block(1) if start is None else start_vectors(start, cols, backend.dtype)
     if len(first) > 1:
         raise ValueError(f"start must be one tensor of shape {cols.shape}, not {len(first)}")
@@ -84,10 +83,10 @@ def bidiagonalize(A: Any, steps: int, *, start: Tensor = None, rng: Any = 0) -> 
             process.expand()
 
     band = np.triu(np.tril(process.projected[:steps].real, 1)).astype(first.real.dtype)
-    remainder = band[-1, steps] * process.right[steps] if process.width else 0 * first[0]
+    remainder = band[-1, steps] * process.right.vectors[steps] if process.width else 0 * first[0]
     step = component_mode(steps, rows, cols) if rows.dims or cols.dims else Modes((steps,))
     P, Q = (
-        Modes.joined([modes, step]).label(basis[:steps].T.reshape(*modes.shape, steps))
+        Modes.joined([modes, step]).label(basis.vectors[:steps].T.reshape(*modes.shape, steps))
         for modes, basis in ((cols, process.right), (rows, process.left))
     )
     return Bidiagonalization(P, Q, band[:, :steps], cols.label(remainder.reshape(cols.shape)))

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import einop
-from einop._krylov.basis import extend, orthonormal
+from einop._krylov.gram_schmidt import extend, orthonormal
 
 
 @given(

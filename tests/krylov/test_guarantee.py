@@ -7,12 +7,13 @@ from helpers import Stream, assert_triplets, gaussian, hidden, laplacian, plante
 
 import einop
 from einop._backends.dense import Dense
-from einop._krylov.golub_kahan import Bidiagonalization
+from einop._krylov.golub_kahan import GolubKahan
 from einop._krylov.guarantee import certification
 from einop._krylov.guarantee.probe import nothing_was_missed
-from einop._krylov.guarantee.start_record import Boundary, StartRecord
-from einop._krylov.lanczos import NormalFactorization
+from einop._krylov.guarantee.start_record import StartRecord
+from einop._krylov.lanczos import Lanczos
 from einop._krylov.restart import ritz_restart
+from einop._krylov.target import Boundary
 
 
 def diagonal(values):
@@ -71,9 +72,8 @@ def test_a_wide_block_needs_no_probe(spectrum, dtype, no_shortcuts, monkeypatch)
 
 
 def factorizations(matrix, rng):
-    return Bidiagonalization(Dense(matrix), rng), NormalFactorization(
-        Dense(matrix), matrix.dtype, rng
-    )
+    A = Dense(matrix)
+    return GolubKahan(A, rng), Lanczos(A.normal, A.shape[1], A.dtype, rng)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
@@ -83,7 +83,7 @@ def test_the_record_gives_the_share_of_the_start_in_a_vector(restarts, block, dt
     """With every term kept, `Ωᴴx` is a known function of `Fᴴx`, so the bound must hold."""
     matrix = gaussian((90, 70), dtype)
     _, values, vectors = np.linalg.svd(matrix)
-    for f in factorizations(matrix, np.random.default_rng(0)):
+    for power, f in enumerate(factorizations(matrix, np.random.default_rng(0)), 1):
         start = f.random_block(block)
         record = StartRecord(f.seed(start))
         size = 3 + 2 * block  # too few to converge, which would leave only rounding to compare
@@ -93,11 +93,11 @@ def test_the_record_gives_the_share_of_the_start_in_a_vector(restarts, block, dt
                 f.expand()
             ritz = f.ritz("largest")
             if cycle < restarts:
-                record.restarted(f, ritz, 3)
+                record.follow(f, ritz, 3)
                 ritz_restart(f, ritz, 3)
-        record = StartRecord.from_flattened(*record.flattened())
-        bound = record._share_of_start(record._cycle(f, ritz, 0), values[0])
-        in_residual = np.linalg.norm(f.right[f.size : f.size + block] @ vectors[0])
+        record = StartRecord.from_flattened(*record.flattened(np.negative), np.negative)
+        bound = record._share_of_start(f, record._cycle(f, ritz, 0), values[0] ** power)
+        in_residual = np.linalg.norm(f.right.vectors[f.size :] @ vectors[0])
         true = np.linalg.norm(start @ vectors[0])
         assert true <= bound * in_residual * (1 + 1e-8)
         assert block > 1 or true == pytest.approx(bound * in_residual, rel=1e-8)

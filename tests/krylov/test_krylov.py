@@ -6,7 +6,7 @@ from helpers import DTYPES, gaussian
 
 import einop
 from einop._backends.dense import Dense
-from einop._krylov.golub_kahan import Bidiagonalization
+from einop._krylov.golub_kahan import GolubKahan
 from einop._krylov.restart import harmonic_restart, ritz_restart
 
 
@@ -33,7 +33,7 @@ def test_algorithm_1_begins_at_the_start():
 
 
 def assert_relations(matrix, f):
-    P, with_frontier, Q = f.right[: f.size].T, f.right[: f.size + f.width].T, f.left[: f.size].T
+    P, with_frontier, Q = f.right.vectors[: f.size].T, f.right.vectors.T, f.left.vectors.T
     extended = f.projected[: f.size, : f.size + f.width]
     np.testing.assert_allclose(matrix @ P, Q @ extended[:, : f.size], atol=1e-12)
     np.testing.assert_allclose(matrix.conj().T @ Q, with_frontier @ extended.conj().T, atol=1e-12)
@@ -49,7 +49,7 @@ def assert_relations(matrix, f):
 )
 def test_the_relations_survive_restarts(restart, which, block, dtype):
     matrix = gaussian((60, 45), dtype)
-    f = Bidiagonalization(Dense(matrix), np.random.default_rng(0))
+    f = GolubKahan(Dense(matrix), np.random.default_rng(0))
     f.reserve(18, block)
     f.seed(f.random_block(block))
     for _ in range(3):

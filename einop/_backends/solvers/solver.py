@@ -4,13 +4,16 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse
 
 from einop._backends.base import Backend
 from einop._support.arrays import Array, double, epsilon
+
+if TYPE_CHECKING:
+    from einop._backends.solvers.sparse_solvers import Augmented
 
 Guard = Callable[[float, float], None]
 """Gets the bytes and the multiply-adds of a factorisation to come, and raises to prevent it."""
@@ -50,6 +53,8 @@ class Inversion:
     scale: complex
     is_definite: bool = False
     """Whether `solver` is Hermitian positive definite."""
+    augmented: "Augmented | None" = None
+    """`solver` again, if it is damped: null vectors then lead its resolvents, and not itself."""
 
 
 def binary_scale(values: Array) -> float:

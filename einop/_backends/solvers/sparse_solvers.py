@@ -53,7 +53,8 @@ def sparse_inversions(matrix: Any, regularize: bool, guard: Guard) -> Iterator[I
         with suppress(Singular):
             yield _square(matrix, scale, regularize, guard)
     if regularize:
-        yield from (Inversion(solver, scale) for solver in _augmented_solvers(matrix, guard))
+        solvers = _augmented_solvers(matrix, guard)
+        yield from (Inversion(solver, scale, augmented=solver) for solver in solvers)
 
 
 def _augmented_solvers(matrix: Any, guard: Guard) -> Iterator["Augmented"]:

@@ -1,111 +1,133 @@
-"""Deciding whether accurate triplets are the extreme ones.
+"""Deciding whether accurate values are the extreme ones.
 
-The run's own steps are asked first (`guarantee`), since that costs nothing. If they cannot bound
-the chance of a miss, and a few more would not help, a probe can (`probe`). The accepted chance is
-shared among both tests and all Krylov sequences, so that by the union bound it holds for the run.
+The run's own steps are asked first (`start_record`), since that costs nothing. If they cannot
+bound the chance of a miss, and a few more would not help, a probe can (`probe`). The accepted
+chance is shared among both tests and all Krylov sequences, so that by the union bound it holds for
+the run. Two ends need no share each: a value missed at one must slip past the test at that one.
 """
 
+import enum
 import math
 
 import numpy as np
 
-from einop._krylov.convergence import Threshold
-from einop._krylov.factorization import Factorization, Ritz
+from einop._krylov.factorization import Factorization
 from einop._krylov.guarantee.probe import nothing_was_missed
-from einop._krylov.guarantee.start_record import Boundary, StartRecord
+from einop._krylov.guarantee.start_record import StartRecord
 from einop._krylov.plan import Plan
+from einop._krylov.target import Boundary, Check, Target
 
 _LIKELY_SHARE = 0.9  # of the accepted chance, for whatever is likely to settle the matter
 _PATIENCE = 0.25  # of the steps so far: about what a probe costs
 _NEARLY_FULL = 1.2  # a space within this factor of the basis is quicker to fill than to probe
+_OUT_OF_REACH = 1e300  # a distance that no number of steps covers
+
+
+class Verdict(enum.Enum):
+    CERTIFIED = enum.auto()
+    """Nothing was missed, but for the accepted chance."""
+    MISSED = enum.auto()
+    """The probe saw a value past the boundary, or could not rule one out."""
+    UNDECIDED = enum.auto()
+    """More steps are needed."""
 
 
 class Certification:
     """Follows the Krylov sequences of one run."""
 
-    def __init__(self, factorization: Factorization, plan: Plan) -> None:
-        self.factorization, self.plan = factorization, plan
+    def __init__(self, factorization: Factorization, target: Target, plan: Plan) -> None:
+        self.factorization, self.target, self.plan = factorization, target, plan
         self.misses = self.earlier_steps = 0  # of the sequences before this one
         self.begin(None)
 
     def begin(self, start: StartRecord | None) -> None:
-        """A new sequence, with no record unless it began at random."""
+        """Take note of a new sequence, which has no record unless it began at random."""
         self.start, self.began_at_random = start, start is not None
         self._patient_until: float | None = None
 
-    def boundary(self, ritz: Ritz, k: int) -> Boundary:
-        plan, norm = self.plan, self.factorization.norm
-        sign = 1 if plan.which == "largest" else -1
-        if isinstance(plan.cutoff, Threshold):
-            edge = plan.cutoff.lenient(norm, 0.5)
-            margin = 2 * abs(edge - plan.cutoff.value)
-            if sign * (ritz.values[k - 1] - edge) > -margin:  # or else none reaches it
-                return Boundary(edge, margin, sign)
-        margin = max(plan.tolerance.bound(ritz.values[:k], norm), plan.tolerance.attainable * norm)
-        return Boundary(float(ritz.values[k - 1]) + sign * margin, margin, sign)
+    def certify(
+        self, check: Check, steps: int, basis: int, may_probe: bool
+    ) -> tuple[Verdict, float]:
+        """Judge a check whose wanted values are accurate, after so many steps of this sequence.
 
-    def doubt(
-        self, ritz: Ritz, k: int, aim: float, steps: int, basis: int, may_probe: bool
-    ) -> float:
-        """Zero if the k accurate triplets are the extreme ones, and infinite if one seems missed.
-
-        Otherwise, the factor that further steps must gain before that can be settled.
+        Beside an UNDECIDED verdict stands the factor that further steps have to gain.
         """
-        factorization, boundary = self.factorization, self.boundary(ritz, k)
-        if boundary.value <= 0 or not self._is_needed(ritz, k, boundary):
-            return 0.0
-        for_own_steps, for_probe = self._accepted_chances()
-        has_found_nothing = bool(ritz.is_locked[:k].all())
-        chance = math.inf
-        if self.start:
-            converged = k if has_found_nothing else converged_count(ritz, k, aim)
-            chance = self.start.chance_of_a_miss(factorization, ritz, converged, boundary)
-        if chance <= for_own_steps:
-            return 0.0
-        doubt = min(chance / for_own_steps, 1e300)
-        if has_found_nothing and (self.start or steps < 10 * self.misses):
-            return doubt  # it will either find what the probe saw, or reach a bound of its own
+        factorization = self.factorization
+        for_steps, for_probe = self._accepted_chances()
+        # For each boundary, how far the sequence is from settling it unaided.
+        distances = {
+            boundary: min(self._chance_by_steps(check, boundary) / for_steps, _OUT_OF_REACH)
+            for boundary in self.target.boundaries(check)
+            if self._is_needed(check, boundary)
+        }
+        unsettled = {boundary: far for boundary, far in distances.items() if far > 1}
+        if not unsettled:
+            return Verdict.CERTIFIED, 0.0
 
-        self._patient_until = self._patient_until or steps + 1 + int(_PATIENCE * steps)
-        is_patient = steps < self._patient_until
-        # A Ritz value that may yet cross the boundary is quicker to settle than to probe for.
-        rivals = k + np.flatnonzero(~ritz.is_locked[k:])
-        if len(rivals) and (is_patient or has_found_nothing):
-            reach = max(-float(boundary.beyond(ritz.values[rivals[0]])), boundary.margin / 2)
-            unsettled = ritz.residuals[rivals[0]] / (
-                min(aim, reach) if has_found_nothing else reach
-            )
-            if unsettled > 1:
-                return min(float(unsettled), doubt)
-        bound_is_near = is_patient and factorization.width > 1 and math.isfinite(chance)
-        space = factorization.operator.shape[1] - factorization.locked
-        fills_sooner = space <= min(basis, _NEARLY_FULL * factorization.active)
-        if bound_is_near or fills_sooner or not may_probe:
-            return doubt
+        for boundary, distance in unsettled.items():
+            if (wait := self._worth_waiting_for(check, boundary, distance, steps)) is not None:
+                return Verdict.UNDECIDED, wait
+        space = factorization.dimension - factorization.locked
+        if space <= min(basis, _NEARLY_FULL * factorization.active) or not may_probe:
+            return Verdict.UNDECIDED, max(unsettled.values())
 
         width = 1 if self.misses else factorization.width
         most_steps = max(100, 4 * (self.earlier_steps + steps))
-        is_sure = nothing_was_missed(factorization, ritz, boundary, for_probe, width, most_steps)
-        return 0.0 if is_sure else math.inf
+        is_clear = all(
+            nothing_was_missed(factorization, check.ritz, boundary, for_probe, width, most_steps)
+            for boundary in unsettled
+        )
+        return Verdict.CERTIFIED if is_clear else Verdict.MISSED, 0.0
 
     def _accepted_chances(self) -> tuple[float, float]:
-        """For this sequence's own steps, and for its probe."""
+        """The chance of a miss that is accepted from this sequence's steps, and from its probe."""
         later = (1 - _LIKELY_SHARE) / (self.misses * (self.misses + 1) or 1)  # sums to that share
-        chance = self.plan.tolerance.chance * (later if self.misses else _LIKELY_SHARE)
+        chance = self.target.tolerance.chance * (later if self.misses else _LIKELY_SHARE)
         likely, unlikely = _LIKELY_SHARE * chance, (1 - _LIKELY_SHARE) * chance
         # One vector cannot rule out a copy of a value that it has found itself.
         needs_probe = self.factorization.width == 1 and not self.factorization.locked
         return (unlikely, likely) if needs_probe else (likely, unlikely)
 
-    def _is_needed(self, ritz: Ritz, k: int, boundary: Boundary) -> bool:
+    def _is_needed(self, check: Check, boundary: Boundary) -> bool:
+        if not self.factorization.norm:  # only the zero operator sends a random vector to zero
+            return False
         if self.plan.guarantee != "if suspect":
             return self.plan.guarantee == "always"
-        has_copies = (np.abs(np.diff(ritz.values[:k])) <= 100 * boundary.margin).any()
+        ritz, k = check.ritz, check.k
+        margins = boundary.margin * (check.aims[1:k] / check.aims[k - 1])
+        has_copies = (np.abs(np.diff(ritz.values[:k])) <= 100 * margins).any()
         is_invariant = ritz.residuals[-1] <= boundary.margin  # so something lay outside the space
         is_plain = self.began_at_random and not self.factorization.locked
         return bool(has_copies or is_invariant or not is_plain)
 
+    def _chance_by_steps(self, check: Check, boundary: Boundary) -> float:
+        if self.start is None:
+            return math.inf
+        converged = check.k if _has_found_nothing(check) else check.converged_count
+        return self.start.chance_of_a_miss(self.factorization, check, converged, boundary)
 
-def converged_count(ritz: Ritz, k: int, aim: float) -> int:
-    """The k wanted triplets, and some more that have converged right behind them."""
-    return k + int(np.cumprod(ritz.residuals[k : 2 * k + 8] <= aim).sum())
+    def _worth_waiting_for(
+        self, check: Check, boundary: Boundary, distance: float, steps: int
+    ) -> float | None:
+        """The factor to gain if more steps are likely to beat a probe, or else None."""
+        ritz, has_found_nothing = check.ritz, _has_found_nothing(check)
+        if has_found_nothing and (self.start or steps < 10 * self.misses):
+            return distance  # it will either find what the probe saw, or reach a bound of its own
+
+        self._patient_until = self._patient_until or steps + 1 + int(_PATIENCE * steps)
+        is_patient = steps < self._patient_until
+        # A Ritz value that may yet cross the boundary is quicker to settle than to probe for.
+        rivals = check.k + np.flatnonzero(~ritz.is_locked[check.k :])
+        if len(rivals) and (is_patient or has_found_nothing):
+            rival = rivals[np.argmax(boundary.beyond(ritz.values[rivals]))]
+            reach = max(-float(boundary.beyond(ritz.values[rival])), boundary.margin / 2)
+            enough = min(check.aims[rival], reach) if has_found_nothing else reach
+            if ritz.residuals[rival] > enough:
+                return min(float(ritz.residuals[rival] / enough), distance)
+        bound_is_near = is_patient and self.factorization.width > 1 and distance < _OUT_OF_REACH
+        return distance if bound_is_near else None
+
+
+def _has_found_nothing(check: Check) -> bool:
+    """Whether every wanted value comes from an earlier sequence."""
+    return bool(check.ritz.is_locked[: check.k].all())

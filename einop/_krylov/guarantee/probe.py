@@ -1,7 +1,7 @@
-"""A short Lanczos run outside the basis, to show that no singular value was missed.
+"""A short Lanczos run outside the basis, to show that no value was missed.
 
-Let `M P = P T + F Eᴴ` with M = AᴴA, and let t be the square of the boundary. By Haynsworth's
-inertia formula, M has more eigenvalues past t than T has exactly when the Schur complement
+Let `M P = P T + F Eᴴ`, and let t be the boundary as an eigenvalue of M. By Haynsworth's inertia
+formula, M has more eigenvalues past t than T has exactly when the Schur complement
 
     S = (I - P Pᴴ) M (I - P Pᴴ) + F Eᴴ (t - T)⁻¹ E Fᴴ
 
@@ -11,21 +11,16 @@ at t, an eigenvector x past t has `|xᴴz|² <= 1 / Σ p_j(t)²`, which soon bec
 Dorsselaer, Hochstenbach and van der Vorst, 2000). If one is not, S has a Ritz value past t.
 """
 
+import itertools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-import scipy.special
-
-from einop._krylov.basis import project_out
 from einop._krylov.factorization import Factorization, Ritz
-from einop._krylov.guarantee.start_record import Boundary
-from einop._krylov.reorthogonalization import PartialReorthogonalization
-from einop._support.arrays import Array, epsilon, times, unit_rows
-
-_HARMLESS_OVERLAP = 1e-9
+from einop._krylov.gram_schmidt import project_out
+from einop._krylov.protocol import Product
+from einop._krylov.recurrence import lanczos_coefficients
+from einop._krylov.target import Boundary
+from einop._support.arrays import Array, epsilon, times
 
 
 def nothing_was_missed(
@@ -38,42 +33,34 @@ def nothing_was_missed(
 ) -> bool:
     """True with at most this `chance` if something was; False also if the steps run out.
 
-    It takes `width` independent runs side by side, whose chances combine by Fisher's method.
+    It takes `width` independent runs side by side.
     """
-    dtype, unit = factorization.dtype, factorization.norm
-    known = factorization.right[: factorization.size]
-    edge = (boundary.value / unit) ** 2
-    schur_complement = _schur_complement(factorization, ritz, boundary)
-    loss = PartialReorthogonalization(factorization.rng)
-    loss.allow(max(_HARMLESS_OVERLAP, 100 * epsilon(dtype)), dtype)
-
-    vectors = factorization.random_block(width)
-    _orthogonalize(known, vectors)
-    vectors = unit_rows(vectors)
-    before = np.zeros_like(vectors)
+    edge = float(factorization.eigenvalues(boundary.value, factorization.norm))
+    coefficients = lanczos_coefficients(
+        _schur_complement(factorization, ritz, boundary),
+        factorization.random_block(width),
+        factorization.right.vectors[: factorization.size],
+        factorization.rng,
+        # A remainder below rounding error is evidence of no more than that.
+        least_beta=epsilon(factorization.dtype) * abs(edge) / 16,
+    )
     # P(|xᴴz|² <= d) <= (n d) ** power, for a uniform unit vector z in n dimensions.
-    power, dimension = 1.0 if dtype.kind == "c" else 0.5, known.shape[1] - len(known)
-    needed = width * math.log(dimension) + scipy.special.gammainccinv(width, chance) / power
-    least_beta = max(epsilon(dtype) * edge / 16, float(np.finfo(dtype).tiny) ** 0.5)
-    runs = [_Polynomials(boundary.sign, edge, least_beta) for _ in range(width)]
-    beta: Any = 0.0
-    for _ in range(most_steps):
-        image = schur_complement(vectors)
-        before *= beta
-        image -= before
-        alphas = np.vecdot(vectors, image).real[:, None]
-        image -= np.multiply(vectors, alphas, out=before)
-        lengths = np.sqrt(np.vecdot(image, image).real).tolist()
-        if not loss.may_skip(known, image, min(lengths)):
-            lengths = _orthogonalize(known, image).tolist()
-        if not all(map(_Polynomials.advance, runs, alphas.ravel().tolist(), lengths)):
+    power = 1.0 if factorization.dtype.kind == "c" else 0.5
+    dimension = factorization.dimension - factorization.size
+    runs = [_Polynomials(boundary.sign, edge) for _ in range(width)]
+    for alphas, betas in itertools.islice(coefficients, most_steps):
+        if not all(map(_Polynomials.advance, runs, alphas, betas)):
             return False
-        if sum(math.log(run.total) for run in runs) >= needed:
+        evidence = power * sum(math.log(run.total / dimension) for run in runs)
+        if evidence > 0 and _joint_chance(evidence, width) <= chance:
             return True
-        beta = np.array([[run.beta] for run in runs], alphas.dtype)
-        image /= beta
-        before, vectors = vectors, image
     return False
+
+
+def _joint_chance(evidence: float, runs: int) -> float:
+    """Fisher's method: how likely so many uniform numbers are to multiply to `exp(-evidence)`."""
+    terms = (j * math.log(evidence) - math.lgamma(j + 1) - evidence for j in range(runs))
+    return sum(map(math.exp, terms))
 
 
 @dataclass
@@ -82,56 +69,43 @@ class _Polynomials:
 
     sign: int
     edge: float
-    least_beta: float
-    """A remainder below rounding error is evidence of no more than that."""
     beta: float = 0.0
     previous: float = 0.0
     latest: float = 1.0
     total: float = 1.0
+    """The sum of their squares."""
 
     def advance(self, alpha: float, beta: float) -> bool:
         """Take one step of the recurrence; False if a Ritz value has crossed t."""
         following = self.sign * (self.edge - alpha) * self.latest - self.beta * self.previous
         if not (following > 0 and math.isfinite(beta)):
             return False
-        self.beta = max(beta, self.least_beta)
-        self.previous, self.latest = self.latest, min(following / self.beta, 1e100)
+        self.beta, self.previous, self.latest = beta, self.latest, min(following / beta, 1e100)
         self.total += self.latest**2
         return True
 
 
-def _schur_complement(
-    factorization: Factorization, ritz: Ritz, boundary: Boundary
-) -> Callable[[Array], Array]:
-    """S over the square of the norm, with the overlap that only rounding leaves still in it."""
-    size, width, unit = factorization.size, factorization.width, factorization.norm
-    # Triplets at or past the boundary have converged, and are deflated as they are.
+def _schur_complement(factorization: Factorization, ritz: Ritz, boundary: Boundary) -> Product:
+    """`S / ‖M‖`, but for the overlap with P that only rounding leaves."""
+    eigenvalues, norm = factorization.eigenvalues, factorization.norm
+    # Values at or past the boundary have converged, and are deflated as they are.
     inner = ritz.take(boundary.beyond(ritz.values) < -boundary.margin / 2)
-    distances = (boundary.value / unit) ** 2 - (inner.values[:, None] / unit) ** 2
+    distances = eigenvalues(boundary.value, norm) - eigenvalues(inner.values[:, None], norm)
     correction = (inner.coupling / distances).T @ inner.coupling.conj()
-    first = factorization.coupled_from
-    near, residual = factorization.right[first : size + width], factorization.right[size:][:width]
-    locked = factorization.right[: min(factorization.locked, first)]
     correction = correction.astype(factorization.dtype)
+    vectors, first = factorization.right.vectors, factorization.coupled_from
+    locked, coupled = vectors[: min(factorization.locked, first)], vectors[first:]
+    residual_block = vectors[factorization.size :]
 
     def product(block: Array) -> Array:
-        image = factorization.squared(block, unit)
+        image = factorization.hermitian_product(block)
         if len(locked):
             project_out(locked, image)
-        # One sweep takes the last rows of P out, and puts the correction in.
-        weights = times(image.conj(), near.T).conj()
-        weights[:, size - first :] = -times(block.conj(), residual.T).conj() @ correction
-        image -= times(weights, near)
+        # One sweep takes the last vectors of P out, and puts the correction in along F.
+        weights = times(image.conj(), coupled.T).conj()
+        along_f = times(block.conj(), residual_block.T).conj()
+        weights[:, factorization.size - first :] = -along_f @ correction
+        image -= times(weights, coupled)
         return image
 
     return product
-
-
-def _orthogonalize(basis: Array, block: Array) -> Array:
-    """Project `basis` out of `block`, again if most of a row went with it; return their lengths."""
-    for _ in range(3):
-        share = project_out(basis, block)
-        squares = np.vecdot(block, block).real
-        if (np.vecdot(share, share).real <= squares).all():
-            break
-    return np.sqrt(squares)

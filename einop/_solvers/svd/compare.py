@@ -11,10 +11,11 @@ import numpy as np
 import scipy.sparse.linalg
 
 from einop._backends.base import Backend
-from einop._krylov.convergence import Tolerance
 from einop._krylov.start import estimate_norm
+from einop._krylov.tolerance import Tolerance
 from einop._operators.operator import as_operator
-from einop._run.monitor import CountingOperator, Monitor
+from einop._run.counting import CountingOperator
+from einop._run.monitor import Monitor
 from einop._solvers.svd.entry import svd
 from einop._support import memory
 from einop._support.arrays import Array, row_norms

@@ -10,14 +10,16 @@ from dataclasses import replace
 import numpy as np
 
 from einop._backends.base import unit_blocks
-from einop._krylov.convergence import Energy, Threshold
-from einop._krylov.iteration import StopReason
+from einop._krylov.cutoffs import Energy, Threshold
+from einop._krylov.iteration import Outcome
 from einop._run import costs
-from einop._run.monitor import CountingOperator, finite
-from einop._run.request import Request, Start
-from einop._run.triplets import Triplets
+from einop._run.counting import CountingOperator, finite
+from einop._run.monitor import log
 from einop._solvers.svd.choice import solve
+from einop._solvers.svd.request import Request, Start
 from einop._solvers.svd.routes import exact, gram
+from einop._solvers.svd.running import Outgrown
+from einop._solvers.svd.triplets import Triplets
 from einop._support.arrays import Array, epsilon, frobenius
 
 FIRST_COUNT = 10
@@ -33,14 +35,13 @@ def solve_to_threshold(operator: CountingOperator, request: Request, threshold: 
     wider = replace(exact_cutoff, slack=slack, rounding=4 * zero)
     request = replace(request, cutoff=replace(wider, most_slack=0.5) if tolerance.tol else wider)
     while True:
-        found = solve(operator, request)
-        count, errors = len(found.values), found.residuals if len(found.residuals) else 0.0
-        reached = exact_cutoff.reached_by(found.values, found.norm, errors)
+        found, request = _solved(operator, request)
+        count = len(found.values)
+        reached = exact_cutoff.reached_by(found.values, found.norm, found.residuals)
         is_whole = reached < count or count == min(operator.shape) or found.cutoff is not None
-        is_over = is_whole or found.stop_reason is not StopReason.CONVERGED
-        if is_over and found.stop_reason is not StopReason.OUTGROWN:
+        if is_whole or found.outcome is not Outcome.CONVERGED:
             return found.take(slice(reached))
-        request = _grown(operator, request, found, 2 * count)
+        request = _grown(operator, request, 2 * count, found)
 
 
 def solve_to_error(operator: CountingOperator, request: Request, error: float) -> Triplets:
@@ -52,11 +53,8 @@ def solve_to_error(operator: CountingOperator, request: Request, error: float) -
     if total and error**2 > 4 * doubt:
         request = replace(request, cutoff=Energy(total, 1 - error**2 + doubt))
     while True:
-        found = solve(operator, request)
+        found, request = _solved(operator, request)
         count, shares = len(found.values), (found.values / (total or 1)) ** 2
-        if found.stop_reason is StopReason.OUTGROWN:
-            request = _grown(operator, request, found, count)
-            continue
         left_out = np.append(np.cumsum(shares[::-1])[-2::-1], 0)
         tail = max(0.0, 1 - float(shares.sum())) if count < space and total else 0.0
         is_close = np.abs(left_out + tail - error**2).min() <= doubt
@@ -65,19 +63,30 @@ def solve_to_error(operator: CountingOperator, request: Request, error: float) -
         left_out += tail
         if tail <= error**2:
             return found.take(slice(int(np.argmax(left_out <= error**2)) + 1))
-        if found.stop_reason is not StopReason.CONVERGED:
+        if found.outcome is not Outcome.CONVERGED:
             return found
         # No value still to come is larger than the last, which bounds how many are missing.
         missing = min((tail - error**2) / max(shares[-1], epsilon(float) ** 2), space)
         wanted = count + max(count, math.ceil(1.5 * missing))
-        request = _grown(operator, replace(request, cutoff=None), found, wanted)
+        request = _grown(operator, replace(request, cutoff=None), wanted, found)
 
 
-def _grown(operator: CountingOperator, request: Request, found: Triplets, k: int) -> Request:
+def _solved(operator: CountingOperator, request: Request) -> tuple[Triplets, Request]:
+    """The triplets and the request that gave them, whose k is raised if the cutoff outgrew it."""
+    while True:
+        try:
+            return solve(operator, request), request
+        except Outgrown as outgrown:
+            log.debug("planning again: the cutoff wants too many triplets for an iteration")
+            k = max(outgrown.k, math.ceil(costs.EXACT_FROM_SHARE * min(operator.shape)))
+            request = _grown(operator, request, k)
+
+
+def _grown(
+    operator: CountingOperator, request: Request, k: int, found: Triplets | None = None
+) -> Request:
     """The request for at least k triplets, which begins where `found` ended if that helps."""
     space = min(operator.shape)
-    if found.stop_reason is StopReason.OUTGROWN:
-        k = max(k, math.ceil(costs.EXACT_FROM_SHARE * space))
     if request.basis_size is not None and request.basis_size < space:
         room = request.basis_size - (request.block_size or 1)
         if room <= request.k:
@@ -88,8 +97,8 @@ def _grown(operator: CountingOperator, request: Request, found: Triplets, k: int
         k = min(k, request.k + math.ceil((room - request.k) / 2))
     grown = replace(request, k=min(max(k, request.k + 1), space))
     grown.require_room(operator, grown.k)
-    # A start would tie "auto" to the iteration, so only the iteration's own gets one.
-    if found.method == "ritz" and len(found.residuals) and not exact.applies(operator, grown):
+    # A start would tie "auto" to the iteration, so only a run of the iteration hands one on.
+    if found and found.method == "ritz" and exact.objection(operator, grown):
         return replace(grown, start=Start.from_sides(found.left, found.right))
     return grown
 
@@ -97,7 +106,7 @@ def _grown(operator: CountingOperator, request: Request, found: Triplets, k: int
 def _frobenius_norm(operator: CountingOperator, request: Request) -> float:
     with np.errstate(all="ignore"):
         # The read that forms a stream's Gram matrix gives the norm too.
-        if operator.traits.streamed and gram.applies(operator, request):
+        if operator.traits.streamed and not gram.objection(operator, request):
             squares = operator.tall.gram.diagonal().real
             if 1e-250 < squares.max() < 1e250:
                 return math.sqrt(squares.sum())

@@ -15,18 +15,20 @@ from einop._backends.composites.composite import reordered, widened
 from einop._backends.real_map import RealMap, as_complex, as_real, real_map
 from einop._intake.alignment import flatten
 from einop._intake.tensors import payload
-from einop._krylov.convergence import Tolerance
-from einop._krylov.iteration import StopReason
+from einop._krylov.iteration import Outcome
+from einop._krylov.tolerance import Tolerance
 from einop._labels.modes import Modes
 from einop._operators.operator import EinsteinOperator, as_operator
 from einop._run.checkpoint import Checkpointer
-from einop._run.monitor import CountingOperator, Monitor, Step
-from einop._run.request import Request, Start, checked_count, checked_fraction, generator
-from einop._run.triplets import Triplets
+from einop._run.counting import CountingOperator
+from einop._run.monitor import Monitor, Step
+from einop._run.options import checked_count, checked_fraction, generator
 from einop._solvers.svd.choice import solve
 from einop._solvers.svd.cutoffs import FIRST_COUNT, solve_to_error, solve_to_threshold
+from einop._solvers.svd.request import Request, Start
 from einop._solvers.svd.result import SVDResult, described, labelled
 from einop._solvers.svd.squares import stays_lazy
+from einop._solvers.svd.triplets import Triplets
 from einop._support.arrays import Array, Tensor, epsilon, is_dask, unit_rows
 from einop._support.public import public
 
@@ -157,7 +159,9 @@ def svd(
         has_callback=callback is not None,
     )
     monitor = Monitor(callback, progress, tolerance.nominal)
-    counting, request = _over_the_reals_if_need_be(CountingOperator(backend, monitor), request)
+    counting = CountingOperator(backend, monitor)
+    if real := _as_real_map(counting):
+        counting, request = CountingOperator(real, monitor), _over_the_reals(request, real)
     count = min(FIRST_COUNT, *counting.shape) if k is None else checked_count(k, counting.shape)
     if k is None and basis_size is not None:
         count = max(1, min(count, basis_size // 2))
@@ -177,11 +181,11 @@ def svd(
         monitor.bar.close()
 
     converged = request.accepts(found)
-    if not converged and found.stop_reason is not StopReason.STOPPED:
+    if not converged and found.outcome is not Outcome.STOPPED:
         warnings.warn(_shortcoming(found, request, monitor), stacklevel=2)
     monitor.record(found.values, found.residuals)
     found = found.with_fixed_signs(counting.shape[0] < counting.shape[1], tol)
-    if isinstance(real := counting.backend, RealMap):
+    if real:
         left = as_complex(found.left, real.has_real_rows)
         found = replace(found, left=left, right=as_complex(found.right, real.has_real_cols))
     return described(labelled(found, row_modes, col_modes, converged, monitor), operator._about)
@@ -195,21 +199,20 @@ def _checked_threshold(threshold: Any) -> float:
     return float(threshold)
 
 
-def _over_the_reals_if_need_be(
-    operator: CountingOperator, request: Request
-) -> tuple[CountingOperator, Request]:
-    """A user's complex functions may be linear over the real numbers only."""
+def _as_real_map(operator: CountingOperator) -> RealMap | None:
+    """A user's complex functions as a real map, if they are linear over the real numbers only."""
     if not operator.traits.hidden or operator.dtype.kind != "c":
-        return operator, request
+        return None
     with np.errstate(all="ignore"):
-        real = real_map(operator.backend, *operator.untested_products())
-    if real is None:
-        return operator, request
+        return real_map(operator.backend, *operator.untested_products())
+
+
+def _over_the_reals(request: Request, real: RealMap) -> Request:
     start, inverse = request.start, request.inverse
     if start and start.right is not None:
         start = Start(None, as_real(start.right, real.has_real_cols))
     inverse = inverse and RealMap(inverse, real.has_real_cols, real.has_real_rows)
-    return CountingOperator(real, operator.monitor), replace(request, start=start, inverse=inverse)
+    return replace(request, start=start, inverse=inverse)
 
 
 def _start(start: Any, operator: EinsteinOperator) -> Start:
@@ -271,7 +274,7 @@ def _shortcoming(triplets: Triplets, request: Request, monitor: Monitor) -> Conv
         )
     elif request.method == "lanczos":
         advice = 'raise basis_size, or use method="ritz"'
-    elif triplets.stop_reason is StopReason.OUT_OF_RESTARTS:
+    elif triplets.outcome is Outcome.OUT_OF_RESTARTS:
         advice = "raise max_restarts or basis_size, or pass this result as start= to go on"
     else:
         advice = "rounding error allows no better; raise tol"

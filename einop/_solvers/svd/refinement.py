@@ -8,14 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from einop._krylov.golub_kahan import Bidiagonalization
-from einop._krylov.iteration import Iteration, StopReason
+from einop._krylov.golub_kahan import GolubKahan
+from einop._krylov.iteration import Iteration, Outcome
 from einop._run import dot_test
-from einop._run.monitor import CountingOperator
+from einop._run.counting import CountingOperator
+from einop._run.driving import finish
+from einop._run.monitor import log
 from einop._run.planning import make_plan
-from einop._run.request import Request
-from einop._run.triplets import Triplets
+from einop._solvers.svd.request import Request
 from einop._solvers.svd.routes.two_sided import ritz_triplets
+from einop._solvers.svd.triplets import Triplets
 
 _MOST_RESTARTS = 100
 _FAR_OFF = 10  # times the tolerance: such errors may have put the values out of order as well
@@ -23,17 +25,17 @@ _FAR_OFF = 10  # times the tolerance: such errors may have put the values out of
 
 def refined(operator: CountingOperator, request: Request, found: Triplets) -> Triplets:
     """`found`, or better triplets."""
-    if operator.traits.hidden and len(found.residuals):
+    if operator.traits.hidden:
         found = _with_products_checked(operator, request, found)
     is_lazy = not all(isinstance(side, np.ndarray) for side in (found.left, found.right))
-    if is_lazy or request.is_settled_by(found) or found.stop_reason is not StopReason.CONVERGED:
+    if is_lazy or request.is_settled_by(found) or found.outcome is not Outcome.CONVERGED:
         return found
 
     tall, k = operator.tall, len(found.values)
     tolerance = replace(request.tolerance, margin=0.3)
-    factorization = Bidiagonalization(tall.precise, request.rng)
+    factorization = GolubKahan(tall.precise, request.rng)
     polish = Request(k, request.which, tolerance, request.rng, block_size=k)
-    plan = make_plan(tall, polish, sum(tall.shape) * factorization.dtype.itemsize)
+    plan = make_plan(tall, factorization, polish, tall.monitor)
     allowed = _MOST_RESTARTS
     if request.max_restarts is not None:
         allowed = min(allowed, request.max_restarts - operator.monitor.restarts)
@@ -44,12 +46,14 @@ def refined(operator: CountingOperator, request: Request, found: Triplets) -> Tr
 
     factorization.norm = 0.0 if is_far_off and request.which == "largest" else found.norm
     factorization.seed(found.flipped_if(tall.flipped).right)
-    wanted, stop_reason = Iteration(factorization, plan).run(operator.monitor)
+    log.debug("refining triplets whose residuals reach %.1e", found.residuals.max())
+    iteration = Iteration(factorization, polish.target(), plan)
+    finish(iteration, operator.monitor)
     method = "ritz" if found.method == "gram" else found.method
-    polished = ritz_triplets(tall, factorization, wanted, method, stop_reason)
+    polished = ritz_triplets(tall, factorization, iteration, method)
     polished = replace(polished, noise=found.noise, cutoff=None if is_far_off else found.cutoff)
     is_better = polished.residuals.max() < found.residuals.max()
-    is_finished = stop_reason in (StopReason.CONVERGED, StopReason.STOPPED)
+    is_finished = polished.outcome in (Outcome.CONVERGED, Outcome.STOPPED)
     return polished if is_better and is_finished else found
 
 
@@ -61,7 +65,7 @@ def _with_products_checked(
     if request.method == "lanczos" and not request.is_met_by(found):
         return found  # it has had its steps
     left, right = np.asarray(found.left), np.asarray(found.right)
-    if request.is_met_by(found) and dot_test.bears_out(
+    if request.is_met_by(found) and dot_test.passes_dot_test(
         operator, left, found.values, right, bound + 3 * found.residuals
     ):
         return found

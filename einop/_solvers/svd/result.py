@@ -15,7 +15,7 @@ from einop._labels.modes import Modes, unused_name
 from einop._operators.operator import EinsteinOperator, assemble
 from einop._plots import figures
 from einop._run.monitor import Monitor, Step
-from einop._run.triplets import Triplets
+from einop._solvers.svd.triplets import Triplets
 from einop._storage import netcdf
 from einop._support import memory
 from einop._support.arrays import Tensor, is_dask, is_dataarray, whole_number

@@ -8,13 +8,18 @@ import math
 
 import numpy as np
 
-from einop._krylov.convergence import Tolerance
-from einop._run.monitor import CountingOperator
-from einop._run.request import Request
-from einop._run.triplets import Triplets
+from einop._krylov.cutoffs import Cutoff, Threshold
+from einop._krylov.tolerance import Tolerance
+from einop._run.counting import CountingOperator
 from einop._solvers.svd.completion import completed
+from einop._solvers.svd.request import Declined, Request
+from einop._solvers.svd.triplets import Triplets
 from einop._support import memory
-from einop._support.arrays import Array, epsilon
+from einop._support.arrays import Array, double, epsilon
+
+
+class SquaresLost(Declined):
+    """No route through AᴴA can find the wanted values."""
 
 
 def least_share(dtype: np.dtype) -> float:
@@ -22,10 +27,17 @@ def least_share(dtype: np.dtype) -> float:
     return max(math.sqrt(1e3 * epsilon(dtype)), epsilon(dtype) / Tolerance(None, dtype, 1).default)
 
 
-def lost(operator: CountingOperator) -> Triplets | None:
-    """No triplets, and a note to spare the next route the same attempt."""
-    operator.monitor.lost_in_squares = True
-    return None
+def least_wanted(values: Array, cutoff: Cutoff | None) -> float:
+    """The least value that must be told from those below it."""
+    return min(float(values.min()), cutoff.value if isinstance(cutoff, Threshold) else math.inf)
+
+
+def require_resolved(values: Array, cutoff: Cutoff | None, norm: float, dtype: np.dtype) -> None:
+    """Raise unless squaring in this dtype tells these wanted values from those below them."""
+    if not (least := least_wanted(values, cutoff)) > least_share(dtype) * norm:
+        # Another route may yet square single-precision data in double.
+        kind = SquaresLost if dtype == double(dtype) else Declined
+        raise kind(f"squaring in {dtype} loses a value of {least:.1e} beside a norm of {norm:.1e}")
 
 
 def stays_lazy(operator: CountingOperator, k: int) -> bool:
@@ -38,11 +50,11 @@ def stays_lazy(operator: CountingOperator, k: int) -> bool:
 
 def from_right(
     side: CountingOperator, request: Request, right: Array, norm: float, method: str
-) -> Triplets | None:
+) -> Triplets:
     """Verified triplets from the wanted right vectors of `side`, most extreme first."""
     largest_first = right if request.which == "largest" else right[::-1]
     measuring = side if side.traits.streamed else side.precise
     found = completed(measuring, largest_first, norm, method, stays_lazy(side, len(right)))
     if found is None:
-        return lost(side)
+        raise SquaresLost("the values are too far apart to give left vectors from their squares")
     return found.rounded(side.dtype).sorted(request.which).with_cutoff(request.cutoff)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import ArpackNoConvergence
 
-from einop._krylov.convergence import Tolerance
+from einop._krylov.tolerance import Tolerance
 from einop._operators.operator import EinsteinOperator, as_operator
-from einop._run.request import checked_count
+from einop._run.options import checked_count
 from einop._solvers.svd.entry import ConvergenceWarning, svd
 from einop._solvers.svd.result import SVDResult
 from einop._support.arrays import Array

@@ -270,7 +270,7 @@ def test_a_definite_matrix_is_factorised_once_without_pivoting(sign, power, monk
     matrix = scipy.sparse.kronsum(line, line, format="csr")
     matrix = sign * (matrix if power == 1 else matrix @ matrix)
     monkeypatch.setattr(sparse_solvers, "_fills_in", lambda _: False)
-    monkeypatch.delattr("einop._solvers.svd.routes.inverse_stages.Bidiagonalization")
+    monkeypatch.delattr("einop._solvers.svd.routes.inverse_stages.GolubKahan")
     thresholds = []
 
     def spy(matrix, ordering, threshold, options):

@@ -5,20 +5,27 @@ import math
 import numpy as np
 
 from einop._run import costs
-from einop._run.monitor import CountingOperator, finite
-from einop._run.request import Request
-from einop._run.triplets import Triplets, verified
+from einop._run.counting import CountingOperator, finite
+from einop._solvers.svd.request import NEEDS_ITERATION, Request
+from einop._solvers.svd.triplets import Triplets, verified
 from einop._support import memory
 from einop._support.arrays import Array, double, small_svd
 
+NAME = "the dense SVD"
 
-def applies(operator: CountingOperator, request: Request) -> bool:
+
+def objection(operator: CountingOperator, request: Request) -> str | None:
     if request.method == "exact":
-        return True
-    if not request.leaves_the_choice or operator.traits.hidden or operator.traits.streamed:
-        return False
-    wants_most = request.k >= costs.EXACT_FROM_SHARE * min(operator.shape)
-    return _is_tiny(operator) or (wants_most and _bytes(operator) <= memory.limit() // 2)
+        return None
+    if not request.has_default_options:
+        return NEEDS_ITERATION
+    if operator.traits.hidden or operator.traits.streamed:
+        return "the entries are hidden, or outside memory"
+    if _is_tiny(operator):
+        return None
+    if request.k < costs.EXACT_FROM_SHARE * min(operator.shape):
+        return "few of the triplets are wanted"
+    return "the matrix would not fit" if _bytes(operator) > memory.limit() // 2 else None
 
 
 def cost(operator: CountingOperator, request: Request) -> float:

@@ -12,27 +12,30 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from einop._backends.base import Cost, Traits
-from einop._krylov.convergence import least_wanted
-from einop._krylov.iteration import StopReason
-from einop._krylov.lanczos import NormalFactorization
-from einop._krylov.start import cold_start
+from einop._krylov.iteration import Iteration, Outcome
+from einop._krylov.lanczos import Lanczos
+from einop._krylov.protocol import Product
+from einop._krylov.transform import Square
 from einop._run import costs
-from einop._run.monitor import CountingOperator, Monitor
+from einop._run.counting import CountingOperator
+from einop._run.driving import checks
+from einop._run.monitor import Monitor
 from einop._run.planning import make_plan
-from einop._run.request import Request
-from einop._run.triplets import Triplets
 from einop._solvers.svd import squares
+from einop._solvers.svd.request import NEEDS_ITERATION, Request
+from einop._solvers.svd.triplets import Triplets
 from einop._support import threads
 from einop._support.arrays import Array, are_safe_squares, double, times
 
+NAME = "the Gram matrix"
 
-def applies(operator: CountingOperator, request: Request) -> bool:
-    # In memory, the smallest triplets have the inverse, which squares nothing.
-    is_wanted = request.leaves_the_choice and (
-        request.which == "largest" or operator.traits.streamed
-    )
-    return is_wanted and fits(operator.tall)
+
+def objection(operator: CountingOperator, request: Request) -> str | None:
+    if not request.has_default_options:
+        return NEEDS_ITERATION
+    if request.which == "smallest" and not operator.traits.streamed:
+        return "squaring would harm the smallest values"
+    return None if fits(operator.tall) else "it is not on offer, or would not fit the budget"
 
 
 def fits(side: CountingOperator) -> bool:
@@ -49,29 +52,26 @@ def cost(operator: CountingOperator, request: Request) -> float:
     return solving + (0 if tall.has_gram else costs.gram(tall))
 
 
-def run(operator: CountingOperator, request: Request) -> Triplets | None:
+def run(operator: CountingOperator, request: Request) -> Triplets:
     tall, k = operator.tall, request.k
     if not are_safe_squares(tall.gram.diagonal()):  # which bounds the rest
-        return squares.lost(tall)
-    is_largest = request.which == "largest"
+        raise squares.SquaresLost("its entries overflow or underflow")
     found = None
-    if is_largest and _iterative_cost(tall, k) < _direct_cost(tall, k):
-        found = _by_iteration(tall.gram, request)
+    if request.which == "largest" and _iterative_cost(tall, k) < _direct_cost(tall, k):
+        found = _by_iteration(tall, request)
     values, right, norm = found or _by_lapack(tall.gram, request)
-    if not least_wanted(values, request.cutoff) > squares.least_share(tall.gram.dtype) * norm:
-        return squares.lost(tall)
+    squares.require_resolved(values, request.cutoff, norm, tall.gram.dtype)
     return squares.from_right(tall, request, right, norm, "gram")
 
 
-class GramOperator:
-    """Stands for any matrix whose Gram matrix this is, as far as `normal` goes."""
+def product_with(matrix: Array) -> Product:
+    """That of a Hermitian matrix, which keeps the dtype of the block."""
 
-    def __init__(self, matrix: Array) -> None:
-        self.matrix, self.shape, self.dtype = matrix, (len(matrix), len(matrix)), matrix.dtype
-        self.cost, self.traits, self.monitor = Cost(len(matrix) ** 2 / 2), Traits(), Monitor()
+    def product(block: Array) -> Array:
+        image = times(block.conj().astype(matrix.dtype, copy=False), matrix).conj()
+        return image.astype(block.dtype, copy=False)
 
-    def normal(self, block: Array) -> Array:
-        return times(block.conj().astype(self.dtype, copy=False), self.matrix).conj()
+    return product
 
 
 def _direct_cost(tall: CountingOperator, k: int) -> float:
@@ -81,24 +81,29 @@ def _direct_cost(tall: CountingOperator, k: int) -> float:
 
 def _iterative_cost(tall: CountingOperator, k: int) -> float:
     """For a flat spectrum, since a falling one would not have come this way."""
-    return 2 * costs.iteration(costs.GramMatrix.of(tall), k, 1)
+    return 2 * costs.iteration(costs.gram_matrix(tall), k, 1)
 
 
-def _by_iteration(matrix: Array, request: Request) -> tuple[Array, Array, float] | None:
+def _by_iteration(tall: CountingOperator, request: Request) -> tuple[Array, Array, float] | None:
     """The wanted values, their vectors in rows, and the norm; None if LAPACK is the better way."""
-    operator = GramOperator(matrix)
-    factorization = NormalFactorization(operator, matrix.dtype, request.rng)
-    plan = make_plan(operator, request, matrix[0].nbytes)
-    plan = replace(
-        plan,
-        least_share=squares.least_share(matrix.dtype),
-        max_restarts=len(matrix) // plan.basis + 2,
-        basis_for=lambda k: 3 * k if 8 * k <= len(matrix) else None,
-    )
-    wanted, stop_reason = cold_start(factorization, plan).run(operator.monitor)
-    if stop_reason is not StopReason.CONVERGED:
+    side, dtype = tall.shape[1], tall.gram.dtype
+    square = Square(product_with(tall.gram), dtype)
+    factorization = Lanczos(square.product, side, dtype, request.rng)
+    monitor = Monitor()  # these steps are no work on the operator, so they go unreported
+    plan = make_plan(costs.gram_matrix(tall), factorization, request, monitor)
+    plan = replace(plan, max_restarts=side // plan.basis + 2)
+    iteration = Iteration(factorization, request.target(square), plan)
+    iteration.seed_at_random()
+    for check in checks(iteration, monitor):
+        if iteration.is_accurate:
+            squares.require_resolved(check.values, request.cutoff, check.norm, dtype)
+        elif request.cutoff and (iteration.is_full or iteration.foreseen_count() > iteration.basis):
+            if 8 * (k := iteration.foreseen_count()) > side:
+                return None
+            iteration.basis = max(iteration.basis, 3 * k)
+    if iteration.outcome is not Outcome.CONVERGED:
         return None
-    return wanted.values, factorization.right_vectors(wanted), factorization.norm
+    return check.values, factorization.right.combined(check.wanted.right), check.norm
 
 
 def _by_lapack(matrix: Array, request: Request) -> tuple[Array, Array, float]:

@@ -15,13 +15,13 @@ from einop._backends.composites.composite import ScaledPermuted
 from einop._backends.solvers.assembly import has_entries
 from einop._backends.solvers.factorized import inversions
 from einop._backends.solvers.solver import Inversion
-from einop._krylov.iteration import StopReason
+from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm
 from einop._run import costs
-from einop._run.monitor import CountingOperator, NotFinite
-from einop._run.request import Request
-from einop._run.triplets import Triplets, verified
-from einop._solvers.svd.routes.inverse_stages import InverseView, leading_vectors, view_of
+from einop._run.counting import CountingOperator, NotFinite
+from einop._solvers.svd.request import NEEDS_ITERATION, Declined, Request
+from einop._solvers.svd.routes.inverse_stages import smallest_vectors
+from einop._solvers.svd.triplets import Triplets, verified
 from einop._support import memory, threads
 from einop._support.arrays import random_block, row_norms, small_svd, unit_rows
 
@@ -30,17 +30,17 @@ _ALWAYS_WORTH_BYTES = 512 * memory.MIB
 _PLAIN_STEPS = 20_000  # what the iteration on A may take where the inverse is of most use
 _VECTORS_A_STEP = 20
 
-
-class _TooDear(Exception):
-    """The factors would not fit, or would take longer than iterating without them."""
+NAME = "the inverse"
 
 
-def applies(operator: CountingOperator, request: Request) -> bool:
-    """Whether the entries are at hand. The run declines if their factors turn out too dear."""
+def objection(operator: CountingOperator, request: Request) -> str | None:
     if request.inverse or request.method == "inverse":
-        return True
-    is_wanted = request.which == "smallest" and request.leaves_the_choice
-    return is_wanted and has_entries(operator.backend)
+        return None
+    if request.which != "smallest":
+        return "the largest triplets are wanted"
+    if not request.has_default_options:
+        return NEEDS_ITERATION
+    return None if has_entries(operator.backend) else "the entries are not at hand"
 
 
 def cost(operator: CountingOperator, request: Request) -> float:
@@ -48,7 +48,7 @@ def cost(operator: CountingOperator, request: Request) -> float:
     return 0.0
 
 
-def run(operator: CountingOperator, request: Request) -> Triplets | None:
+def run(operator: CountingOperator, request: Request) -> Triplets:
     """Verified triplets from the first factorisation that meets the request, or the last one's."""
     tall, triplets = operator.tall, None
     if not request.inverse and (tall.traits.hidden or tall.traits.streamed):
@@ -59,19 +59,24 @@ def run(operator: CountingOperator, request: Request) -> Triplets | None:
     # Solves run in SciPy's BLAS and the rest in NumPy's, whose idle threads spin and compete.
     with threads.serial_blas():
         norm = estimate_norm(tall, request.rng)
-    with suppress(_TooDear):
+    try:
         for inversion in _inversions(tall, request, norm):
             # A matrix can be so nearly singular that the solves overflow.
             with threads.serial_blas(), suppress(NotFinite):
-                triplets = _triplets(tall, view_of(inversion), request, norm)
-                if request.is_met_by(triplets) or triplets.stop_reason is not StopReason.CONVERGED:
+                triplets = _triplets(tall, inversion, request, norm)
+                if request.is_met_by(triplets) or triplets.outcome is not Outcome.CONVERGED:
                     break
             del inversion  # before the next is made
-    return _judged(triplets, tall, request) if triplets and request.inverse else triplets
+    except Declined:
+        if triplets is None:
+            raise
+    if triplets is None:
+        raise Declined("no factorisation gives finite solves")
+    return _judged(triplets, tall, request) if request.inverse else triplets
 
 
-def _judged(triplets: Triplets, tall: CountingOperator, request: Request) -> Triplets | None:
-    """Triplets from the user's own solves, or None if products alone are to find better ones."""
+def _judged(triplets: Triplets, tall: CountingOperator, request: Request) -> Triplets:
+    """Triplets from the user's solves, unless products alone are to find better ones."""
     is_large = tall.shape[1] > costs.LARGEST_BASIS  # so that products alone would do no better
     if not request.is_met_by(triplets):
         shortfall = float(triplets.residuals.max()) / (triplets.norm or 1)
@@ -79,12 +84,13 @@ def _judged(triplets: Triplets, tall: CountingOperator, request: Request) -> Tri
     missed = _value_left_out(_oriented(request, tall), tall, request.rng)
     if missed >= triplets.values[0] - 2 * request.bound(triplets):
         return triplets
+    fault = f"inverse= leaves out a singular value of at most {missed:.1e}"
     if is_large:
         raise ValueError(
-            f"inverse= leaves out a singular value of at most {missed:.1e}, as the pseudo-inverse "
-            "of a singular operator does; shift the operator and its solve, or leave out inverse="
+            f"{fault}, as the pseudo-inverse of a singular operator does; shift the operator and "
+            "its solve, or leave out inverse="
         )
-    return None
+    raise Declined(fault)
 
 
 def _oriented(request: Request, tall: CountingOperator) -> Backend:
@@ -107,7 +113,7 @@ def _inversions(tall: CountingOperator, request: Request, norm: float) -> Iterat
         step = tall.cost.work + _VECTORS_A_STEP * tall.shape[1]
         is_slow = nbytes > _ALWAYS_WORTH_BYTES and work > _PLAIN_STEPS * step
         if is_slow or nbytes > memory.limit():
-            raise _TooDear
+            raise Declined("its factors would not fit, or would take longer than iterating on A")
 
     if request.inverse:
         given = _oriented(request, tall)
@@ -130,12 +136,14 @@ def _check_inverts(inverse: Backend, tall: CountingOperator, rng: np.random.Gene
         )
 
 
-def _triplets(tall: CountingOperator, view: InverseView, request: Request, norm: float) -> Triplets:
-    left, right, stop_reason = leading_vectors(view, request, tall.monitor, norm)
+def _triplets(
+    tall: CountingOperator, inversion: Inversion, request: Request, norm: float
+) -> Triplets:
+    left, right, outcome = smallest_vectors(inversion, request, tall, norm)
     # The values come from A itself, and this also settles how vectors pair up at zero.
     left, right = left.astype(tall.dtype, copy=False), right.astype(tall.dtype, copy=False)
     turn_left, values, turn_right = small_svd(left.conj() @ tall.forward(right).T)
     left, right = turn_left.T[::-1] @ left, turn_right.conj()[::-1] @ right
     values = values[::-1].astype(np.float64)
-    triplets = Triplets(left, values, right, max(norm, values[-1]), "inverse", stop_reason)
+    triplets = Triplets(left, values, right, max(norm, values[-1]), "inverse", outcome)
     return verified(tall, triplets)

@@ -1,178 +1,160 @@
-"""Shift-and-invert Lanczos at zero, in stages.
+"""Shift-and-invert at zero, in stages.
 
-A value θ of the inverse, found to a relative residual r, leaves a residual of r / θ in A after
-one more solve (Ericsson and Ruhe, 1980). So the inverse needs only as many digits as A's
-tolerance asks. Values far apart are found in stages, each deflated from the next.
+The inverse needs only as many digits as A's tolerance asks. But rounding spoils its values far
+below the largest, so those are found in later stages, each deflated from the next.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from einop._backends.base import Backend, Cost, Traits
+from einop._backends.base import Backend, Cost
 from einop._backends.composites.composite import ScaledPermuted
 from einop._backends.solvers.solver import ROUNDING, Inversion
 from einop._backends.solvers.sparse_solvers import Augmented
-from einop._krylov.basis import orthonormal
-from einop._krylov.convergence import Stage, Tolerance
-from einop._krylov.deflation import RELIABLE_RANGE, Deflated
-from einop._krylov.factorization import Ritz
-from einop._krylov.golub_kahan import Bidiagonalization
-from einop._krylov.iteration import StopReason
-from einop._krylov.lanczos import NormalFactorization
-from einop._krylov.start import cold_start
-from einop._run.monitor import CountingOperator, Monitor, NotFinite
+from einop._krylov.cutoffs import Stage
+from einop._krylov.factorization import Factorization, Ritz
+from einop._krylov.golub_kahan import GolubKahan
+from einop._krylov.gram_schmidt import orthonormal
+from einop._krylov.iteration import Iteration, Outcome
+from einop._krylov.lanczos import Lanczos
+from einop._krylov.protocol import Product, Products
+from einop._krylov.target import Boundary, Check, Target
+from einop._krylov.transform import RELIABLE_SPREAD, Inverse, deflated
+from einop._run import costs
+from einop._run.counting import CountingOperator, finite
+from einop._run.driving import finish
+from einop._run.monitor import Monitor
+from einop._run.options import Options
 from einop._run.planning import make_plan
-from einop._run.request import Request
+from einop._solvers.svd.request import Request
 from einop._support.arrays import Array, epsilon, random_block, small_svd, unit_rows
 
 _MOST_RESTARTS = 300
 _LOOSEST_RESIDUAL = 1e-4  # relative to the value, unless `tol` itself is looser
 _SAFETY = 0.3
-_WIDEST_RANGE = 1e20
 _NULL = 20 * ROUNDING
 
 
-class _Root(Backend):
-    """A square root of a Hermitian positive definite solve, known only through `normal`."""
-
-    def __init__(self, solver: Backend, solve: Callable[[Array], Array]) -> None:
-        self.solver, self.solve = solver, solve
-        self.shape, self.dtype = (solver.shape[0],) * 2, solver.dtype
-
-    @property
-    def cost(self) -> Cost:
-        return replace(self.solver.cost, work=self.solver.cost.work / 2)
-
-    @property
-    def traits(self) -> Traits:
-        return self.solver.traits
-
-    def normal(self, block: Array) -> Array:
-        return self.solve(block)
-
-    def _forward(self, block: Array) -> Array:
-        raise NotImplementedError
-
-    _backward = _forward
-
-
 @dataclass(frozen=True)
-class InverseView:
-    """An operator whose right vectors are A's, with the value `(scale / σ) ** (1 / power)`."""
+class _StageTarget(Target):
+    """The largest θ of the inverse, with digits of their own however far A's norm is above."""
 
-    operator: CountingOperator
-    scale: float
-    power: int
-    solver: Backend
+    least_found: float = np.inf
+    """The least value of A from the stages before."""
+    as_good_as_zero: float = 0.0
+    rounding: float = ROUNDING
+    """That of the solves, which a user's may do in single precision."""
 
-    @property
-    def is_one_sided(self) -> bool:
-        return isinstance(self.operator.backend, _Root)
+    def _aims(
+        self, factorization: Factorization, wanted: Array, norm: float, gains: Array
+    ) -> Array:
+        least = min(self.least_found, wanted[0])
+        of_a = self.tolerance.aim(np.array([least if least > self.as_good_as_zero else 0.0]), norm)
+        loosest = max(self.tolerance.nominal, _LOOSEST_RESIDUAL) * wanted[-1]
+        aim = _SAFETY * min(of_a, loosest) * gains[len(wanted) - 1]
+        return np.full(len(gains), max(aim, 4 * self.rounding * factorization.norm))
 
-    def values_of_a(self, values: Array) -> Array:
-        bounded = np.clip(values.astype(np.float64), 1 / _WIDEST_RANGE, _WIDEST_RANGE)
-        return self.scale / bounded**self.power
-
-    def least_value_of_a(self, values: Array) -> float:
-        """Zero where it cannot be told from the damping of an augmented system."""
-        least = float(self.values_of_a(values)[0])
-        damping = self.solver.damping if isinstance(self.solver, Augmented) else 0
-        return least if least > 2 * damping * self.scale else 0.0
-
-    def is_reliable(self, values: Array) -> Array:
-        """Which of a stage's values are near enough to its largest to have all their digits."""
-        return values >= self.reliable_range * values[0]
-
-    @property
-    def reliable_range(self) -> float:
-        return float(RELIABLE_RANGE ** (0.5 if self.is_one_sided else 1))
+    def boundaries(self, check: Check) -> list[Boundary]:
+        thetas = check.wanted.values
+        margin = max(check.aims[0], 100 * self.rounding * thetas[0])
+        return [Boundary(thetas[-1] + margin, margin, 1)]
 
 
-def view_of(inversion: Inversion) -> InverseView:
-    solver, power = inversion.solver, 1
-    backend: Backend
-    if isinstance(solver, Augmented):
-        backend = _Root(solver, solver.right_resolvent)
-    elif inversion.is_definite:
-        backend, power = _Root(solver, solver.forward), 2
-    else:  # the adjoint of the inverse is tall too, and has A's own vectors on A's own sides
-        backend = ScaledPermuted(solver.T, conjugate=True)
-    unchecked = Monitor(tolerance=np.inf)  # near a singularity, solves pass no dot test
-    return InverseView(CountingOperator(backend, unchecked), abs(inversion.scale), power, solver)
-
-
-def leading_vectors(
-    view: InverseView, request: Request, monitor: Monitor, norm: float
-) -> tuple[Array, Array, StopReason]:
+def smallest_vectors(
+    inversion: Inversion, request: Request, operator: CountingOperator, norm: float
+) -> tuple[Array, Array, Outcome]:
     """The left and right vectors of A, a stage for every few decades of their values."""
-    rng, operator = request.rng, view.operator
-    left, right = (np.zeros((0, length), operator.dtype) for length in operator.shape)
-    allowed = _MOST_RESTARTS if request.max_restarts is None else request.max_restarts
-    stop_reason, least, k = StopReason.CONVERGED, np.inf, request.k
-    while len(right) < k:
-        tolerance = _StageTolerance(
-            None,
-            operator.dtype,
-            1,
-            1,
-            request.tolerance.chance / 4,
-            request.tolerance,
-            view,
-            norm,
-            least,
+    solver, augmented, rng = inversion.solver, inversion.augmented, request.rng
+    transform = Inverse(abs(inversion.scale), 2 if augmented else 1, norm)
+    spread = RELIABLE_SPREAD ** (1 / transform.power)
+    damping = augmented.damping * transform.scale if augmented else 0.0
+    tolerance = replace(request.tolerance, chance=request.tolerance.chance / 4)
+    restarts = _MOST_RESTARTS if request.max_restarts is None else request.max_restarts
+    right, left = (np.zeros((0, length), solver.dtype) for length in solver.shape)
+    least, k, monitor = np.inf, request.k, operator.monitor
+    while wanted := k - len(right):
+        target = _StageTarget(
+            wanted,
+            "largest",
+            tolerance,
+            Stage(wanted, spread),
+            transform,
+            least_found=least,
+            as_good_as_zero=2 * damping,
+            rounding=epsilon(solver.dtype),
         )
-        stage = replace(
-            request,
-            k=k - len(right),
-            which="largest",
-            method="ritz",
-            tolerance=tolerance,
-            inverse=None,
-            cutoff=None,
-            max_restarts=max(0, allowed - monitor.restarts),
+        options = Options(
+            wanted,
+            "largest",
+            tolerance,
+            rng,
+            "ritz",
+            request.basis_size,
+            request.block_size,
+            restarts,
         )
-        remainder = Deflated(operator, left, right)
-        values, vectors, stop_reason = _iterate(view, remainder, stage, monitor)
-        least = min(least, view.least_value_of_a(values))
-        if request.cutoff and stop_reason is StopReason.CONVERGED:
-            found = len(right) + len(values)
-            is_short = request.cutoff.count(view.values_of_a(values), norm) > len(values)
-            k = max(k, min(2 * found, min(operator.shape))) if is_short else k
-            request.require_room(operator, k)
-        # One more solve damps the errors that A would magnify.
-        if view.is_one_sided:
-            left = right = _extended(right, remainder.normal(vectors), rng)
+        if augmented or inversion.is_definite:
+            solve = augmented.right_resolvent if augmented else solver.forward
+            stage, right = _hermitian_stage(solve, solver.cost, right, target, options, monitor)
+            left = right
         else:
-            right = _extended(right, remainder.adjoint(vectors), rng)
-            left = _extended(left, remainder.forward(right[len(left) :]), rng)
-    if isinstance(view.solver, Augmented):
-        left = _left_vectors(view.solver, right, rng)
-    return left, right, stop_reason
+            stage, left, right = _general_stage(solver, left, right, target, options, monitor)
+        values = stage.check.values
+        least = min(least, values[0])
+        if request.cutoff and stage.outcome is Outcome.CONVERGED:
+            is_short = request.cutoff.count(values, norm) > len(values)
+            k = max(k, min(2 * len(right), min(solver.shape))) if is_short else k
+            request.require_room(operator, k)
+    if augmented:
+        left = _left_vectors(augmented, right, rng)
+    return left, right, stage.outcome
 
 
-def _iterate(
-    view: InverseView, remainder: Deflated, stage: Request, monitor: Monitor
-) -> tuple[Array, Array, StopReason]:
-    """The largest values of `remainder`, with their left vectors, or right if it has no others."""
-    operator = view.operator
-    factorization = (
-        NormalFactorization(remainder, operator.dtype, stage.rng)
-        if view.is_one_sided
-        else Bidiagonalization(remainder, stage.rng)
-    )
-    length = operator.shape[1] if view.is_one_sided else sum(operator.shape)
-    plan = make_plan(operator, stage, length * operator.dtype.itemsize)
-    plan = replace(plan, cutoff=Stage(stage.k, view.reliable_range), basis_for=lambda k: k)
-    wanted, stop_reason = cold_start(factorization, plan).run(_Reciprocal(monitor, view))
-    if not len(wanted.values):
-        raise NotFinite("the solves overflow")
-    if stop_reason is not StopReason.CONVERGED:  # no other stage will follow
-        wanted = factorization.ritz("largest").take(slice(stage.k))
-    if isinstance(factorization, NormalFactorization):
-        return wanted.values, factorization.right_vectors(wanted), stop_reason
-    return wanted.values, factorization.left_vectors(wanted), stop_reason
+def _hermitian_stage(
+    solve: Product, cost: Cost, right: Array, target: Target, options: Options, monitor: Monitor
+) -> tuple[Iteration, Array]:
+    """Lanczos on a positive definite solve; returns `right` with the new vectors after it."""
+    side, dtype = right.shape[1], right.dtype
+    product = deflated(_checked(solve), right, right)
+    factorization = Lanczos(product, side, dtype, options.rng)
+    price = costs.Hermitian.of(side, dtype, cost)
+    stage, kept = _run(price, factorization, target, options, monitor)
+    # One more solve damps the errors that A would magnify.
+    return stage, _extended(right, product(factorization.right.combined(kept.right)), options.rng)
+
+
+def _general_stage(
+    solver: Backend, left: Array, right: Array, target: Target, options: Options, monitor: Monitor
+) -> tuple[Iteration, Array, Array]:
+    """Golub-Kahan on the adjoint of the inverse, which has A's shape and A's vectors."""
+    tall = ScaledPermuted(solver.T, conjugate=True)
+    forward = deflated(_checked(tall.forward), right, left)
+    adjoint = deflated(_checked(tall.adjoint), left, right)
+    factorization = GolubKahan(Products(tall.shape, tall.dtype, forward, adjoint), options.rng)
+    stage, kept = _run(tall, factorization, target, options, monitor)
+    # One more solve damps the errors that A would magnify.
+    right = _extended(right, adjoint(factorization.left.combined(kept.left)), options.rng)
+    return stage, _extended(left, forward(right[len(left) :]), options.rng), right
+
+
+def _run(
+    price: costs.Priced,
+    factorization: Factorization,
+    target: Target,
+    options: Options,
+    monitor: Monitor,
+) -> tuple[Iteration, Ritz]:
+    """A finished stage and the vectors to keep: all that are wanted, if no stage can follow."""
+    stage = Iteration(factorization, target, make_plan(price, factorization, options, monitor))
+    stage.seed_at_random()
+    check = finish(stage, monitor)
+    has_converged = stage.outcome is Outcome.CONVERGED
+    return stage, check.wanted if has_converged else check.ritz.take(slice(target.k))
+
+
+def _checked(solve: Product) -> Product:
+    return lambda block: finite(solve(block))
 
 
 def _extended(found: Array, more: Array, rng: np.random.Generator) -> Array:
@@ -191,43 +173,3 @@ def _left_vectors(solver: Augmented, right: Array, rng: np.random.Generator) -> 
     for _ in range(3):
         null = orthonormal(solver.left_resolvent(null), rng)
     return _extended(null, images, rng)
-
-
-@dataclass(frozen=True)
-class _StageTolerance(Tolerance):
-    """The residual in the inverse that leaves A's own within `of_a`."""
-
-    of_a: Tolerance = None  # type: ignore[assignment]
-    view: InverseView = None  # type: ignore[assignment]
-    norm_of_a: float = 1.0
-    least_found: float = np.inf
-
-    def bound(self, values: Array, norm: float) -> float:
-        return self.aim(values, norm)
-
-    def aim(self, values: Array, norm: float) -> float:
-        values = values[self.view.is_reliable(values)]
-        own = self.view.values_of_a(values)
-        least = min(self.least_found, self.view.least_value_of_a(values))
-        goal = self.of_a.aim(np.array([least]), self.norm_of_a)
-        loosest = max(self.of_a.nominal, _LOOSEST_RESIDUAL)
-        relative = goal / own[-1] if goal < loosest * own[-1] else loosest
-        return float(max(_SAFETY * relative * values[-1], 4 * epsilon(self.dtype) * norm))
-
-
-@dataclass
-class _Reciprocal:
-    """Reports the progress of an iteration on the inverse in terms of A."""
-
-    monitor: Monitor
-    view: InverseView
-
-    def restarted(self) -> None:
-        self.monitor.restarted()
-
-    def checked(self, wanted: Ritz, aim: float, shortfall: float) -> bool:
-        values = self.view.values_of_a(wanted.values)
-        sizes = np.maximum(wanted.values, 1 / _WIDEST_RANGE)
-        relative = np.minimum(wanted.residuals, sizes) / sizes
-        of_a = wanted._replace(values=values, residuals=relative * values)
-        return self.monitor.checked(of_a, aim / sizes[0] * values[0], shortfall)

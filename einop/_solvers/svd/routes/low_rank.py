@@ -9,14 +9,16 @@ import numpy as np
 
 from einop._backends.base import Backend
 from einop._backends.composites.composite import Product, widened
-from einop._krylov.basis import orthonormal
-from einop._krylov.convergence import least_wanted
+from einop._krylov.gram_schmidt import orthonormal
 from einop._run import costs
-from einop._run.monitor import CountingOperator, Monitor
-from einop._run.request import Request
-from einop._run.triplets import Triplets, verified
+from einop._run.counting import CountingOperator
+from einop._run.monitor import Monitor
 from einop._solvers.svd import squares
+from einop._solvers.svd.request import NEEDS_ITERATION, Declined, Request
+from einop._solvers.svd.triplets import Triplets, verified
 from einop._support.arrays import Array, are_safe_squares, double, small_svd
+
+NAME = "the Gram matrices of two factors"
 
 
 def _halves(backend: Backend) -> tuple[Backend, Backend] | None:
@@ -28,8 +30,8 @@ def _halves(backend: Backend) -> tuple[Backend, Backend] | None:
     cut = min(range(1, len(factors)), key=lambda index: factors[index].shape[0])
     inner = factors[cut].shape[0]
     left, right = (
-        own[0] if len(own) == 1 else Product(own, shape, backend.dtype)
-        for own, shape in (
+        half[0] if len(half) == 1 else Product(half, shape, backend.dtype)
+        for half, shape in (
             (factors[:cut], (backend.shape[0], inner)),
             (factors[cut:], (inner, backend.shape[1])),
         )
@@ -37,17 +39,19 @@ def _halves(backend: Backend) -> tuple[Backend, Backend] | None:
     return left, right.T
 
 
-def applies(operator: CountingOperator, request: Request) -> bool:
-    if not request.leaves_the_choice or request.which != "largest":
-        return False
-    if (halves := _halves(operator.backend)) is None:
-        return False
-    inner = halves[0].shape[1]
+def objection(operator: CountingOperator, request: Request) -> str | None:
+    halves = _halves(operator.backend)
+    if halves is None or not request.k <= (inner := halves[0].shape[1]) < min(operator.shape):
+        return "the operator is no product of thin factors"
+    if request.which != "largest":
+        return "squaring would harm the smallest values"
+    if not request.has_default_options:
+        return NEEDS_ITERATION
     result_bytes = request.k * sum(operator.shape) * operator.dtype.itemsize
     room = max(costs.basis_budget(operator), 2 * result_bytes)
     fits = 5 * inner**2 * double(operator.dtype).itemsize <= room
-    is_thin = request.k <= inner < min(operator.shape)
-    return is_thin and fits and all(_thin_part(half)[0].traits.gram for half in halves)
+    are_offered = fits and all(_thin_part(half)[0].traits.gram for half in halves)
+    return None if are_offered else "they are not on offer, or would not fit the budget"
 
 
 def cost(operator: CountingOperator, request: Request) -> float:
@@ -59,20 +63,20 @@ def cost(operator: CountingOperator, request: Request) -> float:
     return grams + (2 + costs.SVD_OVER_EIGH) * costs.eigh(halves[0].shape[1], operator.dtype)
 
 
-def run(operator: CountingOperator, request: Request) -> Triplets | None:
+def run(operator: CountingOperator, request: Request) -> Triplets:
     halves = _halves(operator.backend)
     assert halves is not None
     grams = [_gram(half) for half in halves]
     operator.monitor.passes += max(_thin_part(half)[0].gram_reads for half in halves)
     if not all(are_safe_squares(gram.diagonal()) for gram in grams):
-        return None
+        raise Declined("their entries overflow or underflow")
     x, y = _root(grams[0]), _root(grams[1].conj())
     a, values, b = small_svd(x.conj().T @ y)
     k = min(request.count(values, values[0]), len(values))
     # Errors in the Gram matrices scale with the factors' norms, which may far exceed the product's.
     norms = np.linalg.norm(x[:, -1]) * np.linalg.norm(y[:, -1])
-    if not least_wanted(values[:k], request.cutoff) > squares.least_share(x.dtype) * norms:
-        return None
+    if not squares.least_wanted(values[:k], request.cutoff) > squares.least_share(x.dtype) * norms:
+        raise Declined("their rounding errors would hide a wanted value")
     left = halves[0].forward(b[:k].conj() @ y.T / values[:k, None])
     right = halves[1].forward((a.T[:k] @ x.T).conj() / values[:k, None]).conj()
     operator.monitor.products += k

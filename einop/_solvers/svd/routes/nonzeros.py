@@ -8,23 +8,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from einop._run.monitor import CountingOperator
-from einop._run.request import Request
-from einop._run.triplets import Triplets
+from einop._run.counting import CountingOperator
+from einop._solvers.svd.request import NEEDS_ITERATION, Request
+from einop._solvers.svd.triplets import Triplets
 from einop._support.arrays import Array
 
 
-@dataclass(frozen=True)
+@dataclass
 class WithoutEmptyLines:
+    NAME = "the submatrix of the entries"
     solve: Callable[[CountingOperator, Request], Triplets]
 
-    def applies(self, operator: CountingOperator, request: Request) -> bool:
-        backend = operator.backend
-        if not (operator.traits.without_empty_lines and request.leaves_the_choice):
-            return False
-        side = min(backend.without_empty_lines()[0].shape)
-        # Otherwise some of the wanted values are the zeros that the empty lines bring.
-        return request.k <= side and (request.which == "largest" or side == min(backend.shape))
+    def objection(self, operator: CountingOperator, request: Request) -> str | None:
+        if not operator.traits.without_empty_lines:
+            return "the operator is not mostly empty"
+        side = min(operator.backend.without_empty_lines()[0].shape)
+        if request.k > side or (request.which == "smallest" and side < min(operator.shape)):
+            return "some of the wanted values are the zeros that the empty lines bring"
+        return None if request.has_default_options else NEEDS_ITERATION
 
     def cost(self, operator: CountingOperator, request: Request) -> float:
         return 0.0
@@ -33,8 +34,6 @@ class WithoutEmptyLines:
         backend = operator.backend
         inner, rows, cols = backend.without_empty_lines()
         found = self.solve(CountingOperator(inner, operator.monitor), request)
-        if not len(found.residuals):
-            return found
         request.require_room(operator, len(found.values))
         left = _scattered(found.left, rows, backend.shape[0])
         right = _scattered(found.right, cols, backend.shape[1])

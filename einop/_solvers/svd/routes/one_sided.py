@@ -9,73 +9,70 @@ from dataclasses import replace
 
 import numpy as np
 
-from einop._krylov.convergence import Stage
-from einop._krylov.deflation import RELIABLE_RANGE, Deflated
-from einop._krylov.factorization import Ritz
-from einop._krylov.iteration import Iteration, StopReason
-from einop._krylov.lanczos import NormalFactorization
-from einop._krylov.plan import Plan
-from einop._krylov.start import cold_start
+from einop._krylov.cutoffs import Stage
+from einop._krylov.iteration import Iteration, Outcome
+from einop._krylov.lanczos import Lanczos
+from einop._krylov.transform import RELIABLE_SPREAD, Square, deflated
 from einop._run import costs
-from einop._run.monitor import CountingOperator
-from einop._run.planning import best_block, make_plan
-from einop._run.request import Request
-from einop._run.running import begin, outgrown
-from einop._run.triplets import Triplets
+from einop._run.counting import CountingOperator
+from einop._run.driving import finish
+from einop._run.monitor import log
+from einop._run.planning import best_block
 from einop._solvers.svd import squares
+from einop._solvers.svd.request import Declined, Request
 from einop._solvers.svd.routes import gram
+from einop._solvers.svd.running import begin, checks
+from einop._solvers.svd.triplets import Triplets
 from einop._support import threads
 from einop._support.arrays import Array, are_safe_squares, double, epsilon
 
+NAME = "Lanczos on AᴴA"
 
-def applies(operator: CountingOperator, request: Request) -> bool:
+
+def objection(operator: CountingOperator, request: Request) -> str | None:
     if request.method not in ("auto", "ritz") or request.inverse:
-        return False
-    if squares.stays_lazy(operator, request.k):
-        return True
+        return "another method was asked for"
+    if squares.stays_lazy(operator, request.k):  # no other iteration can leave it so
+        return None
+    if request.method == "ritz" and not operator.traits.streamed:
+        return "the paper's algorithm was asked for"
     # A run that is resumed on both sides has found out that the squares do not serve.
-    if request.which == "smallest" or (request.checkpoint and request.checkpoint.is_two_sided):
-        return False
-    return request.method == "auto" or operator.traits.streamed
+    has_failed = not request.may_square or (request.checkpoint and request.checkpoint.is_two_sided)
+    return "squaring would harm the values" if request.which == "smallest" or has_failed else None
 
 
 def cost(operator: CountingOperator, request: Request) -> float:
     return _cost_on(_side(operator, request), request.k)
 
 
-def run(operator: CountingOperator, request: Request) -> Triplets | None:
-    side, lazy = _side(operator, request), squares.stays_lazy(operator, request.k)
-    if side.monitor.lost_in_squares and not lazy:
-        return None
+def run(operator: CountingOperator, request: Request) -> Triplets:
+    side = _side(operator, request)
     # Reads dominate a stream, so it can afford the digits that squaring will take.
     dtype = double(side.dtype) if side.traits.streamed else side.dtype
-    products = _GramSwitch(side, request)
-    factorization = NormalFactorization(products, dtype, request.rng)
-    plan = make_plan(side, request, side.shape[1] * dtype.itemsize)
-    plan = replace(plan, least_share=squares.least_share(dtype))
-    request = replace(request, cutoff=plan.cutoff)
+    square = Square(side.normal, dtype)
+    factorization = Lanczos(square.product, side.shape[1], dtype, request.rng)
+    may_switch = request.has_default_options and not side.traits.streamed and gram.fits(side)
+    method = "ritz"
     with threads.serial_blas() if side.traits.threaded else nullcontext():
-        products.iteration, save = begin(side, factorization, plan, request)
-        wanted, stop_reason = products.iteration.run(products, save)
-        del products.iteration  # a cycle, which would keep the basis alive
-        if stop_reason is StopReason.OUTGROWN:
-            return outgrown(wanted, factorization.norm)
-        if not len(wanted.values):
-            return None
-        right, norm = factorization.right_vectors(wanted), factorization.norm
+        iteration = begin(side, factorization, request, square)
+        request = replace(request, cutoff=iteration.target.cutoff)
+        for check in checks(side, iteration, request):
+            if iteration.is_accurate:
+                if not _needs_stages(side, iteration):
+                    squares.require_resolved(check.values, request.cutoff, check.norm, dtype)
+                elif check.values[-1] <= squares.least_share(dtype) * check.norm:
+                    break  # nothing can be certified beside values that are rounding error
+            elif may_switch and _gram_pays(side, iteration):
+                log.debug("forming the Gram matrix: at this rate it pays for itself")
+                may_switch = False
+                if are_safe_squares(side.gram.diagonal()):
+                    square.normal, method = gram.product_with(side.gram), "gram"
+        right, outcome = factorization.right.combined(check.wanted.right), iteration.outcome
         factorization.release()
-        is_lazy = request.which == "largest" and squares.stays_lazy(side, len(right))
-        is_graded = wanted.values[-1] < RELIABLE_RANGE * wanted.values[0]
-        if is_lazy and is_graded and stop_reason in (StopReason.CONVERGED, StopReason.OUT_OF_RANGE):
-            sure = right[: 0 if stop_reason is StopReason.OUT_OF_RANGE else len(right)]
-            sure = sure[wanted.values[: len(sure)] >= RELIABLE_RANGE * wanted.values[0]]
-            right, stop_reason = _by_deflation(
-                side, replace(plan, k=len(right)), request, sure, norm
-            )
-        if stop_reason is StopReason.OUT_OF_RANGE:
-            return None
-        found = squares.from_right(side, request, right, norm, products.method)
-    return found and replace(found, stop_reason=stop_reason)
+        if _needs_stages(side, iteration) and outcome in (Outcome.CONVERGED, Outcome.RUNNING):
+            right, outcome = _in_stages(side, iteration, right)
+        found = squares.from_right(side, request, right, check.norm, method)
+    return replace(found, outcome=outcome)
 
 
 def _cost_on(side: CountingOperator, k: int) -> float:
@@ -93,47 +90,39 @@ def _side(operator: CountingOperator, request: Request) -> CountingOperator:
     return wide if is_cheaper and basis_bytes <= costs.basis_budget(wide) else tall
 
 
-class _GramSwitch:
-    """Stands between the iteration and both its operator and its monitor."""
-
-    iteration: Iteration
-
-    def __init__(self, side: CountingOperator, request: Request) -> None:
-        self.side, self.shape, self.dtype = side, side.shape, side.dtype
-        self.normal, self.restarted = side.normal, side.monitor.restarted
-        self.method = "ritz"
-        self.may_switch = request.leaves_the_choice and not side.traits.streamed and gram.fits(side)
-
-    def checked(self, wanted: Ritz, aim: float, shortfall: float) -> bool:
-        if self.may_switch and shortfall > 1 and self._gram_pays():
-            self.may_switch = False
-            if are_safe_squares(self.side.gram.diagonal()):
-                product = gram.GramOperator(self.side.gram).normal
-                self.normal = lambda block: product(block).astype(block.dtype, copy=False)
-                self.method = "gram"
-        return self.side.monitor.checked(wanted, aim, shortfall)
-
-    def _gram_pays(self) -> bool:
-        side, block, schedule = self.side, self.iteration.block, self.iteration.schedule
-        saving = costs.both_products(side, block)
-        saving -= costs.both_products(costs.GramMatrix.of(side, width=4), block)
-        # Convergence speeds up, so a forecast is too long, and an early one far too long.
-        remaining = min(0.6 * schedule.remaining, 2 * schedule.steps)
-        return remaining * saving > costs.gram(side)
+def _gram_pays(side: CountingOperator, iteration: Iteration) -> bool:
+    """Whether the steps that the rate forecasts would save more than the matrix costs to form."""
+    block, schedule = iteration.block, iteration.schedule
+    saving = costs.both_products(side, block)
+    saving -= costs.both_products(costs.gram_matrix(side, width=4), block)
+    # Convergence speeds up, so a forecast is too long, and an early one far too long.
+    remaining = min(0.6 * schedule.remaining, 2 * schedule.steps)
+    return remaining * saving > costs.gram(side)
 
 
-def _by_deflation(
-    side: CountingOperator, plan: Plan, request: Request, found: Array, norm: float
-) -> tuple[Array, StopReason]:
+def _needs_stages(side: CountingOperator, iteration: Iteration) -> bool:
+    """Whether the values are too far apart to square, and yet the long side must stay lazy."""
+    values = iteration.check.values
+    is_lazy = iteration.target.which == "largest" and squares.stays_lazy(side, len(values))
+    return is_lazy and RELIABLE_SPREAD * values[-1] < values[0]
+
+
+def _in_stages(side: CountingOperator, first: Iteration, right: Array) -> tuple[Array, Outcome]:
     """Recover values far below the largest, by projecting out those above and starting again."""
-    while k := plan.k - len(found):
-        factorization = NormalFactorization(Deflated(side, None, found), found.dtype, request.rng)
-        basis = max(plan.basis, min(2 * k + plan.block, side.shape[1]))
-        stage = replace(plan, k=k, cutoff=Stage(k, RELIABLE_RANGE), basis=basis)
-        wanted, stop_reason = cold_start(factorization, stage).run(side.monitor)
-        if not wanted.values.max(initial=0) > 100 * epsilon(found.dtype) * norm:
-            return found, StopReason.OUT_OF_RANGE
-        if stop_reason is not StopReason.CONVERGED:
-            wanted = factorization.ritz("largest").take(slice(k))
-        found = np.concatenate([found, factorization.right_vectors(wanted)])
-    return found, stop_reason
+    values, dtype, dimension = first.check.values, right.dtype, side.shape[1]
+    is_sure = (RELIABLE_SPREAD * values >= values[0]) & (first.outcome is Outcome.CONVERGED)
+    found = right[is_sure]
+    while k := len(right) - len(found):
+        square = Square(deflated(side.normal, found, found), dtype)
+        factorization = Lanczos(square.product, dimension, dtype, first.factorization.rng)
+        target = replace(first.target, k=k, cutoff=Stage(k, RELIABLE_SPREAD), transform=square)
+        basis = max(first.plan.basis, min(2 * k + first.plan.block, dimension))
+        stage = Iteration(factorization, target, replace(first.plan, basis=basis))
+        stage.seed_at_random()
+        check = finish(stage, side.monitor)
+        if not check.values[0] > 100 * epsilon(dtype) * first.check.norm:
+            raise Declined("some of the wanted values are zero to rounding")
+        # No stage follows one that falls short.
+        kept = check.wanted if stage.outcome is Outcome.CONVERGED else check.ritz.take(slice(k))
+        found = np.concatenate([found, factorization.right.combined(kept.right)])
+    return found, stage.outcome

@@ -7,23 +7,25 @@ shorter side, since AᴴA on the longer one has zeros that are not singular valu
 import math
 from dataclasses import replace
 
-from einop._krylov.factorization import Ritz
-from einop._krylov.golub_kahan import Bidiagonalization
-from einop._krylov.iteration import StopReason
-from einop._run.monitor import CountingOperator
-from einop._run.planning import make_plan
-from einop._run.request import Request
-from einop._run.running import begin, outgrown
-from einop._run.triplets import Triplets, verified
+from einop._krylov.golub_kahan import GolubKahan
+from einop._krylov.iteration import Iteration, Outcome
+from einop._krylov.start import estimate_norm
+from einop._run.counting import CountingOperator
+from einop._run.monitor import log
 from einop._solvers.svd import squares
+from einop._solvers.svd.request import Request
+from einop._solvers.svd.running import begin, checks
+from einop._solvers.svd.triplets import Triplets, verified
 from einop._support import memory
 
+NAME = "Golub-Kahan"
 
-def applies(operator: CountingOperator, request: Request) -> bool:
-    """Always, unless the long side could stay lazy, and a basis there would not fit."""
+
+def objection(operator: CountingOperator, request: Request) -> str | None:
     if request.method not in ("auto", "ritz") or not squares.stays_lazy(operator, request.k):
-        return True
-    return (4 * request.k + 8) * sum(operator.shape) * operator.dtype.itemsize <= memory.limit()
+        return None
+    fits = (4 * request.k + 8) * sum(operator.shape) * operator.dtype.itemsize <= memory.limit()
+    return None if fits else "a basis on the long side would not fit"
 
 
 def cost(operator: CountingOperator, request: Request) -> float:
@@ -36,8 +38,9 @@ def run(operator: CountingOperator, request: Request) -> Triplets:
     found = _iterated(tall, request)
     if tall.precise is tall or not _needs_double(found, request):
         return found
+    log.debug("iterating again in double precision: a value has too few digits")
     finer = _iterated(tall.precise, replace(request, start=None, checkpoint=None))
-    return finer.rounded(tall.dtype) if finer.stop_reason is StopReason.CONVERGED else found
+    return finer.rounded(tall.dtype) if finer.outcome is Outcome.CONVERGED else found
 
 
 def _needs_double(found: Triplets, request: Request) -> bool:
@@ -46,30 +49,28 @@ def _needs_double(found: Triplets, request: Request) -> bool:
         return False
     tolerance, where = request.tolerance, (found.values, found.norm)
     is_coarse = tolerance.aim_in_double(*where) < tolerance.aim(*where)
-    return is_coarse and found.stop_reason is StopReason.CONVERGED
+    return is_coarse and found.outcome is Outcome.CONVERGED
 
 
 def _iterated(tall: CountingOperator, request: Request) -> Triplets:
-    factorization = Bidiagonalization(tall, request.rng)
-    plan = make_plan(tall, request, sum(tall.shape) * tall.dtype.itemsize)
-    iteration, save = begin(tall, factorization, plan, request)
-    wanted, stop_reason = iteration.run(tall.monitor, save)
-    if stop_reason is StopReason.OUTGROWN:
-        return outgrown(wanted, factorization.norm)
+    factorization = GolubKahan(tall, request.rng)
+    if request.start and request.which == "smallest":  # a good start shows nothing of the norm
+        factorization.norm = estimate_norm(tall, request.rng)
+    iteration = begin(tall, factorization, request)
+    for _ in checks(tall, iteration, request):
+        pass
     method = request.method if request.method in ("lanczos", "harmonic") else "ritz"
-    return ritz_triplets(tall, factorization, wanted, method, stop_reason).with_cutoff(plan.cutoff)
+    found = ritz_triplets(tall, factorization, iteration, method)
+    return found.with_cutoff(iteration.target.cutoff)
 
 
 def ritz_triplets(
-    side: CountingOperator,
-    factorization: Bidiagonalization,
-    wanted: Ritz,
-    method: str,
-    stop_reason: StopReason,
+    side: CountingOperator, factorization: GolubKahan, iteration: Iteration, method: str
 ) -> Triplets:
     """The wanted triplets of a finished run, verified once its bases are released."""
-    left, right = factorization.left_vectors(wanted), factorization.right_vectors(wanted)
+    wanted = iteration.check.wanted
+    left = factorization.left.combined(wanted.left)
+    right = factorization.right.combined(wanted.right)
     factorization.release()
-    return verified(
-        side, Triplets(left, wanted.values, right, factorization.norm, method, stop_reason)
-    )
+    found = Triplets(left, wanted.values, right, factorization.norm, method, iteration.outcome)
+    return verified(side, found)

@@ -1,22 +1,27 @@
-"""What the user asked for, checked and flattened."""
+"""What the user asked of `svd`, checked and flattened."""
 
-import numbers
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from einop._backends.base import Backend
-from einop._krylov.convergence import Cutoff, Tolerance
-from einop._krylov.iteration import StopReason
-from einop._krylov.protocol import Which
+from einop._krylov.iteration import Outcome
+from einop._krylov.target import Target
+from einop._krylov.transform import Transform
 from einop._run.checkpoint import Checkpointer
-from einop._run.monitor import CountingOperator
-from einop._run.triplets import Triplets
+from einop._run.counting import CountingOperator
+from einop._run.options import Options
+from einop._solvers.svd.triplets import Triplets
 from einop._support import memory
-from einop._support.arrays import Array, whole_number
+from einop._support.arrays import Array
 
 METHODS = "auto", "lanczos", "ritz", "harmonic", "inverse", "exact"
+NEEDS_ITERATION = "the method or an option asks for an iteration"
+
+
+class Declined(Exception):
+    """A route has turned out unable to serve a request. The argument says why."""
 
 
 @dataclass(frozen=True)
@@ -33,29 +38,21 @@ class Start:
 
     def on(self, operator: CountingOperator) -> Array:
         """The rows on the column side of `operator`."""
-        own, other = (self.left, self.right) if operator.flipped else (self.right, self.left)
-        rows = other if own is None else own
+        near, far = (self.left, self.right) if operator.flipped else (self.right, self.left)
+        rows = far if near is None else near
         assert rows is not None
         rows = (rows.conj() if operator.flipped else rows).astype(operator.dtype)
-        return operator.adjoint(rows) if own is None else rows
+        return operator.adjoint(rows) if near is None else rows
 
 
 @dataclass(frozen=True)
-class Request:
-    k: int
-    which: Which
-    tolerance: Tolerance
-    rng: np.random.Generator
-    method: str = "auto"
-    basis_size: int | None = None
-    block_size: int | None = None
-    max_restarts: int | None = None
+class Request(Options):
     start: Start | None = None
     inverse: Backend | None = None
     checkpoint: Checkpointer | None = None
     has_callback: bool = False
-    cutoff: Cutoff | None = None
-    """Decides the number of triplets, for which `k` is then only a first guess."""
+    may_square: bool = True
+    """False once it is known that AᴴA would lose the wanted values."""
 
     def __post_init__(self) -> None:
         if self.which not in ("largest", "smallest"):
@@ -67,22 +64,25 @@ class Request:
             raise ValueError(f'{asked} finds the smallest triplets; give which="smallest"')
         if self.inverse and self.method not in ("auto", "inverse"):
             raise ValueError(f'inverse= goes with method="inverse", not {self.method!r}')
-        for name, least in ("basis_size", 1), ("block_size", 1), ("max_restarts", 0):
-            if getattr(self, name) is not None:
-                whole_number(getattr(self, name), name, least)
+        super().__post_init__()
 
     @property
-    def leaves_the_choice(self) -> bool:
+    def has_default_options(self) -> bool:
         """Whether `"auto"` came without any option that only the iteration can honour."""
         options = self.basis_size, self.block_size, self.max_restarts, self.start, self.checkpoint
         is_plain = all(option is None for option in options) and not self.has_callback
         return self.method == "auto" and is_plain and not self.inverse
 
+    def target(self, transform: Transform | None = None) -> Target:
+        """What an iteration is to find. It follows a cutoff only if its basis may grow."""
+        cutoff = self.cutoff if self.basis_size is None and self.method != "lanczos" else None
+        return Target(self.k, self.which, self.tolerance, cutoff, transform or Transform(), floor=0)
+
     def count(self, values: Array, norm: float) -> int:
         """How many of these values, most extreme first, are wanted."""
         return min(self.cutoff.count(values, norm), len(values)) if self.cutoff else self.k
 
-    def require_room(self, operator: Any, k: int) -> None:
+    def require_room(self, operator: CountingOperator, k: int) -> None:
         """Refuse k triplets that would not fit in memory."""
         is_lazy = operator.traits.streamed and operator.tall.traits.lazy_forward
         entries = min(operator.shape) if is_lazy else sum(operator.shape)
@@ -109,42 +109,11 @@ class Request:
             return True
         if triplets.noise * triplets.norm > self.bound(triplets):
             return True
-        if triplets.stop_reason is StopReason.CONVERGED:
+        if triplets.outcome is Outcome.CONVERGED:
             return bool(triplets.residuals.max() <= self.tolerance.attainable * triplets.norm)
-        return triplets.stop_reason is not StopReason.UNCERTAIN
+        return triplets.outcome is not Outcome.UNCERTAIN
 
 
 def _has_converged(triplets: Triplets, largest_residual: float) -> bool:
     is_accurate = triplets.residuals.max(initial=0) <= largest_residual
-    return bool(is_accurate and triplets.stop_reason is StopReason.CONVERGED)
-
-
-def checked_count(k: Any, shape: tuple[int, ...], name: str = "k") -> int:
-    if whole_number(k, name) > min(shape):
-        raise ValueError(
-            f"{name}={k} is too large: a {shape[0]} by {shape[1]} operator has "
-            f"{min(shape)} singular triplets"
-        )
-    return int(k)
-
-
-def checked_fraction(value: Any, name: str) -> float:
-    """`value` as a float in [0, 1)."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a number, not {value!r}")
-    if not 0 <= float(value) < 1:
-        raise ValueError(f"{name} is relative, and must be at least 0 and below 1, not {value}")
-    return float(value)
-
-
-def generator(rng: Any) -> np.random.Generator:
-    """A generator of our own from a seed, or seeded by one draw from the user's."""
-    if isinstance(rng, np.random.RandomState):
-        return np.random.default_rng(rng.randint(2**31, size=4))
-    if isinstance(rng, np.random.Generator | np.random.BitGenerator):
-        return np.random.default_rng(np.random.default_rng(rng).integers(2**63))
-    try:
-        # Spawned, since data made with the same seed would have our start as its first row.
-        return np.random.default_rng(rng).spawn(1)[0]
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"rng must be a seed, a Generator or None, not {rng!r}") from error
+    return bool(is_accurate and triplets.outcome is Outcome.CONVERGED)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from einop._krylov.convergence import Cutoff
-from einop._krylov.iteration import StopReason
+from einop._krylov.cutoffs import Cutoff
+from einop._krylov.iteration import Outcome
 from einop._krylov.protocol import Which
-from einop._run.monitor import CountingOperator
+from einop._run.counting import CountingOperator
 from einop._support.arrays import Array, epsilon, row_norms
 from einop._support.signs import normalise_signs
 
@@ -24,7 +24,7 @@ class Triplets:
     right: Any
     norm: float
     method: str
-    stop_reason: StopReason = StopReason.CONVERGED
+    outcome: Outcome = Outcome.CONVERGED
     residuals: Array = field(default_factory=lambda: np.zeros(0))
     cutoff: Cutoff | None = None
     """The cutoff whose every triplet is among these, if one was followed."""

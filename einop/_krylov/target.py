@@ -1,0 +1,114 @@
+"""What an iteration is to find: which values, how many, and how accurately."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from einop._krylov.cutoffs import Cutoff, Threshold
+from einop._krylov.factorization import Factorization, Ritz
+from einop._krylov.protocol import Which
+from einop._krylov.tolerance import Tolerance
+from einop._krylov.transform import Transform
+from einop._support.arrays import Array, double
+
+_TINY = float(np.finfo(float).tiny)
+_SIGNS = {"largest": (1,), "smallest": (-1,), "magnitude": (1, -1)}
+
+
+class Check(NamedTuple):
+    """How the Ritz values stand against a target."""
+
+    ritz: Ritz
+    k: int
+    """How many are wanted, which a cutoff may put above the number that there are."""
+    aims: Array
+    """For each Ritz value, the residual at which it has converged."""
+    shortfalls: Array
+    """For each, the factor that it has still to gain: at most 1 once it has converged."""
+    values: Array
+    """The wanted values. These, their `residuals` and `norm` are A's, whatever the transform."""
+    residuals: Array
+    norm: float
+
+    @property
+    def wanted(self) -> Ritz:
+        return self.ritz.take(slice(self.k))
+
+    @property
+    def shortfall(self) -> float:
+        """That of the worst wanted value."""
+        is_short = self.k > len(self.shortfalls)
+        return math.inf if is_short else float(self.shortfalls[: self.k].max())
+
+    @property
+    def converged_count(self) -> int:
+        """The wanted values, and some more that have converged right behind them."""
+        return self.k + int(np.cumprod(self.shortfalls[self.k : 2 * self.k + 8] <= 1).sum())
+
+
+class Boundary(NamedTuple):
+    """The point of the iteration's spectrum past which no value may have been missed."""
+
+    value: float
+    margin: float
+    """Values closer together than this cannot be told apart there."""
+    sign: int
+    """1 if what lies past it is larger, and -1 if smaller."""
+
+    def beyond(self, values: Array) -> Array:
+        """By how much each value is past the boundary."""
+        return self.sign * (values - self.value)
+
+
+@dataclass(frozen=True)
+class Target:
+    k: int
+    which: Which
+    tolerance: Tolerance
+    cutoff: Cutoff | None = None
+    """Decides the number of values, for which `k` is then only a first guess."""
+    transform: Transform = field(default_factory=Transform)
+    floor: float = -math.inf
+    """What no value can lie below: zero for singular values."""
+
+    def check(self, factorization: Factorization) -> Check:
+        ritz, transform = factorization.ritz(self.which), self.transform
+        values, norm = transform.values(ritz.values), transform.norm(factorization.norm)
+        k = self.cutoff.count(values, norm) if self.cutoff else self.k
+        gains = transform.gains(ritz.values, factorization.norm)
+        aims = np.maximum(self._aims(factorization, values[:k], norm, gains), _TINY)
+        residuals = ritz.residuals[:k] / gains[:k]
+        return Check(ritz, k, aims, ritz.residuals / aims, values[:k], residuals, norm)
+
+    def _aims(
+        self, factorization: Factorization, wanted: Array, norm: float, gains: Array
+    ) -> Array:
+        dtype = factorization.dtype
+        has_digits_to_spare = dtype == double(dtype) and self.which == "largest"
+        aim = self.tolerance.aim_in_double if has_digits_to_spare else self.tolerance.aim
+        return aim(wanted, norm) * gains
+
+    def boundaries(self, check: Check) -> list[Boundary]:
+        """One for each wanted end of the spectrum at which there is room for a missed value."""
+        boundaries, thetas = [], self.transform.thetas
+        for sign in _SIGNS[self.which]:
+            edge, margin = self._edge(check, sign)
+            if edge > self.floor:
+                boundaries.append(
+                    Boundary(thetas(edge), thetas(edge + margin) - thetas(edge), sign)
+                )
+        return boundaries
+
+    def _edge(self, check: Check, sign: int) -> tuple[float, float]:
+        """A boundary's value and margin, as values of A."""
+        tolerance, last = self.tolerance, float(check.values[-1])
+        if isinstance(self.cutoff, Threshold):
+            edge = self.cutoff.lenient(check.norm, 0.5)
+            margin = 2 * abs(edge - self.cutoff.value)
+            if sign * (last - edge) > -margin:  # or else no value reaches the threshold
+                return edge, margin
+        margin = max(tolerance.bound(check.values, check.norm), tolerance.attainable * check.norm)
+        last = sign * abs(last) if self.which == "magnitude" else last
+        return last + sign * margin, margin

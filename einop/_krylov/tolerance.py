@@ -1,0 +1,79 @@
+"""The residual at which a value counts as accurate.
+
+A triplet has converged when `max(‖A v - s u‖, ‖Aᴴ u - s v‖) <= tol ‖A‖₂`. An eigenpair is the
+case u = v. A true value then lies within that residual of s (Golub and Van Loan, Matrix
+Computations, section 8.6).
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from einop._support.arrays import Array, double, epsilon
+
+FOUR_DIGITS = 1e-4
+_THREE_DIGITS = 1e-3
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """The residual that counts as converged, from the user's `tol`."""
+
+    tol: float | None
+    dtype: np.dtype
+    longer_side: int
+    margin: float = 0.9
+    chance: float = 1e-4
+    """The accepted probability that a value beyond those returned was missed."""
+
+    @functools.cached_property
+    def default(self) -> float:
+        return 1e-10 if epsilon(self.dtype) < 1e-10 else 1e-5
+
+    @functools.cached_property
+    def nominal(self) -> float:
+        """The tolerance relative to ‖A‖₂, before any tightening."""
+        return self.default if self.tol is None else self.tol or self.working_precision
+
+    @functools.cached_property
+    def working_precision(self) -> float:
+        """What rounding alone may leave in a measured residual, relative to ‖A‖₂."""
+        return epsilon(self.dtype) * max(100, 2 * math.sqrt(self.longer_side))
+
+    @functools.cached_property
+    def attainable(self) -> float:
+        """The relative residual below which no further work is of use."""
+        return min(self.working_precision, self.default)
+
+    def _asked(self, values: Array, norm: float) -> float:
+        if self.tol is None:
+            return min(self.nominal * norm, FOUR_DIGITS * float(abs(values).min(initial=math.inf)))
+        return self.tol * norm
+
+    def bound(self, values: Array, norm: float) -> float:
+        """The most that a measured residual may be."""
+        floor = min(self.nominal, self.working_precision) * norm
+        return max(self._asked(values, norm), floor)
+
+    def accepted(self, values: Array, norm: float) -> float:
+        """The same once no more can be done: a sum of n equal terms errs by n / 4 roundings."""
+        summing = min(self.default, epsilon(self.dtype) * self.longer_side / 2) * norm
+        return max(self.bound(values, norm), 0 if self.tol else summing)
+
+    def aim(self, values: Array, norm: float) -> float:
+        """The estimate at which to stop, so that the measurement stays within `bound`."""
+        rounding = epsilon(self.dtype) * norm
+        return max(self.margin * self._asked(values, norm) - 20 * rounding, 4 * rounding)
+
+    def aim_in_double(self, values: Array, norm: float) -> float:
+        """The same for arithmetic in double precision, which single-precision data may need.
+
+        Values far below the norm are otherwise lost in its rounding, though the data holds them.
+        """
+        aim = self.aim(values, norm)
+        if self.tol or self.dtype == double(self.dtype):
+            return aim
+        least = abs(values[abs(values) > epsilon(self.dtype) * norm]).min(initial=math.inf)
+        return min(aim, _THREE_DIGITS * float(least))

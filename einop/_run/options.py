@@ -1,0 +1,62 @@
+"""The options that every iterating solver takes, checked."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from einop._krylov.cutoffs import Cutoff
+from einop._krylov.protocol import Which
+from einop._krylov.tolerance import Tolerance
+from einop._support.arrays import whole_number
+
+
+@dataclass(frozen=True)
+class Options:
+    k: int
+    which: Which
+    tolerance: Tolerance
+    rng: np.random.Generator
+    method: str = "auto"
+    basis_size: int | None = None
+    block_size: int | None = None
+    max_restarts: int | None = None
+    cutoff: Cutoff | None = None
+    """Decides the number of values, for which `k` is then only a first guess."""
+
+    def __post_init__(self) -> None:
+        for name, least in ("basis_size", 1), ("block_size", 1), ("max_restarts", 0):
+            if getattr(self, name) is not None:
+                whole_number(getattr(self, name), name, least)
+
+
+def checked_count(k: Any, shape: tuple[int, ...], name: str = "k") -> int:
+    if whole_number(k, name) > min(shape):
+        raise ValueError(
+            f"{name}={k} is too large: a {shape[0]} by {shape[1]} operator has "
+            f"{min(shape)} singular triplets"
+        )
+    return int(k)
+
+
+def checked_fraction(value: Any, name: str) -> float:
+    """`value` as a float in [0, 1)."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    if not 0 <= float(value) < 1:
+        raise ValueError(f"{name} is relative, and must be at least 0 and below 1, not {value}")
+    return float(value)
+
+
+def generator(rng: Any) -> np.random.Generator:
+    """A generator of our own from a seed, or seeded by one draw from the user's."""
+    if isinstance(rng, np.random.RandomState):
+        return np.random.default_rng(rng.randint(2**31, size=4))
+    if isinstance(rng, np.random.Generator | np.random.BitGenerator):
+        return np.random.default_rng(np.random.default_rng(rng).integers(2**63))
+    try:
+        # Spawned, since data made with the same seed would have our start as its first row.
+        return np.random.default_rng(rng).spawn(1)[0]
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"rng must be a seed, a Generator or None, not {rng!r}") from error
