@@ -166,6 +166,13 @@ class Factorization(ABC):
         self.locked_values = converged.values
         self.size, self.width = self.locked, 0
 
+    def exclude(self, vectors: Array) -> None:
+        """Search only outside these orthonormal rows, for the smallest values. `seed` must follow."""
+        for basis in self.bases.values():
+            blank = np.zeros((len(vectors), basis.length), self.dtype)
+            basis.reset(vectors if basis is self.right else blank)
+        self.locked_values = np.full(len(vectors), np.inf)
+
     def _rotate(self, first: int, left: Array, right: Array) -> None:
         for basis in self.bases.values():
             basis.rotate(first, right if basis is self.right else left)

@@ -119,9 +119,24 @@ class Iteration:
         """Whether the run is over, and if undecided the factor that it has still to gain."""
         if self._is_exhausted:
             return Verdict.CERTIFIED, 0.0
-        if not self.is_accurate:
-            return Verdict.UNDECIDED, self.check.shortfall
-        return self.certification.certify(self.check, self.schedule.steps, self.basis, may_probe)
+        if self.is_accurate:
+            return self.certification.certify(
+                self.check, self.schedule.steps, self.basis, may_probe
+            )
+        verdict = Verdict.MISSED if self._may_miss_zeros() else Verdict.UNDECIDED
+        return verdict, self.check.shortfall
+
+    def _may_miss_zeros(self) -> bool:
+        """Whether to look for more null vectors now, before the other values have converged.
+
+        Rounding error brings in the copies of any other value, but not those of an exact zero.
+        """
+        check, factorization = self.check, self.factorization
+        found = check.lacks_left[: check.converged_count].sum()
+        to_go = min(
+            self.schedule.remaining, (factorization.dimension - factorization.size) / self.block
+        )
+        return found >= self.block and to_go > self.schedule.steps and not self.plan.fixed_steps
 
     def _search_afresh(self) -> None:
         """Lock what has converged, and look for the missed value from a new random start."""
@@ -129,7 +144,7 @@ class Iteration:
         if certification.misses >= check.k + _SPARE_SEQUENCES:
             self.outcome = Outcome.UNCERTAIN
             return
-        self.factorization.lock(check.ritz.take(slice(check.converged_count)))
+        self.factorization.lock(check.first(check.converged_count))
         # A sequence finds no more copies of a value than its block is wide.
         self.block = max(self.block, min(2**certification.misses, plan.widest_block))
         self.basis = max(self.basis, min(self.target.k + 12 * self.block, plan.largest_basis))

@@ -33,7 +33,7 @@ def warm_start(iteration: Iteration, start: Array) -> None:
             return
         check = replace(target, k=len(start), cutoff=None).check(factorization)
         if check.residuals.max() <= target.tolerance.bound(check.values, check.norm):
-            factorization.lock(check.ritz.take(slice(None if target.cutoff else target.k)))
+            factorization.lock(check.first(len(start) if target.cutoff else target.k))
             iteration.seed_at_random()
             return
 

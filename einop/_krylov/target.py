@@ -34,7 +34,17 @@ class Check(NamedTuple):
 
     @property
     def wanted(self) -> Ritz:
-        return self.ritz.take(slice(self.k))
+        return self.first(self.k)
+
+    def first(self, count: int) -> Ritz:
+        """The most wanted so many, with a left vector of zero where only the right is known."""
+        ritz = self.ritz.take(slice(count))
+        return ritz._replace(left=np.where(self.lacks_left[:count, None], 0, ritz.left))
+
+    @property
+    def lacks_left(self) -> Array:
+        """Which Ritz values have converged as null vectors, whose left vectors are out of reach."""
+        return (self.shortfalls <= 1) & (self.ritz.residuals > self.aims)
 
     @property
     def shortfall(self) -> float:
@@ -44,8 +54,8 @@ class Check(NamedTuple):
 
     @property
     def converged_count(self) -> int:
-        """The wanted values, and some more that have converged right behind them."""
-        return self.k + int(np.cumprod(self.shortfalls[self.k : 2 * self.k + 8] <= 1).sum())
+        """How many of the first values have converged, counting a few past the wanted ones."""
+        return int(np.cumprod(self.shortfalls[: 2 * self.k + 8] <= 1).sum())
 
 
 class Boundary(NamedTuple):
@@ -79,8 +89,14 @@ class Target:
         k = self.cutoff.count(values, norm) if self.cutoff else self.k
         gains = transform.gains(ritz.values, factorization.norm)
         aims = np.maximum(self._aims(factorization, values[:k], norm, gains), _TINY)
-        residuals = ritz.residuals[:k] / gains[:k]
-        return Check(ritz, k, aims, ritz.residuals / aims, values[:k], residuals, norm)
+        residuals, shortfalls = ritz.residuals / gains, ritz.residuals / aims
+        if self.floor == 0 and self.which == "smallest":
+            # A null vector is found once A shrinks it enough. Its residual need never fall, since
+            # its left vector lies outside the range of A, where no product reaches.
+            as_null = values / max(self.tolerance.zero(values[:k], norm), _TINY)
+            residuals = np.where(as_null <= 1, np.minimum(values, residuals), residuals)
+            shortfalls = np.minimum(shortfalls, as_null)
+        return Check(ritz, k, aims, shortfalls, values[:k], residuals[:k], norm)
 
     def _aims(
         self, factorization: Factorization, wanted: Array, norm: float, gains: Array

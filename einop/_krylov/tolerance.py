@@ -67,6 +67,10 @@ class Tolerance:
         rounding = epsilon(self.dtype) * norm
         return max(self.margin * self._asked(values, norm) - 20 * rounding, 4 * rounding)
 
+    def zero(self, values: Array, norm: float) -> float:
+        """The value below which a vector counts as a null vector, with room to spare."""
+        return max(self.aim(values, norm), self.attainable * norm) / 4
+
     def aim_in_double(self, values: Array, norm: float) -> float:
         """The same for arithmetic in double precision, which single-precision data may need.
 

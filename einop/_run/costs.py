@@ -61,23 +61,24 @@ class Priced(Protocol):
     def traits(self) -> Traits: ...
 
 
-class Hermitian(NamedTuple):
-    """The price of a Hermitian operator. Its one product a step is counted as two halves."""
+class Price(NamedTuple):
+    """A `Priced` operator that need not exist."""
 
     shape: tuple[int, int]
     dtype: np.dtype
     cost: Cost
     traits: Traits
 
-    @classmethod
-    def of(cls, side: int, dtype: np.dtype, cost: Cost) -> "Hermitian":
-        return cls((side, side), dtype, Cost(cost.work / 2, cost.width), Traits())
+
+def hermitian(side: int, dtype: np.dtype, cost: Cost) -> Price:
+    """The price of a Hermitian matrix, whose one product a step counts as two halves."""
+    return Price((side, side), dtype, Cost(cost.work / 2, cost.width), Traits())
 
 
-def gram_matrix(operator: Priced, width: int = 1) -> Hermitian:
+def gram_matrix(operator: Priced, width: int = 1) -> Price:
     """The price of products with AᴴA as a matrix, which need not have been formed yet."""
     side = operator.shape[1]
-    return Hermitian.of(side, double(operator.dtype), Cost(side**2, width))
+    return hermitian(side, double(operator.dtype), Cost(side**2, width))
 
 
 def basis_budget(operator: Priced) -> int:

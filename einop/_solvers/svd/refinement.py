@@ -50,7 +50,7 @@ def refined(operator: CountingOperator, request: Request, found: Triplets) -> Tr
     iteration = Iteration(factorization, polish.target(), plan)
     finish(iteration, operator.monitor)
     method = "ritz" if found.method == "gram" else found.method
-    polished = ritz_triplets(tall, factorization, iteration, method)
+    polished = ritz_triplets(tall.precise, factorization, iteration, method).rounded(tall.dtype)
     polished = replace(polished, noise=found.noise, cutoff=None if is_far_off else found.cutoff)
     is_better = polished.residuals.max() < found.residuals.max()
     is_finished = polished.outcome in (Outcome.CONVERGED, Outcome.STOPPED)

@@ -77,7 +77,10 @@ def verified(operator: CountingOperator, triplets: Triplets) -> Triplets:
             distances(precise.forward(v), values[some], u),
             distances(precise.adjoint(u), values[some], v),
         )
-    measured = replace(triplets, left=left, right=right, residuals=residuals)
+    # LAPACK can give -0.0, which would make a condition number negative.
+    measured = replace(
+        triplets, left=left, values=abs(triplets.values), right=right, residuals=residuals
+    )
     return measured.flipped_if(operator.flipped)
 
 

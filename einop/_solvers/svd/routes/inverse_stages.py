@@ -118,7 +118,7 @@ def _hermitian_stage(
     side, dtype = right.shape[1], right.dtype
     product = deflated(_checked(solve), right, right)
     factorization = Lanczos(product, side, dtype, options.rng)
-    price = costs.Hermitian.of(side, dtype, cost)
+    price = costs.hermitian(side, dtype, cost)
     stage, kept = _run(price, factorization, target, options, monitor)
     # One more solve damps the errors that A would magnify.
     return stage, _extended(right, product(factorization.right.combined(kept.right)), options.rng)

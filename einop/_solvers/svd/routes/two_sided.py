@@ -13,6 +13,7 @@ from einop._krylov.start import estimate_norm
 from einop._run.counting import CountingOperator
 from einop._run.monitor import log
 from einop._solvers.svd import squares
+from einop._solvers.svd.null_vectors import with_left_null_vectors
 from einop._solvers.svd.request import Request
 from einop._solvers.svd.running import begin, checks
 from einop._solvers.svd.triplets import Triplets, verified
@@ -73,4 +74,5 @@ def ritz_triplets(
     right = factorization.right.combined(wanted.right)
     factorization.release()
     found = Triplets(left, wanted.values, right, factorization.norm, method, iteration.outcome)
-    return verified(side, found)
+    found = with_left_null_vectors(side, found, iteration)
+    return verified(side, found).sorted(iteration.target.which)

@@ -1,0 +1,76 @@
+"""The left vectors of zero singular values.
+
+Golub-Kahan makes each left vector from a product with A. But `A v = 0` says nothing of u, which
+is any null vector of Aᴴ. Those are found as the right ones were, by the iteration on Aᴴ.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from einop._krylov.factorization import Factorization
+from einop._krylov.golub_kahan import GolubKahan
+from einop._krylov.iteration import Iteration, Outcome
+from einop._krylov.protocol import Products
+from einop._krylov.target import Check, Target
+from einop._run import costs
+from einop._run.counting import CountingOperator
+from einop._run.driving import finish
+from einop._run.monitor import log
+from einop._run.options import Options
+from einop._run.planning import make_plan
+from einop._solvers.svd.triplets import Triplets
+from einop._support.arrays import Array
+
+_WIDEST_BLOCK = 16
+
+
+@dataclass(frozen=True)
+class _NullVectors(Target):
+    """Vectors that the operator shrinks to `zero`. No larger value will do, however accurate."""
+
+    zero: float = 0.0
+
+    def check(self, factorization: Factorization) -> Check:
+        check = super().check(factorization)
+        aims = np.full(len(check.aims), self.zero)
+        return check._replace(aims=aims, shortfalls=check.ritz.values / aims)
+
+
+def with_left_null_vectors(tall: CountingOperator, found: Triplets, run: Iteration) -> Triplets:
+    """The triplets of a finished run, with the left vectors that it left zero filled in."""
+    left, values, outcome = found.left, found.values.copy(), found.outcome
+    while len(missing := np.flatnonzero(~left.any(axis=1))[:_WIDEST_BLOCK]):
+        log.debug("iterating on Aᴴ, for the left vectors of %d zero values", len(missing))
+        vectors, ending = _of_adjoint(tall, left[left.any(axis=1)], len(missing), run)
+        # Turn each so that `uᴴ A v` is not negative. That is the best value for the pair.
+        values[missing] = abs(pairings := np.vecdot(vectors, tall.forward(found.right[missing])))
+        left[missing] = vectors * np.where(pairings == 0, 1, np.sign(pairings))[:, None]
+        outcome = ending if outcome is Outcome.CONVERGED else outcome
+    return replace(found, values=values, outcome=outcome)
+
+
+def _of_adjoint(
+    tall: CountingOperator, known: Array, count: int, run: Iteration
+) -> tuple[Array, Outcome]:
+    """So many null vectors of Aᴴ that are orthogonal to the `known` rows."""
+    (rows, cols), tolerance, rng = tall.shape, run.target.tolerance, run.factorization.rng
+    # Aᴴ is made square with rows of zeros, so that its left basis never runs out of room.
+    adjoint = Products(
+        (rows, rows),
+        tall.dtype,
+        forward=lambda block: np.pad(tall.adjoint(block), ((0, 0), (0, rows - cols))),
+        adjoint=lambda block: tall.forward(block[:, :cols]),
+    )
+    factorization = GolubKahan(adjoint, rng)
+    factorization.exclude(known)
+    factorization.norm = run.check.norm
+    # A block finds as many copies of zero as it is wide, so none can be missed.
+    options = Options(count, "smallest", tolerance, rng, block_size=max(count, run.plan.block))
+    price = costs.Price(adjoint.shape, tall.dtype, tall.cost, tall.traits)
+    plan = make_plan(price, factorization, options, tall.monitor)
+    plan = replace(plan, guarantee="never", max_restarts=run.plan.max_restarts - run.restarts)
+    zero = max(2 * tolerance.zero(run.check.values, run.check.norm), float(np.finfo(float).tiny))
+    search = Iteration(factorization, _NullVectors(count, "smallest", tolerance, zero=zero), plan)
+    search.seed_at_random()
+    return factorization.right.combined(finish(search, tall.monitor).wanted.right), search.outcome
