@@ -22,7 +22,7 @@ _HOMES = {
     "cholesky": "_operators.inverses",
     "jacobian": "_operators.jacobian",
     "svd": "_solvers.svd.entry",
-    "ConvergenceWarning": "_solvers.svd.entry",
+    "ConvergenceWarning": "_solvers.svd.shortcomings",
     "SVDResult": "_solvers.svd.result",
     "Step": "_run.monitor",
     "bidiagonalize": "_solvers.bidiagonalize",
@@ -69,9 +69,9 @@ if TYPE_CHECKING:
     from einop._solvers.bidiagonalize import bidiagonalize as bidiagonalize
     from einop._solvers.svd.compare import Comparison as Comparison
     from einop._solvers.svd.compare import compare as compare
-    from einop._solvers.svd.entry import ConvergenceWarning as ConvergenceWarning
     from einop._solvers.svd.entry import svd as svd
     from einop._solvers.svd.result import SVDResult as SVDResult
+    from einop._solvers.svd.shortcomings import ConvergenceWarning as ConvergenceWarning
     from einop._solvers.svd.svds import NoConvergence as NoConvergence
     from einop._solvers.svd.svds import svds as svds
 else:

@@ -8,7 +8,7 @@ _MOVED = {
     "compare": "_solvers.svd.compare",
     "ledger": "_run.monitor",
     "result": "_solvers.svd.result",
-    "svd": "_solvers.svd.entry",
+    "svd": "_solvers.svd.shortcomings",
     "svds": "_solvers.svd.svds",
 }
 

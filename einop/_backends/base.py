@@ -38,7 +38,9 @@ class Traits:
     hidden: bool = False
     """Its products run a user's code, so they may be dear, inexact or wrong."""
     streamed: bool = False
-    """The tensor lies outside memory, so that reads outweigh all else."""
+    """The tensor is read piece by piece, so that reads outweigh all else."""
+    resident: bool = False
+    """It is streamed only to spare a copy: its entries lie in memory, with awkward strides."""
     sums_in_double: bool = False
     """Its products with a single-precision block are right to their last digit."""
     fused: bool = False
@@ -53,10 +55,11 @@ class Traits:
     product_factors: bool = False
     without_empty_lines: bool = False
     lazy_forward: bool = False
+    inverted: bool = False
 
     def wrapped(self, **added: bool) -> "Traits":
         """Those of a wrapper that passes on only the two plain products, with what it adds."""
-        return Traits(self.hidden, self.streamed, **added)
+        return Traits(self.hidden, self.streamed, self.resident, **added)
 
     def passed_on(self) -> "Traits":
         """Those of a wrapper that passes on `normal` and `gram` as well."""
@@ -153,6 +156,10 @@ class Backend(ABC):
 
     def without_empty_lines(self) -> "tuple[Backend, Array, Array]":
         """The submatrix that holds all the entries, and the rows and columns where it lies."""
+        raise NotImplementedError
+
+    def inverted(self) -> "Backend":
+        """The inverse of A, which is at hand with no factorisation."""
         raise NotImplementedError
 
     def lazy_forward(self, block: Array, mix: Array) -> Any:

@@ -8,6 +8,7 @@ from einop._cli import inputs, options, outputs
 from einop._cli.messages import solving
 from einop._cli.reports import Report, numbers
 from einop._solvers.svd.request import METHODS
+from einop._solvers.svd.result import uncertain_values
 
 SUMMARY = "Find the largest or smallest singular triplets."
 EXAMPLE = "field.nc -k 5 --cols time -o triplets.nc"
@@ -50,4 +51,5 @@ def run(args: Namespace) -> Report:
         **{name: getattr(result, name) for name in ("converged", "method", "products", "passes")},
         **outputs.written(args, result, inputs.source(args, data), result.plot),
     }
-    return Report(facts, columns=("singular_values", "residuals"))
+    worded = {"no_certain_digit": note} if (note := uncertain_values(result)) else {}
+    return Report(facts, ("singular_values", "residuals"), worded)

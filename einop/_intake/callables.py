@@ -6,15 +6,36 @@ from typing import Any
 from numpy.typing import DTypeLike
 
 from einop._backends.function import Function
+from einop._intake import sparse
 from einop._intake.alignment import AlignedResults
 from einop._intake.parts import Parts
+from einop._intake.tensors import as_record
 from einop._labels.modes import Modes
-from einop._support.arrays import Array
+from einop._support.arrays import Array, numpy_dtype
 
 
 def is_linear_operator(source: Any) -> bool:
     """By its methods, since PyLops' operators are not SciPy's."""
-    return isinstance(source, Parts) or (hasattr(source, "matvec") and hasattr(source, "shape"))
+    if isinstance(source, Parts) or (hasattr(source, "matvec") and hasattr(source, "shape")):
+        return True
+    if hasattr(source, "__getitem__") or hasattr(source, "__array__") or sparse.holds(source):
+        return False  # its entries can be read
+    return all(hasattr(source, name) for name in ("__matmul__", "shape", "T"))
+
+
+class _ByMatmul:
+    """The two products of an object that has only `@` and `.T`."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix, self.transpose = matrix, matrix.T
+
+    def matvec(self, vectors: Array) -> Any:
+        return self.matrix @ vectors
+
+    def rmatvec(self, vectors: Array) -> Array:
+        return as_record(self.transpose @ vectors.conj()).loaded().conj()
+
+    matmat, rmatmat = matvec, rmatvec
 
 
 def from_callable(
@@ -40,13 +61,19 @@ def from_callable(
 
 def from_linear_operator(source: Any, dtype: DTypeLike | None, batched: bool) -> Parts:
     if len(source.shape) != 2:
-        raise ValueError(f"a batch of operators, shape {source.shape}, is not one; pick one")
+        raise ValueError(
+            f"a {type(source).__name__} of shape {source.shape} is no single matrix; "
+            "of a batch of operators, pick one"
+        )
     height, width = map(int, source.shape)
     rows = Modes.parse(getattr(source, "dimsd", height), "row_shape")  # PyLops knows its modes
     cols = Modes.parse(getattr(source, "dims", width), "col_shape")
     # SciPy's default matmat hands (N, 1) columns to matvec, which many mishandle silently.
     batched = batched or type(source).__name__ == "MatrixLinearOperator"
-    forward = source.matmat if batched else source.matvec
-    adjoint = getattr(source, "rmatmat" if batched else "rmatvec", None)
-    dtype = getattr(source, "dtype", None) if dtype is None else dtype
+    products = source if hasattr(source, "matvec") else _ByMatmul(source)
+    forward = AlignedResults(products.matmat if batched else products.matvec, Modes((height,)))
+    adjoint = getattr(products, "rmatmat" if batched else "rmatvec", None)
+    adjoint = adjoint and AlignedResults(adjoint, Modes((width,)))
+    if dtype is None and getattr(source, "dtype", None) is not None:
+        dtype = numpy_dtype(source.dtype)
     return Parts(Function(forward, adjoint, (height,), (width,), dtype, batched), rows, cols)

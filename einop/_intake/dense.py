@@ -11,11 +11,11 @@ from einop._backends.dense import Dense, matrix_view
 from einop._backends.streams.stored import stored
 from einop._labels.modes import Axes, Modes
 from einop._support import memory
-from einop._support.arrays import Array, unmasked
+from einop._support.arrays import Array, is_memory_map, unmasked
 
 
 def holds(data: Any) -> bool:
-    return isinstance(data, np.ndarray) and not _is_memory_map(data)
+    return isinstance(data, np.ndarray) and not is_memory_map(data)
 
 
 def backend(data: Array, row_axes: Axes, col_axes: Axes) -> Backend:
@@ -41,11 +41,3 @@ def backend(data: Array, row_axes: Axes, col_axes: Axes) -> Backend:
         return stored(tensor, row_axes, col_axes, None)
     packed = split.astype(tensor.dtype.newbyteorder("="), order="C")
     return Dense(packed.reshape(math.prod(split.shape[: len(row_axes)]), -1))
-
-
-def _is_memory_map(array: Any) -> bool:
-    while isinstance(array, np.ndarray):
-        if isinstance(array, np.memmap) and array.filename is not None:
-            return True
-        array = array.base
-    return False

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import numpy as np
 from numpy.typing import DTypeLike
 
 from einop._backends.streams.streamed import Blocks
 from einop._intake.alignment import AlignedSlabs
 from einop._intake.parts import Parts
 from einop._labels.modes import Modes
+from einop._support.arrays import numpy_dtype
 
 
 def from_slabs(
@@ -29,5 +29,5 @@ def from_slabs(
         raise ValueError(f"there is no mode along the {along} to cut into slabs")
     modes = Modes.joined([rows, cols.apart_from(rows)])
     slabs = AlignedSlabs(read, modes, 0 if along == "rows" else -1)
-    backend = Blocks(slabs, cut.shape, whole.shape, np.dtype(dtype), cut_last=along == "cols")
+    backend = Blocks(slabs, cut.shape, whole.shape, numpy_dtype(dtype), cut_last=along == "cols")
     return Parts(backend if along == "rows" else backend.T, rows, cols)

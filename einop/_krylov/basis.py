@@ -7,7 +7,7 @@ from einop._krylov.reorthogonalization import PartialReorthogonalization
 from einop._support.arrays import Array
 from einop._support.threads import in_parts_if_large
 
-_ROTATED_ENTRIES = 2**18
+_ROTATED_ENTRIES = 2**19
 
 
 class Basis:

@@ -167,7 +167,7 @@ class Factorization(ABC):
         self.size, self.width = self.locked, 0
 
     def exclude(self, vectors: Array) -> None:
-        """Search only outside these orthonormal rows, for the smallest values. `seed` must follow."""
+        """Seek the smallest values outside these orthonormal rows alone. `seed` must follow."""
         for basis in self.bases.values():
             blank = np.zeros((len(vectors), basis.length), self.dtype)
             basis.reset(vectors if basis is self.right else blank)

@@ -25,12 +25,15 @@ _RESTARTS_PER_GROWTH = 10
 # Of the spare vectors. The same share every time can stall on a cluster that it happens to cut.
 _KEPT_SHARES = 0.4, 0.4, 0.4, 0.6, 0.3, 0.75
 _SPARE_SEQUENCES = 10  # past k, so many more can only be chasing errors in the products
+_WIDENING = 1.5  # of the block after each miss: the last block may be that much wider than needed
 
 
 class Outcome(enum.Enum):
     RUNNING = enum.auto()
     CONVERGED = enum.auto()
     OUT_OF_RESTARTS = enum.auto()
+    TOO_SLOW = enum.auto()
+    """The rate of convergence says that the run cannot finish."""
     STOPPED = enum.auto()
     UNCERTAIN = enum.auto()
     """Every search for missed values seemed to find one."""
@@ -46,7 +49,7 @@ class Iteration:
         self.factorization, self.target, self.plan = factorization, target, plan
         self.block, self.basis = plan.block, plan.basis
         self.outcome = Outcome.RUNNING
-        self.restarts = self._grown_at = 0
+        self.restarts = self._seeded_at = self._grown_at = 0
         self.schedule, self.certification = Schedule(), Certification(factorization, target, plan)
         self._earlier_restarts = 0  # those before a checkpoint
 
@@ -54,7 +57,7 @@ class Iteration:
         """Begin a Krylov sequence outside the locked vectors."""
         weights = self.factorization.seed(self.factorization.random_block(self.block))
         self.certification.begin(StartRecord(weights))
-        self.schedule, self._grown_at = Schedule(), self.restarts
+        self.schedule, self._seeded_at, self._grown_at = Schedule(), self.restarts, self.restarts
 
     def steps(self) -> Iterator[Check | None]:
         """Run to an `outcome`, yielding None after each step, and each check as it is made.
@@ -146,7 +149,7 @@ class Iteration:
             return
         self.factorization.lock(check.first(check.converged_count))
         # A sequence finds no more copies of a value than its block is wide.
-        self.block = max(self.block, min(2**certification.misses, plan.widest_block))
+        self.block = max(self.block, min(int(_WIDENING**certification.misses), plan.widest_block))
         self.basis = max(self.basis, min(self.target.k + 12 * self.block, plan.largest_basis))
         certification.misses += 1
         certification.earlier_steps += self.schedule.steps
@@ -158,14 +161,24 @@ class Iteration:
         # The smallest values, and their aims with them, may fall far yet. With room for the whole
         # space they are worth full orthogonality. Restarts hand errors on, so allow ever less.
         if self.target.which != "smallest" or self.basis < factorization.dimension:
-            factorization.tolerate(check.aims[: check.k].min() / math.sqrt(1 + self.restarts))
+            cycles = 1 + self.restarts - self._seeded_at
+            factorization.tolerate(check.aims[: check.k].min() / math.sqrt(cycles))
         self.schedule.checked(distance, self.plan.check_cost(factorization.size))
         if not self.is_full:
             return
         if self.restarts >= self.plan.max_restarts:
             self.outcome = Outcome.OUT_OF_RESTARTS
+        elif self._is_too_slow():
+            self.outcome = Outcome.TOO_SLOW
         else:
             self._restart()
+
+    def _is_too_slow(self) -> bool:
+        steps, plan = self.schedule.steps, self.plan
+        if steps < plan.patience:
+            return False
+        by_restarts = (plan.max_restarts - self.restarts) * self.basis / self.block
+        return self.schedule.remaining_in_the_long_run() > min(plan.most_steps - steps, by_restarts)
 
     def _restart(self) -> None:
         factorization, plan, ritz = self.factorization, self.plan, self.check.ritz
@@ -179,8 +192,8 @@ class Iteration:
             self.certification.start = None
         plan.restart(factorization, ritz, keep)
         self.restarts += 1
-        # Each doubling makes a step dearer, so the next must wait longer to be worth it.
-        if self.restarts - self._grown_at >= max(_RESTARTS_PER_GROWTH, self.basis // 8):
+        # A doubling makes each step dearer, and saves few of them unless the run is badly stuck.
+        if self.restarts - self._grown_at >= max(_RESTARTS_PER_GROWTH, self.basis // 2):
             self._grown_at = self.restarts
             self.basis = max(self.basis, min(2 * self.basis, plan.largest_basis))
 

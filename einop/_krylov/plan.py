@@ -17,6 +17,10 @@ class Plan:
     max_restarts: int
     check_cost: Callable[[int], float]
     """What a convergence check on a basis of some size costs, in steps."""
+    patience: int
+    """The steps after which a sequence is given up, if its rate says that it cannot finish."""
+    most_steps: float
+    """What counts as finishing, for one sequence. `max_restarts` may allow fewer."""
     widest_block: int = 1
     """What the block may grow to, if a value was missed."""
     restart: Callable[[Factorization, Ritz, int], None] = ritz_restart

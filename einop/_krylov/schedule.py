@@ -1,4 +1,4 @@
-"""When to check a Krylov sequence for convergence."""
+"""When to check a Krylov sequence for convergence, and how long it has to go."""
 
 import math
 
@@ -9,11 +9,11 @@ class Schedule:
     def __init__(self) -> None:
         self.steps = self.next_check = 0
         self.remaining = math.inf  # the steps to go, at the rate between the last two checks
-        self._last = 0, math.inf
+        self._shortfalls = [(0, math.inf)]  # with the steps at which each was seen
 
     def checked(self, shortfall: float, check_cost: float) -> None:
         """Set the next check, given the factor still to gain and what a check costs in steps."""
-        then, before = self._last
+        then, before = self._shortfalls[-1]
         self.remaining = math.inf
         if 1 < shortfall < before < math.inf:
             rate = math.log(before / shortfall) / max(self.steps - then, 1)
@@ -26,4 +26,11 @@ class Schedule:
         digits = math.log10(min(max(shortfall, 1), 1e16))
         gap = max(gap, min(digits / 2, 10 * check_cost))
         self.next_check = self.steps + max(1, int(gap))
-        self._last = self.steps, shortfall
+        self._shortfalls.append((self.steps, shortfall))
+
+    def remaining_in_the_long_run(self) -> float:
+        """The steps to go at the rate of the later half of the run."""
+        half = self.steps / 2
+        before = min(shortfall for steps, shortfall in self._shortfalls if steps <= half)
+        best = max(min(shortfall for _, shortfall in self._shortfalls), 1)
+        return half * math.log(best) / math.log(before / best) if best < before else math.inf

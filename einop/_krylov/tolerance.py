@@ -27,6 +27,8 @@ class Tolerance:
     margin: float = 0.9
     chance: float = 1e-4
     """The accepted probability that a value beyond those returned was missed."""
+    noise: float = 0.0
+    """The error in the products relative to ‖A‖₂, where it is known to exceed rounding."""
 
     @functools.cached_property
     def default(self) -> float:
@@ -45,7 +47,7 @@ class Tolerance:
     @functools.cached_property
     def attainable(self) -> float:
         """The relative residual below which no further work is of use."""
-        return min(self.working_precision, self.default)
+        return max(min(self.working_precision, self.default), 8 * self.noise)
 
     def _asked(self, values: Array, norm: float) -> float:
         if self.tol is None:
@@ -65,7 +67,8 @@ class Tolerance:
     def aim(self, values: Array, norm: float) -> float:
         """The estimate at which to stop, so that the measurement stays within `bound`."""
         rounding = epsilon(self.dtype) * norm
-        return max(self.margin * self._asked(values, norm) - 20 * rounding, 4 * rounding)
+        least = max(4 * rounding, self.noise * norm / 2)
+        return max(self.margin * self._asked(values, norm) - 20 * rounding, least)
 
     def zero(self, values: Array, norm: float) -> float:
         """The value below which a vector counts as a null vector, with room to spare."""

@@ -30,6 +30,7 @@ from einop._support.arrays import (
     Array,
     Tensor,
     is_dataarray,
+    numpy_dtype,
 )
 from einop._support.public import public
 
@@ -91,6 +92,7 @@ class EinsteinOperator(LinearOperator):
         dtype: DTypeLike | None = None,
         batched: bool = False,
     ) -> None:
+        dtype = None if dtype is None else numpy_dtype(dtype)
         is_operator = callables.is_linear_operator(source)
         is_split = any(argument is not None for argument in (rows, cols, dims))
         if is_split and (is_operator or callable(source)):

@@ -12,7 +12,7 @@ from einop._krylov.factorization import Factorization
 from einop._krylov.iteration import Iteration
 from einop._krylov.protocol import Which
 from einop._krylov.start import warm_start
-from einop._run.counting import CountingOperator, finite
+from einop._run.counting import CountingOperator, finite, fixed_noise
 from einop._run.driving import Saver
 from einop._storage import netcdf
 from einop._storage.atomic import check_writable
@@ -130,15 +130,9 @@ def _route(side: CountingOperator, factorization: Factorization) -> dict[str, An
 
 def _fingerprint(tall: CountingOperator, lazy: bool) -> Array:
     """A few numbers that depend on every entry, for one read."""
-    probe = unit_rows(_fixed_noise(tall.shape[1]).astype(tall.dtype)[None])
+    probe = unit_rows(fixed_noise(tall.shape[1]).astype(tall.dtype)[None])
     with np.errstate(all="ignore"):
-        image = (finite(tall.normal(probe)) if lazy else tall.forward(probe))[0]
+        image = (finite(tall.normal(probe)) if lazy else tall.signature[1])[0]
     sums = np.zeros(_FINGERPRINT_LENGTH, np.complex128)
-    np.add.at(sums, np.arange(len(image)) % len(sums), image * _fixed_noise(len(image)))
+    np.add.at(sums, np.arange(len(image)) % len(sums), image * fixed_noise(len(image)))
     return np.append(sums, row_norms(image[None]))
-
-
-def _fixed_noise(length: int) -> Array:
-    """Never near zero, which would hide an entry. NumPy promises not to change this generator."""
-    noise = np.random.RandomState(length % 2**32).uniform(-1, 1, length)
-    return noise + np.copysign(0.5, noise)

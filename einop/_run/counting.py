@@ -2,14 +2,12 @@
 
 import functools
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from einop._backends.base import Backend
-from einop._run import dot_test
 from einop._run.monitor import Monitor
-from einop._support.arrays import Array, are_safe_squares, double, epsilon
+from einop._support.arrays import Array, double, random_block, unit_rows
 
 
 class NotFinite(ValueError):
@@ -24,9 +22,6 @@ class CountingOperator:
         self.shape, self.dtype = backend.shape, backend.dtype
         self.cost, self.traits = backend.cost, backend.traits
         self._reads = functools.cache(backend.reads)
-        # The first products of a user's own functions make a free dot test.
-        self._awaits_dot_test = self.traits.hidden
-        self._first_product: tuple[Array, Array] | None = None
 
     @functools.cached_property
     def T(self) -> "CountingOperator":
@@ -46,53 +41,57 @@ class CountingOperator:
         twin.dtype = double(self.dtype)
         return twin
 
-    def untested_products(self) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
-        """`forward` and `adjoint`, counted but with no dot test."""
-        twin = CountingOperator(self.backend, self.monitor)
-        twin._awaits_dot_test = False
-        return twin.forward, twin.adjoint
-
     def forward(self, block: Array) -> Array:
         self._count(block, 1)
-        image = finite(self.backend.forward(block))
-        if self._awaits_dot_test and self._first_product is None:
-            self._first_product = block[:1].copy(), image[:1].copy()
-        return image
+        return finite(self.backend.forward(block))
 
     def adjoint(self, block: Array) -> Array:
         self._count(block, 1)
-        back = finite(self.backend.adjoint(block))
-        if self._first_product:
-            error = dot_test.mismatch(*self._first_product, block[:1], back[:1])
-            self._first_product, self._awaits_dot_test = None, False
-            allowed = max(math.sqrt(epsilon(self.dtype)), 10 * self.monitor.tolerance)
-            if error > allowed:
-                dot_test.check(self, allowed)
-        return back
+        return finite(self.backend.adjoint(block))
+
+    # These three square the values, and so may overflow where the operator does not.
 
     def normal(self, block: Array) -> Array:
-        """Unchecked, since squares may overflow where the operator's values do not."""
-        if self._awaits_dot_test:
-            return self._in_two_steps(block)[1]
         self._count(block, 2)
-        return self.backend.normal(block)
+        return self._unless_fluke(self.backend.normal(block), block)
 
     def round_trip(self, block: Array) -> tuple[Array, Array]:
-        if self._awaits_dot_test:
-            return self._in_two_steps(block)
         self._count(block, 2)
-        return self.backend.round_trip(block)
-
-    def _in_two_steps(self, block: Array) -> tuple[Array, Array]:
-        image = self.forward(block)
-        if not are_safe_squares(np.abs(image).max(keepdims=True) ** 2):
-            return image, np.full_like(block, np.nan)
-        return image, self.adjoint(image)
+        image, back = self.backend.round_trip(block)
+        return image, self._unless_fluke(back, block)
 
     @functools.cached_property
     def gram(self) -> Array:
         self.monitor.passes += self.backend.gram_reads
-        return self.backend.gram()
+        gram = self.backend.gram()
+        self._unless_fluke(gram.diagonal(), np.ones((1, len(gram)), gram.dtype))
+        return gram
+
+    def _unless_fluke(self, squares: Array, block: Array) -> Array:
+        """Raise if `squares` is not finite, and yet AᴴA times `block` is so when tried again."""
+        may_vary = self.traits.hidden or self.traits.streamed
+        if may_vary and not (np.isfinite(np.vdot(squares, squares)) or np.isfinite(squares).all()):
+            self._count(block, 2)
+            if np.isfinite(self.backend.normal(block)).all():
+                raise ValueError(
+                    "the operator gave NaN or infinity once, and finite numbers when asked again; "
+                    "its function or its data must give the same numbers every time"
+                )
+        return squares
+
+    @functools.cached_property
+    def signature(self) -> tuple[Array, Array]:
+        """A unit row of fixed noise and A times it, for a checkpoint and the dot test to share."""
+        row = unit_rows(fixed_noise(self.shape[1]).astype(self.dtype)[None])
+        return row, self.forward(row)
+
+    @functools.cached_property
+    def trial(self) -> tuple[Array, Array]:
+        """Two rows of noise of unit variance and A times each, which the solve never sees."""
+        (row, image), length = self.signature, math.sqrt(self.shape[1])
+        other = random_block(np.random.default_rng(1), 1, self.shape[1], self.dtype)
+        images = [length * image, self.forward(other)]
+        return np.concatenate([length * row, other]), np.concatenate(images)
 
     @property
     def has_gram(self) -> bool:
@@ -112,3 +111,9 @@ def finite(values: Array) -> Array:
             "Fill or drop such entries; einop.PCA leaves out cells that are always missing"
         )
     return values
+
+
+def fixed_noise(length: int) -> Array:
+    """Never near zero, which would hide an entry. NumPy promises not to change this generator."""
+    noise = np.random.RandomState(length % 2**32).uniform(-1, 1, length)
+    return noise + np.copysign(0.5, noise)

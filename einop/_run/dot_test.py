@@ -6,19 +6,30 @@ noise. Only a mismatch far above that noise is the adjoint's fault.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from einop._krylov.protocol import Operator
+from einop._run.counting import CountingOperator
 from einop._support.arrays import Array, epsilon, frobenius, random_block, row_norms, unit_rows
 
 _OVER_NOISE = 10
 _NOT_LINEAR = 0.05
 _SAMPLES = 3
+_NUDGE = 2.0**-35  # a relative change that double precision keeps, and single precision loses
+
+
+class Noise(NamedTuple):
+    """The error in a user's products."""
+
+    level: float = 0.0
+    """Relative to ‖A‖₂."""
+    is_single_precision: bool = False
+    """Whether it comes of rounding to single precision, within an operator of double."""
 
 
 def _generator() -> np.random.Generator:
-    """Its own, so that a check leaves the solve's random numbers as they would have been."""
+    """A generator for the tests alone, so that the solve's random numbers stay as they were."""
     return np.random.default_rng(2026)
 
 
@@ -37,36 +48,68 @@ def mismatch(x: Array, image: Array, y: Array, back: Array) -> float:
     return frobenius(forward - adjoint) / max(typical, frobenius(forward), frobenius(adjoint))
 
 
-def check(operator: Operator, tolerance: float) -> float:
-    """Raise if random vectors show the adjoint to be wrong by more than this relative amount.
+def examine(operator: CountingOperator, tolerance: float) -> Noise:
+    """Before a solve: raise if the adjoint is plainly wrong, and measure any noise that matters.
 
-    Returns the mismatch if it is that large but noise explains it, and otherwise zero.
+    Products that pass the dot test to this relative tolerance are spared all but three trials.
+    """
+    y = random_block(_generator(), 1, operator.shape[0], operator.dtype)
+    if mismatch(*operator.trial, y, operator.adjoint(y)) <= tolerance:
+        return Noise()
+    return dot_test(operator, max(math.sqrt(epsilon(operator.dtype)), 10 * tolerance), True)[1]
+
+
+def dot_test(operator: CountingOperator, tolerance: float, is_suspect: bool) -> tuple[float, Noise]:
+    """The relative mismatch on random vectors, and the noise. Raises if the adjoint is at fault.
+
+    Unless the operator is suspect, the noise is measured only for a mismatch above `tolerance`.
     """
     rng = _generator()
     y, x = (unit_rows(random_block(rng, _SAMPLES, size, operator.dtype)) for size in operator.shape)
     image, back = operator.forward(x), operator.adjoint(y)
-    if (error := mismatch(x, image, y, back)) > tolerance:
-        # An inner solve errs alike on all random vectors, so mix in some of another kind.
-        gain = max(row_norms(image).max(), row_norms(back).max())
-        noise = _nonlinearity(operator, x, image, y, back, unit_rows(image), unit_rows(back))
-        _judge(operator, error, max(map(frobenius, noise)) / gain / math.sqrt(_SAMPLES))
-        return error
-    return 0.0
+    if (error := mismatch(x, image, y, back)) <= tolerance and not is_suspect:
+        return error, Noise()
+    # An inner solve errs alike on all random vectors, so mix in some of another kind.
+    left, right = unit_rows(image), unit_rows(back)
+    errors, norm = _nonlinearity(operator, x, image, y, back, left, right)
+    noise = max(map(frobenius, errors)) / math.sqrt(_SAMPLES)
+    if error > tolerance:
+        _judge(operator, error, noise / max(row_norms(image).max(), row_norms(back).max()))
+    level = noise / (norm or 1)
+    return error, Noise(level, _rounds_to_single(operator, left[:1], right[:1], level, norm))
+
+
+def _rounds_to_single(
+    operator: CountingOperator, left: Array, right: Array, noise: float, norm: float
+) -> bool:
+    """Whether rounding to single precision explains this relative noise.
+
+    Such products lose a nudge to their argument: an inner solve follows it, and randomness
+    swamps it. The share that is lost is that of the part in single precision.
+    """
+    if not epsilon(operator.dtype) < _NUDGE or not norm:
+        return False
+    lost = max(
+        frobenius(product((1 + _NUDGE) * vector) - (1 + _NUDGE) * product(vector)) / norm
+        for product, vector in ((operator.forward, right), (operator.adjoint, left))
+    )
+    return 3 * lost <= noise <= 100 * epsilon(np.float32) * min(1, lost / _NUDGE)
 
 
 def passes_dot_test(
-    operator: Operator, left: Array, values: Array, right: Array, most: Array
+    operator: CountingOperator, left: Array, values: Array, right: Array, most: Array
 ) -> bool:
     """Whether `‖Aᴴ u - s v‖` seems within `most` for the true adjoint, by forward products alone.
 
-    For a Gaussian x, `<A x, u> - s <x, v>` is Gaussian, with that residual for its deviation.
+    For x of unit variance, `<A x, u> - s <x, v>` has that residual for its deviation.
     """
-    x = random_block(_generator(), 2, operator.shape[1], operator.dtype)
-    misfits = _dots(operator.forward(x), left) - values * _dots(x, right)
-    return bool((np.abs(misfits).max(axis=0) <= most).all())
+    x, image = operator.trial
+    return bool((np.abs(_dots(image, left) - values * _dots(x, right)).max(axis=0) <= most).all())
 
 
-def noise_at(operator: Operator, left: Array, right: Array, norm: float, bound: float) -> float:
+def noise_at(
+    operator: CountingOperator, left: Array, right: Array, norm: float, bound: float
+) -> float:
     """The relative noise in the products; raise if the adjoint errs by over `bound` on `left`."""
     rng, (rows, cols), unit = _generator(), operator.shape, norm or 1
     x = random_block(rng, _SAMPLES, cols, operator.dtype)
@@ -77,7 +120,9 @@ def noise_at(operator: Operator, left: Array, right: Array, norm: float, bound: 
 
     some = np.arange(_SAMPLES) * (len(left) - 1) // (_SAMPLES - 1)
     length = math.sqrt(cols)  # of a Gaussian vector
-    forward, adjoint = _nonlinearity(operator, x, image, y, back, left[some], length * right[some])
+    (forward, adjoint), _ = _nonlinearity(
+        operator, x, image, y, back, left[some], length * right[some]
+    )
     noise = max(row_norms(forward).max() / length, row_norms(adjoint).max()) / unit
     along_left = float(np.abs(_dots(forward, left)).max()) / unit
     along_left -= 4 * epsilon(operator.dtype) * length  # what rounding a vector that long leaves
@@ -93,16 +138,22 @@ def _dots(block: Array, vectors: Array) -> Array:
 
 
 def _nonlinearity(
-    operator: Operator, x: Array, image: Array, y: Array, back: Array, left: Array, right: Array
-) -> tuple[Array, Array]:
-    """`A (x + right) - A x - A right`, and the same for Aᴴ."""
-    return (
-        operator.forward(x + right) - image - operator.forward(right),
-        operator.adjoint(y + left) - back - operator.adjoint(left),
-    )
+    operator: CountingOperator,
+    x: Array,
+    image: Array,
+    y: Array,
+    back: Array,
+    left: Array,
+    right: Array,
+) -> tuple[tuple[Array, Array], float]:
+    """`A (x + right) - A x - A right` and the same for Aᴴ; and the longest row of `A right`."""
+    of_right = operator.forward(right)
+    forward = operator.forward(x + right) - image - of_right
+    adjoint = operator.adjoint(y + left) - back - operator.adjoint(left)
+    return (forward, adjoint), float(row_norms(of_right).max())
 
 
-def _judge(operator: Operator, error: float, noise: float) -> None:
+def _judge(operator: CountingOperator, error: float, noise: float) -> None:
     if noise > _NOT_LINEAR:
         raise ValueError(
             f"the operator or its adjoint is not linear: A (x + y) and A x + A y differ by "
@@ -123,7 +174,7 @@ def _judge(operator: Operator, error: float, noise: float) -> None:
     )
 
 
-def _phase_error(operator: Operator) -> float:
+def _phase_error(operator: CountingOperator) -> float:
     errors, rng = [], _generator()
     for product, size in zip((operator.adjoint, operator.forward), operator.shape, strict=True):
         x = random_block(rng, 1, size, operator.dtype)

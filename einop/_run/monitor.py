@@ -42,21 +42,17 @@ class Monitor:
     """Counts the work, and keeps the user's callback and progress bar informed."""
 
     def __init__(
-        self,
-        callback: Callable[[Step], Any] | None = None,
-        progress: bool | None = False,
-        tolerance: float = 0.0,
+        self, callback: Callable[[Step], Any] | None = None, progress: bool | None = False
     ) -> None:
         self.products = self.restarts = 0
         self.passes = 0.0  # a store may load only some of its chunks twice
-        self.tolerance = tolerance  # how far off a user's adjoint may be, unremarked
         self.numpy_errors = np.geterr()  # the user's, for the callback
         self.history: list[Step] = []
         self.callback = callback
         self.bar = ProgressBar(progress)
         self.stopped = False
 
-    def record(self, values: Array, residuals: Array) -> Step:
+    def _record(self, values: Array, residuals: Array) -> Step:
         passes = math.ceil(self.passes - 1e-9)
         step = Step(self.products, passes, self.restarts, values.copy(), residuals.copy())
         self.history.append(step)
@@ -64,10 +60,21 @@ class Monitor:
 
     def report(self, check: Check) -> bool:
         """Tell the user of a convergence check; True if their callback wants the run stopped."""
-        step = self.record(check.values, check.residuals)
+        step = self._record(check.values, check.residuals)
         if self.bar.enabled:
             count = f"{(check.shortfalls[: check.k] <= 1).sum()}/{len(check.values)}"
             self.bar.update(check.shortfall, f"{count} converged, {step.passes:,} passes")
+        self._call_back(step)
+        return self.stopped
+
+    def conclude(self, values: Array, residuals: Array) -> None:
+        """Record the result, and tell the user of it if its route made no checks."""
+        step = self._record(values, residuals)
+        if len(self.history) == 1:
+            self.bar.draw(1, f"{len(values)} found, {step.passes:,} passes")
+            self._call_back(step)
+
+    def _call_back(self, step: Step) -> None:
         if self.callback is not None and not self.stopped:
             try:
                 with np.errstate(**self.numpy_errors):
@@ -75,4 +82,3 @@ class Monitor:
             except StopIteration:
                 answer = True
             self.stopped = isinstance(answer, bool | np.bool_) and bool(answer)
-        return self.stopped

@@ -13,6 +13,9 @@ from einop._run.options import Options
 from einop._support import memory
 
 _DEFAULT_MAX_RESTARTS = 5000
+# A sequence shows no rate until its values have parted, which takes longer in a larger space.
+_PATIENCE_A_DIMENSION, _LEAST_PATIENCE, _MOST_PATIENCE = 4, 10_000, 40_000  # steps
+_STEPS_OVER_PATIENCE = 10
 _BLOCKS = 1, 2, 4, 8, 16
 _DEAREST_CHECK_WATCHED = 0.5  # in steps, so that a callback hears of the run every few of them
 
@@ -43,12 +46,15 @@ def make_plan(
     max_restarts = _DEFAULT_MAX_RESTARTS if options.max_restarts is None else options.max_restarts
     is_lanczos = options.method == "lanczos"
     sides, is_watched = len(factorization.bases), monitor.callback is not None
+    patience = min(max(_PATIENCE_A_DIMENSION * space, _LEAST_PATIENCE), _MOST_PATIENCE) // block
     return Plan(
         block=block,
         basis=basis,
         largest_basis=largest,
         max_restarts=0 if is_lanczos else max_restarts - monitor.restarts,
         check_cost=functools.partial(_check_cost, operator, block, vector_bytes, sides, is_watched),
+        patience=patience,
+        most_steps=_STEPS_OVER_PATIENCE * patience if options.max_restarts is None else math.inf,
         widest_block=options.block_size or min(_BLOCKS[-1], max(k, 2), (largest - k) // 6),
         restart=harmonic_restart if options.method == "harmonic" else ritz_restart,
         # Whoever asks for a block of one gets the paper's algorithm, at the paper's cost.

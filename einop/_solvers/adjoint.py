@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from einop._operators.operator import as_operator
-from einop._run import dot_test
 from einop._run.counting import CountingOperator
+from einop._run.dot_test import dot_test
 from einop._run.monitor import Monitor
 from einop._support.arrays import epsilon
 
@@ -27,11 +27,11 @@ def check_adjoint(A: Any) -> None:
         tells a wrong adjoint from inexact products, and from a function that is not linear.
     """
     backend = as_operator(A)._parts.backend
-    operator = CountingOperator(backend, Monitor(tolerance=math.inf))
+    tolerance = math.sqrt(epsilon(backend.dtype))
     with np.errstate(all="ignore"):
-        noise = dot_test.check(operator, math.sqrt(epsilon(backend.dtype)))
-    if noise:
+        error, _ = dot_test(CountingOperator(backend, Monitor()), tolerance, is_suspect=False)
+    if error > tolerance:
         raise ValueError(
-            f"the operator's products are only good to about {-math.floor(math.log10(noise))} "
+            f"the operator's products are only good to about {-math.floor(math.log10(error))} "
             "digits, and its adjoint is right as far as that; give svd a tol well above their error"
         )

@@ -1,5 +1,6 @@
 """The paper's Algorithm 1, on its own."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +10,13 @@ from einop._krylov.golub_kahan import GolubKahan
 from einop._labels.modes import Modes
 from einop._operators.operator import as_operator
 from einop._run.counting import CountingOperator
+from einop._run.dot_test import examine
 from einop._run.monitor import Monitor
 from einop._run.options import checked_count, generator
 from einop._solvers.svd.entry import start_vectors
 from einop._solvers.svd.result import component_mode
 from einop._support import memory
-from einop._support.arrays import Array, Tensor
+from einop._support.arrays import Array, Tensor, epsilon
 from einop._support.public import public
 
 
@@ -72,13 +74,16 @@ def bidiagonalize(A: Any, steps: int, *, start: Tensor = None, rng: Any = 0) -> 
     steps = checked_count(steps, backend.shape, "steps")
     nbytes = steps * (sum(backend.shape) + steps) * backend.dtype.itemsize
     memory.require(nbytes, f"a basis of {steps} steps", "take fewer steps")
-    process = GolubKahan(CountingOperator(backend, Monitor()), generator(rng))
+    operator = CountingOperator(backend, Monitor())
+    process = GolubKahan(operator, generator(rng))
     first = process.random_block(1) if start is None else start_vectors(start, cols, backend.dtype)
     if len(first) > 1:
         raise ValueError(f"start must be one tensor of shape {cols.shape}, not {len(first)}")
     process.reserve(steps, 1)
     process.seed(first)
     with np.errstate(all="ignore"):  # every product is checked instead
+        if operator.traits.hidden:
+            examine(operator, math.sqrt(epsilon(operator.dtype)) / 10)
         for _ in range(steps):
             process.expand()
 

@@ -17,6 +17,15 @@ SINGLE_PRECISION_TERMS = 1024
 """The longest sum taken in single precision. Equal terms lose digits in proportion to it."""
 
 
+def numpy_dtype(dtype: Any) -> np.dtype:
+    """A dtype of NumPy's or a framework's as NumPy's. Floats that it lacks become float32."""
+    if is_instance(dtype, "torch", "dtype"):
+        name = str(dtype).removeprefix("torch.")
+        dtype = getattr(np, name, np.complex64 if dtype.is_complex else np.float32)
+    given = np.dtype(getattr(dtype, "as_numpy_dtype", dtype))
+    return np.dtype(np.float32) if given.type.__module__ == "ml_dtypes" else given
+
+
 def working_dtype(dtype: DTypeLike) -> np.dtype:
     """The BLAS dtype in which entries of `dtype` are multiplied."""
     given = np.dtype(dtype)
@@ -187,3 +196,12 @@ def is_dataarray(value: object) -> bool:
 def is_dask(value: object) -> bool:
     """Whether `value` is a Dask array."""
     return is_instance(value, "dask.array", "Array")
+
+
+def is_memory_map(array: Any) -> bool:
+    """Whether `array` is a view of a file."""
+    while isinstance(array, np.ndarray):
+        if isinstance(array, np.memmap) and array.filename is not None:
+            return True
+        array = array.base
+    return False

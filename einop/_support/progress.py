@@ -23,10 +23,15 @@ class ProgressBar:
             return
         digits = math.log10(max(shortfall, 1))
         self.digits_at_start = max(self.digits_at_start, digits)
-        if time.monotonic() < self.next_draw and not (self.drawn and digits == 0):
+        self.draw(1 - digits / (self.digits_at_start or 1), text)
+
+    def draw(self, done: float, text: str) -> None:
+        """Show a share from 0 to 1, unless the last drawing is too recent."""
+        if not self.enabled or (
+            time.monotonic() < self.next_draw and not (self.drawn and done == 1)
+        ):
             return
         self.next_draw = time.monotonic() + _REDRAW_SECONDS
-        done = 1 - digits / (self.digits_at_start or 1)
         line = f"svd [{'#' * round(done * _CELLS):<{_CELLS}}] {done:4.0%}  {text}"
         print(f"\r{line:<{self.drawn}}", end="", file=sys.stderr, flush=True)
         self.drawn = len(line)

@@ -35,24 +35,22 @@ def with_noise():
 
 
 @pytest.mark.parametrize("method", ["auto", "ritz"])
-@pytest.mark.parametrize("build", [in_single_precision, with_noise])
-def test_inexact_products_work_above_their_noise_and_say_so_below(build, method):
+@pytest.mark.parametrize(("build", "too_tight"), [(in_single_precision, 1e-9), (with_noise, None)])
+def test_inexact_products_work_above_their_noise_and_say_so_below(build, too_tight, method):
     for tol in (1e-3, 1e-5):
         result = einop.svd(build(), 3, tol=tol, method=method)
         np.testing.assert_allclose(result.s, VALUES, atol=tol)
     with pytest.warns(einop.ConvergenceWarning, match=r"only good to about [67] digits") as caught:
-        assert not einop.svd(build(), 3, method=method).converged
+        assert not einop.svd(build(), 3, tol=too_tight, method=method).converged
     advised = float(str(caught[0].message).split("tol=")[1].split()[0])
     assert einop.svd(build(), 3, tol=advised, method=method).converged
 
 
 def test_svds_advises_a_tol_in_its_own_terms():
     with pytest.raises(einop.NoConvergence, match="only good to") as caught:
-        einop.svds(in_single_precision(), 3)
+        einop.svds(with_noise(), 3)
     advised = float(str(caught.value).split("tol=")[1].split()[0])
-    np.testing.assert_allclose(
-        einop.svds(in_single_precision(), 3, tol=advised)[1], VALUES[::-1], 1e-4
-    )
+    np.testing.assert_allclose(einop.svds(with_noise(), 3, tol=advised)[1], VALUES[::-1], 1e-4)
 
 
 @pytest.mark.parametrize("rtol", [1e-6, 1e-9])

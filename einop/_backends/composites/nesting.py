@@ -223,7 +223,12 @@ def footprint(backend: Backend) -> Footprint | None:
 def combined_traits(parts: Sequence[Backend]) -> Traits:
     """Those of a whole that uses only the plain products of its parts."""
     traits = {part.traits for part in set(parts)}
-    return Traits(any(own.hidden for own in traits), any(own.streamed for own in traits))
+    hidden, streams = (
+        any(each.hidden for each in traits),
+        [each for each in traits if each.streamed],
+    )
+    is_resident = bool(streams) and not hidden and all(each.resident for each in streams)
+    return Traits(hidden, bool(streams), is_resident)
 
 
 def innermost_first(

@@ -17,7 +17,7 @@ _SPARSE_ENTRY_BYTES = 40  # with its indices, and the copies that SciPy makes on
 
 def has_entries(backend: Backend) -> bool:
     """Whether `backend` is made only of matrices in memory."""
-    if backend.traits.entries:
+    if backend.traits.entries or backend.traits.resident:
         return True
     parts = _parts(backend)
     return parts is not None and all(map(has_entries, parts))

@@ -23,10 +23,16 @@ from einop._backends.solvers.invertible import (
     Invertible,
     Solves,
     is_lost,
-    norm_estimate,
     require_entries,
 )
-from einop._backends.solvers.solver import Guard, Inversion, Singular, binary_scale, is_hermitian
+from einop._backends.solvers.solver import (
+    Guard,
+    Inversion,
+    Singular,
+    binary_scale,
+    is_hermitian,
+    norm_estimate,
+)
 from einop._backends.solvers.sparse_solvers import SparseLU
 from einop._backends.sparse import Sparse
 from einop._support.arrays import Array, double, epsilon

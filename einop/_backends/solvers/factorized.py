@@ -1,19 +1,23 @@
 """Which factorisation inverts a backend: by its structure where it has one, else by its entries."""
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse
 
-from einop._backends.base import Backend
-from einop._backends.composites.composite import Product, ScaledPermuted, Sum
+from einop._backends.base import Backend, Transposed
+from einop._backends.composites.composite import Product, ScaledPermuted, Sum, widened
 from einop._backends.composites.kronecker import Kronecker, KroneckerSum
-from einop._backends.solvers.assembly import assembled
+from einop._backends.composites.nesting import Composite
+from einop._backends.composites.weighted import Weighted
+from einop._backends.diagonal import Diagonal
+from einop._backends.solvers.assembly import assembled, has_entries
 from einop._backends.solvers.dense_solvers import dense_inversion, perturbed_inversion
-from einop._backends.solvers.solver import Guard, Inversion, Singular
+from einop._backends.solvers.solver import Guard, Inversion, Singular, norm_estimate
 from einop._backends.solvers.sparse_solvers import sparse_inversions
 from einop._backends.solvers.sylvester import kronsum_inversion
 from einop._support.arrays import double
@@ -41,6 +45,30 @@ def inversions(backend: Backend, guard: Guard, regularize: bool) -> Iterator[Inv
             yield dense_inversion(matrix, regularize)
             if regularize:
                 yield perturbed_inversion(matrix)
+
+
+def is_factorizable(backend: Backend) -> bool:
+    """Whether `inversions` has all that it needs in memory, as entries or as inverses."""
+    if has_entries(backend) or backend.traits.inverted:
+        return True
+    if isinstance(backend, ScaledPermuted | Transposed | Kronecker):
+        parts = backend.parts if isinstance(backend, Composite) else [backend.original]
+    else:
+        parts = square_factors(backend) or []
+    return bool(parts) and all(p.shape[0] == p.shape[1] and is_factorizable(p) for p in set(parts))
+
+
+def square_factors(backend: Backend) -> list[Backend] | None:
+    """Those whose product is `backend`, if it is a product and they are all square."""
+    if isinstance(backend, Weighted):
+        sides = backend.left, backend.right
+        left, right = ([] if weights is None else [Diagonal(weights)] for weights in sides)
+        factors = [*left, backend.inner, *right]
+    elif isinstance(backend, Product):
+        factors = backend.factors
+    else:
+        return None
+    return factors if all(factor.shape[0] == factor.shape[1] for factor in factors) else None
 
 
 def shifted_kronsum(backend: Backend) -> tuple[list[Backend], complex] | None:
@@ -98,8 +126,20 @@ def _by_structure(backend: Backend, guard: Guard, regularize: bool) -> Inversion
         squares = sum(factor.shape[0] ** 2 for factor in factors)
         guard(16 * (_SCHUR_ARRAYS * squares + 4 * backend.shape[0]), 0)
         return kronsum_inversion([factor.to_matrix() for factor in factors], shift, regularize)
+    if backend.traits.inverted and regularize:
+        scale = norm_estimate(widened(backend, double(backend.dtype)))
+        return Inversion(
+            ScaledPermuted(widened(backend.inverted(), double(backend.dtype)), scale), scale
+        )
+    if isinstance(backend, Transposed) and not has_entries(backend):
+        inner = _by_structure(backend.original, guard, regularize)
+        return inner and replace(inner, solver=inner.solver.T)
     if isinstance(backend, Kronecker) and all(f.shape[0] == f.shape[1] for f in backend.factors):
-        return _by_factors(backend, guard, regularize)
+        return _by_factors(backend.factors, Kronecker, guard, regularize)
+    if not has_entries(backend) and (square := square_factors(backend)):
+        product = functools.partial(Product, shape=backend.shape, dtype=double(backend.dtype))
+        inversion = _by_factors(square[::-1], product, guard, regularize)
+        return inversion and replace(inversion, is_definite=False)
     return None
 
 
@@ -112,14 +152,23 @@ def _seen_through(view: ScaledPermuted, inner: Inversion) -> Inversion:
     return Inversion(solver, scale.conjugate() if view.conjugate else scale, is_definite)
 
 
-def _by_factors(backend: Kronecker, guard: Guard, regularize: bool) -> Inversion:
-    parts = []
-    for factor in backend.factors:
+def _by_factors(
+    factors: Sequence[Backend],
+    join: Callable[[list[Backend]], Backend],
+    guard: Guard,
+    regularize: bool,
+) -> Inversion | None:
+    """A factor that appears again, as in a power, is factorised once."""
+    found = {}
+    for factor in dict.fromkeys(factors):
         if (part := next(inversions(factor, guard, regularize), None)) is None:
             raise Singular
-        parts.append(part)
+        if part.augmented:  # its damping would hide the null vectors of the whole
+            return None
+        found[factor] = part
+    parts = [found[factor] for factor in factors]
     return Inversion(
-        Kronecker([part.solver for part in parts]),
+        join([part.solver for part in parts]),
         math.prod(part.scale for part in parts),
         all(part.is_definite for part in parts),
     )

@@ -14,14 +14,12 @@ import scipy.sparse
 from einop._backends.base import Backend, Cost, Traits, Transposed
 from einop._backends.composites.composite import Product, ScaledPermuted, widened
 from einop._backends.composites.kronecker import Kronecker
-from einop._backends.composites.weighted import Weighted
 from einop._backends.diagonal import Diagonal
 from einop._backends.solvers.assembly import assembled, has_entries
-from einop._backends.solvers.factorized import inversions, shifted_kronsum
-from einop._backends.solvers.solver import Guard, Inversion
-from einop._support.arrays import Array, double, epsilon, random_block, row_norms, unit_rows
+from einop._backends.solvers.factorized import inversions, shifted_kronsum, square_factors
+from einop._backends.solvers.solver import Guard, Inversion, norm_estimate
+from einop._support.arrays import Array, double, epsilon
 
-_POWER_STEPS = 2
 _RUIZ_STEPS = 12
 
 
@@ -38,7 +36,7 @@ class Invertible(Backend):
 
     @property
     def traits(self) -> Traits:
-        return self.matrix.traits.wrapped(entries=self.matrix.traits.entries)
+        return self.matrix.traits.wrapped(entries=self.matrix.traits.entries, inverted=True)
 
     @property
     def kind(self) -> str:
@@ -56,6 +54,9 @@ class Invertible(Backend):
 
     def entries(self) -> Any:
         return self.matrix.entries()
+
+    def inverted(self) -> Backend:
+        return self.inverse
 
     def to_matrix(self) -> Array:
         return self.matrix.to_matrix()
@@ -102,18 +103,9 @@ def inverse_of(backend: Backend, guard: Guard) -> Backend:
         if not all(map(_is_square, backend.factors)):
             raise _singular("a Kronecker product of factors that are not square has a lower rank")
         return Kronecker(_inverses(backend.factors, guard))
-    factors = _factors(backend)
-    if factors is not None and all(map(_is_square, factors)):
+    if (factors := square_factors(backend)) is not None:
         return Product(_inverses(factors[::-1], guard), backend.shape, backend.dtype)
     return Invertible(_factorized(backend, guard), backend)
-
-
-def _factors(backend: Backend) -> list[Backend] | None:
-    if isinstance(backend, Weighted):
-        sides = backend.left, backend.right
-        left, right = ([] if weights is None else [Diagonal(weights)] for weights in sides)
-        return [*left, backend.inner, *right]
-    return list(backend.factors) if isinstance(backend, Product) else None
 
 
 def _inverses(factors: list[Backend], guard: Guard) -> list[Backend]:
@@ -169,15 +161,6 @@ def _factorized(backend: Backend, guard: Guard) -> Backend:
 def is_lost(condition: float, dtype: np.dtype) -> bool:
     """Whether rounding the entries could make a matrix of this condition number singular."""
     return not 4 * condition * epsilon(dtype) < 1
-
-
-def norm_estimate(backend: Backend) -> float:
-    """A lower bound on ‖A‖₂ by the power method; infinite if the products overflow."""
-    vector = random_block(np.random.default_rng(0), 1, backend.shape[1], backend.dtype)
-    with np.errstate(all="ignore"):
-        for _ in range(_POWER_STEPS):
-            vector = backend.adjoint(unit_rows(backend.forward(unit_rows(vector))))
-        return float(np.nan_to_num(row_norms(vector)[0], nan=np.inf, posinf=np.inf))
 
 
 def _equilibrated_condition(matrix: Any, inversion: Inversion) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from einop._backends.base import Backend
-from einop._support.arrays import Array, double, epsilon
+from einop._support.arrays import Array, double, epsilon, random_block, row_norms, unit_rows
 
 if TYPE_CHECKING:
     from einop._backends.solvers.sparse_solvers import Augmented
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 Guard = Callable[[float, float], None]
 """Gets the bytes and the multiply-adds of a factorisation to come, and raises to prevent it."""
 
+_POWER_STEPS = 2
 ROUNDING = epsilon(np.float64)
 SHIFT = 32 * ROUNDING
 """Enough to make a semidefinite matrix of size one definite, whatever rounding does to it."""
@@ -55,6 +56,15 @@ class Inversion:
     """Whether `solver` is Hermitian positive definite."""
     augmented: "Augmented | None" = None
     """`solver` again, if it is damped: null vectors then lead its resolvents, and not itself."""
+
+
+def norm_estimate(backend: Backend) -> float:
+    """A lower bound on ‖A‖₂ by the power method; infinite if the products overflow."""
+    vector = random_block(np.random.default_rng(0), 1, backend.shape[1], backend.dtype)
+    with np.errstate(all="ignore"):
+        for _ in range(_POWER_STEPS):
+            vector = backend.adjoint(unit_rows(backend.forward(unit_rows(vector))))
+        return float(np.nan_to_num(row_norms(vector)[0], nan=np.inf, posinf=np.inf))
 
 
 def binary_scale(values: Array) -> float:

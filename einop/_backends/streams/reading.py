@@ -1,5 +1,6 @@
 """Reading from a slow source: ahead of the arithmetic, interruptibly, and with plain errors."""
 
+import contextvars
 import queue
 import sys
 import threading
@@ -31,7 +32,8 @@ def read_ahead(source: Generator[T]) -> Iterator[T]:
         with suppress(Exception):  # nobody is left to tell
             source.close()
 
-    reader = threading.Thread(target=serve, name="einop-reader", daemon=True)
+    context = contextvars.copy_context()
+    reader = threading.Thread(target=context.run, args=(serve,), name="einop-reader", daemon=True)
     try:
         reader.start()
         requests.put(True)

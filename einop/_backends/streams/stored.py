@@ -40,7 +40,7 @@ from einop._backends.streams.tiles import (
     stacked,
 )
 from einop._support import memory
-from einop._support.arrays import Array, double, is_dask, working_dtype
+from einop._support.arrays import Array, double, is_dask, is_memory_map, working_dtype
 
 _USUAL_ENTRIES = 4 * SLAB_ENTRIES
 # Past this, iterating with two reads a step is likely to take fewer.
@@ -61,6 +61,11 @@ class Stored(Tiled):
         return "stored"
 
     @property
+    def traits(self) -> Traits:
+        is_resident = isinstance(self.store, np.ndarray) and not is_memory_map(self.store)
+        return replace(super().traits, resident=is_resident)
+
+    @property
     def entry_dtype(self) -> np.dtype:
         return np.dtype(self.store.dtype)
 
@@ -77,7 +82,8 @@ class Stored(Tiled):
     def _read(self, row_box: Box, col_box: Box) -> Matrix:
         cuts = dict(zip(self.row_axes + self.col_axes, row_box + col_box, strict=True))
         key = tuple(cuts[axis] for axis in sorted(cuts))
-        with reading(f"the entries [{', '.join(f'{cut.start}:{cut.stop}' for cut in key)}]"):
+        where = ", ".join(f"{cut.start}:{cut.stop}" for cut in key)
+        with reading(f"the entries [{where}] of the {type(self.store).__name__}"):
             part = as_chunk(self.store[key])
         matrix = as_matrix(part, self.row_axes, self.col_axes, self.masked_is_nan)
         # A view into a memory map has not been read yet, and BLAS may not like its strides.

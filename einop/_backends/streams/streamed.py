@@ -14,6 +14,7 @@ import numpy as np
 from einop._backends.base import Traits
 from einop._backends.slabs import SLAB_ENTRIES, Slab, Slabbed, piece_entries, row_pieces, within
 from einop._backends.streams.chunks import positions
+from einop._backends.streams.passes import compared
 from einop._backends.streams.reading import read_ahead
 from einop._backends.streams.tiles import (
     Tile,
@@ -113,6 +114,9 @@ class Blocks(Streamed):
         return self.given_dtype
 
     def load(self) -> Generator[Slab]:
+        return compared(self._gathered(), (id(self.read), self.shape), self.shape[1], self.dtype)
+
+    def _gathered(self) -> Generator[Slab]:
         """Small slabs are joined into ones that are worth a product."""
         dense_entries = min(SLAB_ENTRIES, memory.budget() // 32)
         sparse_entries = sparse_slab_entries() // 2

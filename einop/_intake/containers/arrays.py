@@ -23,12 +23,18 @@ def record(source: Any, as_record: AsRecord) -> Record:
             raise ValueError("the Dask array's shape is unknown; call its compute_chunk_sizes()")
         if _is_narrow_float(source.dtype):
             source = source.astype(np.float32)
-    if hasattr(source, "shape") and isinstance(getattr(source, "dtype", None), np.dtype):
+    is_readable = hasattr(source, "__getitem__") or hasattr(source, "__array__")
+    if (
+        is_readable
+        and hasattr(source, "shape")
+        and isinstance(getattr(source, "dtype", None), np.dtype)
+    ):
         return Record(source, source.dtype)
     if not (hasattr(source, "__array__") or isinstance(source, range)):
         raise TypeError(
             f"a {type(source).__name__} is not a tensor; give an array, a table, a sparse matrix, "
-            "a LinearOperator or a callable, or use from_blocks for a stream"
+            "a LinearOperator, an object with a shape, @ and .T, or a callable; "
+            "or use from_blocks for a stream"
         )
     return _of_ndarray(np.asanyarray(source))
 

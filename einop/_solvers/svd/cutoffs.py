@@ -12,12 +12,13 @@ import numpy as np
 from einop._backends.base import unit_blocks
 from einop._krylov.cutoffs import Energy, Threshold
 from einop._krylov.iteration import Outcome
+from einop._krylov.tolerance import FOUR_DIGITS
 from einop._run import costs
 from einop._run.counting import CountingOperator, finite
 from einop._run.monitor import log
 from einop._solvers.svd.choice import solve
 from einop._solvers.svd.request import Request, Start
-from einop._solvers.svd.routes import exact, gram
+from einop._solvers.svd.routes import exact, gram, inverse
 from einop._solvers.svd.running import Outgrown
 from einop._solvers.svd.triplets import Triplets
 from einop._support.arrays import Array, epsilon, frobenius
@@ -29,15 +30,25 @@ def solve_to_threshold(operator: CountingOperator, request: Request, threshold: 
     """Every triplet whose value reaches `threshold`."""
     tolerance = request.tolerance
     zero = min(tolerance.attainable, max(8 * epsilon(tolerance.dtype), 1e-12))
-    exact_cutoff = Threshold(threshold, request.which, tolerance.attainable, rounding=zero)
+    strict = Threshold(threshold, request.which, tolerance.attainable)
     # The routes look further, by what their values may be off, and the measured residuals decide.
     slack = max(4 * tolerance.attainable, 2 * tolerance.nominal, 1e-10)
-    wider = replace(exact_cutoff, slack=slack, rounding=4 * zero)
+    wider = replace(strict, slack=slack, rounding=4 * zero)
     request = replace(request, cutoff=replace(wider, most_slack=0.5) if tolerance.tol else wider)
     while True:
         found, request = _solved(operator, request)
-        count = len(found.values)
-        reached = exact_cutoff.reached_by(found.values, found.norm, found.residuals)
+        values, residuals, count = found.values, found.residuals, len(found.values)
+        # LAPACK errs by a share of the norm, where the inverse errs by a share of each value.
+        is_in_doubt = (abs(values - threshold) <= residuals) & (residuals > FOUR_DIGITS * threshold)
+        may_invert = request.allows_shortcuts and not inverse.objection(operator, request)
+        if threshold and found.method == "exact" and is_in_doubt.any() and may_invert:
+            log.debug("solving again by the inverse: the threshold is within LAPACK's error")
+            request = replace(request, method="inverse")
+            continue
+        # A small share of the norm is no zero if its residual shows that it has digits.
+        is_zero = values <= np.minimum(zero * found.norm, 10 * residuals)
+        errors = np.maximum(residuals, values * (is_zero & (request.which == "smallest")))
+        reached = strict.reached_by(values, found.norm, errors)
         is_whole = reached < count or count == min(operator.shape) or found.cutoff is not None
         if is_whole or found.outcome is not Outcome.CONVERGED:
             return found.take(slice(reached))

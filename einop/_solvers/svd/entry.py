@@ -3,8 +3,8 @@
 import math
 import numbers
 import os
-import warnings
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -13,32 +13,24 @@ import numpy as np
 from einop._backends.base import Backend
 from einop._backends.composites.composite import reordered, widened
 from einop._backends.real_map import RealMap, as_complex, as_real, real_map
+from einop._backends.streams.passes import passes_compared
 from einop._intake.alignment import flatten
 from einop._intake.tensors import payload
-from einop._krylov.iteration import Outcome
 from einop._krylov.tolerance import Tolerance
 from einop._labels.modes import Modes
 from einop._operators.operator import EinsteinOperator, as_operator
 from einop._run.checkpoint import Checkpointer
 from einop._run.counting import CountingOperator
-from einop._run.monitor import Monitor, Step
+from einop._run.dot_test import Noise, examine
+from einop._run.monitor import Monitor, Step, log
 from einop._run.options import checked_count, checked_fraction, generator
 from einop._solvers.svd.choice import solve
 from einop._solvers.svd.cutoffs import FIRST_COUNT, solve_to_error, solve_to_threshold
 from einop._solvers.svd.request import Request, Start
 from einop._solvers.svd.result import SVDResult, described, labelled
+from einop._solvers.svd.shortcomings import has_converged
 from einop._solvers.svd.squares import stays_lazy
-from einop._solvers.svd.triplets import Triplets
-from einop._support.arrays import Array, Tensor, epsilon, is_dask, unit_rows
-from einop._support.public import public
-
-
-@public
-class ConvergenceWarning(UserWarning):
-    """`svd` returned triplets that do not all meet the tolerance."""
-
-    _digits: int | None = None
-    """Those of the user's products, if their noise is the cause."""
+from einop._support.arrays import Array, Tensor, is_dask, unit_rows
 
 
 def svd(
@@ -90,7 +82,8 @@ def svd(
         The vectors multiplied at once. Giving 1 asks for the paper's algorithm as written,
         which can miss a copy of a repeated value.
     max_restarts : int, default 5000
-        After so many restarts, warn and return the best triplets found.
+        After so many restarts, warn and return the best triplets found; or sooner, where the rate
+        of convergence says that they will not do.
     start : tensor or SVDResult, optional
         A warm start: a tensor of shape ``col_shape`` or ``(*col_shape, j)``, or an earlier result,
         which may have another k or come from an operator that has since changed.
@@ -121,6 +114,8 @@ def svd(
     -----
     ConvergenceWarning
         If the result has not converged, unless `callback` stopped the run.
+    UserWarning
+        If a part of a double-precision operator computes in single, and was solved to that.
 
     Examples
     --------
@@ -158,7 +153,7 @@ def svd(
         inverse=None if inverse is None else _inverse(inverse, operator),
         has_callback=callback is not None,
     )
-    monitor = Monitor(callback, progress, tolerance.nominal)
+    monitor = Monitor(callback, progress)
     counting = CountingOperator(backend, monitor)
     if real := _as_real_map(counting):
         counting, request = CountingOperator(real, monitor), _over_the_reals(request, real)
@@ -167,23 +162,28 @@ def svd(
         count = max(1, min(count, basis_size // 2))
     request = replace(request, k=count)
     request.require_room(counting, 1 if k is None else count)
+    noise = Noise()
+    if counting.traits.hidden:
+        with np.errstate(all="ignore"):
+            noise = examine(counting, tolerance.nominal)
+    if noise.level > tolerance.working_precision / 8:
+        log.debug("the products err by %.1e of the norm, so no more is sought", noise.level)
+        request = replace(
+            request, tolerance=replace(tolerance, noise=noise.level), may_square=False
+        )
     if checkpoint is not None:
         lazy = stays_lazy(counting, count)
         request = replace(request, checkpoint=Checkpointer(checkpoint, counting, which, lazy))
-    try:
+    with closing(monitor.bar), passes_compared(tolerance.nominal):
         if threshold is not None:
             found = solve_to_threshold(counting, request, threshold)
         elif error is not None:
             found = solve_to_error(counting, request, error)
         else:
             found = solve(counting, request)
-    finally:
-        monitor.bar.close()
+        monitor.conclude(found.values, found.residuals)
 
-    converged = request.accepts(found)
-    if not converged and found.outcome is not Outcome.STOPPED:
-        warnings.warn(_shortcoming(found, request, monitor), stacklevel=2)
-    monitor.record(found.values, found.residuals)
+    converged = has_converged(found, request, noise, monitor.restarts)
     found = found.with_fixed_signs(counting.shape[0] < counting.shape[1], tol)
     if real:
         left = as_complex(found.left, real.has_real_rows)
@@ -204,7 +204,7 @@ def _as_real_map(operator: CountingOperator) -> RealMap | None:
     if not operator.traits.hidden or operator.dtype.kind != "c":
         return None
     with np.errstate(all="ignore"):
-        return real_map(operator.backend, *operator.untested_products())
+        return real_map(operator.backend, operator.forward, operator.adjoint)
 
 
 def _over_the_reals(request: Request, real: RealMap) -> Request:
@@ -257,29 +257,3 @@ def _inverse(inverse: Any, operator: EinsteinOperator) -> Backend:
     if backend.dtype.kind == "c" and operator.dtype.kind != "c":
         raise TypeError(f"inverse is complex, but the operator has dtype {operator.dtype}")
     return widened(aligned, np.result_type(backend.dtype, operator.dtype))
-
-
-def _shortcoming(triplets: Triplets, request: Request, monitor: Monitor) -> ConvergenceWarning:
-    worst, bound = triplets.residuals.max(initial=0), request.bound(triplets)
-    state = f"the largest residual is {worst:.1e}, above the tolerance of {bound:.1e}"
-    if worst <= bound:
-        state = "the residuals are small, but the search for values it may have missed is not over"
-    digits = None
-    if triplets.noise > 30 * epsilon(request.tolerance.dtype):
-        digits = math.floor(-math.log10(max(triplets.noise, worst / (triplets.norm or 1))))
-        source = "the solves of inverse=" if request.inverse else "the operator's products"
-        advice = (
-            f"{source} are only good to about {digits} digits, so pass "
-            f"tol=1e-{max(digits - 1, 1):02} or more, or make them more accurate"
-        )
-    elif request.method == "lanczos":
-        advice = 'raise basis_size, or use method="ritz"'
-    elif triplets.outcome is Outcome.OUT_OF_RESTARTS:
-        advice = "raise max_restarts or basis_size, or pass this result as start= to go on"
-    else:
-        advice = "rounding error allows no better; raise tol"
-    warning = ConvergenceWarning(
-        f"svd did not converge in {monitor.restarts} restarts: {state}; {advice}"
-    )
-    warning._digits = digits
-    return warning

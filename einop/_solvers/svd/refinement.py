@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from einop._backends.streams.passes import changed
 from einop._krylov.golub_kahan import GolubKahan
 from einop._krylov.iteration import Iteration, Outcome
 from einop._run import dot_test
@@ -18,6 +19,7 @@ from einop._run.planning import make_plan
 from einop._solvers.svd.request import Request
 from einop._solvers.svd.routes.two_sided import ritz_triplets
 from einop._solvers.svd.triplets import Triplets
+from einop._support.arrays import frobenius
 
 _MOST_RESTARTS = 100
 _FAR_OFF = 10  # times the tolerance: such errors may have put the values out of order as well
@@ -32,6 +34,8 @@ def refined(operator: CountingOperator, request: Request, found: Triplets) -> Tr
         return found
 
     tall, k = operator.tall, len(found.values)
+    if tall.traits.streamed:
+        _require_repeatable(tall, found, request)
     tolerance = replace(request.tolerance, margin=0.3)
     factorization = GolubKahan(tall.precise, request.rng)
     polish = Request(k, request.which, tolerance, request.rng, block_size=k)
@@ -55,6 +59,14 @@ def refined(operator: CountingOperator, request: Request, found: Triplets) -> Tr
     is_better = polished.residuals.max() < found.residuals.max()
     is_finished = polished.outcome in (Outcome.CONVERGED, Outcome.STOPPED)
     return polished if is_better and is_finished else found
+
+
+def _require_repeatable(tall: CountingOperator, found: Triplets, request: Request) -> None:
+    """Raise if what keeps the residuals up is data that changes from one read to the next."""
+    vector = found.take(slice(1)).flipped_if(tall.flipped).right
+    change = frobenius(tall.forward(vector) - tall.forward(vector))
+    if change > max(request.bound(found), request.tolerance.working_precision * found.norm):
+        raise changed(change / found.norm)
 
 
 def _with_products_checked(

@@ -67,11 +67,19 @@ class Request(Options):
         super().__post_init__()
 
     @property
+    def allows_shortcuts(self) -> bool:
+        """Whether a route that is far cheaper may stand in for the iteration on A."""
+        return self.method == "auto" and not (self.block_size or self.checkpoint or self.inverse)
+
+    @property
     def has_default_options(self) -> bool:
-        """Whether `"auto"` came without any option that only the iteration can honour."""
-        options = self.basis_size, self.block_size, self.max_restarts, self.start, self.checkpoint
-        is_plain = all(option is None for option in options) and not self.has_callback
-        return self.method == "auto" and is_plain and not self.inverse
+        """Whether, besides, the user gave nothing that only an iteration could use."""
+        unset = self.basis_size is self.max_restarts is self.start is None
+        return self.allows_shortcuts and unset and not self.has_callback
+
+    def allows_gram(self, operator: CountingOperator) -> bool:
+        """A Gram matrix spares a stream most of its reads, but in memory a start may do as much."""
+        return self.allows_shortcuts if operator.traits.streamed else self.has_default_options
 
     def target(self, transform: Transform | None = None) -> Target:
         """What an iteration is to find. It follows a cutoff only if its basis may grow."""

@@ -80,6 +80,8 @@ class SVDResult:
 
     def __repr__(self) -> str:
         values = np.array2string(np.asarray(self.s), precision=6, threshold=8, max_line_width=200)
+        if note := uncertain_values(self):
+            values += f"\n  no certain digit: {note}"
         worst = np.asarray(self.residuals).max(initial=0)
         state = "converged" if self.converged else "NOT converged"
         return (
@@ -178,6 +180,16 @@ class SVDResult:
             **{name: contents.facts[name] for name in _FACTS},
             history=tuple(Step(**step) for step in contents.facts["history"]),
         )
+
+
+def uncertain_values(result: SVDResult) -> str:
+    """Which values are smaller than their residuals, in words; empty if none is."""
+    where = np.flatnonzero(np.asarray(result.s) < np.asarray(result.residuals))
+    if len(where) < 2:
+        return f"s[{where[0]}] is below its residual, and may be zero" if len(where) else ""
+    is_run = where[-1] - where[0] < len(where)
+    named = f"s[{where[0]}:{where[-1] + 1}]" if is_run else f"s[{where.tolist()}]"
+    return f"{named} are below their residuals, and may be zero"
 
 
 def labelled(

@@ -10,8 +10,9 @@ from scipy.sparse.linalg import ArpackNoConvergence
 from einop._krylov.tolerance import Tolerance
 from einop._operators.operator import EinsteinOperator, as_operator
 from einop._run.options import checked_count
-from einop._solvers.svd.entry import ConvergenceWarning, svd
+from einop._solvers.svd.entry import svd
 from einop._solvers.svd.result import SVDResult
+from einop._solvers.svd.shortcomings import ConvergenceWarning
 from einop._support.arrays import Array
 from einop._support.public import public
 
@@ -138,12 +139,14 @@ def svds(
             rng=0 if seed is None else seed,
             progress=False,
         )
-    reasons = [own.message for own in caught if isinstance(own.message, ConvergenceWarning)]
-    for own in caught:
-        if own.category is not ConvergenceWarning:
-            warnings.warn_explicit(own.message, own.category, own.filename, own.lineno)
+    reasons = [each.message for each in caught if isinstance(each.message, ConvergenceWarning)]
+    for other in caught:
+        if other.filename == __file__ and other.category is not ConvergenceWarning:
+            warnings.warn(other.message, stacklevel=2)
+        elif other.category is not ConvergenceWarning:
+            warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
     if not result.converged:
-        raise _no_convergence(result, relative, reasons[-1]._digits)
+        raise _no_convergence(result, relative, reasons[-1])
 
     ascending = slice(None, None, -1 if which == "LM" else 1)
     u, s, vh = (
@@ -188,11 +191,13 @@ def _right_start(matrix: EinsteinOperator, v0: Any, solver: str) -> Array | None
     return right if right.any() or not start.any() else None
 
 
-def _no_convergence(result: SVDResult, tol: float, digits: int | None) -> NoConvergence:
+def _no_convergence(result: SVDResult, tol: float, cause: ConvergenceWarning) -> NoConvergence:
     done = result.residuals <= tol * result.s.max()
     shorter = result.U if len(result.U) < len(result.V) else result.V
     advice = "raise `maxiter`, `ncv` or `tol`"
-    if digits is not None:
+    if cause._is_too_slow:
+        advice = f"at its rate it could not finish; {advice}, or give einop.svd a solve as inverse="
+    if (digits := cause._digits) is not None:
         enough = 10 ** (-max(digits - 1, 2) / 2)  # since `tol` gets squared
         advice = (
             f"the operator's products are only good to about {digits} digits, "

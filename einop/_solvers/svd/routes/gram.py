@@ -31,7 +31,7 @@ NAME = "the Gram matrix"
 
 
 def objection(operator: CountingOperator, request: Request) -> str | None:
-    if not request.has_default_options:
+    if not request.allows_gram(operator):
         return NEEDS_ITERATION
     if request.which == "smallest" and not operator.traits.streamed:
         return "squaring would harm the smallest values"
@@ -54,6 +54,8 @@ def cost(operator: CountingOperator, request: Request) -> float:
 
 def run(operator: CountingOperator, request: Request) -> Triplets:
     tall, k = operator.tall, request.k
+    request = replace(request, basis_size=None)  # the user's is for an iteration on A
+    tall.monitor.bar.draw(0, "forming the Gram matrix")
     if not are_safe_squares(tall.gram.diagonal()):  # which bounds the rest
         raise squares.SquaresLost("its entries overflow or underflow")
     found = None
@@ -61,6 +63,7 @@ def run(operator: CountingOperator, request: Request) -> Triplets:
         found = _by_iteration(tall, request)
     values, right, norm = found or _by_lapack(tall.gram, request)
     squares.require_resolved(values, request.cutoff, norm, tall.gram.dtype)
+    tall.monitor.bar.draw(0.5, "verifying")
     return squares.from_right(tall, request, right, norm, "gram")
 
 

@@ -5,15 +5,14 @@ factorisations are those of `einop.inv`; `inverse_stages` has the iteration.
 """
 
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 
 import numpy as np
 
 from einop._backends.base import Backend
 from einop._backends.composites.composite import ScaledPermuted
-from einop._backends.solvers.assembly import has_entries
-from einop._backends.solvers.factorized import inversions
+from einop._backends.solvers.factorized import inversions, is_factorizable
 from einop._backends.solvers.solver import Inversion
 from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm
@@ -38,9 +37,9 @@ def objection(operator: CountingOperator, request: Request) -> str | None:
         return None
     if request.which != "smallest":
         return "the largest triplets are wanted"
-    if not request.has_default_options:
+    if not request.allows_shortcuts:
         return NEEDS_ITERATION
-    return None if has_entries(operator.backend) else "the entries are not at hand"
+    return None if is_factorizable(operator.backend) else "no entries or inverses are at hand"
 
 
 def cost(operator: CountingOperator, request: Request) -> float:
@@ -51,7 +50,8 @@ def cost(operator: CountingOperator, request: Request) -> float:
 def run(operator: CountingOperator, request: Request) -> Triplets:
     """Verified triplets from the first factorisation that meets the request, or the last one's."""
     tall, triplets = operator.tall, None
-    if not request.inverse and (tall.traits.hidden or tall.traits.streamed):
+    is_in_memory = tall.traits.resident or not (tall.traits.hidden or tall.traits.streamed)
+    if not (request.inverse or is_in_memory):
         raise ValueError(
             'method="inverse" needs the entries in memory, or a solve of your own as inverse=; '
             'method="ritz" needs only products'
@@ -62,7 +62,7 @@ def run(operator: CountingOperator, request: Request) -> Triplets:
     try:
         for inversion in _inversions(tall, request, norm):
             # A matrix can be so nearly singular that the solves overflow.
-            with threads.serial_blas(), suppress(NotFinite):
+            with threads.serial_blas(), nullcontext() if request.inverse else suppress(NotFinite):
                 triplets = _triplets(tall, inversion, request, norm)
                 if request.is_met_by(triplets) or triplets.outcome is not Outcome.CONVERGED:
                     break

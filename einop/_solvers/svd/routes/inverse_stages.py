@@ -103,7 +103,8 @@ def smallest_vectors(
         values = stage.check.values
         least = min(least, values[0])
         if request.cutoff and stage.outcome is Outcome.CONVERGED:
-            is_short = request.cutoff.count(values, norm) > len(values)
+            # A norm of zero: these values have their digits, and need no allowance for rounding.
+            is_short = request.cutoff.count(values, norm=0) > len(values)
             k = max(k, min(2 * len(right), min(solver.shape))) if is_short else k
             request.require_room(operator, k)
     if augmented:

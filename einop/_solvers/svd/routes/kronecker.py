@@ -32,7 +32,7 @@ class FromFactors:
     def objection(self, operator: CountingOperator, request: Request) -> str | None:
         if not operator.traits.kronecker_factors:
             return "the operator is no Kronecker product"
-        return None if request.has_default_options else NEEDS_ITERATION
+        return None if request.allows_shortcuts else NEEDS_ITERATION
 
     def cost(self, operator: CountingOperator, request: Request) -> float:
         return 0.0
@@ -69,8 +69,9 @@ def _factor_triplets(factor: Backend, request: Request, count: int, solve: Solve
     tolerance = replace(
         request.tolerance, margin=0.9 / count, chance=request.tolerance.chance / count
     )
-    part = replace(request, k=min(request.k, *factor.shape), tolerance=tolerance, cutoff=None)
-    return solve(CountingOperator(factor, Monitor(tolerance=tolerance.nominal)), part)
+    part = Request(min(request.k, *factor.shape), request.which, tolerance, request.rng)
+    part = replace(part, may_square=request.may_square)
+    return solve(CountingOperator(factor, Monitor()), part)
 
 
 def _extreme_products(values: list[Array], request: Request, k: int) -> tuple[Array, Array]:

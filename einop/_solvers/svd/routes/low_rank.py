@@ -45,7 +45,7 @@ def objection(operator: CountingOperator, request: Request) -> str | None:
         return "the operator is no product of thin factors"
     if request.which != "largest":
         return "squaring would harm the smallest values"
-    if not request.has_default_options:
+    if not request.allows_gram(operator):
         return NEEDS_ITERATION
     result_bytes = request.k * sum(operator.shape) * operator.dtype.itemsize
     room = max(costs.basis_budget(operator), 2 * result_bytes)

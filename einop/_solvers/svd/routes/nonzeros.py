@@ -25,7 +25,7 @@ class WithoutEmptyLines:
         side = min(operator.backend.without_empty_lines()[0].shape)
         if request.k > side or (request.which == "smallest" and side < min(operator.shape)):
             return "some of the wanted values are the zeros that the empty lines bring"
-        return None if request.has_default_options else NEEDS_ITERATION
+        return None if request.allows_shortcuts else NEEDS_ITERATION
 
     def cost(self, operator: CountingOperator, request: Request) -> float:
         return 0.0
@@ -33,7 +33,7 @@ class WithoutEmptyLines:
     def run(self, operator: CountingOperator, request: Request) -> Triplets:
         backend = operator.backend
         inner, rows, cols = backend.without_empty_lines()
-        found = self.solve(CountingOperator(inner, operator.monitor), request)
+        found = self.solve(CountingOperator(inner, operator.monitor), replace(request, start=None))
         request.require_room(operator, len(found.values))
         left = _scattered(found.left, rows, backend.shape[0])
         right = _scattered(found.right, cols, backend.shape[1])

@@ -51,7 +51,7 @@ def run(operator: CountingOperator, request: Request) -> Triplets:
     dtype = double(side.dtype) if side.traits.streamed else side.dtype
     square = Square(side.normal, dtype)
     factorization = Lanczos(square.product, side.shape[1], dtype, request.rng)
-    may_switch = request.has_default_options and not side.traits.streamed and gram.fits(side)
+    may_switch = request.allows_shortcuts and not side.traits.streamed and gram.fits(side)
     method = "ritz"
     with threads.serial_blas() if side.traits.threaded else nullcontext():
         iteration = begin(side, factorization, request, square)

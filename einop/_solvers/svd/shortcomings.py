@@ -1,0 +1,79 @@
+"""Whether the triplets of a solve count as converged, and what the user is told if not."""
+
+import math
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from einop._krylov.iteration import Outcome
+from einop._run.dot_test import Noise
+from einop._solvers.svd.request import Request
+from einop._solvers.svd.triplets import Triplets
+from einop._support.arrays import epsilon
+from einop._support.public import public
+
+_CALLER = 3  # the stack level of whoever called `svd`
+
+
+@public
+class ConvergenceWarning(UserWarning):
+    """`svd` returned triplets that do not all meet the tolerance."""
+
+    _digits: int | None = None
+    """Those of the user's products, if their noise is the cause."""
+    _is_too_slow = False
+
+
+def has_converged(found: Triplets, request: Request, noise: Noise, restarts: int) -> bool:
+    """Whether `found` meets the tolerance. Warns if not, or if only that of single precision."""
+    if request.accepts(found):
+        return True
+    single = replace(request.tolerance, dtype=np.dtype(np.float32))
+    if (
+        noise.is_single_precision
+        and not single.tol
+        and replace(request, tolerance=single).accepts(found)
+    ):
+        warnings.warn(
+            f"a part of this {request.tolerance.dtype} operator computes in single precision, so "
+            f"svd solved it to that, with residuals up to {found.residuals.max():.0e}. Compute "
+            "in double for more digits, or give the operator a single-precision dtype",
+            stacklevel=_CALLER,
+        )
+        return True
+    if found.outcome is not Outcome.STOPPED:
+        warnings.warn(_shortcoming(found, request, restarts), stacklevel=_CALLER)
+    return False
+
+
+def _shortcoming(triplets: Triplets, request: Request, restarts: int) -> ConvergenceWarning:
+    worst, bound = triplets.residuals.max(initial=0), request.bound(triplets)
+    state = f"the largest residual is {worst:.1e}, above the tolerance of {bound:.1e}"
+    if worst <= bound:
+        state = "the residuals are small, but the search for values it may have missed is not over"
+    digits = None
+    if triplets.outcome is Outcome.TOO_SLOW:
+        helps = (
+            "a solve as inverse=, " if request.which == "smallest" and not request.inverse else ""
+        )
+        advice = (
+            "at its rate it could not finish, since the wanted values lie too close together "
+            f"beside the norm. Give {helps}a looser tol, or a larger basis_size and max_restarts"
+        )
+    elif triplets.noise > 30 * epsilon(request.tolerance.dtype):
+        digits = math.floor(-math.log10(max(triplets.noise, worst / (triplets.norm or 1))))
+        source = "the solves of inverse=" if request.inverse else "the operator's products"
+        advice = (
+            f"{source} are only good to about {digits} digits, so pass "
+            f"tol=1e-{max(digits - 1, 1):02} or more, or make them more accurate"
+        )
+    elif request.method == "lanczos":
+        advice = 'raise basis_size, or use method="ritz"'
+    elif triplets.outcome is Outcome.OUT_OF_RESTARTS:
+        advice = "raise max_restarts or basis_size, or pass this result as start= to go on"
+    else:
+        advice = "rounding error allows no better; raise tol"
+    warning = ConvergenceWarning(f"svd did not converge in {restarts} restarts: {state}; {advice}")
+    warning._digits, warning._is_too_slow = digits, triplets.outcome is Outcome.TOO_SLOW
+    return warning
