@@ -66,6 +66,16 @@ def banded(rng, m, n):
     return sum(value * np.eye(m, n, offset) for offset, value in bands.items())
 
 
+def dead_pixels(rng, m, n):
+    """A mask, a shift or a short blur with some lines lost: zeros that rounding never blurs."""
+    bands = pick(rng, {0: 1}, {1: 1}, {-3: 1}, {0: 1, 1: 0.3, -1: 0.2})
+    matrix = sum(value * np.eye(m, n, offset) for offset, value in bands.items())
+    matrix *= pick(rng, 1, rng.uniform(0.5, 1, n))
+    lines = matrix if rng.random() < 0.5 else matrix.T
+    lines[rng.integers(len(lines), size=pick(rng, 1, 2, 5, 40))] = 0
+    return matrix
+
+
 STRUCTURES = {
     "gaussian": lambda rng, m, n: rng.standard_normal((m, n)),
     "constant": lambda rng, m, n: np.ones((m, 1)) * pick(rng, np.ones(n), np.arange(n)),
@@ -75,6 +85,7 @@ STRUCTURES = {
     "diagonal": lambda rng, m, n: np.eye(m, n) * pick(rng, *SPECTRA.values())(rng, n),
     "banded": banded,
     "graph": graph,
+    "dead pixels": dead_pixels,
 }
 
 
@@ -136,8 +147,8 @@ BACKENDS = {
 }
 
 
-def draw_options(rng, container, shape, dtype, k):
-    options = {"which": pick(rng, "largest", "largest", "smallest")}
+def draw_options(rng, container, shape, dtype, k, seeks_zeros):
+    options = {"which": "smallest" if seeks_zeros else pick(rng, "largest", "largest", "smallest")}
     if rng.random() < 0.45:
         return options
     methods = ["ritz", "lanczos", "exact"]
@@ -272,10 +283,14 @@ def run(seed):
     k = int(min(short, pick(rng, 1, 2, *rng.integers(3, 13, 4), rng.integers(1, short + 1))))
     container = pick(rng, *CONTAINERS, *HIDDEN, "array", "array", "csr")
     container = "array" if container == "dask" and rng.random() < 0.7 else container  # it is slow
+    seeks_zeros = story.startswith("dead pixels") and rng.random() < 0.8
+    container = pick(rng, *HIDDEN) if seeks_zeros else container
     backend = pick(rng, *BACKENDS)
     entry = pick(rng, *["svd"] * 5, "warm", "svds", "error", "threshold", "pca")
     entry = "svd" if entry == "pca" and container in HIDDEN else entry
-    options = draw_options(rng, container, matrix.shape, np.result_type(matrix, "f4"), k)
+    options = draw_options(
+        rng, container, matrix.shape, np.result_type(matrix, "f4"), k, seeks_zeros
+    )
     budget = rarely(rng, 0.05, 0.3, share=0.1) if set(options) != {"which"} else None
     if budget and entry in ("svd", "warm"):
         options["max_restarts"] = 150

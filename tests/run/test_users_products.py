@@ -1,5 +1,7 @@
 """Products that are inexact, that do not match their adjoint, or that are linear over the reals."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -44,6 +46,48 @@ def test_inexact_products_work_above_their_noise_and_say_so_below(build, too_tig
         assert not einop.svd(build(), 3, tol=too_tight, method=method).converged
     advised = float(str(caught[0].message).split("tol=")[1].split()[0])
     assert einop.svd(build(), 3, tol=advised, method=method).converged
+
+
+ROUGHNESS = scipy.sparse.diags([1.0, -1.0], [0, 1], shape=(199, 200)).toarray() / 9
+WITH_A_SINGLE_PART = {
+    "alone": lambda part: (part, MATRIX),
+    "stacked": lambda part: (einop.vstack([part, ROUGHNESS]), np.vstack([MATRIX, ROUGHNESS])),
+    "a small term": lambda part: (
+        part / 30 + einop.EinsteinOperator(np.eye(300, 200) * np.arange(200) / 99),
+        MATRIX / 30 + np.eye(300, 200) * np.arange(200) / 99,
+    ),
+    "a factor": lambda part: (part @ einop.diag(np.arange(200.0)), MATRIX * np.arange(200)),
+    "only the adjoint": lambda part: (functions(MATRIX.dot, part.rmatvec), MATRIX),
+}
+
+
+@pytest.mark.parametrize("which", ["largest", "smallest"])
+@pytest.mark.parametrize("case", WITH_A_SINGLE_PART)
+def test_a_single_precision_part_is_solved_to_that_precision(case, which):
+    A, matrix = WITH_A_SINGLE_PART[case](in_single_precision())
+    expected = np.linalg.svdvals(matrix)
+    close = {"rtol": 0, "atol": 1e-6 * expected[0]}
+    with pytest.warns(UserWarning, match="computes in single precision") as caught:
+        values = einop.svds(A, 3, which=f"{which[0].upper()}M", return_singular_vectors=False)
+    assert [warning.filename for warning in caught] == [__file__]
+    np.testing.assert_allclose(
+        values, np.sort(expected[:3] if which == "largest" else expected[-3:]), **close
+    )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = einop.svd(A, 3, which=which)
+    assert result.converged and result.products < 1000
+    assert caught or result.residuals.max() <= 1e-10 * expected[0]
+
+
+def test_an_inner_solve_is_not_taken_for_single_precision():
+    stiffness = second_difference(400) + scipy.sparse.diags(np.linspace(1, 3, 400))
+
+    def solve(b):
+        return cg(stiffness, b, rtol=1e-6)[0]
+
+    with pytest.warns(einop.ConvergenceWarning, match="only good to"):
+        einop.svd(functions(solve, solve, (400, 400)), 2)
 
 
 def test_svds_advises_a_tol_in_its_own_terms():

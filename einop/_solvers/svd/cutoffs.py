@@ -37,22 +37,28 @@ def solve_to_threshold(operator: CountingOperator, request: Request, threshold: 
     request = replace(request, cutoff=replace(wider, most_slack=0.5) if tolerance.tol else wider)
     while True:
         found, request = _solved(operator, request)
-        values, residuals, count = found.values, found.residuals, len(found.values)
         # LAPACK errs by a share of the norm, where the inverse errs by a share of each value.
-        is_in_doubt = (abs(values - threshold) <= residuals) & (residuals > FOUR_DIGITS * threshold)
-        may_invert = request.allows_shortcuts and not inverse.objection(operator, request)
-        if threshold and found.method == "exact" and is_in_doubt.any() and may_invert:
-            log.debug("solving again by the inverse: the threshold is within LAPACK's error")
+        is_coarse = found.method == "exact" and 0 < FOUR_DIGITS * threshold < found.residuals.max()
+        if is_coarse and request.allows_shortcuts and not inverse.objection(operator, request):
+            log.debug("solving again by the inverse: LAPACK's error is large beside the threshold")
             request = replace(request, method="inverse")
             continue
-        # A small share of the norm is no zero if its residual shows that it has digits.
-        is_zero = values <= np.minimum(zero * found.norm, 10 * residuals)
-        errors = np.maximum(residuals, values * (is_zero & (request.which == "smallest")))
-        reached = strict.reached_by(values, found.norm, errors)
+        count, reached = len(found.values), _reaching(found, strict, zero)
         is_whole = reached < count or count == min(operator.shape) or found.cutoff is not None
         if is_whole or found.outcome is not Outcome.CONVERGED:
             return found.take(slice(reached))
         request = _grown(operator, request, 2 * count, found)
+
+
+def _reaching(found: Triplets, threshold: Threshold, zero: float) -> int:
+    """How many triplets reach the threshold, if a zero may come out as this share of the norm."""
+    values, errors = found.values, found.residuals
+    if found.by_inverse is not None:  # a huge entry swells the residuals, but not this difference
+        agree = abs(values - found.by_inverse) < FOUR_DIGITS * values
+        errors = np.where(agree, np.minimum(errors, FOUR_DIGITS * values), errors)
+    # A value is no zero, however far below the norm, if its error shows that it has a digit.
+    is_zero = values <= np.minimum(zero * found.norm, 10 * errors)
+    return threshold.reached_by(values * ~is_zero, found.norm, errors * ~is_zero)
 
 
 def solve_to_error(operator: CountingOperator, request: Request, error: float) -> Triplets:

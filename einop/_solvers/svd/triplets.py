@@ -30,6 +30,8 @@ class Triplets:
     """The cutoff whose every triplet is among these, if one was followed."""
     noise: float = 0.0
     """The error in a user's products relative to the norm, where it had to be measured."""
+    by_inverse: Array | None = None
+    """The values once more, as the inverse gave them."""
 
     def with_cutoff(self, cutoff: Cutoff | None) -> "Triplets":
         return replace(self, cutoff=cutoff) if cutoff else self

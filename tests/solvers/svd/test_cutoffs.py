@@ -1,10 +1,21 @@
 """`threshold=` and `error=`, in which the values decide how many triplets there are."""
 
+import functools
+
 import numpy as np
 import pytest
 import scipy.sparse
 import xarray as xr
-from helpers import Stream, assert_triplets, gaussian, hidden, labelled_field, laplacian, planted
+from helpers import (
+    Stream,
+    assert_triplets,
+    gaussian,
+    hidden,
+    labelled_field,
+    laplacian,
+    planted,
+    second_difference,
+)
 
 import einop
 
@@ -117,3 +128,26 @@ def test_a_cutoff_makes_do_with_the_users_basis():
     assert len(einop.svd(matrix, threshold=1 / 22.5, basis_size=40).s) == 22
     with pytest.raises(ValueError, match="basis_size=20 has room for"):
         einop.svd(matrix, threshold=1 / 22.5, basis_size=20)
+
+
+@pytest.mark.parametrize("penalty", [1e13, 1e20, 1e30])
+@pytest.mark.parametrize("dense", [False, True])
+@pytest.mark.parametrize("count", [0, 3, 30])
+@pytest.mark.parametrize("grid", [(60,), (150,), (12, 12), (20, 15)])
+def test_a_threshold_among_values_far_below_a_penalty(grid, count, dense, penalty):
+    matrix = functools.reduce(scipy.sparse.kronsum, map(second_difference, grid[::-1])).tocsr()
+    is_free = np.pad(np.ones(np.subtract(grid, 2), bool), 1).ravel()
+    values = np.r_[0, np.linalg.eigvalsh(matrix[is_free][:, is_free].toarray())]
+    matrix = (matrix + scipy.sparse.diags(penalty * ~is_free)).tocsr()
+    threshold = values[count : count + 2].mean() + 1e-3 * values[1]
+    result = einop.svd(matrix.toarray() if dense else matrix, threshold=threshold, which="smallest")
+    np.testing.assert_allclose(result.s, values[1:][values[1:] <= threshold], rtol=1e-6)
+
+
+@pytest.mark.parametrize("penalty", [1e16, 1e30])
+def test_a_threshold_on_equations_weighted_by_a_penalty(penalty):
+    matrix = np.vstack([second_difference(200).toarray(), penalty * np.eye(200)[[0, 70, 71]]])
+    free = np.linalg.svdvals(np.delete(matrix[:200], [0, 70, 71], axis=1))[::-1]
+    lowest = einop.svd(matrix, threshold=free[3:5].mean(), which="smallest")
+    np.testing.assert_allclose(lowest.s, free[:4], rtol=1e-5)
+    np.testing.assert_allclose(einop.svd(matrix, threshold=100).s, [penalty] * 3)

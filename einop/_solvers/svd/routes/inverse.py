@@ -19,7 +19,7 @@ from einop._krylov.start import estimate_norm
 from einop._run import costs
 from einop._run.counting import CountingOperator, NotFinite
 from einop._solvers.svd.request import NEEDS_ITERATION, Declined, Request
-from einop._solvers.svd.routes.inverse_stages import smallest_vectors
+from einop._solvers.svd.routes.inverse_stages import smallest_triplets
 from einop._solvers.svd.triplets import Triplets, verified
 from einop._support import memory, threads
 from einop._support.arrays import random_block, row_norms, small_svd, unit_rows
@@ -139,11 +139,11 @@ def _check_inverts(inverse: Backend, tall: CountingOperator, rng: np.random.Gene
 def _triplets(
     tall: CountingOperator, inversion: Inversion, request: Request, norm: float
 ) -> Triplets:
-    left, right, outcome = smallest_vectors(inversion, request, tall, norm)
+    found = smallest_triplets(inversion, request, tall, norm)
     # The values come from A itself, and this also settles how vectors pair up at zero.
-    left, right = left.astype(tall.dtype, copy=False), right.astype(tall.dtype, copy=False)
+    left, right = (side.astype(tall.dtype, copy=False) for side in (found.left, found.right))
     turn_left, values, turn_right = small_svd(left.conj() @ tall.forward(right).T)
     left, right = turn_left.T[::-1] @ left, turn_right.conj()[::-1] @ right
     values = values[::-1].astype(np.float64)
-    triplets = Triplets(left, values, right, max(norm, values[-1]), "inverse", outcome)
-    return verified(tall, triplets)
+    found = replace(found, left=left, values=values, right=right, by_inverse=found.values)
+    return verified(tall, replace(found, norm=max(norm, values[-1])))

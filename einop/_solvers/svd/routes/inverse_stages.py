@@ -28,6 +28,7 @@ from einop._run.monitor import Monitor
 from einop._run.options import Options
 from einop._run.planning import make_plan
 from einop._solvers.svd.request import Request
+from einop._solvers.svd.triplets import Triplets
 from einop._support.arrays import Array, epsilon, random_block, small_svd, unit_rows
 
 _MOST_RESTARTS = 300
@@ -61,10 +62,10 @@ class _StageTarget(Target):
         return [Boundary(thetas[-1] + margin, margin, 1)]
 
 
-def smallest_vectors(
+def smallest_triplets(
     inversion: Inversion, request: Request, operator: CountingOperator, norm: float
-) -> tuple[Array, Array, Outcome]:
-    """The left and right vectors of A, a stage for every few decades of their values."""
+) -> Triplets:
+    """Unverified triplets of A, with the inverse's values: a stage for every few decades."""
     solver, augmented, rng = inversion.solver, inversion.augmented, request.rng
     transform = Inverse(abs(inversion.scale), 2 if augmented else 1, norm)
     spread = RELIABLE_SPREAD ** (1 / transform.power)
@@ -72,7 +73,7 @@ def smallest_vectors(
     tolerance = replace(request.tolerance, chance=request.tolerance.chance / 4)
     restarts = _MOST_RESTARTS if request.max_restarts is None else request.max_restarts
     right, left = (np.zeros((0, length), solver.dtype) for length in solver.shape)
-    least, k, monitor = np.inf, request.k, operator.monitor
+    values, k, monitor = np.zeros(0), request.k, operator.monitor
     while wanted := k - len(right):
         target = _StageTarget(
             wanted,
@@ -80,7 +81,7 @@ def smallest_vectors(
             tolerance,
             Stage(wanted, spread),
             transform,
-            least_found=least,
+            least_found=values.min(initial=np.inf),
             as_good_as_zero=2 * damping,
             rounding=epsilon(solver.dtype),
         )
@@ -100,16 +101,18 @@ def smallest_vectors(
             left = right
         else:
             stage, left, right = _general_stage(solver, left, right, target, options, monitor)
-        values = stage.check.values
-        least = min(least, values[0])
-        if request.cutoff and stage.outcome is Outcome.CONVERGED:
-            # A norm of zero: these values have their digits, and need no allowance for rounding.
-            is_short = request.cutoff.count(values, norm=0) > len(values)
-            k = max(k, min(2 * len(right), min(solver.shape))) if is_short else k
+        latest = stage.check.ritz.values[: len(right) - len(values)]
+        values = np.append(values, transform.values(latest))
+        # These values have their digits, so they get no allowance for the rounding of the norm.
+        is_short = request.cutoff and request.cutoff.count(values, norm=0) > len(values)
+        if is_short and stage.outcome is Outcome.CONVERGED:
+            k = max(k, min(2 * len(right), min(solver.shape)))
             request.require_room(operator, k)
-    if augmented:
-        left = _left_vectors(augmented, right, rng)
-    return left, right, stage.outcome
+    # Values far past a cutoff go, since their rounding errors might swamp the wanted ones.
+    count = request.count(values / 2 - damping, norm)
+    left = _left_vectors(augmented, right[:count], rng) if augmented else left[:count]
+    found = Triplets(left, values[:count], right[:count], norm, "inverse", stage.outcome)
+    return found.with_cutoff(request.cutoff if count < len(values) else None)
 
 
 def _hermitian_stage(
