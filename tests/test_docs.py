@@ -82,6 +82,7 @@ def test_the_reference_has_every_public_name():
 EXAMPLES = {
     "quickstart.py": "ostia.png",
     "blur.py": "blur.png",
+    "dead_pixels.py": "dead_pixels.png",
     "mca.py": "mca.png",
     "pde.py": "condition number",
     "paper.py --quick": "paper.png",

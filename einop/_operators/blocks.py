@@ -24,7 +24,7 @@ def from_blocks(
     read : callable
         ``read()`` returns a fresh iterable of slabs, which may differ in thickness. It runs on
         a background thread, one slab ahead of the arithmetic. SciPy and pydata sparse slabs stay
-        sparse.
+        sparse. Every pass must give the same entries in the same order.
     row_shape, col_shape : sequence of int, or mapping
         The modes of the whole tensor, as in `EinsteinOperator`.
     dtype : dtype
