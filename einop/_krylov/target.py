@@ -112,9 +112,8 @@ class Target:
         for sign in _SIGNS[self.which]:
             edge, margin = self._edge(check, sign)
             if edge > self.floor:
-                boundaries.append(
-                    Boundary(thetas(edge), thetas(edge + margin) - thetas(edge), sign)
-                )
+                theta = thetas(edge)
+                boundaries.append(Boundary(theta, thetas(edge + margin) - theta, sign))
         return boundaries
 
     def _edge(self, check: Check, sign: int) -> tuple[float, float]:

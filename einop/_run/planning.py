@@ -77,9 +77,7 @@ def _block(operator: Priced, options: Options, affordable: int) -> int:
     cost, k = operator.cost, options.k
     if operator.traits.streamed:
         wanted = best_block(operator, cost.width if options.cutoff else k)
-        if (
-            not operator.traits.fused
-        ):  # the block's image on the long side is held between two reads
+        if not operator.traits.fused:  # the block's long image is held between two reads
             wanted = min(wanted, max(k, memory.budget() // (16 * max(operator.shape))))
         return max(2, min(wanted, (affordable - k) // (4 if affordable > 4 * k else 2)))
     if options.which == "smallest":

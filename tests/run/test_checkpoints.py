@@ -101,3 +101,14 @@ def test_a_change_that_passes_for_rounding_is_still_found(path):
     diagonal[77] = 1.3
     with pytest.raises(ValueError, match="another operator"):
         einop.svd(A, 1, checkpoint=path)
+
+
+@pytest.mark.parametrize("which", ["largest", "smallest"])
+def test_only_what_follows_the_last_step_is_repeated(path, which):
+    A = hidden(gaussian((60, 50)))
+    whole = einop.svd(A, k=2, which=which, checkpoint=path)
+    after_the_last_step = whole.products - whole.history[-2].products
+    resumed = einop.svd(A, k=2, which=which, checkpoint=path)
+    np.testing.assert_allclose(resumed.s, whole.s, rtol=1e-9)
+    one_step, dot_test = 2, 3
+    assert resumed.products <= dot_test + one_step + after_the_last_step

@@ -223,10 +223,8 @@ def footprint(backend: Backend) -> Footprint | None:
 def combined_traits(parts: Sequence[Backend]) -> Traits:
     """Those of a whole that uses only the plain products of its parts."""
     traits = {part.traits for part in set(parts)}
-    hidden, streams = (
-        any(each.hidden for each in traits),
-        [each for each in traits if each.streamed],
-    )
+    hidden = any(each.hidden for each in traits)
+    streams = [each for each in traits if each.streamed]
     is_resident = bool(streams) and not hidden and all(each.resident for each in streams)
     return Traits(hidden, bool(streams), is_resident)
 

@@ -117,12 +117,12 @@ class Stack(Composite, Fused):
     def _traits(self) -> Traits:
         whole = super()._traits()
         # Beside a stream, the parts in memory hardly count.
-        main = [own.traits for own in self._fused_parts if own.traits.streamed == whole.streamed]
+        main = [part.traits for part in self._fused_parts if part.traits.streamed == whole.streamed]
         has_gram = all(part.traits.gram or _by_rows(part) for part in self._parts)
         return whole.wrapped(
-            fused=all(own.fused for own in main),
-            threaded=all(own.threaded for own in main),
-            gram=has_gram and any(own.gram for own in main),
+            fused=all(traits.fused for traits in main),
+            threaded=all(traits.threaded for traits in main),
+            gram=has_gram and any(traits.gram for traits in main),
         )
 
     def _normal_product(self, block: Array, image: Array | None) -> Array:
@@ -195,9 +195,8 @@ class SideBySide(Transpose, Fused):
             return None
         parts = [part.T for part in self.original.parts]
         streams = [part for part in parts if part.traits.streamed]
-        fits = (
-            sum(dense_bytes(part) for part in parts if not part.traits.entries) <= memory.budget()
-        )
+        formed_bytes = sum(dense_bytes(part) for part in parts if not part.traits.entries)
+        fits = formed_bytes <= memory.budget()
         room = math.inf if fits else memory.budget() / len(parts)
         sources = [slabs for part in parts if (slabs := _by_rows(part, room, len(streams) or 1))]
         if len(sources) < len(parts) or not (fits or _can_keep_step(streams)):

@@ -127,10 +127,9 @@ def _by_structure(backend: Backend, guard: Guard, regularize: bool) -> Inversion
         guard(16 * (_SCHUR_ARRAYS * squares + 4 * backend.shape[0]), 0)
         return kronsum_inversion([factor.to_matrix() for factor in factors], shift, regularize)
     if backend.traits.inverted and regularize:
-        scale = norm_estimate(widened(backend, double(backend.dtype)))
-        return Inversion(
-            ScaledPermuted(widened(backend.inverted(), double(backend.dtype)), scale), scale
-        )
+        dtype = double(backend.dtype)
+        scale = norm_estimate(widened(backend, dtype))
+        return Inversion(ScaledPermuted(widened(backend.inverted(), dtype), scale), scale)
     if isinstance(backend, Transposed) and not has_entries(backend):
         inner = _by_structure(backend.original, guard, regularize)
         return inner and replace(inner, solver=inner.solver.T)

@@ -48,11 +48,9 @@ def compared(
     sums = np.zeros((1, 4), complex)
     with closing(slabs):
         for rows, slab in slabs:
-            some = (
-                sampled if isinstance(slab, np.ndarray) and len(sampled) < columns else slice(None)
-            )
+            is_sampled = isinstance(slab, np.ndarray) and len(sampled) < columns
             with np.errstate(all="ignore"):
-                image = (slab if isinstance(some, slice) else slab[:, some]) @ weights[some]
+                image = slab[:, sampled] @ weights[sampled] if is_sampled else slab @ weights
                 sums += np.nan_to_num(image) @ _row_weights(rows)
             yield rows, slab
     first = first_sums.setdefault(source, sums)

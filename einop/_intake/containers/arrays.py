@@ -24,11 +24,8 @@ def record(source: Any, as_record: AsRecord) -> Record:
         if _is_narrow_float(source.dtype):
             source = source.astype(np.float32)
     is_readable = hasattr(source, "__getitem__") or hasattr(source, "__array__")
-    if (
-        is_readable
-        and hasattr(source, "shape")
-        and isinstance(getattr(source, "dtype", None), np.dtype)
-    ):
+    has_dtype = isinstance(getattr(source, "dtype", None), np.dtype)
+    if is_readable and has_dtype and hasattr(source, "shape"):
         return Record(source, source.dtype)
     if not (hasattr(source, "__array__") or isinstance(source, range)):
         raise TypeError(

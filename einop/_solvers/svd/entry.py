@@ -168,9 +168,8 @@ def svd(
             noise = examine(counting, tolerance.nominal)
     if noise.level > tolerance.working_precision / 8:
         log.debug("the products err by %.1e of the norm, so no more is sought", noise.level)
-        request = replace(
-            request, tolerance=replace(tolerance, noise=noise.level), may_square=False
-        )
+        tolerance = replace(tolerance, noise=noise.level)
+        request = replace(request, tolerance=tolerance, may_square=False)
     if checkpoint is not None:
         lazy = stays_lazy(counting, count)
         request = replace(request, checkpoint=Checkpointer(checkpoint, counting, which, lazy))

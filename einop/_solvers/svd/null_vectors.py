@@ -45,7 +45,8 @@ def with_left_null_vectors(tall: CountingOperator, found: Triplets, run: Iterati
         vectors, ending = _of_adjoint(tall, left[left.any(axis=1)], len(missing), run)
         # Turn each so that `uᴴ A v` is not negative. That is the best value for the pair.
         values[missing] = abs(pairings := np.vecdot(vectors, tall.forward(found.right[missing])))
-        left[missing] = vectors * np.where(pairings == 0, 1, np.sign(pairings))[:, None]
+        turns = np.exp(1j * np.angle(pairings))[:, None]  # a division would fail near underflow
+        left[missing] = vectors * (turns if tall.dtype.kind == "c" else turns.real)
         outcome = ending if outcome is Outcome.CONVERGED else outcome
     return replace(found, values=values, outcome=outcome)
 

@@ -43,9 +43,8 @@ def refined(operator: CountingOperator, request: Request, found: Triplets) -> Tr
     allowed = _MOST_RESTARTS
     if request.max_restarts is not None:
         allowed = min(allowed, request.max_restarts - operator.monitor.restarts)
-    is_far_off = found.residuals.max() > _FAR_OFF * found.norm * max(
-        tolerance.nominal, tolerance.default
-    )
+    usual = max(tolerance.nominal, tolerance.default) * found.norm
+    is_far_off = found.residuals.max() > _FAR_OFF * usual
     plan = replace(plan, max_restarts=allowed, guarantee="always" if is_far_off else "never")
 
     factorization.norm = 0.0 if is_far_off and request.which == "largest" else found.norm

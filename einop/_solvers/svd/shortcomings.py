@@ -29,12 +29,8 @@ def has_converged(found: Triplets, request: Request, noise: Noise, restarts: int
     """Whether `found` meets the tolerance. Warns if not, or if only that of single precision."""
     if request.accepts(found):
         return True
-    single = replace(request.tolerance, dtype=np.dtype(np.float32))
-    if (
-        noise.is_single_precision
-        and not single.tol
-        and replace(request, tolerance=single).accepts(found)
-    ):
+    in_single = replace(request, tolerance=replace(request.tolerance, dtype=np.dtype(np.float32)))
+    if noise.is_single_precision and not request.tolerance.tol and in_single.accepts(found):
         warnings.warn(
             f"a part of this {request.tolerance.dtype} operator computes in single precision, so "
             f"svd solved it to that, with residuals up to {found.residuals.max():.0e}. Compute "
@@ -54,9 +50,8 @@ def _shortcoming(triplets: Triplets, request: Request, restarts: int) -> Converg
         state = "the residuals are small, but the search for values it may have missed is not over"
     digits = None
     if triplets.outcome is Outcome.TOO_SLOW:
-        helps = (
-            "a solve as inverse=, " if request.which == "smallest" and not request.inverse else ""
-        )
+        lacks_inverse = request.which == "smallest" and not request.inverse
+        helps = "a solve as inverse=, " if lacks_inverse else ""
         advice = (
             "at its rate it could not finish, since the wanted values lie too close together "
             f"beside the norm. Give {helps}a looser tol, or a larger basis_size and max_restarts"
