@@ -17,7 +17,11 @@ def ritz_pairs(matrix, start, excluded, steps):
     rng = np.random.default_rng(0)
     recurrence = lanczos_coefficients(lambda block: block @ matrix.T, start, excluded, rng)
     alphas, betas = np.transpose(list(itertools.islice(recurrence, steps)), (1, 2, 0))
-    return [scipy.linalg.eigh_tridiagonal(a, b[:-1]) for a, b in zip(alphas, betas, strict=True)]
+    # Dense, because LAPACK's tridiagonal solver can fail on the repeated values of a long run.
+    return [
+        np.linalg.eigh(np.diag(alpha) + np.diag(beta[:-1], -1), UPLO="L")
+        for alpha, beta in zip(alphas, betas, strict=True)
+    ]
 
 
 def indefinite(dtype):
