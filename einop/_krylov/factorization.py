@@ -146,7 +146,7 @@ class Factorization(ABC):
             left, right = (_behind_identity(locked, side) for side in (left, right))
         ritz = Ritz(values, residuals, left, right, coupling, np.arange(self.size) < locked)
         rank = values if which == "smallest" else -values if which == "largest" else -abs(values)
-        return ritz.take(np.argsort(rank, kind="stable"))
+        return ritz.take(rank.argsort(kind="stable"))
 
     def shrink(self, left: Array, right: Array) -> None:
         """Keep these combinations of the active vectors.

@@ -134,12 +134,14 @@ class Iteration:
 
         Rounding error brings in the copies of any other value, but not those of an exact zero.
         """
+        if self.target.which != "smallest" or self.plan.fixed_steps:
+            return False
         check, factorization = self.check, self.factorization
         found = check.lacks_left[: check.converged_count].sum()
         to_go = min(
             self.schedule.remaining, (factorization.dimension - factorization.size) / self.block
         )
-        return found >= self.block and to_go > self.schedule.steps and not self.plan.fixed_steps
+        return found >= self.block and to_go > self.schedule.steps
 
     def _search_afresh(self) -> None:
         """Lock what has converged, and look for the missed value from a new random start."""

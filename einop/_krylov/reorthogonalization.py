@@ -55,6 +55,6 @@ class PartialReorthogonalization:
             self.sketch = added if self.sketch is None else np.add(added, self.sketch, out=added)
             self.sketched = len(basis)
         assert self.sketch is not None
-        overlaps = np.dot(vectors.conj(), self.sketch.T).ravel().tolist()
+        overlaps = vectors.conj().dot(self.sketch.T).ravel().tolist()
         self.must_reorthogonalize = not max(map(abs, overlaps)) <= self.allowed * length
         return not self.must_reorthogonalize

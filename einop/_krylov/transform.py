@@ -4,14 +4,13 @@ The iteration sees only that operator and its values θ. A transform gives its p
 values, residuals and boundaries between it and A.
 """
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from einop._krylov.protocol import Product
-from einop._support.arrays import Array, are_safe_squares, epsilon
+from einop._support.arrays import Array, are_safe_squares, epsilon, has_finite_norm
 
 RELIABLE_SPREAD = 1e3
 """Squaring or inverting leaves full accuracy to values within this factor of the first."""
@@ -56,7 +55,7 @@ class Square(Transform):
     def product(self, block: Array) -> Array:
         image = self.normal(block)
         # Only the first image shows whether the squares underflow: a later one may well be zero.
-        is_plain = self._is_in_range and math.isfinite(abs(np.vdot(image, image)))
+        is_plain = self._is_in_range and has_finite_norm(image)
         if not (is_plain or are_safe_squares(image)):
             raise OutOfRange("the squares of the values overflow or underflow")
         self._is_in_range = True

@@ -7,7 +7,7 @@ import numpy as np
 
 from einop._backends.base import Backend
 from einop._run.monitor import Monitor
-from einop._support.arrays import Array, double, random_block, unit_rows
+from einop._support.arrays import Array, double, has_finite_norm, random_block, unit_rows
 
 
 class NotFinite(ValueError):
@@ -70,7 +70,7 @@ class CountingOperator:
     def _unless_fluke(self, squares: Array, block: Array) -> Array:
         """Raise if `squares` is not finite, and yet AᴴA times `block` is so when tried again."""
         may_vary = self.traits.hidden or self.traits.streamed
-        if may_vary and not (np.isfinite(np.vdot(squares, squares)) or np.isfinite(squares).all()):
+        if may_vary and not (has_finite_norm(squares) or np.isfinite(squares).all()):
             self._count(block, 2)
             if np.isfinite(self.backend.normal(block)).all():
                 raise ValueError(

@@ -1,5 +1,6 @@
 """Dtypes, norms and checks on plain arrays, shared by every layer."""
 
+import cmath
 import functools
 import numbers
 import sys
@@ -108,6 +109,11 @@ def squared_norm(block: Array) -> float:
     return float(np.vdot(block, block).real)
 
 
+def has_finite_norm(block: Array) -> bool:
+    """The quickest test that every entry is finite, though one that huge entries fail too."""
+    return cmath.isfinite(np.vdot(block, block))
+
+
 def inner_products(block: Array) -> Array:
     """`block @ blockᴴ`, summed in double precision."""
     wide = double(block.dtype)
@@ -137,8 +143,8 @@ def unit_rows(block: Array) -> Array:
 
 def frobenius(matrix: Array) -> float:
     """The Frobenius norm of a floating matrix, summed by rows to keep single precision's digits."""
-    rows = matrix.T if matrix.flags.f_contiguous else matrix
-    return float(row_norms(row_norms(rows)[None])[0])
+    norms = row_norms(matrix.T if matrix.flags.f_contiguous and len(matrix) != 1 else matrix)
+    return float(norms[0] if len(norms) == 1 else row_norms(norms[None])[0])
 
 
 def times(block: Array, matrix: Array) -> Array:
@@ -147,7 +153,7 @@ def times(block: Array, matrix: Array) -> Array:
         return (block[:, None] @ matrix)[:, 0]
     if len(matrix) == 1:  # matmul loops slowly over one
         return block * matrix
-    return np.dot(block, matrix) if matrix.flags.forc else block @ matrix  # dot would copy it
+    return block.dot(matrix) if matrix.flags.forc else block @ matrix  # dot would copy it
 
 
 def small_svd(matrix: Array, full: bool = False) -> tuple[Array, Array, Array]:
