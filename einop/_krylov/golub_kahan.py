@@ -26,8 +26,9 @@ class GolubKahan(Factorization):
     def expand(self) -> None:
         old, new = self.size, self.size + self.width
         image = self.operator.forward(self.right.vectors[old:])
-        overlap, weights = self.left.extend(image, self.locked, self.coupled_from)
-        self.projected[:old, old:new] = overlap.T
+        # The overlap of the image with Q is E, which the last step found. Measuring it again
+        # would bring the errors of the products into B, and residuals would stall at their size.
+        _, weights = self.left.extend(image, self.locked, self.coupled_from)
         self.projected[old:new, old:new] = weights.T
         self._advance(self.operator.adjoint(self.left.vectors[old:]), old)
 

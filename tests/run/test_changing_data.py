@@ -118,3 +118,16 @@ def test_a_noisy_function_is_solved_to_its_noise_and_no_further(least, level, wh
     assert result.products < 1000
     expected = values[:2] if which == "smallest" else values[:-3:-1]
     np.testing.assert_allclose(result.s, expected, atol=10 * level)
+
+
+@pytest.mark.parametrize(("level", "from_call"), [(1e-11, 0), (1e-6, 30)])
+def test_noise_that_the_first_trials_miss_does_not_stall_a_solve(level, from_call):
+    values, rng = np.r_[0, 0.1, np.linspace(0.3, 1, 5000)], np.random.default_rng(0)
+
+    def factor(call):
+        assert call < 1500
+        return 1 + (call >= from_call) * level * rng.standard_normal(len(values))
+
+    with pytest.warns(einop.ConvergenceWarning, match="only good to about"):
+        result = einop.svd(diagonal(values, factor), 2, which="smallest")
+    np.testing.assert_allclose(result.s, values[:2], atol=10 * level)
