@@ -17,6 +17,7 @@ CHANGES = {
     "shuffled and sparse": lambda rng, data: scipy.sparse.csr_array(rng.permutation(data)),
     "shuffled under a mean": lambda rng, data: 1e5 + rng.permutation(data),
     "one entry": lambda rng, data: data + np.pad([[rng.random()]], ((9, 390), (1, 298))),
+    "a few columns": lambda rng, data: data[:, np.r_[rng.permutation(5), 5:300]],
 }
 
 
@@ -40,7 +41,7 @@ def test_a_stream_that_changes_is_refused_soon(change, along, options):
     A, passes = stream(CHANGES[change], along)
     with pytest.raises(ValueError, match="changed between passes"):
         einop.svd(A, 3, **options)
-    assert len(passes) <= 10
+    assert len(passes) <= 6
 
 
 def test_so_is_one_within_a_composite_or_a_fit():

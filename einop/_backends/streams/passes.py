@@ -14,7 +14,6 @@ import numpy as np
 from einop._backends.slabs import Slab
 from einop._support.arrays import Array, epsilon, frobenius
 
-_SAMPLED_COLUMNS = 128
 _SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, as in Knuth's hashing
 _OVER_TOLERANCE = 10  # a few numbers give the change only roughly
 _SHUFFLED = 0.3  # no tolerance excuses so large a change
@@ -42,15 +41,14 @@ def compared(
         yield from slabs
         return
     tolerance, first_sums = comparison
-    rng = np.random.default_rng(0)
-    weights = rng.standard_normal(columns).astype(dtype)
-    sampled = np.sort(rng.choice(columns, min(columns, _SAMPLED_COLUMNS), replace=False))
+    weights = np.random.default_rng(0).standard_normal(columns).astype(dtype)
     sums = np.zeros((1, 4), complex)
     with closing(slabs):
         for rows, slab in slabs:
-            is_sampled = isinstance(slab, np.ndarray) and len(sampled) < columns
+            is_dense = isinstance(slab, np.ndarray)
             with np.errstate(all="ignore"):
-                image = slab[:, sampled] @ weights[sampled] if is_sampled else slab @ weights
+                # einsum converts no whole slab, and wakes no threads beside those of the solve.
+                image = np.einsum("ij,j->i", slab, weights) if is_dense else slab @ weights
                 sums += np.nan_to_num(image) @ _row_weights(rows)
             yield rows, slab
     first = first_sums.setdefault(source, sums)
