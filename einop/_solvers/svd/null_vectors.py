@@ -1,7 +1,8 @@
 """The left vectors of zero singular values.
 
 Golub-Kahan makes each left vector from a product with A. But `A v = 0` says nothing of u, which
-is any null vector of Aᴴ. Those are found as the right ones were, by the iteration on Aᴴ.
+is any null vector of Aᴴ. Where A is normal, v itself is one. Otherwise they are found as the right
+ones were, by the iteration on Aᴴ.
 """
 
 from dataclasses import dataclass, replace
@@ -10,6 +11,7 @@ import numpy as np
 
 from einop._krylov.factorization import Factorization
 from einop._krylov.golub_kahan import GolubKahan
+from einop._krylov.gram_schmidt import extend
 from einop._krylov.iteration import Iteration, Outcome
 from einop._krylov.protocol import Products
 from einop._krylov.target import Check, Target
@@ -20,7 +22,7 @@ from einop._run.monitor import log
 from einop._run.options import Options
 from einop._run.planning import make_plan
 from einop._solvers.svd.triplets import Triplets
-from einop._support.arrays import Array
+from einop._support.arrays import Array, row_norms
 
 _WIDEST_BLOCK = 16
 
@@ -41,8 +43,7 @@ def with_left_null_vectors(tall: CountingOperator, found: Triplets, run: Iterati
     """The triplets of a finished run, with the left vectors that it left zero filled in."""
     left, values, outcome = found.left, found.values.copy(), found.outcome
     while len(missing := np.flatnonzero(~left.any(axis=1))[:_WIDEST_BLOCK]):
-        log.debug("iterating on Aᴴ, for the left vectors of %d zero values", len(missing))
-        vectors, ending = _of_adjoint(tall, left[left.any(axis=1)], len(missing), run)
+        vectors, ending = _of_adjoint(tall, left[left.any(axis=1)], found.right[missing], run)
         # Turn each so that `uᴴ A v` is not negative. That is the best value for the pair.
         values[missing] = abs(pairings := np.vecdot(vectors, tall.forward(found.right[missing])))
         turns = np.exp(1j * np.angle(pairings))[:, None]  # a division would fail near underflow
@@ -52,10 +53,18 @@ def with_left_null_vectors(tall: CountingOperator, found: Triplets, run: Iterati
 
 
 def _of_adjoint(
-    tall: CountingOperator, known: Array, count: int, run: Iteration
+    tall: CountingOperator, known: Array, right: Array, run: Iteration
 ) -> tuple[Array, Outcome]:
-    """So many null vectors of Aᴴ that are orthogonal to the `known` rows."""
-    (rows, cols), tolerance, rng = tall.shape, run.target.tolerance, run.factorization.rng
+    """A null vector of Aᴴ for each row of `right`, all orthogonal to the `known` rows."""
+    (rows, cols), count = tall.shape, len(right)
+    tolerance, rng = run.target.tolerance, run.factorization.rng
+    zero = max(2 * tolerance.zero(run.check.values, run.check.norm), float(np.finfo(float).tiny))
+    if rows == cols:
+        vectors = extend(known, right, rng).vectors
+        if row_norms(tall.adjoint(vectors)).max() <= zero:
+            return vectors, Outcome.CONVERGED
+
+    log.debug("iterating on Aᴴ, for the left vectors of %d zero values", count)
     # Aᴴ is made square with rows of zeros, so that its left basis never runs out of room.
     adjoint = Products(
         (rows, rows),
@@ -71,7 +80,6 @@ def _of_adjoint(
     price = costs.Price(adjoint.shape, tall.dtype, tall.cost, tall.traits)
     plan = make_plan(price, factorization, options, tall.monitor)
     plan = replace(plan, guarantee="never", max_restarts=run.plan.max_restarts - run.restarts)
-    zero = max(2 * tolerance.zero(run.check.values, run.check.norm), float(np.finfo(float).tiny))
     search = Iteration(factorization, _NullVectors(count, "smallest", tolerance, zero=zero), plan)
     search.seed_at_random()
     return factorization.right.combined(finish(search, tall.monitor).wanted.right), search.outcome

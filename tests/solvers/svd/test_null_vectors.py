@@ -46,6 +46,15 @@ def test_zeros_cost_about_what_other_values_do(zeros, k, tol, shape):
     assert products[0] <= 3 * products[1]
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+def test_the_zeros_of_a_normal_operator_need_no_second_run(dtype):
+    values = gains(5000, 2, dtype=dtype)
+    normal, other = (shifted(values, (5000, 5000), offset) for offset in (0, 3))
+    result = einop.svd(hidden(normal), 2, which="smallest")
+    assert_smallest(normal, result, values)
+    assert result.products < 0.7 * einop.svd(hidden(other), 2, which="smallest").products
+
+
 @pytest.mark.parametrize(
     "options", [{"method": "harmonic"}, {"basis_size": 25}, {"block_size": 3}, {"tol": 0}]
 )
