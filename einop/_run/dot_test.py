@@ -11,12 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from einop._run.counting import CountingOperator
-from einop._support.arrays import Array, epsilon, frobenius, random_block, row_norms, unit_rows
+from einop._support.arrays import (
+    Array,
+    double,
+    epsilon,
+    frobenius,
+    random_block,
+    row_norms,
+    unit_rows,
+)
 
 _OVER_NOISE = 10
 _NOT_LINEAR = 0.05
 _SAMPLES = 3
-_NUDGE = 2.0**-35  # a relative change that double precision keeps, and single precision loses
+_SCALES = 1 + 2.0**-50, 1.0003  # single precision loses the first change, and keeps the second
 
 
 class Noise(NamedTuple):
@@ -48,19 +56,19 @@ def mismatch(x: Array, image: Array, y: Array, back: Array) -> float:
     return frobenius(forward - adjoint) / max(typical, frobenius(forward), frobenius(adjoint))
 
 
-def examine(operator: CountingOperator, tolerance: float) -> Noise:
-    """Before a solve: raise if the adjoint is plainly wrong, and measure any noise that matters.
+def examine(operator: CountingOperator, tolerance: float) -> float:
+    """Before a solve: raise if the adjoint is plainly wrong, and return any noise that matters.
 
     Products that pass the dot test to this relative tolerance are spared all but three trials.
     """
     y = random_block(_generator(), 1, operator.shape[0], operator.dtype)
     if mismatch(*operator.trial, y, operator.adjoint(y)) <= tolerance:
-        return Noise()
+        return 0.0
     return dot_test(operator, max(math.sqrt(epsilon(operator.dtype)), 10 * tolerance), True)[1]
 
 
-def dot_test(operator: CountingOperator, tolerance: float, is_suspect: bool) -> tuple[float, Noise]:
-    """The relative mismatch on random vectors, and the noise. Raises if the adjoint is at fault.
+def dot_test(operator: CountingOperator, tolerance: float, is_suspect: bool) -> tuple[float, float]:
+    """The mismatch on random vectors and the noise, both relative. Raises for a wrong adjoint.
 
     Unless the operator is suspect, the noise is measured only for a mismatch above `tolerance`.
     """
@@ -68,32 +76,27 @@ def dot_test(operator: CountingOperator, tolerance: float, is_suspect: bool) -> 
     y, x = (unit_rows(random_block(rng, _SAMPLES, size, operator.dtype)) for size in operator.shape)
     image, back = operator.forward(x), operator.adjoint(y)
     if (error := mismatch(x, image, y, back)) <= tolerance and not is_suspect:
-        return error, Noise()
+        return error, 0.0
     # An inner solve errs alike on all random vectors, so mix in some of another kind.
     left, right = unit_rows(image), unit_rows(back)
     errors, norm = _nonlinearity(operator, x, image, y, back, left, right)
     noise = max(map(frobenius, errors)) / math.sqrt(_SAMPLES)
     if error > tolerance:
         _judge(operator, error, noise / max(row_norms(image).max(), row_norms(back).max()))
-    level = noise / (norm or 1)
-    return error, Noise(level, _rounds_to_single(operator, left[:1], right[:1], level, norm))
+    return error, noise / (norm or 1)
 
 
-def _rounds_to_single(
-    operator: CountingOperator, left: Array, right: Array, noise: float, norm: float
-) -> bool:
-    """Whether rounding to single precision explains this relative noise.
+def _rounds_to_single(operator: CountingOperator, left: Array, right: Array, noise: float) -> bool:
+    """Whether rounding to single precision explains so much noise in the images of these rows.
 
-    Such products lose a nudge to their argument: an inner solve follows it, and randomness
-    swamps it. The share that is lost is that of the part in single precision.
+    Such errors stay as they are when an argument is scaled in its last digit, and change wholly
+    when it is scaled by more. An inner solve errs alike at any scale, and randomness never does.
     """
-    if not epsilon(operator.dtype) < _NUDGE or not norm:
-        return False
-    lost = max(
-        frobenius(product((1 + _NUDGE) * vector) - (1 + _NUDGE) * product(vector)) / norm
-        for product, vector in ((operator.forward, right), (operator.adjoint, left))
-    )
-    return 3 * lost <= noise <= 100 * epsilon(np.float32) * min(1, lost / _NUDGE)
+    errors = np.zeros(len(_SCALES))
+    for product, row in ((operator.forward, right), (operator.adjoint, left)):
+        images = [product(scale * row) / scale for scale in (1, *_SCALES)]
+        errors = np.maximum(errors, [frobenius(image - images[0]) for image in images[1:]])
+    return bool(_OVER_NOISE * errors[0] < errors[1] and noise < _OVER_NOISE**2 * errors[1])
 
 
 def passes_dot_test(
@@ -109,8 +112,8 @@ def passes_dot_test(
 
 def noise_at(
     operator: CountingOperator, left: Array, right: Array, norm: float, bound: float
-) -> float:
-    """The relative noise in the products; raise if the adjoint errs by over `bound` on `left`."""
+) -> Noise:
+    """The noise in the products; raise if the adjoint errs by over `bound` on `left`."""
     rng, (rows, cols), unit = _generator(), operator.shape, norm or 1
     x = random_block(rng, _SAMPLES, cols, operator.dtype)
     y = unit_rows(random_block(rng, _SAMPLES, rows, operator.dtype))
@@ -128,7 +131,10 @@ def noise_at(
     along_left -= 4 * epsilon(operator.dtype) * length  # what rounding a vector that long leaves
     if error > bound / unit:
         _judge(operator, error, max(noise, along_left))
-    return float(noise)
+    may_be_single = operator.dtype == double(operator.dtype) and noise < 100 * epsilon(np.float32)
+    mixed = y[:1] + left[:1], x[:1] / length + right[:1]  # as in the measurement of the noise
+    is_single = may_be_single and _rounds_to_single(operator, *mixed, noise * unit)
+    return Noise(float(noise), is_single)
 
 
 def _dots(block: Array, vectors: Array) -> Array:

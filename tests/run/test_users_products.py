@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.fft
 import scipy.sparse
 from helpers import gaussian, planted, second_difference
 from scipy.sparse.linalg import cg
@@ -80,8 +81,31 @@ def test_a_single_precision_part_is_solved_to_that_precision(case, which):
     assert caught or result.residuals.max() <= 1e-10 * expected[0]
 
 
-def test_an_inner_solve_is_not_taken_for_single_precision():
-    stiffness = second_difference(400) + scipy.sparse.diags(np.linspace(1, 3, 400))
+@pytest.mark.parametrize("share", np.logspace(-4, -2, 9))
+def test_a_single_precision_part_near_the_tolerance_converges_too(share):
+    A = share * in_single_precision() + einop.EinsteinOperator((1 - share) * MATRIX)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*computes in single precision")
+        np.testing.assert_allclose(einop.svd(A, 3).s, VALUES, atol=1e-6 * share + 1e-10)
+
+
+@pytest.mark.parametrize("length", [500, 5000, 50_000])
+def test_a_single_precision_fft_is_known_at_any_length(length):
+    """There one entry that rounds the other way changes the rounding of all."""
+    gains = np.r_[3, 2, np.linspace(1, 0, length - 2)]
+    A = functions(
+        lambda x: scipy.fft.dct((gains * x).astype("f4"), norm="ortho"),
+        lambda y: gains * scipy.fft.idct(y.astype("f4"), norm="ortho"),
+        (length, length),
+        dtype=float,
+    )
+    with pytest.warns(UserWarning, match="computes in single precision"):
+        np.testing.assert_allclose(einop.svd(A, 2).s, [3, 2], rtol=1e-6)
+
+
+@pytest.mark.parametrize("decades", [0.5, 3])
+def test_an_inner_solve_is_not_taken_for_single_precision(decades):
+    stiffness = second_difference(400) + scipy.sparse.diags(np.logspace(0, decades, 400))
 
     def solve(b):
         return cg(stiffness, b, rtol=1e-6)[0]

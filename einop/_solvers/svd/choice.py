@@ -66,10 +66,10 @@ def _ranked(routes: list[Route], operator: CountingOperator, request: Request) -
     priced = []
     for route in routes:
         if objection := route.objection(operator, request):
-            log.debug("%s does not apply: %s", route.NAME, objection)
+            log.debug("passing over %s: %s", route.NAME, objection)
         else:
             priced.append((route.cost(operator, request), route))
-            log.debug("%s applies, at a cost of %.2g", route.NAME, priced[-1][0])
+            log.debug("pricing %s at %.2g", route.NAME, priced[-1][0])
     return [route for _, route in sorted(priced, key=lambda pair: pair[0])]
 
 

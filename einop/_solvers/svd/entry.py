@@ -21,7 +21,7 @@ from einop._labels.modes import Modes
 from einop._operators.operator import EinsteinOperator, as_operator
 from einop._run.checkpoint import Checkpointer
 from einop._run.counting import CountingOperator
-from einop._run.dot_test import Noise, examine
+from einop._run.dot_test import examine
 from einop._run.monitor import Monitor, Step, log
 from einop._run.options import checked_count, checked_fraction, generator
 from einop._solvers.svd.choice import solve
@@ -162,14 +162,11 @@ def svd(
         count = max(1, min(count, basis_size // 2))
     request = replace(request, k=count)
     request.require_room(counting, 1 if k is None else count)
-    noise = Noise()
-    if counting.traits.hidden:
-        with np.errstate(all="ignore"):
-            noise = examine(counting, tolerance.nominal)
-    if noise.level > tolerance.working_precision / 8:
-        log.debug("the products err by %.1e of the norm, so no more is sought", noise.level)
-        tolerance = replace(tolerance, noise=noise.level)
-        request = replace(request, tolerance=tolerance, may_square=False)
+    with np.errstate(all="ignore"):
+        noise = examine(counting, tolerance.nominal) if counting.traits.hidden else 0.0
+    if noise > tolerance.working_precision / 8:
+        log.debug("the products err by %.1e of the norm, so no more is sought", noise)
+        request = replace(request, tolerance=replace(tolerance, noise=noise), may_square=False)
     if checkpoint is not None:
         lazy = stays_lazy(counting, count)
         request = replace(request, checkpoint=Checkpointer(checkpoint, counting, which, lazy))
@@ -182,7 +179,7 @@ def svd(
             found = solve(counting, request)
         monitor.conclude(found.values, found.residuals)
 
-    converged = has_converged(found, request, noise, monitor.restarts)
+    converged = has_converged(found, request, monitor.restarts)
     found = found.with_fixed_signs(counting.shape[0] < counting.shape[1], tol)
     if real:
         left = as_complex(found.left, real.has_real_rows)

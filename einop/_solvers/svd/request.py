@@ -115,7 +115,7 @@ class Request(Options):
         """Whether further work would be of no use, or is not wanted."""
         if self.is_met_by(triplets) or self.method == "lanczos":
             return True
-        if triplets.noise * triplets.norm > self.bound(triplets):
+        if triplets.noise.level * triplets.norm > self.bound(triplets):
             return True
         if triplets.outcome is Outcome.CONVERGED:
             return bool(triplets.residuals.max() <= self.tolerance.attainable * triplets.norm)

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from einop._krylov.iteration import Outcome
-from einop._run.dot_test import Noise
 from einop._solvers.svd.request import Request
 from einop._solvers.svd.triplets import Triplets
 from einop._support.arrays import epsilon
@@ -25,12 +24,12 @@ class ConvergenceWarning(UserWarning):
     _is_too_slow = False
 
 
-def has_converged(found: Triplets, request: Request, noise: Noise, restarts: int) -> bool:
+def has_converged(found: Triplets, request: Request, restarts: int) -> bool:
     """Whether `found` meets the tolerance. Warns if not, or if only that of single precision."""
     if request.accepts(found):
         return True
     in_single = replace(request, tolerance=replace(request.tolerance, dtype=np.dtype(np.float32)))
-    if noise.is_single_precision and not request.tolerance.tol and in_single.accepts(found):
+    if found.noise.is_single_precision and not request.tolerance.tol and in_single.accepts(found):
         warnings.warn(
             f"a part of this {request.tolerance.dtype} operator computes in single precision, so "
             f"svd solved it to that, with residuals up to {found.residuals.max():.0e}. Compute "
@@ -56,8 +55,8 @@ def _shortcoming(triplets: Triplets, request: Request, restarts: int) -> Converg
             "at its rate it could not finish, since the wanted values lie too close together "
             f"beside the norm. Give {helps}a looser tol, or a larger basis_size and max_restarts"
         )
-    elif triplets.noise > 30 * epsilon(request.tolerance.dtype):
-        digits = math.floor(-math.log10(max(triplets.noise, worst / (triplets.norm or 1))))
+    elif triplets.noise.level > 30 * epsilon(request.tolerance.dtype):
+        digits = math.floor(-math.log10(max(triplets.noise.level, worst / (triplets.norm or 1))))
         source = "the solves of inverse=" if request.inverse else "the operator's products"
         advice = (
             f"{source} are only good to about {digits} digits, so pass "

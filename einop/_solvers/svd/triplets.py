@@ -9,6 +9,7 @@ from einop._krylov.cutoffs import Cutoff
 from einop._krylov.iteration import Outcome
 from einop._krylov.protocol import Which
 from einop._run.counting import CountingOperator
+from einop._run.dot_test import Noise
 from einop._support.arrays import Array, epsilon, row_norms
 from einop._support.signs import normalise_signs
 
@@ -28,8 +29,8 @@ class Triplets:
     residuals: Array = field(default_factory=lambda: np.zeros(0))
     cutoff: Cutoff | None = None
     """The cutoff whose every triplet is among these, if one was followed."""
-    noise: float = 0.0
-    """The error in a user's products relative to the norm, where it had to be measured."""
+    noise: Noise = field(default_factory=Noise)
+    """That of a user's products, where it had to be measured."""
     by_inverse: Array | None = None
     """The values once more, as the inverse gave them."""
 

@@ -30,8 +30,9 @@ def test_an_option_keeps_the_route(method, option):
     np.testing.assert_allclose(result.s, plain.s, rtol=1e-8)
 
 
-def test_svds_keeps_the_factorisation():
-    options = {"ncv": 20, "maxiter": 50, "v0": np.ones(2000), "return_singular_vectors": False}
+@pytest.mark.parametrize("sizes", [{"ncv": 20, "maxiter": 50}, {"ncv": 3, "maxiter": 1}])
+def test_svds_keeps_the_factorisation(sizes):
+    options = {**sizes, "v0": np.ones(2000), "return_singular_vectors": False}
     values = einop.svds(second_difference(2000), 2, which="SM", **options)
     np.testing.assert_allclose(values, 4 * np.sin(np.pi * np.arange(1, 3) / 4002) ** 2, rtol=1e-6)
 
@@ -81,7 +82,7 @@ def test_each_choice_is_logged_with_its_reason(caplog):
         einop.svd(hidden(planted((90, 80), np.logspace(0, -9, 5))), 5)
     assert {(record.name, record.levelname) for record in caplog.records} == {("einop", "DEBUG")}
     for words in (
-        "the dense SVD does not apply: the entries are hidden",
+        "passing over the dense SVD: the entries are hidden",
         "leaving Lanczos on AᴴA: squaring in float64 loses a value",
         "taking Golub-Kahan",
     ):

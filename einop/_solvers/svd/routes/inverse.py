@@ -18,6 +18,7 @@ from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm
 from einop._run import costs
 from einop._run.counting import CountingOperator, NotFinite
+from einop._run.dot_test import Noise
 from einop._solvers.svd.request import NEEDS_ITERATION, Declined, Request
 from einop._solvers.svd.routes.inverse_stages import smallest_triplets
 from einop._solvers.svd.triplets import Triplets, verified
@@ -50,6 +51,8 @@ def cost(operator: CountingOperator, request: Request) -> float:
 def run(operator: CountingOperator, request: Request) -> Triplets:
     """Verified triplets from the first factorisation that meets the request, or the last one's."""
     tall, triplets = operator.tall, None
+    if request.allows_shortcuts:  # the user's sizes were meant for an iteration on A
+        request = replace(request, basis_size=None, max_restarts=None)
     is_in_memory = tall.traits.resident or not (tall.traits.hidden or tall.traits.streamed)
     if not (request.inverse or is_in_memory):
         raise ValueError(
@@ -80,7 +83,7 @@ def _judged(triplets: Triplets, tall: CountingOperator, request: Request) -> Tri
     is_large = tall.shape[1] > costs.LARGEST_BASIS  # so that products alone would do no better
     if not request.is_met_by(triplets):
         shortfall = float(triplets.residuals.max()) / (triplets.norm or 1)
-        return replace(triplets, noise=shortfall) if is_large else triplets
+        return replace(triplets, noise=Noise(shortfall)) if is_large else triplets
     missed = _value_left_out(_oriented(request, tall), tall, request.rng)
     if missed >= triplets.values[0] - 2 * request.bound(triplets):
         return triplets
