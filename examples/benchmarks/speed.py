@@ -17,6 +17,7 @@ from dataclasses import dataclass
 from typing import Any
 from unittest import mock
 
+import drawn
 import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, eigsh, splu, svds
@@ -84,7 +85,12 @@ def solvers(A: Any, workload: Workload) -> tuple[Solver, dict[str, Solver]]:
         peers = {f"splu, {name}": partial(through_splu, name.lower(), k) for name in names}
     else:
         peers = {"eigsh": partial(through_eigsh, k)}
-    return lambda A, _: einop.svd(A, k, which=which, progress=False), peers
+
+    def ours(A: Any, _: float) -> Any:
+        A = einop.EinsteinOperator(A, **workload.declared) if workload.declared else A
+        return einop.svd(A, k, which=which, progress=False)
+
+    return ours, peers
 
 
 def assembled(A: Any) -> Any:
@@ -159,8 +165,8 @@ def shown(speeds: Iterable[float]) -> str:
     return "".join(f"{speed:8.2f}x" for speed in speeds)
 
 
-def run(name: str, args: argparse.Namespace) -> None:
-    workload = WORKLOADS[name]
+def run(workloads: dict[str, Workload], name: str, args: argparse.Namespace) -> None:
+    workload = workloads[name]
     A = workload.build(args.data)
     for_peers = assembled(A) if workload.job == "shift-invert" else A
     ours, peers = solvers(for_peers, workload)
@@ -200,10 +206,10 @@ def run(name: str, args: argparse.Namespace) -> None:
     )
 
 
-def summarise() -> None:
+def summarise(suite: dict[str, dict[str, Workload]]) -> None:
     """Geometric means: within each kind, and then over the kinds."""
     means, mean = [], statistics.geometric_mean
-    for kind, names in SUITE.items():
+    for kind, names in suite.items():
         if speeds := [SPEEDS[name] for name in names if name in SPEEDS]:
             means.append([mean(own) for own in zip(*speeds, strict=True)])
             print(f"{kind:35}{shown(means[-1])}")
@@ -214,6 +220,11 @@ def summarise() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--accel-only", action="store_true", help="skip the runs without numba")
+    parser.add_argument("--seed", type=int, help="run the workloads that drawn.py draws from it")
+    suite, workloads = SUITE, WORKLOADS
+    if (seed := parser.parse_known_args()[0].seed) is not None:
+        suite = drawn.suite(seed)
+        workloads = {name: own for kind in suite.values() for name, own in kind.items()}
     header = f"{'k':>26}  seconds    speed no accel   strict products  faster peer"
-    run_workloads(parser, WORKLOADS, run, header)
-    summarise()
+    run_workloads(parser, workloads, functools.partial(run, workloads), header)
+    summarise(suite)

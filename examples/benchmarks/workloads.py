@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,8 @@ class Workload:
     """From the folder of real data to a matrix or an operator."""
     job: str = "largest"
     """Or "smallest", "shift-invert" (the smallest, against a peer that factorises), or "pca"."""
+    declared: dict[str, Any] = field(default_factory=dict)
+    """What a user would tell `EinsteinOperator` of the function. SciPy has no use for it."""
 
 
 def gaussian(*shape: int) -> np.ndarray:
@@ -83,10 +85,12 @@ def hidden(matrix: Any) -> LinearOperator:
     return LinearOperator(matrix.shape, matrix.dot, matrix.T.dot, dtype=matrix.dtype)
 
 
-def blur(side: int, width: float, vignette: bool, dtype: Any = float) -> LinearOperator:
-    """A periodic Gaussian blur by FFT. Without the vignette, its values come in pairs."""
+def blur(
+    side: int, width: float, vignette: bool, dtype: Any = float, aspect: float = 0.6
+) -> LinearOperator:
+    """A periodic Gaussian blur by FFT. Without the vignette, its values come in pairs or fours."""
     y, x = scipy.fft.fftfreq(side)[:, None], scipy.fft.rfftfreq(side)
-    transfer = np.exp(-2 * (np.pi * width) ** 2 * (y**2 + 0.6 * x**2)).astype(dtype)
+    transfer = np.exp(-2 * (np.pi * width) ** 2 * (y**2 + aspect * x**2)).astype(dtype)
     across = np.linspace(-1, 1, side, dtype=dtype)
     light = np.exp(-(across[:, None] ** 2) - 1.3 * across**2) if vignette else 1
 
