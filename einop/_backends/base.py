@@ -28,7 +28,7 @@ class Cost:
     work: float = 0.0
     """Multiply-adds for one vector, a sparse one counting as several; none for a user's code."""
     width: int = 1
-    """The vectors that one read of the tensor carries at little extra cost."""
+    """The vectors that one read, or one round of a user's calls, carries at little extra cost."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,10 @@ class Traits:
     """The tensor is read piece by piece, so that reads outweigh all else."""
     resident: bool = False
     """It is streamed only to spare a copy: its entries lie in memory, with awkward strides."""
+    concurrent: bool = False
+    """A user's workers share its products, and BLAS's idle threads would compete with them."""
+    hermitian: bool = False
+    """The user has declared that it is its own adjoint."""
     sums_in_double: bool = False
     """Its products with a single-precision block are right to their last digit."""
     fused: bool = False
@@ -59,7 +63,7 @@ class Traits:
 
     def wrapped(self, **added: bool) -> "Traits":
         """Those of a wrapper that passes on only the two plain products, with what it adds."""
-        return Traits(self.hidden, self.streamed, self.resident, **added)
+        return Traits(self.hidden, self.streamed, self.resident, self.concurrent, **added)
 
     def passed_on(self) -> "Traits":
         """Those of a wrapper that passes on `normal` and `gram` as well."""
@@ -222,7 +226,7 @@ class Transposed(Backend):
     @property
     def traits(self) -> Traits:
         traits = self.original.traits
-        return traits.wrapped(sums_in_double=traits.sums_in_double)
+        return traits.wrapped(sums_in_double=traits.sums_in_double, hermitian=traits.hermitian)
 
     @property
     def kind(self) -> str:

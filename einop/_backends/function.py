@@ -1,24 +1,114 @@
 """A matrix hidden behind the user's functions."""
 
+import functools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from einop._backends.base import Backend, Traits
+from einop._backends.base import Backend, Cost, Traits, Transposed
 from einop._support.arrays import Array, random_block, unmasked, working_dtype
+from einop._support.workers import Workers
 
 Shape = tuple[int, ...]
 
 _NO_ADJOINT = (
-    "this operator has no adjoint: give adjoint= with a callable, or rmatvec with a LinearOperator"
+    "this operator has no adjoint: give adjoint= with a callable, or rmatvec with a "
+    "LinearOperator; or hermitian=True if it is its own"
 )
+# A stack shares the fixed cost of a call, which counts for less the larger its tensors are.
+_STACKED_ENTRIES, _LEAST_STACK, _MOST_STACK = 2**20, 2, 8
+
+
+@dataclass(frozen=True)
+class Calling:
+    """What the user has declared of their functions."""
+
+    batched: bool = False
+    """They take a stack of tensors along a last axis."""
+    hermitian: bool = False
+    workers: Workers = Workers()  # noqa: RUF009
+    has_dear_calls: bool = True
+    """False where a stack costs what its tensors do one by one."""
+
+
+@dataclass(frozen=True)
+class _Map:
+    """One of the user's functions, applied to flat vectors. It can be sent to another process."""
+
+    function: Callable[[Array], Any] | None
+    role: str
+    takes: Shape
+    gives: Shape
+    batched: bool
+
+    def __call__(self, block: Array) -> Array:
+        """The results are copied out, since the function may reuse its buffer."""
+        images = np.empty((len(block), math.prod(self.gives)), block.dtype)
+        for rows, argument in self._arguments(block):
+            images[rows] = self._flattened(self._result(argument, block.dtype))
+        return images
+
+    def then(self, second: "_Map", block: Array) -> Array:
+        """This function and then `second`, with no block in between. Most steps come here."""
+        backs = np.empty(block.shape, block.dtype)
+        for rows, argument in self._arguments(block):
+            image = self._result(argument, block.dtype)
+            backs[rows] = second._flattened(second._result(image, block.dtype))
+        return backs
+
+    def of_any_dtype(self, row: Array) -> Array:
+        """The result for one row, in the dtype that the function gives it."""
+        return self._result(self._arguments(row)[0][1], None)
+
+    def _arguments(self, block: Array) -> list[tuple[slice | int, Array]]:
+        """What each call takes, and the rows that it stands for."""
+        if self.batched and len(block):
+            return [(slice(None), block.T.reshape(*self.takes, len(block)))]
+        return list(enumerate(block.reshape(len(block), *self.takes)))
+
+    def _flattened(self, result: Array) -> Array:
+        return result.reshape(-1, result.shape[-1]).T if self.batched else result.reshape(-1)
+
+    def _result(self, argument: Array, dtype: np.dtype | None) -> Array:
+        """The function gets a copy, which it may overwrite."""
+        if self.function is None:
+            raise ValueError(_NO_ADJOINT)
+        try:
+            result = self.function(argument.copy())
+        except TypeError:
+            # A real FFT gives complex values and refuses to take them, even with no imaginary part.
+            if argument.dtype.kind != "c" or argument.imag.any():
+                raise
+            result = self.function(argument.real.copy())
+        except NotImplementedError as error:
+            if self.role != "the adjoint":
+                raise
+            raise ValueError(_NO_ADJOINT) from error
+        if type(result) is not np.ndarray:
+            result = unmasked(result, f"the result of {self.role}")
+        expected = (*self.gives, argument.shape[-1]) if self.batched else self.gives
+        if result.shape != expected:
+            raise ValueError(
+                f"{self.role} returned shape {result.shape} for an argument of shape "
+                f"{argument.shape}, but must return shape {expected}; "
+                "check row_shape, col_shape and batched"
+            )
+        if dtype is None or result.dtype == dtype:
+            return result
+        if working_dtype(result.dtype).kind == "c" and dtype.kind != "c":
+            raise TypeError(
+                f"the operator has dtype {dtype} but returned complex values; "
+                "give a complex dtype=, or return the real part"
+            )
+        return result.astype(dtype)
 
 
 class Function(Backend):
-    """Callables that take one tensor, or with `batched` a stack of them along a last axis."""
+    """A callable and its adjoint."""
 
     def __init__(
         self,
@@ -27,27 +117,53 @@ class Function(Backend):
         row_shape: Shape,
         col_shape: Shape,
         dtype: DTypeLike | None,
-        batched: bool,
+        calling: Calling,
     ) -> None:
-        self.function, self.adjoint_function = function, adjoint
-        self.row_shape, self.col_shape = row_shape, col_shape
-        self.batched = batched
+        if calling.hermitian and row_shape != col_shape:
+            raise ValueError(
+                f"hermitian=True needs one shape on both sides, not {row_shape} and {col_shape}"
+            )
+        self.function, self.adjoint_function = function, function if calling.hermitian else adjoint
+        self.row_shape, self.col_shape, self.calling = row_shape, col_shape, calling
         self.shape = math.prod(row_shape), math.prod(col_shape)
         if dtype is None:
             trial = random_block(np.random.default_rng(0), 1, self.shape[1], np.float64)
-            dtype = self._call(function, "the callable", trial, col_shape, row_shape).dtype
+            dtype = calling.workers.map(self._maps[0].of_any_dtype, trial).dtype
         self.dtype = working_dtype(dtype)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "batched" in state:  # a pickle of version 0.2.0
+            state["calling"] = Calling(state.pop("batched"))
+        vars(self).update(state)
+
+    @functools.cached_property
+    def _maps(self) -> tuple[_Map, _Map]:
+        rows, cols, batched = self.row_shape, self.col_shape, self.calling.batched
+        return (
+            _Map(self.function, "the callable", cols, rows, batched),
+            _Map(self.adjoint_function, "the adjoint", rows, cols, batched),
+        )
+
+    @property
+    def cost(self) -> Cost:
+        stack = min(max(_STACKED_ENTRIES // sum(self.shape), _LEAST_STACK), _MOST_STACK)
+        is_stacked = self.calling.batched and self.calling.has_dear_calls
+        return Cost(width=self.calling.workers.calls * (stack if is_stacked else 1))
 
     @property
     def traits(self) -> Traits:
-        return Traits(hidden=True)
+        is_concurrent = self.calling.workers.calls > 1
+        return Traits(hidden=True, concurrent=is_concurrent, hermitian=self.calling.hermitian)
+
+    @property
+    def T(self) -> Backend:
+        return _TransposedFunction(self)
 
     def reads(self, vectors: int) -> float:
-        return 1 if self.batched else vectors
+        return min(vectors, self.calling.workers.calls) if self.calling.batched else vectors
 
     def _forward(self, block: Array) -> Array:
-        image = self._call(self.function, "the callable", block, self.col_shape, self.row_shape)
-        return self._as_dtype_of(block, image)
+        return self.calling.workers.map(self._maps[0], block)
 
     def _backward(self, block: Array) -> Array:
         return self._adjoint(block.conj()).conj()
@@ -56,70 +172,20 @@ class Function(Backend):
         return self._promoted(self._adjoint, block)
 
     def _adjoint(self, block: Array) -> Array:
-        if self.adjoint_function is None:
-            raise ValueError(_NO_ADJOINT)
-        try:
-            image = self._call(
-                self.adjoint_function, "the adjoint", block, self.row_shape, self.col_shape
-            )
-        except NotImplementedError as error:
-            raise ValueError(_NO_ADJOINT) from error
-        return self._as_dtype_of(block, image)
+        return self.calling.workers.map(self._maps[1], block)
+
+    def normal(self, block: Array, on_rows: bool = False) -> Array:
+        """With `on_rows`, A Aᴴ times each row."""
+        if block.dtype != self.dtype:
+            return self.forward(self.adjoint(block)) if on_rows else super().normal(block)
+        first, second = self._maps[::-1] if on_rows else self._maps
+        return self.calling.workers.map(functools.partial(first.then, second), block)
+
+
+class _TransposedFunction(Transposed):
+    """A wide function is solved through this, whose steps are as short as those of a tall one."""
+
+    original: Function
 
     def normal(self, block: Array) -> Array:
-        if len(block) > 1 or self.batched or block.dtype != self.dtype or not self.adjoint_function:
-            return super().normal(block)
-        # Most steps of a solve come here, so it makes no copy that can be spared.
-        argument = block.reshape(self.col_shape)
-        image = _result(self.function, "the callable", argument, self.row_shape)
-        image = self._as_dtype_of(block, image)
-        back = _result(self.adjoint_function, "the adjoint", image, self.col_shape)
-        return self._as_dtype_of(block, back).reshape(1, -1).copy()
-
-    def _call(
-        self, function: Callable[[Array], Any], role: str, block: Array, takes: Shape, gives: Shape
-    ) -> Array:
-        """The results are copied out, since the function may reuse its buffer."""
-        count = len(block)
-        if self.batched:
-            stack = _result(function, role, block.T.reshape(*takes, count), (*gives, count))
-            return stack.reshape(-1, count).T.astype(working_dtype(stack.dtype), order="C")
-        images = None
-        for index, vector in enumerate(block):
-            image = _result(function, role, vector.reshape(takes), gives)
-            if images is None:
-                images = np.empty((count, *gives), working_dtype(image.dtype))
-            elif not np.can_cast(image.dtype, images.dtype):
-                images = images.astype(np.result_type(images, image))
-            images[index] = image
-        return block[:0] if images is None else images.reshape(count, -1)
-
-    def _as_dtype_of(self, block: Array, image: Array) -> Array:
-        if image.dtype == block.dtype:
-            return image
-        if image.dtype.kind == "c" and block.dtype.kind != "c":
-            raise TypeError(
-                f"the operator has dtype {self.dtype} but returned complex values; "
-                "give a complex dtype=, or return the real part"
-            )
-        return image.astype(block.dtype)
-
-
-def _result(function: Callable[[Array], Any], role: str, argument: Array, expected: Shape) -> Array:
-    """The function gets a copy, which it may overwrite."""
-    try:
-        result = function(argument.copy())
-    except TypeError:
-        # A real FFT gives complex values and refuses to take them, even with no imaginary part.
-        if argument.dtype.kind != "c" or argument.imag.any():
-            raise
-        result = function(argument.real.copy())
-    if type(result) is not np.ndarray:
-        result = unmasked(result, f"the result of {role}")
-    if result.shape != expected:
-        raise ValueError(
-            f"{role} returned shape {result.shape} for an argument of shape "
-            f"{argument.shape}, but must return shape {expected}; "
-            "check row_shape, col_shape and batched"
-        )
-    return result
+        return self.original.normal(block.conj(), on_rows=True).conj()

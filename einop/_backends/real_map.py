@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from einop._backends.base import Backend, Traits
+from einop._backends.base import Backend, Cost, Traits
 from einop._support.arrays import Array, frobenius, random_block
 
 _LEAST_PHASE_ERROR = 1e-2  # no inexact product comes near it, and taking a real part gives 0.7
@@ -31,7 +31,11 @@ class RealMap(Backend):
 
     @property
     def traits(self) -> Traits:
-        return Traits(hidden=True)
+        return self.inner.traits.wrapped()
+
+    @property
+    def cost(self) -> Cost:
+        return self.inner.cost
 
     def reads(self, vectors: int) -> float:
         return self.inner.reads(vectors)

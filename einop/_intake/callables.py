@@ -1,11 +1,12 @@
 """Functions and linear operators, which hide their entries."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from numpy.typing import DTypeLike
 
-from einop._backends.function import Function
+from einop._backends.function import Calling, Function
 from einop._intake import sparse
 from einop._intake.alignment import AlignedResults
 from einop._intake.parts import Parts
@@ -44,8 +45,11 @@ def from_callable(
     row_shape: Any,
     col_shape: Any,
     dtype: DTypeLike | None,
-    batched: bool,
+    calling: Calling,
 ) -> Parts:
+    if calling.hermitian:  # one side says what the other is
+        row_shape = col_shape if row_shape is None else row_shape
+        col_shape = row_shape if col_shape is None else col_shape
     if row_shape is None or col_shape is None:
         raise TypeError(
             "a callable needs row_shape and col_shape, the shapes of what it returns and takes: "
@@ -56,10 +60,10 @@ def from_callable(
     rows, cols = Modes.parse(row_shape, "row_shape"), Modes.parse(col_shape, "col_shape")
     function = AlignedResults(function, rows)
     adjoint = None if adjoint is None else AlignedResults(adjoint, cols)
-    return Parts(Function(function, adjoint, rows.shape, cols.shape, dtype, batched), rows, cols)
+    return Parts(Function(function, adjoint, rows.shape, cols.shape, dtype, calling), rows, cols)
 
 
-def from_linear_operator(source: Any, dtype: DTypeLike | None, batched: bool) -> Parts:
+def from_linear_operator(source: Any, dtype: DTypeLike | None, calling: Calling) -> Parts:
     if len(source.shape) != 2:
         raise ValueError(
             f"a {type(source).__name__} of shape {source.shape} is no single matrix; "
@@ -69,11 +73,13 @@ def from_linear_operator(source: Any, dtype: DTypeLike | None, batched: bool) ->
     rows = Modes.parse(getattr(source, "dimsd", height), "row_shape")  # PyLops knows its modes
     cols = Modes.parse(getattr(source, "dims", width), "col_shape")
     # SciPy's default matmat hands (N, 1) columns to matvec, which many mishandle silently.
-    batched = batched or type(source).__name__ == "MatrixLinearOperator"
+    if type(source).__name__ == "MatrixLinearOperator" and not calling.batched:
+        calling = replace(calling, batched=True, has_dear_calls=False)
+    batched = calling.batched
     products = source if hasattr(source, "matvec") else _ByMatmul(source)
     forward = AlignedResults(products.matmat if batched else products.matvec, Modes((height,)))
     adjoint = getattr(products, "rmatmat" if batched else "rmatvec", None)
     adjoint = adjoint and AlignedResults(adjoint, Modes((width,)))
     if dtype is None and getattr(source, "dtype", None) is not None:
         dtype = numpy_dtype(source.dtype)
-    return Parts(Function(forward, adjoint, (height,), (width,), dtype, batched), rows, cols)
+    return Parts(Function(forward, adjoint, (height,), (width,), dtype, calling), rows, cols)

@@ -56,7 +56,10 @@ class Iteration:
     def seed_at_random(self) -> None:
         """Begin a Krylov sequence outside the locked vectors."""
         weights = self.factorization.seed(self.factorization.random_block(self.block))
-        self.certification.begin(StartRecord(weights))
+        self._begin_sequence(StartRecord(weights))
+
+    def _begin_sequence(self, start: StartRecord | None) -> None:
+        self.certification.begin(start)
         self.schedule, self._seeded_at, self._grown_at = Schedule(), self.restarts, self.restarts
 
     def steps(self) -> Iterator[Check | None]:
@@ -144,7 +147,7 @@ class Iteration:
         return found >= self.block and to_go > self.schedule.steps
 
     def _search_afresh(self) -> None:
-        """Lock what has converged, and look for the missed value from a new random start."""
+        """Lock what has converged, and look for the missed value in a new sequence."""
         check, plan, certification = self.check, self.plan, self.certification
         if certification.misses >= check.k + _SPARE_SEQUENCES:
             self.outcome = Outcome.UNCERTAIN
@@ -155,7 +158,12 @@ class Iteration:
         self.basis = max(self.basis, min(self.target.k + 12 * self.block, plan.largest_basis))
         certification.misses += 1
         certification.earlier_steps += self.schedule.steps
-        self.seed_at_random()
+        # A wider block begins at random, since its own steps may then spare it another probe.
+        if certification.lead is None or self.block > 1:
+            self.seed_at_random()
+        else:
+            self.factorization.seed(certification.lead)
+            self._begin_sequence(None)
 
     def _go_on(self, distance: float) -> None:
         """Make ready for more steps, with a restart if the basis is full."""

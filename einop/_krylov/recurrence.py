@@ -8,7 +8,7 @@ those of M (Greenbaum, 1989). So they still bound M's spectrum, and give quadrat
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,10 +20,18 @@ from einop._support.arrays import Array, epsilon, unit_rows
 _HARMLESS_OVERLAP = 1e-9
 
 
-def lanczos_coefficients(
+class LanczosStep(NamedTuple):
+    """For each run, alpha[j], beta[j] and q[j]. Later steps overwrite the vectors."""
+
+    alphas: list[float]
+    betas: list[float]
+    vectors: Array
+
+
+def lanczos_steps(
     product: Product, start: Array, excluded: Array, rng: np.random.Generator, least_beta: float = 0
-) -> Iterator[tuple[list[float], list[float]]]:
-    """Alpha and beta of each step, without end, for an independent run from each row of `start`.
+) -> Iterator[LanczosStep]:
+    """The steps, without end, of an independent run from each row of `start`.
 
     The runs stay orthogonal to the rows of `excluded`, which may be none, and along which
     `product` must give only rounding error. A run that breaks down goes on with `least_beta`.
@@ -46,8 +54,8 @@ def lanczos_coefficients(
         if len(excluded) and not drift.may_skip(excluded, image, lengths.min()):
             lengths = _orthogonalize(excluded, image)
         betas = np.maximum(lengths, least_beta)[:, None]
-        yield alphas.ravel().tolist(), betas.ravel().tolist()
-        image /= betas
+        yield LanczosStep(alphas.ravel().tolist(), betas.ravel().tolist(), vectors)
+        image *= 1 / betas
         before, vectors = vectors, image
 
 

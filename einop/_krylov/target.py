@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from einop._krylov.transform import Transform
 from einop._support.arrays import Array, double
 
 _TINY = float(np.finfo(float).tiny)
-_SIGNS = {"largest": (1,), "smallest": (-1,), "magnitude": (1, -1)}
 
 
 class Check(NamedTuple):
@@ -67,7 +66,7 @@ class Boundary(NamedTuple):
     sign: int
     """1 if what lies past it is larger, and -1 if smaller."""
 
-    def beyond(self, values: Array) -> Array:
+    def beyond(self, values: Any) -> Any:
         """By how much each value is past the boundary."""
         return self.sign * (values - self.value)
 
@@ -93,8 +92,9 @@ class Target:
         if self.floor == 0 and self.which == "smallest":
             # A null vector is found once A shrinks it enough. Its residual need never fall, since
             # its left vector lies outside the range of A, where no product reaches.
-            as_null = values / max(self.tolerance.zero(values[:k], norm), _TINY)
-            residuals = np.where(as_null <= 1, np.minimum(values, residuals), residuals)
+            lengths = transform.image_lengths(values, residuals)
+            as_null = lengths / max(self.tolerance.zero(values[:k], norm), _TINY)
+            residuals = np.where(as_null <= 1, np.minimum(lengths, residuals), residuals)
             shortfalls = np.minimum(shortfalls, as_null)
         return Check(ritz, k, aims, shortfalls, values[:k], residuals[:k], norm)
 
@@ -108,13 +108,13 @@ class Target:
 
     def boundaries(self, check: Check) -> list[Boundary]:
         """One for each wanted end of the spectrum at which there is room for a missed value."""
-        boundaries, thetas = [], self.transform.thetas
-        for sign in _SIGNS[self.which]:
-            edge, margin = self._edge(check, sign)
-            if edge > self.floor:
-                theta = thetas(edge)
-                boundaries.append(Boundary(theta, thetas(edge + margin) - theta, sign))
-        return boundaries
+        sign, thetas = -1 if self.which == "smallest" else 1, self.transform.thetas
+        edge, margin = self._edge(check, sign)
+        if edge <= self.floor:
+            return []
+        boundary = Boundary(thetas(edge), thetas(edge + margin) - thetas(edge), sign)
+        mirrored = Boundary(-boundary.value, boundary.margin, -1)
+        return [boundary, mirrored] if self.which == "magnitude" else [boundary]
 
     def _edge(self, check: Check, sign: int) -> tuple[float, float]:
         """A boundary's value and margin, as values of A."""
@@ -125,5 +125,5 @@ class Target:
             if sign * (last - edge) > -margin:  # or else no value reaches the threshold
                 return edge, margin
         margin = max(tolerance.bound(check.values, check.norm), tolerance.attainable * check.norm)
-        last = sign * abs(last) if self.which == "magnitude" else last
+        last = abs(last) if self.which == "magnitude" else last
         return last + sign * margin, margin

@@ -36,6 +36,20 @@ class Transform:
         """A lower bound on ‖A‖₂, given the largest θ so far."""
         return float(self.values(theta_norm))
 
+    def image_lengths(self, values: Array, residuals: Array) -> Array:
+        """`‖A v‖` for Ritz vectors with these singular values and residuals of A."""
+        return values
+
+
+class Absolute(Transform):
+    """s = |θ|, from Lanczos on a Hermitian A itself."""
+
+    def values(self, thetas: Any) -> Any:
+        return abs(thetas)
+
+    def image_lengths(self, values: Array, residuals: Array) -> Array:
+        return np.hypot(values, residuals)
+
 
 class OutOfRange(ArithmeticError):
     """The values of a transformed operator do not fit its dtype."""

@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Hashable, Mapping
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from einop._backends.composites.nesting import (
     refuse_past_limits,
     uses,
 )
+from einop._backends.function import Calling
 from einop._intake import callables, tensors
 from einop._intake.alignment import flatten
 from einop._intake.parts import Parts
@@ -33,6 +35,7 @@ from einop._support.arrays import (
     numpy_dtype,
 )
 from einop._support.public import public
+from einop._support.workers import Workers
 
 
 @public
@@ -58,13 +61,21 @@ class EinsteinOperator(LinearOperator):
         The modes of a matrix, LinearOperator or callable: sizes, or a mapping from name to size
         or to coordinate values. A name may stand on both sides.
     adjoint : callable, optional
-        The conjugate transpose of a callable source. `svd` needs it.
+        The conjugate transpose of a callable source. `svd` needs it, or `hermitian`.
     dtype : dtype, optional
         The dtype of a callable; without it, one trial product with float64 finds it. For other
         sources, a wider dtype to compute in.
     batched : bool, default False
         Whether a callable takes ``(*col_shape, b)`` rather than one tensor of `col_shape`, and
-        whether a LinearOperator is called through ``matmat`` rather than ``matvec``.
+        whether a LinearOperator is called through ``matmat`` rather than ``matvec``. It tells
+        `svd` that a stack costs little more than one tensor.
+    hermitian : bool, default False
+        In place of `adjoint`: the callable or LinearOperator is its own adjoint, which `svd` tests.
+        One of `row_shape` and `col_shape` is then enough.
+    workers : int, or (Executor, int), optional
+        So many threads may call the callable, or a LinearOperator's ``matvec``, at once; or so many
+        calls at a time go to a ``concurrent.futures.Executor``. By default only the calling thread
+        ever calls it.
 
     Examples
     --------
@@ -91,6 +102,8 @@ class EinsteinOperator(LinearOperator):
         adjoint: Callable[[Array], Any] | None = None,
         dtype: DTypeLike | None = None,
         batched: bool = False,
+        hermitian: bool = False,
+        workers: int | tuple[Executor, int] | None = None,
     ) -> None:
         dtype = None if dtype is None else numpy_dtype(dtype)
         is_operator = callables.is_linear_operator(source)
@@ -102,13 +115,25 @@ class EinsteinOperator(LinearOperator):
             )
         if adjoint is not None and (is_operator or not callable(source)):
             raise TypeError("adjoint= is for callables; this source brings its own")
+        if hermitian and adjoint is not None:
+            raise TypeError("hermitian=True stands in place of adjoint=; give one of them")
+        is_declared = hermitian or workers is not None
+        if is_declared and not (is_operator or callable(source)):
+            raise TypeError(
+                "hermitian= and workers= describe a callable or a LinearOperator; "
+                "leave them out for a tensor, whose entries einop reads itself"
+            )
 
-        if isinstance(source, Parts | EinsteinOperator):
+        calling = Calling(bool(batched), bool(hermitian), Workers.parse(workers))
+        if isinstance(source, EinsteinOperator) and is_declared:
+            backend = callables.from_linear_operator(source, None, calling).backend
+            parts = source._parts._replace(backend=backend)
+        elif isinstance(source, Parts | EinsteinOperator):
             parts = source if isinstance(source, Parts) else source._parts
         elif is_operator:
-            parts = callables.from_linear_operator(source, dtype, batched)
+            parts = callables.from_linear_operator(source, dtype, calling)
         elif callable(source):
-            parts = callables.from_callable(source, adjoint, row_shape, col_shape, dtype, batched)
+            parts = callables.from_callable(source, adjoint, row_shape, col_shape, dtype, calling)
         else:
             parts = tensors.from_tensor(source, rows, cols, dims)
         self._about = (

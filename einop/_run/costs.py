@@ -109,10 +109,11 @@ def svd(shape: tuple[int, int], dtype: np.dtype) -> float:
 
 
 def both_products(operator: Priced, block: int) -> float:
-    """A and then Aᴴ on one block."""
+    """A and then Aᴴ on one block; or A alone, if it is Hermitian."""
     cost, traits, dtype = operator.cost, operator.traits, operator.dtype
     if traits.hidden:
-        return 2 * block * max(HIDDEN_PRODUCT * sum(operator.shape), LEAST_HIDDEN_PRODUCT)
+        rounds = math.ceil(block / cost.width) * (1 if traits.hermitian else 2)
+        return rounds * max(HIDDEN_PRODUCT * sum(operator.shape), LEAST_HIDDEN_PRODUCT)
     if traits.streamed:
         reads = STREAMED_READ * cost.work * (1 if traits.fused else 2)
         return reads + blas3(2 * cost.work * block, dtype)

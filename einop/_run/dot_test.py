@@ -173,6 +173,12 @@ def _judge(operator: CountingOperator, error: float, noise: float) -> None:
             "adjoint does not match it as a complex one. Wrap it as a real map, with the real "
             "and imaginary parts along a mode of their own"
         )
+    if operator.traits.hermitian:
+        raise ValueError(
+            f"the operator is not Hermitian: <A x, y> and <x, A y> differ by {min(error, 1):.1e} "
+            "of their size. Give its adjoint= in place of hermitian=True; if it is meant to be "
+            "Hermitian only nearly, give a tol well above that figure"
+        )
     raise ValueError(
         f"the adjoint does not match the operator: <A x, y> and <x, Aᴴ y> differ by "
         f"{min(error, 1):.1e} of their size. Check that the adjoint is the conjugate transpose; "

@@ -17,6 +17,7 @@ _DEFAULT_MAX_RESTARTS = 5000
 _PATIENCE_A_DIMENSION, _LEAST_PATIENCE, _MOST_PATIENCE = 4, 10_000, 40_000  # steps
 _STEPS_OVER_PATIENCE = 10
 _BLOCKS = 1, 2, 4, 8, 16
+_WIDEST_CALLED = 32  # a wider block of a user's products saves hardly a step
 _DEAREST_CHECK_WATCHED = 0.5  # in steps, so that a callback hears of the run every few of them
 
 
@@ -64,12 +65,12 @@ def make_plan(
 
 
 def best_block(operator: Priced, k: int) -> int:
-    """For the largest triplets. Wider blocks read the data less often, and take more products."""
+    """Wider blocks read the data less often, and take more products."""
     cost = operator.cost
     if operator.traits.streamed:
         return min(max(cost.width, 2 * k), 2 * cost.width)
-    if cost.width == 1:
-        return 1
+    if cost.width == 1 or operator.traits.hidden:
+        return min(cost.width, _WIDEST_CALLED)
     return min(_BLOCKS, key=lambda block: costs.iteration(operator, k, block))
 
 
@@ -80,7 +81,7 @@ def _block(operator: Priced, options: Options, affordable: int) -> int:
         if not operator.traits.fused:  # the block's long image is held between two reads
             wanted = min(wanted, max(k, memory.budget() // (16 * max(operator.shape))))
         return max(2, min(wanted, (affordable - k) // (4 if affordable > 4 * k else 2)))
-    if options.which == "smallest":
+    if options.which == "smallest" and not operator.traits.hidden:
         return 1
     return max(1, min(best_block(operator, k), affordable // 8))
 

@@ -185,21 +185,28 @@ def in_parts_if_large(work: Callable[[slice], T], length: int, entries: int) -> 
 
 
 def in_parts(work: Callable[[slice], T], length: int, at_most: int | None = None) -> list[T]:
-    """Run `work` on consecutive slices of `range(length)`, one for each thread.
+    """Run `work` on consecutive slices of `range(length)`, one for each thread that is allowed."""
+    with _SERIAL_BLAS as threads:
+        return on_threads(work, length, min(threads, length, at_most or threads))
+
+
+def runs(length: int, count: int) -> list[slice]:
+    """`range(length)` in so many slices of about equal length."""
+    return [slice(length * part // count, length * (part + 1) // count) for part in range(count)]
+
+
+def on_threads(work: Callable[[slice], T], length: int, count: int) -> list[T]:
+    """Run `work` on so many consecutive slices of `range(length)` at once.
 
     The caller takes the first, and then any that no thread has begun, so calls may be nested.
     """
-    with _SERIAL_BLAS as threads:
-        count = min(threads, length, at_most or threads)
-        if count <= 1:
-            return [work(slice(0, length))]
-        tasks = [
-            _Task(work, slice(length * part // count, length * (part + 1) // count))
-            for part in range(1, count)
-        ]
-        try:
-            _POOL.submit(tasks)
-            return [work(slice(0, length // count)), *map(_Task.outcome, tasks)]
-        finally:
-            for task in tasks:
-                task.discard()
+    if count <= 1:
+        return [work(slice(0, length))]
+    first, *others = runs(length, count)
+    tasks = [_Task(work, part) for part in others]
+    try:
+        _POOL.submit(tasks)
+        return [work(first), *map(_Task.outcome, tasks)]
+    finally:
+        for task in tasks:
+            task.discard()

@@ -9,7 +9,7 @@ import einop
 from einop._backends.dense import Dense
 from einop._krylov.golub_kahan import GolubKahan
 from einop._krylov.guarantee import certification
-from einop._krylov.guarantee.probe import nothing_was_missed
+from einop._krylov.guarantee.probe import probe
 from einop._krylov.guarantee.start_record import StartRecord
 from einop._krylov.lanczos import Lanczos
 from einop._krylov.restart import ritz_restart
@@ -61,7 +61,7 @@ def test_one_vector_and_a_probe_cost_less_than_a_block_of_two():
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("spectrum", ["falling", "flat", "tied"])
 def test_a_wide_block_needs_no_probe(spectrum, dtype, no_shortcuts, monkeypatch):
-    monkeypatch.delattr(certification, "nothing_was_missed")
+    monkeypatch.delattr(certification, "probe")
     values = {
         "falling": np.arange(1, 1201) ** -0.7,
         "flat": np.linspace(1, 0.1, 1200) ** 6,
@@ -117,8 +117,8 @@ def test_the_probe_is_fooled_no_more_often_than_it_says(which):
             f.expand()
         ritz = f.ritz(which)
         hiding, clear = (Boundary(2 + sign * edge, 1e-6, sign) for edge in (0.95, 1.01))
-        fooled.append(nothing_was_missed(f, ritz, hiding, chance, 1, 200))
-        assert nothing_was_missed(f, ritz, clear, chance, 1, 200)
+        fooled.append(probe(f, ritz, hiding, chance, 1, 200).is_clear)
+        assert probe(f, ritz, clear, chance, 1, 200).is_clear
     assert np.mean(fooled) <= chance
 
 
@@ -135,7 +135,7 @@ def test_the_chance_of_the_probe_is_calibrated(width, dtype):
     f.expand()
     ritz, boundary = f.ritz("largest"), Boundary(1.0199, 1e-9, 1)
     chance, probes = 0.02, 1000
-    fooled = sum(nothing_was_missed(f, ritz, boundary, chance, width, 200) for _ in range(probes))
+    fooled = sum(probe(f, ritz, boundary, chance, width, 200).is_clear for _ in range(probes))
     assert fooled <= chance * probes + 3 * (chance * probes) ** 0.5
 
 

@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 from helpers import gaussian
 
-from einop._krylov.recurrence import lanczos_coefficients
+from einop._krylov.recurrence import lanczos_steps
 
 SIZE = 300
 
@@ -15,8 +15,8 @@ SIZE = 300
 def ritz_pairs(matrix, start, excluded, steps):
     """For each row of `start`, the eigenpairs of its tridiagonal matrix."""
     rng = np.random.default_rng(0)
-    recurrence = lanczos_coefficients(lambda block: block @ matrix.T, start, excluded, rng)
-    alphas, betas = np.transpose(list(itertools.islice(recurrence, steps)), (1, 2, 0))
+    recurrence = lanczos_steps(lambda block: block @ matrix.T, start, excluded, rng)
+    alphas, betas = np.transpose([s[:2] for s in itertools.islice(recurrence, steps)], (1, 2, 0))
     # Dense, because LAPACK's tridiagonal solver can fail on the repeated values of a long run.
     return [
         np.linalg.eigh(np.diag(alpha) + np.diag(beta[:-1], -1), UPLO="L")

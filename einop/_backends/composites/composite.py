@@ -77,6 +77,12 @@ class Sum(Composite):
     def is_factored(self) -> bool:
         return any(map(is_factored, self.positions))
 
+    def _traits(self) -> Traits:
+        are_hermitian = all(part.traits.hermitian for part in self.positions)
+        return (
+            super()._traits().wrapped(hermitian=are_hermitian and not self.coefficients.imag.any())
+        )
+
     def _transposed(self) -> Backend:
         if len(self.positions) > _FEW_PARTS or self.uses > _FEW_PARTS**2:
             return Transpose(self)

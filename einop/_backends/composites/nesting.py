@@ -85,6 +85,9 @@ class Composite(Backend):
         """That of using each part once."""
         counted = [(part.cost, count) for part, count in Counter(self.parts).items()]
         work = sum(count * cost.work for cost, count in counted)
+        hidden = [part.cost.width for part in self.parts if part.traits.hidden]
+        if hidden and not self.traits.streamed:  # a user's code is taken to be the dearest part
+            return Cost(work, min(hidden))
         return Cost(work, max((cost.width for cost, _ in counted), default=1))
 
     def _traits(self) -> Traits:
@@ -226,7 +229,7 @@ def combined_traits(parts: Sequence[Backend]) -> Traits:
     hidden = any(each.hidden for each in traits)
     streams = [each for each in traits if each.streamed]
     is_resident = bool(streams) and not hidden and all(each.resident for each in streams)
-    return Traits(hidden, bool(streams), is_resident)
+    return Traits(hidden, bool(streams), is_resident, any(each.concurrent for each in traits))
 
 
 def innermost_first(

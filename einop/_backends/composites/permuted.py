@@ -70,6 +70,7 @@ class ScaledPermuted(Composite):
         keeps_normal = self._keeps_kind or inner.streamed
         return replace(
             inner.passed_on() if keeps_normal else inner.wrapped(gram=inner.gram),
+            hermitian=inner.hermitian and not self.scale.imag and not self.is_reordered,
             kronecker_factors=inner.kronecker_factors and not self.is_reordered,
             lazy_forward=inner.lazy_forward and self.row_order is None and self._keeps_kind,
         )

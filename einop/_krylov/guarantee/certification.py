@@ -12,10 +12,11 @@ import math
 import numpy as np
 
 from einop._krylov.factorization import Factorization
-from einop._krylov.guarantee.probe import nothing_was_missed
+from einop._krylov.guarantee.probe import probe
 from einop._krylov.guarantee.start_record import StartRecord
 from einop._krylov.plan import Plan
 from einop._krylov.target import Boundary, Check, Target
+from einop._support.arrays import Array
 
 _LIKELY_SHARE = 0.9  # of the accepted chance, for whatever is likely to settle the matter
 _PATIENCE = 0.25  # of the steps so far: about what a probe costs
@@ -38,11 +39,13 @@ class Certification:
     def __init__(self, factorization: Factorization, target: Target, plan: Plan) -> None:
         self.factorization, self.target, self.plan = factorization, target, plan
         self.misses = self.earlier_steps = 0  # of the sequences before this one
+        self._cleared: list[Boundary] = []  # one end may be settled while the other is not
         self.begin(None)
 
     def begin(self, start: StartRecord | None) -> None:
         """Take note of a new sequence, which has no record unless it began at random."""
         self.start, self.began_at_random = start, start is not None
+        self.lead: Array | None = None  # towards the value that its probe saw
         self._patient_until: float | None = None
 
     def certify(
@@ -61,6 +64,7 @@ class Certification:
             if self._is_needed(check, boundary)
         }
         unsettled = {boundary: far for boundary, far in distances.items() if far > 1}
+        self._cleared += distances.keys() - unsettled.keys()
         if not unsettled:
             return Verdict.CERTIFIED, 0.0
 
@@ -71,13 +75,15 @@ class Certification:
         if space <= min(basis, _NEARLY_FULL * factorization.active) or not may_probe:
             return Verdict.UNDECIDED, max(unsettled.values())
 
-        width = 1 if self.misses else factorization.width
+        width = min(self.plan.block, factorization.width)
         most_steps = max(100, 4 * (self.earlier_steps + steps))
-        is_clear = all(
-            nothing_was_missed(factorization, check.ritz, boundary, for_probe, width, most_steps)
-            for boundary in unsettled
-        )
-        return Verdict.CERTIFIED if is_clear else Verdict.MISSED, 0.0
+        for boundary in unsettled:
+            finding = probe(factorization, check.ritz, boundary, for_probe, width, most_steps)
+            if not finding.is_clear:
+                self.lead = finding.lead
+                return Verdict.MISSED, 0.0
+            self._cleared.append(boundary)
+        return Verdict.CERTIFIED, 0.0
 
     def _accepted_chances(self) -> tuple[float, float]:
         """The chance of a miss that is accepted from this sequence's steps, and from its probe."""
@@ -90,6 +96,10 @@ class Certification:
 
     def _is_needed(self, check: Check, boundary: Boundary) -> bool:
         if not self.factorization.norm:  # only the zero operator sends a random vector to zero
+            return False
+        if any(
+            end.sign == boundary.sign and end.beyond(boundary.value) >= 0 for end in self._cleared
+        ):
             return False
         if self.plan.guarantee != "if suspect":
             return self.plan.guarantee == "always"

@@ -8,35 +8,43 @@ formula, M has more eigenvalues past t than T has exactly when the Schur complem
 has one. The basis has taken the end of the spectrum away, so S has a wide gap to t. Lanczos on S
 from a random unit vector z gives polynomials with `p_j(S) z` orthonormal. While they are positive
 at t, an eigenvector x past t has `|xᴴz|² <= 1 / Σ p_j(t)²`, which soon becomes improbable (van
-Dorsselaer, Hochstenbach and van der Vorst, 2000). If one is not, S has a Ritz value past t.
+Dorsselaer, Hochstenbach and van der Vorst, 2000). If one is not, S has a Ritz value past t, and
+`Σ p_j(t) p_j(S) z` leans towards its vector.
 """
 
 import itertools
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
 
 from einop._krylov.factorization import Factorization, Ritz
 from einop._krylov.gram_schmidt import project_out
 from einop._krylov.protocol import Product
-from einop._krylov.recurrence import lanczos_coefficients
+from einop._krylov.recurrence import lanczos_steps
 from einop._krylov.target import Boundary
 from einop._support.arrays import Array, epsilon, times
 
 
-def nothing_was_missed(
+class Finding(NamedTuple):
+    is_clear: bool
+    """Nothing was missed, but for the chance. False also if the steps ran out."""
+    lead: Array | None = None
+    """A row with a large share of a vector that was missed, if a single run saw one."""
+
+
+def probe(
     factorization: Factorization,
     ritz: Ritz,
     boundary: Boundary,
     chance: float,
     width: int,
     most_steps: int,
-) -> bool:
-    """True with at most this `chance` if something was; False also if the steps run out.
-
-    It takes `width` independent runs side by side.
-    """
+) -> Finding:
+    """Search past the boundary with `width` independent runs side by side."""
     edge = float(factorization.eigenvalues(boundary.value, factorization.norm))
-    coefficients = lanczos_coefficients(
+    steps = lanczos_steps(
         _schur_complement(factorization, ritz, boundary),
         factorization.random_block(width),
         factorization.right.vectors[: factorization.size],
@@ -48,13 +56,16 @@ def nothing_was_missed(
     power = 1.0 if factorization.dtype.kind == "c" else 0.5
     dimension = factorization.dimension - factorization.size
     runs = [_Polynomials(boundary.sign, edge) for _ in range(width)]
-    for alphas, betas in itertools.islice(coefficients, most_steps):
+    lead = np.zeros((1, factorization.dimension), factorization.dtype) if width == 1 else None
+    for j, (alphas, betas, vectors) in enumerate(itertools.islice(steps, most_steps)):
+        if lead is not None:
+            lead += boundary.sign**j * runs[0].latest * vectors
         if not all(map(_Polynomials.advance, runs, alphas, betas)):
-            return False
+            return Finding(False, lead)
         evidence = power * sum(math.log(run.total / dimension) for run in runs)
         if evidence > 0 and _joint_chance(evidence, width) <= chance:
-            return True
-    return False
+            return Finding(True)
+    return Finding(False)
 
 
 def _joint_chance(evidence: float, runs: int) -> float:

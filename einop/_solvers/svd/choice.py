@@ -1,5 +1,6 @@
 """Which route a solve takes: the cheapest that applies, and the next if that one falls short."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Protocol
 
@@ -10,11 +11,20 @@ from einop._run.counting import CountingOperator
 from einop._run.monitor import log
 from einop._solvers.svd.refinement import refined
 from einop._solvers.svd.request import Declined, Request
-from einop._solvers.svd.routes import exact, gram, inverse, low_rank, one_sided, two_sided
+from einop._solvers.svd.routes import (
+    exact,
+    gram,
+    hermitian,
+    inverse,
+    low_rank,
+    one_sided,
+    two_sided,
+)
 from einop._solvers.svd.routes.kronecker import FromFactors
 from einop._solvers.svd.routes.nonzeros import WithoutEmptyLines
 from einop._solvers.svd.squares import SquaresLost
 from einop._solvers.svd.triplets import Triplets
+from einop._support import threads
 
 
 class Route(Protocol):
@@ -35,7 +45,8 @@ class Route(Protocol):
 def solve(operator: CountingOperator, request: Request) -> Triplets:
     """The verified triplets, as accurate as they could be made."""
     attempts = []
-    with np.errstate(all="ignore"):  # every product is checked instead
+    blas = threads.serial_blas() if operator.traits.concurrent else nullcontext()
+    with blas, np.errstate(all="ignore"):  # every product is checked instead
         routes = _ranked(ROUTES, operator, request)
         while routes:
             route = routes.pop(0)
@@ -79,6 +90,7 @@ ROUTES: list[Route] = [
     WithoutEmptyLines(solve),
     exact,
     inverse,
+    hermitian,
     low_rank,
     gram,
     one_sided,

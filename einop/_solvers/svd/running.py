@@ -1,4 +1,4 @@
-"""What the two iterating routes share: how a run begins, and how it follows a cutoff."""
+"""What the iterating routes share: how a run begins, and how it follows a cutoff."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -6,8 +6,7 @@ from dataclasses import replace
 from einop._krylov.factorization import Factorization
 from einop._krylov.iteration import Iteration
 from einop._krylov.start import warm_start
-from einop._krylov.target import Check
-from einop._krylov.transform import Transform
+from einop._krylov.target import Check, Target
 from einop._run import costs, driving
 from einop._run.counting import CountingOperator
 from einop._run.planning import make_plan
@@ -22,14 +21,11 @@ class Outgrown(Exception):
 
 
 def begin(
-    side: CountingOperator,
-    factorization: Factorization,
-    request: Request,
-    transform: Transform | None = None,
+    side: CountingOperator, factorization: Factorization, request: Request, target: Target
 ) -> Iteration:
     """An iteration seeded from the request's checkpoint, from its start, or at random."""
     plan = make_plan(side, factorization, request, side.monitor)
-    iteration = Iteration(factorization, request.target(transform), plan)
+    iteration = Iteration(factorization, target, plan)
     if request.checkpoint and request.checkpoint.resume(side, iteration):
         return iteration
     if request.start:

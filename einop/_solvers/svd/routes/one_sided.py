@@ -54,7 +54,7 @@ def run(operator: CountingOperator, request: Request) -> Triplets:
     may_switch = request.allows_shortcuts and not side.traits.streamed and gram.fits(side)
     method = "ritz"
     with threads.serial_blas() if side.traits.threaded else nullcontext():
-        iteration = begin(side, factorization, request, square)
+        iteration = begin(side, factorization, request, request.target(square))
         request = replace(request, cutoff=iteration.target.cutoff)
         for check in checks(side, iteration, request):
             if iteration.is_accurate:

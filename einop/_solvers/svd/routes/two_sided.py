@@ -57,7 +57,7 @@ def _iterated(tall: CountingOperator, request: Request) -> Triplets:
     factorization = GolubKahan(tall, request.rng)
     if request.start and request.which == "smallest":  # a good start shows nothing of the norm
         factorization.norm = estimate_norm(tall, request.rng)
-    iteration = begin(tall, factorization, request)
+    iteration = begin(tall, factorization, request, request.target())
     for _ in checks(tall, iteration, request):
         pass
     method = request.method if request.method in ("lanczos", "harmonic") else "ritz"
