@@ -114,10 +114,26 @@ def draw_matrix(rng):
     return matrix, f"{name} {flaw} {matrix.shape} {matrix.dtype} scale={scale}"
 
 
+def made_hermitian(rng, matrix):
+    """Its leading square plus the adjoint of that; or its values, with signs, as eigenvalues."""
+    short, signs = min(matrix.shape), pick(rng, None, [1], [-1], [1, -1], [1] * 20 + [-1])
+    square = matrix[:short, :short]
+    if signs:
+        _, values, vectors = np.linalg.svd(matrix * np.float64(1), full_matrices=False)
+        vectors = pick(rng, np.linalg.qr(vectors[:, :short]).Q, np.eye(short))
+        square = vectors * (values * rng.choice(signs, short)) @ vectors.conj().T
+    square = square / 2 + square.conj().T / 2
+    return square.astype(np.result_type(matrix, "f4")), f"made Hermitian with the signs {signs}"
+
+
 def dask_array(matrix):
     import dask.array
 
     return dask.array.from_array(matrix, [size // 2 + 1 for size in matrix.shape], name=False)
+
+
+def declared_hermitian(matrix, **options):
+    return einop.EinsteinOperator(hidden(matrix * 1.0), hermitian=True, **options)
 
 
 CONTAINERS = {
@@ -131,6 +147,12 @@ CONTAINERS = {
     "row slabs": lambda matrix: Stream(matrix).operator(),
     "column slabs": lambda matrix: Stream(matrix, "cols").operator(),
     "dask": dask_array if importlib.util.find_spec("dask") else np.asarray,
+}
+DECLARED = {
+    "stacks": lambda matrix: hidden(matrix * 1.0, batched=True),
+    "workers": lambda matrix: hidden(matrix * 1.0, workers=2 + len(matrix) % 7),
+    "hermitian": declared_hermitian,
+    "hermitian, workers": lambda matrix: declared_hermitian(matrix, workers=2 + len(matrix) % 3),
 }
 HIDDEN, IN_MEMORY = ("callable", "batched"), ("array", "fortran", "csr", "csc", "coo")
 
@@ -285,9 +307,14 @@ def run(seed):
     container = "array" if container == "dask" and rng.random() < 0.7 else container  # it is slow
     seeks_zeros = story.startswith("dead pixels") and rng.random() < 0.8
     container = pick(rng, *HIDDEN) if seeks_zeros else container
+    other = np.random.default_rng([seed, 2])  # apart, so that pinned seeds keep their cases
+    container = rarely(other, *DECLARED, share=0.2) or container
+    if container.startswith("hermitian"):
+        matrix, change = made_hermitian(other, matrix)
+        story += f", {change}"
     backend = pick(rng, *BACKENDS)
     entry = pick(rng, *["svd"] * 5, "warm", "svds", "error", "threshold", "pca")
-    entry = "svd" if entry == "pca" and container in HIDDEN else entry
+    entry = "svd" if entry == "pca" and container in (*HIDDEN, *DECLARED) else entry
     options = draw_options(
         rng, container, matrix.shape, np.result_type(matrix, "f4"), k, seeks_zeros
     )
@@ -301,7 +328,8 @@ def run(seed):
             patches.enter_context(mock.patch.dict(os.environ, EINOP_BUDGET_MIB=str(budget)))
         try:
             before = matrix.copy()
-            getattr(Case(matrix, CONTAINERS[container](matrix), options, k, rng), entry)()
+            source = (CONTAINERS | DECLARED)[container](matrix)
+            getattr(Case(matrix, source, options, k, rng), entry)()
             assert np.array_equal(matrix, before), "the input was changed"
         except Exception as error:
             shown = {name: np.shape(own) or own for name, own in options.items()}

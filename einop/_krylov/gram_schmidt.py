@@ -21,6 +21,7 @@ from einop._support.arrays import (
     double,
     epsilon,
     inner_products,
+    overlaps,
     random_block,
     small_svd,
     squared_norm,
@@ -101,12 +102,12 @@ def _extend_by_block(
 def project_out(rows: Array, block: Array) -> Array:
     """Remove from `block` its share of these orthonormal rows, and return that share."""
     if not is_worth_threads(rows.size):
-        share = times(block.conj(), rows.T).conj()
+        share = overlaps(block, rows)
         block -= times(share, rows)
         return share
 
     def share_of(columns: slice) -> Array:
-        return times(block[:, columns].conj(), rows[:, columns].T).conj()
+        return overlaps(block[:, columns], rows[:, columns])
 
     def subtract(columns: slice) -> None:
         block[:, columns] -= times(share, rows[:, columns])

@@ -29,13 +29,27 @@ class Lanczos(Factorization):
     ) -> None:
         super().__init__(dimension, dtype, rng)
         self.product = product
+        self._overlaps: list[Array] = []  # of each vector's image with P, until the first restart
 
     def expand(self) -> None:
         old, new, recent = self.size, self.size + self.width, self.coupled_from
         overlap = self._advance(self.product(self.right.vectors[old:]), recent)
+        if len(self._overlaps) == old:
+            self._overlaps.extend(overlap)
         # The rest of the overlap is rounding error, and T is exactly Hermitian without it.
         self.projected[old:new, old:new] = overlap[:, old:].conj()
         self.projected[old:new, recent:old] = self.projected[recent:old, old:new].conj().T
+
+    def images(self, combinations: Array) -> Array:
+        """M times these combinations of P, with no product; for a first sequence, unrestarted.
+
+        They are right to rounding, since they count the overlaps that T leaves out.
+        """
+        size = self.size
+        of_each = self.projected[:size, : size + self.width].conj().copy()
+        for row, overlap in zip(of_each, self._overlaps, strict=False):
+            row[: len(overlap)] = overlap
+        return self.right.combined(combinations @ of_each)
 
     def hermitian_product(self, block: Array) -> Array:
         image = self.product(block)

@@ -11,7 +11,7 @@ are caught too. The invariant is
 import numpy as np
 
 from einop._krylov.gram_schmidt import LocalRows
-from einop._support.arrays import Array, epsilon, times
+from einop._support.arrays import Array, epsilon, overlaps, times
 
 _COMBINATIONS = 2
 # Below these, a pass costs less than the measurement that might save it.
@@ -55,6 +55,6 @@ class PartialReorthogonalization:
             self.sketch = added if self.sketch is None else np.add(added, self.sketch, out=added)
             self.sketched = len(basis)
         assert self.sketch is not None
-        overlaps = vectors.conj().dot(self.sketch.T).ravel().tolist()
-        self.must_reorthogonalize = not max(map(abs, overlaps)) <= self.allowed * length
+        measured = overlaps(vectors, self.sketch).ravel().tolist()
+        self.must_reorthogonalize = not max(map(abs, measured)) <= self.allowed * length
         return not self.must_reorthogonalize

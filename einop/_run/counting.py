@@ -80,18 +80,20 @@ class CountingOperator:
         return squares
 
     @functools.cached_property
-    def signature(self) -> tuple[Array, Array]:
-        """A unit row of fixed noise and A times it, for a checkpoint and the dot test to share."""
-        row = unit_rows(fixed_noise(self.shape[1]).astype(self.dtype)[None])
-        return row, self.forward(row)
+    def trial(self) -> tuple[Array, Array]:
+        """Rows of noise of unit variance and A times each, which the solve never sees."""
+        rows, images = self.signature
+        return math.sqrt(self.shape[1]) * rows, math.sqrt(self.shape[1]) * images
 
     @functools.cached_property
-    def trial(self) -> tuple[Array, Array]:
-        """Two rows of noise of unit variance and A times each, which the solve never sees."""
-        (row, image), length = self.signature, math.sqrt(self.shape[1])
-        other = random_block(np.random.default_rng(1), 1, self.shape[1], self.dtype)
-        images = [length * image, self.forward(other)]
-        return np.concatenate([length * row, other]), np.concatenate(images)
+    def signature(self) -> tuple[Array, Array]:
+        """Unit rows of fixed noise and A times each: one for a checkpoint, two for the dot test."""
+        rows = fixed_noise(self.shape[1]).astype(self.dtype)[None]
+        if self.traits.hidden:
+            other = random_block(np.random.default_rng(1), 1, self.shape[1], self.dtype)
+            rows = np.concatenate([rows, other])
+        rows = unit_rows(rows)
+        return rows, self.forward(rows)
 
     @property
     def has_gram(self) -> bool:
@@ -103,7 +105,7 @@ class CountingOperator:
 
 
 def finite(values: Array) -> Array:
-    if not np.isfinite(values).all():
+    if not (has_finite_norm(values) or np.isfinite(values).all()):
         found = "NaN" if np.isnan(values).any() else "infinity"
         raise NotFinite(
             f"the operator gave {found}, which is not finite: its data has NaN or infinite "

@@ -59,10 +59,15 @@ def mismatch(x: Array, image: Array, y: Array, back: Array) -> float:
 def examine(operator: CountingOperator, tolerance: float) -> float:
     """Before a solve: raise if the adjoint is plainly wrong, and return any noise that matters.
 
-    Products that pass the dot test to this relative tolerance are spared all but three trials.
+    Products that pass the dot test to this relative tolerance get at most three trials.
     """
-    y = random_block(_generator(), 1, operator.shape[0], operator.dtype)
-    if mismatch(*operator.trial, y, operator.adjoint(y)) <= tolerance:
+    x, image = operator.trial
+    if operator.traits.hermitian:
+        y, back = x[1:], image[1:]
+    else:
+        y = random_block(_generator(), 1, operator.shape[0], operator.dtype)
+        back = operator.adjoint(y)
+    if mismatch(x, image, y, back) <= tolerance:
         return 0.0
     return dot_test(operator, max(math.sqrt(epsilon(operator.dtype)), 10 * tolerance), True)[1]
 

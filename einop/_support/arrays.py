@@ -13,6 +13,7 @@ Array: TypeAlias = NDArray[Any]
 Tensor: TypeAlias = Any  # an ndarray, or a DataArray where the modes have names
 
 _CACHED_BUT_DEAR_TO_COPY = range(500_000, 4_000_001)
+_TILE, _MOST_TILED = 2048, 4  # columns, and vectors
 
 SINGLE_PRECISION_TERMS = 1024
 """The longest sum taken in single precision. Equal terms lose digits in proportion to it."""
@@ -154,6 +155,17 @@ def times(block: Array, matrix: Array) -> Array:
     if len(matrix) == 1:  # matmul loops slowly over one
         return block * matrix
     return block.dot(matrix) if matrix.flags.forc else block @ matrix  # dot would copy it
+
+
+def overlaps(block: Array, rows: Array) -> Array:
+    """`block @ rowsᴴ`. BLAS copies long rows before it multiplies a few, but not short tiles."""
+    length = rows.shape[1]
+    if not (1 < len(block) <= _MOST_TILED and length >= 4 * _TILE and len(rows)):
+        return times(block.conj(), rows.T).conj()
+    whole, block = length - length % _TILE, block.conj()
+    left, right = (side[:, :whole].reshape(len(side), -1, _TILE) for side in (block, rows))
+    total = (left.transpose(1, 0, 2) @ right.transpose(1, 2, 0)).sum(axis=0)
+    return (total + block[:, whole:] @ rows[:, whole:].T).conj()
 
 
 def small_svd(matrix: Array, full: bool = False) -> tuple[Array, Array, Array]:

@@ -12,7 +12,8 @@ _CELLS = 20
 class ProgressBar:
     """Fills as the worst residual falls, on a log scale. `show=None` waits for a long run."""
 
-    def __init__(self, show: bool | None) -> None:
+    def __init__(self, show: bool | None, title: str = "svd") -> None:
+        self.title = title
         self.enabled = _someone_is_watching() if show is None else bool(show)
         self.next_draw = time.monotonic() + (_QUIET_SECONDS if show is None else 0)
         self.digits_at_start = 0.0
@@ -32,7 +33,7 @@ class ProgressBar:
         ):
             return
         self.next_draw = time.monotonic() + _REDRAW_SECONDS
-        line = f"svd [{'#' * round(done * _CELLS):<{_CELLS}}] {done:4.0%}  {text}"
+        line = f"{self.title} [{'#' * round(done * _CELLS):<{_CELLS}}] {done:4.0%}  {text}"
         print(f"\r{line:<{self.drawn}}", end="", file=sys.stderr, flush=True)
         self.drawn = len(line)
 

@@ -153,3 +153,20 @@ def test_a_tight_cluster_does_not_stall_a_small_basis(cluster, ncv):
     result = einop.svd(hidden(diagonal(values)), 5, basis_size=ncv, tol=0)
     np.testing.assert_allclose(result.s, np.sort(values)[:-6:-1], rtol=1e-13)
     assert result.products < 4000
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+@pytest.mark.parametrize("which", ["largest", "smallest"])
+def test_the_probe_leads_to_the_vector_that_was_missed(which, dtype):
+    sign = 1 if which == "largest" else -1
+    values = 2 + sign * np.r_[1, 1, np.linspace(0.8, -1, 4998)]
+    rng = np.random.default_rng(0)
+    f = Lanczos(lambda block: block * values, 5000, np.dtype(dtype), rng)
+    start = f.random_block(1)
+    start[0, 0] = 0
+    f.seed(start)
+    f.reserve(60, 1)
+    while f.size < 60:
+        f.expand()
+    is_clear, lead = probe(f, f.ritz(which), Boundary(2 + sign * 0.95, 1e-6, sign), 1e-4, 1, 200)
+    assert not is_clear and abs(lead[0, 0]) > 0.5 * np.linalg.norm(lead)

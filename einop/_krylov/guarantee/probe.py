@@ -24,7 +24,7 @@ from einop._krylov.gram_schmidt import project_out
 from einop._krylov.protocol import Product
 from einop._krylov.recurrence import lanczos_steps
 from einop._krylov.target import Boundary
-from einop._support.arrays import Array, epsilon, times
+from einop._support.arrays import Array, epsilon, overlaps, times
 
 
 class Finding(NamedTuple):
@@ -113,8 +113,8 @@ def _schur_complement(factorization: Factorization, ritz: Ritz, boundary: Bounda
         if len(locked):
             project_out(locked, image)
         # One sweep takes the last vectors of P out, and puts the correction in along F.
-        weights = times(image.conj(), coupled.T).conj()
-        along_f = times(block.conj(), residual_block.T).conj()
+        weights = overlaps(image, coupled)
+        along_f = overlaps(block, residual_block)
         weights[:, factorization.size - first :] = -along_f @ correction
         image -= times(weights, coupled)
         return image

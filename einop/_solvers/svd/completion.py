@@ -10,6 +10,7 @@ import numpy as np
 from einop._backends.slabs import row_pieces
 from einop._krylov.basis import rotate
 from einop._run.counting import CountingOperator
+from einop._solvers.svd.spot_check import Prediction
 from einop._solvers.svd.triplets import Triplets
 from einop._support.arrays import (
     Array,
@@ -25,7 +26,12 @@ _SINGLE_DECADES = 15  # a norm within so many decades of one leaves single preci
 
 
 def completed(
-    operator: CountingOperator, right: Array, norm: float, method: str, lazy: bool
+    operator: CountingOperator,
+    right: Array,
+    norm: float,
+    method: str,
+    lazy: bool,
+    prediction: Prediction | None,
 ) -> Triplets | None:
     """Verified triplets from right vectors alone, given largest first, in one round trip.
 
@@ -44,6 +50,9 @@ def completed(
     if lazy:
         back = operator.normal(block)
         gram = back @ block.conj().T
+    elif prediction:
+        left = operator.forward(block)
+        back, gram = prediction.confirmed(operator, left), inner_products(left)
     else:
         left, back = operator.round_trip(block)
         gram = inner_products(left)

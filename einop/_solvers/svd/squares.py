@@ -13,6 +13,7 @@ from einop._krylov.tolerance import Tolerance
 from einop._run.counting import CountingOperator
 from einop._solvers.svd.completion import completed
 from einop._solvers.svd.request import Declined, Request
+from einop._solvers.svd.spot_check import Prediction
 from einop._solvers.svd.triplets import Triplets
 from einop._support import memory
 from einop._support.arrays import Array, double, epsilon
@@ -49,12 +50,18 @@ def stays_lazy(operator: CountingOperator, k: int) -> bool:
 
 
 def from_right(
-    side: CountingOperator, request: Request, right: Array, norm: float, method: str
+    side: CountingOperator,
+    request: Request,
+    right: Array,
+    norm: float,
+    method: str,
+    prediction: Prediction | None = None,
 ) -> Triplets:
     """Verified triplets from the wanted right vectors of `side`, most extreme first."""
     largest_first = right if request.which == "largest" else right[::-1]
     measuring = side if side.traits.streamed else side.precise
-    found = completed(measuring, largest_first, norm, method, stays_lazy(side, len(right)))
+    is_lazy = stays_lazy(side, len(right))
+    found = completed(measuring, largest_first, norm, method, is_lazy, prediction)
     if found is None:
         raise SquaresLost("the values are too far apart to give left vectors from their squares")
     return found.rounded(side.dtype).sorted(request.which).with_cutoff(request.cutoff)

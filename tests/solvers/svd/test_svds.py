@@ -1,6 +1,8 @@
 """`einop.svds` and `einop.compare`, held against SciPy."""
 
+import itertools
 import pickle
+import types
 
 import numpy as np
 import pytest
@@ -80,6 +82,29 @@ def test_compare_holds_every_solver_to_one_residual():
 
 def test_a_peer_that_fails_is_a_row():
     assert einop.compare(gaussian((9, 5)), 5)["arpack"].status.startswith("failed")
+
+
+@pytest.mark.parametrize("solver", ["arpack", "propack", "lobpcg"])
+def test_a_peer_that_is_far_behind_is_stopped(solver, monkeypatch, capsys):
+    clock = types.SimpleNamespace(perf_counter=itertools.count().__next__)  # a second a product
+    monkeypatch.setattr("einop._solvers.svd.peers.time", clock)
+    row = einop.compare(hidden(MATRIX), 3, solvers=solver, progress=True)[solver]
+    assert row.status.startswith("stopped") and row.values is None and 0 < row.products <= 30
+    assert f"{solver}: " in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("which", ["largest", "smallest"])
+@pytest.mark.parametrize(
+    ("chosen", "verdict"), [([0, 2, 3], "einop's are right"), ([0, 0, 1], "one triplet twice")]
+)
+def test_compare_says_whose_values_are_right(chosen, verdict, which, monkeypatch):
+    u, s, vh = np.linalg.svd(MATRIX, full_matrices=False)
+    chosen = np.arange(len(s))[:: 1 if which == "largest" else -1][chosen]
+    answer = u[:, chosen], s[chosen], vh[chosen]
+    monkeypatch.setattr("scipy.sparse.linalg.svds", lambda *_, **__: answer)
+    table = einop.compare(MATRIX, 3, which=which, solvers="arpack")
+    assert table["arpack"].status == "values differ"
+    assert verdict in table["arpack"].verdict and verdict in str(table)
 
 
 def test_a_peer_is_not_ok_when_it_misses_a_copy():

@@ -18,7 +18,7 @@ from einop._run.counting import CountingOperator
 from einop._run.driving import finish
 from einop._run.monitor import log
 from einop._run.planning import best_block
-from einop._solvers.svd import squares
+from einop._solvers.svd import spot_check, squares
 from einop._solvers.svd.request import Declined, Request
 from einop._solvers.svd.routes import gram
 from einop._solvers.svd.running import begin, checks
@@ -52,9 +52,12 @@ def run(operator: CountingOperator, request: Request) -> Triplets:
     square = Square(side.normal, dtype)
     factorization = Lanczos(square.product, side.shape[1], dtype, request.rng)
     may_switch = request.allows_shortcuts and not side.traits.streamed and gram.fits(side)
-    method = "ritz"
+    method, target = "ritz", request.target(square)
+    if side.traits.hidden:
+        chance = (1 - spot_check.SHARE_OF_CHANCE) * request.tolerance.chance
+        target = replace(target, tolerance=replace(request.tolerance, chance=chance))
     with threads.serial_blas() if side.traits.threaded else nullcontext():
-        iteration = begin(side, factorization, request, request.target(square))
+        iteration = begin(side, factorization, request, target)
         request = replace(request, cutoff=iteration.target.cutoff)
         for check in checks(side, iteration, request):
             if iteration.is_accurate:
@@ -68,10 +71,13 @@ def run(operator: CountingOperator, request: Request) -> Triplets:
                 if are_safe_squares(side.gram.diagonal()):
                     square.normal, method = gram.product_with(side.gram), "gram"
         right, outcome = factorization.right.combined(check.wanted.right), iteration.outcome
+        prediction = None
+        if spot_check.pays(side, iteration):
+            prediction = spot_check.predicted(factorization, check.wanted, request.tolerance)
         factorization.release()
         if _needs_stages(side, iteration) and outcome in (Outcome.CONVERGED, Outcome.RUNNING):
             right, outcome = _in_stages(side, iteration, right)
-        found = squares.from_right(side, request, right, check.norm, method)
+        found = squares.from_right(side, request, right, check.norm, method, prediction)
     return replace(found, outcome=outcome)
 
 

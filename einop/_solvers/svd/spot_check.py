@@ -1,0 +1,74 @@
+"""Verifying k adjoint products with four, where each is a call to a user's function.
+
+Lanczos predicts `AᴴA v` for every Ritz vector. Let the rows of E be the errors that these
+predictions would leave in the residuals. For a Gaussian g, `‖gᵀE‖` is at least `‖E‖₂` times the
+size of a Gaussian number, so the sum of four such squares is rarely far below `‖E‖₂²`: for x small,
+`P(χ²₄ < x) <= x² / 8` (Dixon, 1983).
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from einop._krylov.factorization import Ritz
+from einop._krylov.iteration import Iteration, Outcome
+from einop._krylov.lanczos import Lanczos
+from einop._krylov.tolerance import Tolerance
+from einop._run.counting import CountingOperator
+from einop._run.monitor import log
+from einop._support.arrays import Array, double, epsilon, frobenius
+
+SHARE_OF_CHANCE = 0.01
+"""Of the guarantee's chance, what is set aside for errors that the combinations understate."""
+_COMBINATIONS = 4
+_ROUNDINGS = 40  # predictions must be right to rounding, since they are reported as residuals
+
+
+def _understatement(chance: float) -> float:
+    """`‖E‖₂` exceeds the norm of all four `gᵀE` by this factor only with this chance."""
+    return (8 * chance) ** -0.25
+
+
+def pays(operator: CountingOperator, run: Iteration) -> bool:
+    """Whether it saves calls, and the tolerance leaves room for what four cannot rule out."""
+    if not operator.traits.hidden or operator.dtype != double(operator.dtype):
+        return False
+    # Restarts and locking blur the predictions, and come only in runs too long to gain much.
+    if run.outcome is not Outcome.CONVERGED or run.restarts or run.factorization.locked:
+        return False
+    tolerance, k = run.target.tolerance, len(run.check.values)
+    room = (1 - tolerance.margin) * tolerance.nominal
+    doubt = _understatement(SHARE_OF_CHANCE * tolerance.chance) * _ROUNDINGS * epsilon(float)
+    width = operator.cost.width
+    return math.ceil(_COMBINATIONS / width) < math.ceil(k / width) and doubt < room
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """`AᴴA v` for each of some Ritz vectors, as the iteration has it."""
+
+    backs: Array
+    values: Array
+    norm: float
+    room: float
+    """By how much the predicted residuals may be wrong, and still meet the tolerance."""
+    chance: float
+    rng: np.random.Generator
+
+    def confirmed(self, operator: CountingOperator, images: Array) -> Array:
+        """Aᴴ times each of `images`: the prediction if it holds, and else the products."""
+        weights = self.rng.standard_normal((_COMBINATIONS, len(images))) / self.values
+        error = frobenius(operator.adjoint(weights @ images) - weights @ self.backs)
+        is_rounding = error <= math.sqrt(_COMBINATIONS) * _ROUNDINGS * epsilon(float) * self.norm
+        if is_rounding and _understatement(self.chance) * error <= self.room:
+            return self.backs
+        log.debug("verifying every triplet: combinations of them are off by %.1e", error)
+        return operator.adjoint(images)
+
+
+def predicted(lanczos: Lanczos, ritz: Ritz, tolerance: Tolerance) -> Prediction:
+    values, norm = np.sqrt(ritz.values), math.sqrt(lanczos.norm)
+    room = tolerance.bound(values, norm) - float((ritz.residuals / values).max())
+    chance = SHARE_OF_CHANCE * tolerance.chance
+    return Prediction(lanczos.images(ritz.right), values, norm, room, chance, lanczos.rng)
