@@ -307,7 +307,7 @@ def run(seed):
     container = "array" if container == "dask" and rng.random() < 0.7 else container  # it is slow
     seeks_zeros = story.startswith("dead pixels") and rng.random() < 0.8
     container = pick(rng, *HIDDEN) if seeks_zeros else container
-    other = np.random.default_rng([seed, 2])  # apart, so that pinned seeds keep their cases
+    other = np.random.default_rng([seed, 3])  # apart, so that pinned seeds keep their cases
     container = rarely(other, *DECLARED, share=0.2) or container
     if container.startswith("hermitian"):
         matrix, change = made_hermitian(other, matrix)

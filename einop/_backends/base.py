@@ -127,6 +127,10 @@ class Backend(ABC):
         """AᴴA times each row."""
         return self.round_trip(block)[1]
 
+    def prepared_for_normal(self) -> "Backend":
+        """A matrix with the same AᴴA, for one solve that applies it many times."""
+        return self
+
     @property
     def T(self) -> "Backend":
         return Transposed(self)

@@ -26,6 +26,7 @@ _COPIED_ENTRIES_A_ROW = 250  # copying so many costs what a basis one entry shor
 _CONVERTED_ENTRIES = 2**18
 _LONGEST_SINGLE_SUM = 2**14  # unequal terms then lose about half of the default tolerance
 _SAMPLED_INDICES = 2**14
+_SORTED_FROM_ENTRIES, _SHORT_ROW, _SORTED_ROWS = 20_000, 32, 2048
 # A side this much longer than the list of entries, and of at least this length, is mostly empty.
 _EMPTY_FROM_RATIO, _EMPTY_FROM_LENGTH = 4, 2**16
 
@@ -89,6 +90,23 @@ class Sparse(Fused):
     @functools.cached_property
     def _by_rows(self) -> Any:
         return self.matrix.tocsr()
+
+    def prepared_for_normal(self) -> Backend:
+        """A copy with rows of like length together, if that pays.
+
+        A processor cannot foresee where short rows of mixed lengths end, and stalls at each.
+        """
+        matrix = self.matrix
+        has_short_rows = _SORTED_FROM_ENTRIES <= matrix.nnz <= _SHORT_ROW * self.shape[0]
+        is_small = matrix.data.nbytes + matrix.indices.nbytes <= memory.budget() // 4
+        if not (has_short_rows and is_small and matrix.format == "csr"):
+            return self
+        lengths = np.diff(matrix.indptr)
+        if np.count_nonzero(np.diff(lengths)) < len(lengths) // 2:
+            return self
+        # Only neighbours change places, since they are likely to share columns.
+        keys = np.arange(len(lengths)) // _SORTED_ROWS * 256 + np.minimum(lengths, 255)
+        return Sparse(matrix[keys.argsort(kind="stable")])
 
     @functools.cached_property
     def T(self) -> Backend:

@@ -53,7 +53,11 @@ class CountingOperator:
 
     def normal(self, block: Array) -> Array:
         self._count(block, 2)
-        return self._unless_fluke(self.backend.normal(block), block)
+        return self._unless_fluke(self._prepared.normal(block), block)
+
+    @functools.cached_property
+    def _prepared(self) -> Backend:
+        return self.backend.prepared_for_normal()
 
     def round_trip(self, block: Array) -> tuple[Array, Array]:
         self._count(block, 2)
