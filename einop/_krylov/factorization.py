@@ -125,10 +125,10 @@ class Factorization(ABC):
         self.width = weights.shape[1]
         return weights
 
-    def _advance(self, image: Array, recent: int) -> Array:
+    def _advance(self, image: Array, locked: int, recent: int) -> Array:
         """Take F into P and make the next from `image`; return the overlap of `image` with P."""
         old, new = self.size, self.size + self.width
-        overlap, weights = self.right.extend(image, self.locked, recent)
+        overlap, weights = self.right.extend(image, locked, recent)
         self.size, self.width, self.coupled_from = new, weights.shape[1], old
         self.projected[old:new, new : new + self.width] = weights.conj()
         return overlap

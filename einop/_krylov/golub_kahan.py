@@ -22,6 +22,7 @@ class GolubKahan(Factorization):
         super().__init__(operator.shape[1], operator.dtype, rng)
         self.operator = operator
         self.left = self.bases["left"] = Basis(operator.shape[0], operator.dtype, rng)
+        self.left.drift.following, self.right.drift.following = self.right.drift, self.left.drift
 
     def expand(self) -> None:
         old, new = self.size, self.size + self.width
@@ -30,7 +31,8 @@ class GolubKahan(Factorization):
         # would bring the errors of the products into B, and residuals would stall at their size.
         _, weights = self.left.extend(image, self.locked, self.coupled_from)
         self.projected[old:new, old:new] = weights.T
-        self._advance(self.operator.adjoint(self.left.vectors[old:]), old)
+        # Locked triplets have `A v = s u` to rounding, so this image does not overlap them.
+        self._advance(self.operator.adjoint(self.left.vectors[old:]), 0, old)
 
     def hermitian_product(self, block: Array) -> Array:
         image = self.operator.forward(block)

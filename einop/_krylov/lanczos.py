@@ -33,7 +33,7 @@ class Lanczos(Factorization):
 
     def expand(self) -> None:
         old, new, recent = self.size, self.size + self.width, self.coupled_from
-        overlap = self._advance(self.product(self.right.vectors[old:]), recent)
+        overlap = self._advance(self.product(self.right.vectors[old:]), self.locked, recent)
         if len(self._overlaps) == old:
             self._overlaps.extend(overlap)
         # The rest of the overlap is rounding error, and T is exactly Hermitian without it.

@@ -24,6 +24,7 @@ class PartialReorthogonalization:
     def __init__(self, rng: np.random.Generator) -> None:
         self.rng = rng
         self.allowed = 0.0
+        self.following = self  # watches the basis that takes the next block
         self.forget()
 
     def allow(self, overlap: float, dtype: np.dtype) -> None:
@@ -45,7 +46,6 @@ class PartialReorthogonalization:
     def may_skip(self, basis: Array, vectors: Array, length: float) -> bool:
         """Whether `vectors`, of this length, are as good as orthogonal to `basis`."""
         is_small = len(basis) < _FEWEST_ROWS * len(vectors) or basis.size < _FEWEST_ENTRIES
-        # The block before has lost as much and would pass that on, so passes come in pairs.
         if is_small or self.must_reorthogonalize or not self.allowed:
             self.must_reorthogonalize = False
             return False
@@ -56,5 +56,8 @@ class PartialReorthogonalization:
             self.sketched = len(basis)
         assert self.sketch is not None
         measured = overlaps(vectors, self.sketch).ravel().tolist()
-        self.must_reorthogonalize = not max(map(abs, measured)) <= self.allowed * length
-        return not self.must_reorthogonalize
+        if max(map(abs, measured)) <= self.allowed * length:
+            return True
+        # The block before has lost as much and would pass that on, so passes come in pairs.
+        self.following.must_reorthogonalize = True
+        return False

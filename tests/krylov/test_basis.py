@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 from helpers import DTYPES, assert_triplets, gaussian, hidden
 from hypothesis import given
 from hypothesis import strategies as st
 
 import einop
+from einop._krylov import gram_schmidt
 from einop._krylov.gram_schmidt import extend, orthonormal
 
 
@@ -58,3 +60,19 @@ def test_many_restarts_leave_both_bases_orthonormal(block, basis):
     result = einop.svd(matrix, 5, which="smallest", **options)
     for side in (result.U, result.V):
         np.testing.assert_allclose(side.T @ side, np.eye(5), atol=1e-12)
+
+
+def test_golub_kahan_makes_few_passes_over_its_two_bases(monkeypatch):
+    """Drift that stays in one basis would force a pass over the other at every step."""
+    passes, project_out = [], gram_schmidt.project_out
+
+    def counted(rows, block):
+        passes.append(len(rows) > 30)
+        return project_out(rows, block)
+
+    monkeypatch.setattr(gram_schmidt, "project_out", counted)
+    values = np.r_[0.004, 0.008, np.linspace(0.012, 1, 20_000)]
+    matrix = scipy.sparse.diags_array(values).tocsr()
+    result = einop.svd(hidden(matrix), 2, which="smallest", basis_size=100)
+    assert_triplets(matrix, result, "smallest", values)
+    assert sum(passes) < result.products / 10
