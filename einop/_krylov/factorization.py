@@ -8,6 +8,7 @@ the next block F, both satisfy
 so the eigenpairs of T are Ritz pairs, whose residuals are read from E with no further product.
 """
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,9 +18,11 @@ import numpy as np
 from einop._krylov.basis import Basis
 from einop._krylov.protocol import Which
 from einop._support.arrays import Array, double, random_block
+from einop._support.threads import with_all_of_blas
 
 _HARMLESS_SHARE = 5e-3  # of a residual, for one error of the many that add up
 _MOST_OVERLAP = 5e-13
+_THREADED_FROM_SIZE = 400  # of a projected matrix
 
 
 class Ritz(NamedTuple):
@@ -136,8 +139,10 @@ class Factorization(ABC):
     def ritz(self, which: Which) -> Ritz:
         """The Ritz values and vectors, the locked ones among them, the most wanted first."""
         locked, rows = self.locked, self.active_projection
-        values, residuals, left, right, coupling = self._decompose(
-            rows[:, : len(rows)], rows[:, len(rows) :]
+        decompose = functools.partial(self._decompose, rows[:, : len(rows)], rows[:, len(rows) :])
+        is_large = len(rows) >= _THREADED_FROM_SIZE
+        values, residuals, left, right, coupling = (
+            with_all_of_blas(decompose) if is_large else decompose()
         )
         if locked:
             values = np.concatenate([self.locked_values, values])

@@ -8,6 +8,7 @@ import numpy as np
 from einop._backends.base import Backend
 from einop._run.monitor import Monitor
 from einop._support.arrays import Array, double, has_finite_norm, random_block, unit_rows
+from einop._support.threads import with_all_of_blas
 
 
 class NotFinite(ValueError):
@@ -43,17 +44,17 @@ class CountingOperator:
 
     def forward(self, block: Array) -> Array:
         self._count(block, 1)
-        return finite(self.backend.forward(block))
+        return finite(with_all_of_blas(self.backend.forward, block))
 
     def adjoint(self, block: Array) -> Array:
         self._count(block, 1)
-        return finite(self.backend.adjoint(block))
+        return finite(with_all_of_blas(self.backend.adjoint, block))
 
     # These three square the values, and so may overflow where the operator does not.
 
     def normal(self, block: Array) -> Array:
         self._count(block, 2)
-        return self._unless_fluke(self._prepared.normal(block), block)
+        return self._unless_fluke(with_all_of_blas(self._prepared.normal, block), block)
 
     @functools.cached_property
     def _prepared(self) -> Backend:
@@ -61,7 +62,7 @@ class CountingOperator:
 
     def round_trip(self, block: Array) -> tuple[Array, Array]:
         self._count(block, 2)
-        image, back = self.backend.round_trip(block)
+        image, back = with_all_of_blas(self.backend.round_trip, block)
         return image, self._unless_fluke(back, block)
 
     @functools.cached_property

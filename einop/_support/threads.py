@@ -7,14 +7,18 @@ runs at each step of a solve, so it uses bare locks, where futures would cost ma
 import contextvars
 import functools
 import os
+import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 
 _WORTH_A_THREAD = 1_000_000
+_FRAMEWORKS = "torch", "jax", "tensorflow"
+_IS_LENT = contextvars.ContextVar("is_lent", default=False)
 _LIMIT_VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
     "OMP_NUM_THREADS",
@@ -90,6 +94,39 @@ _SERIAL_BLAS = _SerialBlas()
 def serial_blas() -> _SerialBlas:
     """A context that holds BLAS to one thread, and gives the number that the user allowed it."""
     return _SERIAL_BLAS
+
+
+def has_framework() -> bool:
+    """Whether a library with a pool of threads of its own has been imported."""
+    return any(name in sys.modules for name in _FRAMEWORKS)
+
+
+@contextmanager
+def serial_but_lent(is_lent: bool) -> Iterator[None]:
+    """Hold BLAS to one thread; if `is_lent`, except within `with_all_of_blas`.
+
+    BLAS's threads spin between calls. A user's function that has threads of its own, as in PyTorch,
+    can then run several times slower.
+    """
+    token = _IS_LENT.set(is_lent)
+    try:
+        with _SERIAL_BLAS:
+            yield
+    finally:
+        _IS_LENT.reset(token)
+
+
+def with_all_of_blas(work: Callable[..., T], *arguments: Any) -> T:
+    """`work(*arguments)`, with the threads that `serial_but_lent` has taken."""
+    if not _IS_LENT.get():
+        return work(*arguments)
+    token = _IS_LENT.set(False)
+    _SERIAL_BLAS.__exit__()
+    try:
+        return work(*arguments)
+    finally:
+        _SERIAL_BLAS.__enter__()
+        _IS_LENT.reset(token)
 
 
 def allowed() -> int:

@@ -147,3 +147,23 @@ def test_bad_workers(workers):
 def test_a_tensor_takes_no_workers():
     with pytest.raises(TypeError, match="describe a callable"):
         einop.EinsteinOperator(MATRIX, workers=2)
+
+
+@pytest.mark.parametrize("workers", [None, 2])
+def test_beside_a_framework_only_a_lone_function_gets_the_threads_of_blas(workers, monkeypatch):
+    monkeypatch.setattr("einop._support.threads.has_framework", lambda: True)
+    within, between = set(), set()
+
+    def blas_threads():
+        libraries = threadpoolctl.threadpool_info()
+        return max(own["num_threads"] for own in libraries if own["user_api"] == "blas")
+
+    def product(x):
+        within.add(blas_threads())
+        return MATRIX @ x
+
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        allowed, A = blas_threads(), functions(product, dtype=float, workers=workers)
+        einop.svd(A, 1, tol=1e-3, callback=lambda _: between.add(blas_threads()))
+        assert blas_threads() == allowed
+    assert between == {1} and within == {1 if workers else allowed}

@@ -1,6 +1,5 @@
 """Which route a solve takes: the cheapest that applies, and the next if that one falls short."""
 
-from contextlib import nullcontext
 from dataclasses import replace
 from typing import Protocol
 
@@ -24,7 +23,6 @@ from einop._solvers.svd.routes.kronecker import FromFactors
 from einop._solvers.svd.routes.nonzeros import WithoutEmptyLines
 from einop._solvers.svd.squares import SquaresLost
 from einop._solvers.svd.triplets import Triplets
-from einop._support import threads
 
 
 class Route(Protocol):
@@ -45,8 +43,7 @@ class Route(Protocol):
 def solve(operator: CountingOperator, request: Request) -> Triplets:
     """The verified triplets, as accurate as they could be made."""
     attempts = []
-    blas = threads.serial_blas() if operator.traits.concurrent else nullcontext()
-    with blas, np.errstate(all="ignore"):  # every product is checked instead
+    with np.errstate(all="ignore"):  # every product is checked instead
         routes = _ranked(ROUTES, operator, request)
         while routes:
             route = routes.pop(0)

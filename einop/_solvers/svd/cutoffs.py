@@ -22,6 +22,7 @@ from einop._solvers.svd.routes import exact, gram, inverse
 from einop._solvers.svd.running import Outgrown
 from einop._solvers.svd.triplets import Triplets
 from einop._support.arrays import Array, epsilon, frobenius
+from einop._support.threads import with_all_of_blas
 
 FIRST_COUNT = 10
 
@@ -127,7 +128,7 @@ def _frobenius_norm(operator: CountingOperator, request: Request) -> float:
             squares = operator.tall.gram.diagonal().real
             if 1e-250 < squares.max() < 1e250:
                 return math.sqrt(squares.sum())
-        total = operator.backend.frobenius_norm()
+        total = with_all_of_blas(operator.backend.frobenius_norm)
     finite(np.array(total))
     operator.monitor.passes += operator.backend.reads(1)
     operator.monitor.products += min(operator.shape) if operator.traits.hidden else 0

@@ -4,7 +4,7 @@ import math
 import numbers
 import os
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -30,6 +30,7 @@ from einop._solvers.svd.request import Request, Start
 from einop._solvers.svd.result import SVDResult, described, labelled
 from einop._solvers.svd.shortcomings import has_converged
 from einop._solvers.svd.squares import stays_lazy
+from einop._support import threads
 from einop._support.arrays import Array, Tensor, is_dask, unit_rows
 
 
@@ -162,15 +163,11 @@ def svd(
         count = max(1, min(count, basis_size // 2))
     request = replace(request, k=count)
     request.require_room(counting, 1 if k is None else count)
-    with np.errstate(all="ignore"):
-        noise = examine(counting, tolerance.nominal) if counting.traits.hidden else 0.0
-    if noise > tolerance.working_precision / 8:
-        log.debug("the products err by %.1e of the norm, so no more is sought", noise)
-        request = replace(request, tolerance=replace(tolerance, noise=noise), may_square=False)
-    if checkpoint is not None:
-        lazy = stays_lazy(counting, count)
-        request = replace(request, checkpoint=Checkpointer(checkpoint, counting, which, lazy))
-    with closing(monitor.bar), passes_compared(tolerance.nominal):
+    with closing(monitor.bar), passes_compared(tolerance.nominal), _blas_for(counting, method):
+        request = _within_the_noise(counting, request)
+        if checkpoint is not None:
+            lazy = stays_lazy(counting, count)
+            request = replace(request, checkpoint=Checkpointer(checkpoint, counting, which, lazy))
         if threshold is not None:
             found = solve_to_threshold(counting, request, threshold)
         elif error is not None:
@@ -193,6 +190,25 @@ def _checked_threshold(threshold: Any) -> float:
     if not 0 <= float(threshold) < math.inf:
         raise ValueError(f"threshold must be finite and at least 0, not {threshold}")
     return float(threshold)
+
+
+def _blas_for(operator: CountingOperator, method: str) -> AbstractContextManager[None]:
+    """One thread for BLAS wherever a user's function is likely to run threads of its own."""
+    if operator.traits.concurrent:
+        return threads.serial_but_lent(False)
+    may_compete = operator.traits.hidden and method != "exact" and threads.has_framework()
+    return threads.serial_but_lent(True) if may_compete else nullcontext()
+
+
+def _within_the_noise(operator: CountingOperator, request: Request) -> Request:
+    """The request for no more accuracy than a user's products have."""
+    tolerance = request.tolerance
+    with np.errstate(all="ignore"):
+        noise = examine(operator, tolerance.nominal) if operator.traits.hidden else 0.0
+    if noise <= tolerance.working_precision / 8:
+        return request
+    log.debug("the products err by %.1e of the norm, so no more is sought", noise)
+    return replace(request, tolerance=replace(tolerance, noise=noise), may_square=False)
 
 
 def _as_real_map(operator: CountingOperator) -> RealMap | None:
