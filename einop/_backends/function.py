@@ -20,7 +20,7 @@ _NO_ADJOINT = (
     "LinearOperator; or hermitian=True if it is its own"
 )
 # A stack shares the fixed cost of a call, which counts for less the larger its tensors are.
-_STACKED_ENTRIES, _LEAST_STACK, _MOST_STACK = 2**20, 2, 8
+_STACKED_ENTRIES, _LEAST_STACK, _MOST_STACK = 2**18, 2, 8
 
 
 @dataclass(frozen=True)
@@ -62,13 +62,13 @@ class _Map:
 
     def of_any_dtype(self, row: Array) -> Array:
         """The result for one row, in the dtype that the function gives it."""
-        return self._result(self._arguments(row)[0][1], None)
+        return self._result(self._arguments(row)[0][1], None).reshape(1, -1)
 
     def _arguments(self, block: Array) -> list[tuple[slice | int, Array]]:
         """What each call takes, and the rows that it stands for."""
         if self.batched and len(block):
             return [(slice(None), block.T.reshape(*self.takes, len(block)))]
-        return list(enumerate(block.reshape(len(block), *self.takes)))
+        return [(index, vector.reshape(self.takes)) for index, vector in enumerate(block)]
 
     def _flattened(self, result: Array) -> Array:
         return result.reshape(-1, result.shape[-1]).T if self.batched else result.reshape(-1)

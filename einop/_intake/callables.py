@@ -47,9 +47,6 @@ def from_callable(
     dtype: DTypeLike | None,
     calling: Calling,
 ) -> Parts:
-    if calling.hermitian:  # one side says what the other is
-        row_shape = col_shape if row_shape is None else row_shape
-        col_shape = row_shape if col_shape is None else col_shape
     if row_shape is None or col_shape is None:
         raise TypeError(
             "a callable needs row_shape and col_shape, the shapes of what it returns and takes: "

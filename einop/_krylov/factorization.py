@@ -140,10 +140,8 @@ class Factorization(ABC):
         """The Ritz values and vectors, the locked ones among them, the most wanted first."""
         locked, rows = self.locked, self.active_projection
         decompose = functools.partial(self._decompose, rows[:, : len(rows)], rows[:, len(rows) :])
-        is_large = len(rows) >= _THREADED_FROM_SIZE
-        values, residuals, left, right, coupling = (
-            with_all_of_blas(decompose) if is_large else decompose()
-        )
+        fields = with_all_of_blas(decompose) if len(rows) >= _THREADED_FROM_SIZE else decompose()
+        values, residuals, left, right, coupling = fields
         if locked:
             values = np.concatenate([self.locked_values, values])
             residuals = np.concatenate([np.zeros(locked), residuals])

@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -123,9 +124,14 @@ class EinsteinOperator(LinearOperator):
                 "hermitian= and workers= describe a callable or a LinearOperator; "
                 "leave them out for a tensor, whose entries einop reads itself"
             )
+        if hermitian:  # one side says what the other is
+            row_shape = col_shape if row_shape is None else row_shape
+            col_shape = row_shape if col_shape is None else col_shape
 
         calling = Calling(bool(batched), bool(hermitian), Workers.parse(workers))
         if isinstance(source, EinsteinOperator) and is_declared:
+            if source._parts.backend.traits.hermitian:
+                calling = replace(calling, hermitian=True)
             backend = callables.from_linear_operator(source, None, calling).backend
             parts = source._parts._replace(backend=backend)
         elif isinstance(source, Parts | EinsteinOperator):

@@ -81,7 +81,14 @@ def _block(operator: Priced, options: Options, affordable: int) -> int:
         if not operator.traits.fused:  # the block's long image is held between two reads
             wanted = min(wanted, max(k, memory.budget() // (16 * max(operator.shape))))
         return max(2, min(wanted, (affordable - k) // (4 if affordable > 4 * k else 2)))
-    if options.which == "smallest" and not operator.traits.hidden:
+    if operator.traits.hidden:
+        # A user's limits would leave a wide block too few steps, and only workers ask for one.
+        if not operator.traits.concurrent and (
+            options.basis_size or options.max_restarts is not None
+        ):
+            return 1
+        affordable = min(affordable, options.basis_size or affordable)
+    elif options.which == "smallest":
         return 1
     return max(1, min(best_block(operator, k), affordable // 8))
 
@@ -105,7 +112,9 @@ def _first_basis(operator: Priced, options: Options, block: int, vector_bytes: i
         # A basis that holds the whole space ends the run, however ill-conditioned the operator.
         usual = max(_affordable(vector_bytes, memory.budget()), 2 * k + 30 * block)
         return (
-            space if space <= costs.LARGEST_BASIS else min(usual, max(4 * k + 60, 2**23 // space))
+            space
+            if space <= costs.LARGEST_BASIS
+            else min(usual, max(4 * k + 30 + 30 * block, 2**23 // space))
         )
     if operator.traits.streamed:
         return k + max(16 * block, k)

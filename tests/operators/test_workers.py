@@ -167,3 +167,18 @@ def test_beside_a_framework_only_a_lone_function_gets_the_threads_of_blas(worker
         einop.svd(A, 1, tol=1e-3, callback=lambda _: between.add(blas_threads()))
         assert blas_threads() == allowed
     assert between == {1} and within == {1 if workers else allowed}
+
+
+@pytest.mark.parametrize(("which", "restarts"), [("largest", 40), ("smallest", 400)])
+def test_stacks_do_not_crowd_a_small_basis(which, restarts):
+    matrix = np.diag(np.linspace(0.01, 1, 300))
+    options = {"which": which, "basis_size": 20, "max_restarts": restarts}
+    assert_triplets(matrix, einop.svd(hidden(matrix, batched=True), 3, **options), which)
+
+
+def test_a_scalar_result_from_an_executor():
+    with ThreadPoolExecutor(2) as pool:
+        A = einop.EinsteinOperator(
+            np.sum, adjoint=lambda y: np.full(4, y), row_shape=(), col_shape=4, workers=(pool, 2)
+        )
+        np.testing.assert_allclose(einop.svd(A, 1).s, 2)

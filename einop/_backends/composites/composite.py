@@ -78,10 +78,9 @@ class Sum(Composite):
         return any(map(is_factored, self.positions))
 
     def _traits(self) -> Traits:
-        are_hermitian = all(part.traits.hermitian for part in self.positions)
-        return (
-            super()._traits().wrapped(hermitian=are_hermitian and not self.coefficients.imag.any())
-        )
+        is_real = not self.coefficients.imag.any()
+        is_hermitian = is_real and all(part.traits.hermitian for part in self.positions)
+        return super()._traits().wrapped(hermitian=is_hermitian)
 
     def _transposed(self) -> Backend:
         if len(self.positions) > _FEW_PARTS or self.uses > _FEW_PARTS**2:

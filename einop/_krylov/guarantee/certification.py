@@ -97,9 +97,8 @@ class Certification:
     def _is_needed(self, check: Check, boundary: Boundary) -> bool:
         if not self.factorization.norm:  # only the zero operator sends a random vector to zero
             return False
-        if any(
-            end.sign == boundary.sign and end.beyond(boundary.value) >= 0 for end in self._cleared
-        ):
+        at_this_end = (cleared for cleared in self._cleared if cleared.sign == boundary.sign)
+        if any(cleared.beyond(boundary.value) >= 0 for cleared in at_this_end):
             return False
         if self.plan.guarantee != "if suspect":
             return self.plan.guarantee == "always"

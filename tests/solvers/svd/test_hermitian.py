@@ -125,3 +125,21 @@ def test_bad_declarations():
         declared(np.ones((4, 6)), row_shape=4)
     with pytest.raises(TypeError, match="in place of adjoint"):
         declared(np.eye(4), adjoint=np.positive)
+
+
+def test_a_wrapped_operator_keeps_its_declaration_and_one_shape_does_for_both():
+    matrix = np.diag(np.r_[SPECTRA["definite"], 3])
+    wrapped = einop.EinsteinOperator(declared(matrix), workers=2)
+    assert einop.svd(wrapped, 3).products == einop.svd(declared(matrix, workers=2), 3).products
+    flat = LinearOperator(matrix.shape, matrix.dot, dtype=float)
+    assert einop.EinsteinOperator(flat, hermitian=True, col_shape=(19, 32)).row_shape == (19, 32)
+
+
+@pytest.mark.parametrize(("dtype", "tiny"), [("f8", 4e-14), ("f4", 2e-5)])
+def test_values_a_few_roundings_apart_count_as_copies(dtype, tiny):
+    """Two start vectors cannot rule out a third, so their own steps must never claim to."""
+    values = np.r_[0, 0, tiny, 0.1, np.linspace(0.8, 1.3, 400)].astype(dtype)
+    A = declared(scipy.sparse.diags_array(values))
+    for seed in range(170, 200):
+        result = einop.svd(A, 3, which="smallest", block_size=2, rng=seed)
+        assert result.converged and result.s[2] < 10 * tiny
