@@ -21,7 +21,7 @@ import numpy as np
 
 from einop._krylov.factorization import Factorization, Ritz
 from einop._krylov.target import Boundary, Check
-from einop._support.arrays import Array, epsilon, row_norms
+from einop._support.arrays import Array, row_norms
 
 _MOST_RECORDED_ENTRIES = 2**21
 _MOST_RECORDED_RESTARTS = 100
@@ -72,8 +72,9 @@ class StartRecord:
         """
         block, ritz = len(self.weights), check.ritz
         found = np.flatnonzero(~ritz.is_locked[:converged])
-        # An estimated residual falls without limit, but the true one stops at rounding error.
-        residuals = ritz.residuals[found] + epsilon(factorization.dtype) * factorization.norm
+        # Lanczos leaves rounding error out of its residuals, and here all of each one counts.
+        couplings = row_norms(ritz.coupling[found]) * factorization.norm
+        residuals = np.maximum(ritz.residuals[found], couplings)
         offsets = boundary.beyond(ritz.values[found])
         # Under a transform, the margin differs from value to value as the aim does.
         blur = boundary.margin / 2 * (check.aims[found] / check.aims[check.k - 1])
