@@ -173,7 +173,7 @@ class Iteration:
         if self.target.which != "smallest" or self.basis < factorization.dimension:
             cycles = 1 + self.restarts - self._seeded_at
             factorization.tolerate(check.aims[: check.k].min() / math.sqrt(cycles))
-        self.schedule.checked(distance, self.plan.check_cost(factorization.size))
+        self.schedule.checked(distance, self.plan.check_cost(factorization.size), self.is_accurate)
         if not self.is_full:
             return
         if self.restarts >= self.plan.max_restarts:

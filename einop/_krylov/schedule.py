@@ -11,8 +11,11 @@ class Schedule:
         self.remaining = math.inf  # the steps to go, at the rate between the last two checks
         self._shortfalls = [(0, math.inf)]  # with the steps at which each was seen
 
-    def checked(self, shortfall: float, check_cost: float) -> None:
-        """Set the next check, given the factor still to gain and what a check costs in steps."""
+    def checked(self, shortfall: float, check_cost: float, is_accurate: bool) -> None:
+        """Set the next check, given the factor still to gain and what a check costs in steps.
+
+        Once the values are accurate, that factor is the guarantee's, which soon falls as well.
+        """
         then, before = self._shortfalls[-1]
         self.remaining = math.inf
         if 1 < shortfall < before < math.inf:
@@ -21,6 +24,8 @@ class Schedule:
         # Convergence speeds up, so go only part of the way. Without a forecast, balance the
         # checks against the steps that the last one may come too late by.
         balanced = min(2 * math.sqrt(self.steps * check_cost), self.steps + 2 * check_cost)
+        if is_accurate and math.isinf(self.remaining):
+            balanced /= 3
         gap = min(0.6 * self.remaining + check_cost / 2, balanced)
         # No residual gains more than a few digits a step, however the last ones went.
         digits = math.log10(min(max(shortfall, 1), 1e16))
