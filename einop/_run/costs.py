@@ -31,7 +31,7 @@ BLOCK_STEP = 150_000.0  # ns with a wider block, which needs two small factorisa
 EIGH_SQUARE, EIGH_CUBE = 70.0, 0.1  # ns n² + ns n³
 SVD_OVER_EIGH = 2.5
 SOME_OF_EIGH = 0.45  # the share of that for a few eigenvectors alone
-CHECK = 200_000.0  # ns of the interpreter in a convergence check
+CHECK = 100_000.0  # ns of the interpreter in a convergence check
 
 # Steps to convergence: so many for each k over the block, and so many more for a block of one.
 STEPS_PER_VALUE, STEPS_TO_SETTLE = 2.5, 30.0
