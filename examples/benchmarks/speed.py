@@ -149,11 +149,11 @@ class Judge:
         u, v = u.reshape(-1, len(s)), vh.reshape(len(s), -1).conj().T
         misses = self.operator @ v - u * s, self.operator.H @ u - v * s
         residual = max(np.linalg.norm(miss, axis=0).max() for miss in misses) / self.norm
-        if not residual <= self.tol:
-            return NEAR_MISS if residual < self.tol**0.6 else "inaccurate"
-        return (
-            "" if np.abs(np.sort(s) - self.values).max() <= self.tol * self.norm else WRONG_VALUES
-        )
+        if not residual < self.tol**0.6:
+            return "inaccurate"
+        if np.abs(np.sort(s) - self.values).max() > max(self.tol, residual) * self.norm:
+            return WRONG_VALUES
+        return "" if residual <= self.tol else NEAR_MISS
 
 
 def without_accel(solve: Callable[[], Any]) -> Any:
