@@ -91,17 +91,21 @@ def dot_test(operator: CountingOperator, tolerance: float, is_suspect: bool) -> 
     return error, noise / (norm or 1)
 
 
-def _rounds_to_single(operator: CountingOperator, left: Array, right: Array, noise: float) -> bool:
-    """Whether rounding to single precision explains so much noise in the images of these rows.
+def _rounds_to_single(
+    operator: CountingOperator, left: Array, right: Array, noise: float, norm: float
+) -> bool:
+    """Whether rounding to single precision explains this relative noise in the images of these rows.
 
     Such errors stay as they are when an argument is scaled in its last digit, and change wholly
     when it is scaled by more. An inner solve errs alike at any scale, and randomness never does.
     """
-    errors = np.zeros(len(_SCALES))
+    changes = np.zeros(len(_SCALES))
     for product, row in ((operator.forward, right), (operator.adjoint, left)):
-        images = [product(scale * row) / scale for scale in (1, *_SCALES)]
-        errors = np.maximum(errors, [frobenius(image - images[0]) for image in images[1:]])
-    return bool(_OVER_NOISE * errors[0] < errors[1] and noise < _OVER_NOISE**2 * errors[1])
+        plain = product(row)
+        scaled = [frobenius(product(scale * row) / scale - plain) / norm for scale in _SCALES]
+        changes = np.maximum(changes, scaled)
+    stays = changes[0] < min(changes[1] / _OVER_NOISE, 1e3 * epsilon(float))
+    return bool(stays and noise < _OVER_NOISE**2 * changes[1])
 
 
 def passes_dot_test(
@@ -138,7 +142,7 @@ def noise_at(
         _judge(operator, error, max(noise, along_left))
     may_be_single = operator.dtype == double(operator.dtype) and noise < 100 * epsilon(np.float32)
     mixed = y[:1] + left[:1], x[:1] / length + right[:1]  # as in the measurement of the noise
-    is_single = may_be_single and _rounds_to_single(operator, *mixed, noise * unit)
+    is_single = may_be_single and _rounds_to_single(operator, *mixed, noise, unit)
     return Noise(float(noise), is_single)
 
 

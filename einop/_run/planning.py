@@ -83,9 +83,8 @@ def _block(operator: Priced, options: Options, affordable: int) -> int:
         return max(2, min(wanted, (affordable - k) // (4 if affordable > 4 * k else 2)))
     if operator.traits.hidden:
         # A user's limits would leave a wide block too few steps, and only workers ask for one.
-        if not operator.traits.concurrent and (
-            options.basis_size or options.max_restarts is not None
-        ):
+        has_limits = options.basis_size or options.max_restarts is not None
+        if has_limits and not operator.traits.concurrent:
             return 1
         affordable = min(affordable, options.basis_size or affordable)
     elif options.which == "smallest":
@@ -111,11 +110,8 @@ def _first_basis(operator: Priced, options: Options, block: int, vector_bytes: i
     if options.which == "smallest":
         # A basis that holds the whole space ends the run, however ill-conditioned the operator.
         usual = max(_affordable(vector_bytes, memory.budget()), 2 * k + 30 * block)
-        return (
-            space
-            if space <= costs.LARGEST_BASIS
-            else min(usual, max(4 * k + 30 + 30 * block, 2**23 // space))
-        )
+        ample = max(4 * k + 30 + 30 * block, 2**23 // space)
+        return space if space <= costs.LARGEST_BASIS else min(usual, ample)
     if operator.traits.streamed:
         return k + max(16 * block, k)
     # Larger where products are dear beside orthogonalisation.

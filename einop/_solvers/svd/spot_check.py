@@ -3,7 +3,7 @@
 Lanczos predicts `AᴴA v` for every Ritz vector. Let the rows of E be the errors that these
 predictions would leave in the residuals. For a Gaussian g, `‖gᵀE‖` is at least `‖E‖₂` times the
 size of a Gaussian number, so the sum of four such squares is rarely far below `‖E‖₂²`: for x small,
-`P(χ²₄ < x) <= x² / 8` (Dixon, 1983).
+`P(χ²₄ < x) <= x² / 8`.
 """
 
 import math
