@@ -94,7 +94,7 @@ def dot_test(operator: CountingOperator, tolerance: float, is_suspect: bool) -> 
 def _rounds_to_single(
     operator: CountingOperator, left: Array, right: Array, noise: float, norm: float
 ) -> bool:
-    """Whether rounding to single precision explains this relative noise in the images of these rows.
+    """Whether rounding to single precision explains this relative noise, seen on these rows.
 
     Such errors stay as they are when an argument is scaled in its last digit, and change wholly
     when it is scaled by more. An inner solve errs alike at any scale, and randomness never does.
