@@ -75,9 +75,9 @@ class CountingOperator:
     def _unless_fluke(self, squares: Array, block: Array) -> Array:
         """Raise if `squares` is not finite, and yet AᴴA times `block` is so when tried again."""
         may_vary = self.traits.hidden or self.traits.streamed
-        if may_vary and not (has_finite_norm(squares) or np.isfinite(squares).all()):
+        if may_vary and not _is_finite(squares):
             self._count(block, 2)
-            if np.isfinite(self.backend.normal(block)).all():
+            if _is_finite(self.backend.normal(block)):
                 raise ValueError(
                     "the operator gave NaN or infinity once, and finite numbers when asked again; "
                     "its function or its data must give the same numbers every time"
@@ -109,8 +109,12 @@ class CountingOperator:
         self.monitor.passes += self._reads(len(block)) * (1 if self.traits.fused else products)
 
 
+def _is_finite(values: Array) -> bool:
+    return has_finite_norm(values) or bool(np.isfinite(values).all())
+
+
 def finite(values: Array) -> Array:
-    if not (has_finite_norm(values) or np.isfinite(values).all()):
+    if not _is_finite(values):
         found = "NaN" if np.isnan(values).any() else "infinity"
         raise NotFinite(
             f"the operator gave {found}, which is not finite: its data has NaN or infinite "

@@ -102,13 +102,13 @@ def has_framework() -> bool:
 
 
 @contextmanager
-def serial_but_lent(is_lent: bool) -> Iterator[None]:
-    """Hold BLAS to one thread; if `is_lent`, except within `with_all_of_blas`.
+def serial_but_lent() -> Iterator[None]:
+    """Hold BLAS to one thread, except within `with_all_of_blas`.
 
     BLAS's threads spin between calls. A user's function that has threads of its own, as in PyTorch,
     can then run several times slower.
     """
-    token = _IS_LENT.set(is_lent)
+    token = _IS_LENT.set(True)
     try:
         with _SERIAL_BLAS:
             yield

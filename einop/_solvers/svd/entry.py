@@ -192,12 +192,12 @@ def _checked_threshold(threshold: Any) -> float:
     return float(threshold)
 
 
-def _blas_for(operator: CountingOperator, method: str) -> AbstractContextManager[None]:
+def _blas_for(operator: CountingOperator, method: str) -> AbstractContextManager[Any]:
     """One thread for BLAS wherever a user's function is likely to run threads of its own."""
     if operator.traits.concurrent:
-        return threads.serial_but_lent(False)
+        return threads.serial_blas()
     may_compete = operator.traits.hidden and method != "exact" and threads.has_framework()
-    return threads.serial_but_lent(True) if may_compete else nullcontext()
+    return threads.serial_but_lent() if may_compete else nullcontext()
 
 
 def _within_the_noise(operator: CountingOperator, request: Request) -> Request:
