@@ -17,10 +17,12 @@ _HOMES = {
     "kronsum": "_operators.kronecker",
     "vstack": "_operators.stacks",
     "hstack": "_operators.stacks",
+    "block": "_operators.block_matrix",
     "diag": "_operators.diagonal",
     "inv": "_operators.inverses",
     "cholesky": "_operators.inverses",
-    "jacobian": "_operators.jacobian",
+    "jacobian": "_operators.derivatives",
+    "hessian": "_operators.derivatives",
     "svd": "_solvers.svd.entry",
     "ConvergenceWarning": "_solvers.svd.shortcomings",
     "SVDResult": "_solvers.svd.result",
@@ -50,12 +52,14 @@ if TYPE_CHECKING:
     from einop._applications.recognition import FaceRecognizer as FaceRecognizer
     from einop._applications.tucker import tucker as tucker
     from einop._applications.tucker_tensor import Tucker as Tucker
+    from einop._operators.block_matrix import block as block
     from einop._operators.blocks import from_blocks as from_blocks
+    from einop._operators.derivatives import hessian as hessian
+    from einop._operators.derivatives import jacobian as jacobian
     from einop._operators.diagonal import diag as diag
     from einop._operators.einsum import from_einsum as from_einsum
     from einop._operators.inverses import cholesky as cholesky
     from einop._operators.inverses import inv as inv
-    from einop._operators.jacobian import jacobian as jacobian
     from einop._operators.kronecker import kron as kron
     from einop._operators.kronecker import kronsum as kronsum
     from einop._operators.operator import EinsteinOperator as EinsteinOperator

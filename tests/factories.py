@@ -15,7 +15,7 @@ from einop import EinsteinOperator
 FACTORIES = {}
 # Those that give only products, and have several modes on a side.
 HIDDEN = {"linear_operator", "pylops_operator", "function", "batched_function"}
-HIDDEN |= {"torch_jacobian", "jax_jacobian", "dense_inverse", "kronsum_inverse"}
+HIDDEN |= {"torch_jacobian", "jax_jacobian"}
 
 
 def factory(function):

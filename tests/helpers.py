@@ -83,6 +83,17 @@ def laplacian(n):
     return matrix, np.sort(np.add.outer(np.add.outer(own, own), own).ravel())
 
 
+def stokes(n):
+    """The viscous block and the divergence on n x n staggered cells, with one pressure pinned."""
+    across, along, identity = second_difference(n), second_difference(n - 1), scipy.sparse.eye(n)
+    step = scipy.sparse.diags([1.0, -1.0], [0, -1], shape=(n, n - 1))
+    K = scipy.sparse.block_diag(
+        [scipy.sparse.kronsum(across, along), scipy.sparse.kronsum(along, across)]
+    )
+    B = scipy.sparse.hstack([scipy.sparse.kron(step, identity), scipy.sparse.kron(identity, step)])
+    return K.tocsr(), B.tocsr()[1:]
+
+
 def assert_triplets(matrix, result, which="largest", spectrum=None, tol=None):
     """The values are LAPACK's, both residuals are small, and U and V are orthonormal."""
     is_single = np.finfo(result.s.dtype).bits == 32

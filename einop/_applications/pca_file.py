@@ -1,14 +1,14 @@
 """A fitted PCA as the arrays and facts of a file. Each variable of a Dataset has its own arrays."""
 
-import re
 from collections.abc import Hashable, Iterable, KeysView, Mapping
 from typing import Any
 
 from einop._applications.variables import WHOLE, gathered, parts
 from einop._applications.weights import restored_weights, stored_weights
-from einop._intake.containers.labelled import is_dataset
 from einop._labels.modes import unused_name
 from einop._storage import netcdf
+from einop._storage.fields import suffix as field_suffix
+from einop._support.arrays import is_dataset
 
 _PER_FEATURE = "components", "mean", "scale"
 _PER_COMPONENT = "singular_values", "explained_variance", "explained_variance_ratio"
@@ -68,6 +68,6 @@ def _suffixes(variables: Iterable[Hashable]) -> dict[Hashable, str]:
     """What tells each variable's arrays apart, in letters that NetCDF allows."""
     suffixes: dict[Hashable, str] = {}
     for name in variables:
-        plain = "" if name is WHOLE else "_" + re.sub(r"\W", "_", str(name))[:100]
+        plain = "" if name is WHOLE else field_suffix(name)
         suffixes[name] = unused_name(plain, set(suffixes.values()))
     return suffixes

@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from einop._applications.variables import WHOLE, Variables
 from einop._backends.base import Backend
+from einop._backends.composites.nesting import footprint, formed_if_small
+from einop._backends.slabs import in_slabs
+from einop._backends.streams.tiles import outside_memory
+from einop._intake import datasets
 from einop._intake.callables import is_linear_operator
-from einop._intake.containers import labelled
 from einop._intake.parts import Parts
 from einop._intake.record import Record
 from einop._intake.tensors import as_record, backend_of
@@ -16,6 +19,7 @@ from einop._labels.differences import listed
 from einop._labels.matching import has_labels_of
 from einop._labels.modes import Axes, Modes, Names, find_axes
 from einop._operators.operator import as_operator
+from einop._support.arrays import is_dataset
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,7 @@ Fields = dict[Hashable, Field]
 
 
 def for_fit(X: Any, sample_dims: Any) -> Fields:
-    if not labelled.is_dataset(X):
+    if not is_dataset(X):
         data = _entered(X)
         shape, names = _shape_and_names(data)
         axes = tuple(sorted(find_axes(sample_dims, len(shape), names, "sample_dims")))
@@ -45,8 +49,9 @@ def for_fit(X: Any, sample_dims: Any) -> Fields:
                 f"shape {shape}. Reshape your data, as with [:, None] for a single feature"
             )
         return {WHOLE: _split(data, axes)}
-    records = _records(X)
-    dims = _shared_sample_dims(records, sample_dims, tuple(X.dims))
+    records = datasets.records(X)
+    shared = datasets.shared_dims(records, sample_dims, "sample_dims")
+    dims = tuple(dim for dim in datasets.all_dims(records) if dim in shared)
     return {name: _split_by_name(name, record, dims) for name, record in records.items()}
 
 
@@ -55,14 +60,14 @@ def for_transform(X: Any, fitted: Variables, axes: Any) -> Fields:
     if not fitted.are_named:
         data = _entered(X)
         return {WHOLE: _split(data, _sample_axes(data, fitted.modes[WHOLE], axes))}
-    if not labelled.is_dataset(X):
+    if not is_dataset(X):
         raise TypeError(
             f"the fit had a Dataset of {listed(list(fitted.modes))}, so give a Dataset and not a "
             f"{type(X).__name__}"
         )
-    records = _records(X)
+    records = datasets.records(X)
     require_variables(list(records), fitted, "the Dataset")
-    widest = _widest(records)
+    widest = datasets.widest(records)
     features = fitted.modes[widest].dims or ()
     dims = tuple(name for name in records[widest].dims or () if name not in features)
     return {name: _split_by_name(name, records[name], dims) for name in fitted.modes}
@@ -76,7 +81,19 @@ def require_variables(names: Sequence[Hashable], fitted: Variables, what: str) -
 
 
 def _entered(X: Any) -> Record | Parts:
-    return as_operator(X)._parts if is_linear_operator(X) else as_record(X).with_nan()
+    if not is_linear_operator(X):
+        return as_record(X).with_nan()
+    backend, rows, cols = as_operator(X)._parts
+    return Parts(_with_entries(backend), replace(rows, fields=None), replace(cols, fields=None))
+
+
+def _with_entries(backend: Backend) -> Backend:
+    """In a form whose slabs or sparse entries can be read, if it has one."""
+    if outside_memory(backend) or in_slabs(backend):
+        return backend
+    if backend.traits.without_empty_lines or not footprint(backend):
+        return formed_if_small(backend)
+    return backend_of(as_record(backend.entries()), (0,), (1,))
 
 
 def _shape_and_names(data: Record | Parts) -> tuple[tuple[int, ...], Names | None]:
@@ -86,56 +103,8 @@ def _shape_and_names(data: Record | Parts) -> tuple[tuple[int, ...], Names | Non
     return rows.shape + cols.shape, rows.dims + cols.dims if rows.dims and cols.dims else None
 
 
-def _records(dataset: Any) -> dict[Hashable, Record]:
-    records = {}
-    for name, variable in labelled.variables(dataset).items():
-        if variable.dtype.kind not in "biufc":
-            raise TypeError(
-                f"variable {name!r} is not numeric: it has dtype {variable.dtype}; "
-                "leave it out with drop_vars, or make it a coordinate with set_coords"
-            )
-        records[name] = as_record(variable).with_nan()
-    return records
-
-
-def _widest(records: dict[Hashable, Record]) -> Hashable:
-    """The variable with the most dims, whose order of the sample dims is that of the scores."""
-    return max(records, key=lambda name: len(records[name].shape))
-
-
-def _shared_sample_dims(records: dict[Hashable, Record], sample_dims: Any, dims: Names) -> Names:
-    """Axis numbers serve only where they mean the same dims in every variable that has enough."""
-    widest = records[_widest(records)].dims or ()
-    known = widest + tuple(name for name in dims if name not in widest)
-    is_single = isinstance(sample_dims, str) or not hasattr(sample_dims, "__iter__")
-    items = [sample_dims] if is_single else list(sample_dims)
-    named: list[Hashable] = []
-    for item in items:
-        (axis,) = find_axes([item], len(known), known, "sample_dims")
-        meant = {item}
-        if item not in known:
-            own = (record.dims or () for record in records.values())
-            meant = {names[item] for names in own if -len(names) <= item < len(names)}
-        if len(meant) != 1:
-            shared = [dim for dim in known if all(dim in (r.dims or ()) for r in records.values())]
-            raise ValueError(
-                f"axis {item} is not one dim in all of the Dataset's variables; name the samples' "
-                f"dim, as in sample_dims={(shared or [known[axis]])[0]!r}"
-            )
-        named += meant
-    if not named:
-        raise ValueError("sample_dims is empty; name the dims that index the samples")
-    return tuple(known[axis] for axis in sorted(find_axes(named, len(known), known, "sample_dims")))
-
-
 def _split_by_name(name: Hashable, record: Record, sample_dims: Names) -> Field:
-    dims = record.dims or ()
-    if lacking := [dim for dim in sample_dims if dim not in dims]:
-        raise ValueError(
-            f"variable {name!r} lacks the sample dims {lacking}, having {dims}; leave it out with "
-            "drop_vars, or make it a coordinate with set_coords"
-        )
-    return _split(record, tuple(map(dims.index, sample_dims)))
+    return _split(record.with_nan(), datasets.axes_of(name, record, sample_dims, "sample dims"))
 
 
 def _sample_axes(data: Record | Parts, features: Modes, fitted_axes: Axes) -> Axes:
@@ -144,6 +113,12 @@ def _sample_axes(data: Record | Parts, features: Modes, fitted_axes: Axes) -> Ax
     if names and features.dims:
         if lacking := [name for name in features.dims if name not in names]:
             raise ValueError(f"the data lacks the feature dims {lacking}; it has {names}")
+        if isinstance(data, Parts) and len(set(names)) < len(names):  # a name on both sides
+            sides = (data.rows.dims, data.cols.dims)
+            are_features = [set(side or ()) == set(features.dims) for side in sides]
+            on_cols = are_features[1] and (not are_features[0] or 0 in fitted_axes)
+            count = len(data.rows.shape)
+            return tuple(range(count) if on_cols else range(count, len(names)))
         return tuple(axis for axis, name in enumerate(names) if name not in features.dims)
     labels = data.labels if isinstance(data, Record) else ()
     titles = [getattr(own, "name", None) for own in labels]
@@ -183,10 +158,7 @@ def _split(data: Record | Parts, axes: Axes) -> Field:
                 "required."
             )
     samples, features = data.modes(axes), data.modes(others)
-    if axes and others:
-        return Field(backend_of(data, axes, others), samples, features, axes, data)
-    matrix = data.filled().transpose(axes + others).reshape(samples.size, features.size)
-    return Field(backend_of(as_record(matrix), (0,), (1,)), samples, features, axes, data)
+    return Field(backend_of(data, axes, others), samples, features, axes, data)
 
 
 def _split_operator(parts: Parts, axes: Axes) -> Field:

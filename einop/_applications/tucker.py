@@ -109,7 +109,7 @@ def _opened(given: Any) -> tuple[Any, Modes, Origin]:
         dtype = np.dtype(offer[0].entry_dtype) if offer else operator.dtype
         entries = backend.entries() if backend.kind == "sparse" else None
         origin = Origin(dtype, _bytes(entries, operator.shape, dtype), None, {})
-        return operator, Modes.joined([rows, cols.apart_from(rows)]), origin
+        return operator, Modes.of_both_sides(rows, cols), origin
     record = replace(as_record(given), labels=())
     dtype = record.dtype.newbyteorder("=")
     nbytes = _bytes(record.entries, record.shape, dtype)

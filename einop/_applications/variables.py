@@ -1,16 +1,15 @@
 """The features of a PCA as one flat vector: those of a tensor, or of each variable of a Dataset."""
 
-import itertools
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from einop._intake.containers.labelled import is_dataset
+from einop._labels.fields import of_fields
 from einop._labels.matching import as_index
 from einop._labels.modes import Modes
-from einop._support.arrays import Array, Tensor
+from einop._support.arrays import Array, Tensor, is_dataset
 
 # Stands for the variable's name where the data is one tensor.
 WHOLE = None
@@ -48,9 +47,7 @@ class Variables:
 
     def __iter__(self) -> Iterator[tuple[Hashable, Modes, slice]]:
         """Each variable's name, its modes, and its stretch of the flat vector."""
-        ends = itertools.accumulate(modes.size for modes in self.modes.values())
-        for (name, modes), end in zip(self.modes.items(), ends, strict=True):
-            yield name, modes, slice(end - modes.size, end)
+        return of_fields(self.modes).stretches()
 
     def unflattened(self, flat: Array, leading: Modes | None = None) -> dict[Hashable, Tensor]:
         """Each variable's share of the last axis of `flat`, with `leading` modes before its own."""

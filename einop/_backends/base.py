@@ -9,6 +9,7 @@ import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,17 @@ from einop._support.arrays import Array, frobenius
 
 _PROBE_BYTES = 16 * memory.MIB
 _MOST_NORM_PROBES = 20_000
+_NO_ADJOINT = (
+    "this operator has no adjoint: give adjoint= with a callable, or rmatvec with a "
+    "LinearOperator; or hermitian=True if it is its own"
+)
+
+
+class NoAdjoint(ValueError):
+    """A product needs the adjoint of a user's function, and none was given."""
+
+    def __init__(self, message: str = _NO_ADJOINT) -> None:
+        super().__init__(message)
 
 
 @dataclass(frozen=True)
@@ -40,7 +52,7 @@ class Traits:
     streamed: bool = False
     """The tensor is read piece by piece, so that reads outweigh all else."""
     resident: bool = False
-    """It is streamed only to spare a copy: its entries lie in memory, with awkward strides."""
+    """It is streamed only to spare a copy: it is a memory map, or an array with awkward strides."""
     concurrent: bool = False
     """A user's workers share its products, and BLAS's idle threads would compete with them."""
     hermitian: bool = False
@@ -178,10 +190,7 @@ class Backend(ABC):
 
     def to_matrix(self) -> Array:
         """A as a new ndarray."""
-        if self.shape[0] < self.shape[1]:
-            rows = map(self.backward, unit_blocks(self.T))
-            return _stacked(rows, self.shape, self.dtype)
-        return _stacked(map(self.forward, unit_blocks(self)), self.shape[::-1], self.dtype).T
+        return by_products(self, self.dtype)
 
     def frobenius_norm(self) -> float:
         """‖A‖_F."""
@@ -258,10 +267,21 @@ def unit_blocks(backend: Backend) -> Iterator[Array]:
         yield np.eye(min(width, columns - first), columns, first, backend.dtype)
 
 
-def _stacked(blocks: Iterator[Array], shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    matrix = np.empty(shape, dtype)
-    filled = 0
-    for block in blocks:
-        matrix[filled : filled + len(block)] = block
+def by_products(backend: Backend, dtype: np.dtype) -> Array:
+    """The matrix from products in `dtype`: with the shorter side, if there is an adjoint for it."""
+    if backend.shape[0] < backend.shape[1]:
+        with suppress(NoAdjoint):
+            return _images(backend.T, dtype)
+    try:
+        return _images(backend, dtype).T
+    except NoAdjoint:  # it may be the transpose of a function
+        return _images(backend.T, dtype)
+
+
+def _images(backend: Backend, dtype: np.dtype) -> Array:
+    """Row i is A times the i-th unit vector."""
+    matrix, filled = np.empty(backend.shape[::-1], dtype), 0
+    for block in unit_blocks(backend):
+        matrix[filled : filled + len(block)] = backend.forward(block.astype(dtype, copy=False))
         filled += len(block)
     return matrix

@@ -9,16 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from einop._backends.base import Backend, Cost, Traits, Transposed
+from einop._backends.base import Backend, Cost, NoAdjoint, Traits, Transposed
 from einop._support.arrays import Array, random_block, unmasked, working_dtype
 from einop._support.workers import Workers
 
 Shape = tuple[int, ...]
 
-_NO_ADJOINT = (
-    "this operator has no adjoint: give adjoint= with a callable, or rmatvec with a "
-    "LinearOperator; or hermitian=True if it is its own"
-)
 # A stack shares the fixed cost of a call, which counts for less the larger its tensors are.
 _STACKED_ENTRIES, _LEAST_STACK, _MOST_STACK = 2**18, 2, 8
 
@@ -76,7 +72,7 @@ class _Map:
     def _result(self, argument: Array, dtype: np.dtype | None) -> Array:
         """The function gets a copy, which it may overwrite."""
         if self.function is None:
-            raise ValueError(_NO_ADJOINT)
+            raise NoAdjoint
         try:
             result = self.function(argument.copy())
         except TypeError:
@@ -87,7 +83,7 @@ class _Map:
         except NotImplementedError as error:
             if self.role != "the adjoint":
                 raise
-            raise ValueError(_NO_ADJOINT) from error
+            raise NoAdjoint from error
         if type(result) is not np.ndarray:
             result = unmasked(result, f"the result of {self.role}")
         expected = (*self.gives, argument.shape[-1]) if self.batched else self.gives

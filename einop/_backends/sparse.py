@@ -45,7 +45,7 @@ class Sparse(Fused):
     def from_scipy(cls, matrix: Any) -> "Sparse":
         """Any 2-D SciPy format, sharing its buffers where they can be used as they are."""
         if matrix.format in ("csr", "csc") and matrix.dtype == working_dtype(matrix.dtype):
-            return cls(matrix)
+            return cls(matrix if accel.has_packed_arrays(matrix) else matrix.copy())
         listed = matrix.tocoo()
         return cls.from_entries(listed.data, listed.coords, listed.shape, 1)
 

@@ -1,21 +1,27 @@
 """Arguments, results of functions and slabs, brought into the order of the declared modes."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from einop._intake import sparse
+from einop._intake.containers.labelled import variables
 from einop._intake.record import Record
 from einop._intake.tensors import as_record
+from einop._labels.differences import listed, require_fields
 from einop._labels.modes import Modes
-from einop._support.arrays import Array, Tensor, floating, is_instance
+from einop._support.arrays import Array, Tensor, floating, is_dataset, is_instance
 
 
 def flatten(tensor: Tensor, modes: Modes, what: str = "the argument") -> tuple[Array, Modes]:
     """A tensor over `modes` and extra ones, as a block with a row for each extra index."""
+    if isinstance(tensor, Mapping):
+        return _flatten_fields(tensor, modes, what)
     record, count = as_record(tensor), len(modes.shape)
+    if modes.fields and record.shape[:1] != modes.shape:
+        raise ValueError(f"{what} has shape {record.shape}; give a dict with the fields {modes}")
     axes = list(range(len(record.shape)))
     if record.dims is not None and modes.dims is not None:
         if missing := [name for name in modes.dims if name not in record.dims]:
@@ -29,6 +35,32 @@ def flatten(tensor: Tensor, modes: Modes, what: str = "the argument") -> tuple[A
     order = modes.order_in(record.modes(axes[:count])) if record.dims or record.labels else None
     block = floating(record.loaded(what), what).transpose(axes).reshape(modes.size, -1).T
     return block if order is None else block[:, order], record.modes(axes[count:])
+
+
+def _flatten_fields(tensors: Mapping[Any, Tensor], modes: Modes, what: str) -> tuple[Array, Modes]:
+    tensors = variables(tensors) if is_dataset(tensors) else tensors
+    if not modes.fields:
+        raise TypeError(
+            f"{what} has the fields {listed(list(tensors))}; give one tensor on {modes}"
+        )
+    require_fields(modes.fields, tensors, what)
+    first, *others = modes.fields
+    pieces = {
+        key: flatten(tensors[key], own, f"field {key!r} of {what}")
+        for key, own in modes.fields.items()
+    }
+    blocks, extra = [pieces[first][0]], pieces[first][1]
+    for key in others:
+        block, own = pieces[key]
+        if len(own.shape) != len(extra.shape) or own.size != extra.size:
+            raise ValueError(
+                f"beyond the operator's modes, field {first!r} of {what} has the modes {extra} "
+                f"and field {key!r} has {own}; give every field the same, since none is broadcast"
+            )
+        order = extra.order_in(own)
+        blocks.append(block if order is None else block[order])
+        extra = extra.completed_by(own)
+    return np.concatenate(blocks, axis=1), extra
 
 
 @dataclass(frozen=True)

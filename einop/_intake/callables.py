@@ -49,11 +49,9 @@ def from_callable(
 ) -> Parts:
     if row_shape is None or col_shape is None:
         raise TypeError(
-            "a callable needs row_shape and col_shape, the shapes of what it returns and takes: "
-            "EinsteinOperator(f, adjoint=g, row_shape=..., col_shape=...)"
+            "a callable needs like=, an example of what it takes; or else row_shape and col_shape, "
+            "the shapes of what it returns and takes"
         )
-    if adjoint is not None and not callable(adjoint):
-        raise TypeError(f"adjoint must be a callable, not {type(adjoint).__name__}")
     rows, cols = Modes.parse(row_shape, "row_shape"), Modes.parse(col_shape, "col_shape")
     function = AlignedResults(function, rows)
     adjoint = None if adjoint is None else AlignedResults(adjoint, cols)

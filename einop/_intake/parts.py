@@ -7,6 +7,7 @@ from numpy.typing import DTypeLike
 
 from einop._backends.base import Backend
 from einop._backends.composites.composite import widened
+from einop._backends.composites.nesting import Composite, innermost_first
 from einop._labels.modes import Modes
 from einop._support.arrays import working_dtype
 
@@ -18,6 +19,16 @@ class Parts(NamedTuple):
     rows: Modes
     cols: Modes
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Deep composites come first, innermost first, so that a pickle never recurses far."""
+        backend = self.backend
+        is_deep = isinstance(backend, Composite) and not backend.is_shallow
+        return _unpickled, (innermost_first(backend) if is_deep else [], *self)  # type: ignore[arg-type]
+
+    @property
+    def T(self) -> "Parts":
+        return Parts(self.backend.T, self.cols, self.rows)
+
     def reshaped(self, row_shape: Any, col_shape: Any) -> "Parts":
         """The same matrix with other modes, where they are given."""
         rows = self.rows if row_shape is None else Modes.parse(row_shape, "row_shape")
@@ -27,7 +38,8 @@ class Parts(NamedTuple):
                 f"row_shape {rows} and col_shape {cols} make a {rows.size} by {cols.size} matrix, "
                 f"but the source has shape {self.backend.shape}"
             )
-        return Parts(self.backend, rows, cols)
+        # Weights made from one day of a field keep its date, which says nothing of the operator.
+        return Parts(self.backend, rows.without_scalars_of(cols), cols.without_scalars_of(rows))
 
     def promoted(self, dtype: DTypeLike | None) -> "Parts":
         """The same matrix, computing in a wider `dtype` if one is given."""
@@ -40,3 +52,7 @@ class Parts(NamedTuple):
                 "convert the data itself with astype"
             )
         return self._replace(backend=widened(backend, working_dtype(dtype)))
+
+
+def _unpickled(composites: list[Composite], backend: Backend, rows: Modes, cols: Modes) -> Parts:
+    return Parts(backend, rows, cols)

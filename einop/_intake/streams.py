@@ -27,7 +27,7 @@ def from_slabs(
     cut, whole = (rows, cols) if along == "rows" else (cols, rows)
     if not cut.shape:
         raise ValueError(f"there is no mode along the {along} to cut into slabs")
-    modes = Modes.joined([rows, cols.apart_from(rows)])
+    modes = Modes.of_both_sides(rows, cols)
     slabs = AlignedSlabs(read, modes, 0 if along == "rows" else -1)
     backend = Blocks(slabs, cut.shape, whole.shape, numpy_dtype(dtype), cut_last=along == "cols")
     return Parts(backend if along == "rows" else backend.T, rows, cols)

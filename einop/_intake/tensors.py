@@ -31,6 +31,9 @@ def as_record(source: Any) -> Record:
 
 def backend_of(record: Record, row_axes: Axes, col_axes: Axes) -> Backend:
     working_dtype(record.dtype)
+    if not (row_axes and col_axes):  # a single row or column
+        entries = record.filled().transpose(row_axes + col_axes)
+        return dense.backend(entries.reshape((-1, 1) if row_axes else (1, -1)), (0,), (1,))
     holder = next((holder for holder in _HOLDERS if holder.holds(record.entries)), None)
     if holder is None:
         return dense.backend(np.asarray(record.entries), row_axes, col_axes)

@@ -7,7 +7,7 @@ Computations, section 8.6).
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,10 +29,17 @@ class Tolerance:
     """The accepted probability that a value beyond those returned was missed."""
     noise: float = 0.0
     """The error in the products relative to ‖A‖₂, where it is known to exceed rounding."""
+    share: float = 1.0
+    """The part of the default tolerance that this solve may use."""
+
+    def shared_by(self, count: int) -> "Tolerance":
+        """That of each of so many solves, whose errors and whose chances of a miss add up."""
+        tol = self.tol and self.tol / count
+        return replace(self, tol=tol, share=self.share / count, chance=self.chance / count)
 
     @functools.cached_property
     def default(self) -> float:
-        return 1e-10 if epsilon(self.dtype) < 1e-10 else 1e-5
+        return self.share * (1e-10 if epsilon(self.dtype) < 1e-10 else 1e-5)
 
     @functools.cached_property
     def nominal(self) -> float:
@@ -51,7 +58,8 @@ class Tolerance:
 
     def _asked(self, values: Array, norm: float) -> float:
         if self.tol is None:
-            return min(self.nominal * norm, FOUR_DIGITS * float(abs(values).min(initial=math.inf)))
+            least = float(abs(values).min(initial=math.inf))
+            return min(self.nominal * norm, self.share * FOUR_DIGITS * least)
         return self.tol * norm
 
     def bound(self, values: Array, norm: float) -> float:

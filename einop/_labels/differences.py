@@ -1,5 +1,6 @@
 """How two sets of labels differ, in the user's terms."""
 
+from collections.abc import Collection, Hashable
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,24 @@ def difference(wanted: Any, given: Any) -> str:
     if len(absent) and len(extra) and type(absent[0]) is not type(extra[0]):
         clauses[-1] += f" ({type(extra[0]).__name__} in place of {type(absent[0]).__name__})"
     return f"{' and '.join(clauses)}; select or assign the same labels on both"
+
+
+def require_fields(wanted: Collection[Hashable], given: Collection[Hashable], what: str) -> None:
+    """Raise unless `what` has just the `wanted` keys, in any order."""
+    absent, unknown = (
+        [key for key in one if key not in other]
+        for one, other in ((wanted, given), (given, wanted))
+    )
+    faults = [
+        f"{fault} field{'s' * (len(keys) > 1)} {listed(keys)}"
+        for fault, keys in (("lacks the", absent), ("has the unknown", unknown))
+        if keys
+    ]
+    if faults:
+        raise ValueError(
+            f"{what} {' and '.join(faults)}; fields match by key, and these are "
+            f"{listed(list(wanted))}"
+        )
 
 
 def listed(labels: Any) -> str:

@@ -4,6 +4,7 @@ Named modes match by name, and their entries by the labels of each dim. Where a 
 or is merely numbered, the other coordinates that both sides have decide: station names, or the
 latitudes of a curvilinear grid. A table has labels without names, so its modes match by position
 and their entries by label. The same labels in another order are aligned, and others are refused.
+Fields match by key.
 """
 
 import math
@@ -13,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from einop._labels.differences import difference
+from einop._labels.differences import difference, require_fields
 from einop._support.arrays import Array
 
 if TYPE_CHECKING:
@@ -25,6 +26,8 @@ Move = tuple[tuple[int, ...], Array]
 
 def entry_order(wanted: "Modes", given: "Modes") -> Array | None:
     """Where each wanted entry lies in a flat vector over `given`; None if all are in place."""
+    if wanted.fields or given.fields:
+        return _by_key(wanted, given)
     if wanted.dims is not None and given.dims is not None:
         axes, moves = _by_name(wanted, given)
     elif len(wanted.shape) == len(given.shape):
@@ -138,6 +141,31 @@ def _has_labels(modes: "Modes") -> bool:
     return bool(modes.labels or (modes.coords and modes.coords.dims))
 
 
+def _by_key(wanted: "Modes", given: "Modes") -> Array | None:
+    """One unnamed mode may stand for all the fields, in their order."""
+    if not (wanted.fields and given.fields):
+        plain = given if wanted.fields else wanted
+        if plain.dims is not None or wanted.shape != given.shape:
+            raise ValueError(
+                f"the modes {given} do not match the modes {wanted}; only one side is made of "
+                "fields, so give the other the same, as with einop.block"
+            )
+        return None
+    require_fields(wanted.fields, given.fields, "one side")
+    sources = {key: stretch for key, _, stretch in given.stretches()}
+    order = None
+    for key, modes, stretch in wanted.stretches():
+        try:
+            within = entry_order(modes, given.fields[key])
+        except ValueError as error:
+            raise ValueError(f"in field {key!r}, {error}") from None
+        if within is not None or sources[key] != stretch:
+            order = np.arange(wanted.size) if order is None else order
+            within = np.arange(modes.size) if within is None else within
+            order[stretch] = sources[key].start + within
+    return order
+
+
 def _by_name(wanted: "Modes", given: "Modes") -> tuple[list[int], list[Move]]:
     assert wanted.dims is not None and given.dims is not None
     if set(wanted.dims) != set(given.dims):
@@ -145,7 +173,7 @@ def _by_name(wanted: "Modes", given: "Modes") -> tuple[list[int], list[Move]]:
         advice = "named modes match by name, so rename them"
         if set(fewer) < set(more):
             lacking = [name for name in more if name not in fewer]
-            advice = f"one side lacks {lacking}; give it those too, as with broadcast_like"
+            advice = f"one side lacks {lacking}; give it those too, as with expand_dims"
         raise ValueError(f"the modes {given} do not match the modes {wanted}; {advice}")
     axes = [given.dims.index(name) for name in wanted.dims]
     positions, settled = {}, set()

@@ -1,8 +1,9 @@
 """The modes on one side of an operator: their sizes, names and coordinates."""
 
+import itertools
 import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from einop._support.arrays import Array, Tensor, is_dataarray, is_integer
 Names = tuple[Hashable, ...]
 Axes = tuple[int, ...]
 
+_MOST_FIELDS_SHOWN = 6
+
 
 @dataclass(frozen=True, eq=False)
 class Modes:
@@ -24,6 +27,8 @@ class Modes:
     dims: Names | None = None
     coords: Any = field(default_factory=dict)  # xarray Coordinates, if there are any
     labels: tuple[Any, ...] = ()  # for a table's unnamed modes: a pandas Index, or None, for each
+    fields: "Mapping[Hashable, Modes] | None" = None  # several tensors, end to end on one mode
+    is_dataset: bool = False  # whether the fields are a Dataset's variables
 
     def __post_init__(self) -> None:
         if self.dims is not None:
@@ -36,7 +41,19 @@ class Modes:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    def stretches(self) -> Iterator[tuple[Hashable, "Modes", slice]]:
+        """The key of each field, its modes, and its stretch of a flat vector."""
+        fields = self.fields or {}
+        ends = itertools.accumulate(modes.size for modes in fields.values())
+        for (key, modes), end in zip(fields.items(), ends, strict=True):
+            yield key, modes, slice(end - modes.size, end)
+
     def __str__(self) -> str:
+        if self.fields:
+            shown = [f"{key!r}: {modes}" for key, modes in self.fields.items()]
+            if (more := len(shown) - _MOST_FIELDS_SHOWN) > 0:
+                shown[-more:] = [f"and {more:,} more"]
+            return "{" + ", ".join(shown) + "}"
         if self.dims is None:
             return str(self.shape)
         pairs = zip(self.dims, self.shape, strict=True)
@@ -83,21 +100,65 @@ class Modes:
             return cls(shape)
         dims = tuple(name for part in parts for name in part.dims or ())
         refuse_repeats(dims)
-        return cls(shape, dims, _merge([part.coords for part in parts]))
+        coords = [part.without_scalars_of(*parts).coords for part in parts]
+        return cls(shape, dims, _merge(coords))
+
+    @classmethod
+    def of_both_sides(cls, rows: "Modes", cols: "Modes") -> "Modes":
+        """The modes of a whole tensor. A name that both sides have gets `_col` on the second."""
+        return cls.joined([rows, cols.apart_from(rows)])
+
+    @property
+    def is_named(self) -> bool:
+        """Whether any tensor on these modes is a DataArray."""
+        return self.dims is not None or any(own.is_named for own in (self.fields or {}).values())
 
     @property
     def taken_names(self) -> set[Hashable]:
+        if self.fields:
+            keys = set(self.fields) if self.is_dataset else set()
+            return keys.union(*(modes.taken_names for modes in self.fields.values()))
         return {*(self.dims or ()), *self.coords}
 
-    def apart_from(self, other: "Modes") -> "Modes":
-        """These modes, with `_col` added to each name that `other` has too, bar equal scalars."""
+    @property
+    def scalar_names(self) -> set[Hashable]:
+        """Those of the coordinates that lie on no mode, as selecting one label leaves them."""
+        if self.fields:
+            return set().union(*(modes.scalar_names for modes in self.fields.values()))
+        variables = self.coords.variables if self.coords else {}
+        return {name for name, variable in variables.items() if not variable.ndim}
+
+    def without_scalars_of(self, *others: "Modes") -> "Modes":
+        """Less each scalar coordinate that is a whole mode, or labels one, among the `others`."""
+        if not (scalars := self.scalar_names):
+            return self
+        varying = set().union(*(other.taken_names - other.scalar_names for other in others))
+        return self.without(scalars & varying)
+
+    def without(self, names: Iterable[Hashable]) -> "Modes":
+        """Less those of these coordinates that it has."""
+        if not (present := self.taken_names.intersection(names)):
+            return self
+        if self.fields:
+            return replace(self, fields={k: own.without(present) for k, own in self.fields.items()})
+        if not self.coords:
+            return self
+        return replace(
+            self, coords=self.coords.to_dataset().drop_vars(present, errors="ignore").coords
+        )
+
+    def apart_from(
+        self, other: "Modes", suffix: str = "_col", reserved: Iterable[Hashable] = ()
+    ) -> "Modes":
+        """These modes, with a suffix added to each name that `other` has too, bar equal scalars."""
         if self.dims is None:
             return self
-        taken = self.taken_names | other.taken_names
-        agreed = {name for name, is_equal in self._scalars_beside(other).items() if is_equal}
-        clashes = (self.taken_names & other.taken_names) - agreed
-        renamed = {name: unused_name(f"{name}_col", taken) for name in clashes}
-        coords = self.coords
+        own, other = self.without_scalars_of(other), other.without_scalars_of(self)
+        taken = own.taken_names.union(other.taken_names, reserved)
+        agreed = {name for name, is_equal in own._scalars_beside(other).items() if is_equal}
+        clashes = (own.taken_names & other.taken_names) - agreed
+        renamed = {name: unused_name(f"{name}{suffix}", taken) for name in clashes}
+        coords = own.coords
         if coords:
             dataset = coords.to_dataset()
             present = {*dataset.dims, *dataset.coords}
@@ -122,12 +183,21 @@ class Modes:
         labelled.name = None  # a Dask array would lend its key
         return labelled
 
+    def has_names_of(self, other: "Modes") -> bool:
+        """Whether both have the same named modes, or the same fields, in any order."""
+        own, theirs = (set(side.fields or side.dims or ()) for side in (self, other))
+        return bool(own) and own == theirs
+
     def order_in(self, source: "Modes") -> Array | None:
         """Where each of these entries lies in a flat vector over `source`; None if in place."""
         return entry_order(self, source)
 
     def completed_by(self, other: "Modes") -> "Modes":
         """These modes, with the names and labels that only the matching `other` has."""
+        if self.fields:
+            theirs = other.fields or self.fields
+            fields = {key: own.completed_by(theirs[key]) for key, own in self.fields.items()}
+            return replace(self, fields=fields)
         if self.dims is None:
             return other if other.dims is not None or len(self.shape) == 1 else self
         if other.dims is None or not other.coords:
@@ -164,6 +234,9 @@ class Modes:
 
     def position(self, index: int, noun: str = "row") -> str:
         """A flat index in the user's terms. `noun` is what a table's mode is called."""
+        for key, modes, stretch in self.stretches():
+            if index < stretch.stop:
+                return f"field {key!r}, {modes.position(index - stretch.start, noun)}"
         where = tuple(map(int, np.unravel_index(index, self.shape)))
         if self.dims is not None:
             return ", ".join(map(self._labelled_position, self.dims, where))

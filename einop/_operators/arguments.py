@@ -7,7 +7,7 @@ import scipy.sparse
 
 from einop._intake.tensors import as_record
 from einop._labels.modes import Modes
-from einop._support.arrays import Array, Tensor, floating
+from einop._support.arrays import Array, floating
 
 
 def flat_vectors(source: Any, modes: Modes) -> Array:
@@ -18,12 +18,6 @@ def flat_vectors(source: Any, modes: Modes) -> Array:
         order = modes.order_in(record.modes([0]))
         return vectors if order is None else vectors[order]
     return vectors
-
-
-def label_matrix(matrix: Any, rows: Modes, cols: Modes) -> Tensor:
-    """A matrix as the tensor over both sides' modes."""
-    modes = Modes.joined([rows, cols.apart_from(rows)])
-    return modes.label(matrix.reshape(modes.shape))
 
 
 def on_vectors(product: Callable[[Array], Array], x: Any, length: int) -> Array:

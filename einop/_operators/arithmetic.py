@@ -11,16 +11,15 @@ from einop._backends.base import Backend
 from einop._backends.composites import composite
 from einop._backends.composites.composite import Product, ScaledPermuted, Sum, reordered
 from einop._backends.composites.nesting import refuse_past_limits, uses
-from einop._backends.composites.weighted import Weighted, times
+from einop._backends.composites.weighted import Weighted, is_diagonal, row_entries, times
 from einop._backends.diagonal import Diagonal
 from einop._intake.parts import Parts
 from einop._labels.modes import Modes
-from einop._operators import dask_arrays
+from einop._operators import dask_arrays, expansion
 from einop._support.arrays import Array, whole_number
 
 
-def scaled(parts: Parts, scalar: Any) -> Parts:
-    scale = np.asarray(scalar).item() * 1.0  # a Python number, which never widens the precision
+def scaled(parts: Parts, scale: complex) -> Parts:
     if not cmath.isfinite(scale):
         raise ValueError(f"an operator's scale must be finite, not {scale}")
     return parts._replace(backend=composite.scaled(parts.backend, scale))
@@ -47,17 +46,18 @@ def added(first: Parts, second: Parts) -> Parts:
 
 
 def multiplied(first: Parts, second: Parts) -> Parts:
+    first, second = expansion.meeting(first, second)
     first, second = _named_after(first, second.rows), _named_after(second, first.cols)
     left, right = first.backend, reordered(second.backend, rows=first.cols.order_in(second.rows))
     product: Backend
-    if _is_diagonal(left):
-        weights, order = _row_entries(left)
+    dtype = np.promote_types(left.dtype, right.dtype)
+    if is_diagonal(left):
+        weights, order = row_entries(left, dtype)
         product = reordered(weighted(right, _inward(weights, order), None), rows=order)
-    elif _is_diagonal(right):
-        weights, order = _row_entries(right.T)
+    elif is_diagonal(right):
+        weights, order = row_entries(right.T, dtype)
         product = reordered(weighted(left, None, _inward(weights, order)), cols=order)
     else:
-        dtype = np.promote_types(left.dtype, right.dtype)
         product = Product([left, right], (left.shape[0], right.shape[1]), dtype)
     return Parts(product, first.rows, second.cols)
 
@@ -77,28 +77,10 @@ def raised(parts: Parts, power: Any) -> Parts:
 def _named_after(parts: Parts, neighbour: Modes) -> Parts:
     """Weights take the names and labels that they lack from what they weigh."""
     backend, rows, cols = parts
-    if not (rows is cols and _is_diagonal(backend) and len(rows.shape) == len(neighbour.shape)):
+    if not (rows is cols and is_diagonal(backend) and len(rows.shape) == len(neighbour.shape)):
         return parts
     modes, (order, _) = united([rows, neighbour])
     return Parts(reordered(backend, order, order), modes, modes)
-
-
-def _is_diagonal(backend: Backend) -> bool:
-    return isinstance(backend.inner if isinstance(backend, ScaledPermuted) else backend, Diagonal)
-
-
-def _row_entries(backend: Backend) -> tuple[Array, Array | None]:
-    """For a diagonal matrix in any order: the one entry of each row, and the column it is in."""
-    if isinstance(backend, Diagonal):
-        return backend.weights, None
-    assert isinstance(backend, ScaledPermuted)
-    weights = backend.forward(np.ones((1, backend.shape[1]), backend.dtype))[0]
-    if backend.row_order is backend.col_order:
-        return weights, None
-    columns = np.arange(len(weights))
-    if backend.col_order is not None:
-        columns = np.argsort(backend.col_order)
-    return weights, columns if backend.row_order is None else columns[backend.row_order]
 
 
 def weighted(backend: Backend, left: Array | None, right: Array | None) -> Backend:

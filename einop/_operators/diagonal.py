@@ -1,14 +1,18 @@
 """Entrywise weights as an operator."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from einop._backends.diagonal import Diagonal
 from einop._intake.callables import is_linear_operator
+from einop._intake.containers.labelled import variables
+from einop._intake.record import Record
 from einop._intake.tensors import as_record
+from einop._labels import fields
 from einop._operators.operator import EinsteinOperator, assemble
-from einop._support.arrays import floating
+from einop._support.arrays import floating, is_dataset
 
 
 def diag(weights: Any) -> EinsteinOperator:
@@ -16,8 +20,9 @@ def diag(weights: Any) -> EinsteinOperator:
 
     Parameters
     ----------
-    weights : tensor
-        Finite numbers, with one mode or more. A DataArray lends its names and coordinates.
+    weights : tensor, Dataset or dict of tensors
+        Finite numbers, with one mode or more. A DataArray lends its names and coordinates,
+        and a Dataset or a dict its fields.
 
     Returns
     -------
@@ -33,10 +38,14 @@ def diag(weights: Any) -> EinsteinOperator:
         raise TypeError(
             "diag takes the weights as a tensor; it does not find an operator's diagonal"
         )
-    record = as_record(weights)
-    if not record.shape:
+    tensors = fields.mapped(as_record, variables(weights) if is_dataset(weights) else weights)
+    modes = replace(fields.side_of(tensors, Record.modes), is_dataset=is_dataset(weights))
+    if not modes.shape:
         raise ValueError("diag needs weights with at least one mode; for one number, use c * A")
-    modes, flat = record.modes(), floating(record.values("weights")).ravel()
+    pieces = [
+        floating(own.values("weights")).ravel() for own in fields.tensors_in(tensors).values()
+    ]
+    flat = np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
     if not np.isfinite(flat).all():
         raise ValueError("weights has NaN or infinite entries; fill them, as with 0")
     return assemble(Diagonal(flat), modes, modes)

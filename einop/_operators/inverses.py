@@ -71,7 +71,7 @@ def cholesky(W: Any) -> EinsteinOperator:
            [0., 3.]])
     """
     backend, rows, cols = _square_parts(W, "cholesky")
-    if rows.dims and cols.dims and set(rows.dims) == set(cols.dims):
+    if rows.has_names_of(cols):
         backend = reordered(backend, rows=cols.order_in(rows))
     return assemble(cholesky_factor(backend, _guard), cols, cols)
 

@@ -63,7 +63,7 @@ def kronsum(*factors: Any) -> EinsteinOperator:
         if rows.size != cols.size:
             raise ValueError(f"kronsum needs square factors; factor {position} is {rows} by {cols}")
         # The other factors act as the identity here, so both sides must be in one order.
-        if rows.dims and cols.dims and set(rows.dims) == set(cols.dims):
+        if rows.has_names_of(cols):
             parts[position] = Parts(reordered(backend, cols=rows.order_in(cols)), rows, rows)
     return _of_factors(KroneckerSum([part.backend for part in parts]), parts)
 

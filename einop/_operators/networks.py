@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +13,14 @@ from einop._backends.base import Backend
 from einop._backends.composites.composite import Product, ScaledPermuted, Sum
 from einop._backends.composites.entries import as_ndarray
 from einop._backends.composites.kronecker import Kronecker, KroneckerSum
-from einop._backends.composites.nesting import Composite, Transpose, footprint
+from einop._backends.composites.nesting import Composite, Transpose, entries_of, footprint
 from einop._backends.composites.network import Network
 from einop._backends.composites.weighted import Weighted
 from einop._backends.diagonal import Diagonal
 from einop._backends.streams.rowwise import dense_bytes
-from einop._operators.refolding import Split, common_factors
+from einop._operators.refolding import Split, common_factors, moved_modes
 from einop._support import memory
-from einop._support.arrays import Array
+from einop._support.arrays import Array, double
 
 _MOST_TERMS = 64
 _MOST_FACTORS = 100
@@ -43,6 +44,10 @@ class _Diagram(NamedTuple):
     operands: list[tuple[Array, Indices]]
     rows: Indices
     cols: Indices
+
+    @property
+    def T(self) -> "_Diagram":
+        return _Diagram(self.operands, self.cols, self.rows)
 
     def substituted(self, pieces: dict[_Index, Indices]) -> "_Diagram":
         def new(indices: Indices) -> Indices:
@@ -97,18 +102,23 @@ def _diagrams(backend: Backend) -> list[_Diagram]:
     if size is None or (size.is_sparse and dense_bytes(backend) > memory.budget() / 4):
         raise _NoNetwork
     rows, cols = (_Index(backend.shape[0]),), (_Index(backend.shape[1]),)
-    return [_Diagram([(as_ndarray(backend.entries()), rows + cols)], rows, cols)]
+    return [
+        _Diagram(
+            [(as_ndarray(entries_of(backend, double(backend.dtype))), rows + cols)], rows, cols
+        )
+    ]
 
 
 def _of_composite(backend: Composite) -> list[_Diagram] | None:
     if not backend.is_shallow or backend.uses > _MOST_FACTORS:
         return None
     if isinstance(backend, Transpose):
-        return [_Diagram(own.operands, own.cols, own.rows) for own in _diagrams(backend.original)]
+        return [own.T for own in _diagrams(backend.original)]
     if isinstance(backend, Sum):
         return [diagram for term in backend.terms for diagram in _diagrams(term)]
-    if isinstance(backend, ScaledPermuted) and not backend.is_reordered:
-        return [_scaled(diagram, backend) for diagram in _diagrams(backend.inner)]
+    if isinstance(backend, ScaledPermuted):
+        with suppress(_NoNetwork):
+            return [_presented(diagram, backend) for diagram in _diagrams(backend.inner)]
     if isinstance(backend, Weighted):
         left, right = map(_diagonal, backend.shape, (backend.left, backend.right))
         return [left.then(diagram).then(right) for diagram in _diagrams(backend.inner)]
@@ -139,8 +149,27 @@ def _diagonal(size: int, weights: Array | None = None) -> _Diagram:
     return _Diagram([] if weights is None else [(weights, index)], index, index)
 
 
-def _scaled(diagram: _Diagram, wrapper: ScaledPermuted) -> _Diagram:
-    operands = [*diagram.operands, (np.asarray(wrapper.scale, wrapper.dtype), ())]
+def _reordered_rows(diagram: _Diagram, order: Array | None) -> _Diagram:
+    """If the order only transposes modes, and permutes the entries along each."""
+    if order is None:
+        return diagram
+    if not (found := moved_modes(order)):
+        raise _NoNetwork
+    sizes, axes, moves = found
+    # One operand for each permutation, between the entries as they lie and as they are wanted.
+    stored = tuple(map(_Index, sizes))
+    wanted = [_Index(index.size) if axis in moves else index for axis, index in enumerate(stored)]
+    if any(sizes[axis] ** 2 * 8 > memory.budget() / 4 for axis in moves):
+        raise _NoNetwork
+    operands: list[tuple[Array, Indices]] = [
+        (np.eye(sizes[axis])[at], (wanted[axis], stored[axis])) for axis, at in moves.items()
+    ]
+    return _Diagram(operands, tuple(wanted[axis] for axis in axes), stored).then(diagram)
+
+
+def _presented(diagram: _Diagram, wrapper: ScaledPermuted) -> _Diagram:
+    diagram = _reordered_rows(_reordered_rows(diagram, wrapper.row_order).T, wrapper.col_order).T
+    operands = [*diagram.operands, (np.asarray(wrapper.scale), ())]
     if wrapper.conjugate:
         operands = [(array.conj(), term) for array, term in operands]
     return diagram._replace(operands=operands)
@@ -164,6 +193,7 @@ def _network(diagram: _Diagram, split: Split, dtype: np.dtype) -> Network:
             term = pieces[index] + own
             identities.append((np.eye(index.size, dtype=dtype).reshape(_sizes(term)), term))
     operands = diagram.substituted(pieces).operands + identities
+    operands = operands or [(np.ones((), dtype), ())]
     indices = dict.fromkeys(index for _, term in operands for index in term)
     symbols = {index: opt_einsum.get_symbol(number) for number, index in enumerate(indices)}
     return Network(

@@ -4,7 +4,6 @@ import math
 import numbers
 from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import Executor
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,25 +13,19 @@ from scipy.sparse.linalg import LinearOperator
 
 from einop._backends.base import Backend
 from einop._backends.composites.composite import conjugated
-from einop._backends.composites.nesting import (
-    Composite,
-    depth,
-    innermost_first,
-    refuse_past_limits,
-    uses,
-)
+from einop._backends.composites.nesting import Composite, depth, refuse_past_limits, uses
 from einop._backends.function import Calling
 from einop._intake import callables, tensors
 from einop._intake.alignment import flatten
 from einop._intake.parts import Parts
+from einop._labels import fields
 from einop._labels.modes import Modes, Names
-from einop._operators import arithmetic
-from einop._operators.arguments import flat_vectors, label_matrix, on_columns, on_vectors
+from einop._operators import arithmetic, expansion, sources, subclasses
+from einop._operators.arguments import flat_vectors, on_columns, on_vectors
 from einop._support import memory
 from einop._support.arrays import (
     Array,
     Tensor,
-    is_dataarray,
     numpy_dtype,
 )
 from einop._support.public import public
@@ -53,9 +46,11 @@ class EinsteinOperator(LinearOperator):
     source : tensor, sparse matrix, LinearOperator or callable
         A tensor is an ndarray, a memmap, a DataArray, or a Dask, Zarr, h5py or pydata
         ``sparse`` array. It is never modified, and should not be while the operator is in use.
+        The variables of a Dataset become the fields of one side.
     rows, cols : name, sequence of names or axis numbers, or int, optional
         The split of a tensor. A bare int counts leading (`rows`) or trailing (`cols`) modes.
-        Give one and the other is the rest. A matrix needs neither.
+        Give one and the other is the rest. A matrix needs neither. For a Dataset, give just
+        the one whose dims its variables share.
     dims : sequence of names, optional
         Names for the axes of a plain array.
     row_shape, col_shape : sequence of int, or mapping, optional
@@ -77,6 +72,11 @@ class EinsteinOperator(LinearOperator):
         So many threads may call the callable, or a LinearOperator's ``matvec``, at once; or so many
         calls at a time go to a ``concurrent.futures.Executor``. By default only the calling thread
         ever calls it.
+    like : tensor, Dataset or dict of tensors, optional
+        In place of the two shapes: an example of what the callable takes. The callable gets
+        arguments of that kind, and `adjoint` gets them of the kind that the callable returns. One
+        trial call finds the row side and the dtype. On PyTorch or JAX tensors, automatic
+        differentiation gives a missing adjoint.
 
     Examples
     --------
@@ -87,7 +87,7 @@ class EinsteinOperator(LinearOperator):
     (4, 5)
     """
 
-    _parts: Parts
+    _given_parts: Parts
     _about: Mapping[str, str]
     """The `units` and the `source` of the entries, which arithmetic does not pass on."""
 
@@ -100,63 +100,50 @@ class EinsteinOperator(LinearOperator):
         dims: Any = None,
         row_shape: Any = None,
         col_shape: Any = None,
-        adjoint: Callable[[Array], Any] | None = None,
+        adjoint: Callable[[Any], Any] | None = None,
         dtype: DTypeLike | None = None,
         batched: bool = False,
         hermitian: bool = False,
         workers: int | tuple[Executor, int] | None = None,
+        like: Any = None,
     ) -> None:
         dtype = None if dtype is None else numpy_dtype(dtype)
-        is_operator = callables.is_linear_operator(source)
-        is_split = any(argument is not None for argument in (rows, cols, dims))
-        if is_split and (is_operator or callable(source)):
-            raise TypeError(
-                "rows, cols and dims split a tensor; an operator or a callable is split already, "
-                "and takes row_shape and col_shape"
-            )
-        if adjoint is not None and (is_operator or not callable(source)):
-            raise TypeError("adjoint= is for callables; this source brings its own")
-        if hermitian and adjoint is not None:
-            raise TypeError("hermitian=True stands in place of adjoint=; give one of them")
-        is_declared = hermitian or workers is not None
-        if is_declared and not (is_operator or callable(source)):
-            raise TypeError(
-                "hermitian= and workers= describe a callable or a LinearOperator; "
-                "leave them out for a tensor, whose entries einop reads itself"
-            )
+        calling = Calling(bool(batched), bool(hermitian), Workers.parse(workers))
         if hermitian:  # one side says what the other is
             row_shape = col_shape if row_shape is None else row_shape
             col_shape = row_shape if col_shape is None else col_shape
-
-        calling = Calling(bool(batched), bool(hermitian), Workers.parse(workers))
-        if isinstance(source, EinsteinOperator) and is_declared:
-            if source._parts.backend.traits.hermitian:
-                calling = replace(calling, hermitian=True)
-            backend = callables.from_linear_operator(source, None, calling).backend
-            parts = source._parts._replace(backend=backend)
-        elif isinstance(source, Parts | EinsteinOperator):
-            parts = source if isinstance(source, Parts) else source._parts
-        elif is_operator:
-            parts = callables.from_linear_operator(source, dtype, calling)
-        elif callable(source):
-            parts = callables.from_callable(source, adjoint, row_shape, col_shape, dtype, calling)
+        is_declared = hermitian or workers is not None
+        options = sources.Options(rows, cols, dims, row_shape, col_shape, adjoint, dtype, like)
+        options.require_suited(source, calling, is_declared)
+        if not isinstance(source, EinsteinOperator):
+            parts, self._about = sources.parts_of(source, options, calling), tensors.about(source)
         else:
-            parts = tensors.from_tensor(source, rows, cols, dims)
-        self._about = (
-            source._about if isinstance(source, EinsteinOperator) else tensors.about(source)
-        )
-        self._parts = parts.reshaped(row_shape, col_shape).promoted(dtype)
-        refuse_past_limits(depth(self._parts.backend), uses(self._parts.backend))
-        super().__init__(self._parts.backend.dtype, self._parts.backend.shape)
+            parts, self._about = source._parts, source._about
+            parts = sources.redeclared(source, parts, calling) if is_declared else parts
+        self._given_parts = parts.reshaped(row_shape, col_shape).promoted(dtype)
+        backend = self._given_parts.backend
+        refuse_past_limits(depth(backend), uses(backend))
+        super().__init__(backend.dtype, backend.shape)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        subclasses.complete_products(cls)
+
+    @property
+    def _parts(self) -> Parts:
+        """What every solver works with. It goes through any products that a subclass overrides."""
+        if type(self) is EinsteinOperator:
+            return self._given_parts
+        return subclasses.through_overrides(self, self._given_parts, EinsteinOperator)
 
     @property
     def row_shape(self) -> tuple[int, ...]:
-        """The sizes of the row modes."""
+        """The sizes of the row modes. Fields count as one flat mode."""
         return self._parts.rows.shape
 
     @property
     def col_shape(self) -> tuple[int, ...]:
-        """The sizes of the column modes."""
+        """The sizes of the column modes. Fields count as one flat mode."""
         return self._parts.cols.shape
 
     @property
@@ -184,47 +171,46 @@ class EinsteinOperator(LinearOperator):
         size = "x".join(map(str, self.shape))
         return f"<EinsteinOperator {rows} by {cols}, {size} {self.dtype}, {backend.kind}>"
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        backend = self._parts.backend
-        if isinstance(backend, Composite) and not backend.is_shallow:
-            return _restored, (innermost_first(backend), self._parts, self._about)
-        return _described, (self._parts, self._about)
-
     def apply(self, X: Tensor) -> Tensor:
         """The Einstein product with a tensor.
 
         Parameters
         ----------
-        X : array_like or DataArray
-            Of shape ``(*col_shape, *extra)``, or a DataArray with its dims in any order.
+        X : array_like, DataArray, Dataset or dict
+            Of shape ``(*col_shape, *extra)``, or a DataArray with its dims in any order. For a side
+            of fields, a dict or a Dataset of such tensors, which all have the same extra modes.
 
         Returns
         -------
-        ndarray or DataArray
+        ndarray, DataArray, Dataset or dict
             Of shape ``(*row_shape, *extra)``; a DataArray if `X` is one and the modes have names.
+            For a side of fields, one for each field.
         """
         backend, rows, cols = self._parts
         block, extra = flatten(X, cols)
-        image = backend.forward(block).T.reshape(rows.shape + extra.shape)
-        if extra.dims is None or rows.dims is None:
-            return image
-        if clashes := set(rows.dims) & set(extra.dims):
+        image = backend.forward(block).T
+        if extra.dims is None and not (rows.fields or cols.fields):
+            return image.reshape(rows.shape + extra.shape)
+        row_dims = {dim for _, modes, _ in fields.leaves(rows) for dim in modes.dims or ()}
+        if clashes := row_dims & set(extra.dims or ()):
             raise ValueError(f"the result would have the dims {clashes} twice; rename them in X")
-        return Modes.joined([rows, extra]).label(image)
+        return fields.unflattened(image, rows, extra)
 
     def to_dense(self) -> Tensor:
         """Form the tensor, refusing at once if it would fill over half of the memory.
 
         Returns
         -------
-        ndarray or DataArray
+        ndarray, DataArray, Dataset or dict
             Of shape ``(*row_shape, *col_shape)``; a DataArray if the modes have names. A name
-            that stands on both sides gets the suffix ``_col`` on the column side.
+            that stands on both sides gets the suffix ``_col`` on the column side. A side of fields
+            gives one such tensor for each. Fields on both sides give ``{row: {col: tensor}}``,
+            which NumPy's functions take as the flat matrix.
         """
         backend, rows, cols = self._parts
         nbytes = math.prod(self.shape) * self.dtype.itemsize
         memory.require(nbytes, "the dense tensor", "work with the operator itself")
-        return label_matrix(backend.to_matrix(), rows, cols)
+        return fields.labelled_matrix(backend.to_matrix(), rows, cols)
 
     def split(self, rows: Any = None, cols: Any = None) -> "EinsteinOperator":
         """The same tensor under another split of its modes, without forming it.
@@ -254,23 +240,49 @@ class EinsteinOperator(LinearOperator):
 
         return _described(split_parts(self._parts, rows, cols), self._about)
 
+    def expand_dims(self, modes: Mapping[Hashable, Any]) -> "EinsteinOperator":
+        """This operator, and the identity on whichever of these modes it lacks.
+
+        A product does this by itself. A sum never does, so that a misspelt name stays an error.
+
+        Parameters
+        ----------
+        modes : mapping
+            From each name to a size or to coordinate values, as for `row_shape`.
+
+        Returns
+        -------
+        EinsteinOperator
+            Each side has these modes in this order, and then the operator's others.
+
+        Examples
+        --------
+        >>> along_x = einop.EinsteinOperator(np.eye(5), row_shape={"x": 5}, col_shape={"x": 5})
+        >>> along_x.expand_dims({"y": 4, "x": 5}).row_dims
+        ('y', 'x')
+        """
+        if not isinstance(modes, Mapping):
+            raise TypeError(
+                f"modes must map each name to a size or to coordinate values, not {modes!r}"
+            )
+        return EinsteinOperator(expansion.expanded_to(self._parts, Modes.parse(modes, "modes")))
+
     # SciPy's hooks. From 1.18 on they may get batch axes: (..., N) and (..., N, K).
 
     def _matvec(self, x: Any) -> Array:
-        return on_vectors(self._parts.backend.forward, x, self.shape[1])
+        return on_vectors(self._given_parts.backend.forward, x, self.shape[1])
 
     def _rmatvec(self, x: Any) -> Array:
-        return on_vectors(self._parts.backend.adjoint, x, self.shape[0])
+        return on_vectors(self._given_parts.backend.adjoint, x, self.shape[0])
 
     def _matmat(self, X: Any) -> Array:
-        return on_columns(self._parts.backend.forward, X, self.shape[0])
+        return on_columns(self._given_parts.backend.forward, X, self.shape[0])
 
     def _rmatmat(self, X: Any) -> Array:
-        return on_columns(self._parts.backend.adjoint, X, self.shape[1])
+        return on_columns(self._given_parts.backend.adjoint, X, self.shape[1])
 
     def _transpose(self) -> "EinsteinOperator":
-        backend, rows, cols = self._parts
-        return _described(Parts(backend.T, cols, rows), self._about)
+        return _described(self._parts.T, self._about)
 
     def _adjoint(self) -> "EinsteinOperator":
         backend, rows, cols = self._parts
@@ -279,11 +291,13 @@ class EinsteinOperator(LinearOperator):
     # The lazy algebra. SciPy sends `*` and `@` through `dot`.
 
     def dot(self, x: Any) -> Any:
-        """The product with a scalar, an operator, a DataArray, or as in SciPy with an array."""
+        """The product with a scalar, an operator, labelled tensors, or as in SciPy an array."""
         if _is_scalar(x):
             return self._scaled(x)
         if _is_operand(x):
             return EinsteinOperator(arithmetic.multiplied(self._parts, as_operator(x)._parts))
+        if isinstance(x, Mapping):
+            return self.apply(x)
         if type(x) not in (np.ndarray, np.matrix):
             record = tensors.as_record(x)
             if record.dims is not None:
@@ -304,13 +318,13 @@ class EinsteinOperator(LinearOperator):
     def __truediv__(self, x: Any) -> "EinsteinOperator":
         if not _is_scalar(x):
             raise TypeError(f"an operator can be divided only by a scalar, not {type(x).__name__}")
-        return self._scaled(1 / np.asarray(x).item())
+        return self._scaled(1 / _number(x))
 
     def __neg__(self) -> "EinsteinOperator":
         return self._scaled(-1)
 
     def _scaled(self, scalar: Any) -> "EinsteinOperator":
-        return EinsteinOperator(arithmetic.scaled(self._parts, scalar))
+        return EinsteinOperator(arithmetic.scaled(self._parts, _number(scalar)))
 
     def __add__(self, x: Any) -> "EinsteinOperator":
         if _is_zero(x):  # where `sum` starts
@@ -334,7 +348,7 @@ class EinsteinOperator(LinearOperator):
 def _restored(
     composites: list[Composite], parts: Parts, about: Mapping[str, str]
 ) -> EinsteinOperator:
-    """`composites` come first in a pickle, innermost first, so that writing it never recurses."""
+    """For the pickles of version 0.2.0."""
     return _described(parts, about)
 
 
@@ -368,5 +382,12 @@ def _is_zero(value: Any) -> bool:
 
 
 def _is_scalar(value: Any) -> bool:
-    is_zero_dimensional = isinstance(value, np.ndarray) or is_dataarray(value)
-    return isinstance(value, numbers.Number | np.bool_) or (is_zero_dimensional and not value.ndim)
+    """A number, or any library's tensor that has no modes."""
+    return isinstance(value, numbers.Number | np.bool_) or getattr(value, "shape", None) == ()
+
+
+def _number(scalar: Any) -> complex:
+    """As a Python number, which never widens the precision."""
+    has_item = hasattr(scalar, "item")
+    number: complex = (scalar if has_item else np.asarray(scalar)).item() * 1.0
+    return number

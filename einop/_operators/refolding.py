@@ -95,3 +95,34 @@ def by_modes(order: Array | None, axes: Axes, split: Split) -> tuple[Axes, dict[
     rebuilt = split.order(axes, given, moves)
     is_same = np.array_equal(np.arange(len(order)) if rebuilt is None else rebuilt, order)
     return (given, moves) if is_same else None
+
+
+def moved_modes(order: Array) -> tuple[Axes, Axes, dict[int, Array]] | None:
+    """An order as a transposition of modes that it implies, with the entries of each permuted.
+
+    Gives the sizes of the modes as they lie, the axes as they are wanted, and the moves.
+    """
+    sizes, rest = list[int](), order
+    while len(rest) > 1:
+        # The last mode is the shortest stretch after which the same steps repeat.
+        size = next(n for n in _divisors(len(rest)) if _repeats(rest.reshape(-1, n)))
+        sizes.insert(0, size)
+        rest = rest[::size]
+    split = Split(tuple(sizes), (), ())
+    if not (found := by_modes(order, tuple(range(len(sizes))), split)):
+        return None
+    given, moves = found
+    axes = tuple(map(given.index, range(len(sizes))))
+    return split.sizes(given), axes, {given.index(axis): at for axis, at in moves.items()}
+
+
+def _divisors(number: int) -> list[int]:
+    """In ascending order, without one."""
+    small = [n for n in range(1, math.isqrt(number) + 1) if number % n == 0]
+    return sorted({*small, *(number // n for n in small)} - {1})
+
+
+def _repeats(table: Array) -> bool:
+    """Whether each row takes the same steps, which fill an evenly spaced stretch."""
+    steps = table[0] - table[0, 0]
+    return bool(len(set(np.diff(np.sort(steps)))) == 1 and (table - table[:, :1] == steps).all())

@@ -2,7 +2,7 @@
 
 Each kind of backend is split through its own structure if it can be. Otherwise it is split
 through its slabs or its entries, or as a tensor network. Products alone can do no more than
-reorder the modes of each side, or swap the sides.
+reorder the modes of each side, or swap the sides; so a small operator in memory is then formed.
 """
 
 import itertools
@@ -16,7 +16,7 @@ import numpy as np
 from einop._backends.base import Backend, Transposed
 from einop._backends.composites.composite import ScaledPermuted, Sum, reordered, widened
 from einop._backends.composites.kronecker import Kronecker, KroneckerSum
-from einop._backends.composites.nesting import Composite, footprint
+from einop._backends.composites.nesting import Composite, footprint, formed_if_small, in_precision
 from einop._backends.composites.network import Network
 from einop._backends.composites.stack import Stack
 from einop._backends.dense import Dense
@@ -36,10 +36,11 @@ from einop._support import memory
 
 def split_parts(parts: Parts, rows: Any, cols: Any) -> Parts:
     """The arguments are those of `EinsteinOperator.split`."""
-    modes = Modes.joined([parts.rows, parts.cols.apart_from(parts.rows)])
+    modes = Modes.of_both_sides(parts.rows, parts.cols)
     row_axes, col_axes = split_axes(len(modes.shape), modes.dims, rows, cols)
     new_rows, new_cols = modes.select(row_axes), modes.select(col_axes)
-    backend = _split(parts.backend, Split(modes.shape, row_axes, col_axes))
+    split = Split(modes.shape, row_axes, col_axes)
+    backend = _split(parts.backend, split) or _split(formed_if_small(parts.backend), split)
     if backend is None:
         raise ValueError(
             f"cannot split this {parts.backend.kind} operator, {parts.rows} by {parts.cols}, as "
@@ -83,7 +84,7 @@ def _by_structure(backend: Backend, split: Split, rows: Axes, cols: Axes) -> Bac
     if found := dask_arrays.array_of(backend):
         return _of_array(distributed.backend, found[0], split)
     if isinstance(backend, Transposed):
-        return _split(backend.original, split.of_axes(cols + rows))
+        return _split(in_precision(backend.original, backend.dtype), split.of_axes(cols + rows))
     for kind, way in _WAYS.items():
         if isinstance(backend, kind):
             return way(backend, split, rows, cols)
@@ -178,20 +179,28 @@ def _of_scaled(backend: ScaledPermuted, split: Split, rows: Axes, cols: Axes) ->
     )
     if not (by_rows and by_cols):
         return None
-    if not (inner := _split(backend.inner, split.of_axes(by_rows[0] + by_cols[0]))):
+    if not (
+        inner := _split(
+            in_precision(backend.inner, backend.dtype), split.of_axes(by_rows[0] + by_cols[0])
+        )
+    ):
         return None
     row_order, col_order = (split.order(side, side, by_rows[1] | by_cols[1]) for side in split[1:])
     return replace(backend, inner=inner, row_order=row_order, col_order=col_order)
 
 
 def _of_sum(backend: Sum, split: Split, *_: Axes) -> Backend | None:
-    terms = list(itertools.takewhile(bool, (_split(term, split) for term in backend.terms)))
+    terms = list(
+        itertools.takewhile(
+            bool, (_split(in_precision(term, backend.dtype), split) for term in backend.terms)
+        )
+    )
     return Sum(*filter(None, terms)) if len(terms) == len(backend.positions) else None
 
 
 def _of_kronecker(backend: Kronecker, split: Split, *_: Axes) -> Backend | None:
     """The Kronecker product of the factors, each under its own share of the split."""
-    factors = backend.factors
+    factors = [in_precision(factor, backend.dtype) for factor in backend.factors]
     if not (refined := split.refined([f.shape[side] for side in (0, 1) for f in factors])):
         return None
     split, groups = refined
@@ -235,7 +244,9 @@ def _of_stack(backend: Stack, split: Split, rows: Axes, cols: Axes) -> Backend |
     for part in backend.parts:
         length, rest = divmod(part.shape[0], others)
         shape = (*split.shape[:along], length, *split.shape[along + 1 :])
-        if rest or not (piece := _split(part, oriented._replace(shape=shape))):
+        if rest or not (
+            piece := _split(in_precision(part, backend.dtype), oriented._replace(shape=shape))
+        ):
             return None
         pieces.append(piece)
     stack = Stack(pieces, math.prod(split.sizes(oriented.rows[: oriented.rows.index(along)])))

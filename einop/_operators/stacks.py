@@ -69,7 +69,7 @@ def hstack(operators: Iterable[Any], dim: Hashable | None = None) -> EinsteinOpe
     >>> einop.hstack([np.ones((3, 2)), einop.diag([1, 2, 3])]).shape
     (3, 5)
     """
-    parts = [Parts(backend.T, cols, rows) for backend, rows, cols in _given(operators, "hstack")]
+    parts = [part.T for part in _given(operators, "hstack")]
     backend, cols, rows = _stacked(parts, dim, "column", "row")
     return assemble(backend.T, rows, cols)
 
@@ -148,14 +148,14 @@ def _matched(sides: Sequence[Modes], what: str) -> tuple[Modes, list[Array | Non
             name in s.coords and not coord.variable.equals(s.coords[name].variable) for s in sides
         )
     ]
-    return _without(common, disputed), orders
+    return common.without(disputed), orders
 
 
 def _with_new_mode(
     sides: Sequence[Modes], dim: Hashable, what: str
 ) -> tuple[Modes, list[Array | None]]:
     """A scalar coordinate that each part has under this name labels the new mode."""
-    common, orders = _matched([_without(side, [dim]) for side in sides], f"{what} modes")
+    common, orders = _matched([side.without([dim]) for side in sides], f"{what} modes")
     names = common.dims or tuple(f"{what[:3]}_{axis}" for axis in range(len(common.shape)))
     new = Modes((len(sides),), (dim,))
     if all(dim in side.coords and not side.coords[dim].ndim for side in sides):
@@ -228,10 +228,3 @@ def _coordinates(side: Modes, names: list[Hashable], order: Array | None, wanted
                 {name: variable.copy(data=moved.transpose(*variable.dims).data)}
             )
     return dataset
-
-
-def _without(modes: Modes, names: Sequence[Hashable]) -> Modes:
-    if not any(name in modes.coords for name in names):
-        return modes
-    coords = modes.coords.to_dataset().drop_vars(names, errors="ignore").coords
-    return Modes(modes.shape, modes.dims, coords)

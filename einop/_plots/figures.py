@@ -11,7 +11,7 @@ from einop._plots.canvas import literal, panels
 from einop._plots.views import View
 from einop._support.arrays import Array, Tensor, is_dataarray
 
-_MOST_PATTERNS = 6
+MOST_PATTERNS = 6
 
 
 def spectrum(values: Array, quantity: str, against: str = "component", first: int = 0) -> Any:
@@ -30,7 +30,7 @@ def convergence(checks: Sequence[tuple[int, Array]]) -> Any:
     """Each triplet's residual against the passes made; the last check is the measured one."""
     figure, (axes,) = panels()
     count = len(checks[-1][1]) if checks else 0
-    for index in np.unique(np.linspace(0, count - 1, min(count, _MOST_PATTERNS)).astype(int)):
+    for index in np.unique(np.linspace(0, count - 1, min(count, MOST_PATTERNS)).astype(int)):
         points = [(at, own[index]) for at, own in checks[:-1] if index < len(own) and own[index]]
         (line,) = axes.plot(*np.array(points).reshape(-1, 2).T, label=f"component {index}")
         axes.plot(checks[-1][0], checks[-1][1][index], "o", color=line.get_color())
@@ -47,7 +47,7 @@ def patterns(
     tensors: Sequence[Tensor], titles: Sequence[str], series: Sequence[Tensor] | None = None
 ) -> Any:
     """The first few tensors, as lines, bars, maps or pictures, each beside its one of `series`."""
-    count = min(len(tensors), _MOST_PATTERNS)
+    count = min(len(tensors), MOST_PATTERNS)
     if not count:
         figure, (axes,) = panels(size=(4, 1))
         axes.text(0.5, 0.5, "There are no components.", ha="center", va="center")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from einop._krylov.golub_kahan import GolubKahan
+from einop._labels.fields import unflattened
 from einop._labels.modes import Modes
 from einop._operators.operator import as_operator
 from einop._run.counting import CountingOperator
@@ -89,9 +90,10 @@ def bidiagonalize(A: Any, steps: int, *, start: Tensor = None, rng: Any = 0) -> 
 
     band = np.triu(np.tril(process.projected[:steps].real, 1)).astype(first.real.dtype)
     remainder = band[-1, steps] * process.right.vectors[steps] if process.width else 0 * first[0]
-    step = component_mode(steps, rows, cols) if rows.dims or cols.dims else Modes((steps,))
+    is_named = rows.is_named or cols.is_named
+    step = component_mode(steps, rows, cols) if is_named else Modes((steps,))
     P, Q = (
-        Modes.joined([modes, step]).label(basis.vectors[:steps].T.reshape(*modes.shape, steps))
+        unflattened(basis.vectors[:steps].T, modes, step)
         for modes, basis in ((cols, process.right), (rows, process.left))
     )
-    return Bidiagonalization(P, Q, band[:, :steps], cols.label(remainder.reshape(cols.shape)))
+    return Bidiagonalization(P, Q, band[:, :steps], unflattened(remainder, cols))

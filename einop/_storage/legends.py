@@ -134,6 +134,8 @@ class Legend:
         data = self._variables().get(suffix, {})
         if self.kind == "tucker" and suffix:
             long_name += f" of {array.dims[0] if is_dataarray(array) else 'mode ' + suffix[1:]}"
+        elif self.kind == "result" and suffix:
+            long_name += f": {suffix[1:]}"
         elif suffix and data:
             long_name += f": {self._subject(data)}"
         if self.kind == "pca":

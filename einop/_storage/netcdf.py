@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from einop._storage import layout, legends, plain, reader, seal, writer
+from einop._storage import fields, layout, legends, plain, reader, seal, writer
 from einop._storage.atomic import replacing
 from einop._storage.legends import descriptions as descriptions
 from einop._storage.tagged import from_json, to_json
@@ -19,14 +19,17 @@ from einop._support import signals
 from einop._support.arrays import is_integer
 from einop._support.extras import need
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _VERSION, _KIND = "einop_format_version", "einop_kind"
 _MANIFEST, _CHECKSUM = "einop_manifest", "einop_manifest_crc32"
 
 
 @dataclass(frozen=True)
 class Contents:
-    """What a file holds. `source` says in words what it was made from."""
+    """What a file holds. `source` says in words what it was made from.
+
+    An array may be a dict or a Dataset of arrays.
+    """
 
     kind: str
     arrays: dict[str, Any]
@@ -44,13 +47,14 @@ def need_backend() -> None:
 def write(path: str | os.PathLike[str], contents: Contents) -> None:
     """Save `contents` for `read`. On any failure, a file already at `path` stays whole."""
     need_backend()
-    legend = legends.Legend(contents.kind, contents.arrays, contents.facts, contents.source)
-    laid_out = layout.Layout(contents.arrays)
+    arrays, trees = fields.spread(contents.arrays)
+    legend = legends.Legend(contents.kind, arrays, contents.facts, contents.source)
+    laid_out = layout.Layout(arrays)
     manifest = {
         "arrays": {
-            name: laid_out.add(name, array, legend.of_array(name))
-            for name, array in contents.arrays.items()
+            name: laid_out.add(name, array, legend.of_array(name)) for name, array in arrays.items()
         },
+        "fields": trees,
         "facts": to_json(contents.facts),
         "source": contents.source,
     }
@@ -101,6 +105,7 @@ def read(path: str | os.PathLike[str]) -> Contents:
                 name: layout.restore(entry, stored.__getitem__)
                 for name, entry in manifest["arrays"].items()
             }
+            arrays = fields.gathered(arrays, manifest.get("fields", {}))
             return Contents(kind, arrays, from_json(manifest["facts"]), manifest.get("source"))
         except _NotForUsError as reason:
             raise ValueError(f"{path} {reason}") from None

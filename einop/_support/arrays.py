@@ -61,7 +61,10 @@ def unmasked(values: Any, what: str = "the tensor") -> Array:
         raise ValueError(
             f"{what} has masked entries; fill them, as with `.filled(0)`, or drop them"
         )
-    return np.asarray(values)
+    array = np.asarray(values)
+    if array.dtype.hasobject and array.shape == () and hasattr(values, "matvec"):
+        raise TypeError(f"{what} is an operator, and must be an array; form it with to_dense()")
+    return array
 
 
 def floating(values: Any, what: str = "the tensor") -> Array:
@@ -209,6 +212,11 @@ def is_instance(value: object, module: str, name: str) -> bool:
 def is_dataarray(value: object) -> bool:
     """Whether `value` is an xarray DataArray."""
     return is_instance(value, "xarray", "DataArray")
+
+
+def is_dataset(value: object) -> bool:
+    """Whether `value` is an xarray Dataset."""
+    return is_instance(value, "xarray", "Dataset")
 
 
 def is_dask(value: object) -> bool:

@@ -1,6 +1,10 @@
 import copy
+import functools
 import subprocess
 import sys
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -170,6 +174,69 @@ def test_bad_input(xp):
     ]:
         with pytest.raises(error, match=message):
             einop.jacobian(f, at, **options)
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_checkpointed_attention(torch, reentrant):
+    from torch.utils.checkpoint import checkpoint
+
+    layer = torch.nn.TransformerEncoderLayer(4, 2, 8, dropout=0.0, batch_first=True).double()
+    at = torch.randn(1, 3, 4, dtype=torch.float64)
+    J = einop.jacobian(lambda x: checkpoint(layer, x, use_reentrant=reentrant), at)
+    assert_matrix(J, formed(torch, layer, at))
+    assert torch.backends.cuda.flash_sdp_enabled()
+
+
+def test_buffers_are_kept_however_the_model_is_reached(torch):
+    class Encoder(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("average", torch.zeros(4))
+            self.register_buffer("calls", torch.zeros(()))
+
+        def encode(self, x):
+            self.average.lerp_(x.detach(), 0.1)
+            self.calls = self.calls + 1
+            return x.sin()
+
+    model = Encoder()
+    held = {"models": [model]}
+    for f in (
+        model.encode,
+        lambda x: held["models"][0].encode(x),
+        functools.partial(Encoder.encode, model),
+    ):
+        model.jacobian = einop.jacobian(f, torch.ones(4))
+        assert_matrix(model.jacobian, np.cos(1) * np.eye(4))
+        assert not model.average.any() and not model.calls
+    assert_matrix(copy.deepcopy(model).jacobian, np.cos(1) * np.eye(4))
+
+
+def test_threads_disturb_neither_each_others_jacobians_nor_warnings(torch):
+    meeting, at = threading.Barrier(2, timeout=60), torch.linspace(0, 1, 5)
+
+    def solve(scale):
+        def f(x):
+            meeting.wait()
+            return scale * x.sin()
+
+        return einop.svd(einop.jacobian(f, at), 1).s[0]
+
+    filters = list(warnings.filters)
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(solve, [2, 3])) == pytest.approx([2, 3], rel=1e-5)
+    assert warnings.filters == filters and torch.backends.cuda.flash_sdp_enabled()
+
+
+@pytest.mark.parametrize(
+    "slope", [lambda xp, x: xp.cos(x) if x.max() < 9 else 0, lambda xp, x: np.cos(x)]
+)
+def test_a_jax_rule_that_needs_concrete_values_is_not_compiled(jax, slope):
+    sine = jax.custom_vjp(jax.numpy.sin)
+    sine.defvjp(lambda x: (jax.numpy.sin(x), x), lambda x, y: (y * slope(jax.numpy, x),))
+    J = einop.jacobian(sine, jax.numpy.ones(3))
+    for _ in range(8):
+        assert_matrix(J, np.cos(1) * np.eye(3))
 
 
 def test_a_detached_result_is_refused(torch):

@@ -135,8 +135,6 @@ def test_weights_are_aligned_by_name_and_label():
     ]:
         tensor = found.to_dense()
         xr.testing.assert_allclose(tensor, expected.transpose(*tensor.dims).sel(x=tensor.x))
-    with pytest.raises(ValueError, match=r"\(y: 3, x: 4\) do not match the modes \(y: 3\)"):
-        einop.diag(field.y) @ A
 
 
 @pytest.mark.parametrize(
@@ -348,7 +346,7 @@ def test_single_precision_parts_are_not_rounded_in_a_double_whole():
     assert_triplets(expected, einop.svd(A, 3))
 
 
-def test_weights_that_lack_a_mode_are_told_which():
+def test_terms_that_lack_a_mode_are_told_which():
     field = xr.DataArray(np.ones((2, 3, 4)), dims=("lat", "lon", "time"))
-    with pytest.raises(ValueError, match=r"lacks \['lon'\].*broadcast_like"):
-        einop.diag(field[:, 0, 0]) @ einop.EinsteinOperator(field, cols="time")
+    with pytest.raises(ValueError, match=r"lacks \['lon'\].*expand_dims"):
+        einop.diag(field[:, 0, 0]) + einop.diag(field[..., 0])

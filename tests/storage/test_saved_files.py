@@ -94,3 +94,11 @@ def test_pca_of_a_dataset():
     scores = model.transform(DATASET)
     np.testing.assert_allclose(scores.std("time", ddof=1), 1)
     xr.testing.assert_allclose(model.inverse_transform(scores), DATASET)
+
+
+def test_a_result_on_fields():
+    result = einop.load(Path(__file__).parents[1] / "saved" / "format3" / "fields_result.nc")
+    assert list(result.U) == ["data", 7] and isinstance(result.U["data"], xr.Dataset)
+    rebuilt = result.reconstruct()
+    np.testing.assert_allclose(rebuilt[7]["t"], MATRIX[:2, :6], atol=1e-12)
+    xr.testing.assert_allclose(rebuilt["data"]["a"]["t"], FIELD)

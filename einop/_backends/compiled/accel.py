@@ -47,5 +47,11 @@ def dense_kernel(matrix: Array) -> Callable[[Array, Array, Array | None], Array]
 
 def sparse_kernel(matrix: Any) -> Callable[..., Array] | None:
     """The products for rows of this sparse matrix, if compiled ones pay."""
-    kernels = _kernels() if matrix.dtype in _REAL and matrix.nnz >= SPARSE_FROM_ENTRIES else None
+    pays = matrix.dtype in _REAL and matrix.nnz >= SPARSE_FROM_ENTRIES
+    kernels = _kernels() if pays and has_packed_arrays(matrix) else None
     return kernels.sparse_products if kernels else None
+
+
+def has_packed_arrays(matrix: Any) -> bool:
+    """Whether a CSR or CSC matrix has no strided views, as the real part of a complex one does."""
+    return all(array.flags.c_contiguous for array in (matrix.data, matrix.indices, matrix.indptr))

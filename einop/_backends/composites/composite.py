@@ -22,7 +22,14 @@ from einop._backends.composites.entries import (
     own_copy,
     product_entries,
 )
-from einop._backends.composites.nesting import Composite, Transpose, depth, is_factored, uses
+from einop._backends.composites.nesting import (
+    Composite,
+    Transpose,
+    depth,
+    entries_of,
+    is_factored,
+    uses,
+)
 from einop._backends.composites.permuted import ScaledPermuted as ScaledPermuted
 from einop._support.arrays import Array
 
@@ -108,7 +115,7 @@ class Sum(Composite):
         is_sparse = self.footprint is not None and self.footprint.is_sparse
         total: Any = None
         for scale, part in self.combination:
-            term = own_copy(part.entries(), self.dtype)
+            term = own_copy(entries_of(part, self.dtype), self.dtype)
             total = _accumulated(total, scale, term if is_sparse else as_ndarray(term))
         return total
 
@@ -208,11 +215,19 @@ class Product(Composite):
             return scipy.sparse.identity(self.shape[0], self.dtype, "csr")
         if len(self.factors) > 1 and not (self.footprint and self.footprint.is_sparse):
             return self.to_matrix()
-        matrices = (own_copy(factor.entries(), self.dtype) for factor in self.factors)
+        matrices = (own_copy(entries_of(factor, self.dtype), self.dtype) for factor in self.factors)
         return functools.reduce(operator.matmul, matrices)
 
     def frobenius_norm(self) -> float:
         return self._norm_of_entries() if self.footprint else super().frobenius_norm()
+
+
+def identity(size: int, dtype: np.dtype) -> Backend:
+    return Product([], (size, size), dtype)
+
+
+def is_identity(backend: Backend) -> bool:
+    return isinstance(backend, Product) and not backend.factors
 
 
 # A product takes these changes into its factors, where a solver can still see each of them.

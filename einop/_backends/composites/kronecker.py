@@ -12,8 +12,9 @@ import numpy as np
 import scipy.sparse
 
 from einop._backends.base import Backend, Cost, Traits
+from einop._backends.composites.composite import is_identity
 from einop._backends.composites.entries import FEW_ENTRIES, Footprint, if_cheap, own_copy
-from einop._backends.composites.nesting import Composite
+from einop._backends.composites.nesting import Composite, entries_of
 from einop._backends.dense import Dense
 from einop._backends.sparse import Sparse
 from einop._support.arrays import Array, double, frobenius
@@ -79,9 +80,16 @@ class _Factored(Composite):
         shapes = [factor.shape[::-1] if transposed else factor.shape for factor in self.factors]
         sizes, steps = [takes for _, takes in shapes], []
         for mode in sorted(range(len(shapes)), key=lambda mode: shapes[mode][0] / shapes[mode][1]):
-            steps.append(_ModeProduct(self.factors[mode], math.prod(sizes[mode + 1 :]), transposed))
+            if self.factors[mode] not in self._skipped:
+                after = math.prod(sizes[mode + 1 :])
+                steps.append(_ModeProduct(self.factors[mode], after, transposed))
             sizes[mode] = shapes[mode][0]
         return steps
+
+    @property
+    def _skipped(self) -> list[Backend]:
+        """The factors that leave the tensor as it is."""
+        return []
 
     @functools.cached_property
     def _forward_steps(self) -> list[_ModeProduct]:
@@ -99,11 +107,20 @@ class _Factored(Composite):
         ]
 
     def _sparse_factors(self) -> list[Any]:
-        return [scipy.sparse.csr_matrix(own_copy(f.entries(), self.dtype)) for f in self.factors]
+        return [
+            scipy.sparse.csr_matrix(own_copy(entries_of(f, self.dtype), self.dtype))
+            for f in self.factors
+        ]
 
 
 class Kronecker(_Factored):
     """A ⊗ B ⊗ ..."""
+
+    @property
+    def _skipped(self) -> list[Backend]:
+        identities = list(filter(is_identity, self.factors))
+        # One step must remain, since a product returns a new array.
+        return identities if len(identities) < len(self.factors) else []
 
     def _forward(self, block: Array) -> Array:
         tensor = block

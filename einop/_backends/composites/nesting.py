@@ -5,6 +5,7 @@ at two or three Python frames a level. Everything else walks it without recursio
 only while it is shallow.
 """
 
+import copy
 import functools
 from abc import abstractmethod
 from collections import Counter, defaultdict
@@ -15,10 +16,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from einop._backends.base import Backend, Cost, Traits, Transposed
+from einop._backends.base import Backend, Cost, Traits, Transposed, by_products
 from einop._backends.composites.entries import Footprint, own_copy
+from einop._backends.dense import Dense
 from einop._backends.slabs import Slabbed
-from einop._backends.streams.rowwise import entry_slabs, slab_view
+from einop._backends.streams.rowwise import dense_bytes, entry_slabs, slab_view
+from einop._support import memory
 from einop._support.arrays import Array, double, frobenius
 
 MOST_LEVELS = 300
@@ -124,7 +127,7 @@ class Composite(Backend):
         return back
 
     def _norm_of_entries(self) -> float:
-        matrix = own_copy(self.entries(), double(self.dtype))
+        matrix = own_copy(entries_of(self, double(self.dtype)), double(self.dtype))
         if scipy.sparse.issparse(matrix):
             matrix.sum_duplicates()
             matrix = matrix.data[None]
@@ -198,7 +201,10 @@ class Transpose(Composite, Transposed):
         return parts[0]
 
     def entries(self) -> Any:
-        return self.original.entries().T
+        return entries_of(self.original, self.dtype).T
+
+    def to_matrix(self) -> Array:
+        return matrix_of(self.original, self.dtype).T
 
 
 def depth(backend: Backend) -> int:
@@ -283,3 +289,39 @@ def _store_of(leaf: Backend) -> Hashable:
         layers = source.array.__dask_graph__().dependencies
         return frozenset(name for name, needs in layers.items() if not needs)
     return id(getattr(source, "store", source))
+
+
+# Rounding a single-precision part before it enters a double-precision whole would cost the whole
+# half of its digits. Products widen their block instead, and these three do as much for entries.
+
+
+def in_precision(backend: Backend, dtype: np.dtype) -> Backend:
+    """A composite that computes as precisely as `dtype`, or any other backend as it is."""
+    wider = np.result_type(backend.dtype, np.finfo(dtype).dtype)
+    if wider == backend.dtype or not isinstance(backend, Composite):
+        return backend
+    twin = copy.copy(backend)
+    twin.dtype = wider
+    return twin
+
+
+def entries_of(part: Backend, dtype: np.dtype) -> Any:
+    """`part.entries()`, for a whole of this dtype."""
+    return in_precision(part, dtype).entries()
+
+
+def matrix_of(part: Backend, dtype: np.dtype) -> Array:
+    """`part.to_matrix()`, for a whole of this dtype."""
+    part, traits = in_precision(part, dtype), part.traits
+    if traits.entries or traits.streamed or np.finfo(part.dtype).bits >= np.finfo(dtype).bits:
+        return part.to_matrix()
+    return by_products(part, np.result_type(part.dtype, np.finfo(dtype).dtype))
+
+
+def formed_if_small(backend: Backend) -> Backend:
+    """The matrix of an operator in memory that offers only products, if it fits the budget."""
+    traits = backend.traits
+    is_out_of_reach = traits.hidden or (traits.streamed and not traits.resident)
+    if traits.entries or is_out_of_reach or dense_bytes(backend) > memory.budget():
+        return backend
+    return Dense(backend.to_matrix())

@@ -74,7 +74,9 @@ class Network(Backend):
         if is_swollen and len(block) > 1 and self._plan(1).largest < plan.largest:
             return np.concatenate([self._forward(half) for half in np.array_split(block, 2)])
         _require(nbytes)
-        image = plan.run(*self._squeezed[1], block.reshape(len(block), *self._product[2]))
+        # Operands that meet each other first must do so as precisely as they meet the block.
+        operands = (operand.astype(block.dtype, copy=False) for operand in self._squeezed[1])
+        image = plan.run(*operands, block.reshape(len(block), *self._product[2]))
         return np.ascontiguousarray(image).reshape(len(block), -1)
 
     def _backward(self, block: Array) -> Array:

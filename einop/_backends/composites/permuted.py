@@ -11,7 +11,13 @@ from einop._backends.composites.entries import (
     Footprint,
     own_copy,
 )
-from einop._backends.composites.nesting import Composite, both_products, is_factored
+from einop._backends.composites.nesting import (
+    Composite,
+    both_products,
+    entries_of,
+    is_factored,
+    matrix_of,
+)
 from einop._backends.slabs import Slab, Slabbed, slabbed
 from einop._backends.streams.rowwise import slab_view, small_slabs
 from einop._support.arrays import Array, double
@@ -144,10 +150,10 @@ class ScaledPermuted(Composite):
         return parts[0]
 
     def entries(self) -> Any:
-        return self._applied_to(self.inner.entries(), self.dtype)
+        return self._applied_to(entries_of(self.inner, self.dtype), self.dtype)
 
     def to_matrix(self) -> Array:
-        return self._applied_to(self.inner.to_matrix(), self.dtype)
+        return self._applied_to(matrix_of(self.inner, self.dtype), self.dtype)
 
     def frobenius_norm(self) -> float:
         return abs(self.scale) * self.inner.frobenius_norm()

@@ -21,7 +21,9 @@ from einop._backends.composites.nesting import (
     Transpose,
     both_products,
     depth,
+    entries_of,
     footprint,
+    matrix_of,
     uses,
 )
 from einop._backends.composites.weighted import Weighted
@@ -141,7 +143,7 @@ class Stack(Composite, Fused):
             if part.traits.gram or not part.traits.entries:
                 total += (part if part.traits.gram else _by_rows(part) or part).gram()
             else:
-                matrix = own_copy(part.entries(), total.dtype)
+                matrix = own_copy(entries_of(part, total.dtype), total.dtype)
                 total += as_ndarray(matrix.conj().T @ matrix)
         return total
 
@@ -165,14 +167,17 @@ class Stack(Composite, Fused):
     def entries(self) -> Any:
         if not (self.footprint and self.footprint.is_sparse):
             return self.to_matrix()
-        matrices = [scipy.sparse.csr_matrix(own_copy(p.entries(), self.dtype)) for p in self._parts]
+        matrices = [
+            scipy.sparse.csr_matrix(own_copy(entries_of(p, self.dtype), self.dtype))
+            for p in self._parts
+        ]
         joined = scipy.sparse.vstack(matrices, format="csr")
         return joined if self.row_order is None else joined[self.row_order]
 
     def to_matrix(self) -> Array:
         matrix = np.empty(self.shape, self.dtype)
         for part, run in zip(self._parts, self._runs, strict=True):
-            matrix[self._placed(slice(0, part.shape[0]), run)] = part.to_matrix()
+            matrix[self._placed(slice(0, part.shape[0]), run)] = matrix_of(part, self.dtype)
         return matrix
 
     def frobenius_norm(self) -> float:

@@ -10,7 +10,9 @@ import numpy as np
 from einop._backends.base import Backend, Fused, Traits
 from einop._backends.centred import Centring
 from einop._backends.composites.entries import Footprint, weighted_entries
-from einop._backends.composites.nesting import Composite, both_products
+from einop._backends.composites.nesting import Composite, both_products, entries_of, matrix_of
+from einop._backends.composites.permuted import ScaledPermuted
+from einop._backends.diagonal import Diagonal
 from einop._backends.slabs import Slab, Slabbed, slabbed
 from einop._backends.streams.rowwise import panels_of, slab_view, small_slabs
 from einop._backends.streams.tiles import OutsideMemory
@@ -103,10 +105,14 @@ class Weighted(Composite, Fused):
         return parts[0]
 
     def entries(self) -> Any:
-        return weighted_entries(self.inner.entries(), self.left, self.right, self.dtype)
+        return weighted_entries(
+            entries_of(self.inner, self.dtype), self.left, self.right, self.dtype
+        )
 
     def to_matrix(self) -> Array:
-        return weighted_entries(self.inner.to_matrix(), self.left, self.right, self.dtype)
+        return weighted_entries(
+            matrix_of(self.inner, self.dtype), self.left, self.right, self.dtype
+        )
 
     def frobenius_norm(self) -> float:
         if self.footprint and self.footprint.is_sparse:
@@ -122,3 +128,22 @@ class Weighted(Composite, Fused):
 def times(values: Array, weights: Array | None) -> Array:
     """The entrywise product, where None stands for ones."""
     return values if weights is None else values * weights
+
+
+def is_diagonal(backend: Backend) -> bool:
+    """Whether it is a diagonal matrix, whose rows and columns may be in any order."""
+    return isinstance(backend.inner if isinstance(backend, ScaledPermuted) else backend, Diagonal)
+
+
+def row_entries(diagonal: Backend, precision: np.dtype) -> tuple[Array, Array | None]:
+    """The one entry of each row of such a matrix, and the column that it is in."""
+    if isinstance(diagonal, Diagonal):
+        return diagonal.weights, None
+    assert isinstance(diagonal, ScaledPermuted)
+    weights = diagonal.forward(np.ones((1, diagonal.shape[1]), np.finfo(precision).dtype))[0]
+    if diagonal.row_order is diagonal.col_order:
+        return weights, None
+    columns = np.arange(len(weights))
+    if diagonal.col_order is not None:
+        columns = np.argsort(diagonal.col_order)
+    return weights, columns if diagonal.row_order is None else columns[diagonal.row_order]

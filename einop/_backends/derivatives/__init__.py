@@ -1,1 +1,1 @@
-"""Jacobians, from a framework's automatic differentiation."""
+"""Jacobians and Hessians, from a framework's automatic differentiation."""

@@ -1,193 +1,194 @@
 """The derivative J of a function at a point, from a framework's automatic differentiation.
 
 Forward mode gives J x, and reverse mode Jᵀ y. Since y ↦ Jᵀ y is linear, reverse mode on that
-gives J x as well, for operations that have no forward mode. Each product is chosen by a trial:
-it must run, and pass the dot test yᵀ(J x) = (Jᵀ y)ᵀ x.
+gives J x as well. Each product is chosen by a trial: it must run, and pass the dot test
+yᵀ(J x) = (Jᵀ y)ᵀ x. A Hessian is the derivative of a gradient, and is symmetric, so reverse mode
+alone gives both of its products (Pearlmutter, 1994).
 """
 
-import warnings
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+import functools
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from einop._backends.base import Backend, Traits
+from einop._backends.derivatives.linearization import BlockRule, Linearization, Rule
 from einop._support.arrays import Array, epsilon, frobenius, random_block
-
-Rule = Callable[[Any], Any]
-"""A linear map on one of the framework's tensors."""
-BlockRule = Callable[[Array], Array]
-"""The same on each tensor along the first axis of an ndarray."""
+from einop._support.warning_filters import muted
 
 _WIDEST_BATCH = 32
 _ENTRIES_A_BATCH = 2**21  # a network holds many times as much between its layers
 _REPEATS, _REPEATS_WHEN_IN_DOUBT = 2, 20
 
 
-class Linearization(ABC):
-    """One evaluation of `function` at `point`, kept for reverse mode."""
-
-    function: Callable[[Any], Any]
-    point: Array
-    value: Array
-    drew_random_numbers = False
-
-    @abstractmethod
-    def again(self) -> "Linearization":
-        """Another evaluation at the same point."""
-
-    @property
-    @abstractmethod
-    def pull_back(self) -> Rule:
-        """Jᵀ y without conjugation, or its real part if the point is real."""
-
-    @abstractmethod
-    def push_forwards(self) -> Iterator[Callable[[], Rule]]:
-        """Ways to make a rule for J x, the best first."""
-
-    @abstractmethod
-    def on_blocks(self, rule: Rule, batched: bool) -> BlockRule:
-        """`rule` through `vmap`, or else in a loop. It gets an array of its own to keep."""
+class _Product(NamedTuple):
+    apply: BlockRule
+    is_batched: bool
 
 
 class Derivative(Backend):
-    """A function from real to complex tensors has a complex J, which acts on complex ones too."""
+    """A function from real to complex tensors has a complex J, which acts on complex ones too.
 
-    def __init__(self, linearization: Linearization) -> None:
-        self.linearization = linearization
-        point, value = linearization.point, linearization.value
-        self.shape = value.size, point.size
-        real = min(
-            (np.finfo(side.dtype).dtype for side in (point, value)), key=lambda d: d.itemsize
-        )
-        self.dtype = np.result_type(real, 1j) if value.dtype.kind == "c" else real
-        if point.dtype.kind == "c" and value.dtype.kind != "c":
+    Each of the two products is tried out when it is first needed.
+    """
+
+    def __init__(
+        self, linearization: Linearization, shape: tuple[int, int], dtype: np.dtype
+    ) -> None:
+        self.linearization, self.shape, self.dtype = linearization, shape, dtype
+
+    @classmethod
+    def checked(cls, linearization: Linearization) -> "Derivative":
+        """With every trial made now, so that a function which will not do is refused at once."""
+        value = linearization.evaluation.value
+        if linearization.point_dtype.kind == "c" and value.dtype.kind != "c":
             raise _not_holomorphic()
+        dtypes = linearization.dtypes + linearization.result_dtypes
+        real = min(np.finfo(dtype).dtype for dtype in dtypes)
+        dtype = np.result_type(real, 1j) if value.dtype.kind == "c" else real
+        derivative = cls(linearization, (value.size, linearization.cols.size), dtype)
+        derivative._refuse_randomness()
+        derivative.reads(1)
+        return derivative
 
-        rng = np.random.default_rng(0)
-        x, y = (
-            random_block(rng, 2, side.size, side.dtype).reshape(2, *side.shape)
-            for side in (point, value)
-        )
-        back = linearization.on_blocks(linearization.pull_back, batched=False)(y.copy())
-        if not (np.isfinite(value).all() and np.isfinite(back).all()):
-            raise ValueError("f or its derivative is NaN or infinite at this point")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # from trials of ways that are then not taken
-            self._refuse_randomness(y, back)
-            if point.dtype.kind == "c":
-                turned = linearization.on_blocks(linearization.pull_back, batched=False)(1j * y)
-                if not self._agree(turned, 1j * back):
-                    raise _not_holomorphic()
-            push_forward, image = self._forward_rule(x, y, back)
-        self.push, pushes_batches = self._fastest(push_forward, x, image)
-        self.pull, pulls_batches = self._fastest(linearization.pull_back, y, back)
-        self.is_batched = pushes_batches and pulls_batches
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.linearization, self.shape, self.dtype)
 
     @property
     def traits(self) -> Traits:
         return Traits(hidden=True)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Derivative, (self.linearization,)
+    @functools.cached_property
+    def pull(self) -> _Product:
+        y = self._trial(self.shape[0], self.linearization.evaluation.value.dtype)
+        back = self._pulled(self.linearization, y)
+        if not (np.isfinite(self.linearization.evaluation.value).all() and np.isfinite(back).all()):
+            raise ValueError("f or its derivative is NaN or infinite at this point")
+        return self._fastest(self.linearization.evaluation.pull_back, y, back)
 
-    def _agree(self, first: Array, second: Array) -> bool:
-        first, second = first.reshape(1, -1), second.reshape(1, -1)
-        return frobenius(first - second) <= epsilon(self.dtype) ** 0.5 * frobenius(second)
-
-    def _refuse_randomness(self, y: Array, back: Array) -> None:
-        """The derivatives are compared too, since dropout leaves a zero as it is."""
-        first = self.linearization
-        for _ in range(_REPEATS_WHEN_IN_DOUBT if first.drew_random_numbers else _REPEATS):
-            other = first.again()
-            is_same = other.value.shape == first.value.shape and self._agree(
-                other.value, first.value
-            )
-            if not (
-                is_same and self._agree(other.on_blocks(other.pull_back, False)(y.copy()), back)
-            ):
-                raise ValueError(
-                    "f is random: it differs from call to call at the same point, as with "
-                    "dropout. Call model.eval() first, or fix its random numbers"
-                )
-
-    def _forward_rule(self, x: Array, y: Array, back: Array) -> tuple[Rule, Array]:
-        failure = None
-        for make in self.linearization.push_forwards():
+    @functools.cached_property
+    def push(self) -> _Product:
+        linearization, failure = self.linearization, None
+        x = self._trial(self.shape[1], linearization.point_dtype)
+        y = self._trial(self.shape[0], linearization.evaluation.value.dtype)
+        back = self.pull.apply(y.copy())
+        if x.dtype.kind == "c" and not self._agree(self.pull.apply(1j * y), 1j * back):
+            raise _not_holomorphic()
+        for make in linearization.push_forwards():
             try:
-                rule = make()
-                image = self.linearization.on_blocks(rule, batched=False)(x.copy())
+                with muted():  # from trials of ways that are then not taken
+                    rule = make()
+                    image = linearization.on_blocks(rule, batched=False)(x.copy())
             except Exception as error:  # the frameworks raise all kinds for a missing rule
                 failure = error
                 continue
-            flat = (side.reshape(2, -1).astype(np.complex128) for side in (x, y, image, back))
-            if self._passes_dot_test(*flat):
-                return rule, image
+            if self._passes_dot_test(x, y, image, back):
+                return self._fastest(rule, x, image)
         raise ValueError(
             "f has an operation with neither a forward mode nor a differentiable backward pass "
             "that agrees with its gradient; give that operation a jvp rule"
         ) from failure
 
+    @staticmethod
+    def _trial(length: int, dtype: np.dtype) -> Array:
+        return random_block(np.random.default_rng(length), 2, length, dtype)
+
+    @staticmethod
+    def _pulled(linearization: Linearization, y: Array) -> Array:
+        return linearization.on_blocks(linearization.evaluation.pull_back, batched=False)(y.copy())
+
+    def _agree(self, first: Array, second: Array) -> bool:
+        first, second = first.reshape(1, -1), second.reshape(1, -1)
+        return frobenius(first - second) <= epsilon(self.dtype) ** 0.5 * frobenius(second)
+
+    def _refuse_randomness(self) -> None:
+        """The derivatives are compared too, since dropout leaves a zero as it is."""
+        first = self.linearization.evaluation
+        y = self._trial(self.shape[0], first.value.dtype)
+        back = self.pull.apply(y.copy())
+        for _ in range(_REPEATS_WHEN_IN_DOUBT if first.drew_random_numbers else _REPEATS):
+            other = self.linearization.again()
+            with muted():  # the first call has given them
+                value = other.evaluation.value
+                is_same = value.shape == first.value.shape and self._agree(value, first.value)
+                is_same = is_same and self._agree(self._pulled(other, y), back)
+            if not is_same:
+                raise ValueError(
+                    "f is random: it differs from call to call at the same point, as with "
+                    "dropout. Call model.eval() first, or fix its random numbers"
+                )
+
     def _passes_dot_test(self, x: Array, y: Array, image: Array, back: Array) -> bool:
-        mismatch = y @ image.T - back @ x.T
-        if self.linearization.point.dtype.kind != "c":
+        wide = np.result_type(x, y, np.float64)
+        mismatch = y.astype(wide) @ image.astype(wide).T - back.astype(wide) @ x.astype(wide).T
+        if x.dtype.kind != "c":
             mismatch = mismatch.real
         scale = frobenius(image) + frobenius(back)
         return bool(np.abs(mismatch).max() <= epsilon(self.dtype) ** 0.5 * scale)
 
-    def _fastest(self, rule: Rule, trial: Array, expected: Array) -> tuple[BlockRule, bool]:
+    def _fastest(self, rule: Rule, trial: Array, expected: Array) -> _Product:
         """Through `vmap` if that gives the same, and does not warn that it only loops."""
-        with suppress(Exception), warnings.catch_warnings(record=True) as complaints:
-            warnings.simplefilter("always")
+        with suppress(Exception), muted() as complaints:
             batched = self.linearization.on_blocks(rule, batched=True)
             if self._agree(batched(trial.copy()), expected) and not complaints:
-                return batched, True
-        return self.linearization.on_blocks(rule, batched=False), False
+                return _Product(batched, True)
+        return _Product(self.linearization.on_blocks(rule, batched=False), False)
 
     def reads(self, vectors: int) -> int:
-        return -(-vectors // self._width) if self.is_batched else vectors
+        is_batched = self.push.is_batched and self.pull.is_batched
+        return -(-vectors // self._width) if is_batched else vectors
 
     @property
     def _width(self) -> int:
         return max(1, min(_WIDEST_BATCH, _ENTRIES_A_BATCH // max(self.shape)))
 
-    def _applied(self, rule: BlockRule, block: Array, like: Array, dtype: np.dtype) -> Array:
-        width, images = self._width, []
-        for first in range(0, len(block), width):
-            batch = block[first : first + width].astype(like.dtype, order="C")
-            images.append(rule(batch.reshape(-1, *like.shape)).reshape(len(batch), -1))
-        return np.concatenate(images, dtype=dtype)
+    def _applied(self, product: _Product, block: Array, takes: np.dtype, gives: np.dtype) -> Array:
+        block = block if takes.kind == "c" else block.real
+        batches = (
+            block[first : first + self._width] for first in range(0, len(block), self._width)
+        )
+        images = [product.apply(batch.astype(takes, order="C")) for batch in batches]
+        if len(images) > 1:
+            return np.concatenate(images, dtype=gives)
+        return np.require(images[0], gives, ["C_CONTIGUOUS", "WRITEABLE"])
 
     def _forward(self, block: Array) -> Array:
-        point = self.linearization.point
-        if point.dtype.kind == self.dtype.kind:
-            return self._applied(self.push, block, point, block.dtype)
-        both = self._applied(self.push, np.vstack([block.real, block.imag]), point, block.dtype)
+        takes = self.linearization.point_dtype
+        if takes.kind == self.dtype.kind:
+            return self._applied(self.push, block, takes, block.dtype)
+        both = self._applied(self.push, np.vstack([block.real, block.imag]), takes, block.dtype)
         return both[: len(block)] + 1j * both[len(block) :]
 
     def _backward(self, block: Array) -> Array:
-        value = self.linearization.value
-        if self.linearization.point.dtype.kind == self.dtype.kind:
-            return self._applied(self.pull, block, value, block.dtype)
-        both = self._applied(self.pull, np.vstack([block, -1j * block]), value, block.dtype)
+        takes = self.linearization.evaluation.value.dtype
+        if self.linearization.point_dtype.kind == self.dtype.kind:
+            return self._applied(self.pull, block, takes, block.dtype)
+        both = self._applied(self.pull, np.vstack([block, -1j * block]), takes, block.dtype)
         return both[: len(block)] + 1j * both[len(block) :]
 
 
-def refuse_unless_floating(dtype_name: str, what: str) -> None:
-    if dtype_name not in ("float32", "float64", "complex64", "complex128"):
-        raise TypeError(
-            f"{what} has dtype {dtype_name}, but jacobian needs float32, float64, complex64 or "
-            "complex128; convert the tensor and the model"
-        )
+class Hessian(Derivative):
+    """The derivative of a gradient."""
 
+    @property
+    def traits(self) -> Traits:
+        return Traits(hidden=True, hermitian=True)
 
-def not_one_tensor(result: object) -> TypeError:
-    return TypeError(
-        f"f must return one tensor of the same framework as at, not a {type(result).__name__}; "
-        "wrap it in a function that picks one"
-    )
+    @property
+    def T(self) -> Backend:
+        return self
+
+    @functools.cached_property
+    def push(self) -> _Product:
+        x = self._trial(self.shape[1], self.linearization.point_dtype)
+        image = self.pull.apply(x.copy())
+        if not self._passes_dot_test(x, x, image, image):
+            raise ValueError(
+                "the second derivative of f is not symmetric, so one of its operations has a "
+                "backward rule that is wrong, or that cannot be differentiated again"
+            )
+        return self.pull
 
 
 def _not_holomorphic() -> ValueError:

@@ -1,85 +1,103 @@
 """Derivatives from JAX. Its `vjp` is the plain transpose, without conjugation."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
 import numpy as np
 
-from einop._backends.derivatives.derivative import (
-    BlockRule,
-    Linearization,
-    Rule,
-    not_one_tensor,
-    refuse_unless_floating,
-)
+from einop._backends.derivatives.linearization import BlockRule, Evaluation, Linearization, Rule
+from einop._labels import fields
 from einop._support.arrays import Array, double
 
 _USES_THAT_REPAY_COMPILING = 4
 
 
 class JaxLinearization(Linearization):
-    def __init__(self, function: Callable[[Any], Any], at: Any) -> None:
-        refuse_unless_floating(at.dtype.name, "at")
-        self.function, self.point = function, np.asarray(at)
-        with self._precision():
-            self._at = jax.numpy.asarray(at)
-            value, self._vjp = jax.vjp(self._call, self._at)
-        self.value = np.asarray(value)
+    tensor_type = jax.Array
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return JaxLinearization, (self.function, self.point)
-
-    def again(self) -> Linearization:
-        return JaxLinearization(self.function, self._at)
-
-    def _precision(self) -> AbstractContextManager[Any]:
-        """Double precision for a point that has it, whatever JAX is set to by then."""
-        if self.point.dtype != double(self.point.dtype):
-            return nullcontext()
-        home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
-        return home.enable_x64(True)
-
-    def _call(self, x: Any) -> Any:
-        result = self.function(x)
-        if not isinstance(result, jax.Array):
-            raise not_one_tensor(result)
-        refuse_unless_floating(result.dtype.name, "the result of f")
-        return result
+        # As ndarrays, since JAX would load its own in single precision unless it is set otherwise.
+        return _unpickled, (self.function, fields.mapped(np.asarray, self.at), self.of_gradient)
 
     @property
-    def pull_back(self) -> Rule:
+    def at(self) -> Any:
+        with _precision(self.point_dtype):
+            return fields.nested(self.cols, self._pieces(self._flat))
+
+    def _keep(self, tensors: Sequence[Any]) -> None:
+        with _precision(self.point_dtype):
+            self._flat = self._joined(tensors)
+
+    def _pieces(self, flat: Any) -> list[Any]:
+        leaves = list(fields.leaves(self.cols))
+        pieces = jax.numpy.split(flat, [stretch.stop for _, _, stretch in leaves[:-1]])
+        return [
+            piece.reshape(modes.shape).astype(dtype)
+            for piece, (_, modes, _), dtype in zip(pieces, leaves, self.dtypes, strict=True)
+        ]
+
+    def _joined(self, tensors: Sequence[Any]) -> Any:
+        return jax.numpy.concatenate([tensor.ravel() for tensor in tensors])
+
+    def _call(self, flat: Any) -> Any:
+        if self.of_gradient:
+            return jax.grad(lambda x: self._flat_result(x)[0])(flat)
+        return self._flat_result(flat)
+
+    def _evaluated(self) -> Evaluation:
+        with _precision(self.point_dtype):
+            value, vjp = jax.vjp(self._call, self._flat)
         # A tree of arrays, so that compiling does not copy the weights into the program.
-        return jax.tree_util.Partial(_first, self._vjp)
+        return Evaluation(np.asarray(value), jax.tree_util.Partial(_first, vjp))
 
     def push_forwards(self) -> Iterator[Callable[[], Rule]]:
         yield self._jvp
         yield self._double_vjp
 
     def _jvp(self) -> Rule:
-        with self._precision():
-            return jax.linearize(self._call, self._at)[1]
+        with _precision(self.point_dtype):
+            return jax.linearize(self._call, self._flat)[1]
 
     def _double_vjp(self) -> Rule:
-        with self._precision():
-            _, vjp = jax.vjp(self.pull_back, jax.numpy.zeros_like(self.value))
+        value, pull_back, _ = self.evaluation
+        with _precision(self.point_dtype):
+            _, vjp = jax.vjp(pull_back, jax.numpy.zeros_like(value))
         return jax.tree_util.Partial(_first, vjp)
 
     def on_blocks(self, rule: Rule, batched: bool) -> BlockRule:
         uses: Counter[int] = Counter()
-        compiled = jax.jit(_mapped)
+        compiled: Callable[[Rule, Array], Any] = jax.jit(_mapped)
 
         def apply(block: Array) -> Array:
-            with self._precision():
+            nonlocal compiled
+            with _precision(self.point_dtype):
                 if not batched:
-                    return np.stack([rule(jax.numpy.asarray(tensor)) for tensor in block])
+                    return np.stack([rule(jax.numpy.asarray(vector)) for vector in block])
                 uses[len(block)] += 1
-                run = compiled if uses[len(block)] > _USES_THAT_REPAY_COMPILING else _mapped
-                return np.asarray(run(rule, block))
+                if uses[len(block)] > _USES_THAT_REPAY_COMPILING:
+                    try:
+                        return np.asarray(compiled(rule, block))
+                    except Exception:  # a rule that needs concrete values may fail in any way
+                        compiled = _mapped
+                return np.asarray(_mapped(rule, block))
 
         return apply
+
+
+def _precision(dtype: np.dtype) -> AbstractContextManager[Any]:
+    """Double precision for a point that has it, whatever JAX is set to by then."""
+    if dtype != double(dtype):
+        return nullcontext()
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    return home.enable_x64(True)
+
+
+def _unpickled(function: Callable[[Any], Any], at: Any, of_gradient: bool) -> Linearization:
+    with _precision(np.result_type(*{own.dtype for own in fields.tensors_in(at).values()})):
+        return JaxLinearization(function, fields.mapped(jax.numpy.asarray, at), of_gradient)
 
 
 def _first(vjp: Callable[[Any], tuple[Any]], cotangent: Any) -> Any:

@@ -1,124 +1,149 @@
 """Derivatives from PyTorch, which leave a model's parameters, gradients and buffers alone."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import functools
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch.autograd import forward_ad
-from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from einop._backends.derivatives.derivative import (
-    BlockRule,
-    Linearization,
-    Rule,
-    not_one_tensor,
-    refuse_unless_floating,
-)
+from einop._backends.derivatives.linearization import BlockRule, Evaluation, Linearization, Rule
+from einop._backends.derivatives.torch_state import buffers_kept, differentiable_kernels, models_of
+from einop._labels import fields
 from einop._support.arrays import Array
+
+# PyTorch has one level of forward mode for the whole process.
+_FORWARD_MODE = threading.RLock()
 
 
 class TorchLinearization(Linearization):
-    def __init__(self, function: Callable[[Any], Any], at: Any) -> None:
-        refuse_unless_floating(str(at.dtype).removeprefix("torch."), "at")
-        self.function, random_state = function, torch.get_rng_state()
-        with torch.inference_mode(False), torch.enable_grad(), _buffers_kept() as changed:
-            self._at = at.detach().clone()
-            self._input = self._at.clone().requires_grad_()
-            self._output = self._call(self._input)
-        self._changes_buffers = bool(changed)
-        self.drew_random_numbers = not torch.equal(random_state, torch.get_rng_state())
-        if not isinstance(self._output, torch.Tensor):
-            raise not_one_tensor(self._output)
-        refuse_unless_floating(str(self._output.dtype).removeprefix("torch."), "the result of f")
-        self.point, self.value = _as_ndarray(self._at), _as_ndarray(self._output)
-        if not self._output.requires_grad or self._gradient(torch.ones_like(self._output)) is None:
-            raise ValueError(
-                "the result of f is not connected to its argument; remove any detach(), "
-                "no_grad() or conversion to NumPy on the way"
-            )
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return TorchLinearization, (self.function, self._at)
-
-    def again(self) -> Linearization:
-        return TorchLinearization(self.function, self._at)
-
-    def _call(self, x: Any) -> Any:
-        # The fused kernels for attention have neither a forward mode nor a second derivative.
-        with sdpa_kernel(SDPBackend.MATH):
-            return self.function(x.clone())  # which the first layer may overwrite
-
-    def _gradient(self, cotangent: Any, **options: bool) -> Any:
-        """Jᴴ y. Unlike `backward`, this adds to no parameter's gradient."""
-        return torch.autograd.grad(
-            self._output, self._input, cotangent, retain_graph=True, allow_unused=True, **options
-        )[0]
+    tensor_type = torch.Tensor
 
     @property
-    def pull_back(self) -> Rule:
-        return lambda cotangent: self._gradient(cotangent.conj()).conj()
+    def at(self) -> Any:
+        return fields.nested(self.cols, self._pieces(self._flat))
+
+    def _keep(self, tensors: Sequence[Any]) -> None:
+        self._places = [(tensor.device, tensor.dtype) for tensor in tensors]
+        with torch.inference_mode(False):
+            self._flat = self._joined([tensor.detach() for tensor in tensors]).clone()
+
+    def _pieces(self, flat: Any) -> list[Any]:
+        """Copies, since a first layer may overwrite its input."""
+        shapes = [modes for _, modes, _ in fields.leaves(self.cols)]
+        pieces = flat.split([modes.size for modes in shapes]) if self.cols.fields else [flat]
+        return [
+            piece.reshape(modes.shape).to(*place, copy=True)
+            for piece, modes, place in zip(pieces, shapes, self._places, strict=True)
+        ]
+
+    def _joined(self, tensors: Sequence[Any]) -> Any:
+        flat = [tensor.reshape(-1).to(tensors[0].device) for tensor in tensors]
+        return torch.cat(flat) if len(flat) > 1 else flat[0]
+
+    def _evaluated(self) -> Evaluation:
+        random_state, models = torch.get_rng_state(), models_of(self.function)
+        with (
+            torch.inference_mode(False),
+            torch.enable_grad(),
+            differentiable_kernels(),
+            buffers_kept(models) as changed,
+        ):
+            self._input = self._flat.detach().requires_grad_()
+            self._output = self._flat_result(self._input)
+            drew_random_numbers = not torch.equal(random_state, torch.get_rng_state())
+            if self._gradient(torch.ones_like(self._output)) is None:
+                raise ValueError(
+                    "the result of f is not connected to its argument; remove any detach(), "
+                    "no_grad() or conversion to NumPy on the way"
+                )
+            if self.of_gradient:
+                self._differentiate()
+        self._changing_models = changed
+        return Evaluation(_as_ndarray(self._output), self._pull_back, drew_random_numbers)
+
+    def _differentiate(self) -> None:
+        """Put the gradient in the place of the function's value."""
+        seed = torch.ones_like(self._output, requires_grad=True)
+        gradient = self._gradient(seed, create_graph=True)
+        # The gradient is linear in its seed, unless a backward rule has hidden its steps.
+        plain = gradient.detach()
+        tracked = _grad(gradient, seed, plain)
+        tracked, expected = (
+            0.0 if tracked is None else float(tracked),
+            float(plain.double().square().sum()),
+        )
+        if abs(tracked - expected) > 1e-3 * expected > 1e-30:
+            raise ValueError(
+                "f has an operation whose backward pass cannot be differentiated, so it has no "
+                "second derivative; write that pass with PyTorch's own operations"
+            )
+        self._output = gradient
+        if self._gradient(plain) is None:  # f is linear
+            self._output = plain + 0 * self._input
+
+    def _gradient(self, cotangent: Any, create_graph: bool = False) -> Any:
+        """Jᴴ y."""
+        return _grad(self._output, self._input, cotangent, create_graph)
+
+    def _pull_back(self, cotangent: Any) -> Any:
+        return self._gradient(cotangent.conj()).conj()
 
     def push_forwards(self) -> Iterator[Callable[[], Rule]]:
-        if not self._changes_buffers:  # forward mode calls the function for each product
+        yield self._double_vjp
+        if not self._changing_models:  # forward mode calls the function for each product
             yield lambda: self._jvp
             yield lambda: self._dual_jvp
-        yield self._double_vjp
+
+    def _double_vjp(self) -> Rule:
+        with (
+            torch.inference_mode(False),
+            torch.enable_grad(),
+            differentiable_kernels(),
+            self._guard(),
+        ):
+            cotangent = torch.zeros_like(self._output, requires_grad=True)
+            back = self._gradient(cotangent, create_graph=True)
+        return functools.partial(_grad, back, cotangent)
 
     def _jvp(self, tangent: Any) -> Any:
-        with torch.no_grad():
-            return torch.func.jvp(self._call, (self._at,), (tangent,))[1]
+        with _FORWARD_MODE, torch.no_grad():
+            return torch.func.jvp(self._flat_result, (self._flat,), (tangent,))[1]
 
     def _dual_jvp(self, tangent: Any) -> Any:
         """For an `autograd.Function` that has a `jvp` but is not written for `torch.func`."""
-        with torch.no_grad(), forward_ad.dual_level():
-            return forward_ad.unpack_dual(self._call(forward_ad.make_dual(self._at, tangent)))[1]
+        with _FORWARD_MODE, torch.no_grad(), forward_ad.dual_level():
+            dual = self._flat_result(forward_ad.make_dual(self._flat, tangent))
+            return forward_ad.unpack_dual(dual)[1]
 
-    def _double_vjp(self) -> Rule:
-        with torch.inference_mode(False), torch.enable_grad():
-            cotangent = torch.zeros_like(self._output, requires_grad=True)
-            back = self._gradient(cotangent, create_graph=True)
-        return lambda tangent: torch.autograd.grad(back, cotangent, tangent, retain_graph=True)[0]
+    def _guard(self) -> Any:
+        """A backward pass runs a checkpointed layer again, with what that does to its buffers."""
+        return buffers_kept(self._changing_models) if self._changing_models else nullcontext()
 
     def on_blocks(self, rule: Rule, batched: bool) -> BlockRule:
         mapped = torch.func.vmap(rule)
 
         def apply(block: Array) -> Array:
-            with torch.inference_mode(False):
-                tensors = torch.from_numpy(block).to(self._at.device)
-                if batched and len(block) > 1:
-                    return _as_ndarray(mapped(tensors))
-                return _as_ndarray(torch.stack([rule(tensor) for tensor in tensors]))
+            with torch.inference_mode(False), differentiable_kernels(), self._guard():
+                vectors = torch.from_numpy(block).to(self._flat.device)
+                if len(block) == 1:
+                    return _as_ndarray(rule(vectors[0]))[None]
+                return _as_ndarray(
+                    mapped(vectors) if batched else torch.stack([*map(rule, vectors)])
+                )
 
         return apply
 
 
+def _grad(output: Any, of: Any, cotangent: Any, create_graph: bool = False) -> Any:
+    """None if they are not connected. Unlike `backward`, this adds to no parameter's gradient."""
+    if not output.requires_grad:
+        return None
+    options = {"retain_graph": True, "allow_unused": True, "create_graph": create_graph}
+    return torch.autograd.grad(output, of, cotangent, **options)[0]
+
+
 def _as_ndarray(tensor: Any) -> Array:
     return tensor.numpy(force=True)
-
-
-@contextmanager
-def _buffers_kept() -> Iterator[list[str]]:
-    """Undo what modules do to their buffers, as batch norm does in training; give their names."""
-    saved: dict[Any, dict[str, tuple[Any, Any]]] = {}
-
-    def save(module: Any, _: Any) -> None:
-        for inner in module.modules():
-            if inner not in saved:
-                buffers = inner.named_buffers(recurse=False)
-                is_made = (pair for pair in buffers if not torch.nn.parameter.is_lazy(pair[1]))
-                saved[inner] = {name: (buffer, buffer.clone()) for name, buffer in is_made}
-
-    changed: list[str] = []
-    hook = torch.nn.modules.module.register_module_forward_pre_hook(save)
-    try:
-        yield changed
-    finally:
-        hook.remove()
-        for module, buffers in saved.items():
-            for name, (buffer, before) in buffers.items():
-                is_equal = buffer.layout != torch.strided or torch.equal(buffer, before)
-                if getattr(module, name) is not buffer or not is_equal:
-                    changed.append(name)
-                    buffer.data = before  # which autograd does not count as a change
-                    setattr(module, name, buffer)

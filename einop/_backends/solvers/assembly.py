@@ -7,8 +7,10 @@ import numpy as np
 import scipy.sparse
 
 from einop._backends.base import Backend
+from einop._backends.composites.block_matrix import BlockMatrix
 from einop._backends.composites.composite import Product, ScaledPermuted, Sum
 from einop._backends.composites.kronecker import Kronecker, KroneckerSum
+from einop._backends.composites.nesting import in_precision, matrix_of
 from einop._backends.solvers.solver import Guard
 from einop._support.arrays import double
 
@@ -28,13 +30,14 @@ def _parts(backend: Backend) -> list[Backend] | None:
         return [backend.inner]
     if isinstance(backend, Sum):
         return list(backend.terms)
-    if isinstance(backend, Product | Kronecker | KroneckerSum):
-        return list(backend.factors)
+    if isinstance(backend, Product | Kronecker | KroneckerSum | BlockMatrix):
+        return list(backend.parts)
     return None
 
 
 def assembled(backend: Backend, guard: Guard) -> Any:
-    """A as an ndarray or a sparse matrix, read only."""
+    """A as an ndarray or a sparse matrix, read only. What is multiplied out is in double."""
+    backend = in_precision(backend, double(backend.dtype))
     if backend.traits.entries:
         return backend.entries()
     if isinstance(backend, ScaledPermuted):
@@ -42,11 +45,13 @@ def assembled(backend: Backend, guard: Guard) -> Any:
     parts = _parts(backend)
     if parts is None or not has_entries(backend):
         _guard_dense(backend.shape, guard)
-        return backend.to_matrix()
+        return matrix_of(backend, double(backend.dtype))
     if not parts:
         return scipy.sparse.identity(backend.shape[0], backend.dtype, "csr")
-    combine = next(function for kind, function in _COMBINATIONS if isinstance(backend, kind))
     matrices = (assembled(part, guard).astype(double(backend.dtype), copy=False) for part in parts)
+    if isinstance(backend, BlockMatrix):
+        return backend.joined(list(matrices))
+    combine = next(function for kind, function in _COMBINATIONS if isinstance(backend, kind))
     return functools.reduce(lambda first, second: combine(first, second, guard), matrices)
 
 

@@ -15,6 +15,7 @@ import scipy.sparse
 from einop._backends.base import Backend
 from einop._backends.composites.composite import Product, ScaledPermuted, reordered, widened
 from einop._backends.composites.kronecker import Kronecker
+from einop._backends.composites.ranks import rank_bound
 from einop._backends.dense import Dense
 from einop._backends.diagonal import Diagonal
 from einop._backends.solvers.assembly import assembled
@@ -40,37 +41,47 @@ from einop._support.arrays import Array, double, epsilon
 
 def cholesky_factor(backend: Backend, guard: Guard) -> Backend:
     """F for a square backend, in the same dtype."""
-    factor, phase = _up_to_phase(backend, guard)
+    if (rank := rank_bound(backend)) < backend.shape[0]:
+        raise _refusal(
+            f"the way it is built gives it a rank of at most {rank:,} of {backend.shape[0]:,}"
+        )
+    factor, phase = _up_to_phase(backend, backend.dtype, guard)
     if abs(phase - 1) > _tolerance(backend.dtype):
         raise _refusal("its diagonal is not real and positive")
     return widened(factor, backend.dtype)
 
 
-def _up_to_phase(backend: Backend, guard: Guard) -> tuple[Backend, complex]:
-    """`backend = phase * Fᴴ F`. The phases of a Kronecker product's factors may cancel."""
+def _up_to_phase(backend: Backend, whole: np.dtype, guard: Guard) -> tuple[Backend, complex]:
+    """`backend = phase * Fᴴ F`. The phases of a Kronecker product's factors may cancel.
+
+    F is as precise as the `whole`, though a part need be Hermitian only to its own precision.
+    """
+    dtype = np.result_type(backend.dtype, np.finfo(whole).dtype)
     if isinstance(backend, Kronecker) and all(f.shape[0] == f.shape[1] for f in backend.factors):
-        factors, phases = zip(*(_up_to_phase(f, guard) for f in backend.factors), strict=True)
+        factors, phases = zip(
+            *(_up_to_phase(f, dtype, guard) for f in backend.factors), strict=True
+        )
         return Kronecker(factors), math.prod(phases)
     if isinstance(backend, ScaledPermuted) and backend.scale and _keeps_symmetry(backend):
-        factor, phase = _up_to_phase(backend.inner, guard)
+        factor, phase = _up_to_phase(backend.inner, dtype, guard)
         phase *= backend.scale / abs(backend.scale)
         scaled = replace(backend, inner=factor, scale=math.sqrt(abs(backend.scale)))
         return scaled, phase.conjugate() if backend.conjugate else phase
     if isinstance(backend, Diagonal):
         roots, phase = _diagonal_roots(backend.weights, backend.dtype)
-        return Diagonal(roots.astype(backend.dtype)), phase
+        return Diagonal(roots.astype(dtype)), phase
     require_entries(backend, "cholesky")
     matrix = assembled(backend, guard)
     roots, phase = _diagonal_roots(matrix.diagonal(), backend.dtype)
     factorize = _sparse if scipy.sparse.issparse(matrix) else _dense
-    factor, solver = factorize(matrix, roots, phase, backend.dtype, guard)
+    factor, solver = factorize(matrix, roots, phase, dtype, _tolerance(backend.dtype), guard)
     # A semidefinite matrix can get through on a pivot that is only rounding error.
     unit = Product([factor, Diagonal(1 / roots)], factor.shape, solver.dtype)
     root_condition = min(norm_estimate(unit) * norm_estimate(solver), 1e100)
-    if is_lost(root_condition**2, backend.dtype):
-        raise _refusal(f"it is singular to the precision of {backend.dtype}")
+    if is_lost(root_condition**2, dtype):
+        raise _refusal(f"it is singular to the precision of {dtype}")
     inverse = Product([Diagonal(1 / roots), solver], solver.shape, solver.dtype)
-    return Invertible(factor, Solves(Inversion(inverse, 1), backend.dtype)), phase
+    return Invertible(factor, Solves(Inversion(inverse, 1), dtype)), phase
 
 
 def _keeps_symmetry(view: ScaledPermuted) -> bool:
@@ -93,28 +104,31 @@ def _diagonal_roots(diagonal: Array, dtype: np.dtype) -> tuple[Array, complex]:
 
 
 def _dense(
-    matrix: Array, roots: Array, phase: complex, dtype: np.dtype, guard: Guard
+    matrix: Array, roots: Array, phase: complex, dtype: np.dtype, asymmetry: float, guard: Guard
 ) -> tuple[Backend, Backend]:
     """F, and the inverse of `F D⁻¹`."""
     guard(3 * matrix.size * double(dtype).itemsize, len(matrix) ** 3 / 6)
     unit = np.divide(matrix, phase * roots, dtype=double(dtype), order="F")
     unit /= roots[:, None]
     binary_scale(unit)
-    if not is_hermitian(unit, _tolerance(dtype)):
+    if not is_hermitian(unit, asymmetry):
         raise _asymmetry()
     if (triangle := cholesky_triangle(unit)) is None:
         raise _indefinite()
-    return Dense((triangle * roots).astype(dtype, copy=False)), Triangular(triangle)
+    factor = (triangle * roots).astype(dtype, copy=False)
+    if factor.dtype != triangle.dtype:  # the solves must undo the factor as it was rounded
+        np.divide(factor, roots, out=triangle)
+    return Dense(factor), Triangular(triangle)
 
 
 def _sparse(
-    matrix: Any, roots: Array, phase: complex, dtype: np.dtype, guard: Guard
+    matrix: Any, roots: Array, phase: complex, dtype: np.dtype, asymmetry: float, guard: Guard
 ) -> tuple[Backend, Backend]:
     """F, and the inverse of `F D⁻¹`."""
     diags = scipy.sparse.diags
     unit = scipy.sparse.csc_matrix(diags(1 / roots) @ matrix @ diags(1 / (phase * roots)))
     binary_scale(unit.data)
-    if not is_hermitian(unit, _tolerance(dtype)):
+    if not is_hermitian(unit, asymmetry):
         raise _asymmetry()
     try:
         whole = SparseLU(unit, guard, pivots=False, copies=3)
@@ -125,10 +139,13 @@ def _sparse(
     upper, position = whole.factors.U, whole.factors.perm_c.astype(np.intp)
     del whole
     triangle = (diags(upper.diagonal().real ** -0.5) @ upper).tocsr()
+    factor = (triangle[position][:, position] @ diags(roots)).astype(dtype).tocsr()
+    if factor.dtype != triangle.dtype:  # the solves must undo the factor as it was rounded
+        order = np.argsort(position)
+        triangle = (factor @ diags(1 / roots))[order][:, order]
     # SuperLU takes a lower triangle as it stands, and then solves with it faster than SciPy can.
     solver = SparseLU(triangle.T, None, pivots=False, ordering="NATURAL").T
-    factor = (triangle[position][:, position] @ diags(roots)).astype(dtype)
-    return Sparse(factor.tocsr()), reordered(solver, position, position)
+    return Sparse(factor), reordered(solver, position, position)
 
 
 def _tolerance(dtype: np.dtype) -> float:

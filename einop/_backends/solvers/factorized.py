@@ -5,14 +5,15 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from einop._backends.base import Backend, Transposed
-from einop._backends.composites.composite import Product, ScaledPermuted, Sum, widened
+from einop._backends.composites.composite import Product, ScaledPermuted, Sum, is_identity, widened
 from einop._backends.composites.kronecker import Kronecker, KroneckerSum
-from einop._backends.composites.nesting import Composite
+from einop._backends.composites.nesting import Composite, matrix_of
 from einop._backends.composites.weighted import Weighted
 from einop._backends.diagonal import Diagonal
 from einop._backends.solvers.assembly import assembled, has_entries
@@ -36,7 +37,12 @@ def inversions(backend: Backend, guard: Guard, regularize: bool) -> Iterator[Inv
         if structured := _by_structure(backend, guard, regularize):
             yield structured
         del structured
-        matrix = assembled(backend, guard)
+        yield from matrix_inversions(assembled(backend, guard), guard, regularize)
+
+
+def matrix_inversions(matrix: Any, guard: Guard, regularize: bool) -> Iterator[Inversion]:
+    """The same for an ndarray or a sparse matrix."""
+    with suppress(Singular):
         if scipy.sparse.issparse(matrix):
             yield from sparse_inversions(matrix, regularize, guard)
         else:
@@ -99,7 +105,7 @@ def shifted_kronsum(backend: Backend) -> tuple[list[Backend], complex] | None:
 
 
 def _multiple_of_identity(backend: Backend) -> complex | None:
-    if isinstance(backend, Product) and not backend.factors:
+    if is_identity(backend):
         return 1
     if backend.traits.entries:
         matrix = backend.entries()
@@ -125,7 +131,9 @@ def _by_structure(backend: Backend, guard: Guard, regularize: bool) -> Inversion
         factors, shift = kronsum
         squares = sum(factor.shape[0] ** 2 for factor in factors)
         guard(16 * (_SCHUR_ARRAYS * squares + 4 * backend.shape[0]), 0)
-        return kronsum_inversion([factor.to_matrix() for factor in factors], shift, regularize)
+        return kronsum_inversion(
+            [matrix_of(f, double(f.dtype)) for f in factors], shift, regularize
+        )
     if backend.traits.inverted and regularize:
         dtype = double(backend.dtype)
         scale = norm_estimate(widened(backend, dtype))

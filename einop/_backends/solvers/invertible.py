@@ -2,25 +2,31 @@
 
 Inverses pass through products, Kronecker products, scalings and transposes. What is left is
 factorised, and refused if it is singular to working precision however its rows and columns are
-scaled: if `κ(R A C) ≥ 1 / (4 ε)` for R and C that make its largest entries one, as in LAPACK's
-expert drivers.
+scaled: if `κ(R A C) ≥ 1 / (4 ε)` for each R and C that `balancing` tries.
 """
 
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from einop._backends.base import Backend, Cost, Traits, Transposed
 from einop._backends.composites.composite import Product, ScaledPermuted, widened
 from einop._backends.composites.kronecker import Kronecker
+from einop._backends.composites.ranks import rank_bound
 from einop._backends.diagonal import Diagonal
 from einop._backends.solvers.assembly import assembled, has_entries
-from einop._backends.solvers.factorized import inversions, shifted_kronsum, square_factors
+from einop._backends.solvers.balancing import least_condition, rebalanced
+from einop._backends.solvers.factorized import (
+    inversions,
+    matrix_inversions,
+    shifted_kronsum,
+    square_factors,
+)
 from einop._backends.solvers.solver import Guard, Inversion, norm_estimate
 from einop._support.arrays import Array, double, epsilon
 
-_RUIZ_STEPS = 12
+_HARMLESS_CONDITION = 1e5  # below this, eleven digits are right whatever the units
+_COPIES_TO_BALANCE = 4
 
 
 class Invertible(Backend):
@@ -89,33 +95,37 @@ class Solves(Backend):
 
 def inverse_of(backend: Backend, guard: Guard) -> Backend:
     """The inverse of a square backend, in the same dtype."""
+    if (rank := rank_bound(backend)) < backend.shape[0]:
+        raise _singular(
+            f"the way it is built gives it a rank of at most {rank:,} of {backend.shape[0]:,}"
+        )
+    return _inverse(backend, backend.dtype, guard)
+
+
+def _inverse(backend: Backend, whole: np.dtype, guard: Guard) -> Backend:
+    """That of one part, as precise as the dtype of the `whole`."""
+    dtype = np.result_type(backend.dtype, np.finfo(whole).dtype)
     if isinstance(backend, Invertible):
         return Invertible(backend.inverse, backend.matrix)
     if isinstance(backend, Diagonal):
-        return Diagonal(_reciprocal(backend.weights))
+        return Diagonal(_reciprocal(backend.weights.astype(dtype)))
     if isinstance(backend, Transposed):
-        return inverse_of(backend.original, guard).T
+        return _inverse(backend.original, dtype, guard).T
     if isinstance(backend, ScaledPermuted):
         scale = _reciprocal(np.array(backend.scale, double(np.result_type(backend.scale)))).item()
-        inner = inverse_of(backend.inner, guard)
+        inner = _inverse(backend.inner, dtype, guard)
         return ScaledPermuted(inner, scale, backend.conjugate, backend.col_order, backend.row_order)
     if isinstance(backend, Kronecker):
-        if not all(map(_is_square, backend.factors)):
-            raise _singular("a Kronecker product of factors that are not square has a lower rank")
-        return Kronecker(_inverses(backend.factors, guard))
+        return Kronecker(_inverses(backend.factors, dtype, guard))
     if (factors := square_factors(backend)) is not None:
-        return Product(_inverses(factors[::-1], guard), backend.shape, backend.dtype)
-    return Invertible(_factorized(backend, guard), backend)
+        return Product(_inverses(factors[::-1], dtype, guard), backend.shape, dtype)
+    return Invertible(_factorized(backend, dtype, guard), backend)
 
 
-def _inverses(factors: list[Backend], guard: Guard) -> list[Backend]:
+def _inverses(factors: list[Backend], whole: np.dtype, guard: Guard) -> list[Backend]:
     """A factor that appears again, as in a power, is factorised once."""
-    found = {factor: inverse_of(factor, guard) for factor in dict.fromkeys(factors)}
+    found = {factor: _inverse(factor, whole, guard) for factor in dict.fromkeys(factors)}
     return [found[factor] for factor in factors]
-
-
-def _is_square(backend: Backend) -> bool:
-    return backend.shape[0] == backend.shape[1]
 
 
 def _reciprocal(values: Array) -> Array:
@@ -142,45 +152,36 @@ def require_entries(backend: Backend, function: str) -> None:
         )
 
 
-def _factorized(backend: Backend, guard: Guard) -> Backend:
+def _factorized(backend: Backend, dtype: np.dtype, guard: Guard) -> Backend:
     require_entries(backend, "inv")
-    inversion = next(inversions(backend, guard, regularize=False), None)
+
+    def factorize(matrix: Any) -> Inversion | None:
+        return next(matrix_inversions(matrix, guard, regularize=False), None)
+
+    matrix = None if shifted_kronsum(backend) else assembled(backend, guard)
+    if matrix is None:
+        inversion = next(inversions(backend, guard, regularize=False), None)
+    else:
+        inversion = factorize(matrix)
+    condition = np.inf
+    if inversion:
+        # A matrix that had to be formed is not read again: its largest entry stands for its norm.
+        is_at_hand = has_entries(backend) and not backend.traits.streamed
+        size = norm_estimate(widened(backend, double(backend.dtype))) if is_at_hand else 0.0
+        condition = max(1, size / abs(inversion.scale)) * norm_estimate(inversion.solver)
+    is_definite = inversion is not None and inversion.is_definite  # so that it needed no pivots
+    if matrix is not None and condition > _HARMLESS_CONDITION and not is_definite:
+        guard(_COPIES_TO_BALANCE * matrix.size * double(matrix.dtype).itemsize, 0)
+        inversion = rebalanced(matrix, inversion, factorize)
     if inversion is None:
         raise _singular("its factorisation has a zero pivot")
-    # A matrix that had to be formed is not read again: its largest entry stands for its norm.
-    is_at_hand = has_entries(backend) and not backend.traits.streamed
-    size = norm_estimate(widened(backend, double(backend.dtype))) if is_at_hand else 0.0
-    condition = max(1, size / abs(inversion.scale)) * norm_estimate(inversion.solver)
-    if is_lost(condition, backend.dtype) and not shifted_kronsum(backend):
-        condition = _equilibrated_condition(assembled(backend, guard), inversion)
-    if is_lost(condition, backend.dtype):
-        raise _singular(f"its condition number of {condition:.0e} is past {backend.dtype}'s digits")
-    return Solves(inversion, backend.dtype)
+    if matrix is not None and is_lost(condition, dtype):
+        condition = least_condition(matrix, inversion)
+    if is_lost(condition, dtype):
+        raise _singular(f"its condition number of {condition:.0e} is past {dtype}'s digits")
+    return Solves(inversion, dtype)
 
 
 def is_lost(condition: float, dtype: np.dtype) -> bool:
     """Whether rounding the entries could make a matrix of this condition number singular."""
     return not 4 * condition * epsilon(dtype) < 1
-
-
-def _equilibrated_condition(matrix: Any, inversion: Inversion) -> float:
-    """The least over three scalings: rows first, columns first, and both at once (Ruiz, 2001)."""
-    sizes = abs(matrix.astype(double(matrix.dtype))) / abs(inversion.scale)
-    solver, diags, conditions = inversion.solver, scipy.sparse.diags, []
-    for powers in [(1, 0), (0, 1)], [(0, 1), (1, 0)], [(0.5, 0.5)] * _RUIZ_STEPS:
-        rows, cols, scaled = np.ones(solver.shape[0]), np.ones(solver.shape[0]), sizes
-        for row_power, col_power in powers:
-            rows, cols = (
-                rows * _peaks(scaled, 1) ** row_power,
-                cols * _peaks(scaled, 0) ** col_power,
-            )
-            scaled = diags(1 / rows) @ sizes @ diags(1 / cols)
-        size = np.linalg.norm(scaled.sum(axis=1)) / len(cols) ** 0.5
-        inverse = Product([Diagonal(cols), solver, Diagonal(rows)], solver.shape, solver.dtype)
-        conditions.append(float(size) * norm_estimate(inverse))
-    return min(conditions)
-
-
-def _peaks(sizes: Any, axis: int) -> Array:
-    peaks = sizes.max(axis=axis)
-    return np.maximum(peaks.toarray().ravel() if scipy.sparse.issparse(peaks) else peaks, 1e-300)

@@ -5,7 +5,6 @@ import itertools
 import math
 import traceback
 import uuid
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias
@@ -19,6 +18,7 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 
 from einop._backends.streams.reading import unreadable
 from einop._support.arrays import Array
+from einop._support.warning_filters import muted
 
 Key: TypeAlias = tuple[Any, ...]
 
@@ -103,8 +103,7 @@ def _shaped(block: Array, columns: slice, shape: tuple[int, ...], dtype: np.dtyp
 @contextmanager
 def _running() -> Iterator[None]:
     """An error in the user's own tasks passes as it is; one from a file's library is explained."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
+    with muted("Sending large graph"):
         try:
             yield
         except (MemoryError, ImportError, PermissionError, Warning):

@@ -40,7 +40,7 @@ from einop._backends.streams.tiles import (
     stacked,
 )
 from einop._support import memory
-from einop._support.arrays import Array, double, is_dask, is_memory_map, working_dtype
+from einop._support.arrays import Array, double, is_dask, working_dtype
 
 _USUAL_ENTRIES = 4 * SLAB_ENTRIES
 # Past this, iterating with two reads a step is likely to take fewer.
@@ -62,8 +62,7 @@ class Stored(Tiled):
 
     @property
     def traits(self) -> Traits:
-        is_resident = isinstance(self.store, np.ndarray) and not is_memory_map(self.store)
-        return replace(super().traits, resident=is_resident)
+        return replace(super().traits, resident=isinstance(self.store, np.ndarray))
 
     @property
     def entry_dtype(self) -> np.dtype:

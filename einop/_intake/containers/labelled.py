@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from einop._intake.record import AsRecord, Record
-from einop._support.arrays import is_dataarray, is_instance
+from einop._support.arrays import is_dataarray, is_dataset, is_instance
 
 _PACKING = {"scale_factor", "add_offset", "_Unsigned"}
 # The CF attributes that name a variable which describes the grid, and is not data.
@@ -50,10 +50,6 @@ def payload(tensor: Any) -> Any:
     # A pint quantity or a sparse array is not "in memory" to xarray, and yet is no file.
     is_unread = not hasattr(variable._data, "__array_function__")
     return variable if is_unread and isinstance(variable.dtype, np.dtype) else variable.data
-
-
-def is_dataset(source: Any) -> bool:
-    return is_instance(source, "xarray", "Dataset")
 
 
 def variables(dataset: Any) -> dict[Hashable, Any]:

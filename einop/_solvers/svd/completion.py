@@ -11,12 +11,11 @@ from einop._backends.slabs import row_pieces
 from einop._krylov.basis import rotate
 from einop._run.counting import CountingOperator
 from einop._solvers.svd.spot_check import Prediction
-from einop._solvers.svd.triplets import Triplets
+from einop._solvers.svd.triplets import Triplets, rounding_bound
 from einop._support.arrays import (
     Array,
     are_safe_squares,
     double,
-    epsilon,
     inner_products,
     row_norms,
 )
@@ -68,7 +67,7 @@ def completed(
         unit * row_norms(np.tril(factor, -1)), _misfits(mix, back, values, right)
     )
     if operator.traits.streamed and dtype != double(dtype):  # U is rounded after it was measured
-        residuals = np.hypot(residuals, epsilon(dtype) * values[0] / 4)
+        residuals = residuals + rounding_bound(values, max(norm, values[0]), dtype)
 
     if lazy:
         left = operator.backend.lazy_forward(right, mix)

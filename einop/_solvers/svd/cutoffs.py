@@ -68,8 +68,10 @@ def solve_to_error(operator: CountingOperator, request: Request, error: float) -
     error = max(error, request.tolerance.working_precision)
     # Subtracting squares cancels digits, which matters only if the choice of k hangs on them.
     doubt = 20 * epsilon(operator.dtype)
-    if total and error**2 > 4 * doubt:
-        request = replace(request, cutoff=Energy(total, 1 - error**2 + doubt))
+    if total:  # for an error too small for that, the first run gets as near as the squares allow
+        request = replace(request, cutoff=Energy(total, 1 - max(error**2, 4 * doubt) + doubt))
+    if request.tolerance.tol is None and error < request.tolerance.nominal:
+        request = replace(request, tolerance=replace(request.tolerance, tol=error))
     while True:
         found, request = _solved(operator, request)
         count, shares = len(found.values), (found.values / (total or 1)) ** 2

@@ -3,6 +3,7 @@
 import math
 import numbers
 import os
+import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import replace
@@ -17,6 +18,7 @@ from einop._backends.streams.passes import passes_compared
 from einop._intake.alignment import flatten
 from einop._intake.tensors import payload
 from einop._krylov.tolerance import Tolerance
+from einop._labels.fields import tensors_in
 from einop._labels.modes import Modes
 from einop._operators.operator import EinsteinOperator, as_operator
 from einop._run.checkpoint import Checkpointer
@@ -28,8 +30,9 @@ from einop._solvers.svd.choice import solve
 from einop._solvers.svd.cutoffs import FIRST_COUNT, solve_to_error, solve_to_threshold
 from einop._solvers.svd.request import Request, Start
 from einop._solvers.svd.result import SVDResult, described, labelled
-from einop._solvers.svd.shortcomings import has_converged
+from einop._solvers.svd.shortcomings import verdict
 from einop._solvers.svd.squares import stays_lazy
+from einop._solvers.svd.triplets import remeasured
 from einop._support import threads
 from einop._support.arrays import Array, Tensor, is_dask, unit_rows
 
@@ -60,7 +63,7 @@ def svd(
     Parameters
     ----------
     A : EinsteinOperator, or any source of one
-        The operator.
+        The operator. The variables of a Dataset are the fields of one side.
     k : int, optional
         The number of triplets, from 1 to ``min(A.shape)``. Give this, `error` or `threshold`.
     rows, cols : optional
@@ -128,7 +131,6 @@ def svd(
     array([1., 2.])
     """
     operator = as_operator(A, rows, cols)
-    backend, row_modes, col_modes = operator._parts
     if sum(given is not None for given in (k, error, threshold)) != 1:
         raise ValueError(
             "give either k, the number of triplets, or one of error and threshold, and not both"
@@ -140,21 +142,39 @@ def svd(
     error = None if error is None else checked_fraction(error, "error")
     tol = None if tol is None else checked_fraction(tol, "tol")
     threshold = None if threshold is None else _checked_threshold(threshold)
-    tolerance = Tolerance(tol, backend.dtype, max(backend.shape))
     request = Request(
         k=1,
         which=which,
-        tolerance=tolerance,
+        tolerance=Tolerance(tol, operator.dtype, max(operator.shape)),
         rng=generator(rng),
         method=method,
         basis_size=basis_size,
         block_size=block_size,
         max_restarts=max_restarts,
-        start=None if start is None else _start(start, operator),
+        start=start_of(start, operator),
         inverse=None if inverse is None else _inverse(inverse, operator),
         has_callback=callback is not None,
     )
-    monitor = Monitor(callback, progress)
+    result, warning = solved(
+        operator, request, Monitor(callback, progress), k, error, threshold, checkpoint
+    )
+    if warning:
+        warnings.warn(warning, stacklevel=2)
+    return result
+
+
+def solved(
+    operator: EinsteinOperator,
+    request: Request,
+    monitor: Monitor,
+    k: int | None,
+    error: float | None = None,
+    threshold: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> tuple[SVDResult, UserWarning | None]:
+    """The result, and what the user is to be warned of."""
+    backend, row_modes, col_modes = operator._parts
+    tolerance, basis_size = request.tolerance, request.basis_size
     counting = CountingOperator(backend, monitor)
     if real := _as_real_map(counting):
         counting, request = CountingOperator(real, monitor), _over_the_reals(request, real)
@@ -163,25 +183,31 @@ def svd(
         count = max(1, min(count, basis_size // 2))
     request = replace(request, k=count)
     request.require_room(counting, 1 if k is None else count)
-    with closing(monitor.bar), passes_compared(tolerance.nominal), _blas_for(counting, method):
+    blas = _blas_for(counting, request.method)
+    with closing(monitor.bar), passes_compared(tolerance.nominal), blas:
         request = _within_the_noise(counting, request)
         if checkpoint is not None:
             lazy = stays_lazy(counting, count)
-            request = replace(request, checkpoint=Checkpointer(checkpoint, counting, which, lazy))
+            request = replace(
+                request, checkpoint=Checkpointer(checkpoint, counting, request.which, lazy)
+            )
         if threshold is not None:
             found = solve_to_threshold(counting, request, threshold)
         elif error is not None:
             found = solve_to_error(counting, request, error)
         else:
             found = solve(counting, request)
+        found = found.with_fixed_signs(counting.shape[0] < counting.shape[1], tolerance.tol)
+        if counting.dtype == np.complex64 and len(found.values) and not counting.traits.hidden:
+            found = remeasured(counting, found)  # turning their phases has rounded them again
         monitor.conclude(found.values, found.residuals)
 
-    converged = has_converged(found, request, monitor.restarts)
-    found = found.with_fixed_signs(counting.shape[0] < counting.shape[1], tol)
+    converged, warning = verdict(found, request, monitor.restarts)
     if real:
         left = as_complex(found.left, real.has_real_rows)
         found = replace(found, left=left, right=as_complex(found.right, real.has_real_cols))
-    return described(labelled(found, row_modes, col_modes, converged, monitor), operator._about)
+    result = labelled(found, row_modes, col_modes, converged, monitor)
+    return described(result, operator._about), warning
 
 
 def _checked_threshold(threshold: Any) -> float:
@@ -227,13 +253,17 @@ def _over_the_reals(request: Request, real: RealMap) -> Request:
     return replace(request, start=start, inverse=inverse)
 
 
-def _start(start: Any, operator: EinsteinOperator) -> Start:
+def start_of(start: Any, operator: EinsteinOperator) -> Start | None:
+    """The user's `start` as flat rows; None if there is none, or it has no triplets."""
+    if start is None or (isinstance(start, SVDResult) and not len(start.s)):
+        return None
     _, rows, cols = operator._parts
     if not isinstance(start, SVDResult):
         return Start(None, start_vectors(start, cols, operator.dtype))
 
     def gathered(tensors: Tensor, modes: Modes) -> Array | None:
-        return None if is_dask(payload(tensors)) else start_vectors(tensors, modes, operator.dtype)
+        is_lazy = any(is_dask(payload(own)) for own in tensors_in(tensors).values())
+        return None if is_lazy else start_vectors(tensors, modes, operator.dtype)
 
     right = gathered(start.V, cols)
     try:

@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +12,7 @@ import scipy.sparse.linalg
 from einop._backends.base import Backend
 from einop._support import memory
 from einop._support.arrays import Array, inner_products, row_norms
+from einop._support.warning_filters import muted
 
 REPEATED_BELOW_SECONDS = 1.0
 _PEER_ITERATIONS = 2000
@@ -78,8 +78,7 @@ class _Counted(scipy.sparse.linalg.LinearOperator):
 def timed(solve: Callable[[], Any], repeated_below: float) -> tuple[Any, float]:
     """Its answer, and its seconds without the costs of a first call where those could matter."""
     times: list[float] = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the row will say what went wrong
+    with muted():  # the row will say what went wrong
         while len(times) < 2 and max(times, default=0) < repeated_below:
             began = time.perf_counter()
             answer = solve()

@@ -18,7 +18,7 @@ from einop._run.monitor import log
 from einop._run.planning import make_plan
 from einop._solvers.svd.request import Request
 from einop._solvers.svd.routes.two_sided import ritz_triplets
-from einop._solvers.svd.triplets import Triplets
+from einop._solvers.svd.triplets import Triplets, rounded
 from einop._support.arrays import frobenius
 
 _MOST_RESTARTS = 100
@@ -53,7 +53,7 @@ def refined(operator: CountingOperator, request: Request, found: Triplets) -> Tr
     iteration = Iteration(factorization, polish.target(), plan)
     finish(iteration, operator.monitor)
     method = "ritz" if found.method == "gram" else found.method
-    polished = ritz_triplets(tall.precise, factorization, iteration, method).rounded(tall.dtype)
+    polished = rounded(tall, ritz_triplets(tall.precise, factorization, iteration, method))
     polished = replace(polished, noise=found.noise, cutoff=None if is_far_off else found.cutoff)
     is_better = polished.residuals.max() < found.residuals.max()
     is_finished = polished.outcome in (Outcome.CONVERGED, Outcome.STOPPED)

@@ -1,8 +1,9 @@
 """The labelled result of `svd`."""
 
+import functools
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -11,6 +12,7 @@ import numpy as np
 from einop._backends.composites.composite import Product
 from einop._backends.dense import Dense
 from einop._intake.tensors import payload
+from einop._labels import fields
 from einop._labels.modes import Modes, unused_name
 from einop._operators.operator import EinsteinOperator, assemble
 from einop._plots import figures
@@ -31,15 +33,16 @@ class SVDResult:
     """Singular triplets, most extreme first. It unpacks as ``U, s, Vh``, like NumPy's.
 
     Named modes give DataArrays, with the triplets along ``component`` (with an underscore added
-    if the data has that name already).
+    if the data has that name already). A side of fields gives a Dataset if it came from one, and
+    otherwise a dict, with such a tensor for each field.
 
     Attributes
     ----------
-    U : ndarray or DataArray
+    U : ndarray, DataArray, Dataset or dict
         The left singular tensors, of shape ``(*row_shape, k)``.
     s : ndarray or DataArray
         The singular values.
-    V : ndarray or DataArray
+    V : ndarray, DataArray, Dataset or dict
         The right singular tensors, of shape ``(*col_shape, k)``.
     residuals : ndarray or DataArray
         ``max(‖A V - s U‖, ‖Aᴴ U - s V‖)`` for each triplet, from real products with A.
@@ -71,9 +74,7 @@ class SVDResult:
     @property
     def Vh(self) -> Tensor:
         """The conjugate of `V` with the triplets first, of shape ``(k, *col_shape)``."""
-        if is_dataarray(self.V):
-            return self.V.conj().transpose(self.V.dims[-1], ...).rename("Vh")
-        return np.moveaxis(self.V.conj(), -1, 0)
+        return fields.mapped(_conjugate_transpose, self.V)
 
     def __iter__(self) -> Iterator[Tensor]:
         return iter((self.U, self.s, self.Vh))
@@ -95,31 +96,36 @@ class SVDResult:
         """The rank-k tensor ``U s Vᴴ``, of shape ``(*row_shape, *col_shape)``.
 
         It is lazy if `U` or `V` is, and otherwise refused if it would fill over half of the memory.
+        Fields come as they do from `EinsteinOperator.to_dense`.
         """
-        modes = joined_modes(self.U, self.V)
-        left, right = payload(self.U), payload(self.V).conj() * np.asarray(self.s)
+        rows, cols = side_modes(self.U), side_modes(self.V)
+        left, right = _entries(self.U), _entries(self.V).conj() * np.asarray(self.s)
         if not (is_dask(left) or is_dask(right)):
-            nbytes = math.prod(modes.shape) * left.itemsize
+            nbytes = rows.size * cols.size * left.itemsize
             memory.require(nbytes, "the reconstruction", "use as_operator()")
-        return modes.label(np.tensordot(left, right, (left.ndim - 1, right.ndim - 1)))
+        tensor = np.tensordot(left, right, (left.ndim - 1, right.ndim - 1))
+        if rows.fields or cols.fields:
+            tensor = tensor.reshape(rows.size, cols.size)
+        return fields.labelled_matrix(tensor, rows, cols)
 
     def truncate(self, k: int) -> "SVDResult":
         """The same result with only its first `k` triplets."""
         if whole_number(k, "k") > len(self.s):
             raise ValueError(f"k={k} is more than the {len(self.s)} triplets in this result")
-        return replace(self, **{name: getattr(self, name)[..., :k] for name in _ARRAYS})
+        cut = {
+            name: fields.mapped(lambda own: own[..., :k], getattr(self, name)) for name in _ARRAYS
+        }
+        return replace(self, **cut)
 
     def as_operator(self) -> EinsteinOperator:
         """``U s Vᴴ`` as an operator with the original modes, which is never formed."""
-        if not len(self.s):
-            rows, cols = side_modes(self.U), side_modes(self.V)
-            sides = (
-                Dense(np.zeros(shape, self.U.dtype)) for shape in ((rows.size, 1), (1, cols.size))
-            )
-            return assemble(Product(list(sides), (rows.size, cols.size), self.U.dtype), rows, cols)
-        left = EinsteinOperator(payload(self.U), cols=1)
-        right = EinsteinOperator(payload(self.V) * np.asarray(self.s), cols=1).H
         rows, cols = side_modes(self.U), side_modes(self.V)
+        if not len(self.s):
+            dtype = _entries(self.U).dtype
+            sides = (Dense(np.zeros(shape, dtype)) for shape in ((rows.size, 1), (1, cols.size)))
+            return assemble(Product(list(sides), (rows.size, cols.size), dtype), rows, cols)
+        left = EinsteinOperator(_entries(self.U), cols=1)
+        right = EinsteinOperator(_entries(self.V) * np.asarray(self.s), cols=1).H
         factors = [left._parts.backend, right._parts.backend]
         return assemble(Product(factors, (rows.size, cols.size), left.dtype), rows, cols)
 
@@ -127,19 +133,22 @@ class SVDResult:
         """An xarray Dataset of `U`, `s`, `V` and `residuals`, with the counts as attributes.
 
         Unnamed modes are called ``row_0``, ``col_0`` and so on. A name on both sides gets the
-        suffix ``_col`` in `V`.
+        suffix ``_col`` in `V`. Each field is a variable of its own, as in ``U_pressure``.
         """
         import xarray as xr
 
-        rows, cols = _named(side_modes(self.U), "row"), _named(side_modes(self.V), "col")
-        cols = cols.apart_from(rows)
-        component = component_mode(1, rows, cols)
-        sides = {"U": [rows], "s": [], "V": [cols], "residuals": []}
-        taken = rows.taken_names | cols.taken_names
-        variables = {
-            unused_name(name, taken): _stacked(side, component, payload(getattr(self, name)))
-            for name, side in sides.items()
-        }
+        rows, cols = side_modes(self.U), side_modes(self.V)
+        rows, cols = rows.without_scalars_of(cols), cols.without_scalars_of(rows)
+        lefts = fields.in_one_dataset(rows, "row", [])
+        rights = fields.in_one_dataset(cols, "col", list(lefts.values()))
+        sides = [*lefts.values(), *rights.values()]
+        component = component_mode(1, *sides)
+        taken = set().union(*(side.taken_names for side in sides))
+        variables: dict[str, Tensor] = {}
+        for name, modes in zip(_ARRAYS, (lefts, {}, rights, {}), strict=True):
+            for path, tensor in fields.tensors_in(getattr(self, name)).items():
+                key = unused_name("_".join(map(str, (name, *path))), taken | set(variables))
+                variables[key] = _stacked(modes.get(path), component, payload(tensor))
         facts = {name: getattr(self, name) for name in _FACTS}
         return xr.Dataset(variables, attrs={**facts, "converged": int(self.converged)})
 
@@ -153,7 +162,7 @@ class SVDResult:
         Parameters
         ----------
         kind : {"spectrum", "convergence", "U", "V"}, default "spectrum"
-            Tensors are drawn as lines, maps or colour images, by their shape.
+            Tensors are drawn as lines, maps or colour images, by their shape, field by field.
 
         Returns
         -------
@@ -165,8 +174,12 @@ class SVDResult:
             return figures.convergence([(step.passes, step.residuals) for step in self.history])
         if kind not in ("U", "V"):
             raise ValueError(f'kind must be "spectrum", "convergence", "U" or "V", not {kind!r}')
-        titles = [f"{kind}[{i}], s = {value:.4g}" for i, value in enumerate(np.asarray(self.s))]
-        return figures.patterns([getattr(self, kind)[..., i] for i in range(len(titles))], titles)
+        tensors, titles = [], []
+        for i, value in enumerate(np.asarray(self.s)[: figures.MOST_PATTERNS]):
+            for path, tensor in _heaviest(getattr(self, kind), i).items():
+                tensors.append(tensor)
+                titles.append(f"{kind}[{i}]{''.join(f', {key}' for key in path)}, s = {value:.4g}")
+        return figures.patterns(tensors, titles)
 
     def _contents(self) -> netcdf.Contents:
         facts = {name: getattr(self, name) for name in _FACTS}
@@ -220,18 +233,22 @@ def described(result: SVDResult, about: Mapping[str, str]) -> SVDResult:
 
 def on_modes(U: Any, s: Any, V: Any, residuals: Any, rows: Modes, cols: Modes) -> dict[str, Any]:
     """The arrays of a result, from flat ones that have the triplets along their last axis."""
-    component = component_mode(1, rows, cols) if rows.dims or cols.dims else Modes((1,))
-    arrays = zip(_ARRAYS, ([rows], [], [cols], []), (U, s, V, residuals), strict=True)
-    return {name: _stacked(sides, component, data, name) for name, sides, data in arrays}
+    component = component_mode(1, rows, cols) if rows.is_named or cols.is_named else Modes((1,))
+    arrays = zip(_ARRAYS, (rows, None, cols, None), (U, s, V, residuals), strict=True)
+    return {name: _stacked(side, component, data, name) for name, side, data in arrays}
 
 
-def _stacked(sides: list[Modes], component: Modes, data: Any, name: str | None = None) -> Tensor:
-    """`data` on these sides and then along the triplets, of which there may be none."""
+def _stacked(side: Modes | None, component: Modes, data: Any, name: str | None = None) -> Tensor:
+    """`data` on a side, if any, and then along the triplets, of which there may be none."""
     k = data.shape[-1]
+    if side and side.fields:
+        matrix = data.reshape(side.size, k)
+        tensors = (_stacked(own, component, matrix[at], name) for _, own, at in fields.leaves(side))
+        return fields.nested(side, tensors)
+    sides = [side] if side else []
     if component.dims is None:
-        return data.reshape(*(size for side in sides for size in side.shape), k)
-    numbered = Modes.parse({component.dims[0]: np.arange(k or 1)}, "component")
-    modes = Modes.joined([*sides, numbered])
+        return data.reshape(*(side.shape if side else ()), k)
+    modes = Modes.joined([*sides, _numbered(component.dims[0], k or 1)])
     # A mode cannot be empty, so no triplets are cut from a view of one.
     whole = data.reshape(modes.shape) if k else np.broadcast_to(data.dtype.type(0), modes.shape)
     tensor = modes.label(whole)
@@ -242,20 +259,41 @@ def _stacked(sides: list[Modes], component: Modes, data: Any, name: str | None =
 def component_mode(k: int, *others: Modes) -> Modes:
     """The mode that numbers the triplets, under a name that `others` leave free."""
     taken = set().union(*(modes.taken_names for modes in others))
-    return Modes.parse({unused_name("component", taken): np.arange(k)}, "component")
+    return _numbered(unused_name("component", taken), k)
+
+
+@functools.lru_cache(16)  # each field needs one, and xarray takes a while over an index
+def _numbered(name: Hashable, count: int) -> Modes:
+    return Modes.parse({name: np.arange(count)}, "component")
 
 
 def side_modes(tensors: Tensor) -> Modes:
     """The modes of U or V, without the last, which numbers the triplets."""
-    return Modes.of(tensors, range(tensors.ndim - 1))
+    return fields.side_of(tensors, lambda tensor: Modes.of(tensor, range(tensor.ndim - 1)))
 
 
 def joined_modes(U: Tensor, V: Tensor) -> Modes:
     """The modes of the tensor that these two sides make."""
-    rows = side_modes(U)
-    return Modes.joined([rows, side_modes(V).apart_from(rows)])
+    return Modes.of_both_sides(side_modes(U), side_modes(V))
 
 
-def _named(modes: Modes, prefix: str) -> Modes:
-    names = tuple(f"{prefix}_{axis}" for axis in range(len(modes.shape)))
-    return Modes(modes.shape, names) if modes.dims is None else modes
+def _entries(tensors: Tensor) -> Any:
+    """U or V as one plain array, with any fields flattened and put end to end."""
+    if not isinstance(tensors, Mapping):
+        return payload(tensors)
+    arrays = map(payload, fields.tensors_in(tensors).values())
+    return np.concatenate([own.reshape(math.prod(own.shape[:-1]), own.shape[-1]) for own in arrays])
+
+
+def _conjugate_transpose(tensors: Tensor) -> Tensor:
+    if is_dataarray(tensors):
+        return tensors.conj().transpose(tensors.dims[-1], ...).rename("Vh")
+    return np.moveaxis(tensors.conj(), -1, 0)
+
+
+def _heaviest(tensors: Tensor, component: int) -> dict[fields.Path, Tensor]:
+    """The fields of one component; of more than a figure shows, those that hold most of it."""
+    own = {path: tensor[..., component] for path, tensor in fields.tensors_in(tensors).items()}
+    if len(own) <= figures.MOST_PATTERNS:
+        return own
+    return dict(sorted(own.items(), key=lambda item: -float((abs(item[1]) ** 2).sum())))

@@ -1,7 +1,6 @@
 """Whether the triplets of a solve count as converged, and what the user is told if not."""
 
 import math
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +10,6 @@ from einop._solvers.svd.request import Request
 from einop._solvers.svd.triplets import Triplets
 from einop._support.arrays import epsilon
 from einop._support.public import public
-
-_CALLER = 3  # the stack level of whoever called `svd`
 
 
 @public
@@ -24,22 +21,19 @@ class ConvergenceWarning(UserWarning):
     _is_too_slow = False
 
 
-def has_converged(found: Triplets, request: Request, restarts: int) -> bool:
-    """Whether `found` meets the tolerance. Warns if not, or if only that of single precision."""
+def verdict(found: Triplets, request: Request, restarts: int) -> tuple[bool, UserWarning | None]:
+    """Whether `found` meets the tolerance; and a warning if not, or only in single precision."""
     if request.accepts(found):
-        return True
+        return True, None
     in_single = replace(request, tolerance=replace(request.tolerance, dtype=np.dtype(np.float32)))
     if found.noise.is_single_precision and not request.tolerance.tol and in_single.accepts(found):
-        warnings.warn(
+        return True, UserWarning(
             f"a part of this {request.tolerance.dtype} operator computes in single precision, so "
             f"svd solved it to that, with residuals up to {found.residuals.max():.0e}. Compute "
-            "in double for more digits, or give the operator a single-precision dtype",
-            stacklevel=_CALLER,
+            "in double for more digits, or give the operator a single-precision dtype"
         )
-        return True
-    if found.outcome is not Outcome.STOPPED:
-        warnings.warn(_shortcoming(found, request, restarts), stacklevel=_CALLER)
-    return False
+    is_stopped = found.outcome is Outcome.STOPPED
+    return False, None if is_stopped else _shortcoming(found, request, restarts)
 
 
 def _shortcoming(triplets: Triplets, request: Request, restarts: int) -> ConvergenceWarning:

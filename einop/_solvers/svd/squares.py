@@ -14,7 +14,7 @@ from einop._run.counting import CountingOperator
 from einop._solvers.svd.completion import completed
 from einop._solvers.svd.request import Declined, Request
 from einop._solvers.svd.spot_check import Prediction
-from einop._solvers.svd.triplets import Triplets
+from einop._solvers.svd.triplets import Triplets, rounded
 from einop._support import memory
 from einop._support.arrays import Array, double, epsilon
 
@@ -64,4 +64,4 @@ def from_right(
     found = completed(measuring, largest_first, norm, method, is_lazy, prediction)
     if found is None:
         raise SquaresLost("the values are too far apart to give left vectors from their squares")
-    return found.rounded(side.dtype).sorted(request.which).with_cutoff(request.cutoff)
+    return rounded(side, found).sorted(request.which).with_cutoff(request.cutoff)

@@ -9,8 +9,10 @@ from scipy.sparse.linalg import ArpackNoConvergence
 
 from einop._krylov.tolerance import Tolerance
 from einop._operators.operator import EinsteinOperator, as_operator
-from einop._run.options import checked_count
-from einop._solvers.svd.entry import svd
+from einop._run.monitor import Monitor
+from einop._run.options import checked_count, generator
+from einop._solvers.svd.entry import solved, start_of
+from einop._solvers.svd.request import Request
 from einop._solvers.svd.result import SVDResult
 from einop._solvers.svd.shortcomings import ConvergenceWarning
 from einop._support.arrays import Array
@@ -126,27 +128,21 @@ def svds(
     floor = Tolerance(0, matrix.dtype, max(matrix.shape)).working_precision
     relative = max(min(float(tol), 0.1) ** 2, floor)
     seed = random_state if rng is None else rng
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ConvergenceWarning)
-        result = svd(
-            matrix,
-            k,
-            which="largest" if which == "LM" else "smallest",
-            tol=relative if relative > floor else 0,
-            basis_size=None if ncv is None else int(ncv),
-            max_restarts=None if maxiter is None else _count(maxiter, "maxiter") - 1,
-            start=None if v0 is None else _right_start(matrix, v0, str(solver).lower()),
-            rng=0 if seed is None else seed,
-            progress=False,
-        )
-    reasons = [each.message for each in caught if isinstance(each.message, ConvergenceWarning)]
-    for other in caught:
-        if other.filename == __file__ and other.category is not ConvergenceWarning:
-            warnings.warn(other.message, stacklevel=2)
-        elif other.category is not ConvergenceWarning:
-            warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
-    if not result.converged:
-        raise _no_convergence(result, relative, reasons[-1])
+    start = None if v0 is None else _right_start(matrix, v0, str(solver).lower())
+    request = Request(
+        k,
+        "largest" if which == "LM" else "smallest",
+        Tolerance(relative if relative > floor else 0.0, matrix.dtype, max(matrix.shape)),
+        generator(0 if seed is None else seed),
+        basis_size=None if ncv is None else int(ncv),
+        max_restarts=None if maxiter is None else _count(maxiter, "maxiter") - 1,
+        start=start_of(start, matrix),
+    )
+    result, warning = solved(matrix, request, Monitor(None, False), k)
+    if isinstance(warning, ConvergenceWarning):
+        raise _no_convergence(result, relative, warning)
+    if warning:
+        warnings.warn(warning, stacklevel=2)
 
     ascending = slice(None, None, -1 if which == "LM" else 1)
     u, s, vh = (

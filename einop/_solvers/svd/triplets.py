@@ -37,14 +37,6 @@ class Triplets:
     def with_cutoff(self, cutoff: Cutoff | None) -> "Triplets":
         return replace(self, cutoff=cutoff) if cutoff else self
 
-    def rounded(self, dtype: np.dtype) -> "Triplets":
-        """In a dtype that may be narrower, with what that adds to the residuals."""
-        if self.left.dtype == dtype:
-            return self
-        residuals = np.hypot(self.residuals, epsilon(dtype) * self.norm / 4)
-        left, right = self.left.astype(dtype), self.right.astype(dtype)
-        return replace(self, left=left, right=right, residuals=residuals)
-
     def take(self, chosen: Any) -> "Triplets":
         names = "left", "values", "right", "residuals"
         return replace(self, **{name: getattr(self, name)[chosen] for name in names})
@@ -85,6 +77,30 @@ def verified(operator: CountingOperator, triplets: Triplets) -> Triplets:
         triplets, left=left, values=abs(triplets.values), right=right, residuals=residuals
     )
     return measured.flipped_if(operator.flipped)
+
+
+def rounded(operator: CountingOperator, triplets: Triplets) -> Triplets:
+    """Triplets that may have been found in double precision, in that of the operator."""
+    return triplets if triplets.left.dtype == operator.dtype else remeasured(operator, triplets)
+
+
+def remeasured(operator: CountingOperator, triplets: Triplets) -> Triplets:
+    """With the residuals that they have once rounded. They come and go the user's way round.
+
+    A stream is not read again for this, and gets a bound instead.
+    """
+    if not operator.traits.streamed:
+        return verified(operator, triplets.flipped_if(operator.flipped))
+    left, right = (
+        side.astype(operator.dtype, copy=False) for side in (triplets.left, triplets.right)
+    )
+    added = rounding_bound(triplets.values, triplets.norm, operator.dtype)
+    return replace(triplets, left=left, right=right, residuals=triplets.residuals + added)
+
+
+def rounding_bound(values: Array, norm: float, dtype: np.dtype) -> Array:
+    """The most that rounding u, s and v to `dtype` can add to each residual."""
+    return epsilon(dtype) / 2 * (norm + 2 * values)
 
 
 def distances(images: Array, values: Array, vectors: Array) -> Array:

@@ -42,36 +42,72 @@ class FromFactors:
 
 
 def _from_factors(operator: CountingOperator, request: Request, solve: Solver) -> Triplets:
-    tall, k = operator.tall, request.k
+    tall = operator.tall
     factors = [widened(factor, tall.dtype) for factor in tall.backend.kronecker_factors()]
-    # Tall and wide factors together give more triplets than their own products: all zero.
-    zeros = tall.shape[1] - math.prod(min(factor.shape) for factor in factors)
-    zeros = min(zeros, k) if request.which == "smallest" else max(0, k - (tall.shape[1] - zeros))
-    if zeros and any(sum(factor.shape) ** 2 * 32 > memory.budget() for factor in factors):
-        raise Declined("the null vectors need full singular bases, which would not fit")
-
-    parts = [_factor_triplets(factor, request, len(factors), solve) for factor in factors]
-    values, choices = _extreme_products([part.values for part in parts], request, k - zeros)
-    left = _outer([part.left for part in parts], choices)
-    right = _outer([part.right for part in parts], choices)
+    parts, k = _enough_triplets(tall, factors, request, solve)
+    zeros = _further_zeros(factors, request, k)
     if zeros:
-        null_left, null_right = _null_vectors(factors, zeros)
-        left, right = np.concatenate([left, null_left]), np.concatenate([right, null_right])
-        values = np.concatenate([values, np.zeros(zeros)])
-    reasons = (part.outcome for part in parts if part.outcome is not Outcome.CONVERGED)
-    norm = math.prod(part.norm for part in parts)
-    triplets = Triplets(left, values, right, norm, "kronecker", next(reasons, Outcome.CONVERGED))
-    return verified(tall, triplets).sorted(request.which)
-
-
-def _factor_triplets(factor: Backend, request: Request, count: int, solve: Solver) -> Triplets:
-    """A factor's triplets, tighter than the whole needs, since the factors' errors add up."""
-    tolerance = replace(
-        request.tolerance, margin=0.9 / count, chance=request.tolerance.chance / count
+        if any(sum(factor.shape) ** 2 * 32 > memory.budget() for factor in factors):
+            raise Declined("the null vectors need full singular bases, which would not fit")
+        # All vectors must come from the same bases, or those of equal values would overlap.
+        parts = list(map(_full_bases, factors))
+    values, choices = _extreme_products([part.values for part in parts], request, k - zeros)
+    left, right = (
+        _outer(bases, np.concatenate([choices, _past_the_values(bases, factors, zeros)]))
+        for bases in ([part.left for part in parts], [part.right for part in parts])
     )
-    part = Request(min(request.k, *factor.shape), request.which, tolerance, request.rng)
-    part = replace(part, may_square=request.may_square)
-    return solve(CountingOperator(factor, Monitor()), part)
+    reasons = (part.outcome for part in parts if part.outcome is not Outcome.CONVERGED)
+    values, norm = np.append(values, np.zeros(zeros)), math.prod(part.norm for part in parts)
+    triplets = Triplets(left, values, right, norm, "kronecker", next(reasons, Outcome.CONVERGED))
+    return verified(tall, triplets).sorted(request.which).with_cutoff(request.cutoff)
+
+
+def _enough_triplets(
+    tall: CountingOperator, factors: list[Backend], request: Request, solve: Solver
+) -> tuple[list[Triplets], int]:
+    """The factors' triplets, and how many products of them are wanted.
+
+    A cutoff is followed on the values alone, so that no long vector is made before k is known.
+    """
+    k, found = request.k, dict[Backend, Triplets]()
+    while True:
+        for factor in factors:
+            if factor not in found or len(found[factor].values) < min(k, *factor.shape):
+                found[factor] = _factor_triplets(factor, k, request, len(factors), solve)
+        parts = [found[factor] for factor in factors]
+        if not request.cutoff:
+            return parts, k
+        zeros = np.zeros(_further_zeros(factors, request, k))
+        products, _ = _extreme_products([part.values for part in parts], request, k - len(zeros))
+        values = np.concatenate([zeros, products][:: 1 if request.which == "smallest" else -1])
+        count = min(request.cutoff.count(values, math.prod(p.norm for p in parts)), tall.shape[1])
+        request.require_room(tall, count)
+        if count <= k:
+            return parts, count
+        k = min(2 * k, tall.shape[1])
+
+
+def _further_zeros(factors: list[Backend], request: Request, k: int) -> int:
+    """How many of the k are zeros that tall and wide factors have together, and neither alone."""
+    made = math.prod(min(factor.shape) for factor in factors)
+    if request.which == "largest":
+        return max(0, k - made)
+    return min(k, math.prod(factor.shape[1] for factor in factors) - made)
+
+
+def _factor_triplets(
+    factor: Backend, k: int, request: Request, count: int, solve: Solver
+) -> Triplets:
+    """A factor's triplets, to its share of the tolerance, since the factors' errors add up."""
+    tolerance = request.tolerance.shared_by(count)
+    part = Request(min(k, *factor.shape), request.which, tolerance, request.rng)
+    return solve(CountingOperator(factor, Monitor()), replace(part, may_square=request.may_square))
+
+
+def _full_bases(factor: Backend) -> Triplets:
+    """Its triplets, with the vectors of the longer side completed to a basis."""
+    left, values, right = small_svd(formed(CountingOperator(factor, Monitor())), full=True)
+    return Triplets(left.T, values.astype(float), right.conj(), float(values[0]), "exact")
 
 
 def _extreme_products(values: list[Array], request: Request, k: int) -> tuple[Array, Array]:
@@ -96,18 +132,11 @@ def _outer(vectors: list[Array], choices: Array) -> Array:
     return functools.reduce(prepend, reversed(picked))
 
 
-def _null_vectors(factors: list[Backend], count: int) -> tuple[Array, Array]:
-    """Products of full singular bases in which some factor is past its last value."""
-    complete = [
-        small_svd(formed(CountingOperator(factor, Monitor())), full=True) for factor in factors
-    ]
-    ranks = [min(factor.shape) for factor in factors]
-
-    def on_side(bases: list[Array]) -> Array:
-        sizes = [len(basis) for basis in bases]
-        beyond = np.ones(sizes, bool)
-        beyond[tuple(map(slice, ranks))] = False
-        choices = np.unravel_index(np.flatnonzero(beyond)[:count], sizes)
-        return _outer(bases, np.column_stack(choices))
-
-    return on_side([svd[0].T for svd in complete]), on_side([svd[2].conj() for svd in complete])
+def _past_the_values(bases: list[Array], factors: list[Backend], count: int) -> Array:
+    """So many choices from full bases in which some factor is past its last value."""
+    if not count:
+        return np.zeros((0, len(bases)), int)
+    sizes = [len(basis) for basis in bases]
+    beyond = np.ones(sizes, bool)
+    beyond[tuple(slice(min(factor.shape)) for factor in factors)] = False
+    return np.column_stack(np.unravel_index(np.flatnonzero(beyond)[:count], sizes))

@@ -16,7 +16,7 @@ from einop._solvers.svd import squares
 from einop._solvers.svd.null_vectors import with_left_null_vectors
 from einop._solvers.svd.request import Request
 from einop._solvers.svd.running import begin, checks
-from einop._solvers.svd.triplets import Triplets, verified
+from einop._solvers.svd.triplets import Triplets, rounded, verified
 from einop._support import memory
 
 NAME = "Golub-Kahan"
@@ -41,7 +41,7 @@ def run(operator: CountingOperator, request: Request) -> Triplets:
         return found
     log.debug("iterating again in double precision: a value has too few digits")
     finer = _iterated(tall.precise, replace(request, start=None, checkpoint=None))
-    return finer.rounded(tall.dtype) if finer.outcome is Outcome.CONVERGED else found
+    return rounded(tall, finer) if finer.outcome is Outcome.CONVERGED else found
 
 
 def _needs_double(found: Triplets, request: Request) -> bool:

@@ -1,0 +1,85 @@
+"""A matrix of blocks, in which those that are left out are zero."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from einop._backends.base import Backend
+from einop._backends.composites.entries import Footprint, own_copy
+from einop._backends.composites.nesting import Composite, entries_of, matrix_of
+from einop._support.arrays import Array
+
+
+class BlockMatrix(Composite):
+    """`blocks` has a backend for some pairs of a block row and a block column."""
+
+    def __init__(
+        self,
+        blocks: Mapping[tuple[int, int], Backend],
+        heights: Sequence[int],
+        widths: Sequence[int],
+    ) -> None:
+        self.blocks, self.heights, self.widths = dict(blocks), heights, widths
+        self.shape = sum(heights), sum(widths)
+        self.dtype = np.result_type(*{block.dtype for block in blocks.values()})
+        rows, cols = _stretches(heights), _stretches(widths)
+        self._places = [(rows[row], cols[col]) for row, col in blocks]
+        self._measure()
+
+    @property
+    def parts(self) -> Sequence[Backend]:
+        return list(self.blocks.values())
+
+    def _transposed(self) -> Backend:
+        blocks = {(col, row): block.T for (row, col), block in self.blocks.items()}
+        return BlockMatrix(blocks, self.widths, self.heights)
+
+    def _forward(self, block: Array) -> Array:
+        image = np.zeros((len(block), self.shape[0]), block.dtype)
+        for part, (rows, cols) in zip(self.parts, self._places, strict=True):
+            image[:, rows] += part.forward(block[:, cols])
+        return image
+
+    def _backward(self, block: Array) -> Array:
+        image = np.zeros((len(block), self.shape[1]), block.dtype)
+        for part, (rows, cols) in zip(self.parts, self._places, strict=True):
+            image[:, cols] += part.backward(block[:, rows])
+        return image
+
+    def _footprint(self, parts: list[Footprint]) -> Footprint:
+        listed, size = sum(part.entries for part in parts), math.prod(self.shape)
+        is_sparse = all(part.is_sparse for part in parts) or 2 * listed < size
+        return Footprint(listed if is_sparse else size, is_sparse)
+
+    def entries(self) -> Any:
+        if not (self.footprint and self.footprint.is_sparse):
+            return self.to_matrix()
+        return self.joined(
+            [own_copy(entries_of(part, self.dtype), self.dtype) for part in self.parts]
+        )
+
+    def joined(self, matrices: Sequence[Any]) -> Any:
+        """One CSR matrix, from a matrix for each of the parts."""
+        listed = list(map(scipy.sparse.coo_matrix, matrices))
+        pairs = list(zip(listed, self._places, strict=True))
+        rows = np.concatenate([own.row.astype(np.intp) + at.start for own, (at, _) in pairs])
+        cols = np.concatenate([own.col.astype(np.intp) + at.start for own, (_, at) in pairs])
+        values = np.concatenate([own.data for own in listed])
+        return scipy.sparse.csr_matrix((values, (rows, cols)), self.shape)
+
+    def to_matrix(self) -> Array:
+        matrix = np.zeros(self.shape, self.dtype)
+        for part, place in zip(self.parts, self._places, strict=True):
+            matrix[place] = matrix_of(part, self.dtype)
+        return matrix
+
+    def frobenius_norm(self) -> float:
+        return math.hypot(*[part.frobenius_norm() for part in self.parts])
+
+
+def _stretches(sizes: Sequence[int]) -> list[slice]:
+    return [slice(*pair) for pair in itertools.pairwise(itertools.accumulate(sizes, initial=0))]

@@ -1,0 +1,136 @@
+"""Solves with a matrix whose rows and columns are in very different units.
+
+Pivoting compares entries by size, so units can mislead it: a Stokes system with the viscosity of
+rock loses every digit. Units chosen to bring the logarithms of all entries nearest to zero are the
+same whichever the matrix came in (Curtis and Reid, 1972). They can do harm too, so the
+factorisation with the smaller backward error in each equation is kept (Oettli and Prager, 1964).
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator, cg
+
+from einop._backends.base import Backend
+from einop._backends.composites.composite import Product
+from einop._backends.composites.entries import own_copy, weighted_entries
+from einop._backends.diagonal import Diagonal
+from einop._backends.solvers.solver import ROUNDING, Inversion, norm_estimate
+from einop._support.arrays import Array, double, random_block
+
+_BOTH_AT_ONCE = [(0.5, 0.5)] * 12  # Ruiz, 2001
+_FITTING_STEPS = 50
+_WIDEST_EXPONENT = 300  # of two, so that a product of three units stays in range
+_STABLE = 1000 * ROUNDING
+
+
+class Units(NamedTuple):
+    """What each row and each column is divided by."""
+
+    rows: Array
+    cols: Array
+
+    def removed_from(self, matrix: Any) -> Any:
+        return weighted_entries(matrix, 1 / self.rows, 1 / self.cols, double(matrix.dtype))
+
+
+def rebalanced(
+    matrix: Any, given: Inversion | None, factorize: Callable[[Any], Inversion | None]
+) -> Inversion | None:
+    """The `given` factorisation, unless one in other units is more stable."""
+    sizes = _sizes(matrix)
+    if not (_peaks(sizes, 0).all() and _peaks(sizes, 1).all()):
+        return None
+    units = _fitted(sizes)
+    error = _backward_error(matrix, sizes, given, units)
+    if error <= _STABLE or not (other := factorize(units.removed_from(matrix))):
+        return given
+    other = Inversion(_between(1 / units.cols, other.solver, 1 / units.rows), other.scale)
+    return other if _backward_error(matrix, sizes, other, units) < error else given
+
+
+def least_condition(matrix: Any, inversion: Inversion) -> float:
+    """The least condition number among several choices of units."""
+    sizes, ones = _sizes(matrix), Units(*map(np.ones, matrix.shape))
+    # Rows first and columns first, as in LAPACK's expert drivers, and both at once.
+    orders = [(1, 0), (0, 1)], [(0, 1), (1, 0)], _BOTH_AT_ONCE
+    choices = [_fitted(sizes), *(_equilibrated(sizes, ones, powers) for powers in orders)]
+    return min(_condition(sizes, inversion, units) for units in choices)
+
+
+def _sizes(matrix: Any) -> Any:
+    sizes = abs(own_copy(matrix, double(matrix.dtype)))
+    if scipy.sparse.issparse(sizes):
+        sizes.eliminate_zeros()
+    return sizes
+
+
+def _fitted(sizes: Any) -> Units:
+    """By least squares in the logarithms. A few steps settle the units of whole blocks."""
+    logs, count = sizes.copy(), sizes.shape[0]
+    pattern = (sizes != 0).astype(float)
+    values = logs.data if scipy.sparse.issparse(logs) else logs
+    np.log2(values, out=values, where=values > 0)
+    degrees, sums = (
+        np.concatenate([own @ np.ones(count), own.T @ np.ones(count)]) for own in (pattern, logs)
+    )
+
+    def normal(x: Array) -> Array:
+        return degrees * x + np.concatenate([pattern @ x[count:], pattern.T @ x[:count]])
+
+    system = LinearOperator((2 * count, 2 * count), normal, dtype=float)
+    exponents, _ = cg(
+        system, sums, rtol=1e-4, maxiter=_FITTING_STEPS, M=scipy.sparse.diags(1 / degrees)
+    )
+    units = Units(*np.split(np.exp2(exponents.clip(-_WIDEST_EXPONENT, _WIDEST_EXPONENT)), 2))
+    # Powers of two round nothing.
+    return Units(
+        *(np.exp2(np.round(np.log2(own))) for own in _equilibrated(sizes, units, _BOTH_AT_ONCE))
+    )
+
+
+def _equilibrated(sizes: Any, units: Units, powers: Iterable[tuple[float, float]]) -> Units:
+    """`units`, changed step by step so that the largest entry of each row and column nears one."""
+    for row_power, col_power in powers:
+        scaled = units.removed_from(sizes)
+        rows, cols = (np.maximum(_peaks(scaled, axis), 1e-300) for axis in (1, 0))
+        if all(0.5 <= peaks.min() <= peaks.max() <= 2 for peaks in (rows, cols)):
+            break
+        units = Units(units.rows * rows**row_power, units.cols * cols**col_power)
+    return units
+
+
+def _peaks(sizes: Any, axis: int) -> Array:
+    peaks = sizes.max(axis=axis)
+    return peaks.toarray().ravel() if scipy.sparse.issparse(peaks) else peaks
+
+
+def _between(left: Array, solver: Backend, right: Array) -> Backend:
+    return Product([Diagonal(left), solver, Diagonal(right)], solver.shape, solver.dtype)
+
+
+def _backward_error(matrix: Any, sizes: Any, inversion: Inversion | None, units: Units) -> float:
+    """The worst in any equation of four trial solves: each way, in the given units and in these."""
+    if inversion is None:
+        return np.inf
+    solver, errors = inversion.solver, []
+    noise = random_block(np.random.default_rng(0), 1, matrix.shape[0], solver.dtype)[0]
+    ways = (
+        (matrix, sizes, solver.forward, units.rows),
+        (matrix.T, sizes.T, solver.backward, units.cols),
+    )
+    with np.errstate(all="ignore"):
+        for entries, magnitudes, solve, scales in ways:
+            targets = np.stack([noise, noise * scales])
+            solutions = solve(targets).T / inversion.scale
+            bounds = magnitudes @ abs(solutions) + abs(targets.T)
+            errors.append((abs(entries @ solutions - targets.T) / bounds).max())
+    return float(np.nan_to_num(np.max(errors), nan=np.finfo(float).max))
+
+
+def _condition(sizes: Any, inversion: Inversion, units: Units) -> float:
+    size = np.linalg.norm(units.removed_from(sizes).sum(axis=1)) / len(units.cols) ** 0.5
+    inverse = _between(units.cols, inversion.solver, units.rows / abs(inversion.scale))
+    return float(size) * norm_estimate(inverse)

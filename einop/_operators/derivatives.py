@@ -1,0 +1,112 @@
+"""The derivatives of a PyTorch or JAX function as operators."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from einop._backends.derivatives.derivative import Derivative, Hessian
+from einop._backends.derivatives.frameworks import linearized
+from einop._labels.differences import listed
+from einop._labels.fields import of_fields
+from einop._labels.modes import Modes
+from einop._operators.operator import EinsteinOperator, assemble
+
+
+def jacobian(
+    f: Callable[[Any], Any], at: Any, *, row_dims: Any = None, col_dims: Any = None
+) -> EinsteinOperator:
+    """The derivative of `f` at a point, never formed. For a linear `f`, that is `f`.
+
+    Products come from automatic differentiation, through ``vmap`` where that works. They take
+    and give NumPy arrays. A model's parameters, gradients and buffers are left as they are, and
+    should not be changed while the operator is in use.
+
+    Parameters
+    ----------
+    f : callable
+        A function or a model that takes what `at` is, and returns a tensor or a dict of them.
+    at : PyTorch or JAX tensor, or dict of them
+        The point, in single or double precision. The keys of a dict become fields.
+    row_dims, col_dims : sequence of names, or dict of them, optional
+        Names for the modes of ``f(at)`` and of `at`; for a dict, those of any of its tensors.
+
+    Returns
+    -------
+    EinsteinOperator
+        From ``at.shape`` to ``f(at).shape``.
+
+    Raises
+    ------
+    ValueError
+        If `f` is random from call to call, as with dropout, or if `at` is complex and `f` is not
+        holomorphic.
+
+    Examples
+    --------
+    >>> import torch  # doctest: +SKIP
+    >>> layer = torch.nn.Conv2d(3, 8, 3)  # doctest: +SKIP
+    >>> einop.jacobian(layer, torch.zeros(3, 32, 32))  # doctest: +SKIP
+    <EinsteinOperator (8, 30, 30) by (3, 32, 32), 7200x3072 float32, derivative>
+    """
+    linearization = linearized(f, at)
+    derivative = Derivative.checked(linearization)
+    rows = _named(linearization.rows, row_dims, "row_dims", "f(at)")
+    return assemble(derivative, rows, _named(linearization.cols, col_dims, "col_dims", "at"))
+
+
+def hessian(f: Callable[[Any], Any], at: Any) -> EinsteinOperator:
+    """The second derivative of a real scalar function at a point: Hermitian, and never formed.
+
+    The gradient is computed once and kept, so a product is one backward pass through it. Over
+    batches of data, add the operators up. A model's parameters, gradients and buffers are left as
+    they are, and should not be changed while the operator is in use.
+
+    Parameters
+    ----------
+    f : callable
+        It takes what `at` is, and returns one real number as a tensor.
+    at : PyTorch or JAX tensor, or dict of them
+        The point, which is real. The keys of a dict, such as a model's parameters, become fields.
+
+    Returns
+    -------
+    EinsteinOperator
+        With the modes or the fields of `at` on both sides.
+
+    Raises
+    ------
+    ValueError
+        If `f` is random from call to call, as with dropout, or cannot be differentiated twice.
+
+    Examples
+    --------
+    >>> import torch  # doctest: +SKIP
+    >>> at = {"weight": torch.ones(2, 3), "bias": torch.ones(2)}  # doctest: +SKIP
+    >>> H = einop.hessian(lambda p: (p["weight"].sum(1) * p["bias"]).sum(), at)  # doctest: +SKIP
+    >>> einop.svd(H, k=1).V["weight"].shape  # doctest: +SKIP
+    (2, 3, 1)
+    """
+    linearization = linearized(f, at, of_gradient=True)
+    return assemble(Hessian.checked(linearization), linearization.cols, linearization.cols)
+
+
+def _named(side: Modes, dims: Any, argument: str, tensor: str) -> Modes:
+    if dims is None:
+        return side
+    if bool(side.fields) != isinstance(dims, Mapping):
+        wanted = "a dict with the names for each key" if side.fields else "a sequence of names"
+        raise TypeError(f"{tensor} is {side}, so {argument} must be {wanted}")
+    if side.fields:
+        if unknown := [key for key in dims if key not in side.fields]:
+            raise ValueError(
+                f"{argument} has the unknown fields {listed(unknown)}; {tensor} is {side}"
+            )
+        return of_fields(
+            {
+                key: _named(modes, dims.get(key), f"{argument}[{key!r}]", f"{tensor}[{key!r}]")
+                for key, modes in side.fields.items()
+            }
+        )
+    names = (dims,) if isinstance(dims, str) else tuple(dims)
+    if len(names) != len(side.shape):
+        raise ValueError(f"{argument} has {len(names)} names, but {tensor} has shape {side}")
+    return Modes(side.shape, names)

@@ -1,0 +1,11 @@
+import expressions
+import pytest
+
+
+@pytest.mark.parametrize(
+    "first", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(20, 300, 20))]
+)
+def test_random_expressions_agree_with_dense_algebra(first):
+    pytest.importorskip("h5netcdf")
+    for seed in range(first, first + 20):
+        expressions.run(seed)
