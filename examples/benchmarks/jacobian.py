@@ -63,7 +63,10 @@ def measure(network: Network, k: int, rounds: int) -> tuple[float, float, int]:
         return timed_call
 
     derivative = J._parts.backend
-    derivative.push, derivative.pull = timed(derivative.push), timed(derivative.pull)
+    derivative.push, derivative.pull = (
+        product._replace(apply=timed(product.apply))
+        for product in (derivative.push, derivative.pull)
+    )
     seconds, shares = [], []
     for _ in range(1 + rounds):
         inside.clear()

@@ -144,11 +144,14 @@ class Derivative(Backend):
         return max(1, min(_WIDEST_BATCH, _ENTRIES_A_BATCH // max(self.shape)))
 
     def _applied(self, product: _Product, block: Array, takes: np.dtype, gives: np.dtype) -> Array:
+        is_mutable = self.linearization.has_mutable_tensors  # a rule may then write into its own
         block = block if takes.kind == "c" else block.real
         batches = (
             block[first : first + self._width] for first in range(0, len(block), self._width)
         )
-        images = [product.apply(batch.astype(takes, order="C")) for batch in batches]
+        images = [
+            product.apply(batch.astype(takes, order="C", copy=is_mutable)) for batch in batches
+        ]
         if len(images) > 1:
             return np.concatenate(images, dtype=gives)
         return np.require(images[0], gives, ["C_CONTIGUOUS", "WRITEABLE"])

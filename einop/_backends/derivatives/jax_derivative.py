@@ -16,7 +16,7 @@ _USES_THAT_REPAY_COMPILING = 4
 
 
 class JaxLinearization(Linearization):
-    tensor_type = jax.Array
+    tensor_type, has_mutable_tensors = jax.Array, False
 
     def __reduce__(self) -> tuple[Any, ...]:
         # As ndarrays, since JAX would load its own in single precision unless it is set otherwise.

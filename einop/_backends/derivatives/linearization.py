@@ -33,6 +33,7 @@ class Linearization(ABC):
     """
 
     tensor_type: Any
+    has_mutable_tensors: bool
     rows: Modes
     """The side of the function's result, once it has been called."""
     result_dtypes: list[np.dtype]
@@ -79,7 +80,7 @@ class Linearization(ABC):
 
     @abstractmethod
     def on_blocks(self, rule: Rule, batched: bool) -> BlockRule:
-        """`rule` through `vmap`, or else in a loop. It gets an array of its own to keep."""
+        """`rule` through `vmap`, or else in a loop."""
 
     @property
     def evaluation(self) -> Evaluation:

@@ -19,7 +19,7 @@ _FORWARD_MODE = threading.RLock()
 
 
 class TorchLinearization(Linearization):
-    tensor_type = torch.Tensor
+    tensor_type, has_mutable_tensors = torch.Tensor, True
 
     @property
     def at(self) -> Any:
