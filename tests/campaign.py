@@ -197,6 +197,7 @@ class Case:
     options: dict
     k: int
     rng: np.random.Generator
+    is_hidden: bool
 
     def __post_init__(self):
         self.scale = float(np.abs(self.matrix).max()) or 1.0
@@ -221,6 +222,9 @@ class Case:
             # A sum of n equal terms can lose n / 4 rounding errors, in our products and in these.
             summing = rounding + max(self.wide.shape) / 4 * self.eps * norm
             assert np.allclose(residuals / self.scale, measured, 0.05, summing), "false residuals"
+            if self.eps > 1e-10 and not self.is_hidden:  # measured in double
+                least = 0.99 * measured - 1e-12 * norm
+                assert (residuals / np.float64(self.scale) >= least).all(), "understated residuals"
         if not converged:
             return
         tol = options.get("tol", self.default) or 100 * self.eps
@@ -329,7 +333,9 @@ def run(seed):
         try:
             before = matrix.copy()
             source = (CONTAINERS | DECLARED)[container](matrix)
-            getattr(Case(matrix, source, options, k, rng), entry)()
+            getattr(
+                Case(matrix, source, options, k, rng, container in (*HIDDEN, *DECLARED)), entry
+            )()
             assert np.array_equal(matrix, before), "the input was changed"
         except Exception as error:
             shown = {name: np.shape(own) or own for name, own in options.items()}

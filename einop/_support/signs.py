@@ -21,7 +21,8 @@ def normalise_signs(vectors: Array, tol: float | None = None) -> Array:
     for index, vector in enumerate(vectors):
         sizes = np.abs(vector)
         first = (sizes >= (1 - tie) * sizes.max()).argmax()
-        factors[index] = vector[first].conjugate() / sizes[first] if sizes[first] else 1
+        lead = vector[first]  # if it is real, its sign is exact where a quotient may not be
+        factors[index] = lead.conjugate() / sizes[first] if lead.imag else np.sign(lead.real) or 1
         vector *= factors[index]
         vector[first] = sizes[first]
     return factors

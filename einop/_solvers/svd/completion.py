@@ -11,14 +11,16 @@ from einop._backends.slabs import row_pieces
 from einop._krylov.basis import rotate
 from einop._run.counting import CountingOperator
 from einop._solvers.svd.spot_check import Prediction
-from einop._solvers.svd.triplets import Triplets, rounding_bound
+from einop._solvers.svd.triplets import Triplets, distances, rounding_bound
 from einop._support.arrays import (
     Array,
     are_safe_squares,
     double,
+    epsilon,
     inner_products,
     row_norms,
 )
+from einop._support.signs import normalise_signs
 
 _CACHED_ENTRIES = 2**16
 _SINGLE_DECADES = 15  # a norm within so many decades of one leaves single precision room to spare
@@ -38,8 +40,13 @@ def completed(
     `Aᴴ U` follows from `Aᴴ W`. So neither residual needs the long side, which may stay lazy.
     None if the values are too far apart for the Cholesky factor.
     """
+    narrow = None
+    if not operator.traits.streamed and operator.precise.dtype != operator.dtype:
+        narrow, operator = operator, operator.precise
     dtype, unit = operator.dtype, 1.0
     block = right = right.astype(dtype)
+    if narrow and dtype.kind == "c":  # turning the phases later would round the vectors again
+        normalise_signs(right)
     if operator.traits.streamed and dtype != double(dtype):
         if not lazy and _sums_in_double(operator) and abs(math.log10(norm or 1)) < _SINGLE_DECADES:
             unit = 2.0 ** math.frexp(norm)[1]  # scales exactly, and keeps the squares in range
@@ -69,14 +76,37 @@ def completed(
     if operator.traits.streamed and dtype != double(dtype):  # U is rounded after it was measured
         residuals = residuals + rounding_bound(values, max(norm, values[0]), dtype)
 
-    if lazy:
-        left = operator.backend.lazy_forward(right, mix)
+    if narrow:
+        left, right, residuals = _rounded(narrow, left, mix, mix @ back, values, right)
+    elif lazy:
+        left = operator.backend.lazy_forward(right, mix).astype(dtype, copy=False)
     else:
         rotate(left, mix)
-    left = left.astype(dtype, copy=False)
+        left = left.astype(dtype, copy=False)
     if operator.flipped:
         left, right = _conjugated(right), _conjugated(left)
     return Triplets(left, values, right, max(norm, values.max()), method, residuals=residuals)
+
+
+def _rounded(
+    narrow: CountingOperator, images: Array, mix: Array, backs: Array, values: Array, right: Array
+) -> tuple[Array, Array, Array]:
+    """U and V in single precision and their residuals, from `A V` and `Aᴴ U` in double.
+
+    What rounding adds to a vector is tiny, so a quick product in single precision is enough for it.
+    """
+    left, unit = mix @ images, epsilon(narrow.dtype)
+    u, v = left.astype(narrow.dtype), right.astype(narrow.dtype)
+    for exact, rounded, product, total in (
+        (right, v, narrow.forward, images),
+        (left, u, narrow.adjoint, backs),
+    ):
+        exact -= rounded
+        if exact.any():
+            exact /= unit
+            total -= unit * product(exact.astype(narrow.dtype)).astype(total.dtype)
+    s = values.astype(u.real.dtype).astype(float)
+    return u, v, np.maximum(distances(images, s[:, None], u), distances(backs, s[:, None], v))
 
 
 def _sums_in_double(operator: CountingOperator) -> bool:

@@ -32,7 +32,7 @@ from einop._solvers.svd.request import Request, Start
 from einop._solvers.svd.result import SVDResult, described, labelled
 from einop._solvers.svd.shortcomings import verdict
 from einop._solvers.svd.squares import stays_lazy
-from einop._solvers.svd.triplets import remeasured
+from einop._solvers.svd.triplets import with_fixed_signs
 from einop._support import threads
 from einop._support.arrays import Array, Tensor, is_dask, unit_rows
 
@@ -197,9 +197,7 @@ def solved(
             found = solve_to_error(counting, request, error)
         else:
             found = solve(counting, request)
-        found = found.with_fixed_signs(counting.shape[0] < counting.shape[1], tolerance.tol)
-        if counting.dtype == np.complex64 and len(found.values) and not counting.traits.hidden:
-            found = remeasured(counting, found)  # turning their phases has rounded them again
+        found = with_fixed_signs(counting, found, tolerance.tol)
         monitor.conclude(found.values, found.residuals)
 
     converged, warning = verdict(found, request, monitor.restarts)

@@ -14,7 +14,7 @@ from einop._run.counting import CountingOperator
 from einop._solvers.svd.completion import completed
 from einop._solvers.svd.request import Declined, Request
 from einop._solvers.svd.spot_check import Prediction
-from einop._solvers.svd.triplets import Triplets, rounded
+from einop._solvers.svd.triplets import Triplets
 from einop._support import memory
 from einop._support.arrays import Array, double, epsilon
 
@@ -59,9 +59,8 @@ def from_right(
 ) -> Triplets:
     """Verified triplets from the wanted right vectors of `side`, most extreme first."""
     largest_first = right if request.which == "largest" else right[::-1]
-    measuring = side if side.traits.streamed else side.precise
     is_lazy = stays_lazy(side, len(right))
-    found = completed(measuring, largest_first, norm, method, is_lazy, prediction)
+    found = completed(side, largest_first, norm, method, is_lazy, prediction)
     if found is None:
         raise SquaresLost("the values are too far apart to give left vectors from their squares")
-    return rounded(side, found).sorted(request.which).with_cutoff(request.cutoff)
+    return found.sorted(request.which).with_cutoff(request.cutoff)

@@ -49,12 +49,6 @@ class Triplets:
         """The triplets of the transpose, if `flipped`."""
         return replace(self, left=self.right.conj(), right=self.left.conj()) if flipped else self
 
-    def with_fixed_signs(self, by_left: bool, tol: float | None) -> "Triplets":
-        """Make the leading entry of each vector on one side real and positive, in place."""
-        deciding, other = (self.left, self.right) if by_left else (self.right, self.left)
-        other *= normalise_signs(deciding, tol).reshape(-1, *[1] * (other.ndim - 1))
-        return replace(self, **{"right" if by_left else "left": other})
-
 
 def verified(operator: CountingOperator, triplets: Triplets) -> Triplets:
     """Measure both residuals of triplets of `operator`; return them the user's way round."""
@@ -96,6 +90,20 @@ def remeasured(operator: CountingOperator, triplets: Triplets) -> Triplets:
     )
     added = rounding_bound(triplets.values, triplets.norm, operator.dtype)
     return replace(triplets, left=left, right=right, residuals=triplets.residuals + added)
+
+
+def with_fixed_signs(operator: CountingOperator, triplets: Triplets, tol: float | None) -> Triplets:
+    """Make the leading entry of each vector on the shorter side real and positive, in place."""
+    by_left = operator.shape[0] < operator.shape[1]
+    deciding, other = (triplets.left, triplets.right)[:: 1 if by_left else -1]
+    phases = normalise_signs(deciding, tol)
+    other *= phases.reshape(-1, *[1] * (other.ndim - 1))
+    triplets = replace(triplets, **{"right" if by_left else "left": other})
+    # Turning a vector of single precision rounds it by enough to show in its residual.
+    was_rounded = operator.dtype == np.complex64 and phases.imag.any()
+    return (
+        remeasured(operator, triplets) if was_rounded and not operator.traits.hidden else triplets
+    )
 
 
 def rounding_bound(values: Array, norm: float, dtype: np.dtype) -> Array:

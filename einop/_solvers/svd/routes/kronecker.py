@@ -12,6 +12,7 @@ import numpy as np
 
 from einop._backends.base import Backend
 from einop._backends.composites.composite import widened
+from einop._krylov.cutoffs import Threshold
 from einop._krylov.iteration import Outcome
 from einop._run.counting import CountingOperator
 from einop._run.monitor import Monitor
@@ -22,6 +23,8 @@ from einop._support import memory
 from einop._support.arrays import Array, small_svd
 
 Solver = Callable[[CountingOperator, Request], Triplets]
+
+_MOST_PRODUCTS = 2**20
 
 
 @dataclass
@@ -77,14 +80,24 @@ def _enough_triplets(
         parts = [found[factor] for factor in factors]
         if not request.cutoff:
             return parts, k
-        zeros = np.zeros(_further_zeros(factors, request, k))
-        products, _ = _extreme_products([part.values for part in parts], request, k - len(zeros))
-        values = np.concatenate([zeros, products][:: 1 if request.which == "smallest" else -1])
-        count = min(request.cutoff.count(values, math.prod(p.norm for p in parts)), tall.shape[1])
+        norm = math.prod(part.norm for part in parts)
+        count = min(request.cutoff.count(_values(parts, factors, request, k), norm), tall.shape[1])
+        if count > k and isinstance(request.cutoff, Threshold):
+            # Only k products are sure to be the first, but the others that reach it count too.
+            known = _values(parts, factors, request, max(k, _MOST_PRODUCTS // k))
+            count = max(count, request.cutoff.reached_by(known, norm))
         request.require_room(tall, count)
         if count <= k:
             return parts, count
-        k = min(2 * k, tall.shape[1])
+        k = min(max(2 * k, count + 1), tall.shape[1])
+
+
+def _values(parts: list[Triplets], factors: list[Backend], request: Request, k: int) -> Array:
+    """Up to k values of the whole, the most extreme that these triplets of its factors make."""
+    k = min(k, math.prod(factor.shape[1] for factor in factors))
+    zeros = np.zeros(_further_zeros(factors, request, k))
+    products, _ = _extreme_products([part.values for part in parts], request, k - len(zeros))
+    return np.concatenate([zeros, products][:: 1 if request.which == "smallest" else -1])
 
 
 def _further_zeros(factors: list[Backend], request: Request, k: int) -> int:
