@@ -313,3 +313,27 @@ def sparse_cholesky_inverse(dtype, _):
     matrix = definite(20, dtype)
     inverse = einop.inv(einop.cholesky(scipy.sparse.csr_array(matrix)))
     return inverse @ inverse.H, np.linalg.inv(matrix)
+
+
+@factory
+def block_matrix(dtype, _):
+    corner, edge = (
+        gaussian((5, 4), dtype),
+        scipy.sparse.csr_array(thinned(dtype).reshape(20, 18)[:9, :4]),
+    )
+    side = gaussian((9, 8), dtype, seed=2)
+    A = einop.block({"a": {"x": corner}, "b": {"y": side, "x": edge}})
+    return EinsteinOperator(A, row_shape=14, col_shape=12), np.block(
+        [[corner, np.zeros((5, 8), dtype)], [edge.toarray(), side]]
+    )
+
+
+@factory
+def n_mode_product(dtype, _):
+    along = EinsteinOperator(
+        gaussian((7, 5), dtype, seed=2), row_shape={"k": 7}, col_shape={"b": 5}
+    )
+    expected = np.einsum("kb,abcd->akcd", gaussian((7, 5), dtype, seed=2), tensor(dtype))
+    return along @ EinsteinOperator(tensor(dtype), rows=2, dims=list("abcd")), expected.reshape(
+        28, 18
+    )

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from helpers import gaussian
 
-from einop import algebra
+from einop import EinsteinOperator, algebra
 
 SQUARE = gaussian((2, 3, 2, 3), np.complex128)
 
@@ -51,3 +51,9 @@ def test_full_svd_has_more_values_than_a_diagonal_core_has_slots():
     US = algebra.einstein_product(U, S, 2)
     np.testing.assert_allclose(algebra.einstein_product(US, algebra.transpose(V).conj(), 2), tensor)
     assert np.count_nonzero(S) == 6
+
+
+@pytest.mark.parametrize("function", [algebra.diagonal, algebra.transpose, algebra.norm])
+def test_an_operator_is_no_array(function):
+    with pytest.raises(TypeError, match="to_dense"):
+        function(EinsteinOperator(np.eye(2)))

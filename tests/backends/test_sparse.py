@@ -42,3 +42,14 @@ def test_regular_rows_and_a_tight_budget_get_no_copy(budget):
     budget(0.5)
     backend = Sparse(ragged(float))
     assert backend.prepared_for_normal() is backend
+
+
+@pytest.mark.parametrize("form", ["csr", "csc"])
+@pytest.mark.parametrize("strided", ["data", "indices", "indptr"])
+def test_arrays_that_are_strided_views_never_reach_a_kernel(form, strided, monkeypatch):
+    monkeypatch.setattr("einop._backends.compiled.accel.SPARSE_FROM_ENTRIES", 0)
+    matrix = ragged(np.float64).asformat(form)
+    expected, x = matrix.toarray(), gaussian((2, 300))
+    setattr(matrix, strided, np.repeat(getattr(matrix, strided), 2)[::2])
+    np.testing.assert_allclose(Sparse(matrix).forward(x), x @ expected.T, atol=1e-12)
+    assert_triplets(expected, einop.svd(matrix, 2, method="ritz"))

@@ -132,3 +132,16 @@ def test_a_labelled_result_of_a_callable_is_aligned():
 
     A = EinsteinOperator(blend, row_shape={"y": FILES.y, "x": 3}, col_shape={"t": 4})
     np.testing.assert_allclose(A.apply([0, 1, 0, 0]), FILES[1])
+
+
+@pytest.mark.parametrize("labels", ["dates", "multiindex"])
+def test_the_label_that_weights_were_cut_at_renames_no_mode(labels):
+    field = labelled_field(labels).assign_coords(month=("t", [1, 1, 2, 2, 3, 3]))
+    weights = einop.diag(xr.ones_like(field.isel(t=0)))
+    A = weights @ EinsteinOperator(field, cols="t")
+    for operator in A, A.H:
+        result = einop.svd(operator, 6)
+        for whole in result.reconstruct(), operator.to_dense():
+            xr.testing.assert_allclose(whole.transpose(*field.dims), field)
+        assert result.to_dataset().month.dims == ("t",)
+    xr.testing.assert_allclose((weights @ field).transpose(*field.dims), field)

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 import xarray as xr
-from helpers import DTYPES, Stream, gaussian, hidden, planted, second_difference
+from helpers import DTYPES, Stream, gaussian, hidden, peak_bytes, planted, second_difference, stokes
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -267,3 +267,78 @@ def test_the_input_is_not_modified(function):
     function(dense), function(sparse)
     np.testing.assert_array_equal(dense, definite(5, float))
     assert not (sparse != grid(float)).nnz
+
+
+@pytest.mark.parametrize("container", [scipy.sparse.csr_array, lambda matrix: matrix.toarray()])
+@pytest.mark.parametrize("units", [1e-25, 1e7, 1e21, "rows", "both"])
+def test_the_units_of_rows_and_columns_cost_no_digits(container, units):
+    K, B = stokes(10)
+    rng = np.random.default_rng(0)
+    B = scipy.sparse.diags(rng.uniform(0.5, 2, B.shape[0])) @ B
+    plain = scipy.sparse.bmat([[K, B.T], [B, None]]).tocsr()
+    if isinstance(units, str):
+        rows, cols = 10 ** rng.uniform(-25, 25, (2, plain.shape[0]))
+        cols = cols ** (units == "both")
+    else:  # a viscosity
+        rows = cols = np.repeat([units**0.5, units**-0.5], [K.shape[0], B.shape[0]])
+    inverse = einop.inv(container(scipy.sparse.diags(rows) @ plain @ scipy.sparse.diags(cols)))
+    expected = np.linalg.inv(plain.toarray())
+    for found in inverse.to_dense(), inverse.H.to_dense().T:
+        np.testing.assert_allclose(cols[:, None] * found * rows, expected, atol=1e-9)
+
+
+def test_a_matrix_that_other_units_would_harm_keeps_its_own():
+    """Balancing makes the tiny band as large as the others."""
+    bands = [1e-9, 1.0, -1.0, 1.0]
+    matrix = scipy.sparse.diags(bands, [-7, -1, 0, 1], shape=(400, 400)).toarray() * np.logspace(
+        0, -7, 400
+    )
+    for source in matrix, scipy.sparse.csr_array(matrix):
+        np.testing.assert_allclose(matrix @ einop.inv(source).to_dense(), np.eye(400), atol=1e-9)
+
+
+SINGLE, DOUBLE = general(6, np.float32), general(6, np.float64, 2)
+WEIGHTS = np.linspace(1, 2, 6, dtype=np.float32)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: einop.diag(WEIGHTS) @ wrap(SINGLE) + 5 * DOUBLE,
+        lambda: einop.kron(0.3 * wrap(SINGLE), DOUBLE),
+        lambda: einop.kron(einop.cholesky(definite(6, np.float32)), einop.diag(WEIGHTS), [[1.0]]),
+        lambda: einop.kronsum(wrap(SINGLE) @ wrap(SINGLE).H, 0.1 * wrap(DOUBLE)),
+        lambda: einop.block({0: {0: einop.inv(SINGLE)}, 1: {0: DOUBLE, 1: wrap(SINGLE) ** 2}}),
+        lambda: einop.vstack([einop.from_einsum("ir,rj->ij", SINGLE, SINGLE)]) + 0.1 * DOUBLE,
+    ],
+)
+def test_a_single_precision_part_leaves_the_whole_its_digits(make):
+    A = make()
+    identity = np.eye(A.shape[0])
+    matrix = A @ identity
+    np.testing.assert_allclose(np.reshape(A.to_dense(), A.shape), matrix, rtol=0, atol=1e-13)
+    np.testing.assert_allclose(einop.inv(A) @ matrix, identity, atol=1e-12)
+    factor = einop.cholesky(A.H @ A)
+    np.testing.assert_allclose(
+        factor.H @ (factor @ identity), matrix.T @ matrix, rtol=0, atol=1e-11
+    )
+
+
+@pytest.mark.parametrize("function", [einop.inv, einop.cholesky])
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda thin: wrap(thin) @ wrap(thin).H,
+        lambda thin: 2 * (wrap(thin) @ wrap(thin).H) + einop.from_einsum("ir,jr->ij", thin, thin),
+        lambda thin: einop.kron(einop.from_einsum("ir,jr->ij", thin, thin), np.eye(2)),
+        lambda thin: einop.block({0: {1: thin}, 1: {0: thin.T}}),
+    ],
+)
+def test_a_low_rank_by_construction_is_refused_unformed(function, build):
+    A = build(gaussian((2000, 3)))
+
+    def refused():
+        with pytest.raises(ValueError, match="rank of at most"):
+            function(A)
+
+    assert peak_bytes(refused) < 2e6

@@ -171,3 +171,22 @@ def test_bad_splits():
     ):
         with pytest.raises(ValueError, match=message):
             A.split(**split)
+
+
+def test_a_product_of_networks_too_large_to_form_splits_in_any_order_of_its_modes():
+    def network(dims, sizes, **labels):
+        factors = [gaussian((size, 3), seed=size) for size in sizes]
+        A = einop.from_einsum("ar,br,cr->abc", *factors, rows=2, dims=dims)
+        modes = {
+            dim: labels.get(dim, np.arange(size))
+            for dim, size in zip(dims[:2], sizes, strict=False)
+        }
+        return EinsteinOperator(A, row_shape=modes), factors
+
+    first, (y, x, t) = network(tuple("yxt"), (300, 200, 6))
+    second, (X, Y, s) = network(tuple("xys"), (200, 300, 2000), x=np.arange(200)[::-1])
+    core = t.T @ t @ ((y.T @ Y) * (x.T @ X[::-1]))
+    found = (first @ first.H @ second).split(rows="x")
+    weights = gaussian(200)
+    expected = (y * (weights @ x)) @ core @ s.T
+    np.testing.assert_allclose(found.H.apply(weights), expected, rtol=1e-7, atol=1e-6)

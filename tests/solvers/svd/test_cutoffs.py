@@ -151,3 +151,10 @@ def test_a_threshold_on_equations_weighted_by_a_penalty(penalty):
     lowest = einop.svd(matrix, threshold=free[3:5].mean(), which="smallest")
     np.testing.assert_allclose(lowest.s, free[:4], rtol=1e-5)
     np.testing.assert_allclose(einop.svd(matrix, threshold=100).s, [penalty] * 3)
+
+
+@pytest.mark.parametrize("error", [1e-8, 1e-12])
+def test_an_error_below_what_squares_resolve_costs_about_what_its_k_would(error):
+    A = einop.from_einsum("ir,rj->ij", planted((200, 200), np.logspace(0, -6, 200)), np.eye(200))
+    result = einop.svd(A, error=error)
+    assert len(result.s) == 200 and result.products <= 2 * einop.svd(A, 200).products

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import assert_triplets, peak_bytes
+from helpers import Stream, assert_triplets, gaussian, peak_bytes
 
 import einop
 
@@ -90,3 +90,15 @@ def test_values_far_below_the_norm_keep_the_digits_that_the_data_has(kind, ratio
     assert result.converged and result.U.dtype == result.V.dtype == np.float32
     exact = np.linalg.svd(matrix.astype(float), compute_uv=False)
     np.testing.assert_allclose(result.s, exact[:4], 1e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+@pytest.mark.parametrize("shape", [(3000, 54), (54, 3000), (700, 600)])
+@pytest.mark.parametrize("source", [np.asarray, scipy.sparse.csr_array, "stream"])
+def test_residuals_are_those_of_the_rounded_triplets(source, shape, dtype):
+    data = 290 + gaussian(shape, dtype)
+    result = einop.svd(Stream(data).operator() if source == "stream" else source(data), 3)
+    A, U, s, V = (own * np.float64(1) for own in (data, result.U, result.s, result.V))
+    true = np.maximum(*(np.linalg.norm(r, axis=0) for r in (A @ V - U * s, A.conj().T @ U - V * s)))
+    assert (result.residuals >= 0.999 * true).all()
+    assert source == "stream" or (result.residuals <= 1.001 * true).all()

@@ -2,7 +2,10 @@
 
 import itertools
 import pickle
+import threading
 import types
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -111,3 +114,25 @@ def test_a_peer_is_not_ok_when_it_misses_a_copy():
     matrix, spectrum = laplacian(12)
     for row in einop.compare(matrix, 10, solvers=["arpack", "propack"]):
         assert row.status != "ok" or np.allclose(row.values, spectrum[:-11:-1])
+
+
+def test_solves_in_two_threads_leave_the_warning_filters_alone():
+    meeting, filters = threading.Barrier(2, timeout=60), []
+
+    def solve(maxiter):
+        calls = itertools.count()
+
+        def times(x):
+            if next(calls) == 12:
+                meeting.wait()
+                filters.append(list(warnings.filters))
+            return np.linspace(1, 2, 300) * x
+
+        return einop.svds(
+            einop.EinsteinOperator(times, adjoint=times, like=np.ones(300)), 2, 20, maxiter=maxiter
+        )
+
+    with ThreadPoolExecutor(2) as pool:
+        short, whole = pool.submit(solve, 1), pool.submit(solve, None)
+    assert isinstance(short.exception(), einop.NoConvergence)
+    assert whole.result()[1][-1] == pytest.approx(2) and filters == [warnings.filters] * 2
