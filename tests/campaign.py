@@ -343,7 +343,7 @@ def run(seed):
             raise
 
 
-def recording(svd, file):
+def recording(svd, file, seed):
     """`svd`, writing a line with the method, the products and the values of each solve."""
 
     def recorded(*args, **options):
@@ -354,15 +354,15 @@ def recording(svd, file):
     return recorded
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(run, description):
+    """Run the seeds that the command line asks for, and report each that fails."""
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("first", type=int)
     parser.add_argument("last", type=int, help="the first seed that is left out")
     parser.add_argument("--record", type=argparse.FileType("w", 1), help="a file for the solves")
-    args, failures = parser.parse_args(), 0
-    if args.record:
-        einop.svd = recording(einop.svd, args.record)
+    args, failures, svd = parser.parse_args(), 0, einop.svd
     for seed in range(args.first, args.last):
+        einop.svd = recording(svd, args.record, seed) if args.record else svd
         try:
             run(seed)
         except Exception as error:
@@ -372,3 +372,7 @@ if __name__ == "__main__":
         args.record.close()
     print(f"{args.last - args.first - failures} passed, {failures} failed")
     sys.exit(bool(failures))
+
+
+if __name__ == "__main__":
+    main(run, __doc__)

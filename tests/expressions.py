@@ -5,12 +5,10 @@ n-mode products over leaves of mixed backends and dtypes. Every node lists its m
 fields in an order of its own, and keeps the matrix that it should be in one canonical order.
 """
 
-import argparse
 import copy
 import itertools
 import math
 import pickle
-import sys
 import tempfile
 import warnings
 from dataclasses import dataclass
@@ -19,7 +17,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 import xarray as xr
-from campaign import pick
+from campaign import main, pick
 from helpers import Stream
 
 import einop
@@ -553,12 +551,23 @@ class Checks:
 
 
 ENTRY_POINTS = (
-    *("copies", "largest", "smallest", "warm", "threshold", "error", "svds", "saved"),
+    *(
+        "products",
+        "to_dense",
+        "copies",
+        "largest",
+        "smallest",
+        "warm",
+        "threshold",
+        "error",
+        "svds",
+        "saved",
+    ),
     *("inv", "cholesky", "split", "tucker", "pca"),
 )
 
 
-def run(seed, entry_points=ENTRY_POINTS):
+def run(seed):
     """Raise if this seed's expression goes wrong, with a note of what it was."""
     rng = np.random.default_rng([seed, 23])
     grower = Grower(rng)
@@ -568,25 +577,13 @@ def run(seed, entry_points=ENTRY_POINTS):
         node, entry = grower.tree(rows, cols, int(rng.integers(1, 4))), "the first product"
         try:
             checks = Checks(node, rows, cols, rng)
-            for number, entry in enumerate(("products", "to_dense", *ENTRY_POINTS)):
-                if number < 2 or entry in entry_points:
-                    checks.rng = np.random.default_rng([seed, number])
-                    getattr(checks, entry)()
+            for number, entry in enumerate(ENTRY_POINTS):
+                checks.rng = np.random.default_rng([seed, number])
+                getattr(checks, entry)()
         except Exception as error:
             error.add_note(f"{entry} of {node.story}")
             raise
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("first", type=int)
-    parser.add_argument("last", type=int, help="the first seed that is left out")
-    args, failures = parser.parse_args(), 0
-    for seed in range(args.first, args.last):
-        try:
-            run(seed)
-        except Exception as error:
-            failures += 1
-            print(f"seed {seed}: {error!r:.160}", *getattr(error, "__notes__", ()), flush=True)
-    print(f"{args.last - args.first - failures} passed, {failures} failed")
-    sys.exit(bool(failures))
+    main(run, __doc__)

@@ -132,7 +132,7 @@ def _stored_bytes(backend: Backend, dtype: np.dtype) -> int:
 def _prepared(source: Any, rows: Any, cols: Any) -> tuple[Parts, Axes, np.dtype]:
     """The matrix, the input's axis for each of its modes, and the dtype to decode to."""
     if not isinstance(source, Record):
-        parts = as_operator(source, rows, cols)._parts
+        parts = as_operator(source, rows, cols)._parts.without_fields()
         offer = in_slabs(parts.backend)
         dtype = offer[0].entry_dtype if offer and _is_dense(parts.backend) else parts.backend.dtype
         return parts, tuple(range(len(parts.rows.shape + parts.cols.shape))), dtype

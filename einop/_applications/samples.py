@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from einop._applications.variables import WHOLE, Variables
@@ -83,8 +83,8 @@ def require_variables(names: Sequence[Hashable], fitted: Variables, what: str) -
 def _entered(X: Any) -> Record | Parts:
     if not is_linear_operator(X):
         return as_record(X).with_nan()
-    backend, rows, cols = as_operator(X)._parts
-    return Parts(_with_entries(backend), replace(rows, fields=None), replace(cols, fields=None))
+    parts = as_operator(X)._parts.without_fields()
+    return parts._replace(backend=_with_entries(parts.backend))
 
 
 def _with_entries(backend: Backend) -> Backend:

@@ -29,6 +29,11 @@ class Parts(NamedTuple):
     def T(self) -> "Parts":
         return Parts(self.backend.T, self.cols, self.rows)
 
+    def without_fields(self) -> "Parts":
+        """With any side of fields as the one flat mode that it is to a backend."""
+        rows, cols = (Modes(side.shape) if side.fields else side for side in (self.rows, self.cols))
+        return Parts(self.backend, rows, cols)
+
     def reshaped(self, row_shape: Any, col_shape: Any) -> "Parts":
         """The same matrix with other modes, where they are given."""
         rows = self.rows if row_shape is None else Modes.parse(row_shape, "row_shape")

@@ -113,7 +113,9 @@ class EinsteinOperator(LinearOperator):
             row_shape = col_shape if row_shape is None else row_shape
             col_shape = row_shape if col_shape is None else col_shape
         is_declared = hermitian or workers is not None
-        options = sources.Options(rows, cols, dims, row_shape, col_shape, adjoint, dtype, like)
+        options = sources.SourceOptions(
+            rows, cols, dims, row_shape, col_shape, adjoint, dtype, like
+        )
         options.require_suited(source, calling, is_declared)
         if not isinstance(source, EinsteinOperator):
             parts, self._about = sources.parts_of(source, options, calling), tensors.about(source)

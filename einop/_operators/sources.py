@@ -17,7 +17,7 @@ from einop._support.arrays import is_dataset
 
 
 @dataclass(frozen=True)
-class Options:
+class SourceOptions:
     """The constructor's arguments that say how to read the source."""
 
     rows: Any
@@ -59,7 +59,7 @@ class Options:
             raise TypeError("dims= is for plain arrays; a Dataset has its own")
 
 
-def parts_of(source: Any, options: Options, calling: Calling) -> Parts:
+def parts_of(source: Any, options: SourceOptions, calling: Calling) -> Parts:
     if isinstance(source, Parts):
         return source
     if callables.is_linear_operator(source):

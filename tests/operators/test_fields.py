@@ -88,6 +88,7 @@ def test_every_other_entry_point():
     process = einop.bidiagonalize(SYSTEM, 3, start={"p": [1, 0], "u": np.zeros(6)})
     np.testing.assert_allclose(SYSTEM.apply(process.P)["u"], process.Q["u"] @ process.B, atol=1e-12)
     assert process.R["p"].shape == (2,) and einop.compare(SYSTEM, 2)["einop"].status == "ok"
+    np.testing.assert_allclose(einop.compress(SYSTEM, 8).reconstruct(), WHOLE, atol=1e-12)
     _, _, Vh = einop.svd(SYSTEM, 3).truncate(2)
     assert Vh["u"].shape == (2, 6)
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from einop._backends.base import Backend
-from einop._backends.composites.entries import Footprint, own_copy
+from einop._backends.composites.entries import Footprint, own_copy, tiled_footprint
 from einop._backends.composites.nesting import Composite, entries_of, matrix_of
 from einop._support.arrays import Array
 
@@ -51,9 +51,7 @@ class BlockMatrix(Composite):
         return image
 
     def _footprint(self, parts: list[Footprint]) -> Footprint:
-        listed, size = sum(part.entries for part in parts), math.prod(self.shape)
-        is_sparse = all(part.is_sparse for part in parts) or 2 * listed < size
-        return Footprint(listed if is_sparse else size, is_sparse)
+        return tiled_footprint(parts, self.shape)
 
     def entries(self) -> Any:
         if not (self.footprint and self.footprint.is_sparse):

@@ -29,6 +29,13 @@ def if_cheap(entries: float, shape: tuple[int, int], room: float | None = None) 
     return Footprint(entries, True) if entries <= max(room, basis) else None
 
 
+def tiled_footprint(parts: Sequence[Footprint], shape: tuple[int, int]) -> Footprint:
+    """That of a matrix whose parts lie beside each other, as in a stack."""
+    listed, size = sum(part.entries for part in parts), math.prod(shape)
+    is_sparse = all(part.is_sparse for part in parts) or 2 * listed < size
+    return Footprint(listed if is_sparse else size, is_sparse)
+
+
 def product_entries(factors: Sequence[Any]) -> float:
     """A bound on the entries of a product of sparse matrices, formed from the left."""
     first, second, *others = map(scipy.sparse.csr_matrix, factors)

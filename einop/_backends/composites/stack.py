@@ -15,7 +15,7 @@ import scipy.sparse
 
 from einop._backends.base import Backend, Fused, Traits
 from einop._backends.composites.composite import ScaledPermuted
-from einop._backends.composites.entries import Footprint, as_ndarray, own_copy
+from einop._backends.composites.entries import Footprint, as_ndarray, own_copy, tiled_footprint
 from einop._backends.composites.nesting import (
     Composite,
     Transpose,
@@ -160,9 +160,7 @@ class Stack(Composite, Fused):
         return slab_view(self, read, is_streamed) if len(sources) == len(self._parts) else None
 
     def _footprint(self, parts: list[Footprint]) -> Footprint:
-        listed, size = sum(part.entries for part in parts), math.prod(self.shape)
-        is_sparse = all(part.is_sparse for part in parts) or 2 * listed < size
-        return Footprint(listed if is_sparse else size, is_sparse)
+        return tiled_footprint(parts, self.shape)
 
     def entries(self) -> Any:
         if not (self.footprint and self.footprint.is_sparse):
