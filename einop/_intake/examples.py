@@ -1,6 +1,8 @@
 """`like=`: functions that take and give the user's own objects, as functions of flat vectors."""
 
+import functools
 from collections.abc import Callable, Hashable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -58,19 +60,23 @@ class Form:
     side: Modes
     kinds: tuple[_Kind, ...]
     """One for each tensor of the side."""
+    rest: Any = None
+    """What a Dataset has beside its variables: attributes, and coordinates that none lies on."""
 
     @classmethod
     def of(cls, example: Any, what: str, model: Modes | None = None) -> "Form":
         """Fields keep their order, or take that of a `model` that has the same keys."""
+        rest = None
         if is_dataset(example):
-            example = example[list(variables(example))]
+            whole, example = example, example[list(variables(example))]
+            rest = whole.drop_vars(list(example.variables))
         tensors = fields.tensors_in(example)
         kinds = {
             path: _kind_of(own, fields.field_name(path, what)) for path, own in tensors.items()
         }
         side = fields.side_of(example, _modes_of)
         side = fields.ordered_like(side, model or side)
-        return cls(side, tuple(kinds[path] for path, _, _ in fields.leaves(side)))
+        return cls(side, tuple(kinds[path] for path, _, _ in fields.leaves(side)), rest)
 
     def in_precision(self, dtype: np.dtype) -> "Form":
         """NumPy's tensors follow the operator's precision; a framework's cannot be mixed so."""
@@ -85,7 +91,22 @@ class Form:
             kind.holding(flat[stretch], Modes.joined([modes, stack]) if stack else modes)
             for kind, (_, modes, stretch) in zip(self.kinds, fields.leaves(self.side), strict=True)
         )
-        return fields.nested(self.side, tensors)
+        whole = fields.nested(self.side, tensors)
+        if self.rest is not None:
+            whole.attrs = dict(self.rest.attrs)
+            whole = whole.assign_coords(self.rest.coords) if self.rest.coords else whole
+        return whole
+
+    def precision(self) -> AbstractContextManager[Any]:
+        """The setting under which such an object can be made and used."""
+        dtypes = [kind.dtype for kind in self.kinds if kind.framework == "jax"]
+        return frameworks.jax_precision(np.result_type(*set(dtypes))) if dtypes else nullcontext()
+
+    def passed_to(self, function: Callable[[Any], Any], flat: Array, stack_dim: str | None) -> Any:
+        """The result of `function` on these entries; with `stack_dim`, on a column for each."""
+        stack = Modes(flat.shape[1:], (stack_dim,)) if stack_dim else None
+        with self.precision():
+            return function(self.unflattened(flat, stack))
 
 
 def _kind_of(tensor: Any, what: str) -> _Kind:
@@ -122,18 +143,17 @@ class _OnFlatVectors:
         has_real_tensors = any(kind.dtype.kind != "c" for kind in self.takes.kinds)
         if flat.dtype.kind == "c" and has_real_tensors and flat.imag.any():
             return self(flat.real.copy()) + 1j * self(flat.imag.copy())
-        stack = Modes(flat.shape[1:], (self.stack_dim,)) if self.stack_dim else None
-        result = _on_the_cpu(self.function(self.takes.unflattened(flat, stack)))
+        result = _on_the_cpu(self.takes.passed_to(self.function, flat, self.stack_dim))
         what = f"the result of {self.role}"
         if self.gives.fields and not isinstance(result, Mapping):
             raise TypeError(f"{what} is a {type(result).__name__}; return the fields {self.gives}")
         block, extra = flatten(result, self.gives, what)
         if extra.shape != flat.shape[1:]:
-            wanted = f" and then a stack of {stack.size}" if stack else ""
+            wanted = f" and then a stack of {flat.shape[1]}" if self.stack_dim else ""
             raise ValueError(
                 f"{what} has the modes {extra} beyond {self.gives}; give those{wanted}"
             )
-        return block.T if stack else block[0]
+        return block.T if self.stack_dim else block[0]
 
 
 @dataclass(frozen=True)
@@ -165,9 +185,7 @@ def from_example(
     takes = takes if dtype is None else takes.in_precision(working_dtype(dtype))
     stack_dim = unused_name("batch", takes.side.taken_names) if calling.batched else None
     noise = random_block(np.random.default_rng(0), 1, takes.side.size, np.float64)[0]
-    result = function(
-        takes.unflattened(noise.copy(), Modes((1,), (stack_dim,)) if stack_dim else None)
-    )
+    result = takes.passed_to(function, (noise[:, None] if stack_dim else noise).copy(), stack_dim)
     if stack_dim:
         result = fields.mapped(lambda tensor: _first_of_stack(tensor, stack_dim), result)
     gives = Form.of(result, "the result of the callable", takes.side)
@@ -188,7 +206,9 @@ def from_example(
         backward = _OnFlatVectors(adjoint, gives, cols, "the adjoint", stack_dim)
     elif all(kind.framework for kind in takes.kinds + gives.kinds) and not calling.hermitian:
         single = _Unstacked(function) if stack_dim else function
-        linearization = frameworks.linearized(single, takes.unflattened(noise))
+        linearization = takes.passed_to(
+            functools.partial(frameworks.linearized, single), noise, None
+        )
         backward = _ByAutodiff(
             Derivative(linearization, (rows.size, cols.size), working_dtype(dtype))
         )

@@ -129,7 +129,7 @@ class EinsteinOperator(LinearOperator):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        subclasses.complete_products(cls)
+        subclasses.complete_products(cls, EinsteinOperator)
 
     @property
     def _parts(self) -> Parts:

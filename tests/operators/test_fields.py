@@ -81,7 +81,7 @@ def test_dense_blocks_are_a_dict_and_a_matrix():
 
 def test_every_other_entry_point():
     values = np.linalg.svd(WHOLE).S
-    np.testing.assert_allclose(einop.svds(SYSTEM, 2)[1], values[1::-1])
+    np.testing.assert_allclose(einop.svds(SYSTEM, 2, v0={"p": [1, 2], "u": B[0]})[1], values[1::-1])
     np.testing.assert_allclose(
         einop.svd(SYSTEM, 2, which="smallest", inverse=einop.inv(SYSTEM)).s, values[:-3:-1]
     )

@@ -130,7 +130,7 @@ def test_a_model_in_training_is_left_as_it_was(torch, reentrant):
             )
 
     model, x = Model().double(), torch.randn(6, 3, dtype=torch.float64)
-    twin, at = copy.deepcopy(model), dict(model.named_parameters())
+    twin, at = copy.deepcopy(model), {key: 2 * own for key, own in model.named_parameters()}
 
     def f(p, model=model, reentrant=reentrant):
         return torch.func.functional_call(model, p, (x, reentrant)).tanh().square().sum()
@@ -147,7 +147,24 @@ def test_a_model_in_training_is_left_as_it_was(torch, reentrant):
     np.testing.assert_allclose(found, expected.reshape(12, 12), atol=1e-10)
 
 
-def test_a_backward_pass_that_hides_its_steps_is_refused(torch):
+def test_a_hessian_at_a_minimum(xp):
+    design, target = gaussian((50, 6), "f4"), gaussian(50, "f4", seed=2)
+    best = xp.asarray(np.linalg.lstsq(design, target)[0])
+    H = einop.hessian(lambda x: ((xp.asarray(design) @ x - xp.asarray(target)) ** 2).sum(), best)
+    np.testing.assert_allclose(H.to_dense(), 2 * design.T @ design, atol=1e-3)
+
+
+def test_a_copy_whose_function_has_changed_is_refused(xp):
+    scale = 1
+    H = einop.hessian(lambda x: scale * (x * x).sum(), xp.zeros(2))
+    np.testing.assert_array_equal(copy.deepcopy(H).to_dense(), 2 * np.eye(2))
+    scale = 3
+    with pytest.raises(ValueError, match="has changed"):
+        copy.deepcopy(H).to_dense()
+
+
+@pytest.mark.parametrize("rule", ["sound", "detached", "once"])
+def test_a_backward_pass_that_hides_its_steps_is_refused(torch, rule):
     class Cube(torch.autograd.Function):
         @staticmethod
         def forward(context, x):
@@ -156,10 +173,18 @@ def test_a_backward_pass_that_hides_its_steps_is_refused(torch):
 
         @staticmethod
         def backward(context, y):
-            return (3 * y * context.saved_tensors[0] ** 2).detach()
+            result = 3 * y * context.saved_tensors[0] ** 2
+            return result.detach() if rule == "detached" else result
 
+    def hessian():
+        return einop.hessian(lambda x: (Cube.apply(x) + x * x).sum(), torch.arange(2.0))
+
+    if rule == "sound":
+        return np.testing.assert_array_equal(hessian().to_dense(), np.diag([2, 8]))
+    if rule == "once":
+        Cube.backward = staticmethod(torch.autograd.function.once_differentiable(Cube.backward))
     with pytest.raises(ValueError, match="no second derivative"):
-        einop.hessian(lambda x: (Cube.apply(x) + x * x).sum(), torch.ones(3))
+        hessian()
 
 
 def test_bad_input(xp):

@@ -342,3 +342,12 @@ def test_a_low_rank_by_construction_is_refused_unformed(function, build):
             function(A)
 
     assert peak_bytes(refused) < 2e6
+
+
+@pytest.mark.parametrize("container", [scipy.sparse.csr_array, lambda matrix: matrix.toarray()])
+@pytest.mark.parametrize("viscosity", [1e-12, 1e-3, 1, 1e6, 1e21])
+def test_no_units_hide_that_a_matrix_is_singular(container, viscosity):
+    K, B = stokes(12)
+    B = scipy.sparse.vstack([B, -B.sum(axis=0)])  # so the pressure is free up to a constant
+    with pytest.raises(ValueError, match="singular"):
+        einop.inv(container(scipy.sparse.bmat([[viscosity * K, B.T], [B, None]])))

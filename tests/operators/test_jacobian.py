@@ -212,6 +212,20 @@ def test_buffers_are_kept_however_the_model_is_reached(torch):
     assert_matrix(copy.deepcopy(model).jacobian, np.cos(1) * np.eye(4))
 
 
+def test_threads_may_share_a_model_in_training(torch):
+    model = torch.nn.Sequential(torch.nn.Linear(3, 4), torch.nn.BatchNorm1d(4))
+    before, at = copy.deepcopy(model.state_dict()), torch.randn(8, 3)
+    given = {name: own.clone() for name, own in model.named_buffers()}
+
+    def f(x):
+        return torch.func.functional_call(model, given, x)
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda g: einop.jacobian(g, at), [model, f] * 10))
+    torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
+    assert not given["1.num_batches_tracked"]
+
+
 def test_threads_disturb_neither_each_others_jacobians_nor_warnings(torch):
     meeting, at = threading.Barrier(2, timeout=60), torch.linspace(0, 1, 5)
 

@@ -107,10 +107,10 @@ def test_dicts_may_nest_and_keep_the_order_of_their_keys(duplicate, workers):
 
 
 def test_a_dataset_comes_back_as_one():
-    state = xr.Dataset({"rain": IMAGE, "depth": IMAGE.isel(x=0)})
+    state = xr.Dataset({"rain": IMAGE, "depth": IMAGE.isel(x=0)}, {"run": [1, 2]}, {"dx": 2})
 
     def coupled(fields):
-        assert fields.rain.units == "mm"
+        assert (fields.rain.units, fields.dx, fields.run.size) == ("mm", 2, 2)
         return xr.Dataset({"depth": fields.rain.sum("x"), "rain": 0 * fields.rain + fields.depth})
 
     A = EinsteinOperator(coupled, hermitian=True, like=state)
@@ -156,6 +156,14 @@ def test_autodiff_conjugates(xp, dtype):
     waves = np.fft.fft(np.eye(6))
     np.testing.assert_allclose(matrix(A), waves, atol=1e-5)
     np.testing.assert_allclose(matrix(A.H), waves.conj().T, atol=1e-5)
+
+
+def test_a_jax_example_keeps_its_double_precision():
+    jax = pytest.importorskip("jax")
+    with jax.enable_x64(True):
+        A = EinsteinOperator(lambda x: x.cumsum(), like=jax.numpy.ones(7, float))
+    np.testing.assert_allclose(A @ M, M.cumsum(0), rtol=1e-13)
+    np.testing.assert_allclose(A.H @ M, M[::-1].cumsum(0)[::-1], rtol=1e-13)
 
 
 def test_a_function_that_is_not_linear_is_not_linearised_in_silence(xp):

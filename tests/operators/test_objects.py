@@ -64,6 +64,26 @@ class Both(OnVectors):
         return 3 * super()._rmatmat(X)
 
 
+class ThroughItself(EinsteinOperator):
+    factor = 2
+
+    def _matvec(self, x):
+        return self.factor * self.apply(x).ravel()
+
+    def _rmatvec(self, x):
+        return self.factor * self.rmatmat(x.reshape(-1, 1))[:, 0]
+
+
+class WithAdjoint(EinsteinOperator):
+    factor = 2
+
+    def _matvec(self, x):
+        return self.factor * super()._matvec(x)
+
+    def _adjoint(self):
+        return self.factor * super()._adjoint()
+
+
 @pytest.mark.parametrize("duplicate", DUPLICATES)
 def test_a_subclass_keeps_its_class_and_its_attributes(duplicate):
     twin = duplicate(Gain(2))
@@ -79,7 +99,10 @@ def test_a_copied_operator_calls_its_copied_owner(duplicate):
     np.testing.assert_array_equal(twin.operator @ np.ones(4), 5)
 
 
-@pytest.mark.parametrize(("kind", "factor"), [(OnVectors, 2), (OnMatrices, 2), (Both, 6)])
+@pytest.mark.parametrize(
+    ("kind", "factor"),
+    [(OnVectors, 2), (OnMatrices, 2), (Both, 6), (ThroughItself, 2), (WithAdjoint, 2)],
+)
 def test_overridden_products_hold_everywhere(kind, factor):
     A, expected = kind(M, row_shape={"y": 2, "x": 3}), factor * M
     assert_triplets(expected, einop.svd(A, 2))

@@ -15,6 +15,7 @@ from einop._backends.composites.nesting import (
     Composite,
     both_products,
     entries_of,
+    in_precision,
     is_factored,
     matrix_of,
 )
@@ -159,7 +160,7 @@ class ScaledPermuted(Composite):
         return abs(self.scale) * self.inner.frobenius_norm()
 
     def _slabs(self) -> Slabbed | None:
-        inner = slabbed(self.inner)
+        inner = slabbed(in_precision(self.inner, self.dtype))
         return inner and self.slabs_from(inner)
 
     def slabs_from(self, inner: Slabbed) -> Slabbed:

@@ -23,6 +23,7 @@ from einop._backends.composites.nesting import (
     depth,
     entries_of,
     footprint,
+    in_precision,
     matrix_of,
     uses,
 )
@@ -139,7 +140,7 @@ class Stack(Composite, Fused):
 
     def gram(self) -> Array:
         total = np.zeros((self.shape[1],) * 2, double(self.dtype))
-        for part in self._parts:
+        for part in (in_precision(part, self.dtype) for part in self._parts):
             if part.traits.gram or not part.traits.entries:
                 total += (part if part.traits.gram else _by_rows(part) or part).gram()
             else:
@@ -150,7 +151,9 @@ class Stack(Composite, Fused):
     def _slabs(self) -> Slabbed | None:
         if self.footprint and self.footprint.is_sparse:
             return None
-        sources = [slabs for part in self._parts if (slabs := _by_rows(part))]
+        sources = [
+            slabs for part in self._parts if (slabs := _by_rows(in_precision(part, self.dtype)))
+        ]
 
         def read() -> Iterator[Slab]:
             for source, run in zip(sources, self._runs, strict=True):
@@ -196,7 +199,7 @@ class SideBySide(Transpose, Fused):
         """The slabs, if the parts can be read together in bounded memory."""
         if (size := footprint(self.original)) and size.is_sparse:
             return None
-        parts = [part.T for part in self.original.parts]
+        parts = [in_precision(part, self.dtype).T for part in self.original.parts]
         streams = [part for part in parts if part.traits.streamed]
         formed_bytes = sum(dense_bytes(part) for part in parts if not part.traits.entries)
         fits = formed_bytes <= memory.budget()

@@ -10,7 +10,13 @@ import numpy as np
 from einop._backends.base import Backend, Fused, Traits
 from einop._backends.centred import Centring
 from einop._backends.composites.entries import Footprint, weighted_entries
-from einop._backends.composites.nesting import Composite, both_products, entries_of, matrix_of
+from einop._backends.composites.nesting import (
+    Composite,
+    both_products,
+    entries_of,
+    in_precision,
+    matrix_of,
+)
 from einop._backends.composites.permuted import ScaledPermuted
 from einop._backends.diagonal import Diagonal
 from einop._backends.slabs import Slab, Slabbed, slabbed
@@ -55,7 +61,7 @@ class Weighted(Composite, Fused):
     @functools.cached_property
     def _one_read(self) -> Slabbed | None:
         """The weighted slabs, if they take no more reads than a product."""
-        inner = panels_of(self.inner) or slabbed(self.inner)
+        inner = panels_of(self.inner) or slabbed(in_precision(self.inner, self.dtype))
         if inner is None or inner.reads(1) > self.inner.reads(1):
             return None
         return self.slabs_from(inner)
@@ -88,7 +94,7 @@ class Weighted(Composite, Fused):
         return weighted_entries(inner.gram(), conjugates, self.right, double(self.dtype))
 
     def _slabs(self) -> Slabbed | None:
-        inner = slabbed(self.inner)
+        inner = slabbed(in_precision(self.inner, self.dtype))
         return inner and self.slabs_from(inner)
 
     def slabs_from(self, inner: Slabbed) -> Slabbed:

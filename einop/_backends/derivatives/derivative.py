@@ -33,6 +33,9 @@ class Derivative(Backend):
     Each of the two products is tried out when it is first needed.
     """
 
+    _fingerprint: Array | None = None
+    """Jᵀ times a fixed vector. A copy calls the function anew, and must find the same."""
+
     def __init__(
         self, linearization: Linearization, shape: tuple[int, int], dtype: np.dtype
     ) -> None:
@@ -53,7 +56,8 @@ class Derivative(Backend):
         return derivative
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.linearization, self.shape, self.dtype)
+        arguments = self.linearization, self.shape, self.dtype
+        return type(self), arguments, {"_fingerprint": self._fingerprint}
 
     @property
     def traits(self) -> Traits:
@@ -65,6 +69,12 @@ class Derivative(Backend):
         back = self._pulled(self.linearization, y)
         if not (np.isfinite(self.linearization.evaluation.value).all() and np.isfinite(back).all()):
             raise ValueError("f or its derivative is NaN or infinite at this point")
+        if self._fingerprint is not None and not self._agree(back[0], self._fingerprint):
+            raise ValueError(
+                "this is a copy of a derivative, and its function has changed since the original "
+                "was made, as one does that refers to the variable of a loop; make it again"
+            )
+        self._fingerprint = back[0].copy()
         return self._fastest(self.linearization.evaluation.pull_back, y, back)
 
     @functools.cached_property

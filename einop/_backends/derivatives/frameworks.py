@@ -1,11 +1,14 @@
 """Which framework a tensor belongs to. Neither is imported before one of its tensors is met."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
+
+import numpy as np
 
 from einop._backends.derivatives.linearization import Linearization
 from einop._labels.fields import field_name, tensors_in
-from einop._support.arrays import Array, is_instance
+from einop._support.arrays import Array, double, is_instance
 
 
 def name_of(tensor: Any) -> str | None:
@@ -24,6 +27,16 @@ def converted(entries: Array, framework: str, device: Any) -> Any:
     return jax.numpy.asarray(entries)
 
 
+def jax_precision(dtype: np.dtype) -> AbstractContextManager[Any]:
+    """Double precision for tensors that have it, whatever JAX is set to by then."""
+    if dtype != double(dtype):
+        return nullcontext()
+    import jax
+
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    return home.enable_x64(True)
+
+
 def linearized(function: Callable[[Any], Any], at: Any, of_gradient: bool = False) -> Linearization:
     if not callable(function):
         raise TypeError(f"f must be a function or a model, not a {type(function).__name__}")
@@ -34,7 +47,7 @@ def linearized(function: Callable[[Any], Any], at: Any, of_gradient: bool = Fals
             raise TypeError(
                 f"{field_name(path, 'at')} is a {type(tensor).__name__}, but at must be a PyTorch "
                 "or JAX tensor, or a dict of one framework's tensors, which says how to "
-                "differentiate f; convert it with torch.as_tensor or jax.numpy.asarray"
+                "differentiate f; convert it with torch.as_tensor, jax.numpy.asarray or dict"
             )
     if framework == "torch":
         from einop._backends.derivatives.torch_derivative import TorchLinearization

@@ -2,15 +2,15 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
 import numpy as np
 
+from einop._backends.derivatives.frameworks import jax_precision
 from einop._backends.derivatives.linearization import BlockRule, Evaluation, Linearization, Rule
 from einop._labels import fields
-from einop._support.arrays import Array, double
+from einop._support.arrays import Array
 
 _USES_THAT_REPAY_COMPILING = 4
 
@@ -24,11 +24,11 @@ class JaxLinearization(Linearization):
 
     @property
     def at(self) -> Any:
-        with _precision(self.point_dtype):
+        with jax_precision(self.point_dtype):
             return fields.nested(self.cols, self._pieces(self._flat))
 
     def _keep(self, tensors: Sequence[Any]) -> None:
-        with _precision(self.point_dtype):
+        with jax_precision(self.point_dtype):
             self._flat = self._joined(tensors)
 
     def _pieces(self, flat: Any) -> list[Any]:
@@ -48,7 +48,7 @@ class JaxLinearization(Linearization):
         return self._flat_result(flat)
 
     def _evaluated(self) -> Evaluation:
-        with _precision(self.point_dtype):
+        with jax_precision(self.point_dtype):
             value, vjp = jax.vjp(self._call, self._flat)
         # A tree of arrays, so that compiling does not copy the weights into the program.
         return Evaluation(np.asarray(value), jax.tree_util.Partial(_first, vjp))
@@ -58,12 +58,12 @@ class JaxLinearization(Linearization):
         yield self._double_vjp
 
     def _jvp(self) -> Rule:
-        with _precision(self.point_dtype):
+        with jax_precision(self.point_dtype):
             return jax.linearize(self._call, self._flat)[1]
 
     def _double_vjp(self) -> Rule:
         value, pull_back, _ = self.evaluation
-        with _precision(self.point_dtype):
+        with jax_precision(self.point_dtype):
             _, vjp = jax.vjp(pull_back, jax.numpy.zeros_like(value))
         return jax.tree_util.Partial(_first, vjp)
 
@@ -73,7 +73,7 @@ class JaxLinearization(Linearization):
 
         def apply(block: Array) -> Array:
             nonlocal compiled
-            with _precision(self.point_dtype):
+            with jax_precision(self.point_dtype):
                 if not batched:
                     return np.stack([rule(jax.numpy.asarray(vector)) for vector in block])
                 uses[len(block)] += 1
@@ -87,16 +87,8 @@ class JaxLinearization(Linearization):
         return apply
 
 
-def _precision(dtype: np.dtype) -> AbstractContextManager[Any]:
-    """Double precision for a point that has it, whatever JAX is set to by then."""
-    if dtype != double(dtype):
-        return nullcontext()
-    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
-    return home.enable_x64(True)
-
-
 def _unpickled(function: Callable[[Any], Any], at: Any, of_gradient: bool) -> Linearization:
-    with _precision(np.result_type(*{own.dtype for own in fields.tensors_in(at).values()})):
+    with jax_precision(np.result_type(*{own.dtype for own in fields.tensors_in(at).values()})):
         return JaxLinearization(function, fields.mapped(jax.numpy.asarray, at), of_gradient)
 
 

@@ -3,7 +3,6 @@
 import functools
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -61,28 +60,22 @@ class TorchLinearization(Linearization):
                 )
             if self.of_gradient:
                 self._differentiate()
-        self._changing_models = changed
+        self._changes_buffers = bool(changed)
         return Evaluation(_as_ndarray(self._output), self._pull_back, drew_random_numbers)
 
     def _differentiate(self) -> None:
         """Put the gradient in the place of the function's value."""
-        seed = torch.ones_like(self._output, requires_grad=True)
-        gradient = self._gradient(seed, create_graph=True)
-        # The gradient is linear in its seed, unless a backward rule has hidden its steps.
-        plain = gradient.detach()
-        tracked = _grad(gradient, seed, plain)
-        tracked, expected = (
-            0.0 if tracked is None else float(tracked),
-            float(plain.double().square().sum()),
-        )
-        if abs(tracked - expected) > 1e-3 * expected > 1e-30:
-            raise ValueError(
-                "f has an operation whose backward pass cannot be differentiated, so it has no "
-                "second derivative; write that pass with PyTorch's own operations"
+        for node in _custom_steps(self._output):
+            node.register_hook(
+                functools.partial(_require_recorded, node.name(), node.next_functions)
             )
+        # The seed is tracked too, so that the result of every sound backward rule is.
+        gradient = self._gradient(
+            torch.ones_like(self._output, requires_grad=True), create_graph=True
+        )
         self._output = gradient
-        if self._gradient(plain) is None:  # f is linear
-            self._output = plain + 0 * self._input
+        if self._gradient(gradient.detach()) is None:  # f is linear
+            self._output = gradient.detach() + 0 * self._input
 
     def _gradient(self, cotangent: Any, create_graph: bool = False) -> Any:
         """Jᴴ y."""
@@ -93,40 +86,31 @@ class TorchLinearization(Linearization):
 
     def push_forwards(self) -> Iterator[Callable[[], Rule]]:
         yield self._double_vjp
-        if not self._changing_models:  # forward mode calls the function for each product
+        if not self._changes_buffers:  # forward mode calls the function for each product
             yield lambda: self._jvp
             yield lambda: self._dual_jvp
 
     def _double_vjp(self) -> Rule:
-        with (
-            torch.inference_mode(False),
-            torch.enable_grad(),
-            differentiable_kernels(),
-            self._guard(),
-        ):
+        with torch.inference_mode(False), torch.enable_grad():
             cotangent = torch.zeros_like(self._output, requires_grad=True)
             back = self._gradient(cotangent, create_graph=True)
         return functools.partial(_grad, back, cotangent)
 
     def _jvp(self, tangent: Any) -> Any:
-        with _FORWARD_MODE, torch.no_grad():
+        with _FORWARD_MODE, differentiable_kernels(), torch.no_grad():
             return torch.func.jvp(self._flat_result, (self._flat,), (tangent,))[1]
 
     def _dual_jvp(self, tangent: Any) -> Any:
         """For an `autograd.Function` that has a `jvp` but is not written for `torch.func`."""
-        with _FORWARD_MODE, torch.no_grad(), forward_ad.dual_level():
+        with _FORWARD_MODE, differentiable_kernels(), torch.no_grad(), forward_ad.dual_level():
             dual = self._flat_result(forward_ad.make_dual(self._flat, tangent))
             return forward_ad.unpack_dual(dual)[1]
-
-    def _guard(self) -> Any:
-        """A backward pass runs a checkpointed layer again, with what that does to its buffers."""
-        return buffers_kept(self._changing_models) if self._changing_models else nullcontext()
 
     def on_blocks(self, rule: Rule, batched: bool) -> BlockRule:
         mapped = torch.func.vmap(rule)
 
         def apply(block: Array) -> Array:
-            with torch.inference_mode(False), differentiable_kernels(), self._guard():
+            with torch.inference_mode(False):
                 vectors = torch.from_numpy(block).to(self._flat.device)
                 if len(block) == 1:
                     return _as_ndarray(rule(vectors[0]))[None]
@@ -143,6 +127,34 @@ def _grad(output: Any, of: Any, cotangent: Any, create_graph: bool = False) -> A
         return None
     options = {"retain_graph": True, "allow_unused": True, "create_graph": create_graph}
     return torch.autograd.grad(output, of, cotangent, **options)[0]
+
+
+def _custom_steps(output: Any) -> list[Any]:
+    """The nodes on the way to `output` whose backward rules are a user's `autograd.Function`."""
+    seen, unvisited = set(), [output.grad_fn]
+    while unvisited:
+        if (node := unvisited.pop()) is not None and node not in seen:
+            seen.add(node)
+            unvisited += [earlier for earlier, _ in node.next_functions]
+    return [node for node in seen if isinstance(node, torch.autograd.function.BackwardCFunction)]
+
+
+def _require_recorded(name: str, earlier: Sequence[Any], results: Any, cotangents: Any) -> None:
+    """A hook. Without it, a rule that autograd cannot follow would add nothing to a Hessian."""
+    if not (
+        torch.is_grad_enabled() and any(getattr(y, "requires_grad", False) for y in cotangents)
+    ):
+        return
+    for (node, _), result in zip(earlier, results, strict=False):
+        if node is None or result is None:
+            continue
+        if not result.requires_grad or (
+            result.grad_fn and result.grad_fn.name().endswith("::Error")
+        ):
+            raise ValueError(
+                f"the backward pass {name} in f cannot be differentiated, so f has no second "
+                "derivative; write that pass with PyTorch's own operations"
+            )
 
 
 def _as_ndarray(tensor: Any) -> Array:

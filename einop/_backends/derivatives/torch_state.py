@@ -8,19 +8,21 @@ from contextlib import ExitStack, contextmanager
 from itertools import islice
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
+from unittest import mock
 
 import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
-from torch.utils.checkpoint import CheckpointFunction
+from torch.utils import checkpoint
 
 _MOST_OBJECTS_SEARCHED, _MOST_ITEMS_SEARCHED = 5000, 200
 
 _lock, _switches, _threads = threading.Lock(), ExitStack(), list[int]()
+_buffers_lock = threading.RLock()
 
 
 @contextmanager
 def differentiable_kernels() -> Iterator[None]:
-    """Kernels that can be differentiated twice, and by `autograd.grad`.
+    """Record steps that can be differentiated twice, with no further call of the model.
 
     The switches are global, so the first thread to come sets them, and the last to go resets them.
     """
@@ -28,7 +30,7 @@ def differentiable_kernels() -> Iterator[None]:
         if not _threads:
             # The fused kernels for attention have neither a forward mode nor a second derivative.
             _switches.enter_context(sdpa_kernel(SDPBackend.MATH))
-            _switches.enter_context(_without_reentrant_checkpoints())
+            _switches.enter_context(_without_checkpoints())
         _threads.append(threading.get_ident())
     try:
         yield
@@ -40,20 +42,34 @@ def differentiable_kernels() -> Iterator[None]:
 
 
 @contextmanager
-def _without_reentrant_checkpoints() -> Iterator[None]:
-    """Those work only under `backward`, which would add to the gradient of every parameter."""
-    checkpointed = CheckpointFunction.apply
+def _without_checkpoints() -> Iterator[None]:
+    """Run the checkpointed layers of our own threads as plain ones.
 
-    def apply(function: Callable[..., Any], keeps_random_state: bool, *arguments: Any) -> Any:
-        if threading.get_ident() in _threads:
-            return function(*arguments)
-        return checkpointed(function, keeps_random_state, *arguments)
+    A checkpoint calls its layer again in the backward pass, when `functional_call` has put the
+    model's own parameters back. A reentrant one cannot take part in `autograd.grad` at all.
+    """
 
-    CheckpointFunction.apply = staticmethod(apply)  # type: ignore[method-assign]
-    try:
+    def call(function: Callable[..., Any], keeps_random_state: bool, *arguments: Any) -> Any:
+        return function(*arguments)
+
+    def around_nothing(*arguments: Any, **options: Any) -> Iterator[None]:
         yield
-    finally:
-        del CheckpointFunction.apply
+
+    def in_our_threads(ours: Callable[..., Any], theirs: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *args, **options: (ours if threading.get_ident() in _threads else theirs)(
+            *args, **options
+        )
+
+    with ExitStack() as patches:
+        for owner, name, plain in [
+            (checkpoint.CheckpointFunction, "apply", call),
+            (checkpoint, "_checkpoint_without_reentrant_generator", around_nothing),
+        ]:
+            if original := getattr(owner, name, None):
+                patches.enter_context(
+                    mock.patch.object(owner, name, in_our_threads(plain, original))
+                )
+        yield
 
 
 def models_of(function: Callable[[Any], Any]) -> list[Any]:
@@ -86,35 +102,42 @@ def _names_in(code: CodeType) -> Iterator[str]:
 
 
 @contextmanager
-def buffers_kept(models: Iterable[Any]) -> Iterator[list[Any]]:
+def buffers_kept(models: Iterable[Any]) -> Iterator[list[str]]:
     """Undo what these modules, and any that this thread calls, do to their buffers.
 
-    Batch norm does so in training. Yields a list that in the end has the modules that did.
+    Batch norm changes its own in training. Yields a list that in the end names those that changed.
     """
-    saved: dict[Any, dict[str, tuple[Any, Any]]] = {}
-    thread = threading.get_ident()
+    thread, changed = threading.get_ident(), list[str]()
+    owners: dict[tuple[Any, str], Any] = {}
+    values: dict[int, tuple[str, Any, Any]] = {}
+    with ExitStack() as turn:
 
-    def save(model: Any, _: Any = None) -> None:
-        if threading.get_ident() != thread or model in saved:
-            return
-        for module in model.modules():
-            if module not in saved:
-                buffers = module.named_buffers(recurse=False)
-                is_made = (pair for pair in buffers if not torch.nn.parameter.is_lazy(pair[1]))
-                saved[module] = {name: (buffer, buffer.clone()) for name, buffer in is_made}
+        def save(model: Any, _: Any = None) -> None:
+            for module in model.modules() if threading.get_ident() == thread else ():
+                if not owners and next(module.buffers(recurse=False), None) is not None:
+                    turn.enter_context(_buffers_lock)  # another thread may share the model
+                for name, buffer in module.named_buffers(recurse=False):
+                    # Under `functional_call` a module has other buffers than its own for a while.
+                    owners.setdefault((module, name), buffer)
+                    if id(buffer) not in values and not torch.nn.parameter.is_lazy(buffer):
+                        values[id(buffer)] = name, buffer, buffer.clone()
 
-    for model in models:
-        save(model)
-    changed: list[Any] = []
-    hook = torch.nn.modules.module.register_module_forward_pre_hook(save)
-    try:
-        yield changed
-    finally:
-        hook.remove()
-        for module, buffers in saved.items():
-            for name, (buffer, before) in buffers.items():
-                is_equal = buffer.layout != torch.strided or torch.equal(buffer, before)
-                if getattr(module, name) is not buffer or not is_equal:
-                    changed.append(module)
-                    buffer.data = before  # which autograd does not count as a change
+        for model in models:
+            save(model)
+        hook = torch.nn.modules.module.register_module_forward_pre_hook(save)
+        try:
+            yield changed
+        finally:
+            hook.remove()
+            for name, buffer, before in values.values():
+                if buffer.layout == torch.strided and not torch.equal(buffer, before):
+                    changed.append(name)
+                    # Through `data`, which autograd does not count as a change.
+                    if buffer.shape == before.shape:
+                        buffer.data.copy_(before)
+                    else:
+                        buffer.data = before
+            for (module, name), buffer in owners.items():
+                if getattr(module, name) is not buffer:
+                    changed.append(name)
                     setattr(module, name, buffer)

@@ -18,12 +18,13 @@ from einop._backends.composites.composite import Product
 from einop._backends.composites.entries import own_copy, weighted_entries
 from einop._backends.diagonal import Diagonal
 from einop._backends.solvers.solver import ROUNDING, Inversion, norm_estimate
-from einop._support.arrays import Array, double, random_block
+from einop._support.arrays import Array, double, random_block, row_norms, unit_rows
 
 _BOTH_AT_ONCE = [(0.5, 0.5)] * 12  # Ruiz, 2001
 _FITTING_STEPS = 50
 _WIDEST_EXPONENT = 300  # of two, so that a product of three units stays in range
 _STABLE = 1000 * ROUNDING
+_SETTLING_STEPS, _MEASURED_STEPS, _STALLED = 2, 4, 0.25
 
 
 class Units(NamedTuple):
@@ -134,3 +135,19 @@ def _condition(sizes: Any, inversion: Inversion, units: Units) -> float:
     size = np.linalg.norm(units.removed_from(sizes).sum(axis=1)) / len(units.cols) ** 0.5
     inverse = _between(units.cols, inversion.solver, units.rows / abs(inversion.scale))
     return float(size) * norm_estimate(inverse)
+
+
+def refinement_stalls(matrix: Any, inversion: Inversion) -> bool:
+    """Whether solving again for the residual fails to shrink it, which no choice of units changes.
+
+    Rounding leaves a singular matrix with small pivots, whose size is a matter of luck. But no
+    solve removes the part of a right-hand side that lies along its left null vector.
+    """
+    solver, ratios = inversion.solver, []
+    residual = unit_rows(random_block(np.random.default_rng(0), 1, matrix.shape[0], solver.dtype))
+    with np.errstate(all="ignore"):
+        for _ in range(_SETTLING_STEPS + _MEASURED_STEPS):
+            residual = residual - matrix @ (solver.forward(residual)[0] / inversion.scale)
+            ratios.append(row_norms(residual)[0])
+            residual = unit_rows(residual)
+    return not np.prod(ratios[_SETTLING_STEPS:]) < _STALLED**_MEASURED_STEPS

@@ -15,7 +15,7 @@ from einop._backends.composites.kronecker import Kronecker
 from einop._backends.composites.ranks import rank_bound
 from einop._backends.diagonal import Diagonal
 from einop._backends.solvers.assembly import assembled, has_entries
-from einop._backends.solvers.balancing import least_condition, rebalanced
+from einop._backends.solvers.balancing import least_condition, rebalanced, refinement_stalls
 from einop._backends.solvers.factorized import (
     inversions,
     matrix_inversions,
@@ -169,8 +169,9 @@ def _factorized(backend: Backend, dtype: np.dtype, guard: Guard) -> Backend:
         is_at_hand = has_entries(backend) and not backend.traits.streamed
         size = norm_estimate(widened(backend, double(backend.dtype))) if is_at_hand else 0.0
         condition = max(1, size / abs(inversion.scale)) * norm_estimate(inversion.solver)
+    is_suspect = matrix is not None and condition > _HARMLESS_CONDITION
     is_definite = inversion is not None and inversion.is_definite  # so that it needed no pivots
-    if matrix is not None and condition > _HARMLESS_CONDITION and not is_definite:
+    if matrix is not None and is_suspect and not is_definite:
         guard(_COPIES_TO_BALANCE * matrix.size * double(matrix.dtype).itemsize, 0)
         inversion = rebalanced(matrix, inversion, factorize)
     if inversion is None:
@@ -179,6 +180,8 @@ def _factorized(backend: Backend, dtype: np.dtype, guard: Guard) -> Backend:
         condition = least_condition(matrix, inversion)
     if is_lost(condition, dtype):
         raise _singular(f"its condition number of {condition:.0e} is past {dtype}'s digits")
+    if is_suspect and refinement_stalls(matrix, inversion):
+        raise _singular("some right-hand sides have no solution")
     return Solves(inversion, dtype)
 
 

@@ -2,11 +2,13 @@
 
 import numbers
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import ArpackNoConvergence
 
+from einop._intake.alignment import flatten
 from einop._krylov.tolerance import Tolerance
 from einop._operators.operator import EinsteinOperator, as_operator
 from einop._run.monitor import Monitor
@@ -75,7 +77,7 @@ def svds(
         Zero is working precision.
     which : {"LM", "SM"}, default "LM"
         The largest or the smallest values.
-    v0 : ndarray, optional
+    v0 : ndarray, or a dict for fields, optional
         A start on the shorter side, or on the left side with ``solver="propack"``.
     maxiter : int, optional
         The most times that the basis is filled.
@@ -128,7 +130,7 @@ def svds(
     floor = Tolerance(0, matrix.dtype, max(matrix.shape)).working_precision
     relative = max(min(float(tol), 0.1) ** 2, floor)
     seed = random_state if rng is None else rng
-    start = None if v0 is None else _right_start(matrix, v0, str(solver).lower())
+    start = None if v0 is None else _right_start(given, v0, str(solver).lower())
     request = Request(
         k,
         "largest" if which == "LM" else "smallest",
@@ -178,8 +180,12 @@ def _count(value: Any, name: str) -> int:
 
 def _right_start(matrix: EinsteinOperator, v0: Any, solver: str) -> Array | None:
     rows, cols = matrix.shape
-    start = np.asarray(v0)
     is_left = solver == "propack" or rows < cols
+    start = np.asarray(v0)
+    if isinstance(v0, Mapping):
+        start = flatten(v0, matrix._parts.rows if is_left else matrix._parts.cols, "`v0`")[
+            0
+        ].ravel()
     length = rows if is_left else cols
     if start.shape != (length,):
         raise ValueError(f"`v0` must have shape ({length},), not {start.shape}")
