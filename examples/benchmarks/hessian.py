@@ -90,7 +90,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--frameworks", nargs="+", choices=["torch", "jax"], default=["torch", "jax"]
     )
-    parser.add_argument("--batches", nargs="+", type=int, default=[32, 128, 1024])
+    parser.add_argument("--batches", nargs="+", type=int, default=[32, 128, 512])
     parser.add_argument("-k", type=int, default=5)
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
