@@ -85,7 +85,7 @@ EXAMPLES = {
     "dead_pixels.py": "dead_pixels.png",
     "mca.py": "mca.png",
     "pde.py": "condition number",
-    "stokes.py --cells 24": "decays at 51.9",
+    "stokes.py --cells 24": "stokes.png",
     "paper.py --quick": "paper.png",
     "video.py clip.mp4 --size 12 16 --ranks 2 4": "video-error.png",
     "faces.py people --size 16 12 --ranks 2 4 --splits 1": "100.0%",

@@ -7,8 +7,9 @@ from typing import Any
 
 from einop._applications.variables import WHOLE, Variables
 from einop._backends.base import Backend
-from einop._backends.composites.nesting import footprint, formed_if_small
+from einop._backends.composites.nesting import footprint
 from einop._backends.slabs import in_slabs
+from einop._backends.solvers.assembly import formed_if_small
 from einop._backends.streams.tiles import outside_memory
 from einop._intake import datasets
 from einop._intake.callables import is_linear_operator

@@ -16,12 +16,13 @@ import numpy as np
 from einop._backends.base import Backend, Transposed
 from einop._backends.composites.composite import ScaledPermuted, Sum, reordered, widened
 from einop._backends.composites.kronecker import Kronecker, KroneckerSum
-from einop._backends.composites.nesting import Composite, footprint, formed_if_small, in_precision
+from einop._backends.composites.nesting import Composite, footprint, in_precision
 from einop._backends.composites.network import Network
 from einop._backends.composites.stack import Stack
 from einop._backends.dense import Dense
 from einop._backends.diagonal import Diagonal
 from einop._backends.slabs import slabbed
+from einop._backends.solvers.assembly import formed_if_small
 from einop._backends.sparse import Sparse
 from einop._backends.streams.regrouped import Regrouped
 from einop._backends.streams.stored import Stored

@@ -1,4 +1,5 @@
 import copy
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -205,3 +206,19 @@ def test_bad_input(xp):
     for dims, error, message in [(["x"], TypeError, "a dict"), ({"b": "x"}, ValueError, "'b'")]:
         with pytest.raises(error, match=message):
             einop.jacobian(lambda p: p["a"], {"a": ones}, col_dims=dims)
+
+
+def test_threads_may_share_a_model_that_each_calls_with_its_own_parameters(torch):
+    model, x = torch.nn.Linear(3, 1, bias=False), torch.ones(3)
+    weight = model.weight
+
+    def curvature(scale):
+        def f(p):
+            return torch.func.functional_call(model, p, x).pow(3).sum()
+
+        return einop.hessian(f, {"weight": torch.full((1, 3), scale)}) @ np.eye(3)[0]
+
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(curvature, np.arange(12.0)))
+    np.testing.assert_allclose(found, np.outer(18 * np.arange(12), np.ones(3)))
+    assert model.weight is weight

@@ -18,10 +18,8 @@ import scipy.sparse
 
 from einop._backends.base import Backend, Cost, Traits, Transposed, by_products
 from einop._backends.composites.entries import Footprint, own_copy
-from einop._backends.dense import Dense
 from einop._backends.slabs import Slabbed
-from einop._backends.streams.rowwise import dense_bytes, entry_slabs, slab_view
-from einop._support import memory
+from einop._backends.streams.rowwise import entry_slabs, slab_view
 from einop._support.arrays import Array, double, frobenius
 
 MOST_LEVELS = 300
@@ -316,12 +314,3 @@ def matrix_of(part: Backend, dtype: np.dtype) -> Array:
     if traits.entries or traits.streamed or np.finfo(part.dtype).bits >= np.finfo(dtype).bits:
         return part.to_matrix()
     return by_products(part, np.result_type(part.dtype, np.finfo(dtype).dtype))
-
-
-def formed_if_small(backend: Backend) -> Backend:
-    """The matrix of an operator in memory that offers only products, if it fits the budget."""
-    traits = backend.traits
-    is_out_of_reach = traits.hidden or (traits.streamed and not traits.resident)
-    if traits.entries or is_out_of_reach or dense_bytes(backend) > memory.budget():
-        return backend
-    return Dense(backend.to_matrix())

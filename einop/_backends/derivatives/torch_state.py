@@ -17,7 +17,7 @@ from torch.utils import checkpoint
 _MOST_OBJECTS_SEARCHED, _MOST_ITEMS_SEARCHED = 5000, 200
 
 _lock, _switches, _threads = threading.Lock(), ExitStack(), list[int]()
-_buffers_lock = threading.RLock()
+_models_lock = threading.RLock()
 
 
 @contextmanager
@@ -113,9 +113,11 @@ def buffers_kept(models: Iterable[Any]) -> Iterator[list[str]]:
     with ExitStack() as turn:
 
         def save(model: Any, _: Any = None) -> None:
-            for module in model.modules() if threading.get_ident() == thread else ():
-                if not owners and next(module.buffers(recurse=False), None) is not None:
-                    turn.enter_context(_buffers_lock)  # another thread may share the model
+            if threading.get_ident() != thread:
+                return
+            # Another thread may share the model, whose tensors `functional_call` swaps in place.
+            turn.enter_context(_models_lock)
+            for module in model.modules():
                 for name, buffer in module.named_buffers(recurse=False):
                     # Under `functional_call` a module has other buffers than its own for a while.
                     owners.setdefault((module, name), buffer)

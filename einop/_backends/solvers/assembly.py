@@ -11,7 +11,10 @@ from einop._backends.composites.block_matrix import BlockMatrix
 from einop._backends.composites.composite import Product, ScaledPermuted, Sum
 from einop._backends.composites.kronecker import Kronecker, KroneckerSum
 from einop._backends.composites.nesting import in_precision, matrix_of
+from einop._backends.dense import Dense
 from einop._backends.solvers.solver import Guard
+from einop._backends.streams.rowwise import dense_bytes
+from einop._support import memory
 from einop._support.arrays import double
 
 _SPARSE_ENTRY_BYTES = 40  # with its indices, and the copies that SciPy makes on the way
@@ -53,6 +56,15 @@ def assembled(backend: Backend, guard: Guard) -> Any:
         return backend.joined(list(matrices))
     combine = next(function for kind, function in _COMBINATIONS if isinstance(backend, kind))
     return functools.reduce(lambda first, second: combine(first, second, guard), matrices)
+
+
+def formed_if_small(backend: Backend) -> Backend:
+    """The matrix of an operator in memory that offers only products, if it fits the budget."""
+    traits = backend.traits
+    is_out_of_reach = traits.hidden or (traits.streamed and not traits.resident)
+    if traits.entries or is_out_of_reach or dense_bytes(backend) > memory.budget():
+        return backend
+    return Dense(backend.to_matrix())
 
 
 def _presented(view: ScaledPermuted, matrix: Any) -> Any:
