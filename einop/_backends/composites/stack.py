@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from einop._backends.base import Backend, Fused, Traits
-from einop._backends.composites.composite import ScaledPermuted
+from einop._backends.composites.composite import ScaledPermuted, widened
 from einop._backends.composites.entries import Footprint, as_ndarray, own_copy, tiled_footprint
 from einop._backends.composites.nesting import (
     Composite,
@@ -140,7 +140,7 @@ class Stack(Composite, Fused):
 
     def gram(self) -> Array:
         total = np.zeros((self.shape[1],) * 2, double(self.dtype))
-        for part in (in_precision(part, self.dtype) for part in self._parts):
+        for part in (_as_precise(part, self.dtype) for part in self._parts):
             if part.traits.gram or not part.traits.entries:
                 total += (part if part.traits.gram else _by_rows(part) or part).gram()
             else:
@@ -152,7 +152,7 @@ class Stack(Composite, Fused):
         if self.footprint and self.footprint.is_sparse:
             return None
         sources = [
-            slabs for part in self._parts if (slabs := _by_rows(in_precision(part, self.dtype)))
+            slabs for part in self._parts if (slabs := _by_rows(_as_precise(part, self.dtype)))
         ]
 
         def read() -> Iterator[Slab]:
@@ -199,7 +199,7 @@ class SideBySide(Transpose, Fused):
         """The slabs, if the parts can be read together in bounded memory."""
         if (size := footprint(self.original)) and size.is_sparse:
             return None
-        parts = [in_precision(part, self.dtype).T for part in self.original.parts]
+        parts = [_as_precise(part, self.dtype).T for part in self.original.parts]
         streams = [part for part in parts if part.traits.streamed]
         formed_bytes = sum(dense_bytes(part) for part in parts if not part.traits.entries)
         fits = formed_bytes <= memory.budget()
@@ -223,6 +223,13 @@ class SideBySide(Transpose, Fused):
     def gram(self) -> Array:
         assert self._in_step is not None
         return self._in_step.gram()
+
+
+def _as_precise(part: Backend, dtype: np.dtype) -> Backend:
+    """`part`, whose slabs are as precise as `dtype` even if they have to come from products."""
+    if part.traits.entries or part.traits.streamed:
+        return in_precision(part, dtype)
+    return widened(part, np.result_type(part.dtype, np.finfo(dtype).dtype))
 
 
 def _by_rows(part: Backend, room: float | None = None, readers: int = 1) -> Slabbed | None:

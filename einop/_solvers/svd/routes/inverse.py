@@ -54,7 +54,7 @@ def run(operator: CountingOperator, request: Request) -> Triplets:
     if request.allows_shortcuts:  # the user's sizes were meant for an iteration on A
         request = replace(request, basis_size=None, max_restarts=None)
     is_in_memory = tall.traits.resident or not (tall.traits.hidden or tall.traits.streamed)
-    if not (request.inverse or is_in_memory):
+    if not (request.inverse or is_in_memory or is_factorizable(tall.backend)):
         raise ValueError(
             'method="inverse" needs the entries in memory, or a solve of your own as inverse=; '
             'method="ritz" needs only products'
