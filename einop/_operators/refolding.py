@@ -105,7 +105,9 @@ def moved_modes(order: Array) -> tuple[Axes, Axes, dict[int, Array]] | None:
     sizes, rest = list[int](), order
     while len(rest) > 1:
         # The last mode is the shortest stretch after which the same steps repeat.
-        size = next(n for n in _divisors(len(rest)) if _repeats(rest.reshape(-1, n)))
+        size = next((n for n in _divisors(len(rest)) if _repeats(rest.reshape(-1, n))), None)
+        if size is None:
+            return None
         sizes.insert(0, size)
         rest = rest[::size]
     split = Split(tuple(sizes), (), ())

@@ -11,7 +11,7 @@ def test_random_expressions_agree_with_dense_algebra(first):
         expressions.run(seed)
 
 
-@pytest.mark.parametrize("seed", [3400, 13769, 22997])
+@pytest.mark.parametrize("seed", [3400, 13769, 18053, 22997])
 def test_expressions_that_once_failed(seed):
     pytest.importorskip("h5netcdf")
     expressions.run(seed)

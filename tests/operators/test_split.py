@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import einop
 from einop import EinsteinOperator
+from einop._operators.refolding import moved_modes
 
 
 def assert_split(A, tensor, rows, cols):
@@ -190,3 +191,13 @@ def test_a_product_of_networks_too_large_to_form_splits_in_any_order_of_its_mode
     weights = gaussian(200)
     expected = (y * (weights @ x)) @ core @ s.T
     np.testing.assert_allclose(found.H.apply(weights), expected, rtol=1e-7, atol=1e-6)
+
+
+@given(st.sampled_from([4, 6, 8, 12]).flatmap(lambda size: st.permutations(range(size))))
+def test_the_modes_that_an_order_implies_give_that_order(order):
+    if found := moved_modes(np.array(order)):
+        sizes, axes, moves = found
+        table = np.arange(len(order)).reshape(sizes)
+        for axis, positions in moves.items():
+            table = table.take(positions, axis)
+        assert table.transpose(axes).ravel().tolist() == order
