@@ -48,29 +48,33 @@ class _Counted(scipy.sparse.linalg.LinearOperator):
     """The operator as a peer sees it, which counts its products and ends a run that is overdue."""
 
     def __init__(
-        self, backend: Backend, most_seconds: float, report: Callable[[int], None]
+        self, backend: Backend, solver: str, most_seconds: float, report: Callable[[int], None]
     ) -> None:
         super().__init__(backend.dtype, backend.shape)
         self.backend, self.most_seconds, self.report = backend, most_seconds, report
+        # PROPACK would run on with the exception pending, but it gives up on products of zero.
+        self.may_raise = solver != "propack"
         self.begin()
 
     def begin(self) -> None:
         self.products, self.began, self.is_overdue = 0, time.perf_counter(), False
 
-    def _on_columns(self, product: Callable[[Array], Array], columns: Array) -> Array:
+    def _on_columns(self, product: Callable[[Array], Array], columns: Array, height: int) -> Array:
         if time.perf_counter() - self.began > self.most_seconds:
             self.is_overdue = True
-            raise TimeoutError
+            if self.may_raise:
+                raise TimeoutError
+            return np.zeros((height, columns.size // len(columns)), self.dtype)
         block = columns.reshape(len(columns), -1).T
         self.products += len(block)
         self.report(self.products)
         return product(block).T
 
     def _matmat(self, columns: Array) -> Array:
-        return self._on_columns(self.backend.forward, columns)
+        return self._on_columns(self.backend.forward, columns, self.shape[0])
 
     def _rmatmat(self, columns: Array) -> Array:
-        return self._on_columns(self.backend.adjoint, columns)
+        return self._on_columns(self.backend.adjoint, columns, self.shape[1])
 
     _matvec, _rmatvec = _matmat, _rmatmat
 
@@ -91,7 +95,7 @@ def peer_row(
 ) -> Row:
     """`report` gets the number of products as it grows."""
     options = _options(backend, solver, goal, seed)
-    counted = _Counted(backend, goal.most_seconds, report)
+    counted = _Counted(backend, solver, goal.most_seconds, report)
     row = _attempt(counted, solver, goal, options)
     if solver == "propack" and row.residual > goal.tol:
         # It stops on the error of the values, which falls as the square of the residual.
