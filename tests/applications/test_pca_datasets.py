@@ -162,3 +162,17 @@ def test_scores_have_one_order_where_the_variables_differ_in_theirs():
     model = PCA(4, sample_dims=("t", "m"))
     xr.testing.assert_allclose(model.fit_transform(data), model.transform(data))
     xr.testing.assert_allclose(model.inverse_transform(model.transform(data).values), data)
+
+
+@pytest.mark.parametrize("shape", [(60, 6000), (6000, 60)])
+@pytest.mark.parametrize("mean", [0, 1e4])
+def test_variables_of_mixed_precision_past_the_budget(shape, mean, monkeypatch):
+    monkeypatch.setenv("EINOP_BUDGET_MIB", "1")
+    rng = np.random.default_rng(0)
+    single = (mean + rng.standard_normal(shape) / np.arange(1, shape[1] + 1)).astype("f4")
+    precise = rng.standard_normal((shape[0], 5)) / 100
+    data = xr.Dataset({"a": (("t", "x"), single), "b": (("t", "y"), precise)})
+    matrix = np.hstack([single, precise])
+    expected = np.linalg.svd(matrix - matrix.mean(0), compute_uv=False)[:3]
+    found = einop.PCA(3, sample_dims="t").fit(data).singular_values_
+    np.testing.assert_allclose(found, expected, rtol=1e-5)

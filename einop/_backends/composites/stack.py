@@ -28,7 +28,7 @@ from einop._backends.composites.nesting import (
     uses,
 )
 from einop._backends.composites.weighted import Weighted
-from einop._backends.slabs import SLAB_ENTRIES, Rows, Slab, Slabbed
+from einop._backends.slabs import SLAB_ENTRIES, Rows, Slab, Slabbed, in_slabs
 from einop._backends.streams.rowwise import (
     as_indices,
     dense_bytes,
@@ -142,7 +142,8 @@ class Stack(Composite, Fused):
         total = np.zeros((self.shape[1],) * 2, double(self.dtype))
         for part in (_as_precise(part, self.dtype) for part in self._parts):
             if part.traits.gram or not part.traits.entries:
-                total += (part if part.traits.gram else _by_rows(part) or part).gram()
+                # The traits found room for it before it was widened.
+                total += (part if part.traits.gram else _by_rows(part, math.inf) or part).gram()
             else:
                 matrix = own_copy(entries_of(part, total.dtype), total.dtype)
                 total += as_ndarray(matrix.conj().T @ matrix)
@@ -227,7 +228,8 @@ class SideBySide(Transpose, Fused):
 
 def _as_precise(part: Backend, dtype: np.dtype) -> Backend:
     """`part`, whose slabs are as precise as `dtype` even if they have to come from products."""
-    if part.traits.entries or part.traits.streamed:
+    traits = part.traits
+    if traits.entries or traits.streamed or traits.gram or in_slabs(part):
         return in_precision(part, dtype)
     return widened(part, np.result_type(part.dtype, np.finfo(dtype).dtype))
 
