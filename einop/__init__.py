@@ -24,8 +24,17 @@ _HOMES = {
     "jacobian": "_operators.derivatives",
     "hessian": "_operators.derivatives",
     "svd": "_solvers.svd.entry",
-    "ConvergenceWarning": "_solvers.svd.shortcomings",
+    "ConvergenceWarning": "_run.solving",
     "SVDResult": "_solvers.svd.result",
+    "eigh": "_solvers.eigh.entry",
+    "EighResult": "_solvers.eigh.result",
+    "lstsq": "_solvers.lstsq.entry",
+    "LstsqResult": "_solvers.lstsq.result",
+    "norm": "_solvers.norms",
+    "cond": "_solvers.conditioning",
+    "null_space": "_solvers.conditioning",
+    "trace": "_solvers.trace.entry",
+    "Estimate": "_solvers.trace.entry",
     "Step": "_run.monitor",
     "bidiagonalize": "_solvers.bidiagonalize",
     "Bidiagonalization": "_solvers.bidiagonalize",
@@ -68,16 +77,25 @@ if TYPE_CHECKING:
     from einop._readers.images import read_images as read_images
     from einop._readers.video import read_video as read_video
     from einop._run.monitor import Step as Step
+    from einop._run.solving import ConvergenceWarning as ConvergenceWarning
     from einop._solvers.adjoint import check_adjoint as check_adjoint
     from einop._solvers.bidiagonalize import Bidiagonalization as Bidiagonalization
     from einop._solvers.bidiagonalize import bidiagonalize as bidiagonalize
+    from einop._solvers.conditioning import cond as cond
+    from einop._solvers.conditioning import null_space as null_space
+    from einop._solvers.eigh.entry import eigh as eigh
+    from einop._solvers.eigh.result import EighResult as EighResult
+    from einop._solvers.lstsq.entry import lstsq as lstsq
+    from einop._solvers.lstsq.result import LstsqResult as LstsqResult
+    from einop._solvers.norms import norm as norm
     from einop._solvers.svd.compare import Comparison as Comparison
     from einop._solvers.svd.compare import compare as compare
     from einop._solvers.svd.entry import svd as svd
     from einop._solvers.svd.result import SVDResult as SVDResult
-    from einop._solvers.svd.shortcomings import ConvergenceWarning as ConvergenceWarning
     from einop._solvers.svd.svds import NoConvergence as NoConvergence
     from einop._solvers.svd.svds import svds as svds
+    from einop._solvers.trace.entry import Estimate as Estimate
+    from einop._solvers.trace.entry import trace as trace
 else:
     __all__ = ["algebra", *_HOMES]
 

@@ -9,11 +9,13 @@ from einop._applications.pca import PCA
 from einop._applications.recognition import FaceRecognizer
 from einop._applications.tucker_tensor import Tucker
 from einop._run import checkpoint
+from einop._solvers.eigh.result import EighResult
 from einop._solvers.svd.result import SVDResult
 from einop._storage import netcdf
 
 _READERS: dict[str, Callable[[netcdf.Contents], Any]] = {
     "result": SVDResult._from_contents,
+    "eigenpairs": EighResult._from_contents,
     "pca": PCA._from_contents,
     "compressed": Compressed._from_contents,
     "tucker": Tucker._from_contents,
@@ -32,7 +34,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Returns
     -------
-    SVDResult, PCA, Compressed, Tucker or FaceRecognizer
+    SVDResult, EighResult, PCA, Compressed, Tucker or FaceRecognizer
         What was saved. For a checkpoint, a summary with ``shape``, ``dtype``, ``which`` and
         ``vectors``; to resume it, give its path to `svd`.
 

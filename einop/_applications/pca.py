@@ -26,8 +26,9 @@ from einop._krylov.gram_schmidt import orthonormal
 from einop._labels.modes import Modes, transposed
 from einop._operators.stacks import hstack
 from einop._plots import figures
+from einop._solvers.components import component_mode
 from einop._solvers.svd.entry import svd
-from einop._solvers.svd.result import SVDResult, component_mode
+from einop._solvers.svd.result import SVDResult
 from einop._storage import netcdf
 from einop._support import memory
 from einop._support.arrays import Array, Tensor, epsilon, is_integer, whole_number

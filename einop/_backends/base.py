@@ -9,7 +9,8 @@ import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +20,7 @@ from einop._support import memory
 from einop._support.arrays import Array, frobenius
 
 _PROBE_BYTES = 16 * memory.MIB
-_MOST_NORM_PROBES = 20_000
+_MOST_NORM_PROBES = ContextVar("most_norm_probes", default=20_000)
 _NO_ADJOINT = (
     "this operator has no adjoint: give adjoint= with a callable, or rmatvec with a "
     "LinearOperator; or hermitian=True if it is its own"
@@ -31,6 +32,20 @@ class NoAdjoint(ValueError):
 
     def __init__(self, message: str = _NO_ADJOINT) -> None:
         super().__init__(message)
+
+
+class TooManyProbes(ValueError):
+    """Only products can give the Frobenius norm, and it would take too many."""
+
+
+@contextmanager
+def norm_probes_limited(most: int) -> Iterator[None]:
+    """Within this, no part of an expression may take more products for its Frobenius norm."""
+    token = _MOST_NORM_PROBES.set(most)
+    try:
+        yield
+    finally:
+        _MOST_NORM_PROBES.reset(token)
 
 
 @dataclass(frozen=True)
@@ -194,10 +209,10 @@ class Backend(ABC):
 
     def frobenius_norm(self) -> float:
         """‖A‖_F."""
-        if min(self.shape) > _MOST_NORM_PROBES:
-            raise ValueError(
+        if min(self.shape) > (most := _MOST_NORM_PROBES.get()):
+            raise TooManyProbes(
                 f"error= needs the Frobenius norm, which for this operator takes "
-                f"{min(self.shape):,} products, past the limit of {_MOST_NORM_PROBES:,}; give k"
+                f"{min(self.shape):,} products, past the limit of {most:,}; give k"
             )
         tall = self if self.shape[0] >= self.shape[1] else self.T
         return math.hypot(*(frobenius(tall.forward(block)) for block in unit_blocks(tall)))

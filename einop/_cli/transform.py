@@ -16,7 +16,7 @@ from einop._labels.modes import Modes
 from einop._readers import axes, files, tables, tiff, units
 from einop._readers.common import format_suffix, listed
 from einop._readers.video import Video
-from einop._solvers.svd.result import component_mode
+from einop._solvers.components import component_mode
 from einop._support.arrays import Tensor, is_dataarray, is_instance
 
 SUMMARY = "Give the scores of new samples under a saved PCA."

@@ -3,18 +3,25 @@
 import numpy as np
 
 from einop._krylov import gram_schmidt
+from einop._krylov.inner_product import EUCLIDEAN, InnerProduct
 from einop._krylov.reorthogonalization import PartialReorthogonalization
-from einop._support.arrays import Array
+from einop._support.arrays import Array, double
 from einop._support.threads import in_parts_if_large
 
 _ROTATED_ENTRIES = 2**19
 
 
 class Basis:
-    """Vectors that are orthonormal in the Euclidean inner product, with room for more."""
+    """Vectors that are orthonormal in an inner product, with room for more."""
 
-    def __init__(self, length: int, dtype: np.dtype, rng: np.random.Generator) -> None:
-        self.length, self.dtype, self.rng = length, dtype, rng
+    def __init__(
+        self,
+        length: int,
+        dtype: np.dtype,
+        rng: np.random.Generator,
+        inner: InnerProduct = EUCLIDEAN,
+    ) -> None:
+        self.length, self.dtype, self.rng, self.inner = length, dtype, rng, inner
         self.drift = PartialReorthogonalization(rng)
         self.reset()
 
@@ -46,11 +53,25 @@ class Basis:
         `block` is overwritten. With `recent`, it is known to overlap only the vectors from there
         on and the first `locked`, but for rounding error.
         """
+        if self.inner is not EUCLIDEAN:
+            return self._extend_weighted(block)
         local = None if recent is None else self.drift.local_rows(locked, recent)
         overlap, weights, vectors = gram_schmidt.extend(self.vectors, block, self.rng, local)
         self._rows[self._count : self._count + len(vectors)] = vectors
         self._count += len(vectors)
         return overlap, weights
+
+    def _extend_weighted(self, block: Array) -> tuple[Array, Array]:
+        old = len(self)
+        coordinates = np.zeros((len(block), min(old + len(block), self.length)), double(self.dtype))
+        for row, vector in zip(coordinates, block, strict=True):
+            count = len(self)
+            row[:count], weight = gram_schmidt.extend_weighted(
+                self.vectors, vector[None], self.inner.weigh, self.rng
+            )
+            if count < self.length:
+                row[count], self._rows[count], self._count = weight, vector, count + 1
+        return coordinates[:, :old], coordinates[:, old:]
 
     def rotate(self, first: int, combinations: Array) -> None:
         """Replace the vectors from `first` on by these orthonormal combinations of them."""

@@ -16,8 +16,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from einop._krylov.basis import Basis
+from einop._krylov.inner_product import EUCLIDEAN, InnerProduct
 from einop._krylov.protocol import Which
-from einop._support.arrays import Array, double, random_block
+from einop._support.arrays import Array, double
 from einop._support.threads import with_all_of_blas
 
 _HARMLESS_SHARE = 5e-3  # of a residual, for one error of the many that add up
@@ -49,9 +50,15 @@ class Factorization(ABC):
     `locked` vectors have converged: they keep the others orthogonal and take no further part.
     """
 
-    def __init__(self, dimension: int, dtype: np.dtype, rng: np.random.Generator) -> None:
-        self.dimension, self.dtype, self.rng = dimension, dtype, rng
-        self.right = Basis(dimension, dtype, rng)
+    def __init__(
+        self,
+        dimension: int,
+        dtype: np.dtype,
+        rng: np.random.Generator,
+        inner: InnerProduct = EUCLIDEAN,
+    ) -> None:
+        self.dimension, self.dtype, self.rng, self.inner = dimension, dtype, rng, inner
+        self.right = Basis(dimension, dtype, rng, inner)
         self.bases = {"right": self.right}
         self.projected = np.zeros((0, 0), double(dtype))
         self.locked_values = np.zeros(0)
@@ -112,7 +119,7 @@ class Factorization(ABC):
             basis.drift.allow(overlap, self.dtype)
 
     def random_block(self, count: int) -> Array:
-        return random_block(self.rng, count, self.dimension, self.dtype)
+        return self.inner.random_block(self.rng, count, self.dimension, self.dtype)
 
     def seed(self, block: Array) -> Array:
         """Begin a new Krylov sequence from `block`, keeping only the locked vectors.

@@ -9,6 +9,7 @@ with `vectors` orthonormal and orthogonal to `basis`, whatever the rank of the b
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
+from einop._krylov.protocol import Product, unweighted
 from einop._support.arrays import (
     Array,
     double,
@@ -32,6 +34,7 @@ from einop._support.threads import in_parts_if_large, is_worth_threads
 # A pass hands the basis's own error on in proportion to what it removes, so it must remove little.
 _NEGLIGIBLE_SHARE = 0.02  # of a squared length
 _HARMLESS_CONDITION = 5.0
+_MOST_PASSES = 5  # a vector that goes on losing most of itself lies within the basis
 
 
 class Extension(NamedTuple):
@@ -99,15 +102,16 @@ def _extend_by_block(
     return Extension(overlap, weights, block)
 
 
-def project_out(rows: Array, block: Array) -> Array:
+def project_out(rows: Array, block: Array, weigh: Product = unweighted) -> Array:
     """Remove from `block` its share of these orthonormal rows, and return that share."""
+    weighed = weigh(block)
     if not is_worth_threads(rows.size):
-        share = overlaps(block, rows)
+        share = overlaps(weighed, rows)
         block -= times(share, rows)
         return share
 
     def share_of(columns: slice) -> Array:
-        return overlaps(block[:, columns], rows[:, columns])
+        return overlaps(weighed[:, columns], rows[:, columns])
 
     def subtract(columns: slice) -> None:
         block[:, columns] -= times(share, rows[:, columns])
@@ -115,6 +119,31 @@ def project_out(rows: Array, block: Array) -> Array:
     share = functools.reduce(np.add, in_parts_if_large(share_of, block.shape[1], rows.size))
     in_parts_if_large(subtract, block.shape[1], rows.size)
     return share
+
+
+def extend_weighted(
+    basis: Array, vector: Array, weigh: Product, rng: np.random.Generator
+) -> tuple[Array, float]:
+    """`extend` by one row, in place, in the inner product of `weigh`: its overlap and weight."""
+    weight = _rescale(vector)
+    overlap = weight * project_out(basis, vector, weigh)
+    if len(basis) == basis.shape[1]:
+        return overlap, 0.0
+    for passes in itertools.count(1):
+        if passes % _MOST_PASSES == 0 or not vector.any():
+            vector[:], weight = random_block(rng, 1, vector.size, vector.dtype), 0.0
+        weight *= _rescale(vector)
+        weighed = weigh(vector)
+        square, share = np.vdot(vector, weighed).real, overlaps(weighed, basis)
+        if not square > 0:
+            raise ValueError("mass is not positive definite: a vector has no length in it")
+        vector -= times(share, basis)
+        overlap += weight * share
+        if (removed := squared_norm(share)) <= _NEGLIGIBLE_SHARE * square:
+            break
+    length = math.sqrt(square - removed)
+    vector *= 1 / length
+    return overlap, weight * length
 
 
 def orthonormal(block: Array, rng: np.random.Generator) -> Array:

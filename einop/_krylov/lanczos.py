@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from einop._krylov.factorization import Factorization
+from einop._krylov.inner_product import EUCLIDEAN, InnerProduct
 from einop._krylov.protocol import Product
 from einop._support import threads
 from einop._support.arrays import Array, epsilon, row_norms
@@ -25,9 +26,14 @@ class Lanczos(Factorization):
     """
 
     def __init__(
-        self, product: Product, dimension: int, dtype: np.dtype, rng: np.random.Generator
+        self,
+        product: Product,
+        dimension: int,
+        dtype: np.dtype,
+        rng: np.random.Generator,
+        inner: InnerProduct = EUCLIDEAN,
     ) -> None:
-        super().__init__(dimension, dtype, rng)
+        super().__init__(dimension, dtype, rng, inner)
         self.product = product
         self._overlaps: list[Array] = []  # of each vector's image with P, until the first restart
 

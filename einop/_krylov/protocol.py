@@ -39,3 +39,8 @@ class Products:
     dtype: np.dtype
     forward: Product
     adjoint: Product
+
+
+def unweighted(block: Array) -> Array:
+    """What stands for W in the Euclidean inner product."""
+    return block

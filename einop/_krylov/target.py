@@ -83,7 +83,10 @@ class Target:
     """What no value can lie below: zero for singular values."""
 
     def check(self, factorization: Factorization) -> Check:
-        ritz, transform = factorization.ritz(self.which), self.transform
+        return self._assessed(factorization, factorization.ritz(self.which))
+
+    def _assessed(self, factorization: Factorization, ritz: Ritz) -> Check:
+        transform = self.transform
         values, norm = transform.values(ritz.values), transform.norm(factorization.norm)
         k = self.cutoff.count(values, norm) if self.cutoff else self.k
         gains = transform.gains(ritz.values, factorization.norm)

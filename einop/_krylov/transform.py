@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from einop._krylov.protocol import Product
+from einop._krylov.protocol import Product, unweighted
 from einop._support.arrays import Array, are_safe_squares, epsilon, has_finite_norm
 
 RELIABLE_SPREAD = 1e3
@@ -111,16 +111,16 @@ class Inverse(Transform):
         return self.norm_of_a
 
 
-def deflated(product: Product, taken: Array, given: Array) -> Product:
+def deflated(product: Product, taken: Array, given: Array, weigh: Product = unweighted) -> Product:
     """`product` with known vectors projected out: the rows `taken` before it, and `given` after.
 
     If those are singular vectors or eigenvectors, what remains has the other values, and zeros in
     place of theirs (Golub and Van Loan, Matrix Computations, chapter 8).
     """
-    return lambda block: _outside(given, product(_outside(taken, block)))
+    return lambda block: _outside(given, product(_outside(taken, block, weigh)), weigh)
 
 
-def _outside(vectors: Array, block: Array) -> Array:
+def _outside(vectors: Array, block: Array, weigh: Product) -> Array:
     for _ in range(2 if len(vectors) else 0):  # what is removed may dwarf what remains
-        block = block - (block @ vectors.conj().T) @ vectors
+        block = block - (weigh(block) @ vectors.conj().T) @ vectors
     return block

@@ -22,6 +22,7 @@ STREAMED_READ = 10.0  # ns an entry from a store: 800 MB/s
 HIDDEN_PRODUCT = 20.0  # ns an entry of a callable's two sides, as for an FFT
 LEAST_HIDDEN_PRODUCT = 100_000.0  # ns: a user's function may be dear however small its shape
 ORTHOGONALIZATION = 0.35  # ns a basis entry for each new vector, with some passes skipped
+FACTORING, SOLVING = 0.2, 1.0  # ns a multiply-add, and an entry, of a factor in a banded order
 
 # The interpreter, for each step of the iteration.
 VECTOR_STEP = 30_000.0  # ns with a block of one
@@ -71,8 +72,7 @@ class Price(NamedTuple):
 
 
 def hermitian(side: int, dtype: np.dtype, cost: Cost) -> Price:
-    """The price of a Hermitian matrix, whose one product a step counts as two halves."""
-    return Price((side, side), dtype, Cost(cost.work / 2, cost.width), Traits())
+    return Price((side, side), dtype, cost, Traits(hermitian=True))
 
 
 def gram_matrix(operator: Priced, width: int = 1) -> Price:
@@ -86,6 +86,11 @@ def basis_budget(operator: Priced) -> int:
     if operator.traits.streamed:
         return memory.budget()
     return max(memory.budget(), memory.budget(BASIS_SHARE_OF_LIMIT * memory.limit()))
+
+
+def is_tiny(shape: tuple[int, int]) -> bool:
+    entries = math.prod(shape)
+    return entries <= TINY_ENTRIES and entries * min(shape) <= TINY_WORK
 
 
 def width_of(dtype: np.dtype) -> float:
@@ -108,20 +113,33 @@ def svd(shape: tuple[int, int], dtype: np.dtype) -> float:
     return 4 * blas3(3 * (long - short) * short**2, dtype) + SVD_OVER_EIGH * eigh(short, dtype)
 
 
+def forming(operator: Priced) -> float:
+    """The matrix as an ndarray: one read, or else a product for each row or column."""
+    is_read = operator.traits.entries or operator.traits.streamed
+    products = 1 if is_read else min(operator.shape)
+    return products * both_products(operator, 1) / (1 if operator.traits.hermitian else 2)
+
+
+def factorization(entries: float, work: float, solves: float, dtype: np.dtype) -> float:
+    """A triangular factor with so many entries and multiply-adds, and so many solves with it."""
+    width = width_of(double(dtype))
+    return FACTORING * work * width**2 + solves * (VECTOR_STEP + SOLVING * entries * width)
+
+
 def both_products(operator: Priced, block: int) -> float:
     """A and then Aᴴ on one block; or A alone, if it is Hermitian."""
     cost, traits, dtype = operator.cost, operator.traits, operator.dtype
+    products = 1 if traits.hermitian else 2
     if traits.hidden:
-        rounds = math.ceil(block / cost.width) * (1 if traits.hermitian else 2)
+        rounds = math.ceil(block / cost.width) * products
         return rounds * max(HIDDEN_PRODUCT * sum(operator.shape), LEAST_HIDDEN_PRODUCT)
     if traits.streamed:
-        reads = STREAMED_READ * cost.work * (1 if traits.fused else 2)
-        return reads + blas3(2 * cost.work * block, dtype)
+        reads = STREAMED_READ * cost.work * (1 if traits.fused else products)
+        return reads + blas3(products * cost.work * block, dtype)
     # A fused product waits for memory once, but still does the arithmetic of two.
     entries = cost.work * width_of(dtype)
-    reads = (
-        (READ if entries > CACHED_ENTRIES else CACHED_READ) * entries * (1.5 if traits.fused else 2)
-    )
+    reads = (READ if entries > CACHED_ENTRIES else CACHED_READ) * entries
+    reads *= 1.5 if traits.fused else products
     return reads * math.hypot(1, block / cost.width) / math.hypot(1, 1 / cost.width)
 
 

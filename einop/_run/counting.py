@@ -2,10 +2,13 @@
 
 import functools
 import math
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
 from einop._backends.base import Backend
+from einop._backends.composites.nesting import matrix_of
 from einop._run.monitor import Monitor
 from einop._support.arrays import Array, double, has_finite_norm, random_block, unit_rows
 from einop._support.threads import with_all_of_blas
@@ -34,12 +37,16 @@ class CountingOperator:
         return self if self.shape[0] >= self.shape[1] else self.T
 
     @property
-    def precise(self) -> "CountingOperator":
+    def precise(self) -> Self:
         """The same in double precision, unless the products are a user's, who chose theirs."""
-        if self.traits.hidden or self.dtype == double(self.dtype):
+        return self if self.traits.hidden else self.in_dtype(double(self.dtype))
+
+    def in_dtype(self, dtype: np.dtype) -> Self:
+        """The same, for blocks of another dtype."""
+        if dtype == self.dtype:
             return self
-        twin = CountingOperator(self.backend, self.monitor, self.flipped)
-        twin.dtype = double(self.dtype)
+        twin = type(self)(self.backend, self.monitor, self.flipped)
+        twin.dtype = dtype
         return twin
 
     def forward(self, block: Array) -> Array:
@@ -94,11 +101,18 @@ class CountingOperator:
     def signature(self) -> tuple[Array, Array]:
         """Unit rows of fixed noise and A times each: one for a checkpoint, two for the dot test."""
         rows = fixed_noise(self.shape[1]).astype(self.dtype)[None]
-        if self.traits.hidden:
+        if self.traits.hidden or self.traits.hermitian:
             other = random_block(np.random.default_rng(1), 1, self.shape[1], self.dtype)
             rows = np.concatenate([rows, other])
         rows = unit_rows(rows)
         return rows, self.forward(rows)
+
+    def formed(self) -> Array:
+        """The matrix as a new ndarray of this dtype, with its cost on the monitor."""
+        is_probed = not (self.traits.entries or self.traits.streamed)
+        self.monitor.products += min(self.shape) if is_probed else 0
+        self.monitor.passes += self.backend.reads(min(self.shape))
+        return finite(matrix_of(self.backend, self.dtype).astype(self.dtype, copy=False))
 
     @property
     def has_gram(self) -> bool:
@@ -107,6 +121,32 @@ class CountingOperator:
     def _count(self, block: Array, products: int) -> None:
         self.monitor.products += products * len(block)
         self.monitor.passes += self._reads(len(block)) * (1 if self.traits.fused else products)
+
+
+class HermitianOperator(CountingOperator):
+    """One that is taken for its own adjoint, so that only forward products are asked of it."""
+
+    def __init__(self, backend: Backend, monitor: Monitor, flipped: bool = False) -> None:
+        super().__init__(backend, monitor, flipped)
+        self.traits = replace(self.traits, hermitian=True, fused=False)
+
+    def adjoint(self, block: Array) -> Array:
+        return self.forward(block)
+
+    def in_double(self, block: Array) -> Array:
+        """A times each row of a double-precision block, which a user's function gets in its own."""
+        if self.traits.hidden and self.backend.dtype != double(self.backend.dtype):
+            narrow = np.complex64 if block.dtype.kind == "c" else np.float32
+            return self.forward(block.astype(narrow)).astype(block.dtype)
+        return self.forward(block)
+
+
+def common_dtype(backends: list[Backend], *others: np.dtype) -> np.dtype:
+    """The widest, unless a user's function computes in single precision."""
+    dtype = np.result_type(*(backend.dtype for backend in backends), *others)
+    if any(own.traits.hidden and own.dtype != double(own.dtype) for own in backends):
+        return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
+    return dtype
 
 
 def _is_finite(values: Array) -> bool:

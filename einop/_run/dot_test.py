@@ -6,10 +6,12 @@ noise. Only a mismatch far above that noise is the adjoint's fault.
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from einop._krylov.tolerance import Tolerance
 from einop._run.counting import CountingOperator
 from einop._support.arrays import (
     Array,
@@ -23,6 +25,7 @@ from einop._support.arrays import (
 
 _OVER_NOISE = 10
 _NOT_LINEAR = 0.05
+_LOOSEST_SYMMETRY = 1e-2
 _SAMPLES = 3
 _SCALES = 1 + 2.0**-50, 1.0003  # single precision loses the first change, and keeps the second
 
@@ -56,20 +59,26 @@ def mismatch(x: Array, image: Array, y: Array, back: Array) -> float:
     return frobenius(forward - adjoint) / max(typical, frobenius(forward), frobenius(adjoint))
 
 
-def examine(operator: CountingOperator, tolerance: float) -> float:
+def examine(operator: CountingOperator, tolerance: Tolerance) -> float:
     """Before a solve: raise if the adjoint is plainly wrong, and return any noise that matters.
 
-    Products that pass the dot test to this relative tolerance get at most three trials.
+    Products that pass the dot test to this tolerance get at most three trials.
     """
+    passing = tolerance.nominal
+    allowed = max(math.sqrt(epsilon(operator.dtype)), 10 * passing)
+    if not operator.traits.hidden:  # entries leave only rounding error, in their own precision
+        allowed = passing = max(passing, replace(tolerance, dtype=operator.backend.dtype).default)
     x, image = operator.trial
     if operator.traits.hermitian:
         y, back = x[1:], image[1:]
+        # The one pair must not pass by luck, however loose the tolerance.
+        passing, allowed = min(passing, _LOOSEST_SYMMETRY**2), min(allowed, 10 * _LOOSEST_SYMMETRY)
     else:
         y = random_block(_generator(), 1, operator.shape[0], operator.dtype)
         back = operator.adjoint(y)
-    if mismatch(x, image, y, back) <= tolerance:
+    if mismatch(x, image, y, back) <= passing:
         return 0.0
-    return dot_test(operator, max(math.sqrt(epsilon(operator.dtype)), 10 * tolerance), True)[1]
+    return dot_test(operator, allowed, True)[1]
 
 
 def dot_test(operator: CountingOperator, tolerance: float, is_suspect: bool) -> tuple[float, float]:
@@ -185,8 +194,9 @@ def _judge(operator: CountingOperator, error: float, noise: float) -> None:
     if operator.traits.hermitian:
         raise ValueError(
             f"the operator is not Hermitian: <A x, y> and <x, A y> differ by {min(error, 1):.1e} "
-            "of their size. Give its adjoint= in place of hermitian=True; if it is meant to be "
-            "Hermitian only nearly, give a tol well above that figure"
+            "of their size. Only svd, lstsq and the norms take such an operator, with its adjoint= "
+            "in place of hermitian=True. If it is meant to be Hermitian only nearly, give "
+            "(A + A.H) / 2, or a tol well above that figure"
         )
     raise ValueError(
         f"the adjoint does not match the operator: <A x, y> and <x, Aᴴ y> differ by "

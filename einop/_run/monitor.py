@@ -1,4 +1,4 @@
-"""The account of one solve: what was spent, and how the triplets came along."""
+"""The account of one solve: what was spent, and how the values came along."""
 
 import logging
 import math
@@ -19,7 +19,7 @@ log = logging.getLogger("einop")
 @public
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One convergence check: an entry of `SVDResult.history`, and what a callback gets.
+    """One convergence check: an entry of a result's `history`, and what a callback gets.
 
     Attributes
     ----------
@@ -42,21 +42,35 @@ class Monitor:
     """Counts the work, and keeps the user's callback and progress bar informed."""
 
     def __init__(
-        self, callback: Callable[[Step], Any] | None = None, progress: bool | None = False
+        self,
+        callback: Callable[[Step], Any] | None = None,
+        progress: bool | None = False,
+        title: str = "svd",
     ) -> None:
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a callable, not {callback!r}")
         self.products = self.restarts = 0
         self.passes = 0.0  # a store may load only some of its chunks twice
         self.numpy_errors = np.geterr()  # the user's, for the callback
         self.history: list[Step] = []
         self.callback = callback
-        self.bar = ProgressBar(progress)
+        self.bar = ProgressBar(progress, title)
         self.stopped = False
 
-    def _record(self, values: Array, residuals: Array) -> Step:
+    def _step(self, values: Array, residuals: Array) -> Step:
         passes = math.ceil(self.passes - 1e-9)
-        step = Step(self.products, passes, self.restarts, values.copy(), residuals.copy())
-        self.history.append(step)
-        return step
+        return Step(self.products, passes, self.restarts, values.copy(), residuals.copy())
+
+    def _record(self, values: Array, residuals: Array) -> Step:
+        self.history.append(self._step(values, residuals))
+        return self.history[-1]
+
+    def tell(self, values: Any, residuals: Any, shortfall: float) -> bool:
+        """As `report`, for a solver that keeps no history."""
+        self.bar.update(shortfall, f"{self.products:,} products")
+        if self.callback is not None:
+            self._call_back(self._step(np.atleast_1d(values), np.atleast_1d(residuals)))
+        return self.stopped
 
     def report(self, check: Check) -> bool:
         """Tell the user of a convergence check; True if their callback wants the run stopped."""

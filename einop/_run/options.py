@@ -1,15 +1,18 @@
 """The options that every iterating solver takes, checked."""
 
+import math
 import numbers
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from einop._intake.alignment import flatten
 from einop._krylov.cutoffs import Cutoff
 from einop._krylov.protocol import Which
 from einop._krylov.tolerance import Tolerance
-from einop._support.arrays import whole_number
+from einop._labels.modes import Modes
+from einop._support.arrays import Array, Tensor, unit_rows, whole_number
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,23 @@ def checked_fraction(value: Any, name: str) -> float:
     return float(value)
 
 
+def checked_number(value: Any, name: str) -> float:
+    """`value`, which may be any library's scalar, as a finite float."""
+    number = np.asarray(value).item() if np.size(value) == 1 else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Real):
+        raise TypeError(f"{name} must be a number, and real, not {value!r}")
+    if not math.isfinite(number):
+        raise ValueError(f"{name} must be finite, not {value}")
+    return float(number)
+
+
+def checked_size(value: Any, name: str) -> float:
+    """The same, if it is not negative."""
+    if (number := checked_number(value, name)) < 0:
+        raise ValueError(f"{name} must be finite and at least 0, not {value}")
+    return number
+
+
 def generator(rng: Any) -> np.random.Generator:
     """A generator of our own from a seed, or seeded by one draw from the user's."""
     if isinstance(rng, np.random.RandomState):
@@ -60,3 +80,15 @@ def generator(rng: Any) -> np.random.Generator:
         return np.random.default_rng(rng).spawn(1)[0]
     except (TypeError, ValueError) as error:
         raise type(error)(f"rng must be a seed, a Generator or None, not {rng!r}") from error
+
+
+def start_vectors(start: Tensor, modes: Modes, dtype: np.dtype) -> Array:
+    """The user's `start` as unit rows of `dtype`."""
+    block, _ = flatten(start, modes, "start")
+    if not np.isfinite(block).all():
+        raise ValueError("start has NaN or infinite entries")
+    if not block.any():
+        raise ValueError("start is zero; give a nonzero tensor, or leave it out for a random one")
+    if block.dtype.kind == "c" and dtype.kind != "c":
+        raise TypeError(f"start is complex, but the operator has dtype {dtype}")
+    return unit_rows(block).astype(dtype)

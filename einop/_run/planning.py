@@ -47,7 +47,7 @@ def make_plan(
     max_restarts = _DEFAULT_MAX_RESTARTS if options.max_restarts is None else options.max_restarts
     is_lanczos = options.method == "lanczos"
     sides, is_watched = len(factorization.bases), monitor.callback is not None
-    patience = min(max(_PATIENCE_A_DIMENSION * space, _LEAST_PATIENCE), _MOST_PATIENCE) // block
+    patience = patience_in(space) // block
     return Plan(
         block=block,
         basis=basis,
@@ -62,6 +62,11 @@ def make_plan(
         guarantee="if suspect" if options.block_size == 1 else "always",
         fixed_steps=is_lanczos and options.basis_size is not None,
     )
+
+
+def patience_in(space: int) -> int:
+    """The steps after which a run in so many dimensions is given up, if it is too slow."""
+    return min(max(_PATIENCE_A_DIMENSION * space, _LEAST_PATIENCE), _MOST_PATIENCE)
 
 
 def best_block(operator: Priced, k: int) -> int:

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from einop._krylov.golub_kahan import GolubKahan
+from einop._krylov.tolerance import Tolerance
 from einop._labels.fields import unflattened
 from einop._labels.modes import Modes
 from einop._operators.operator import as_operator
 from einop._run.counting import CountingOperator
 from einop._run.dot_test import examine
 from einop._run.monitor import Monitor
-from einop._run.options import checked_count, generator
-from einop._solvers.svd.entry import start_vectors
-from einop._solvers.svd.result import component_mode
+from einop._run.options import checked_count, generator, start_vectors
+from einop._solvers.components import component_mode
 from einop._support import memory
 from einop._support.arrays import Array, Tensor, epsilon
 from einop._support.public import public
@@ -84,7 +84,12 @@ def bidiagonalize(A: Any, steps: int, *, start: Tensor = None, rng: Any = 0) -> 
     process.seed(first)
     with np.errstate(all="ignore"):  # every product is checked instead
         if operator.traits.hidden:
-            examine(operator, math.sqrt(epsilon(operator.dtype)) / 10)
+            examine(
+                operator,
+                Tolerance(
+                    math.sqrt(epsilon(operator.dtype)) / 10, operator.dtype, max(operator.shape)
+                ),
+            )
         for _ in range(steps):
             process.expand()
 

@@ -14,6 +14,7 @@ _DESCRIPTIONS = "units", "long_name", "standard_name"
 _OF_COORDINATES = *_DESCRIPTIONS, "calendar", "axis", "positive"
 _SUMMARY_FACTS = "method", "converged", "which", "relative_error"
 
+_SPECTRA = {"result": "s", "eigenpairs": "values"}  # the array that carries the data's units
 # A title, how the variables combine, and for each its long name and the power of the data's
 # units that it has; None where its units are not known.
 _KINDS: dict[str, tuple[str, str, dict[str, tuple[str, int | None]]]] = {
@@ -25,6 +26,15 @@ _KINDS: dict[str, tuple[str, str, dict[str, tuple[str, int | None]]]] = {
             "s": ("singular values", 1),
             "V": ("right singular tensors", 0),
             "residuals": ("residual norm of each triplet", 1),
+        },
+    ),
+    "eigenpairs": (
+        "Eigenpairs",
+        "A times the vector is the value times the vector, or times mass and the vector",
+        {
+            "values": ("eigenvalues", 1),
+            "vectors": ("eigentensors", None),
+            "residuals": ("residual norm of each eigenpair", 1),
         },
     ),
     "compressed": (
@@ -134,7 +144,7 @@ class Legend:
         data = self._variables().get(suffix, {})
         if self.kind == "tucker" and suffix:
             long_name += f" of {array.dims[0] if is_dataarray(array) else 'mode ' + suffix[1:]}"
-        elif self.kind == "result" and suffix:
+        elif self.kind in _SPECTRA and suffix:
             long_name += f": {suffix[1:]}"
         elif suffix and data:
             long_name += f": {self._subject(data)}"
@@ -170,8 +180,8 @@ class Legend:
             if name.startswith("mean")
         }
         whole = {"name": self.facts.get("name"), **descriptions(self.facts.get("attrs") or {})}
-        if self.kind == "result":
-            about = _attrs(self.arrays["s"])
+        if self.kind in _SPECTRA:
+            about = _attrs(self.arrays[_SPECTRA[self.kind]])
             whole = {"name": about.get("source"), **descriptions({"units": about.get("units")})}
         return means or {"": whole}
 

@@ -171,6 +171,17 @@ def overlaps(block: Array, rows: Array) -> Array:
     return (total + block[:, whole:] @ rows[:, whole:].T).conj()
 
 
+def outer_rows(vectors: list[Array], choices: Array) -> Array:
+    """For each row of `choices`, the Kronecker product of the vectors that it picks."""
+
+    def prepend(tail: Array, head: Array) -> Array:
+        size = head.shape[1] * tail.shape[1]
+        return (head[:, :, None] * tail[:, None, :]).reshape(len(choices), size)
+
+    picked = [rows[choice] for rows, choice in zip(vectors, choices.T, strict=True)]
+    return functools.reduce(prepend, reversed(picked))
+
+
 def small_svd(matrix: Array, full: bool = False) -> tuple[Array, Array, Array]:
     """LAPACK's SVD, by the slower driver where divide and conquer gives up."""
     try:

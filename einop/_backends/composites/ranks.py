@@ -54,3 +54,21 @@ def _cut(network: Network) -> int:
         return math.prod(network.sizes[index] for index in set().union(*inside) & outside)
 
     return min(beyond(network.rows, network.cols), beyond(network.cols, network.rows))
+
+
+def thin_halves(backend: Backend) -> tuple[Backend, Backend] | None:
+    """L and the transpose of R, for a product `L R` split where it is narrowest."""
+    factors = backend.product_factors() if backend.traits.product_factors else []
+    if len(factors) < 2:
+        return None
+    # At each end, a square factor may stand between the data and the narrowest point.
+    cut = min(range(1, len(factors)), key=lambda index: factors[index].shape[0])
+    inner = factors[cut].shape[0]
+    left, right = (
+        half[0] if len(half) == 1 else Product(half, shape, backend.dtype)
+        for half, shape in (
+            (factors[:cut], (backend.shape[0], inner)),
+            (factors[cut:], (inner, backend.shape[1])),
+        )
+    )
+    return left, right.T

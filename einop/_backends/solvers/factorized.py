@@ -77,15 +77,19 @@ def square_factors(backend: Backend) -> list[Backend] | None:
     return factors if all(factor.shape[0] == factor.shape[1] for factor in factors) else None
 
 
+def are_balanced(factors: Sequence[Backend]) -> bool:
+    """Whether each square factor is so short beside the whole that dense algebra on it is cheap."""
+    sides = [factor.shape[0] for factor in factors]
+    return max(sides) <= _ALWAYS_DENSE_SIDE or max(sides) ** 2 <= 16 * math.prod(sides)
+
+
 def shifted_kronsum(backend: Backend) -> tuple[list[Backend], complex] | None:
     """The factors and the shift, if `backend` is a Kronecker sum plus a multiple of the identity.
 
     None as well if a factor is so long that its dense Schur form would cost more than sparse LU.
     """
     if isinstance(backend, KroneckerSum):
-        longest = max(factor.shape[0] for factor in backend.factors)
-        is_balanced = longest <= _ALWAYS_DENSE_SIDE or longest**2 <= 16 * backend.shape[0]
-        return (list(backend.factors), 0) if is_balanced else None
+        return (list(backend.factors), 0) if are_balanced(backend.factors) else None
     if isinstance(backend, ScaledPermuted):
         inner = shifted_kronsum(backend.inner)
         if inner is None or backend.row_order is not None or backend.col_order is not None:

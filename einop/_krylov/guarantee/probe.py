@@ -14,7 +14,6 @@ Dorsselaer, Hochstenbach and van der Vorst, 2000). If one is not, S has a Ritz v
 
 import itertools
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +21,7 @@ import numpy as np
 from einop._krylov.factorization import Factorization, Ritz
 from einop._krylov.gram_schmidt import project_out
 from einop._krylov.protocol import Product
-from einop._krylov.recurrence import lanczos_steps
+from einop._krylov.recurrence import Polynomials, lanczos_steps
 from einop._krylov.target import Boundary
 from einop._support.arrays import Array, epsilon, overlaps, times
 
@@ -51,16 +50,17 @@ def probe(
         factorization.rng,
         # A remainder below rounding error is evidence of no more than that.
         least_beta=epsilon(factorization.dtype) * abs(edge) / 16,
+        weigh=factorization.inner.weigh,
     )
     # P(|xᴴz|² <= d) <= (n d) ** power, for a uniform unit vector z in n dimensions.
     power = 1.0 if factorization.dtype.kind == "c" else 0.5
-    dimension = factorization.dimension - factorization.size
-    runs = [_Polynomials(boundary.sign, edge) for _ in range(width)]
+    dimension = (factorization.dimension - factorization.size) * factorization.inner.excess
+    runs = [Polynomials(boundary.sign, edge) for _ in range(width)]
     lead = np.zeros((1, factorization.dimension), factorization.dtype) if width == 1 else None
     for j, (alphas, betas, vectors) in enumerate(itertools.islice(steps, most_steps)):
         if lead is not None:
             lead += boundary.sign**j * runs[0].latest * vectors
-        if not all(map(_Polynomials.advance, runs, alphas, betas)):
+        if not all(map(Polynomials.advance, runs, alphas, betas)):
             return Finding(False, lead)
         evidence = power * sum(math.log(run.total / dimension) for run in runs)
         if evidence > 0 and _joint_chance(evidence, width) <= chance:
@@ -74,28 +74,6 @@ def _joint_chance(evidence: float, runs: int) -> float:
     return sum(map(math.exp, terms))
 
 
-@dataclass
-class _Polynomials:
-    """The Lanczos polynomials of one run at t, signed to be positive past either end."""
-
-    sign: int
-    edge: float
-    beta: float = 0.0
-    previous: float = 0.0
-    latest: float = 1.0
-    total: float = 1.0
-    """The sum of their squares."""
-
-    def advance(self, alpha: float, beta: float) -> bool:
-        """Take one step of the recurrence; False if a Ritz value has crossed t."""
-        following = self.sign * (self.edge - alpha) * self.latest - self.beta * self.previous
-        if not (following > 0 and math.isfinite(beta)):
-            return False
-        self.beta, self.previous, self.latest = beta, self.latest, min(following / beta, 1e100)
-        self.total += self.latest**2
-        return True
-
-
 def _schur_complement(factorization: Factorization, ritz: Ritz, boundary: Boundary) -> Product:
     """`S / ‖M‖`, but for the overlap with P that only rounding leaves."""
     eigenvalues, norm = factorization.eigenvalues, factorization.norm
@@ -106,15 +84,16 @@ def _schur_complement(factorization: Factorization, ritz: Ritz, boundary: Bounda
     correction = correction.astype(factorization.dtype)
     vectors, first = factorization.right.vectors, factorization.coupled_from
     locked, coupled = vectors[: min(factorization.locked, first)], vectors[first:]
-    residual_block = vectors[factorization.size :]
+    weigh = factorization.inner.weigh
+    weighed_f = weigh(vectors[factorization.size :])
 
     def product(block: Array) -> Array:
         image = factorization.hermitian_product(block)
         if len(locked):
-            project_out(locked, image)
+            project_out(locked, image, weigh)
         # One sweep takes the last vectors of P out, and puts the correction in along F.
-        weights = overlaps(image, coupled)
-        along_f = overlaps(block, residual_block)
+        weights = overlaps(weigh(image), coupled)
+        along_f = overlaps(block, weighed_f)
         weights[:, factorization.size - first :] = -along_f @ correction
         image -= times(weights, coupled)
         return image

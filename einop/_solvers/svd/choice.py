@@ -8,8 +8,9 @@ import numpy as np
 from einop._krylov.transform import OutOfRange
 from einop._run.counting import CountingOperator
 from einop._run.monitor import log
+from einop._run.solving import Declined
 from einop._solvers.svd.refinement import refined
-from einop._solvers.svd.request import Declined, Request
+from einop._solvers.svd.request import Request
 from einop._solvers.svd.routes import (
     exact,
     gram,

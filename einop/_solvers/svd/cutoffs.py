@@ -39,7 +39,11 @@ def solve_to_threshold(operator: CountingOperator, request: Request, threshold: 
     while True:
         found, request = _solved(operator, request)
         # LAPACK errs by a share of the norm, where the inverse errs by a share of each value.
-        is_coarse = found.method == "exact" and 0 < FOUR_DIGITS * threshold < found.residuals.max()
+        error = found.residuals.max()
+        are_zeros = found.values.max() <= error < threshold / 2  # which have no digits to gain
+        is_coarse = (
+            found.method == "exact" and 0 < FOUR_DIGITS * threshold < error and not are_zeros
+        )
         if is_coarse and request.allows_shortcuts and not inverse.objection(operator, request):
             log.debug("solving again by the inverse: LAPACK's error is large beside the threshold")
             request = replace(request, method="inverse")
@@ -48,6 +52,8 @@ def solve_to_threshold(operator: CountingOperator, request: Request, threshold: 
         is_whole = reached < count or count == min(operator.shape) or found.cutoff is not None
         if is_whole or found.outcome is not Outcome.CONVERGED:
             return found.take(slice(reached))
+        if count < request.k:  # a route that stopped at the cutoff once would stop there again
+            request = replace(request, cutoff=None)
         request = _grown(operator, request, 2 * count, found)
 
 

@@ -1,11 +1,8 @@
 """`svd`: from the user's arguments to flat triplets and back."""
 
-import math
-import numbers
 import os
 import warnings
 from collections.abc import Callable
-from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -13,19 +10,22 @@ import numpy as np
 
 from einop._backends.base import Backend
 from einop._backends.composites.composite import reordered, widened
-from einop._backends.real_map import RealMap, as_complex, as_real, real_map
-from einop._backends.streams.passes import passes_compared
-from einop._intake.alignment import flatten
+from einop._backends.real_map import RealMap, as_complex, as_real
 from einop._intake.tensors import payload
 from einop._krylov.tolerance import Tolerance
 from einop._labels.fields import tensors_in
 from einop._labels.modes import Modes
 from einop._operators.operator import EinsteinOperator, as_operator
 from einop._run.checkpoint import Checkpointer
-from einop._run.counting import CountingOperator
-from einop._run.dot_test import examine
-from einop._run.monitor import Monitor, Step, log
-from einop._run.options import checked_count, checked_fraction, generator
+from einop._run.monitor import Monitor, Step
+from einop._run.options import (
+    checked_count,
+    checked_fraction,
+    checked_size,
+    generator,
+    start_vectors,
+)
+from einop._run.solving import counted, solving
 from einop._solvers.svd.choice import solve
 from einop._solvers.svd.cutoffs import FIRST_COUNT, solve_to_error, solve_to_threshold
 from einop._solvers.svd.request import Request, Start
@@ -33,8 +33,7 @@ from einop._solvers.svd.result import SVDResult, described, labelled
 from einop._solvers.svd.shortcomings import verdict
 from einop._solvers.svd.squares import stays_lazy
 from einop._solvers.svd.triplets import with_fixed_signs
-from einop._support import threads
-from einop._support.arrays import Array, Tensor, is_dask, unit_rows
+from einop._support.arrays import Array, Tensor, is_dask
 
 
 def svd(
@@ -137,11 +136,9 @@ def svd(
         )
     if error is not None and which == "smallest":
         raise ValueError('error= measures the largest triplets; give k with which="smallest"')
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a callable, not {callback!r}")
     error = None if error is None else checked_fraction(error, "error")
     tol = None if tol is None else checked_fraction(tol, "tol")
-    threshold = None if threshold is None else _checked_threshold(threshold)
+    threshold = None if threshold is None else checked_size(threshold, "threshold")
     request = Request(
         k=1,
         which=which,
@@ -174,18 +171,17 @@ def solved(
 ) -> tuple[SVDResult, UserWarning | None]:
     """The result, and what the user is to be warned of."""
     backend, row_modes, col_modes = operator._parts
-    tolerance, basis_size = request.tolerance, request.basis_size
-    counting = CountingOperator(backend, monitor)
-    if real := _as_real_map(counting):
-        counting, request = CountingOperator(real, monitor), _over_the_reals(request, real)
+    basis_size = request.basis_size
+    counting, real = counted(backend, monitor)
+    request = _over_the_reals(request, real) if real else request
     count = min(FIRST_COUNT, *counting.shape) if k is None else checked_count(k, counting.shape)
     if k is None and basis_size is not None:
         count = max(1, min(count, basis_size // 2))
     request = replace(request, k=count)
     request.require_room(counting, 1 if k is None else count)
-    blas = _blas_for(counting, request.method)
-    with closing(monitor.bar), passes_compared(tolerance.nominal), blas:
-        request = _within_the_noise(counting, request)
+    with solving(counting, request.tolerance, request.method == "exact") as tolerance:
+        if tolerance.noise:
+            request = replace(request, tolerance=tolerance, may_square=False)
         if checkpoint is not None:
             lazy = stays_lazy(counting, count)
             request = replace(
@@ -206,41 +202,6 @@ def solved(
         found = replace(found, left=left, right=as_complex(found.right, real.has_real_cols))
     result = labelled(found, row_modes, col_modes, converged, monitor)
     return described(result, operator._about), warning
-
-
-def _checked_threshold(threshold: Any) -> float:
-    if isinstance(threshold, bool) or not isinstance(np.asarray(threshold).item(), numbers.Real):
-        raise TypeError(f"threshold must be a number, not {threshold!r}")
-    if not 0 <= float(threshold) < math.inf:
-        raise ValueError(f"threshold must be finite and at least 0, not {threshold}")
-    return float(threshold)
-
-
-def _blas_for(operator: CountingOperator, method: str) -> AbstractContextManager[Any]:
-    """One thread for BLAS wherever a user's function is likely to run threads of its own."""
-    if operator.traits.concurrent:
-        return threads.serial_blas()
-    may_compete = operator.traits.hidden and method != "exact" and threads.has_framework()
-    return threads.serial_but_lent() if may_compete else nullcontext()
-
-
-def _within_the_noise(operator: CountingOperator, request: Request) -> Request:
-    """The request for no more accuracy than a user's products have."""
-    tolerance = request.tolerance
-    with np.errstate(all="ignore"):
-        noise = examine(operator, tolerance.nominal) if operator.traits.hidden else 0.0
-    if noise <= tolerance.working_precision / 8:
-        return request
-    log.debug("the products err by %.1e of the norm, so no more is sought", noise)
-    return replace(request, tolerance=replace(tolerance, noise=noise), may_square=False)
-
-
-def _as_real_map(operator: CountingOperator) -> RealMap | None:
-    """A user's complex functions as a real map, if they are linear over the real numbers only."""
-    if not operator.traits.hidden or operator.dtype.kind != "c":
-        return None
-    with np.errstate(all="ignore"):
-        return real_map(operator.backend, operator.forward, operator.adjoint)
 
 
 def _over_the_reals(request: Request, real: RealMap) -> Request:
@@ -271,18 +232,6 @@ def start_of(start: Any, operator: EinsteinOperator) -> Start | None:
             raise
         left = None
     return Start(left, right)
-
-
-def start_vectors(start: Tensor, modes: Modes, dtype: np.dtype) -> Array:
-    """The user's `start` as unit rows of `dtype`."""
-    block, _ = flatten(start, modes, "start")
-    if not np.isfinite(block).all():
-        raise ValueError("start has NaN or infinite entries")
-    if not block.any():
-        raise ValueError("start is zero; give a nonzero tensor, or leave it out for a random one")
-    if block.dtype.kind == "c" and dtype.kind != "c":
-        raise TypeError(f"start is complex, but the operator has dtype {dtype}")
-    return unit_rows(block).astype(dtype)
 
 
 def _inverse(inverse: Any, operator: EinsteinOperator) -> Backend:

@@ -20,10 +20,6 @@ METHODS = "auto", "lanczos", "ritz", "harmonic", "inverse", "exact"
 NEEDS_ITERATION = "the method or an option asks for an iteration"
 
 
-class Declined(Exception):
-    """A route has turned out unable to serve a request. The argument says why."""
-
-
 @dataclass(frozen=True)
 class Start:
     """Rows near the wanted vectors, on at least one side of the user's operator."""

@@ -1,9 +1,8 @@
 """The labelled result of `svd`."""
 
-import functools
 import math
 import os
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -17,6 +16,7 @@ from einop._labels.modes import Modes, unused_name
 from einop._operators.operator import EinsteinOperator, assemble
 from einop._plots import figures
 from einop._run.monitor import Monitor, Step
+from einop._solvers.components import component_for, component_mode, drawn, side_modes, stacked
 from einop._solvers.svd.triplets import Triplets
 from einop._storage import netcdf
 from einop._support import memory
@@ -148,7 +148,7 @@ class SVDResult:
         for name, modes in zip(_ARRAYS, (lefts, {}, rights, {}), strict=True):
             for path, tensor in fields.tensors_in(getattr(self, name)).items():
                 key = unused_name("_".join(map(str, (name, *path))), taken | set(variables))
-                variables[key] = _stacked(modes.get(path), component, payload(tensor))
+                variables[key] = stacked(modes.get(path), component, payload(tensor))
         facts = {name: getattr(self, name) for name in _FACTS}
         return xr.Dataset(variables, attrs={**facts, "converged": int(self.converged)})
 
@@ -174,12 +174,7 @@ class SVDResult:
             return figures.convergence([(step.passes, step.residuals) for step in self.history])
         if kind not in ("U", "V"):
             raise ValueError(f'kind must be "spectrum", "convergence", "U" or "V", not {kind!r}')
-        tensors, titles = [], []
-        for i, value in enumerate(np.asarray(self.s)[: figures.MOST_PATTERNS]):
-            for path, tensor in _heaviest(getattr(self, kind), i).items():
-                tensors.append(tensor)
-                titles.append(f"{kind}[{i}]{''.join(f', {key}' for key in path)}, s = {value:.4g}")
-        return figures.patterns(tensors, titles)
+        return drawn(getattr(self, kind), kind, np.asarray(self.s), "s")
 
     def _contents(self) -> netcdf.Contents:
         facts = {name: getattr(self, name) for name in _FACTS}
@@ -233,43 +228,9 @@ def described(result: SVDResult, about: Mapping[str, str]) -> SVDResult:
 
 def on_modes(U: Any, s: Any, V: Any, residuals: Any, rows: Modes, cols: Modes) -> dict[str, Any]:
     """The arrays of a result, from flat ones that have the triplets along their last axis."""
-    component = component_mode(1, rows, cols) if rows.is_named or cols.is_named else Modes((1,))
+    component = component_for(rows, cols)
     arrays = zip(_ARRAYS, (rows, None, cols, None), (U, s, V, residuals), strict=True)
-    return {name: _stacked(side, component, data, name) for name, side, data in arrays}
-
-
-def _stacked(side: Modes | None, component: Modes, data: Any, name: str | None = None) -> Tensor:
-    """`data` on a side, if any, and then along the triplets, of which there may be none."""
-    k = data.shape[-1]
-    if side and side.fields:
-        matrix = data.reshape(side.size, k)
-        tensors = (_stacked(own, component, matrix[at], name) for _, own, at in fields.leaves(side))
-        return fields.nested(side, tensors)
-    sides = [side] if side else []
-    if component.dims is None:
-        return data.reshape(*(side.shape if side else ()), k)
-    modes = Modes.joined([*sides, _numbered(component.dims[0], k or 1)])
-    # A mode cannot be empty, so no triplets are cut from a view of one.
-    whole = data.reshape(modes.shape) if k else np.broadcast_to(data.dtype.type(0), modes.shape)
-    tensor = modes.label(whole)
-    tensor = tensor if k else tensor[..., :0]
-    return tensor.rename(name) if is_dataarray(tensor) else tensor
-
-
-def component_mode(k: int, *others: Modes) -> Modes:
-    """The mode that numbers the triplets, under a name that `others` leave free."""
-    taken = set().union(*(modes.taken_names for modes in others))
-    return _numbered(unused_name("component", taken), k)
-
-
-@functools.lru_cache(16)  # each field needs one, and xarray takes a while over an index
-def _numbered(name: Hashable, count: int) -> Modes:
-    return Modes.parse({name: np.arange(count)}, "component")
-
-
-def side_modes(tensors: Tensor) -> Modes:
-    """The modes of U or V, without the last, which numbers the triplets."""
-    return fields.side_of(tensors, lambda tensor: Modes.of(tensor, range(tensor.ndim - 1)))
+    return {name: stacked(side, component, data, name) for name, side, data in arrays}
 
 
 def joined_modes(U: Tensor, V: Tensor) -> Modes:
@@ -289,11 +250,3 @@ def _conjugate_transpose(tensors: Tensor) -> Tensor:
     if is_dataarray(tensors):
         return tensors.conj().transpose(tensors.dims[-1], ...).rename("Vh")
     return np.moveaxis(tensors.conj(), -1, 0)
-
-
-def _heaviest(tensors: Tensor, component: int) -> dict[fields.Path, Tensor]:
-    """The fields of one component; of more than a figure shows, those that hold most of it."""
-    own = {path: tensor[..., component] for path, tensor in fields.tensors_in(tensors).items()}
-    if len(own) <= figures.MOST_PATTERNS:
-        return own
-    return dict(sorted(own.items(), key=lambda item: -float((abs(item[1]) ** 2).sum())))

@@ -6,19 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from einop._krylov.iteration import Outcome
+from einop._run.solving import ConvergenceWarning
 from einop._solvers.svd.request import Request
 from einop._solvers.svd.triplets import Triplets
 from einop._support.arrays import epsilon
-from einop._support.public import public
-
-
-@public
-class ConvergenceWarning(UserWarning):
-    """`svd` returned triplets that do not all meet the tolerance."""
-
-    _digits: int | None = None
-    """Those of the user's products, if their noise is the cause."""
-    _is_too_slow = False
 
 
 def verdict(found: Triplets, request: Request, restarts: int) -> tuple[bool, UserWarning | None]:

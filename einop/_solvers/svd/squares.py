@@ -11,8 +11,9 @@ import numpy as np
 from einop._krylov.cutoffs import Cutoff, Threshold
 from einop._krylov.tolerance import Tolerance
 from einop._run.counting import CountingOperator
+from einop._run.solving import Declined
 from einop._solvers.svd.completion import completed
-from einop._solvers.svd.request import Declined, Request
+from einop._solvers.svd.request import Request
 from einop._solvers.svd.spot_check import Prediction
 from einop._solvers.svd.triplets import Triplets
 from einop._support import memory

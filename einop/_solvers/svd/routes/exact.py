@@ -9,7 +9,7 @@ from einop._run.counting import CountingOperator, finite
 from einop._solvers.svd.request import NEEDS_ITERATION, Request
 from einop._solvers.svd.triplets import Triplets, verified
 from einop._support import memory
-from einop._support.arrays import Array, double, small_svd
+from einop._support.arrays import double, small_svd
 
 NAME = "the dense SVD"
 
@@ -39,7 +39,7 @@ def cost(operator: CountingOperator, request: Request) -> float:
 def run(operator: CountingOperator, request: Request) -> Triplets:
     memory.require(_bytes(operator), 'method="exact"', 'use method="auto"')
     tall = operator.tall
-    left, values, right = small_svd(formed(tall))
+    left, values, right = small_svd(tall.formed())
     order = np.arange(len(values))[:: 1 if request.which == "largest" else -1]
     values = finite(values).astype(np.float64)
     wanted = order[: request.count(values[order], values[0])]
@@ -47,17 +47,8 @@ def run(operator: CountingOperator, request: Request) -> Triplets:
     return verified(tall, triplets.with_cutoff(request.cutoff))
 
 
-def formed(operator: CountingOperator) -> Array:
-    """The matrix as a new ndarray, with its cost on the monitor."""
-    is_probed = not (operator.traits.entries or operator.traits.streamed)
-    operator.monitor.products += min(operator.shape) if is_probed else 0
-    operator.monitor.passes += operator.backend.reads(min(operator.shape))
-    return finite(operator.backend.to_matrix())
-
-
 def _is_tiny(operator: CountingOperator) -> bool:
-    entries = math.prod(operator.shape)
-    return entries <= costs.TINY_ENTRIES and entries * min(operator.shape) <= costs.TINY_WORK
+    return costs.is_tiny(operator.shape)
 
 
 def _bytes(operator: CountingOperator) -> int:

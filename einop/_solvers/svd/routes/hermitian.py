@@ -12,7 +12,8 @@ import numpy as np
 from einop._krylov.lanczos import Lanczos
 from einop._krylov.transform import Absolute
 from einop._run.counting import CountingOperator
-from einop._solvers.svd.request import Declined, Request
+from einop._run.solving import Declined
+from einop._solvers.svd.request import Request
 from einop._solvers.svd.running import begin, checks
 from einop._solvers.svd.triplets import Triplets, distances
 from einop._support.arrays import Array, unit_rows

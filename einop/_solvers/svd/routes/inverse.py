@@ -19,7 +19,8 @@ from einop._krylov.start import estimate_norm
 from einop._run import costs
 from einop._run.counting import CountingOperator, NotFinite
 from einop._run.dot_test import Noise
-from einop._solvers.svd.request import NEEDS_ITERATION, Declined, Request
+from einop._run.solving import Declined
+from einop._solvers.svd.request import NEEDS_ITERATION, Request
 from einop._solvers.svd.routes.inverse_stages import smallest_triplets
 from einop._solvers.svd.triplets import Triplets, verified
 from einop._support import memory, threads

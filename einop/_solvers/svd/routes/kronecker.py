@@ -3,7 +3,6 @@
 (A ⊗ B) (v ⊗ y) = s t (u ⊗ x),  if  A v = s u  and  B y = t x  (Van Loan, 2000).
 """
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,11 +15,11 @@ from einop._krylov.cutoffs import Threshold
 from einop._krylov.iteration import Outcome
 from einop._run.counting import CountingOperator
 from einop._run.monitor import Monitor
-from einop._solvers.svd.request import NEEDS_ITERATION, Declined, Request
-from einop._solvers.svd.routes.exact import formed
+from einop._run.solving import Declined
+from einop._solvers.svd.request import NEEDS_ITERATION, Request
 from einop._solvers.svd.triplets import Triplets, verified
 from einop._support import memory
-from einop._support.arrays import Array, small_svd
+from einop._support.arrays import Array, outer_rows, small_svd
 
 Solver = Callable[[CountingOperator, Request], Triplets]
 
@@ -56,7 +55,7 @@ def _from_factors(operator: CountingOperator, request: Request, solve: Solver) -
         parts = list(map(_full_bases, factors))
     values, choices = _extreme_products([part.values for part in parts], request, k - zeros)
     left, right = (
-        _outer(bases, np.concatenate([choices, _past_the_values(bases, factors, zeros)]))
+        outer_rows(bases, np.concatenate([choices, _past_the_values(bases, factors, zeros)]))
         for bases in ([part.left for part in parts], [part.right for part in parts])
     )
     reasons = (part.outcome for part in parts if part.outcome is not Outcome.CONVERGED)
@@ -119,7 +118,7 @@ def _factor_triplets(
 
 def _full_bases(factor: Backend) -> Triplets:
     """Its triplets, with the vectors of the longer side completed to a basis."""
-    left, values, right = small_svd(formed(CountingOperator(factor, Monitor())), full=True)
+    left, values, right = small_svd(CountingOperator(factor, Monitor()).formed(), full=True)
     return Triplets(left.T, values.astype(float), right.conj(), float(values[0]), "exact")
 
 
@@ -132,17 +131,6 @@ def _extreme_products(values: list[Array], request: Request, k: int) -> tuple[Ar
         earlier, latest = np.unravel_index(order[:k], table.shape)
         products, choices = table[earlier, latest], np.column_stack([choices[earlier], latest])
     return products, choices
-
-
-def _outer(vectors: list[Array], choices: Array) -> Array:
-    """For each row of `choices`, the Kronecker product of the vectors that it picks."""
-
-    def prepend(tail: Array, head: Array) -> Array:
-        size = head.shape[1] * tail.shape[1]
-        return (head[:, :, None] * tail[:, None, :]).reshape(len(choices), size)
-
-    picked = [rows[choice] for rows, choice in zip(vectors, choices.T, strict=True)]
-    return functools.reduce(prepend, reversed(picked))
 
 
 def _past_the_values(bases: list[Array], factors: list[Backend], count: int) -> Array:

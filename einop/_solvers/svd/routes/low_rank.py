@@ -8,39 +8,23 @@ Wallace, 1992). No long basis is held, and each factor is read four times, verif
 import numpy as np
 
 from einop._backends.base import Backend
-from einop._backends.composites.composite import Product, widened
+from einop._backends.composites.composite import widened
+from einop._backends.composites.ranks import thin_halves
 from einop._krylov.gram_schmidt import orthonormal
 from einop._run import costs
 from einop._run.counting import CountingOperator
 from einop._run.monitor import Monitor
+from einop._run.solving import Declined
 from einop._solvers.svd import squares
-from einop._solvers.svd.request import NEEDS_ITERATION, Declined, Request
+from einop._solvers.svd.request import NEEDS_ITERATION, Request
 from einop._solvers.svd.triplets import Triplets, verified
 from einop._support.arrays import Array, are_safe_squares, double, small_svd
 
 NAME = "the Gram matrices of two factors"
 
 
-def _halves(backend: Backend) -> tuple[Backend, Backend] | None:
-    """L and the transpose of R, split where the product is narrowest."""
-    factors = backend.product_factors() if backend.traits.product_factors else []
-    if len(factors) < 2:
-        return None
-    # At each end, a square factor may stand between the data and the narrowest point.
-    cut = min(range(1, len(factors)), key=lambda index: factors[index].shape[0])
-    inner = factors[cut].shape[0]
-    left, right = (
-        half[0] if len(half) == 1 else Product(half, shape, backend.dtype)
-        for half, shape in (
-            (factors[:cut], (backend.shape[0], inner)),
-            (factors[cut:], (inner, backend.shape[1])),
-        )
-    )
-    return left, right.T
-
-
 def objection(operator: CountingOperator, request: Request) -> str | None:
-    halves = _halves(operator.backend)
+    halves = thin_halves(operator.backend)
     if halves is None or not request.k <= (inner := halves[0].shape[1]) < min(operator.shape):
         return "the operator is no product of thin factors"
     if request.which != "largest":
@@ -55,7 +39,7 @@ def objection(operator: CountingOperator, request: Request) -> str | None:
 
 
 def cost(operator: CountingOperator, request: Request) -> float:
-    halves = _halves(operator.backend)
+    halves = thin_halves(operator.backend)
     assert halves is not None
     if operator.traits.streamed:  # reads are what the user counts
         return 0.0
@@ -64,7 +48,7 @@ def cost(operator: CountingOperator, request: Request) -> float:
 
 
 def run(operator: CountingOperator, request: Request) -> Triplets:
-    halves = _halves(operator.backend)
+    halves = thin_halves(operator.backend)
     assert halves is not None
     grams = [_gram(half) for half in halves]
     operator.monitor.passes += max(_thin_part(half)[0].gram_reads for half in halves)

@@ -18,8 +18,9 @@ from einop._run.counting import CountingOperator
 from einop._run.driving import finish
 from einop._run.monitor import log
 from einop._run.planning import best_block
+from einop._run.solving import Declined
 from einop._solvers.svd import spot_check, squares
-from einop._solvers.svd.request import Declined, Request
+from einop._solvers.svd.request import Request
 from einop._solvers.svd.routes import gram
 from einop._solvers.svd.running import begin, checks
 from einop._solvers.svd.triplets import Triplets

@@ -1,0 +1,70 @@
+"""What stands around every solve: the user's threads and bar, and the first look at products."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from einop._backends.base import Backend
+from einop._backends.real_map import RealMap, real_map
+from einop._backends.streams.passes import passes_compared
+from einop._krylov.tolerance import Tolerance
+from einop._run.counting import CountingOperator
+from einop._run.dot_test import examine
+from einop._run.monitor import Monitor, log
+from einop._support import threads
+from einop._support.public import public
+
+
+@public
+class ConvergenceWarning(UserWarning):
+    """A solver returned a result that does not meet its tolerance."""
+
+    _digits: int | None = None
+    """Those of the user's products, if their noise is the cause."""
+    _is_too_slow = False
+
+
+class Declined(Exception):
+    """A route has turned out unable to serve a request. The argument says why."""
+
+
+def counted(backend: Backend, monitor: Monitor) -> tuple[CountingOperator, RealMap | None]:
+    """The operator to solve with, and the real map that it has become, if it has.
+
+    That is for a user's complex functions that are linear over the real numbers only.
+    """
+    operator, real = CountingOperator(backend, monitor), None
+    if operator.traits.hidden and operator.dtype.kind == "c":
+        with np.errstate(all="ignore"):
+            real = real_map(backend, operator.forward, operator.adjoint)
+    return CountingOperator(real, monitor) if real else operator, real
+
+
+@contextmanager
+def solving(
+    operator: CountingOperator,
+    tolerance: Tolerance,
+    is_dense: bool = False,
+    uses_adjoint: bool = True,
+) -> Iterator[Tolerance]:
+    """The setting of one solve. It gives the tolerance, with any noise in a user's products."""
+    blas = _blas_for(operator, is_dense)
+    with closing(operator.monitor.bar), passes_compared(tolerance.nominal), blas:
+        with np.errstate(all="ignore"):
+            is_doubtful = operator.traits.hidden or operator.traits.hermitian
+            noise = examine(operator, tolerance) if is_doubtful and uses_adjoint else 0.0
+        if noise > tolerance.working_precision / 8:
+            log.debug("the products err by %.1e of the norm, so no more is sought", noise)
+            tolerance = replace(tolerance, noise=noise)
+        yield tolerance
+
+
+def _blas_for(operator: CountingOperator, is_dense: bool) -> AbstractContextManager[Any]:
+    """One thread for BLAS wherever a user's function is likely to run threads of its own."""
+    if operator.traits.concurrent:
+        return threads.serial_blas()
+    may_compete = operator.traits.hidden and not is_dense and threads.has_framework()
+    return threads.serial_but_lent() if may_compete else nullcontext()

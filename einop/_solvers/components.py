@@ -1,0 +1,70 @@
+"""Labelled tensors along `component`, as `svd`, `eigh` and `null_space` return them."""
+
+import functools
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from einop._labels import fields
+from einop._labels.modes import Modes, unused_name
+from einop._plots import figures
+from einop._support.arrays import Array, Tensor, is_dataarray
+
+
+def component_for(*sides: Modes) -> Modes:
+    """The mode along which results on these sides lie: named if any of theirs is."""
+    return component_mode(1, *sides) if any(side.is_named for side in sides) else Modes((1,))
+
+
+def component_mode(k: int, *others: Modes) -> Modes:
+    """The mode that numbers the components, under a name that `others` leave free."""
+    taken = set().union(*(modes.taken_names for modes in others))
+    return _numbered(unused_name("component", taken), k)
+
+
+@functools.lru_cache(16)  # each field needs one, and xarray takes a while over an index
+def _numbered(name: Hashable, count: int) -> Modes:
+    return Modes.parse({name: np.arange(count)}, "component")
+
+
+def stacked(side: Modes | None, component: Modes, data: Any, name: str | None = None) -> Tensor:
+    """`data` on a side, if any, and then along the components, of which there may be none."""
+    k = data.shape[-1]
+    if side and side.fields:
+        matrix = data.reshape(side.size, k)
+        tensors = (stacked(own, component, matrix[at], name) for _, own, at in fields.leaves(side))
+        return fields.nested(side, tensors)
+    sides = [side] if side else []
+    if component.dims is None:
+        return data.reshape(*(side.shape if side else ()), k)
+    modes = Modes.joined([*sides, _numbered(component.dims[0], k or 1)])
+    # A mode cannot be empty, so no components are cut from a view of one.
+    whole = data.reshape(modes.shape) if k else np.broadcast_to(data.dtype.type(0), modes.shape)
+    tensor = modes.label(whole)
+    tensor = tensor if k else tensor[..., :0]
+    return tensor.rename(name) if is_dataarray(tensor) else tensor
+
+
+def side_modes(tensors: Tensor) -> Modes:
+    """The modes of such tensors, without the last, which numbers the components."""
+    return fields.side_of(tensors, lambda tensor: Modes.of(tensor, range(tensor.ndim - 1)))
+
+
+def drawn(tensors: Tensor, name: str, values: Array, symbol: str) -> Any:
+    """A figure of the first few components, field by field, each titled with its value."""
+    patterns, titles = [], []
+    for i, value in enumerate(values[: figures.MOST_PATTERNS]):
+        for path, tensor in _heaviest(tensors, i).items():
+            keys = "".join(f", {key}" for key in path)
+            patterns.append(tensor)
+            titles.append(f"{name}[{i}]{keys}, {symbol} = {value:.4g}")
+    return figures.patterns(patterns, titles)
+
+
+def _heaviest(tensors: Tensor, component: int) -> dict[fields.Path, Tensor]:
+    """The fields of one component; of more than a figure shows, those that hold most of it."""
+    own = {path: tensor[..., component] for path, tensor in fields.tensors_in(tensors).items()}
+    if len(own) <= figures.MOST_PATTERNS:
+        return own
+    return dict(sorted(own.items(), key=lambda item: -float((abs(item[1]) ** 2).sum())))

@@ -1,0 +1,207 @@
+"""`eigh`: from the user's arguments to flat eigenpairs and back."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from einop._backends.base import Backend
+from einop._backends.composites.composite import widened
+from einop._intake.callables import is_linear_operator
+from einop._krylov.iteration import Outcome
+from einop._krylov.start import estimate_norm
+from einop._krylov.tolerance import Tolerance
+from einop._labels.modes import Modes
+from einop._operators.operator import EinsteinOperator, as_operator
+from einop._run.counting import HermitianOperator, common_dtype
+from einop._run.dot_test import noise_at
+from einop._run.monitor import Monitor, Step
+from einop._run.options import checked_fraction, checked_number, generator, start_vectors
+from einop._run.solving import ConvergenceWarning, solving
+from einop._solvers.eigh.choice import solve
+from einop._solvers.eigh.mass import Mass
+from einop._solvers.eigh.request import Eigenpairs, Request
+from einop._solvers.eigh.result import EighResult, labelled
+from einop._solvers.square import on_modes, squared_up
+from einop._support import memory
+from einop._support.arrays import double, epsilon, unit_rows, whole_number
+
+_OVER_THE_ESTIMATE = 10  # no norm is so far above what the power method finds
+
+
+def eigh(
+    A: Any,
+    k: int,
+    *,
+    rows: Any = None,
+    cols: Any = None,
+    which: Literal["largest", "smallest", "magnitude"] = "largest",
+    near: float | None = None,
+    mass: Any = None,
+    inverse: Any = None,
+    tol: float | None = None,
+    start: Any = None,
+    rng: Any = 0,
+    callback: Callable[[Step], Any] | None = None,
+    progress: bool | None = None,
+) -> EighResult:
+    """Some eigenpairs of a Hermitian operator, with every copy of a repeated value.
+
+    Parameters
+    ----------
+    A : EinsteinOperator, or any source of one
+        Hermitian, with row modes that match its column modes. A callable needs no adjoint.
+    k : int
+        The number of eigenpairs.
+    rows, cols : optional
+        The split of a tensor, as in `EinsteinOperator`.
+    which : {"largest", "smallest", "magnitude"}, default "largest"
+        An end of the real line, so that the smallest is the most negative; or the largest in size.
+    near : float, optional
+        In place of `which`: find the values closest to this, which may be one of them. By products
+        alone, with no entries and no `inverse`, that takes many steps.
+    mass : matrix or operator, optional
+        Hermitian positive definite. The eigenpairs then solve ``A v = λ mass v``.
+    inverse : operator or callable, optional
+        Your own solve with ``A - near * mass``. Without `near`, it is a solve with A, and the
+        values closest to zero are found. A callable takes and returns an array of ``col_shape``.
+    tol : float, optional
+        An eigenpair has converged when ``‖A v - λ v‖ <= tol * ‖A‖₂``; with a mass, when
+        ``‖A v - λ mass v‖ / ‖v‖ <= tol * (‖A‖₂ + |λ| ‖mass‖₂)``. Zero and the default are as in
+        `svd`.
+    start : tensor or EighResult, optional
+        A warm start for Lanczos: a tensor of shape ``col_shape`` or ``(*col_shape, j)``, or an
+        earlier result.
+    rng, callback, progress : optional
+        As in `svd`.
+
+    Returns
+    -------
+    EighResult
+        The most wanted value comes first, and of two that tie, the larger. If it has converged, the
+        chance over `rng` that a more wanted value was missed is at most 1e-4.
+
+    Raises
+    ------
+    ValueError
+        If `A` is not Hermitian, or `mass` is not Hermitian positive definite.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the result has not converged, unless `callback` stopped the run.
+
+    Examples
+    --------
+    >>> A = np.diag([3.0, -5.0, 1.0, 0.5])
+    >>> einop.eigh(A, 2).values, einop.eigh(A, 2, which="smallest").values
+    (array([3., 1.]), array([-5. ,  0.5]))
+    >>> einop.eigh(A, 2, near=0.9).values
+    array([1. , 0.5])
+    """
+    source = as_operator(A, rows, cols)
+    backend, modes = squared_up(source._parts, "eigh's operator")
+    if whole_number(k, "k") > modes.size:
+        raise ValueError(f"k={k} is too large: this operator has {modes.size} eigenpairs")
+    near = _checked_point(which, near, inverse)
+    weights = None if mass is None else _companion(mass, "mass", modes, rows, cols)
+    dtype = common_dtype([backend, weights or backend])
+    tolerance = Tolerance(None if tol is None else checked_fraction(tol, "tol"), dtype, modes.size)
+    memory.require(3 * k * modes.size * double(dtype).itemsize, f"{k:,} eigenpairs", "lower k")
+    start = start.vectors if isinstance(start, EighResult) else start
+    request = Request(
+        k=int(k),
+        which=which,
+        tolerance=tolerance,
+        rng=generator(rng),
+        near=near,
+        inverse=None if inverse is None else _inverse(inverse, modes, dtype),
+        start=None if start is None else start_vectors(start, modes, dtype),
+        has_callback=callback is not None,
+    )
+    monitor = Monitor(callback, progress, "eigh")
+    operator = HermitianOperator(backend, monitor).in_dtype(dtype)
+    with solving(operator, tolerance) as tolerance, np.errstate(all="ignore"):
+        examined = Mass(weights, tolerance, request.rng) if weights else None
+        request = _within_reach(operator, replace(request, tolerance=tolerance, mass=examined))
+        found = solve(operator, request)
+        monitor.conclude(found.values, found.residuals)
+        converged = request.is_met_by(found, is_final=True)
+        warning = None if request.is_settled_by(found) else _shortcoming(operator, request, found)
+    if warning:
+        warnings.warn(warning, stacklevel=2)
+    return labelled(found, modes, converged, monitor, {} if weights else source._about)
+
+
+def _checked_point(which: str, near: Any, inverse: Any) -> float | None:
+    if which not in ("largest", "smallest", "magnitude"):
+        raise ValueError(f'which must be "largest", "smallest" or "magnitude", not {which!r}')
+    if near is None and inverse is None:
+        return None
+    if which != "largest":
+        given = (
+            "inverse= finds the values closest to near, by default 0," if near is None else "near="
+        )
+        raise ValueError(f"{given} and which={which!r} ask for different values; leave out which")
+    return 0.0 if near is None else checked_number(near, "near")
+
+
+def _companion(source: Any, name: str, modes: Modes, rows: Any = None, cols: Any = None) -> Backend:
+    """A tensor of more than two modes is split as A is."""
+    split = (rows, cols) if getattr(source, "ndim", 2) > 2 else ()
+    return on_modes(as_operator(source, *split)._parts, modes, name)
+
+
+def _inverse(inverse: Any, modes: Modes, dtype: np.dtype) -> Backend:
+    if callable(inverse) and not is_linear_operator(inverse):
+        inverse = EinsteinOperator(inverse, col_shape=modes.shape, dtype=dtype, hermitian=True)
+    backend = _companion(inverse, "inverse", modes)
+    if backend.dtype.kind == "c" and dtype.kind != "c":
+        raise TypeError(f"inverse is complex, but the operator has dtype {dtype}")
+    return widened(
+        backend, np.result_type(backend.dtype, np.complex64 if dtype.kind == "c" else "f4")
+    )
+
+
+def _within_reach(operator: HermitianOperator, request: Request) -> Request:
+    """A point far outside the spectrum asks for one end, and as a shift would round A away."""
+    if not request.near or request.inverse:
+        return request
+    reach = _OVER_THE_ESTIMATE * estimate_norm(operator, request.rng)
+    if abs(request.near) * (request.mass.least if request.mass else 1) <= reach:
+        return request
+    return replace(request, near=None, which="largest" if request.near > 0 else "smallest")
+
+
+def _shortcoming(
+    operator: HermitianOperator, request: Request, found: Eigenpairs
+) -> ConvergenceWarning:
+    """Why the result falls short. Raises if that is because A is not Hermitian."""
+    bounds = request.bounds(found)
+    worst = int(np.argmax(found.residuals / bounds))
+    residual, bound = found.residuals[worst], bounds[worst]
+    state = f"a residual is {residual:.1e}, above the tolerance of {bound:.1e}"
+    if residual <= bound:
+        state = "the residuals are small, but the search for values it may have missed is not over"
+    vectors = unit_rows(found.vectors)
+    least = max(bound, request.tolerance.attainable * found.norm)
+    noise = noise_at(operator, vectors, vectors, found.norm, least).level
+    if found.outcome in (Outcome.TOO_SLOW, Outcome.OUT_OF_RESTARTS):
+        helps = "" if request.inverse else "a solve as inverse=, "
+        advice = (
+            "at its rate it could not finish, since the wanted values lie too close together "
+            f"beside the norm. Give {helps}a looser tol, or this result as start= to go on"
+        )
+    elif noise > 30 * epsilon(operator.dtype):
+        digits = math.floor(-math.log10(max(noise, residual / (found.norm or 1))))
+        advice = (
+            f"the operator's products are only good to about {digits} digits, so pass "
+            f"tol=1e-{max(digits - 1, 1):02} or more, or make them more accurate"
+        )
+    else:
+        cause = "the solves of inverse= allow" if request.inverse else "rounding error allows"
+        advice = f"{cause} no better; raise tol"
+    return ConvergenceWarning(f"eigh did not converge: {state}; {advice}")

@@ -1,0 +1,156 @@
+"""The mass M of `A v = λ M v`: shown to be positive definite, and then used as an inner product."""
+
+import functools
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from einop._backends.base import Backend
+from einop._backends.composites.composite import Product
+from einop._backends.dense import Dense
+from einop._backends.diagonal import Diagonal
+from einop._backends.solvers.assembly import has_entries
+from einop._backends.solvers.shifted import factor_size, hermitian_entries, shifted_inversion
+from einop._backends.solvers.solver import Inversion, norm_estimate
+from einop._krylov.inner_product import InnerProduct
+from einop._krylov.jacobi import jacobi_matrices
+from einop._krylov.start import estimate_norm
+from einop._krylov.tolerance import Tolerance
+from einop._run import costs
+from einop._run.counting import HermitianOperator
+from einop._run.dot_test import examine
+from einop._run.monitor import Monitor
+from einop._support import memory
+from einop._support.arrays import Array, double, epsilon, random_block, row_norms
+
+_ALWAYS_FORMED_SIDE = 500
+_STEPS_BEFORE_FACTORISING, _MOST_STEPS = 300, 20_000
+_POWER_METHOD_SAFETY = 100
+_USUAL_SOLVES = 200
+
+
+def _guard(nbytes: float, work: float) -> None:
+    memory.require(nbytes, "factorising mass", "scale it so that it is better conditioned")
+
+
+def _refusal(cause: str) -> ValueError:
+    return ValueError(
+        f"mass is not positive definite: {cause}. Leave out the unknowns that have no mass"
+    )
+
+
+class Mass:
+    """`weigh` and `solve` use `W = M / norm`, so that no length overflows."""
+
+    def __init__(self, backend: Backend, tolerance: Tolerance, rng: np.random.Generator) -> None:
+        self.operator, self.dtype = HermitianOperator(backend, Monitor()), double(backend.dtype)
+        self.size = backend.shape[0]
+        try:
+            examine(self.operator, replace(tolerance, tol=None, dtype=backend.dtype))
+        except ValueError as error:
+            raise ValueError(f"mass must be Hermitian positive definite, but {error}") from None
+        self.norm = estimate_norm(self.operator, rng)
+        if not self.norm:
+            raise _refusal("it is zero")
+        self.entries: Any = None
+        self._steps = math.inf  # in which products bounded the spectrum, if they did
+        if has_entries(backend):
+            self.entries = hermitian_entries(backend, _guard)
+        elif self.size <= _ALWAYS_FORMED_SIDE:
+            self._form()
+        # With a unit diagonal, a mesh's mass is well conditioned however uneven its cells are.
+        diagonal = (
+            np.full(self.size, self.norm) if self.entries is None else self.entries.diagonal()
+        )
+        if not diagonal.real.min() > 0:
+            raise _refusal("its diagonal is not positive")
+        self._scales = np.sqrt(self.norm / diagonal.real)
+        self._least = self._least_scaled_value(tolerance.chance / 10, rng)
+        self.inner = InnerProduct(
+            self.weigh, self._scales / math.sqrt(self._least), 1 / self._least
+        )
+
+    @property
+    def least(self) -> float:
+        """A lower bound on the eigenvalues of M."""
+        return self.norm * self._least / float(self._scales.max()) ** 2
+
+    def weigh(self, block: Array) -> Array:
+        image = self.operator.in_double(block)
+        image *= 1 / self.norm
+        return image
+
+    def solve(self, block: Array) -> Array:
+        if self._factored_price < self._iterated_price:
+            return self._inversion.solver.forward(block) * (self.norm / self._inversion.scale)
+        scaled = LinearOperator(
+            self.operator.shape, lambda vector: self._scaled(vector[None])[0], dtype=block.dtype
+        )
+        block, rounding = block * self._scales, epsilon(self.operator.precise.dtype)
+        most = int(10 * self._steps) + 50
+        for row, length in zip(block, row_norms(block), strict=True):
+            unit = row / (length or 1)
+            row[:] = length * cg(scaled, unit, rtol=rounding, maxiter=most)[0]
+        return block * self._scales
+
+    @property
+    def price(self) -> float:
+        """Of one solve."""
+        return min(self._factored_price, self._iterated_price)
+
+    @property
+    def _iterated_price(self) -> float:
+        """Conjugate gradients take about twice the steps that it took to bound the spectrum."""
+        return 2 * self._steps * costs.step(self.operator, 1, 10 * self.size)
+
+    @functools.cached_property
+    def _factored_price(self) -> float:
+        if self.entries is None:
+            return math.inf
+        entries, work = factor_size(self.entries)
+        if 4 * entries * self.dtype.itemsize > memory.limit() and math.isfinite(self._steps):
+            return math.inf
+        return costs.factorization(entries, work / _USUAL_SOLVES, 1, self.dtype)
+
+    def _scaled(self, block: Array) -> Array:
+        return self.weigh(block * self._scales) * self._scales
+
+    def _form(self) -> None:
+        self.entries = hermitian_entries(Dense(self.operator.formed()), _guard)
+
+    @functools.cached_property
+    def _inversion(self) -> Inversion:
+        inversion = shifted_inversion(self.entries, None, 0, _guard)
+        if not (inversion and inversion.is_definite and inversion.scale.real > 0):
+            raise _refusal("it has an eigenvalue that is negative or zero")
+        return inversion
+
+    def _least_scaled_value(self, chance: float, rng: np.random.Generator) -> float:
+        """A positive lower bound: from products if they soon give one, or else from a factor."""
+        can_factorise = self.entries is not None or self.size <= costs.LARGEST_BASIS
+        rounding = 100 * epsilon(self.operator.precise.dtype)
+        start = random_block(rng, 1, self.size, self.dtype)
+        for (run,) in jacobi_matrices(self._scaled, start, rng, growth=1.2):
+            if (least := run.end(-1)) <= rounding:
+                raise _refusal("it has an eigenvalue that is negative, or zero to rounding")
+            if run.rules_out(least / 2, -1, chance):
+                self._steps = len(run)
+                return least / 2
+            if len(run) >= (_STEPS_BEFORE_FACTORISING if can_factorise else _MOST_STEPS):
+                break
+        if not can_factorise:
+            raise ValueError(
+                f"mass is not positive definite, or too ill-conditioned for {len(run):,} products "
+                "to show it; give it as a matrix"
+            )
+        if self.entries is None:
+            self._form()
+        inverse = Diagonal(1 / self._scales)
+        scaled = Product([inverse, self._inversion.solver, inverse], inverse.shape, self.dtype)
+        least = self._inversion.scale.real / self.norm / norm_estimate(scaled)
+        if least <= rounding:
+            raise _refusal("it has an eigenvalue that is zero to rounding")
+        return least / _POWER_METHOD_SAFETY

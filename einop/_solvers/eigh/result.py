@@ -1,0 +1,130 @@
+"""The labelled result of `eigh`."""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from einop._labels.modes import Modes
+from einop._plots import figures
+from einop._run.monitor import Monitor, Step
+from einop._solvers.components import component_for, drawn, side_modes, stacked
+from einop._solvers.eigh.request import Eigenpairs
+from einop._storage import netcdf
+from einop._support.arrays import Tensor, is_dataarray
+from einop._support.public import public
+
+_ARRAYS = "values", "vectors", "residuals"
+_FACTS = "converged", "products", "passes", "method"
+
+
+@public
+@dataclass(frozen=True, eq=False, repr=False)
+class EighResult:
+    """Eigenpairs, the most wanted first. It unpacks as ``values, vectors``, like NumPy's.
+
+    Named modes give DataArrays, with the eigenpairs along ``component``. Fields give a Dataset if
+    they came from one, and otherwise a dict.
+
+    Attributes
+    ----------
+    values : ndarray or DataArray
+        The eigenvalues, with their signs.
+    vectors : ndarray, DataArray, Dataset or dict
+        The eigentensors, of shape ``(*col_shape, k)``. They are orthonormal, in `mass` if there is
+        one, and the largest entry of each is real and positive.
+    residuals : ndarray or DataArray
+        ``‖A v - λ mass v‖ / ‖v‖`` for each eigenpair, from real products.
+    converged : bool
+        Whether the search finished, with every residual within the tolerance.
+    products : int
+        The vectors sent through A, the verification included. Solves are not counted.
+    passes : int
+        The reads of the whole tensor.
+    method : str
+        The route that ran: ``"exact"``, ``"lanczos"``, ``"inverse"``, ``"folded"`` or
+        ``"kronecker"``.
+    history : tuple of Step
+        The values and residuals at each convergence check.
+    """
+
+    values: Tensor
+    vectors: Tensor
+    residuals: Tensor
+    converged: bool
+    products: int
+    passes: int
+    method: str
+    history: tuple[Step, ...]
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter((self.values, self.vectors))
+
+    def __repr__(self) -> str:
+        values = np.asarray(self.values)
+        shown = np.array2string(values, precision=6, threshold=8, max_line_width=200)
+        state = "converged" if self.converged else "NOT converged"
+        return (
+            f"<EighResult on {side_modes(self.vectors)}, k={len(values)}\n"
+            f"  values: {shown}\n"
+            f"  {state}, largest residual {np.asarray(self.residuals).max():.1e}; {self.method}, "
+            f"{self.products} products, {self.passes} passes>"
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a NetCDF-4 file for `einop.load`. A failed write leaves any old file whole."""
+        facts = {name: getattr(self, name) for name in _FACTS}
+        facts["history"] = [vars(step) for step in self.history]
+        arrays = {name: getattr(self, name) for name in _ARRAYS}
+        netcdf.write(path, netcdf.Contents("eigenpairs", arrays, facts))
+
+    def plot(self, kind: Literal["spectrum", "convergence", "vectors"] = "spectrum") -> Any:
+        """Draw the values, the residuals against the passes, or the first eigentensors.
+
+        Parameters
+        ----------
+        kind : {"spectrum", "convergence", "vectors"}, default "spectrum"
+            Tensors are drawn as lines, maps or colour images, by their shape, field by field.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        if kind == "spectrum":
+            return figures.spectrum(np.asarray(self.values), "eigenvalue")
+        if kind == "convergence":
+            return figures.convergence([(step.passes, step.residuals) for step in self.history])
+        if kind != "vectors":
+            raise ValueError(f'kind must be "spectrum", "convergence" or "vectors", not {kind!r}')
+        return drawn(self.vectors, "v", np.asarray(self.values), "λ")
+
+    @classmethod
+    def _from_contents(cls, contents: netcdf.Contents) -> "EighResult":
+        return cls(
+            **{name: contents.arrays[name] for name in _ARRAYS},
+            **{name: contents.facts[name] for name in _FACTS},
+            history=tuple(Step(**step) for step in contents.facts["history"]),
+        )
+
+
+def labelled(
+    found: Eigenpairs, modes: Modes, converged: bool, monitor: Monitor, about: Mapping[str, str]
+) -> EighResult:
+    """Flat eigenpairs, with the modes of their operator, and what is known `about` its entries."""
+    component = component_for(modes)
+    values = stacked(None, component, found.values.astype(found.vectors.real.dtype), "values")
+    residuals = stacked(None, component, found.residuals, "residuals")
+    if is_dataarray(values):
+        values, residuals = values.assign_attrs(about), residuals.assign_attrs(about)
+    return EighResult(
+        values,
+        stacked(modes, component, found.vectors.T, "vectors"),
+        residuals,
+        converged=converged,
+        products=monitor.products,
+        passes=monitor.history[-1].passes,
+        method=found.method,
+        history=tuple(monitor.history),
+    )

@@ -1,0 +1,1 @@
+"""The ways to eigenpairs, among which `choice` picks."""

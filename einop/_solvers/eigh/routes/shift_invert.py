@@ -1,0 +1,202 @@
+"""The route through `(A - shift M)⁻¹ M`, whose largest values belong to those closest to the shift.
+
+For `near`, that is the shift. For an end of the spectrum, the shift must lie just beyond it, which
+a factorisation proves by being definite (Sylvester's law of inertia). `inverse_stages` iterates.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from einop._backends.base import Backend
+from einop._backends.composites.composite import ScaledPermuted
+from einop._backends.solvers.assembly import has_entries
+from einop._backends.solvers.shifted import factor_size, hermitian_entries, shifted_inversion
+from einop._backends.solvers.solver import ROUNDING, Inversion
+from einop._krylov.iteration import Outcome
+from einop._krylov.start import estimate_norm
+from einop._run import costs
+from einop._run.counting import HermitianOperator, NotFinite
+from einop._run.monitor import log
+from einop._run.solving import Declined
+from einop._solvers.eigh.request import Eigenpairs, Request, verified
+from einop._solvers.eigh.routes.inverse_stages import FarShift, closest_vectors
+from einop._solvers.eigh.running import Rival, product_price
+from einop._support import memory, threads
+from einop._support.arrays import Array, double, random_block, row_norms, unit_rows
+
+NAME = "shift-and-invert"
+
+_LOOSEST_SOLVE = 1e-3
+_USUAL_STEPS = 300  # of Lanczos on A, at the easier end of a mesh's spectrum
+_MOST_MOVES, _MOST_RETREATS, _RETREAT = 8, 25, 8
+
+
+def objection(operator: HermitianOperator, request: Request) -> str | None:
+    if request.inverse:
+        return None
+    if not has_entries(operator.backend):
+        return "no entries or inverse are at hand"
+    is_end_with_mass = request.mass and request.which != "magnitude"
+    return None if request.near is not None or is_end_with_mass else "Lanczos goes first"
+
+
+def run(operator: HermitianOperator, request: Request) -> Eigenpairs:
+    pencil = _Pencil(operator, request)
+    if request.inverse:
+        return pencil.by_inverse(request.inverse)
+    if request.near is not None:
+        return pencil.closest_to(request.near, pencil.inversion(request.near))
+    # A stiffness is semidefinite, so zero is worth a try before any solve with the mass.
+    if pencil.sign * pencil.inner_bound < 0:
+        raise Declined("the wanted end is not near zero")
+    if pencil.price > _USUAL_STEPS * product_price(operator, request):
+        raise Declined("Lanczos may well be cheaper")
+    return pencil.at_the_end(iter([0.0]))
+
+
+def rivals(operator: HermitianOperator, request: Request) -> list[Rival]:
+    """This route as a rival of Lanczos, where it can be one."""
+    if request.which == "magnitude" or not has_entries(operator.backend):
+        return []
+    pencil = _Pencil(operator, request)
+    return [
+        Rival(
+            NAME,
+            lambda: pencil.price,
+            lambda check: pencil.at_the_end(pencil.beyond(check.values[0], check.residuals[0])),
+        )
+    ]
+
+
+def _guard(nbytes: float, work: float) -> None:
+    if nbytes > memory.limit():
+        raise Declined("its factors would not fit")
+
+
+class _Pencil:
+    """`A - shift M`, for any shift."""
+
+    def __init__(self, operator: HermitianOperator, request: Request) -> None:
+        self.operator, self.request = operator, request
+        self.mass = request.mass.entries if request.mass else None
+        self.sign = 1 if request.which == "smallest" else -1  # of the pencil, past the wanted end
+
+    @functools.cached_property
+    def matrix(self) -> Any:
+        self.operator.monitor.passes += 1
+        return hermitian_entries(self.operator.backend, _guard)
+
+    @functools.cached_property
+    def norm(self) -> float:
+        return estimate_norm(self.operator, self.request.rng)
+
+    @functools.cached_property
+    def price(self) -> float:
+        """Of a factorisation and the solves of one run."""
+        operator = self.operator
+        if operator.cost.work >= operator.shape[0] ** 2 and operator.traits.entries:
+            sizes = factor_size(np.broadcast_to(0, operator.shape))  # a dense one need not be read
+        else:
+            try:
+                sizes = factor_size(self.matrix if self.mass is None else self.matrix + self.mass)
+            except Declined:
+                return math.inf
+        return costs.factorization(*sizes, 1.5 * costs.steps(self.request.k, 1), operator.dtype)
+
+    @functools.cached_property
+    def inner_bound(self) -> float:
+        """The wanted end lies at or beyond this, as far as unit vectors show."""
+        masses = self.request.mass_norm if self.mass is None else self.mass.diagonal().real
+        quotients = self.matrix.diagonal().real / masses
+        return float(quotients.min() if self.sign > 0 else quotients.max())
+
+    def inversion(self, shift: float) -> Inversion:
+        if shift and self.request.mass and self.mass is None:
+            raise Declined("the entries of mass are not at hand")
+        log.debug("factorising at the shift %.6g", shift)
+        if (inversion := shifted_inversion(self.matrix, self.mass, shift, _guard)) is None:
+            raise Declined("no factorisation gives finite solves")
+        return inversion
+
+    def beyond(self, value: float, error: float) -> Iterator[float]:
+        """Shifts ever farther past a Ritz value; and zero, at which so many spectra end."""
+        sign, size = self.sign, max(abs(value), self.norm / self.request.mass_norm)
+        last = sign * min(sign * value, sign * self.inner_bound)
+        for retreat in range(_MOST_RETREATS):
+            shift = last - sign * max(error, 100 * ROUNDING * size) * _RETREAT**retreat
+            if sign * shift < 0 <= sign * last:
+                yield 0.0
+            yield (last := shift)
+
+    def at_the_end(self, shifts: Iterator[float]) -> Eigenpairs:
+        """From the first of these shifts that lies past the end, moved closer while that pays."""
+        for moves in range(_MOST_MOVES + 1):
+            shift, inversion = self._first_definite(shifts)
+            try:
+                may_move = moves < _MOST_MOVES and (self.mass is not None or not self.request.mass)
+                return self.closest_to(shift, inversion, may_move)
+            except FarShift as far:
+                shifts = self.beyond(far.value, far.error)
+            del inversion  # before the next is made
+        raise AssertionError("the last run may not move")
+
+    def _first_definite(self, shifts: Iterator[float]) -> tuple[float, Inversion]:
+        for shift in shifts:
+            inversion = self.inversion(shift)
+            if inversion.is_definite and self.sign * inversion.scale.real > 0:
+                return shift, inversion
+            del inversion
+        raise Declined("no shift that was tried lies past the end of the spectrum")
+
+    def closest_to(self, shift: float, inversion: Inversion, may_move: bool = False) -> Eigenpairs:
+        operator, request = self.operator, self.request
+        # Solves run in SciPy's BLAS and the rest in NumPy's, whose idle threads spin and compete.
+        with threads.serial_blas():
+            try:
+                vectors, outcome = closest_vectors(
+                    operator, request, inversion, shift, self.norm, may_move
+                )
+            except NotFinite:
+                if request.inverse:
+                    raise
+                raise Declined("the solves overflow") from None
+            return verified(operator, request, vectors, self.norm, "inverse", outcome)
+
+    def by_inverse(self, inverse: Backend) -> Eigenpairs:
+        """Another operator's inverse can lead to true eigenpairs that are not the closest."""
+        request, near = self.request, self.request.near or 0.0
+        vector = random_block(request.rng, 1, inverse.shape[0], double(self.operator.dtype))
+        image = self._shifted(vector)
+        back = inverse.forward(image.astype(inverse.dtype))
+        if not np.isfinite(back).all():
+            raise ValueError(
+                "inverse= gave NaN or infinity; if near is an eigenvalue, move it a little"
+            )
+        miss = row_norms(self._shifted(back.astype(image.dtype)) - image)[0] / (
+            row_norms(image)[0] or 1
+        )
+        if miss > _LOOSEST_SOLVE:
+            raise ValueError(
+                f"inverse= does not invert A - near * mass for near={near:g}: a trial solve left "
+                f"a relative residual of {miss:.1e}; give that solve, or tighten its tolerance"
+            )
+        scale = (self.norm + abs(near) * request.mass_norm) or 1.0
+        found = self.closest_to(near, Inversion(ScaledPermuted(inverse, scale), scale))
+        if found.outcome is Outcome.CONVERGED and (lost := vector - back).any():
+            least = request.mass.least if request.mass else 1.0
+            distance = row_norms(self._shifted(unit_rows(lost)))[0] / least
+            if distance < abs(found.values[0] - near) / 2 - found.residuals[0] / least:
+                raise ValueError(
+                    f"inverse= leaves out an eigenvalue within {distance:.1e} of near, as a "
+                    "pseudo-inverse does; move near and the solve a little"
+                )
+        return found
+
+    def _shifted(self, block: Array) -> Array:
+        request = self.request
+        weighed = request.inner.weigh(block) * ((request.near or 0.0) * request.mass_norm)
+        return self.operator.in_double(block) - weighed

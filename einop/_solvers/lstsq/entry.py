@@ -1,0 +1,235 @@
+"""`lstsq`: from the user's arguments to flat solutions and back."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+
+from einop._backends.base import Backend
+from einop._backends.composites.composite import identity, reordered, widened
+from einop._backends.real_map import RealMap, as_complex, as_real
+from einop._intake.alignment import flatten
+from einop._intake.parts import Parts
+from einop._krylov.iteration import Outcome
+from einop._krylov.tolerance import Tolerance
+from einop._labels import fields
+from einop._labels.modes import Modes
+from einop._operators import arithmetic
+from einop._operators.operator import as_operator
+from einop._run.counting import CountingOperator, common_dtype
+from einop._run.dot_test import examine
+from einop._run.monitor import Monitor, Step
+from einop._run.options import checked_fraction, checked_size, generator
+from einop._run.solving import ConvergenceWarning, counted, solving
+from einop._solvers.lstsq.choice import solve
+from einop._solvers.lstsq.penalty import solve_penalised
+from einop._solvers.lstsq.problem import Problem, Solution
+from einop._solvers.lstsq.result import LstsqResult, Trail
+from einop._support import memory
+from einop._support.arrays import Array, Tensor, double, row_norms
+
+_MOST_TRAILS = 3
+
+
+def lstsq(
+    A: Any,
+    b: Any,
+    *,
+    rows: Any = None,
+    cols: Any = None,
+    damp: float | Literal["gcv"] = 0.0,
+    noise: float | None = None,
+    penalty: Any = None,
+    tol: float | None = None,
+    start: Any = None,
+    rng: Any = 0,
+    callback: Callable[[Step], Any] | None = None,
+    progress: bool | None = None,
+) -> LstsqResult:
+    """The x of least ``‖A x - b‖² + damp² ‖L x‖²``, and of least norm among those.
+
+    Parameters
+    ----------
+    A : EinsteinOperator, or any source of one
+        Of any shape and rank.
+    b : tensor, Dataset or dict
+        On the row modes, matched by name and label. Further modes are further right-hand sides.
+    rows, cols : optional
+        The split of a tensor, as in `EinsteinOperator`.
+    damp : float or "gcv", default 0
+        The weight of the penalty. ``"gcv"`` chooses it by generalized cross-validation, for white
+        noise of unknown size. Each right-hand side gets its own.
+    noise : float, optional
+        In place of `damp`: ``‖error in b‖ / ‖b‖``. The damping is chosen to leave that residual.
+    penalty : operator, optional
+        L, such as a gradient, on the column modes of A or on some of them. By default the identity.
+        It goes with a number for `damp`, or with `noise`, which then takes several solves.
+    tol : float, optional
+        With ``r = b - A x``, the solve stops when ``‖Aᴴ r - damp² x‖ <= tol ‖A‖ ‖r‖`` or
+        ``‖r‖ <= tol ‖b‖``. With a penalty, A stands for the stack ``[A; damp L]``. The default is
+        1e-10, or 1e-5 in single precision, and zero means working precision.
+    start : tensor or LstsqResult, optional
+        A warm start, shaped like x, for a solve with a number for `damp`. Without damping, any part
+        of it that A sends to zero may stay in x. A wide A is sure to have such a part, so it then
+        takes only an earlier result.
+    rng, progress : optional
+        As in `svd`.
+    callback : callable, optional
+        Gets a `Step` as the solve goes on, and may return True to stop it. For each right-hand side
+        that is not done, `values` has ``‖r‖ / ‖b‖`` and `residuals` the other ratio that `tol`
+        bounds.
+
+    Returns
+    -------
+    LstsqResult
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the solve is too slow to finish, rounding keeps it from the tolerance, or the residual
+        stalls above `noise`.
+
+    Examples
+    --------
+    >>> A = np.array([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]])
+    >>> einop.lstsq(A, np.array([1.0, 2.0, 6.0])).x
+    array([0.5, 2.5])
+    """
+    backend, row_modes, col_modes = parts = as_operator(A, rows, cols)._parts
+    damp, noise = _checked_rule(damp, noise, penalty)
+    targets, extra = _finite_rows(b, row_modes, "b")
+    if clashes := {dim for _, own, _ in fields.leaves(col_modes) for dim in own.dims or ()} & set(
+        extra.dims or ()
+    ):
+        raise ValueError(f"x would have the dims {clashes} twice; rename them in b")
+    weights = None if penalty is None else _penalty(penalty, parts)
+    dtype = common_dtype([backend, weights or backend], targets.dtype)
+    memory.require(
+        3 * len(targets) * col_modes.size * dtype.itemsize, "x", "give fewer right-hand sides"
+    )
+    is_unique = bool(damp) or row_modes.size >= col_modes.size or isinstance(start, LstsqResult)
+    start = None if start is None else _start(start, col_modes, extra, dtype)
+    tol = None if tol is None else checked_fraction(tol, "tol")
+
+    monitor = Monitor(callback, progress, "lstsq")
+    operator, real = counted(backend, monitor)
+    unreachable = np.zeros(len(targets))
+    if real:
+        unreachable = row_norms(targets.imag) * real.has_real_rows
+        targets = as_real(targets.astype(dtype), real.has_real_rows)
+        start = None if start is None else as_real(start, real.has_real_cols)
+        weights = weights and RealMap(widened(weights, dtype), False, real.has_real_cols)
+    operator = operator.in_dtype(np.finfo(dtype).dtype if real else dtype)
+    lengths = row_norms(targets)
+    units = np.where(lengths > 0, lengths, 1)[:, None]
+    start = start / units * (lengths[:, None] > 0) if start is not None and is_unique else None
+    targets = (targets / units).astype(double(operator.dtype), order="C", copy=False)
+
+    tolerance = Tolerance(tol, operator.dtype, max(operator.shape))
+    with solving(operator, tolerance) as tolerance, np.errstate(all="ignore"):
+        problem = Problem(operator, tolerance, generator(rng), damp, noise)
+        if weights and (damp or noise):
+            if weights.traits.hidden:
+                examine(CountingOperator(weights, Monitor()), tolerance)
+            solutions = solve_penalised(problem, weights, targets, start)
+        else:
+            solutions = solve(problem, targets, start)
+        x = np.array([own.x for own in solutions])
+        x *= units
+    if not np.isfinite(x).all():
+        raise ValueError(f"x overflows {dtype}; rescale A or b")
+
+    shortcomings = [_shortcoming(problem, own) for own in solutions]
+    if told := next(filter(None, shortcomings), None):
+        failed = sum(own is not None for own in shortcomings)
+        count = f" for {failed} of {len(solutions)} right-hand sides" if extra.shape else ""
+        warnings.warn(ConvergenceWarning(f"lstsq did not converge{count}: {told}"), stacklevel=2)
+    residuals = np.hypot(lengths * [own.residual for own in solutions], unreachable)
+    drawn = zip(solutions[:_MOST_TRAILS], lengths.tolist(), strict=False)
+    return LstsqResult(
+        x=fields.unflattened(
+            (as_complex(x, real.has_real_cols) if real else x).T, col_modes, extra
+        ),
+        residual=_for_each(residuals, extra),
+        damp=_for_each(np.array([own.damp for own in solutions]), extra),
+        converged=all(own is None for own in shortcomings),
+        products=monitor.products,
+        _trails=tuple(
+            Trail(own.form, length, own.damp) for own, length in drawn if own.form and own.x.any()
+        ),
+    )
+
+
+def _checked_rule(
+    damp: Any, noise: Any, penalty: Any
+) -> tuple[float | Literal["gcv"], float | None]:
+    if isinstance(damp, str) and damp != "gcv":
+        raise ValueError(f'damp must be a number or "gcv", not {damp!r}')
+    damp = damp if isinstance(damp, str) else checked_size(damp, "damp")
+    if damp and noise is not None:
+        raise ValueError("noise= chooses the damping, so give either noise or damp, and not both")
+    if damp == "gcv" and penalty is not None:
+        raise ValueError('damp="gcv" does not go with penalty=; give noise=, or a number for damp')
+    return damp, None if noise is None else checked_fraction(checked_size(noise, "noise"), "noise")
+
+
+def _finite_rows(tensor: Tensor, modes: Modes, what: str) -> tuple[Array, Modes]:
+    block, extra = flatten(tensor, modes, what)
+    if not np.isfinite(block).all():
+        where = modes.position(int(np.argmin(np.isfinite(block).all(axis=0))))
+        raise ValueError(
+            f"{what} has NaN or infinite entries, the first at {where}; fill them, or leave them "
+            "out of the operator too"
+        )
+    return block, extra
+
+
+def _penalty(penalty: Any, parts: Parts) -> Backend:
+    """L on all of the column modes of A, in their order."""
+    unit = Parts(identity(parts.cols.size, np.dtype(np.float32)), parts.cols, parts.cols)
+    given = as_operator(penalty)._parts
+    try:
+        if set(given.cols.dims or [None]) < set(parts.cols.dims or ()):
+            return arithmetic.multiplied(given, unit).backend
+        return reordered(given.backend, cols=parts.cols.order_in(given.cols))
+    except ValueError as error:
+        raise ValueError(f"penalty must act on the column modes of A: {error}") from None
+
+
+def _start(start: Any, modes: Modes, extra: Modes, dtype: np.dtype) -> Array:
+    block, own = _finite_rows(start.x if isinstance(start, LstsqResult) else start, modes, "start")
+    if block.dtype.kind == "c" and dtype.kind != "c":
+        raise TypeError(f"start is complex, but the problem has dtype {dtype}")
+    if own.size != extra.size:
+        raise ValueError(f"start has the further modes {own}, and b has {extra}; shape it like x")
+    order = extra.order_in(own) if extra.shape and own.shape else None
+    return (block if order is None else block[order]).astype(dtype)
+
+
+def _for_each(numbers: Array, extra: Modes) -> Any:
+    return extra.label(numbers.reshape(extra.shape)) if extra.shape else float(numbers[0])
+
+
+def _shortcoming(problem: Problem, solution: Solution) -> str | None:
+    """Why a solution has not converged: None if it has, and no words if the user stopped it."""
+    if solution.outcome is Outcome.STOPPED:
+        return ""
+    if problem.is_above_noise(solution):
+        return (
+            f"the residual stalls at {solution.residual:.3g} of ‖b‖, above noise={problem.noise:g}"
+            '; the noise is larger than that, or A does not fit b. Raise noise, or give damp="gcv"'
+        )
+    state = f"x misses the tolerance {solution.shortfall:.2g} times over"
+    if solution.outcome is not Outcome.CONVERGED:
+        return (
+            f"{state}, and at its rate it could not finish, since the problem is ill-conditioned. "
+            'Give noise=, damp="gcv" or a larger damp; a looser tol; or this result as start='
+        )
+    if solution.shortfall <= 1:
+        return None
+    if noise := problem.tolerance.noise:
+        digits = math.floor(-math.log10(noise))
+        return f"{state}; the operator's products are only good to about {digits} digits; raise tol"
+    return f"{state}; rounding error allows no better for an x so large. Damp it, or raise tol"

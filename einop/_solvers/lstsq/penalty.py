@@ -1,0 +1,72 @@
+"""Least squares with a penalty `damp² ‖L x‖²`, as the plain problem for the stack `[A; damp L]`.
+
+That stack's Krylov space changes with the damping. So the discrepancy principle takes a solve for
+each damping that it tries, each begun from the last one's x.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from einop._backends.base import Backend
+from einop._krylov.iteration import Outcome
+from einop._krylov.start import estimate_norm
+from einop._run.counting import CountingOperator
+from einop._run.monitor import Monitor
+from einop._solvers.lstsq.choice import solve, stacked
+from einop._solvers.lstsq.problem import Problem, Solution
+from einop._support.arrays import Array, row_norms
+
+_CLOSE_ENOUGH = 1e-4  # the residual's relative distance from the noise
+_ROUGH = 1e-5  # the tolerance of a trial, where A and the penalty weigh alike
+_LONGEST_STRIDE = math.log(10)
+_MOST_TRIALS = 50
+
+
+def solve_penalised(
+    problem: Problem, penalty: Backend, targets: Array, start: Array | None
+) -> list[Solution]:
+    if not problem.noise:
+        assert not isinstance(problem.damp, str)
+        return _at(problem, penalty, problem.damp, targets, start)
+    operators = problem.operator, CountingOperator(penalty, Monitor())
+    norm, of_penalty = (estimate_norm(own, problem.rng, steps=2) for own in operators)
+    if not (norm and of_penalty):
+        return _at(problem, penalty, 0.0, targets, None)
+    return [_by_discrepancy(problem, penalty, row[None], norm / of_penalty) for row in targets]
+
+
+def _at(
+    problem: Problem, penalty: Backend, damp: float, targets: Array, start: Array | None
+) -> list[Solution]:
+    plain = Problem(stacked(problem.operator, penalty, damp), problem.tolerance, problem.rng)
+    solutions = solve(plain, np.pad(targets, ((0, 0), (0, penalty.shape[0]))), start)
+    precise = problem.operator.precise
+    images = precise.forward(np.array([own.x for own in solutions], precise.dtype))
+    pairs = zip(solutions, row_norms(targets - images).tolist(), strict=True)
+    return [replace(own, damp=damp, residual=length, form=None) for own, length in pairs]
+
+
+def _by_discrepancy(problem: Problem, penalty: Backend, target: Array, balance: float) -> Solution:
+    """The secant method on the logarithms, kept within the dampings that enclose the answer."""
+    assert problem.noise
+    tolerance, reach = problem.tolerance, -math.log(problem.tolerance.nominal) / 2
+    low, high, point, before, start = -math.inf, math.inf, -_LONGEST_STRIDE, None, None
+    for _ in range(_MOST_TRIALS):
+        damp = balance * math.exp(point)
+        rough = replace(tolerance, tol=max(tolerance.nominal, _ROUGH * math.exp(-abs(point))))
+        (trial,) = _at(replace(problem, tolerance=rough), penalty, damp, target, start)
+        if trial.outcome is not Outcome.CONVERGED or not trial.residual:
+            return trial
+        start, excess = trial.x[None], math.log(trial.residual / problem.noise)
+        low, high = (low, point) if excess > 0 else (point, high)
+        # Past these, one term is lost in the other's rounding, and the residual moves no more.
+        if abs(excess) <= _CLOSE_ENOUGH or high <= -2 * reach or low >= reach or high - low < 1e-6:
+            break
+        slope = (excess - before[1]) / (point - before[0]) if before else 0.0
+        stride = min(abs(excess) / max(slope, 1e-9), _LONGEST_STRIDE)
+        before, point = (point, excess), point - math.copysign(stride, excess)
+        if not low < point < high:
+            point = (low + high) / 2
+    return _at(problem, penalty, damp, target, start)[0]

@@ -1,0 +1,105 @@
+"""The labelled result of `lstsq`."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from einop._labels import fields
+from einop._plots import regularisation
+from einop._solvers.lstsq.damping import Projection, Spectrum
+from einop._support.arrays import Tensor
+from einop._support.public import public
+
+_POINTS_ON_A_CURVE = 80
+
+
+class Trail(NamedTuple):
+    """What a plot needs of one right-hand side."""
+
+    form: Spectrum | Projection
+    length: float
+    """Of b."""
+    damp: float
+
+
+@public
+@dataclass(frozen=True, eq=False, repr=False)
+class LstsqResult:
+    """A least-squares solution.
+
+    Attributes
+    ----------
+    x : ndarray, DataArray, Dataset or dict
+        On the operator's column modes, and then on any further modes of `b`.
+    residual : float, ndarray or DataArray
+        ``‖A x - b‖``, from a real product. With several right-hand sides, one for each.
+    damp : float, ndarray or DataArray
+        The damping that was given or chosen, likewise.
+    converged : bool
+        Whether every x meets the tolerance, and with `noise`, has brought its residual down to
+        that.
+    products : int
+        The vectors sent through A or Aᴴ, the verification included.
+    """
+
+    x: Tensor
+    residual: Any
+    damp: Any
+    converged: bool
+    products: int
+    _trails: tuple[Trail, ...] = field(default=())
+
+    def __repr__(self) -> str:
+        shapes = {path: own.shape for path, own in fields.tensors_in(self.x).items()}
+        subject = f"x of shape {shapes[()]}" if () in shapes else f"x of {len(shapes)} fields"
+        residual, damp = (
+            np.array2string(
+                np.asarray(own).ravel().squeeze(), precision=4, threshold=6, max_line_width=200
+            )
+            for own in (self.residual, self.damp)
+        )
+        state = "converged" if self.converged else "NOT converged"
+        return (
+            f"<LstsqResult with {subject}\n  residual: {residual}\n  damp: {damp}\n"
+            f"  {state}; {self.products} products>"
+        )
+
+    def plot(self, kind: Literal["picard", "l-curve"] = "l-curve") -> Any:
+        """Draw how the solution depends on the damping, for the first few right-hand sides.
+
+        Parameters
+        ----------
+        kind : {"l-curve", "picard"}, default "l-curve"
+            The L-curve has ``‖x‖`` against the residual, with a dot at `damp`. The Picard plot has
+            the singular values, the share of b along each, and their ratio, which grows once noise
+            takes over. After an iteration, both are those of the projected problem.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        if kind not in ("picard", "l-curve"):
+            raise ValueError(f'kind must be "picard" or "l-curve", not {kind!r}')
+        if not self._trails:
+            raise ValueError(
+                "there is nothing to draw: x is zero, or came from a solve with penalty= or "
+                "start=, which never sees the spectrum of A. Solve without them for this plot"
+            )
+        if kind == "l-curve":
+            return regularisation.l_curves([_curve(trail) for trail in self._trails])
+        spectra = [(trail.form.spectrum(), trail) for trail in self._trails]
+        return regularisation.picard(
+            [(own.values, own.shares * trail.length, trail.damp) for own, trail in spectra]
+        )
+
+
+def _curve(trail: Trail) -> tuple[Any, Any, float]:
+    """The residual and ‖x‖ at many dampings, and last at the chosen one; and that damping."""
+    values = trail.form.spectrum().values
+    least = max(min(values.min(), trail.damp or np.inf) / 10, 1e-16 * values.max())
+    dampings = np.geomspace(least, 3 * max(values.max(), trail.damp), _POINTS_ON_A_CURVE)
+    fits = (
+        np.array([trail.form.fit(own) for own in (*dampings, trail.damp or least)]) * trail.length
+    )
+    return fits[:, 0], fits[:, 1], trail.damp

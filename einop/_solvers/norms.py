@@ -1,0 +1,152 @@
+"""`norm`: a bound on the largest singular value, or the Frobenius norm."""
+
+import math
+import warnings
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from typing import Any, Literal
+
+import numpy as np
+
+from einop._backends.base import TooManyProbes, norm_probes_limited
+from einop._krylov.jacobi import jacobi_matrices
+from einop._krylov.tolerance import Tolerance
+from einop._operators.operator import as_operator
+from einop._run import costs
+from einop._run.counting import CountingOperator, finite
+from einop._run.monitor import Monitor, Step
+from einop._run.options import checked_fraction, generator
+from einop._run.planning import patience_in
+from einop._run.solving import ConvergenceWarning, counted, solving
+from einop._solvers.svd.choice import solve
+from einop._solvers.svd.request import Request
+from einop._solvers.trace.hutchinson import FEWEST_PROBES, Forms, Hutchinson
+from einop._support import threads
+from einop._support.arrays import Array, epsilon, random_block, row_norms
+
+Finding = tuple[float, str | None]
+"""A norm, and what the user is to be told if it falls short."""
+
+_GROWTH = 1.03  # of the steps, between checks
+
+
+def norm(
+    A: Any,
+    ord: Literal[2, "fro"] = 2,
+    *,
+    rows: Any = None,
+    cols: Any = None,
+    tol: float = 1e-3,
+    rng: Any = 0,
+    callback: Callable[[Step], Any] | None = None,
+    progress: bool | None = None,
+) -> float:
+    """The norm of an operator: by default an upper bound, on which a step size can rest.
+
+    Parameters
+    ----------
+    A : EinsteinOperator, or any source of one
+    ord : {2, "fro"}, default 2
+        For 2, the result is at most `tol` above the largest singular value. It is below that only
+        by rounding, but for a chance of 1e-4 over `rng`. The Frobenius norm is exact where entries
+        or structure give it. Otherwise it is an estimate, and no bound.
+    rows, cols : optional
+        The split of a tensor, as in `EinsteinOperator`.
+    tol : float, default 1e-3
+        Relative to the norm. For ``"fro"`` it is a standard error. Zero means working precision.
+    rng, callback, progress : optional
+        As in `svd`.
+
+    Returns
+    -------
+    float
+
+    Warns
+    -----
+    ConvergenceWarning
+        If `tol` is out of reach. The 2-norm is then still an upper bound.
+
+    Examples
+    --------
+    >>> einop.norm(np.diag([3.0, -4.0])), einop.norm(np.diag([3.0, -4.0]), "fro")
+    (4.0, 5.0)
+    """
+    if not (isinstance(ord, str | int | float | np.number) and ord in (2, "fro")):
+        raise ValueError(f'ord must be 2 or "fro", not {ord!r}')
+    backend, tol = as_operator(A, rows, cols)._parts.backend, checked_fraction(tol, "tol")
+    operator, _ = counted(backend, Monitor(callback, progress, "norm"))
+    find = spectral_norm if ord == 2 else _frobenius_norm
+    usual = Tolerance(None, operator.dtype, max(operator.shape))
+    with solving(operator, usual, uses_adjoint=ord == 2), np.errstate(all="ignore"):
+        value, shortcoming = find(operator, tol, generator(rng))
+    if shortcoming and not operator.monitor.stopped:
+        warnings.warn(ConvergenceWarning(f"norm did not converge: {shortcoming}"), stacklevel=2)
+    return float(finite(np.array(value)))
+
+
+def spectral_norm(operator: CountingOperator, tol: float, rng: np.random.Generator) -> Finding:
+    """By Lanczos on AᴴA with no basis, unless a route of `svd` is cheaper."""
+    traits = operator.traits
+    is_tiny = costs.is_tiny(operator.shape) and not traits.hidden
+    if is_tiny or traits.streamed or traits.kronecker_factors:
+        request = Request(
+            1, "largest", Tolerance(tol / 2, operator.dtype, max(operator.shape)), rng
+        )
+        found = solve(operator, request)
+        if request.accepts(found):
+            slack = 0.0 if found.method == "exact" else request.bound(found)
+            return float(found.values[0]) + slack, None
+    return _by_recurrence(operator.tall.precise if tol < 1e-4 else operator.tall, tol, rng)
+
+
+def _by_recurrence(tall: CountingOperator, tol: float, rng: np.random.Generator) -> Finding:
+    tolerance = Tolerance(tol, tall.dtype, tall.shape[0])
+    tol, chance = max(tol, tolerance.working_precision), tolerance.chance
+    unit = _size(tall)
+
+    def product(block: Array) -> Array:
+        image = finite(tall.normal(block * (1 / unit)))
+        image *= 1 / unit
+        return image
+
+    if not unit:  # only the zero operator sends random vectors to zero
+        return 0.0, None
+    start = random_block(rng, 1, tall.shape[1], tall.dtype)
+    with threads.serial_blas() if tall.traits.threaded else nullcontext():
+        for (run,) in jacobi_matrices(product, start, rng, _GROWTH):
+            least = run.end(1)
+            # Rounding may have put the Ritz value a little above the norm.
+            enough = least * (1 + max(tol - 10 * epsilon(tall.dtype), tol / 2)) ** 2
+            if run.rules_out(enough, 1, chance):
+                return unit * math.sqrt(min(enough, run.bound(1, chance))), None
+            is_overdue = len(run) >= patience_in(tall.shape[1])
+            if is_overdue or tall.monitor.callback or tall.monitor.bar.enabled:
+                lower, upper = unit * math.sqrt(least), unit * math.sqrt(run.bound(1, chance))
+                excess = upper / (lower or 1) - 1
+                if tall.monitor.tell(upper, upper - lower, excess / tol) or is_overdue:
+                    break
+    return upper, f"the result is an upper bound, but may be {excess:.1e} too high; raise tol"
+
+
+def _size(operator: CountingOperator) -> float:
+    """A rough one, by which to keep squares in range."""
+    return float(row_norms(operator.signature[1]).max())
+
+
+def _frobenius_norm(operator: CountingOperator, tol: float, rng: np.random.Generator) -> Finding:
+    with suppress(TooManyProbes), norm_probes_limited(2 * FEWEST_PROBES):
+        return operator.backend.frobenius_norm(), None
+    tall = operator.tall
+    unit = _size(tall) or 1.0
+
+    def forms(block: Array) -> Forms:
+        images = tall.forward(block) / unit
+        return Forms(row_norms(images) ** 2, 0.0, lambda: tall.adjoint(images))
+
+    # A root halves a relative error.
+    square, error = Hutchinson(tall, forms, 2 * tol, rng).estimate()
+    reached = error / (2 * abs(square) or 1)
+    shortcoming = (
+        f"its standard error is {reached:.1e} of it, and no better is within reach; raise tol"
+    )
+    return unit * math.sqrt(abs(square)), shortcoming if reached > tol else None

@@ -1,0 +1,1 @@
+"""Traces of operators, and of functions of them."""

@@ -1,0 +1,152 @@
+"""The trace of a matrix B from its quadratic forms, by adaptive Hutch++ (Meyer et al., 2021).
+
+For random signs z, `zᴴ B z` has the trace for its mean (Hutchinson, 1989). Most of its variance may
+come from a few directions. So while that pays, the images of one round of probes join a basis whose
+share of the trace is summed exactly, and new probes measure only the rest. They are independent of
+the basis, which makes their spread an honest error.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from einop._krylov.gram_schmidt import extend, project_out
+from einop._run import costs
+from einop._run.counting import CountingOperator
+from einop._support import memory
+from einop._support.arrays import Array, double, row_norms, unit_rows
+
+FEWEST_PROBES = 30  # fewer would misjudge their own spread
+MOST_PROBES, _MOST_PRODUCTS = 20_000, 200_000
+_WORTH_ANOTHER_ROUND = 1.4  # times less variance
+_ARRAYS_A_PROBE, _WIDEST_BLOCK = 6, 256
+
+
+class Forms(NamedTuple):
+    """`zᴴ B z` for each row z of a block."""
+
+    values: Array
+    bias: float
+    """A bound on the error in their sum."""
+    images: Callable[[], Array]
+    """B times each row, or any multiple of that."""
+
+
+class Total(NamedTuple):
+    value: complex
+    error: float = 0.0
+
+
+@dataclass
+class Hutchinson:
+    operator: CountingOperator
+    forms: Callable[[Array], Forms]
+    tol: float
+    rng: np.random.Generator
+    products_a_probe: float = 1.0
+    dense: Callable[[], complex] | None = None
+    """The exact trace for one product a dimension, where forms take more."""
+
+    def estimate(self) -> Total:
+        """To the tolerance, or as it stands once that is seen to be out of reach."""
+        size = self.operator.shape[1]
+        exact_price = size / self.products_a_probe if self.dense else size  # in probes
+        most = min(MOST_PROBES, max(_MOST_PRODUCTS / self.products_a_probe, FEWEST_PROBES))
+        if exact_price <= (2 * FEWEST_PROBES if self.tol else most):
+            return self._exact()
+        basis, known, values, bias = self._deflate(min(exact_price, most) / 2)
+        while True:
+            total = self._total(known, values, bias)
+            if self._report(total):
+                return total
+            # Hopeful, since a value that is small beside its error may yet grow.
+            fewest = self._needed(values, abs(total.value) + 2 * total.error)
+            # No number of probes removes a bias.
+            is_biased = known.error + bias / len(values) > max(
+                self.tol * abs(total.value), total.error / 2
+            )
+            if is_biased or max(fewest, len(values)) >= min(exact_price, most):
+                return self._exact() if exact_price <= most else total
+            missing = self._needed(values, abs(total.value)) - len(values)
+            count = int(min(max(missing, len(values) / 4), len(values)))
+            for block in self._probes(count, basis):
+                more = self.forms(block)
+                values, bias = np.append(values, more.values), bias + more.bias
+
+    def _deflate(self, most_probes: float) -> tuple[Array, Total, Array, float]:
+        """The basis and its share, then the forms of some probes outside it and their bias."""
+        operator = self.operator
+        basis, known = np.zeros((0, operator.shape[1]), operator.dtype), Total(0.0)
+        room = costs.basis_budget(operator) // (3 * operator.shape[1] * operator.dtype.itemsize)
+        spread = math.inf
+        while True:
+            count = max(FEWEST_PROBES, len(basis))
+            may_grow = 2 * (len(basis) + count) <= min(most_probes, 2 * room)
+            values, bias, sketches = np.zeros(0), 0.0, []
+            for forms in map(self.forms, self._probes(count, basis)):
+                values, bias = np.append(values, forms.values), bias + forms.bias
+                sketches += [forms.images] if may_grow else []
+            total, before, spread = self._total(known, values, bias), spread, _spread(values)
+            pays = self._needed(values, abs(total.value)) > 4 * count
+            has_paid = before > math.sqrt(_WORTH_ANOTHER_ROUND) * spread
+            if not (may_grow and pays and has_paid) or self._report(total):
+                return basis, known, values, bias
+            images = np.concatenate([unit_rows(sketch()) for sketch in sketches])
+            added = extend(basis, images, self.rng).vectors
+            share = self._summed(self._blocks(len(added), added.__getitem__))
+            basis = np.concatenate([basis, added])
+            known = Total(known.value + share.value, known.error + share.error)
+
+    def _total(self, known: Total, values: Array, bias: float) -> Total:
+        error = _spread(values) / math.sqrt(len(values)) + known.error + bias / len(values)
+        return Total(known.value + values.mean().item(), error)
+
+    def _needed(self, values: Array, size: float) -> float:
+        """The probes that bring the error of these to the tolerance, for a trace of this size."""
+        return min(_spread(values) / max(self.tol * size, 1e-300), 1e50) ** 2
+
+    def _report(self, total: Total) -> bool:
+        """Whether this is enough."""
+        shortfall = total.error / max(self.tol * abs(total.value), 1e-300)
+        return self.operator.monitor.tell(total.value, total.error, shortfall) or shortfall <= 1
+
+    def _exact(self) -> Total:
+        if self.dense:
+            return Total(self.dense())
+        size, dtype = self.operator.shape[1], self.operator.dtype
+        return self._summed(
+            self._blocks(size, lambda rows: np.eye(rows.stop - rows.start, size, rows.start, dtype))
+        )
+
+    def _summed(self, blocks: Iterable[Array]) -> Total:
+        sums = [(own.values.sum().item(), own.bias) for own in map(self.forms, blocks)]
+        return Total(sum(value for value, _ in sums), sum(bias for _, bias in sums))
+
+    def _probes(self, count: int, basis: Array) -> Iterator[Array]:
+        def draw(rows: slice) -> Array:
+            shape = rows.stop - rows.start, basis.shape[1]
+            block = (2 * self.rng.integers(2, size=shape, dtype=np.int8) - 1).astype(basis.dtype)
+            project_out(basis, block)
+            return block
+
+        return self._blocks(count, draw)
+
+    def _blocks(self, count: int, make: Callable[[slice], Array]) -> Iterator[Array]:
+        """So many rows, in blocks that fit the budget."""
+        row_bytes = _ARRAYS_A_PROBE * max(self.operator.shape) * self.operator.dtype.itemsize
+        width = min(max(memory.budget() // row_bytes, 1), _WIDEST_BLOCK)
+        for first in range(0, count, width):
+            yield make(slice(first, min(first + width, count)))
+
+
+def _spread(values: Array) -> float:
+    """The standard deviation, even where the squares would overflow."""
+    return float(row_norms((values - values.mean())[None])[0]) / math.sqrt(len(values) - 1)
+
+
+def dots(block: Array, images: Array) -> Array:
+    """`zᴴ y` for each pair of rows, summed in double precision."""
+    return np.vecdot(block, images, dtype=double(images.dtype))
