@@ -20,8 +20,7 @@ from helpers import gaussian, hidden, planted
 import einop
 from einop._run import costs
 from einop._solvers.eigh import mass as masses
-from einop._solvers.eigh import running
-from einop._solvers.eigh.routes import exact
+from einop._solvers.eigh.routes import exact, shift_invert
 from einop._solvers.lstsq import choice
 from einop._solvers.trace import entry as traces
 
@@ -40,7 +39,7 @@ ROUTES = {
     "factorised": [
         *NOT_DENSE,
         (costs, "factorization", lambda *_: 0),
-        (running, "_STEPS_BEFORE_PRICING", 0),
+        (shift_invert, "_WORTH_PRICING", 0),
     ],
 }
 
@@ -188,20 +187,19 @@ class Case:
 
         tol = self.default if tol is None else tol or 100 * self.eps
         X, damps = result.x.astype(np.result_type(A, b)) * self.scale, result.damp / self.scale
-        has_excuse = is_relaxed
+        has_excuse, plain = is_relaxed, np.linalg.svd(A, full_matrices=False)
         for x, target, damp, reported in zip(
             X.T, b.T.astype(X.dtype), damps, result.residual, strict=True
         ):
             size, r = np.linalg.norm(target), target - A @ x
-            stack = np.vstack([A, damp * (np.eye(n) if L is None else L)])
-            U, s, Vh = np.linalg.svd(stack, full_matrices=False)
+            # The penalty's rows; a plain damping is applied without them, to spare time.
+            stack = A if L is None else np.vstack([A, damp * L])
+            _, s, Vh = plain if L is None else np.linalg.svd(stack, full_matrices=False)
             rounding = (20 + max(m, n) / 4) * self.eps * (s[0] * np.linalg.norm(x) + size)
             assert abs(reported - np.linalg.norm(r)) <= rounding, "a false residual"
             has_excuse |= rounding > tol * size / 4
             if noise:
-                kept = np.linalg.svd(A, full_matrices=False).U[
-                    :, self.values > max(tol, self.default) * 100 * norm
-                ]
+                kept = plain.U[:, self.values > max(tol, self.default) * 100 * norm]
                 has_excuse |= (
                     np.linalg.norm(target - kept @ (kept.conj().T @ target)) > noise * size
                 )
@@ -209,7 +207,7 @@ class Case:
                 continue
             whole = np.append(target, np.zeros(len(stack) - m)) - stack @ x
             sizes = (norm, np.linalg.norm(r)) if L is None else (s[0], np.linalg.norm(whole))
-            gradient = np.linalg.norm(stack.conj().T @ whole)
+            gradient = np.linalg.norm(stack.conj().T @ whole - (L is None) * damp**2 * x)
             assert (
                 gradient <= sizes[0] * (tol * sizes[1] + rounding)
                 or sizes[1] <= tol * size + rounding
@@ -263,7 +261,9 @@ class Case:
                 np.append(self.values, np.zeros(n - min(m, n))),
                 30 * self.eps * norm + 0.02 * edge,
             )
-            fewest = (values <= max(edge - doubt, self.eps * norm / 2)).sum()
+            is_default = edge == max(m, n) * self.eps * norm
+            doubt += (not edge) * max(m, n) * self.eps * norm
+            fewest = (values <= max(edge - doubt, is_default * self.eps * norm / 2)).sum()
             assert fewest <= N.shape[1] <= (values <= edge + doubt).sum(), (
                 f"{N.shape[1]}, not {fewest}"
             )

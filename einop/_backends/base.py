@@ -154,6 +154,14 @@ class Backend(ABC):
         """AᴴA times each row."""
         return self.round_trip(block)[1]
 
+    def hermitian(self, block: Array) -> Array:
+        """`forward` for an A that is known to be Hermitian, and so may be read in part."""
+        return self.forward(block)
+
+    @property
+    def hermitian_cost(self) -> Cost:
+        return self.cost
+
     def prepared_for_normal(self) -> "Backend":
         """A matrix with the same AᴴA, for one solve that applies it many times."""
         return self

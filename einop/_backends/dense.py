@@ -1,5 +1,6 @@
 """A matrix in memory."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -95,6 +96,28 @@ class Dense(Slabbed):
 
         first, *others = threads.in_parts(part, self.shape[0], kernel and accel.thread_limit())
         return sum(others, first).astype(block.dtype, order="C", copy=False)
+
+    def hermitian(self, block: Array) -> Array:
+        size, kernel = len(self.matrix), accel.symmetric_kernel(self.matrix)
+        if kernel and self._is_blas_ready(block.dtype):
+
+            def share(entries: slice) -> Array:  # an equal part of the triangle for each thread
+                rows = slice(math.isqrt(entries.start), math.isqrt(entries.stop))
+                return kernel(self.matrix, rows, block)
+
+            first, *others = threads.in_parts(share, size**2, accel.thread_limit())
+            return sum(others, first)
+        if not threads.is_worth_threads(self.matrix.size):
+            return self.forward(block)
+        return np.hstack(
+            threads.in_parts(lambda rows: Dense(self.matrix[rows]).forward(block), size)
+        )
+
+    @property
+    def hermitian_cost(self) -> Cost:
+        if not accel.symmetric_kernel(self.matrix):
+            return self.cost
+        return Cost(self.matrix.size / 2, _BYTES_A_READ // self.dtype.itemsize)
 
     def gram(self) -> Array:
         if self.matrix.dtype == np.complex128 and self.matrix.flags.c_contiguous:

@@ -72,6 +72,11 @@ class Sparse(Fused):
         return Cost(work, width)
 
     @property
+    def hermitian_cost(self) -> Cost:
+        """A block gains little over the kernel for one vector, unless both products share it."""
+        return Cost(self.cost.work)
+
+    @property
     def traits(self) -> Traits:
         return Traits(fused=self._fuses, threaded=self._fuses, entries=True)
 

@@ -129,9 +129,15 @@ class HermitianOperator(CountingOperator):
     def __init__(self, backend: Backend, monitor: Monitor, flipped: bool = False) -> None:
         super().__init__(backend, monitor, flipped)
         self.traits = replace(self.traits, hermitian=True, fused=False)
+        self.cost = backend.hermitian_cost
 
     def adjoint(self, block: Array) -> Array:
         return self.forward(block)
+
+    def by_symmetry(self, block: Array) -> Array:
+        """A product that may read only half of the entries, and so can verify nothing."""
+        self._count(block, 1)
+        return finite(with_all_of_blas(self.backend.hermitian, block))
 
     def in_double(self, block: Array) -> Array:
         """A times each row of a double-precision block, which a user's function gets in its own."""

@@ -53,13 +53,18 @@ def solving(
     """The setting of one solve. It gives the tolerance, with any noise in a user's products."""
     blas = _blas_for(operator, is_dense)
     with closing(operator.monitor.bar), passes_compared(tolerance.nominal), blas:
-        with np.errstate(all="ignore"):
-            is_doubtful = operator.traits.hidden or operator.traits.hermitian
+        is_doubtful = operator.traits.hidden or operator.traits.hermitian
+        with np.errstate(all="ignore"), beside_own_threads(operator):
             noise = examine(operator, tolerance) if is_doubtful and uses_adjoint else 0.0
         if noise > tolerance.working_precision / 8:
             log.debug("the products err by %.1e of the norm, so no more is sought", noise)
             tolerance = replace(tolerance, noise=noise)
         yield tolerance
+
+
+def beside_own_threads(operator: CountingOperator) -> AbstractContextManager[Any]:
+    """One thread for BLAS if the products run ours, since its idle threads spin and compete."""
+    return threads.serial_blas() if operator.traits.threaded else nullcontext()
 
 
 def _blas_for(operator: CountingOperator, is_dense: bool) -> AbstractContextManager[Any]:

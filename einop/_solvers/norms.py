@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from typing import Any, Literal
 
 import numpy as np
@@ -17,11 +17,10 @@ from einop._run.counting import CountingOperator, finite
 from einop._run.monitor import Monitor, Step
 from einop._run.options import checked_fraction, generator
 from einop._run.planning import patience_in
-from einop._run.solving import ConvergenceWarning, counted, solving
+from einop._run.solving import ConvergenceWarning, beside_own_threads, counted, solving
 from einop._solvers.svd.choice import solve
 from einop._solvers.svd.request import Request
 from einop._solvers.trace.hutchinson import FEWEST_PROBES, Forms, Hutchinson
-from einop._support import threads
 from einop._support.arrays import Array, epsilon, random_block, row_norms
 
 Finding = tuple[float, str | None]
@@ -112,7 +111,7 @@ def _by_recurrence(tall: CountingOperator, tol: float, rng: np.random.Generator)
     if not unit:  # only the zero operator sends random vectors to zero
         return 0.0, None
     start = random_block(rng, 1, tall.shape[1], tall.dtype)
-    with threads.serial_blas() if tall.traits.threaded else nullcontext():
+    with beside_own_threads(tall):
         for (run,) in jacobi_matrices(product, start, rng, _GROWTH):
             least = run.end(1)
             # Rounding may have put the Ritz value a little above the norm.

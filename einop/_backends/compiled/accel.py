@@ -12,6 +12,7 @@ from einop._support.arrays import Array
 
 # From these on, a solve takes about as long as numba does to load.
 DENSE_FROM_ENTRIES = 8_000_000
+SYMMETRIC_FROM_ENTRIES = 4_000_000
 SPARSE_FROM_ENTRIES = 500_000
 _REAL = (np.dtype(np.float32), np.dtype(np.float64))
 
@@ -43,6 +44,13 @@ def dense_kernel(matrix: Array) -> Callable[[Array, Array, Array | None], Array]
     suits = is_numeric and matrix.flags.c_contiguous and entries >= DENSE_FROM_ENTRIES
     kernels = _kernels() if suits else None
     return kernels.dense_round_trip if kernels else None
+
+
+def symmetric_kernel(matrix: Array) -> Callable[[Array, slice, Array], Array] | None:
+    """The product that reads one triangle of this matrix, if there is one that pays."""
+    suits = matrix.dtype in _REAL and matrix.flags.c_contiguous
+    kernels = _kernels() if suits and matrix.size >= SYMMETRIC_FROM_ENTRIES else None
+    return kernels.symmetric_share if kernels else None
 
 
 def sparse_kernel(matrix: Any) -> Callable[..., Array] | None:

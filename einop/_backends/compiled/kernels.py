@@ -109,6 +109,42 @@ def _dense(lanes: tuple[int, ...], matrix: Array, x: Array, y: Array, z: Array) 
         sweep(lanes, rest, rest, x, np.empty_like(y_rest), y_rest, z)
 
 
+def symmetric_share(matrix: Array, rows: slice, block: Array) -> Array:
+    """What these rows of a symmetric matrix's lower triangle add to its product with `block`."""
+    lanes = min(
+        max(_FEWEST_LANES, 1 << (len(block) - 1).bit_length()), _CACHE_LINE // block.itemsize
+    )
+    total = np.empty_like(block)
+    for first in range(0, len(block), lanes):
+        some = block[first : first + lanes]
+        x, z = (_aligned_zeros((len(matrix), lanes), block.dtype) for _ in range(2))
+        x[:, : len(some)] = some.T
+        _symmetric((0,) * lanes, matrix, rows.start, rows.stop, x, z)
+        total[first : first + lanes] = z.T[: len(some)]
+    return total
+
+
+@_compiled
+def _symmetric(
+    lanes: tuple[int, ...], matrix: Array, start: int, stop: int, x: Array, z: Array
+) -> None:
+    """Each entry left of the diagonal is read once, and used for its mirror image too."""
+    y = np.empty((ROWS, len(lanes)), x.dtype)
+    for first in range(start, stop, ROWS):
+        swept = first if first + ROWS <= stop else 0
+        y[:] = 0
+        if swept:
+            group = matrix[first : first + ROWS]
+            sweep(lanes, group, group, x[:first], y, x[first : first + ROWS], z)
+        for row in range(first, min(first + ROWS, stop)):
+            for lane in range(len(lanes)):
+                total = y[row - first, lane] + matrix[row, row] * x[row, lane]
+                for column in range(swept, row):
+                    total += matrix[row, column] * x[column, lane]
+                    z[column, lane] += matrix[row, column] * x[row, lane]
+                z[row, lane] += total
+
+
 def sparse_products(
     matrix: Any, rows: slice, block: Array | None, image: Array | None, backward: bool
 ) -> Array:
@@ -120,6 +156,12 @@ def sparse_products(
     assert given is not None
     count, length, nothing = len(given), matrix.shape[1], np.empty((0, 0), given.dtype)
     total = np.zeros((count if backward else 0, length))
+    arrays = matrix.indptr, matrix.indices, matrix.data
+    if count == 1 and image is not None and backward == (block is None):
+        # One product with one vector: slots would spread it over twice as much of the cache.
+        vectors = (image[0], total[0]) if backward else (given[0], image[0])
+        (_scattered if backward else _gathered)(*arrays, rows.start, rows.stop, *vectors)
+        return total
     most = _CACHE_LINE // (2 * given.itemsize)
     for first in range(0, count, most):
         group = slice(first, first + most)
@@ -127,9 +169,32 @@ def sparse_products(
         # All that a column index leads to lies together, so each entry costs one cache miss.
         slots = _aligned_zeros((length, 2, lanes), given.dtype)
         x, y = (nothing if own is None else own[group] for own in (block, image))
-        arrays = matrix.indptr, matrix.indices, matrix.data
         _sparse((0,) * lanes, *arrays, rows.start, rows.stop, slots, x, y, total[group])
     return total
+
+
+# These two index with unsigned integers, which spare numba's test for negative ones.
+
+
+@_compiled
+def _gathered(
+    starts: Array, columns: Array, values: Array, first: int, last: int, x: Array, y: Array
+) -> None:
+    for row in range(first, last):
+        total = 0.0
+        for entry in range(np.uintp(starts[row]), np.uintp(starts[row + 1])):
+            total += values[entry] * x[np.uintp(columns[entry])]
+        y[row] = total
+
+
+@_compiled
+def _scattered(
+    starts: Array, columns: Array, values: Array, first: int, last: int, y: Array, z: Array
+) -> None:
+    for row in range(first, last):
+        factor = y[row]
+        for entry in range(np.uintp(starts[row]), np.uintp(starts[row + 1])):
+            z[np.uintp(columns[entry])] += values[entry] * factor
 
 
 @_compiled

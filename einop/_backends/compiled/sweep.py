@@ -28,7 +28,8 @@ def sweep(
     """`y_ahead = ahead @ x` and `z += behind.T @ y_behind`, for two groups of `ROWS` rows.
 
     All arrays are C-contiguous, and `x`, `y` and `z` have as many columns as the tuple `lanes`
-    has items. While it runs, the rows that follow `ahead` are fetched from memory.
+    has items. Only the first `len(x)` entries of a row count. While it runs, the rows that follow
+    `ahead` are fetched from memory.
     """
     return types.void(lanes, ahead, behind, x, y_ahead, y_behind, z), _emit_sweep
 
@@ -87,9 +88,10 @@ def _emit_sweep(context: Any, builder: Any, signature: Any, arguments: Any) -> N
 
     sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(ROWS)]
     factors = [builder.load(row_of(y_behind, index(row)), align=align) for row in range(ROWS)]
-    with cgutils.for_range(builder, length) as loop:
+    with cgutils.for_range(builder, cgutils.unpack_tuple(builder, x.shape)[0]) as loop:
         column = loop.index
-        _emit_prefetch(builder, entry_at(ahead, ROWS, builder.mul(column, index(ROWS))))
+        in_turn = builder.mul(builder.and_(column, index(ROWS - 1)), length)
+        _emit_prefetch(builder, entry_at(ahead, ROWS, builder.add(in_turn, column)))
         given, total = (builder.load(row_of(side, column), align=align) for side in (x, z))
         for row, (own, factor) in enumerate(zip(sums, factors, strict=True)):
             builder.store(multiply_add(builder.load(own), entry_at(ahead, row, column), given), own)

@@ -18,7 +18,7 @@ from einop._backends.composites.weighted import Weighted
 from einop._backends.diagonal import Diagonal
 from einop._backends.solvers.assembly import assembled, has_entries
 from einop._backends.solvers.dense_solvers import dense_inversion, perturbed_inversion
-from einop._backends.solvers.solver import Guard, Inversion, Singular, norm_estimate
+from einop._backends.solvers.solver import SHIFT, Guard, Inversion, Singular, norm_estimate
 from einop._backends.solvers.sparse_solvers import sparse_inversions
 from einop._backends.solvers.sylvester import kronsum_inversion
 from einop._support.arrays import double
@@ -40,11 +40,13 @@ def inversions(backend: Backend, guard: Guard, regularize: bool) -> Iterator[Inv
         yield from matrix_inversions(assembled(backend, guard), guard, regularize)
 
 
-def matrix_inversions(matrix: Any, guard: Guard, regularize: bool) -> Iterator[Inversion]:
-    """The same for an ndarray or a sparse matrix."""
+def matrix_inversions(
+    matrix: Any, guard: Guard, regularize: bool, allowed: float = SHIFT
+) -> Iterator[Inversion]:
+    """The same for an ndarray or a sparse matrix, whose solves may have this backward error."""
     with suppress(Singular):
         if scipy.sparse.issparse(matrix):
-            yield from sparse_inversions(matrix, regularize, guard)
+            yield from sparse_inversions(matrix, regularize, guard, allowed)
         else:
             rows, cols = matrix.shape
             guard(rows * cols * double(matrix.dtype).itemsize, rows * cols**2 / 3)

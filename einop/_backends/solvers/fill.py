@@ -20,13 +20,19 @@ def envelope(matrix: Any) -> Array:
 
     It is quick to find, and a fill-reducing order usually gives much smaller factors.
     """
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
     pattern = _pattern(matrix)
     graph = (pattern + pattern.T + scipy.sparse.identity(matrix.shape[0], bool)).tocsr()
-    position = np.empty(matrix.shape[0], np.int32)
-    position[reverse_cuthill_mckee(graph, symmetric_mode=True)] = np.arange(len(position))
+    position = banded_positions(graph)
     return 1.0 + position - np.minimum.reduceat(position[graph.indices], graph.indptr[:-1])
+
+
+def banded_positions(graph: Any) -> Array:
+    """Where each row of a symmetric pattern goes in the reverse Cuthill-McKee order."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    position = np.empty(graph.shape[0], np.int32)
+    position[reverse_cuthill_mckee(graph, symmetric_mode=True)] = np.arange(len(position))
+    return position
 
 
 def crowded(size: int) -> float:

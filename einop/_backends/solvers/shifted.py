@@ -8,8 +8,9 @@ import scipy.sparse
 from einop._backends.base import Backend
 from einop._backends.solvers import fill
 from einop._backends.solvers.assembly import assembled
+from einop._backends.solvers.banded import banded_inversion
 from einop._backends.solvers.factorized import matrix_inversions
-from einop._backends.solvers.solver import Guard, Inversion
+from einop._backends.solvers.solver import SHIFT, Guard, Inversion
 from einop._support.arrays import double
 
 
@@ -23,16 +24,21 @@ def hermitian_entries(backend: Backend, guard: Guard) -> Any:
     return scipy.sparse.csc_matrix(whole) if scipy.sparse.issparse(whole) else whole
 
 
-def shifted_inversion(matrix: Any, mass: Any, shift: float, guard: Guard) -> Inversion | None:
+def shifted_inversion(
+    matrix: Any, mass: Any, shift: float, guard: Guard, allowed: float = SHIFT
+) -> Inversion | None:
     """That of `matrix - shift * mass`, moved by a rounding error if it is singular.
 
-    A `mass` of None is the identity.
+    A `mass` of None is the identity. The solves may have the `allowed` backward error.
     """
     if shift:
         mass = scipy.sparse.identity(matrix.shape[0], format="csc") if mass is None else mass
         matrix = matrix - shift * mass
-    matrix = matrix if scipy.sparse.issparse(matrix) else np.asarray(matrix)
-    inversion = next(matrix_inversions(matrix, guard, regularize=True), None)
+    if not scipy.sparse.issparse(matrix):
+        matrix = np.asarray(matrix)
+    elif banded := banded_inversion(matrix):
+        return banded
+    inversion = next(matrix_inversions(matrix, guard, regularize=True, allowed=allowed), None)
     return None if inversion is None or inversion.augmented else inversion
 
 

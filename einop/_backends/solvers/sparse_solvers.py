@@ -41,8 +41,13 @@ _WORKSPACE_VECTORS = 50
 _MOST_ENTRIES = 2**31 - 1  # SuperLU indexes each factor with 32 bits
 
 
-def sparse_inversions(matrix: Any, regularize: bool, guard: Guard) -> Iterator[Inversion]:
-    """Factorisations of a square or tall matrix, each dearer and more robust than the last."""
+def sparse_inversions(
+    matrix: Any, regularize: bool, guard: Guard, allowed: float = SHIFT
+) -> Iterator[Inversion]:
+    """Factorisations of a square or tall matrix, each dearer and more robust than the last.
+
+    One without pivots will do if it has the `allowed` backward error.
+    """
     matrix, scale = scaled_csc(matrix)
     rows, cols = matrix.shape
     if _fills_in(matrix):
@@ -51,7 +56,7 @@ def sparse_inversions(matrix: Any, regularize: bool, guard: Guard) -> Iterator[I
         yield Inversion(dense.solver, dense.scale * scale, dense.is_definite)
     elif rows == cols:
         with suppress(Singular):
-            yield _square(matrix, scale, regularize, guard)
+            yield _square(matrix, scale, regularize, guard, allowed)
     if regularize:
         solvers = _augmented_solvers(matrix, guard)
         yield from (Inversion(solver, scale, augmented=solver) for solver in solvers)
@@ -81,7 +86,7 @@ def scaled_csc(matrix: Any) -> tuple[Any, float]:
     return matrix, scale
 
 
-def _square(matrix: Any, scale: float, regularize: bool, guard: Guard) -> Inversion:
+def _square(matrix: Any, scale: float, regularize: bool, guard: Guard, allowed: float) -> Inversion:
     size, diagonal = matrix.shape[0], matrix.diagonal()
     magnitudes = abs(matrix)
     is_dominant = any(
@@ -94,7 +99,7 @@ def _square(matrix: Any, scale: float, regularize: bool, guard: Guard) -> Invers
         with suppress(Singular):
             solver = SparseLU(shifted, guard, pivots=False, copies=1 if is_dominant else 2)
             is_definite = is_dominant or solver.has_positive_pivots()
-            if is_definite or solver.is_stable():
+            if is_definite or solver.is_stable(allowed):
                 return Inversion(solver, sign * scale, is_definite)
             del solver
     with suppress(Singular):
@@ -193,14 +198,16 @@ class SparseLU(Solver):
         is_symmetric = np.array_equal(factors.perm_r, factors.perm_c)
         return is_symmetric and bool(factors.U.diagonal().real.min() > 0)
 
-    def is_stable(self) -> bool:
-        """Whether a trial solve has the backward error that pivoting would have given."""
+    def is_stable(self, allowed: float = SHIFT) -> bool:
+        """Whether a trial solve has this backward error: by default, what pivoting would give."""
         target = random_block(np.random.default_rng(0), 1, self.shape[0], self.dtype)
         with np.errstate(all="ignore"):
             solution = self._solve(target, False)
             residual = (self.matrix @ solution.T).T - target
-            in_each_row = np.abs(residual[0]) <= 100 * SHIFT * (abs(self.matrix) @ abs(solution[0]))
-            in_norm = row_norms(residual)[0] <= SHIFT * row_norms(solution)[0] < np.inf
+            in_each_row = np.abs(residual[0]) <= 100 * allowed * (
+                abs(self.matrix) @ abs(solution[0])
+            )
+            in_norm = row_norms(residual)[0] <= allowed * row_norms(solution)[0] < np.inf
         return bool(in_norm and in_each_row.all())
 
     def _solve(self, block: Array, transposed: bool) -> Array:

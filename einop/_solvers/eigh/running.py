@@ -19,21 +19,19 @@ from einop._solvers.eigh.request import Eigenpairs, Request
 from einop._solvers.eigh.routes import exact
 from einop._support.arrays import Array, double
 
-_STEPS_BEFORE_PRICING = 40  # since pricing a sparse factorisation costs about as many
-
 
 class Rival(NamedTuple):
     """A route whose price does not depend on the gaps in the spectrum."""
 
     name: str
-    price: Callable[[], float]
+    costs_less_than: Callable[[float], bool]
     run: Callable[[Check], Eigenpairs]
 
 
 def pencil_product(operator: HermitianOperator, request: Request) -> Product:
     """`M⁻¹ A`, whose eigenpairs are the wanted ones."""
     if (mass := request.mass) is None:
-        return operator.forward
+        return operator.by_symmetry
     return lambda block: mass.solve(operator.in_double(block)) / mass.norm
 
 
@@ -84,16 +82,17 @@ def race(
     """
     if exact.is_last_resort(operator):
         dense = Rival(
-            exact.NAME, lambda: exact.price(operator), lambda _: exact.run(operator, request)
+            exact.NAME,
+            lambda price: exact.price(operator) < price,
+            lambda _: exact.run(operator, request),
         )
         rivals = [*rivals, dense]
     for _ in checks(iteration, operator.monitor):
-        is_early = iteration.schedule.steps < _STEPS_BEFORE_PRICING
-        if not (is_early or iteration.is_accurate or operator.monitor.stopped):
+        if rivals and not (iteration.is_accurate or operator.monitor.stopped):
             to_come = _steps_to_come(iteration) * _step_price(
                 operator, request, iteration, products
             )
-            due = [rival for rival in rivals if rival.price() < to_come]
+            due = [rival for rival in rivals if rival.costs_less_than(to_come)]
             rivals = [rival for rival in rivals if rival not in due]
             if found := _first_to_settle(due, request, iteration.check):
                 return found

@@ -14,10 +14,11 @@ from einop._krylov.recurrence import GolubKahanRecurrence
 from einop._run.counting import CountingOperator
 from einop._solvers.lstsq.damping import Projection
 from einop._solvers.lstsq.problem import Deadline, Problem, Solution
-from einop._support.arrays import Array
+from einop._support.arrays import Array, frobenius
 
 _STEPS_KEPT_FOR_PLOTS = 2000
 _STEPS_A_REPORT = 10
+_LEAST_SHARE = 1e-4  # of a squared residual: any less is lost in subtracting
 
 
 class _Run:
@@ -30,10 +31,11 @@ class _Run:
         self.h, self.h_bar = v.copy(), np.zeros_like(v)
         self.alpha, self.alpha_bar, self.zeta_bar, self.phi_bar = alpha, alpha, alpha * beta, beta
         self.rho = self.rho_bar = self.c_bar = 1.0
-        self.s_bar = self.damped = self.excess = 0.0
+        self.s_bar = self.damped = self.excess = self.mean = 0.0
+        self.steps = 0
         self.norm, self.residual = alpha, beta
 
-    def step(self, alpha: float, beta: float, v: Array) -> None:
+    def step(self, alpha: float, beta: float, v: Array, spare: Array) -> None:
         damp = self.solution.damp
         alpha_hat = math.hypot(self.alpha_bar, damp)
         rho = math.hypot(alpha_hat, beta)
@@ -43,7 +45,9 @@ class _Run:
 
         self.h_bar *= -(theta_bar / self.rho) * (rho / self.rho_bar)
         self.h_bar += self.h
-        self.solution.x += (self.c_bar * self.zeta_bar / rho / rho_bar) * self.h_bar
+        self.solution.x += np.multiply(
+            self.h_bar, self.c_bar * self.zeta_bar / rho / rho_bar, out=spare
+        )
         self.h *= -theta / rho
         self.h += v
 
@@ -53,19 +57,27 @@ class _Run:
         self.phi_bar *= self.alpha_bar / alpha_hat * beta / rho
         self.residual = math.hypot(self.phi_bar, self.damped, self.excess)
 
-        self.norm = max(self.norm, math.hypot(self.alpha, beta), math.hypot(beta, alpha))
+        # Two lower bounds on the norm of the bidiagonal matrix: a column, and the mean entry.
+        self.steps += 1
+        self.mean += (self.alpha + beta - self.mean) / (self.steps + 1)
+        self.norm = max(self.norm, math.hypot(self.alpha, beta), self.mean)
         self.alpha, self.alpha_bar, self.zeta_bar = (
             alpha,
             alpha_hat / rho * alpha,
             -self.s_bar * self.zeta_bar,
         )
         self.rho, self.rho_bar = rho, rho_bar
-        if self.form.steps < _STEPS_KEPT_FOR_PLOTS:
+        if self.steps <= _STEPS_KEPT_FOR_PLOTS:
             self.form.entries.extend((beta, alpha))
 
-    def slope(self, norm: float) -> float:
-        """`‖Aᴴ r - damp² x‖ / (‖A‖ ‖r‖)`, where r includes the damping's share."""
-        return abs(self.zeta_bar) / (norm or 1) / (self.residual or 1)
+    def slope(self, norm: float, aim: float) -> float:
+        """`‖Aᴴ r - damp² x‖ / (‖A‖ ‖r‖)`, or a little less while it is far above the aim."""
+        slope = abs(self.zeta_bar) / (norm or 1) / (self.residual or 1)
+        if slope > aim or not (self.solution.damp and self.residual):
+            return slope
+        # The residual of the recurrence includes the damping's share.
+        share = self.solution.damp * frobenius(self.solution.x[None]) / self.residual
+        return slope / math.sqrt(max(1 - share**2, _LEAST_SHARE))
 
 
 def lsmr(
@@ -83,11 +95,11 @@ def lsmr(
     recurrence = GolubKahanRecurrence(stack or problem.operator, targets)
     everyone = runs = list(map(_Run, recurrence.alphas, recurrence.betas, recurrence.right, damps))
     monitor, aim = problem.operator.monitor, problem.aim
-    outcome = Outcome.TOO_SLOW
+    outcome, spare = Outcome.TOO_SLOW, np.empty_like(recurrence.right[0])
     for steps in itertools.count():
         if stack is None:
             problem.norm = max(problem.norm, *[run.norm for run in runs])
-        slopes = [strictness * run.slope(problem.norm) for run in runs]
+        slopes = [strictness * run.slope(problem.norm, aim) for run in runs]
         errors = [min(slope, run.residual) for slope, run in zip(slopes, runs, strict=True)]
         if min(errors) <= aim:
             for run in itertools.compress(runs, [error <= aim for error in errors]):
@@ -106,7 +118,7 @@ def lsmr(
         for run, alpha, beta, v in zip(
             runs, recurrence.alphas, recurrence.betas, recurrence.right, strict=True
         ):
-            run.step(alpha, beta, v)
+            run.step(alpha, beta, v, spare)
     for run in runs:
         run.solution.outcome = outcome
     return [run.solution for run in everyone]

@@ -29,6 +29,7 @@ from einop._support.arrays import Array, double, epsilon, row_norms, unit_rows
 
 _MOST_RESTARTS = 300
 _SAFETY = 0.3
+_MOST_ASYMMETRY = 1e-4  # beside the last θ of a stage
 _LEAST_THETA = 1e-100
 _WORTH_MOVING = 5  # times closer
 
@@ -61,8 +62,8 @@ class _StageTarget(SignedTarget):
 
     def _assessed(self, factorization: Factorization, ritz: Ritz) -> Check:
         sizes = np.maximum(abs(ritz.values[: self.k]), _LEAST_THETA)
-        harm = math.sqrt(max(self.asymmetry / (100 * self.rounding), 1))
-        k = int((sizes >= sizes[0] / max(RELIABLE_SPREAD / harm, 2)).sum())
+        spread = max(min(RELIABLE_SPREAD, _MOST_ASYMMETRY / (self.asymmetry or self.rounding)), 2)
+        k = int((sizes >= sizes[0] / spread).sum())
         values, distances = self.values(ritz.values[:k]), self.scale / sizes[:k]
         loosest = max(self.tolerance.nominal, FOUR_DIGITS)
         relative = min(self.tolerance.aim(values, self.norm) / distances[-1], loosest)
@@ -118,14 +119,23 @@ def closest_vectors(
         for _ in checks(iteration, operator.monitor):
             if may_move and stage == 1 and not operator.monitor.stopped:
                 _require_close_shift(iteration, target)
-        # No stage follows one that falls short.
-        check, has_converged = iteration.check, iteration.outcome is Outcome.CONVERGED
-        kept = check.ritz.right[: check.k if has_converged else target.k]
-        # One more solve damps the errors that A would magnify.
-        found.extend(unit_rows(product(iteration.factorization.right.combined(kept))))
+        found.extend(unit_rows(_purified(iteration, target, product)))
         if len(found) == request.k:
             break
     return found.vectors, iteration.outcome
+
+
+def _purified(iteration: Iteration, target: _StageTarget, product: Product) -> Array:
+    """The inverse times each Ritz vector, which damps the errors that A would magnify."""
+    check, factorization = iteration.check, iteration.factorization
+    # No stage follows one that falls short.
+    ritz = check.ritz.take(slice(check.k if iteration.outcome is Outcome.CONVERGED else target.k))
+    errors = max(RELIABLE_SPREAD * target.rounding, target.asymmetry) * target.norm
+    if factorization.locked or target.tolerance.aim(check.values, target.norm) < 10 * errors:
+        return product(factorization.right.combined(ritz.right))
+    # The Lanczos relation gives these products with no solve, and to enough digits.
+    images = ritz.values[:, None] * ritz.right, factorization.norm * ritz.coupling.conj()
+    return factorization.right.combined(np.hstack(images))
 
 
 def _asymmetry(product: Product, request: Request, size: int, dtype: np.dtype) -> float:

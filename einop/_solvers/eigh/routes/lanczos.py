@@ -4,7 +4,6 @@ It needs only products. Where the wanted values lie so close together that the s
 cost more than a factorisation, it hands over, and its values tell that where to shift.
 """
 
-from contextlib import nullcontext
 from dataclasses import replace
 
 from einop._krylov.iteration import Iteration, Outcome
@@ -14,11 +13,11 @@ from einop._run.counting import HermitianOperator
 from einop._run.driving import finish
 from einop._run.monitor import log
 from einop._run.planning import make_plan
+from einop._run.solving import beside_own_threads
 from einop._solvers.eigh.request import Eigenpairs, Request, verified
 from einop._solvers.eigh.routes import shift_invert
 from einop._solvers.eigh.running import begin, pencil_product, race, ritz_vectors
 from einop._solvers.eigh.target import SignedTarget
-from einop._support import threads
 from einop._support.arrays import double
 
 NAME = "Lanczos on A"
@@ -36,17 +35,16 @@ def run(operator: HermitianOperator, request: Request) -> Eigenpairs:
     norm = estimate_norm(operator, request.rng) if request.mass else 0.0
     over_mass = norm / request.mass_norm if request.mass else None
     target = SignedTarget(request.k, request.which, tolerance, norm_over_mass=over_mass)
-    with threads.serial_blas() if operator.traits.threaded else nullcontext():
+    with beside_own_threads(operator):
         iteration = begin(operator, operator, request, pencil_product(operator, request), target)
         if found := race(operator, request, iteration, shift_invert.rivals(operator, request)):
             return found
-        norm = norm or iteration.check.norm
-        vectors = ritz_vectors(iteration)
-        iteration.factorization.release()
-        found = verified(operator, request, vectors, norm, "lanczos", iteration.outcome)
-        if request.is_met_by(found) or found.outcome is not Outcome.CONVERGED:
-            return found
-        return _refined(operator, request, found, iteration)
+    vectors, norm = ritz_vectors(iteration), norm or iteration.check.norm
+    iteration.factorization.release()
+    found = verified(operator, request, vectors, norm, "lanczos", iteration.outcome)
+    if request.is_met_by(found) or found.outcome is not Outcome.CONVERGED:
+        return found
+    return _refined(operator, request, found, iteration)
 
 
 def _refined(

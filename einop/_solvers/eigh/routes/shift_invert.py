@@ -15,7 +15,7 @@ from einop._backends.base import Backend
 from einop._backends.composites.composite import ScaledPermuted
 from einop._backends.solvers.assembly import has_entries
 from einop._backends.solvers.shifted import factor_size, hermitian_entries, shifted_inversion
-from einop._backends.solvers.solver import ROUNDING, Inversion
+from einop._backends.solvers.solver import ROUNDING, SHIFT, Inversion
 from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm
 from einop._run import costs
@@ -31,7 +31,9 @@ from einop._support.arrays import Array, double, random_block, row_norms, unit_r
 NAME = "shift-and-invert"
 
 _LOOSEST_SOLVE = 1e-3
+_ALLOWED_ERROR = 2e-12  # the backward error of a solve, which the default tolerance can absorb
 _USUAL_STEPS = 300  # of Lanczos on A, at the easier end of a mesh's spectrum
+_WORTH_PRICING = 1000  # products, since just to price a factorisation costs about a tenth of that
 _MOST_MOVES, _MOST_RETREATS, _RETREAT = 8, 25, 8
 
 
@@ -49,6 +51,12 @@ def run(operator: HermitianOperator, request: Request) -> Eigenpairs:
     if request.inverse:
         return pencil.by_inverse(request.inverse)
     if request.near is not None:
+        # Without pivots a sparse factor is far smaller, and usually still as good as is needed.
+        inversion = pencil.inversion(request.near, _ALLOWED_ERROR)
+        found = pencil.closest_to(request.near, inversion)
+        if request.is_settled_by(found) or inversion.is_definite:
+            return found
+        del inversion
         return pencil.closest_to(request.near, pencil.inversion(request.near))
     # A stiffness is semidefinite, so zero is worth a try before any solve with the mass.
     if pencil.sign * pencil.inner_bound < 0:
@@ -66,7 +74,7 @@ def rivals(operator: HermitianOperator, request: Request) -> list[Rival]:
     return [
         Rival(
             NAME,
-            lambda: pencil.price,
+            pencil.costs_less_than,
             lambda check: pencil.at_the_end(pencil.beyond(check.values[0], check.residuals[0])),
         )
     ]
@@ -94,18 +102,19 @@ class _Pencil:
     def norm(self) -> float:
         return estimate_norm(self.operator, self.request.rng)
 
+    def costs_less_than(self, price: float) -> bool:
+        is_worth_asking = price > _WORTH_PRICING * costs.both_products(self.operator, 1)
+        return is_worth_asking and self.price < price
+
     @functools.cached_property
     def price(self) -> float:
         """Of a factorisation and the solves of one run."""
-        operator = self.operator
-        if operator.cost.work >= operator.shape[0] ** 2 and operator.traits.entries:
-            sizes = factor_size(np.broadcast_to(0, operator.shape))  # a dense one need not be read
-        else:
-            try:
-                sizes = factor_size(self.matrix if self.mass is None else self.matrix + self.mass)
-            except Declined:
-                return math.inf
-        return costs.factorization(*sizes, 1.5 * costs.steps(self.request.k, 1), operator.dtype)
+        try:
+            sizes = factor_size(self.matrix if self.mass is None else self.matrix + self.mass)
+        except Declined:
+            return math.inf
+        solves = 1.5 * costs.steps(self.request.k, 1)
+        return costs.factorization(*sizes, solves, self.operator.dtype)
 
     @functools.cached_property
     def inner_bound(self) -> float:
@@ -114,11 +123,11 @@ class _Pencil:
         quotients = self.matrix.diagonal().real / masses
         return float(quotients.min() if self.sign > 0 else quotients.max())
 
-    def inversion(self, shift: float) -> Inversion:
+    def inversion(self, shift: float, allowed: float = SHIFT) -> Inversion:
         if shift and self.request.mass and self.mass is None:
             raise Declined("the entries of mass are not at hand")
         log.debug("factorising at the shift %.6g", shift)
-        if (inversion := shifted_inversion(self.matrix, self.mass, shift, _guard)) is None:
+        if (inversion := shifted_inversion(self.matrix, self.mass, shift, _guard, allowed)) is None:
             raise Declined("no factorisation gives finite solves")
         return inversion
 

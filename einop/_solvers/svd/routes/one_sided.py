@@ -4,7 +4,6 @@ It holds one side's basis, and can take both products from one read. Where the o
 that the Gram matrix would pay, it forms that and goes on with the same basis.
 """
 
-from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -18,13 +17,12 @@ from einop._run.counting import CountingOperator
 from einop._run.driving import finish
 from einop._run.monitor import log
 from einop._run.planning import best_block
-from einop._run.solving import Declined
+from einop._run.solving import Declined, beside_own_threads
 from einop._solvers.svd import spot_check, squares
 from einop._solvers.svd.request import Request
 from einop._solvers.svd.routes import gram
 from einop._solvers.svd.running import begin, checks
 from einop._solvers.svd.triplets import Triplets
-from einop._support import threads
 from einop._support.arrays import Array, are_safe_squares, double, epsilon
 
 NAME = "Lanczos on AᴴA"
@@ -57,7 +55,7 @@ def run(operator: CountingOperator, request: Request) -> Triplets:
     if side.traits.hidden:
         chance = (1 - spot_check.SHARE_OF_CHANCE) * request.tolerance.chance
         target = replace(target, tolerance=replace(request.tolerance, chance=chance))
-    with threads.serial_blas() if side.traits.threaded else nullcontext():
+    with beside_own_threads(side):
         iteration = begin(side, factorization, request, target)
         request = replace(request, cutoff=iteration.target.cutoff)
         for check in checks(side, iteration, request):
