@@ -131,8 +131,8 @@ def by_cross_validation(
         residual, freedom = measure(math.exp(logarithm)) or (2 * lowest, 1)
         return residual / freedom if freedom > 0 else 2 * lowest
 
-    if reached <= best + 3 or not 0 < best < count - 1:
-        return float(dampings[best]), reached > best + 3
+    if reached <= best + 2 or not 0 < best < count - 1:
+        return float(dampings[best]), reached > best + 2
     around = np.log(dampings[[best + 1, best - 1]])
     return math.exp(
         scipy.optimize.minimize_scalar(score_at, bounds=around, options={"xatol": 1e-4}).x

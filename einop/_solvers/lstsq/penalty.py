@@ -22,6 +22,7 @@ _CLOSE_ENOUGH = 1e-4  # the residual's relative distance from the noise
 _ROUGH = 1e-5  # the tolerance of a trial, where A and the penalty weigh alike
 _LONGEST_STRIDE = math.log(10)
 _MOST_TRIALS = 50
+_DEAR_PRODUCTS = 3000
 
 
 def solve_penalised(
@@ -56,6 +57,7 @@ def _by_discrepancy(problem: Problem, penalty: Backend, target: Array, balance: 
     for _ in range(_MOST_TRIALS):
         damp = balance * math.exp(point)
         rough = replace(tolerance, tol=max(tolerance.nominal, _ROUGH * math.exp(-abs(point))))
+        spent = problem.operator.monitor.products
         (trial,) = _at(replace(problem, tolerance=rough), penalty, damp, target, start)
         if trial.outcome is not Outcome.CONVERGED or not trial.residual:
             return trial
@@ -65,6 +67,10 @@ def _by_discrepancy(problem: Problem, penalty: Backend, target: Array, balance: 
         if abs(excess) <= _CLOSE_ENOUGH or high <= -2 * reach or low >= reach or high - low < 1e-6:
             break
         slope = (excess - before[1]) / (point - before[0]) if before else 0.0
+        # Each lighter damping takes more steps than the last, so a hopeless search ends early.
+        is_dear = problem.operator.monitor.products - spent > _DEAR_PRODUCTS
+        if is_dear and before and math.isinf(low) and slope * (point + 2 * reach) < excess:
+            return trial
         stride = min(abs(excess) / max(slope, 1e-9), _LONGEST_STRIDE)
         before, point = (point, excess), point - math.copysign(stride, excess)
         if not low < point < high:
