@@ -5,6 +5,7 @@ nav:
   - index.md
   - operators.md
   - solver.md
+  - solvers.md
   - svds.md
   - scale.md
   - applications.md

@@ -1,7 +1,8 @@
-"""The sharpest directions of a small network's loss, from its Hessian at a dict of parameters.
+"""The curvature of a small network's loss, from its Hessian at a dict of parameters.
 
 The network learns, in a moment, to tell three spirals apart. Gradient descent with a step h is
-stable only while the Hessian's largest value is below 2 / h. Needs PyTorch.
+stable only while the Hessian's largest value is below 2 / h. A negative value is a direction in
+which the loss curves down, and the trace gives the mean curvature. Needs PyTorch.
 """
 
 import argparse
@@ -53,10 +54,16 @@ def main(picture: Path, width: int) -> None:
     torch.manual_seed(0)
     batches = [spirals(100) for _ in range(3)]
     network = trained_network(width, batches)
-    result = einop.svd(mean_hessian(network, batches), k=12)
-    print(f"the sharpness is {result.s[0]:.2f}, so a step must stay below {2 / result.s[0]:.3f}")
+    hessian = mean_hessian(network, batches)
+    values, directions = einop.eigh(hessian, 12)
+    lowest = einop.eigh(hessian, 4, which="smallest", tol=1e-4).values
+    total = einop.trace(hessian, tol=0.02)
+    print(f"the sharpness is {values[0]:.2f}, so a step must stay below {2 / values[0]:.3f}")
+    print(
+        f"the lowest value is {lowest[0]:.4f}, and the trace {total.value:.2f} ± {total.error:.2f}"
+    )
 
-    sharpest = {name: torch.tensor(tensors[..., 0]) for name, tensors in result.V.items()}
+    sharpest = {name: torch.tensor(tensors[..., 0]) for name, tensors in directions.items()}
     steps, losses = np.linspace(-0.1, 0.1, 21), []
     for step in steps:
         moved = {
@@ -67,8 +74,11 @@ def main(picture: Path, width: int) -> None:
     print(f"along its direction, differences of the loss give {curvature:.2f}")
 
     figure, panels = plt.subplots(1, 3, figsize=(12, 3.2), layout="constrained")
-    panels[0].semilogy(result.s, "o")
-    panels[0].set(xlabel="component", ylabel="singular value")
+    panels[0].plot(values, "o", label="largest")
+    panels[0].plot(lowest, "o", label="smallest")
+    panels[0].set_yscale("symlog", linthresh=0.01)
+    panels[0].set(xlabel="component", ylabel="eigenvalue")
+    panels[0].legend()
     panels[1].barh(list(sharpest), [float(own.square().sum()) for own in sharpest.values()])
     panels[1].set(xlabel="share of the sharpest direction")
     panels[2].plot(steps, losses)

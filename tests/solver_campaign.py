@@ -21,7 +21,7 @@ import einop
 from einop._run import costs
 from einop._solvers.eigh import mass as masses
 from einop._solvers.eigh.routes import exact, shift_invert
-from einop._solvers.lstsq import choice
+from einop._solvers.lstsq import choice, problem
 from einop._solvers.trace import entry as traces
 
 NOT_TINY = [(costs, "is_tiny", lambda _: False)]
@@ -29,6 +29,7 @@ NOT_DENSE = [
     *NOT_TINY,
     (exact, "is_last_resort", lambda _: False),
     (choice, "direct_route", lambda *_: None),
+    (problem, "patience_in", lambda _: 300),
     (masses, "_ALWAYS_FORMED_SIDE", 0),
     (traces, "_ALWAYS_DENSE_SIDE", 0),
 ]

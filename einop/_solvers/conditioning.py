@@ -157,8 +157,8 @@ def null_space(
     ):
         vectors = _by_dense_svd(operator, threshold)
     else:
-        if threshold is None:
-            threshold = _rounding(operator) * _norm(operator, 1e-2, rng)[0]
+        if not threshold or width > height:
+            threshold = _edge(operator, threshold, _norm(operator, 1e-2, rng)[0])
         # Rows of zeros give a wide operator a singular value for each of its null vectors.
         padding = scipy.sparse.csr_array((max(width - height, 0), width), dtype=operator.dtype)
         square = Stack([operator.backend, Sparse(padding)]) if width > height else operator.backend
@@ -173,6 +173,13 @@ def null_space(
 def _rounding(operator: CountingOperator) -> float:
     """The share of the norm up to which a singular value counts as zero."""
     return max(operator.shape) * epsilon(operator.dtype)
+
+
+def _edge(operator: CountingOperator, threshold: float | None, norm: float) -> float:
+    """A zero comes out as rounding error, which even a threshold of zero must let through."""
+    if threshold is None:
+        return _rounding(operator) * norm
+    return max(threshold, min(_rounding(operator), 8 * epsilon(operator.dtype)) * norm)
 
 
 def _tolerance(operator: CountingOperator, tol: float | None) -> Tolerance:
@@ -208,13 +215,7 @@ def _smallest(
 def _by_dense_svd(operator: CountingOperator, threshold: float | None) -> Array:
     matrix = operator.formed()
     _, values, right = small_svd(matrix, full=len(matrix) < matrix.shape[1])
-    zero = _rounding(operator) * values[0]
-    # A zero comes out as rounding error, which even a threshold of zero must let through.
-    edge = (
-        zero
-        if threshold is None
-        else max(threshold, min(zero, 8 * epsilon(operator.dtype) * values[0]))
-    )
+    edge = _edge(operator, threshold, values[0])
     vectors = right[int((values > edge).sum()) :][::-1].conj().copy()
     normalise_signs(vectors)
     return vectors

@@ -36,5 +36,5 @@ def test_it_runs(example, tmp_path, capsys):
 @pytest.mark.slow
 def test_the_curvature_is_that_of_the_loss(example, tmp_path, capsys):
     runpy.run_path(str(ROOT / "examples" / "curvature.py"))["main"](tmp_path / "curvature.png", 8)
-    found, by_differences = re.findall(r"(?:is|give) ([\d.]+\d)", capsys.readouterr().out)
+    found, by_differences = re.findall(r"(?:sharpness is|give) ([\d.]+\d)", capsys.readouterr().out)
     assert float(found) == pytest.approx(float(by_differences), rel=0.05)

@@ -102,3 +102,10 @@ def test_a_result_on_fields():
     rebuilt = result.reconstruct()
     np.testing.assert_allclose(rebuilt[7]["t"], MATRIX[:2, :6], atol=1e-12)
     xr.testing.assert_allclose(rebuilt["data"]["a"]["t"], FIELD)
+
+
+def test_eigenpairs():
+    result = einop.load(Path(__file__).parents[1] / "saved" / "format3" / "eigenpairs.nc")
+    np.testing.assert_allclose(result.values, [3, -2])
+    np.testing.assert_allclose(result.vectors.sel(x=["c", "a"]), np.eye(2))
+    assert result.converged and result.method == "exact" and len(result.history) == 1

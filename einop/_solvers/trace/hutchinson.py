@@ -62,8 +62,9 @@ class Hutchinson:
             total = self._total(known, values, bias)
             if self._report(total):
                 return total
-            # Hopeful, since a value that is small beside its error may yet grow.
-            fewest = self._needed(values, abs(total.value) + 2 * total.error)
+            # Before giving up, allow that a value that is small beside its error may yet grow.
+            hope = 0 if exact_price <= most else 2 * total.error
+            fewest = self._needed(values, abs(total.value) + hope)
             # No number of probes removes a bias.
             is_biased = known.error + bias / len(values) > max(
                 self.tol * abs(total.value), total.error / 2

@@ -158,3 +158,10 @@ def test_an_error_below_what_squares_resolve_costs_about_what_its_k_would(error)
     A = einop.from_einsum("ir,rj->ij", planted((200, 200), np.logspace(0, -6, 200)), np.eye(200))
     result = einop.svd(A, error=error)
     assert len(result.s) == 200 and result.products <= 2 * einop.svd(A, 200).products
+
+
+def test_many_zeros_of_a_tall_sparse_matrix_take_few_runs():
+    matrix = gaussian((351, 117)) * (np.arange(351) < 69)[:, None]
+    source = scipy.sparse.csr_array(matrix)
+    result = einop.svd(source, threshold=1e-12, which="smallest", method="inverse")
+    assert result.converged and len(result.s) == 48 and result.products < 20_000
