@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 from campaign import CONTAINERS, DECLARED, HIDDEN, pick, rarely
-from helpers import gaussian, hidden, planted
+from helpers import gaussian, hidden
 
 import einop
 from einop._run import costs

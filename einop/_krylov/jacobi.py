@@ -76,20 +76,28 @@ class Jacobi:
         return _eigenpairs(self.alphas, self.betas[:-1])
 
     def quadrature(
-        self, function: Callable[[Array], Array], ends: tuple[float, float]
+        self, function: Callable[[Array], Array], ends: tuple[float, float], sweeps: int = 0
     ) -> tuple[complex, float]:
-        """The Gauss rule for a unit z, and how far it is from the Gauss-Radau rules at these ends.
+        """The Gauss rule for a unit z, and how far it is from other rules of the same degree.
 
-        Those enclose the true value if no derivative of the function changes its sign.
+        Each choice of one more diagonal entry gives such a rule. The two of Gauss-Radau have a node
+        at one of the `ends`, and enclose the true value if no derivative of the function changes
+        its sign. For any other function, so many `sweeps` move the nodes through the gaps between
+        them.
         """
         nodes, vectors = self.eigenpairs()
-        rules, ends = [(nodes, vectors)], (min(ends[0], nodes[0]), max(ends[1], nodes[-1]))
+        ends, beta = (min(ends[0], nodes[0]), max(ends[1], nodes[-1])), self.betas[-1]
+        angles = np.pi * ((np.arange(sweeps) + 0.5) / (sweeps or 1) - 0.5)
+        corners = list(sum(ends) / 2 + beta * np.tan(angles))
         for end, sign in zip(ends, (-1, 1), strict=True):
             distances = np.maximum(sign * (end - nodes), epsilon(float))
-            corner = end - sign * self.betas[-1] ** 2 * np.sum(vectors[-1] ** 2 / distances)
-            rules.append(_eigenpairs([*self.alphas, np.clip(corner, *ends)], self.betas))
-        gauss, *radau = (own[0] ** 2 @ function(np.clip(at, *ends)) for at, own in rules)
-        return gauss, float(max(abs(other - gauss) for other in radau))
+            corners.append(
+                np.clip(end - sign * beta**2 * np.sum(vectors[-1] ** 2 / distances), *ends)
+            )
+        rules = (_eigenpairs([*self.alphas, corner], self.betas) for corner in corners)
+        gauss = vectors[0] ** 2 @ function(nodes)
+        others = (own[0] ** 2 @ function(np.clip(at, *ends)) for at, own in rules)
+        return gauss, float(max(abs(other - gauss) for other in others))
 
 
 def _eigenpairs(diagonal: list[float], beside: list[float]) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
 
@@ -10,7 +11,7 @@ import numpy as np
 from einop._backends.base import Backend
 from einop._backends.composites.nesting import matrix_of
 from einop._run.monitor import Monitor
-from einop._support.arrays import Array, double, has_finite_norm, random_block, unit_rows
+from einop._support.arrays import Array, double, has_finite_norm, random_block, row_norms, unit_rows
 from einop._support.threads import with_all_of_blas
 
 
@@ -141,10 +142,15 @@ class HermitianOperator(CountingOperator):
 
     def in_double(self, block: Array) -> Array:
         """A times each row of a double-precision block, which a user's function gets in its own."""
-        if self.traits.hidden and self.backend.dtype != double(self.backend.dtype):
-            narrow = np.complex64 if block.dtype.kind == "c" else np.float32
-            return self.forward(block.astype(narrow)).astype(block.dtype)
-        return self.forward(block)
+        return in_own_precision(self.forward, self.backend, block)
+
+
+def in_own_precision(product: Callable[[Array], Array], backend: Backend, block: Array) -> Array:
+    """A product with a double-precision block, in single precision if a user's function is."""
+    if not backend.traits.hidden or backend.dtype == double(backend.dtype):
+        return product(block)
+    narrow = np.complex64 if block.dtype.kind == "c" else np.float32
+    return product(unit_rows(block).astype(narrow)) * row_norms(block)[:, None]
 
 
 def common_dtype(backends: list[Backend], *others: np.dtype) -> np.dtype:

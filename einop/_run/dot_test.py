@@ -81,6 +81,18 @@ def examine(operator: CountingOperator, tolerance: Tolerance) -> float:
     return dot_test(operator, allowed, True)[1]
 
 
+def require_linear(operator: CountingOperator) -> None:
+    """The test for a solve that has no adjoint to compare with."""
+    x, image = operator.signature
+    weights = np.array([[-0.6, 0.8j if operator.dtype.kind == "c" else 0.8]], operator.dtype)
+    if frobenius(operator.forward(weights @ x) - weights @ image) > _NOT_LINEAR * frobenius(image):
+        over = " over the complex numbers" * (operator.dtype.kind == "c")
+        raise ValueError(
+            f"the operator is not linear{over}: A (a x + b y) is not a A x + b A y. Take out any "
+            "constant term, clipping, conjugate or randomness"
+        )
+
+
 def dot_test(operator: CountingOperator, tolerance: float, is_suspect: bool) -> tuple[float, float]:
     """The mismatch on random vectors and the noise, both relative. Raises for a wrong adjoint.
 

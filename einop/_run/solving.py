@@ -12,7 +12,7 @@ from einop._backends.real_map import RealMap, real_map
 from einop._backends.streams.passes import passes_compared
 from einop._krylov.tolerance import Tolerance
 from einop._run.counting import CountingOperator
-from einop._run.dot_test import examine
+from einop._run.dot_test import examine, require_linear
 from einop._run.monitor import Monitor, log
 from einop._support import threads
 from einop._support.public import public
@@ -56,6 +56,8 @@ def solving(
         is_doubtful = operator.traits.hidden or operator.traits.hermitian
         with np.errstate(all="ignore"), beside_own_threads(operator):
             noise = examine(operator, tolerance) if is_doubtful and uses_adjoint else 0.0
+            if is_doubtful and not uses_adjoint:
+                require_linear(operator)
         if noise > tolerance.working_precision / 8:
             log.debug("the products err by %.1e of the norm, so no more is sought", noise)
             tolerance = replace(tolerance, noise=noise)

@@ -164,6 +164,7 @@ def null_space(
         square = Stack([operator.backend, Sparse(padding)]) if width > height else operator.backend
         result, warning = _smallest(operator, square, None, rng, threshold=threshold)
         vectors = np.asarray(result.V).T
+        vectors = vectors if result.converged else vectors[result.s <= threshold]
         if warning:
             _warn("null_space", warning)
     vectors = as_complex(vectors, real.has_real_cols) if real else vectors

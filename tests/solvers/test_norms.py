@@ -126,3 +126,9 @@ def test_the_null_space_of_a_wide_gradient_is_labelled():
 def test_a_null_space_too_large_to_hold_is_refused():
     with pytest.raises(ValueError, match="too large"):
         einop.null_space(scipy.sparse.csr_array(np.ones((2, 10**6))))
+
+
+def test_a_stopped_search_returns_null_vectors_alone():
+    matrix = diagonal(np.r_[0, 0, 5, np.linspace(0.01, 2, 3000)])
+    null = einop.null_space(hidden(matrix), callback=lambda step: True)
+    assert np.linalg.norm(matrix @ null) < 1e-10

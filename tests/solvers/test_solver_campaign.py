@@ -6,3 +6,10 @@ import solver_campaign
 @pytest.mark.parametrize("solver", solver_campaign.SOLVERS)
 def test_a_random_case_agrees_with_lapack(solver, seed):
     solver_campaign.run_one(solver, seed)
+
+
+@pytest.mark.parametrize(
+    ("solver", "seed"), [("eigh", 6354), ("null_space", 30011), ("null_space", 32169)]
+)
+def test_a_case_that_once_failed(solver, seed):
+    solver_campaign.run_one(solver, seed)

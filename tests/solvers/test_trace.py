@@ -47,17 +47,17 @@ COVERED = {
     "flat": (1 + np.cos(RANKS), None, 1e-2),
     "falling": (1 / RANKS, None, 1e-2),
     "one large value": (np.r_[300, 1 / RANKS[1:]], None, 1e-2),
-    "log": (np.linspace(0.05, 9, 1024), np.log, 2e-2),
+    "log": (np.linspace(0.05, 9, 4096), np.log, 1e-2),
 }
 
 
-@pytest.mark.parametrize("name", COVERED)
+@pytest.mark.parametrize("name", [*list(COVERED)[:-1], pytest.param("log", marks=pytest.mark.slow)])
 def test_the_stated_error_is_honest(name):
     values, f, tol = COVERED[name]
     A, true = with_values(values), (f or np.asarray)(values).sum()
     found = [einop.trace(A, f, tol=tol, rng=seed) for seed in range(60 if f else 150)]
     scores = np.array([(own.value - true) / own.error for own in found])
-    assert all(own.error <= tol * own.value and own.products < 900 for own in found)
+    assert all(own.error <= tol * own.value and own.products < 0.9 * len(values) for own in found)
     assert (abs(scores) <= 2).mean() >= 0.88 and 0.6 < np.sqrt(np.mean(scores**2)) < 1.25
 
 
@@ -99,3 +99,25 @@ def test_bad_input():
         einop.trace(gaussian((5, 5)), np.exp)
     with pytest.raises(ValueError, match="as many numbers"):
         einop.trace(np.eye(3), np.sum)
+
+
+def test_a_function_that_is_not_linear_is_refused():
+    for function, example in (np.conj, np.ones(40, complex)), (np.abs, np.ones(40)):
+        with pytest.raises(ValueError, match="not linear"):
+            einop.trace(einop.EinsteinOperator(function, like=example))
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x: 1 + 10 * np.exp(-(((x - 2.3) / 0.05) ** 2)),
+        lambda x: np.log(abs(x)),
+        lambda x: np.sqrt(x**2 - 1),
+        pytest.param(lambda x: (x > 2.2) & (x < 2.4), marks=pytest.mark.slow),
+    ],
+    ids=["a bump", "singular in a gap", "undefined in a gap", "a count"],
+)
+def test_an_f_with_features_within_the_spectrum(f):
+    values = np.r_[np.linspace(-3, -2, 2100), np.linspace(2, 3, 2100)]
+    found = einop.trace(scipy.sparse.diags_array(values), f, tol=0.05)
+    assert abs(found.value - f(values).sum()) <= found.error + 1e-9

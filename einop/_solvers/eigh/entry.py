@@ -14,6 +14,7 @@ from einop._intake.callables import is_linear_operator
 from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm
 from einop._krylov.tolerance import Tolerance
+from einop._labels.fields import unflattened
 from einop._labels.modes import Modes
 from einop._operators.operator import EinsteinOperator, as_operator
 from einop._run.counting import HermitianOperator, common_dtype
@@ -67,7 +68,8 @@ def eigh(
         Hermitian positive definite. The eigenpairs then solve ``A v = λ mass v``.
     inverse : operator or callable, optional
         Your own solve with ``A - near * mass``. Without `near`, it is a solve with A, and the
-        values closest to zero are found. A callable takes and returns an array of ``col_shape``.
+        values closest to zero are found. A callable takes and returns an array of ``col_shape``, or
+        the fields.
     tol : float, optional
         An eigenpair has converged when ``‖A v - λ v‖ <= tol * ‖A‖₂``; with a mass, when
         ``‖A v - λ mass v‖ / ‖v‖ <= tol * (‖A‖₂ + |λ| ‖mass‖₂)``. Zero and the default are as in
@@ -130,7 +132,8 @@ def eigh(
         found = solve(operator, request)
         monitor.conclude(found.values, found.residuals)
         converged = request.is_met_by(found, is_final=True)
-        warning = None if request.is_settled_by(found) else _shortcoming(operator, request, found)
+        is_expected = converged or found.outcome is Outcome.STOPPED
+        warning = None if is_expected else _shortcoming(operator, request, found)
     if warning:
         warnings.warn(warning, stacklevel=2)
     return labelled(found, modes, converged, monitor, {} if weights else source._about)
@@ -157,7 +160,12 @@ def _companion(source: Any, name: str, modes: Modes, rows: Any = None, cols: Any
 
 def _inverse(inverse: Any, modes: Modes, dtype: np.dtype) -> Backend:
     if callable(inverse) and not is_linear_operator(inverse):
-        inverse = EinsteinOperator(inverse, col_shape=modes.shape, dtype=dtype, hermitian=True)
+        side = (
+            {"like": unflattened(np.ones(modes.size, dtype), modes)}
+            if modes.fields
+            else {"col_shape": modes.shape}
+        )
+        inverse = EinsteinOperator(inverse, dtype=dtype, hermitian=True, **side)
     backend = _companion(inverse, "inverse", modes)
     if backend.dtype.kind == "c" and dtype.kind != "c":
         raise TypeError(f"inverse is complex, but the operator has dtype {dtype}")

@@ -75,8 +75,11 @@ class Request(Options):
         return bool(is_accurate and found.outcome is Outcome.CONVERGED)
 
     def is_settled_by(self, found: Eigenpairs) -> bool:
-        """Whether further work is not needed, or not wanted."""
-        return found.outcome is Outcome.STOPPED or self.is_met_by(found, is_final=True)
+        """Whether further work would be of no use, or is not wanted."""
+        if found.outcome is not Outcome.CONVERGED:
+            return found.outcome is Outcome.STOPPED
+        is_rounding = found.residuals.max() <= self.tolerance.attainable * found.norm
+        return bool(is_rounding) or self.is_met_by(found, is_final=True)
 
 
 def verified(

@@ -68,12 +68,12 @@ def lstsq(
         It goes with a number for `damp`, or with `noise`, which then takes several solves.
     tol : float, optional
         With ``r = b - A x``, the solve stops when ``‖Aᴴ r - damp² x‖ <= tol ‖A‖ ‖r‖`` or
-        ``‖r‖ <= tol ‖b‖``. With a penalty, A stands for the stack ``[A; damp L]``. The default is
-        1e-10, or 1e-5 in single precision, and zero means working precision.
+        ``‖r‖ <= tol ‖b‖``. With a penalty, ``Lᴴ L x`` stands for x, and r includes ``damp L x``.
+        The default is 1e-10, or 1e-5 in single precision, and zero means working precision.
     start : tensor or LstsqResult, optional
-        A warm start, shaped like x, for a solve with a number for `damp`. Without damping, any part
-        of it that A sends to zero may stay in x. A wide A is sure to have such a part, so it then
-        takes only an earlier result.
+        A warm start, where `damp` is a number. Any part of it that A sends to zero would stay in x,
+        unless plain damping takes it out. So with no damping, or with a penalty, only an earlier
+        result is used, which must be for an operator with the same null space.
     rng, progress : optional
         As in `svd`.
     callback : callable, optional
@@ -109,7 +109,10 @@ def lstsq(
     memory.require(
         3 * len(targets) * col_modes.size * dtype.itemsize, "x", "give fewer right-hand sides"
     )
-    is_unique = bool(damp) or row_modes.size >= col_modes.size or isinstance(start, LstsqResult)
+    is_penalised = weights is not None and bool(damp or noise)
+    # No step takes out of x what A sends to zero, unless damping does.
+    is_earlier = isinstance(start, LstsqResult) and is_penalised >= start._is_penalised
+    may_start = is_earlier or bool(damp and not is_penalised)
     start = None if start is None else _start(start, col_modes, extra, dtype)
     tol = None if tol is None else checked_fraction(tol, "tol")
 
@@ -124,13 +127,13 @@ def lstsq(
     operator = operator.in_dtype(np.finfo(dtype).dtype if real else dtype)
     lengths = row_norms(targets)
     units = np.where(lengths > 0, lengths, 1)[:, None]
-    start = start / units * (lengths[:, None] > 0) if start is not None and is_unique else None
+    start = start / units * (lengths[:, None] > 0) if start is not None and may_start else None
     targets = (targets / units).astype(double(operator.dtype), order="C", copy=False)
 
     tolerance = Tolerance(tol, operator.dtype, max(operator.shape))
     with solving(operator, tolerance) as tolerance, np.errstate(all="ignore"):
         problem = Problem(operator, tolerance, generator(rng), damp, noise)
-        if weights and (damp or noise):
+        if weights and is_penalised:
             if weights.traits.hidden:
                 examine(CountingOperator(weights, Monitor()), tolerance)
             solutions = solve_penalised(problem, weights, targets, start)
@@ -156,6 +159,7 @@ def lstsq(
         damp=_for_each(np.array([own.damp for own in solutions]), extra),
         converged=all(own is None for own in shortcomings),
         products=monitor.products,
+        _is_penalised=is_penalised,
         _trails=tuple(
             Trail(own.form, length, own.damp) for own, length in drawn if own.form and own.x.any()
         ),
@@ -232,4 +236,6 @@ def _shortcoming(problem: Problem, solution: Solution) -> str | None:
     if noise := problem.tolerance.noise:
         digits = math.floor(-math.log10(noise))
         return f"{state}; the operator's products are only good to about {digits} digits; raise tol"
-    return f"{state}; rounding error allows no better for an x so large. Damp it, or raise tol"
+    return (
+        f"{state}; rounding error allows no better, since x or the penalty is so large; raise tol"
+    )

@@ -99,7 +99,7 @@ def lsmr(
     for steps in itertools.count():
         if stack is None:
             problem.norm = max(problem.norm, *[run.norm for run in runs])
-        slopes = [strictness * run.slope(problem.norm, aim) for run in runs]
+        slopes = [strictness * run.slope(problem.scale, aim) for run in runs]
         errors = [min(slope, run.residual) for slope, run in zip(slopes, runs, strict=True)]
         if min(errors) <= aim:
             for run in itertools.compress(runs, [error <= aim for error in errors]):

@@ -28,20 +28,23 @@ _DEAR_PRODUCTS = 3000
 def solve_penalised(
     problem: Problem, penalty: Backend, targets: Array, start: Array | None
 ) -> list[Solution]:
+    problem.norm = estimate_norm(problem.operator, problem.rng, steps=2)
     if not problem.noise:
         assert not isinstance(problem.damp, str)
         return _at(problem, penalty, problem.damp, targets, start)
-    operators = problem.operator, CountingOperator(penalty, Monitor())
-    norm, of_penalty = (estimate_norm(own, problem.rng, steps=2) for own in operators)
-    if not (norm and of_penalty):
+    of_penalty = estimate_norm(CountingOperator(penalty, Monitor()), problem.rng, steps=2)
+    if not (problem.norm and of_penalty):
         return _at(problem, penalty, 0.0, targets, None)
-    return [_by_discrepancy(problem, penalty, row[None], norm / of_penalty) for row in targets]
+    return [
+        _by_discrepancy(problem, penalty, row[None], problem.norm / of_penalty) for row in targets
+    ]
 
 
 def _at(
     problem: Problem, penalty: Backend, damp: float, targets: Array, start: Array | None
 ) -> list[Solution]:
     plain = Problem(stacked(problem.operator, penalty, damp), problem.tolerance, problem.rng)
+    plain.unpenalised_norm = problem.norm or math.inf
     solutions = solve(plain, np.pad(targets, ((0, 0), (0, penalty.shape[0]))), start)
     precise = problem.operator.precise
     images = precise.forward(np.array([own.x for own in solutions], precise.dtype))

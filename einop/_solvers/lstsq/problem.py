@@ -40,6 +40,8 @@ class Problem:
     noise: float | None = None
     norm: float = 0.0
     """A lower bound on ‖A‖₂, which every product may raise."""
+    unpenalised_norm: float = math.inf
+    """If the operator is the stack of A and a penalty, ‖A‖₂: a heavy penalty must not hide A."""
 
     @property
     def aim(self) -> float:
@@ -52,7 +54,12 @@ class Problem:
     @property
     def zero(self) -> float:
         """The singular value, or the damping, that rounding cannot tell from none."""
-        return self.tolerance.attainable * self.norm
+        return max(self.tolerance.attainable * self.scale, 10 * epsilon(float) * self.norm)
+
+    @property
+    def scale(self) -> float:
+        """The norm to which the tolerance is relative."""
+        return min(self.norm, self.unpenalised_norm)
 
     def measure(self, targets: Array, solutions: list[Solution]) -> Array:
         """Round each x as the user gets it, and note how good it is; return the residuals."""
@@ -67,8 +74,10 @@ class Problem:
         lengths, norm = row_norms(residuals), self.norm
         # A small residual is mostly the rounding error of x, which no step can remove.
         rounding = np.minimum(10 * epsilon(self.operator.dtype) * (norm * row_norms(x) + 1), tol)
-        allowed = np.maximum(norm * (tol * lengths + rounding), np.finfo(float).tiny)
-        shortfalls = np.minimum(gradients / allowed, lengths / tol)
+        allowed = self.scale * tol * lengths + np.minimum(norm * rounding, self.scale * tol**0.5)
+        shortfalls = np.minimum(
+            gradients / np.maximum(allowed, np.finfo(float).tiny), lengths / tol
+        )
         for own, *facts in zip(
             solutions, rounded, lengths.tolist(), shortfalls.tolist(), strict=True
         ):

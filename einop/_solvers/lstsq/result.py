@@ -1,6 +1,6 @@
 """The labelled result of `lstsq`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -48,7 +48,8 @@ class LstsqResult:
     damp: Any
     converged: bool
     products: int
-    _trails: tuple[Trail, ...] = field(default=())
+    _trails: tuple[Trail, ...] = ()
+    _is_penalised: bool = False
 
     def __repr__(self) -> str:
         shapes = {path: own.shape for path, own in fields.tensors_in(self.x).items()}

@@ -11,6 +11,7 @@ import numpy as np
 from einop._backends.composites.traces import known_trace
 from einop._krylov.tolerance import Tolerance
 from einop._operators.operator import as_operator
+from einop._run import costs
 from einop._run.counting import CountingOperator, HermitianOperator, finite
 from einop._run.monitor import Monitor, Step
 from einop._run.options import checked_fraction, generator
@@ -155,7 +156,7 @@ def _of_function(
     if kronecker.has_factors(operator.backend):
         with suppress(Declined):
             return Total(summed(kronecker.decomposed(operator.backend)[0]))
-    is_formable = exact.is_last_resort(operator)
+    is_formable = operator.shape[0] <= costs.LARGEST_BASIS and exact.is_last_resort(operator)
     if is_formable and (operator.shape[0] <= _ALWAYS_DENSE_SIDE or not tol):
         return Total(dense())
     rules = Quadrature(operator, function, tol, rng)

@@ -57,7 +57,7 @@ class Hutchinson:
         most = min(MOST_PROBES, max(_MOST_PRODUCTS / self.products_a_probe, FEWEST_PROBES))
         if exact_price <= (2 * FEWEST_PROBES if self.tol else most):
             return self._exact()
-        basis, known, values, bias = self._deflate(min(exact_price, most) / 2)
+        basis, known, values, bias = self._deflate(min(exact_price / 4, most / 2))
         while True:
             total = self._total(known, values, bias)
             if self._report(total):

@@ -309,3 +309,29 @@ def test_a_run_that_cannot_finish_warns_and_a_stopped_one_does_not(monkeypatch):
     assert not result.converged and result.products < 1500
     stopped = einop.eigh(A, 2, callback=lambda step: True)
     assert not stopped.converged and len(stopped.values) == 2 and stopped.products < 60
+
+
+@pytest.mark.parametrize("huge", [1e10, 1e16, 1e30])
+def test_a_penalty_on_the_boundary_leaves_the_values_their_digits(huge):
+    matrix = second_difference(5001).tolil()
+    matrix[0, 0] = huge
+    expected = 4 * np.sin(np.arange(1, 4) * np.pi / 10_002) ** 2
+    np.testing.assert_allclose(
+        einop.eigh(matrix.tocsr(), 3, which="smallest").values, expected, 1e-5
+    )
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_crowded_end_that_is_the_largest_in_size(sign):
+    result = einop.eigh(sign * second_difference(9000), 3, which="magnitude")
+    np.testing.assert_allclose(
+        result.values, sign * 4 * np.cos(np.arange(1, 4) * np.pi / 18_002) ** 2, 1e-11
+    )
+    assert result.products < 600
+
+
+def test_a_users_solve_gets_the_fields():
+    u, p = np.arange(1.0, 41), -np.arange(1.5, 30)
+    A = einop.block({"u": {"u": diagonal(u)}, "p": {"p": diagonal(p)}})
+    result = einop.eigh(A, 3, inverse=lambda x: {"u": x["u"] / u, "p": x["p"] / p})
+    np.testing.assert_allclose(result.values, [1, -1.5, 2])

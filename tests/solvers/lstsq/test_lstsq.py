@@ -264,3 +264,22 @@ def test_plots(wrap):
 def test_bad_options(options, words):
     with pytest.raises(ValueError, match=words):
         einop.lstsq(np.ones((4, 3)), **{"b": np.ones(4)} | options)
+
+
+def test_no_start_leaves_a_null_vector_in_x(no_direct):
+    twice, b = np.hstack([np.eye(50)] * 2), np.ones(50)
+    lopsided = einop.lstsq(twice, b, damp=1, penalty=np.eye(50, 100))
+    np.testing.assert_allclose(einop.lstsq(twice, b, start=lopsided).x, 0.5)
+    np.testing.assert_allclose(
+        einop.lstsq(twice, b, damp=1, penalty=twice, start=np.r_[b, -b]).x, 0.25
+    )
+    assert einop.lstsq(np.diag(np.arange(50.0)), b, start=b).x[0] == 0
+
+
+def test_a_heavy_penalty_does_not_hide_the_operator():
+    b, steps = np.linspace(1, 3, 100), np.diff(np.eye(100), axis=0)
+    np.testing.assert_allclose(
+        einop.lstsq(hidden(np.eye(100)), b, damp=1e4, penalty=steps).x, 2, 1e-4
+    )
+    with pytest.warns(einop.ConvergenceWarning, match="penalty"):
+        einop.lstsq(np.eye(100), b, damp=1e16, penalty=steps)

@@ -28,13 +28,19 @@ def objection(operator: HermitianOperator, request: Request) -> str | None:
 
 def fits(operator: HermitianOperator) -> bool:
     """A stream is there because memory is short, so it is held to the budget."""
-    room = memory.budget() if operator.traits.streamed else memory.limit() // 2
-    return _MATRICES * operator.shape[0] ** 2 * double(operator.dtype).itemsize <= room
+    return _bytes(operator) <= (
+        memory.budget() if operator.traits.streamed else memory.limit() // 2
+    )
 
 
 def is_last_resort(operator: HermitianOperator) -> bool:
-    """Whether it is worth its price where an iteration has fallen short."""
-    return operator.shape[0] <= costs.LARGEST_BASIS and fits(operator)
+    """Whether it may stand in for a slow iteration, within the memory of that one's basis."""
+    is_bearable = operator.shape[0] <= 2 * costs.LARGEST_BASIS
+    return is_bearable and _bytes(operator) <= costs.basis_budget(operator)
+
+
+def _bytes(operator: HermitianOperator) -> int:
+    return _MATRICES * operator.shape[0] ** 2 * double(operator.dtype).itemsize
 
 
 def price(operator: HermitianOperator) -> float:

@@ -20,7 +20,7 @@ from einop._krylov.target import Check
 from einop._krylov.tolerance import FOUR_DIGITS
 from einop._krylov.transform import RELIABLE_SPREAD, deflated
 from einop._run import costs
-from einop._run.counting import HermitianOperator, finite
+from einop._run.counting import HermitianOperator, finite, in_own_precision
 from einop._run.driving import checks
 from einop._solvers.eigh.request import Request
 from einop._solvers.eigh.running import begin
@@ -94,9 +94,7 @@ def closest_vectors(
         which = "largest" if sign > 0 else "smallest"
 
     def inverse(block: Array) -> Array:
-        weighed = weigh(block)
-        narrowed = weighed.astype(solver.dtype) if solver.traits.hidden else weighed
-        return sign * finite(solver.forward(narrowed)).astype(dtype, copy=False)
+        return sign * finite(in_own_precision(solver.forward, solver, weigh(block)))
 
     price = costs.hermitian(size, dtype, replace(solver.cost, width=1))
     found = Basis(size, dtype, request.rng, request.inner)

@@ -42,9 +42,10 @@ def run(operator: HermitianOperator, request: Request) -> Eigenpairs:
     vectors, norm = ritz_vectors(iteration), norm or iteration.check.norm
     iteration.factorization.release()
     found = verified(operator, request, vectors, norm, "lanczos", iteration.outcome)
-    if request.is_met_by(found) or found.outcome is not Outcome.CONVERGED:
+    if found.outcome is not Outcome.CONVERGED:
         return found
-    return _refined(operator, request, found, iteration)
+    found = found if request.is_met_by(found) else _refined(operator, request, found, iteration)
+    return shift_invert.with_digits(operator, request, found)
 
 
 def _refined(

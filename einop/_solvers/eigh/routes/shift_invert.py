@@ -7,6 +7,7 @@ a factorisation proves by being definite (Sylvester's law of inertia). `inverse_
 import functools
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,15 +19,16 @@ from einop._backends.solvers.shifted import factor_size, hermitian_entries, shif
 from einop._backends.solvers.solver import ROUNDING, SHIFT, Inversion
 from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm
+from einop._krylov.tolerance import FOUR_DIGITS
 from einop._run import costs
-from einop._run.counting import HermitianOperator, NotFinite
+from einop._run.counting import HermitianOperator, NotFinite, in_own_precision
 from einop._run.monitor import log
 from einop._run.solving import Declined
 from einop._solvers.eigh.request import Eigenpairs, Request, verified
 from einop._solvers.eigh.routes.inverse_stages import FarShift, closest_vectors
 from einop._solvers.eigh.running import Rival, product_price
 from einop._support import memory, threads
-from einop._support.arrays import Array, double, random_block, row_norms, unit_rows
+from einop._support.arrays import Array, double, epsilon, random_block, row_norms, unit_rows
 
 NAME = "shift-and-invert"
 
@@ -34,6 +36,7 @@ _LOOSEST_SOLVE = 1e-3
 _ALLOWED_ERROR = 2e-12  # the backward error of a solve, which the default tolerance can absorb
 _USUAL_STEPS = 300  # of Lanczos on A, at the easier end of a mesh's spectrum
 _WORTH_PRICING = 1000  # products, since just to price a factorisation costs about a tenth of that
+_MOST_FOR_DIGITS = 50_000  # products
 _MOST_MOVES, _MOST_RETREATS, _RETREAT = 8, 25, 8
 
 
@@ -68,16 +71,38 @@ def run(operator: HermitianOperator, request: Request) -> Eigenpairs:
 
 def rivals(operator: HermitianOperator, request: Request) -> list[Rival]:
     """This route as a rival of Lanczos, where it can be one."""
-    if request.which == "magnitude" or not has_entries(operator.backend):
+    if not has_entries(operator.backend):
         return []
     pencil = _Pencil(operator, request)
     return [
         Rival(
             NAME,
             pencil.costs_less_than,
-            lambda check: pencil.at_the_end(pencil.beyond(check.values[0], check.residuals[0])),
+            lambda check: pencil.from_estimates(check.values, check.residuals[0]),
         )
     ]
+
+
+def with_digits(operator: HermitianOperator, request: Request, found: Eigenpairs) -> Eigenpairs:
+    """`found`, unless a few huge entries have swamped its values, which a factorisation recovers.
+
+    A boundary condition that is imposed by a penalty gives such entries.
+    """
+    rounding = request.tolerance.attainable * found.norm / request.mass_norm
+    has_digits = FOUR_DIGITS * abs(found.values).min() >= rounding
+    if has_digits or request.tolerance.tol is not None or not operator.traits.entries:
+        return found
+    sizes, pencil = abs(operator.backend.entries().diagonal()), _Pencil(operator, request)
+    is_swamped = _usual(sizes) < math.sqrt(epsilon(operator.dtype)) * sizes.max()
+    if is_swamped and pencil.price < _MOST_FOR_DIGITS * costs.both_products(operator, 1):
+        with suppress(Declined):
+            better = pencil.from_estimates(found.values, found.residuals[0] / request.mass_norm)
+            return better if request.is_settled_by(better) else found
+    return found
+
+
+def _usual(sizes: Array) -> float:
+    return float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0
 
 
 def _guard(nbytes: float, work: float) -> None:
@@ -133,7 +158,8 @@ class _Pencil:
 
     def beyond(self, value: float, error: float) -> Iterator[float]:
         """Shifts ever farther past a Ritz value; and zero, at which so many spectra end."""
-        sign, size = self.sign, max(abs(value), self.norm / self.request.mass_norm)
+        usual = _usual(abs(self.matrix.diagonal())) or self.norm
+        sign, size = self.sign, max(abs(value), usual / self.request.mass_norm)
         last = sign * min(sign * value, sign * self.inner_bound)
         for retreat in range(_MOST_RETREATS):
             shift = last - sign * max(error, 100 * ROUNDING * size) * _RETREAT**retreat
@@ -141,17 +167,32 @@ class _Pencil:
                 yield 0.0
             yield (last := shift)
 
+    def from_estimates(self, values: Array, error: float) -> Eigenpairs:
+        """At the end where these Ritz values lie, of which the first has this error."""
+        if self.request.which != "magnitude":
+            return self.at_the_end(self.beyond(values[0], error))
+        if values.min() < 0 < values.max():
+            raise Declined("the wanted values lie at both ends")
+        self.sign = -1 if values[0] > 0 else 1
+        found = self.at_the_end(self.beyond(values[0], error))
+        # The other end must lie within the last value's mirror image. A tie goes to the larger.
+        tie = self.request.bounds(found)[-1] / self.request.mass_norm / 2
+        least = abs(found.values[-1]) - self.sign * tie
+        mirror = self.inversion(self.sign * least)
+        if not (mirror.is_definite and self.sign * mirror.scale.real < 0):
+            raise Declined("the other end has values as large")
+        return found
+
     def at_the_end(self, shifts: Iterator[float]) -> Eigenpairs:
         """From the first of these shifts that lies past the end, moved closer while that pays."""
-        for moves in range(_MOST_MOVES + 1):
+        moves = 0 if self.request.mass and self.mass is None else _MOST_MOVES
+        while True:
             shift, inversion = self._first_definite(shifts)
             try:
-                may_move = moves < _MOST_MOVES and (self.mass is not None or not self.request.mass)
-                return self.closest_to(shift, inversion, may_move)
+                return self.closest_to(shift, inversion, may_move=moves > 0)
             except FarShift as far:
-                shifts = self.beyond(far.value, far.error)
+                shifts, moves = self.beyond(far.value, far.error), moves - 1
             del inversion  # before the next is made
-        raise AssertionError("the last run may not move")
 
     def _first_definite(self, shifts: Iterator[float]) -> tuple[float, Inversion]:
         for shift in shifts:
@@ -180,14 +221,12 @@ class _Pencil:
         request, near = self.request, self.request.near or 0.0
         vector = random_block(request.rng, 1, inverse.shape[0], double(self.operator.dtype))
         image = self._shifted(vector)
-        back = inverse.forward(image.astype(inverse.dtype))
+        back = in_own_precision(inverse.forward, inverse, image)
         if not np.isfinite(back).all():
             raise ValueError(
                 "inverse= gave NaN or infinity; if near is an eigenvalue, move it a little"
             )
-        miss = row_norms(self._shifted(back.astype(image.dtype)) - image)[0] / (
-            row_norms(image)[0] or 1
-        )
+        miss = row_norms(self._shifted(back) - image)[0] / (row_norms(image)[0] or 1)
         if miss > _LOOSEST_SOLVE:
             raise ValueError(
                 f"inverse= does not invert A - near * mass for near={near:g}: a trial solve left "
