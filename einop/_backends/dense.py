@@ -117,7 +117,7 @@ class Dense(Slabbed):
     def hermitian_cost(self) -> Cost:
         if not accel.symmetric_kernel(self.matrix):
             return self.cost
-        return Cost(self.matrix.size / 2, _BYTES_A_READ // self.dtype.itemsize)
+        return Cost(self.matrix.size / 2, _BYTES_A_READ // 2 // self.dtype.itemsize)
 
     def gram(self) -> Array:
         if self.matrix.dtype == np.complex128 and self.matrix.flags.c_contiguous:
