@@ -6,6 +6,7 @@ criterion, and `eigsh` the fastest of three basis sizes. Sizes are drawn from --
 
 import argparse
 import functools
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,7 @@ import scipy.fft
 import scipy.sparse
 from drawn import schroedinger, self_adjoint_blur, symmetric
 from scipy.sparse.linalg import aslinearoperator, eigsh, lsmr
-from timing import interleaved, run_workloads, timed
+from timing import interleaved, run_workloads
 from workloads import blur, falling, gaussian, hidden, line, sparse
 
 import einop
@@ -72,26 +73,24 @@ def against_eigsh(
     bounds = TOL * (einop.norm(A) + (0 if mass is None else abs(result.values) * einop.norm(mass)))
     ends = {"largest": "LA", "smallest": "SA", "magnitude": "LM"}
     theirs = {"which": ends[which]} if mass is None else {"M": mass, "sigma": near or 0}
+
+    def is_accurate(values: np.ndarray, V: np.ndarray) -> bool:
+        misfits = np.linalg.norm(A @ V - (V if mass is None else mass @ V) * values, axis=0)
+        return bool((misfits <= np.max(bounds) * np.linalg.norm(V, axis=0)).all())
+
     start, peers = gaussian(size), {}
     for basis in None, 3 * k + 20, 5 * k + 40:
-        for tol in TOL * np.array(
-            [1e4, 1e2, 10, 1] if mass is not None or which == "smallest" else [1]
-        ):
-            peer = functools.partial(eigsh, A, k, ncv=basis, tol=tol, v0=start, **theirs)
-            seconds = timed(lambda peer=peer: peers.update(last=peer()))
-            values, V = peers.pop("last")
-            misfits = A @ V - (V if mass is None else mass @ V) * values
-            if (
-                np.linalg.norm(misfits, axis=0) <= np.max(bounds) * np.linalg.norm(V, axis=0)
-            ).all():
+        for factor in (100, 10, 1) if mass is None else (1e4, 100, 10, 1):
+            peer = functools.partial(eigsh, A, k, ncv=basis, tol=factor * TOL, v0=start, **theirs)
+            began = time.perf_counter()
+            values, V = peer()
+            seconds = time.perf_counter() - began
+            if is_accurate(values, V):
                 break
         peers[seconds] = peer
+    note = f"{result.method}, {result.products} products"
     agrees = np.allclose(np.sort(values), np.sort(result.values), 1e-7, 0)
-    return (
-        ours,
-        peers[min(peers)],
-        f"{result.method}, {result.products} products" + ", eigsh is wrong" * (not agrees),
-    )
+    return ours, peers[min(peers)], note if agrees else f"{note}; eigsh misses a value"
 
 
 def against_lsmr(A: Any, damp: float = 0.0) -> Race:
@@ -101,9 +100,8 @@ def against_lsmr(A: Any, damp: float = 0.0) -> Race:
     ours = functools.partial(einop.lstsq, A, b, damp=damp)
     result = ours()
     assert result.converged
-    for tol in TOL / 2.0 ** np.arange(
-        12
-    ):  # its ‖A‖ is a Frobenius norm, which grows with the steps
+    # Its ‖A‖ is a Frobenius norm, which grows with the steps and so loosens its tolerance.
+    for tol in TOL / 2.0 ** np.arange(12):
         peer = functools.partial(lsmr, A, b, damp, atol=tol, btol=TOL, conlim=0, maxiter=10**5)
         x, _, steps, *_ = peer()
         r = b - operator @ x

@@ -18,19 +18,16 @@ from einop._labels import fields
 from einop._labels.modes import Modes
 from einop._operators import arithmetic
 from einop._operators.operator import as_operator
-from einop._run.counting import CountingOperator, common_dtype
-from einop._run.dot_test import examine
+from einop._run.counting import common_dtype
 from einop._run.monitor import Monitor, Step
 from einop._run.options import checked_fraction, checked_size, generator
 from einop._run.solving import ConvergenceWarning, counted, solving
 from einop._solvers.lstsq.choice import solve
 from einop._solvers.lstsq.penalty import solve_penalised
 from einop._solvers.lstsq.problem import Problem, Solution
-from einop._solvers.lstsq.result import LstsqResult, Trail
+from einop._solvers.lstsq.result import LstsqResult, trails
 from einop._support import memory
 from einop._support.arrays import Array, Tensor, double, row_norms
-
-_MOST_TRAILS = 3
 
 
 def lstsq(
@@ -99,25 +96,17 @@ def lstsq(
     """
     backend, row_modes, col_modes = parts = as_operator(A, rows, cols)._parts
     damp, noise = _checked_rule(damp, noise, penalty)
-    targets, extra = _finite_rows(b, row_modes, "b")
-    if clashes := {dim for _, own, _ in fields.leaves(col_modes) for dim in own.dims or ()} & set(
-        extra.dims or ()
-    ):
-        raise ValueError(f"x would have the dims {clashes} twice; rename them in b")
+    tol = None if tol is None else checked_fraction(tol, "tol")
+    targets, extra = _right_hand_sides(b, row_modes, col_modes)
     weights = None if penalty is None else _penalty(penalty, parts)
     dtype = common_dtype([backend, weights or backend], targets.dtype)
-    memory.require(
-        3 * len(targets) * col_modes.size * dtype.itemsize, "x", "give fewer right-hand sides"
-    )
-    is_penalised = weights is not None and bool(damp or noise)
-    # No step takes out of x what A sends to zero, unless damping does.
-    is_earlier = isinstance(start, LstsqResult) and is_penalised >= start._is_penalised
-    may_start = is_earlier or bool(damp and not is_penalised)
+    weights = weights if damp or noise else None
+    # No step takes out of x what A sends to zero, unless plain damping does.
+    is_earlier = isinstance(start, LstsqResult) and bool(weights or not start._is_penalised)
     start = None if start is None else _start(start, col_modes, extra, dtype)
-    tol = None if tol is None else checked_fraction(tol, "tol")
+    start = start if is_earlier or (damp and not weights) else None
 
-    monitor = Monitor(callback, progress, "lstsq")
-    operator, real = counted(backend, monitor)
+    operator, real = counted(backend, Monitor(callback, progress, "lstsq"))
     unreachable = np.zeros(len(targets))
     if real:
         unreachable = row_norms(targets.imag) * real.has_real_rows
@@ -126,44 +115,46 @@ def lstsq(
         weights = weights and RealMap(widened(weights, dtype), False, real.has_real_cols)
     operator = operator.in_dtype(np.finfo(dtype).dtype if real else dtype)
     lengths = row_norms(targets)
-    units = np.where(lengths > 0, lengths, 1)[:, None]
-    start = start / units * (lengths[:, None] > 0) if start is not None and may_start else None
-    targets = (targets / units).astype(double(operator.dtype), order="C", copy=False)
-
     tolerance = Tolerance(tol, operator.dtype, max(operator.shape))
     with solving(operator, tolerance) as tolerance, np.errstate(all="ignore"):
         problem = Problem(operator, tolerance, generator(rng), damp, noise)
-        if weights and is_penalised:
-            if weights.traits.hidden:
-                examine(CountingOperator(weights, Monitor()), tolerance)
-            solutions = solve_penalised(problem, weights, targets, start)
-        else:
-            solutions = solve(problem, targets, start)
-        x = np.array([own.x for own in solutions])
-        x *= units
-    if not np.isfinite(x).all():
-        raise ValueError(f"x overflows {dtype}; rescale A or b")
+        x, solutions = _solved(problem, weights, targets, lengths, start)
 
     shortcomings = [_shortcoming(problem, own) for own in solutions]
+    failed = sum(own is not None for own in shortcomings)
     if told := next(filter(None, shortcomings), None):
-        failed = sum(own is not None for own in shortcomings)
         count = f" for {failed} of {len(solutions)} right-hand sides" if extra.shape else ""
         warnings.warn(ConvergenceWarning(f"lstsq did not converge{count}: {told}"), stacklevel=2)
-    residuals = np.hypot(lengths * [own.residual for own in solutions], unreachable)
-    drawn = zip(solutions[:_MOST_TRAILS], lengths.tolist(), strict=False)
+    x = as_complex(x, real.has_real_cols) if real else x
     return LstsqResult(
-        x=fields.unflattened(
-            (as_complex(x, real.has_real_cols) if real else x).T, col_modes, extra
+        x=fields.unflattened(x.T, col_modes, extra),
+        residual=_for_each(
+            np.hypot(lengths * [own.residual for own in solutions], unreachable), extra
         ),
-        residual=_for_each(residuals, extra),
         damp=_for_each(np.array([own.damp for own in solutions]), extra),
-        converged=all(own is None for own in shortcomings),
-        products=monitor.products,
-        _is_penalised=is_penalised,
-        _trails=tuple(
-            Trail(own.form, length, own.damp) for own, length in drawn if own.form and own.x.any()
-        ),
+        converged=not failed,
+        products=operator.monitor.products,
+        _trails=trails(solutions, lengths),
+        _is_penalised=weights is not None,
     )
+
+
+def _solved(
+    problem: Problem, penalty: Backend | None, targets: Array, lengths: Array, start: Array | None
+) -> tuple[Array, list[Solution]]:
+    """Each x in a row, and the solutions for right-hand sides of length one that they come from."""
+    units = np.where(lengths > 0, lengths, 1)[:, None]
+    targets = (targets / units).astype(double(problem.operator.dtype), order="C", copy=False)
+    start = None if start is None else start / units * (lengths[:, None] > 0)
+    if penalty is None:
+        solutions = solve(problem, targets, start)
+    else:
+        solutions = solve_penalised(problem, penalty, targets, start)
+    x = np.array([own.x for own in solutions])
+    x *= units
+    if not np.isfinite(x).all():
+        raise ValueError(f"x overflows {x.dtype}; rescale A or b")
+    return x, solutions
 
 
 def _checked_rule(
@@ -177,6 +168,16 @@ def _checked_rule(
     if damp == "gcv" and penalty is not None:
         raise ValueError('damp="gcv" does not go with penalty=; give noise=, or a number for damp')
     return damp, None if noise is None else checked_fraction(checked_size(noise, "noise"), "noise")
+
+
+def _right_hand_sides(b: Tensor, rows: Modes, cols: Modes) -> tuple[Array, Modes]:
+    """One in each row, and the further modes along which they lie."""
+    targets, extra = _finite_rows(b, rows, "b")
+    taken = {dim for _, modes, _ in fields.leaves(cols) for dim in modes.dims or ()}
+    if clashes := taken.intersection(extra.dims or ()):
+        raise ValueError(f"x would have the dims {clashes} twice; rename them in b")
+    memory.require(3 * len(targets) * cols.size * targets.itemsize, "x", "split b into parts")
+    return targets, extra
 
 
 def _finite_rows(tensor: Tensor, modes: Modes, what: str) -> tuple[Array, Modes]:
@@ -236,6 +237,4 @@ def _shortcoming(problem: Problem, solution: Solution) -> str | None:
     if noise := problem.tolerance.noise:
         digits = math.floor(-math.log10(noise))
         return f"{state}; the operator's products are only good to about {digits} digits; raise tol"
-    return (
-        f"{state}; rounding error allows no better, since x or the penalty is so large; raise tol"
-    )
+    return f"{state}; rounding allows no better, since x or the penalty is so large; raise tol"

@@ -53,9 +53,11 @@ class Hybrid:
         # A run that fell short gets as far again, and no farther.
         is_short = any(run.outcome is not Outcome.CONVERGED for run in runs)
         again = problem.deadline(max(run.form.steps for run in runs) if is_short else math.inf)
-        if problem.operator.monitor.stopped:
-            problem.operator.monitor.stopped, problem.operator.monitor.callback = False, None
+        monitor = problem.operator.monitor
+        if was_stopped := monitor.stopped:  # the user still gets the x that had been reached
+            monitor.stopped, monitor.callback = False, None
         solutions = lsmr(problem, self.targets, [run.damp for run in runs], again)
+        monitor.stopped |= was_stopped
         for run, solution in zip(runs, solutions, strict=True):
             solution.form = run.form
             solution.outcome = solution.outcome if run.outcome is Outcome.CONVERGED else run.outcome
@@ -86,9 +88,8 @@ class Hybrid:
                 continue
             due = _GROWTH * steps + 1
             self._check(deadline, steps)
-            if self.probe and all(
-                run.is_chosen or run.outcome is not Outcome.RUNNING for run in self.runs
-            ):
+            running = (run for run in self.runs if run.outcome is Outcome.RUNNING)
+            if self.probe and all(run.is_chosen for run in running):
                 self.probe.outcome = Outcome.CONVERGED
             goes_on = [run.outcome is Outcome.RUNNING for run in active]
             if not (active := list(itertools.compress(active, goes_on))):
@@ -137,22 +138,17 @@ class Hybrid:
             )
             run.damp = found or 0.0
             return True
-        probe, is_whole = self.probe.form, True
+        probe = self.probe.form
 
         def measure(damp: float) -> tuple[float, float] | None:
-            nonlocal is_whole
             fit = form.fit(damp)
-            is_whole = all(self._is_within(_ROUGH, own, damp) for own in (fit, probe.fit(damp)))
-            return (
-                (fit.residual, self.targets.shape[1] * probe.solved(damp)[0][0])
-                if is_whole
-                else None
-            )
+            if not all(self._is_within(_ROUGH, own, damp) for own in (fit, probe.fit(damp))):
+                return None
+            return fit.residual, self.targets.shape[1] * probe.solved(damp)[0][0]
 
         run.damp, is_sure = by_cross_validation(measure, problem.zero, problem.norm)
-        return is_sure and (
-            form.steps >= _STEPS_TO_SEE_PAST_A_GAP or measure(problem.zero) is not None
-        )
+        is_early = form.steps < _STEPS_TO_SEE_PAST_A_GAP and measure(problem.zero) is None
+        return is_sure and not is_early
 
     def _is_within(self, share: float, fit: Fit, damp: float) -> bool:
         allowed = max(share * damp, self.problem.aim * self.problem.norm) * fit.residual

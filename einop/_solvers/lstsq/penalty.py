@@ -13,6 +13,7 @@ from einop._backends.base import Backend
 from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm
 from einop._run.counting import CountingOperator
+from einop._run.dot_test import examine
 from einop._run.monitor import Monitor
 from einop._solvers.lstsq.choice import solve, stacked
 from einop._solvers.lstsq.problem import Problem, Solution
@@ -28,6 +29,8 @@ _DEAR_PRODUCTS = 3000
 def solve_penalised(
     problem: Problem, penalty: Backend, targets: Array, start: Array | None
 ) -> list[Solution]:
+    if penalty.traits.hidden:
+        examine(CountingOperator(penalty, Monitor()), problem.tolerance)
     problem.norm = estimate_norm(problem.operator, problem.rng, steps=2)
     if not problem.noise:
         assert not isinstance(problem.damp, str)

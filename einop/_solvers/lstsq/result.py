@@ -8,10 +8,11 @@ import numpy as np
 from einop._labels import fields
 from einop._plots import regularisation
 from einop._solvers.lstsq.damping import Projection, Spectrum
-from einop._support.arrays import Tensor
+from einop._solvers.lstsq.problem import Solution
+from einop._support.arrays import Array, Tensor
 from einop._support.public import public
 
-_POINTS_ON_A_CURVE = 80
+_MOST_TRAILS, _POINTS_ON_A_CURVE = 3, 80
 
 
 class Trail(NamedTuple):
@@ -21,6 +22,11 @@ class Trail(NamedTuple):
     length: float
     """Of b."""
     damp: float
+
+
+def trails(solutions: list[Solution], lengths: Array) -> tuple[Trail, ...]:
+    pairs = zip(solutions[:_MOST_TRAILS], lengths.tolist(), strict=False)
+    return tuple(Trail(own.form, size, own.damp) for own, size in pairs if own.form and own.x.any())
 
 
 @public
