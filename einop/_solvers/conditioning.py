@@ -32,7 +32,7 @@ from einop._support import memory
 from einop._support.arrays import Array, Tensor, double, epsilon, small_svd
 from einop._support.signs import normalise_signs
 
-_FIRST_CONDITION = 20
+_FIRST_CONDITION = 20  # for which the first search is accurate enough
 
 
 def cond(
@@ -144,17 +144,10 @@ def null_space(
     rng, (height, width) = generator(rng), operator.shape
     threshold = None if threshold is None else checked_size(threshold, "threshold")
     fewest = width - rank_bound(operator.backend)
-    advice = "find the range of the adjoint with svd, which is smaller"
-    memory.require(
-        2 * fewest * width * operator.dtype.itemsize,
-        f"a null space of {fewest:,} vectors or more",
-        advice,
-    )
-    is_dense = costs.is_tiny(operator.shape) or fewest >= costs.EXACT_FROM_SHARE * width
-    if (
-        is_dense
-        and 4 * max(height, width) * width * double(operator.dtype).itemsize <= memory.limit()
-    ):
+    task, advice = f"a null space of {fewest:,} vectors or more", "find its complement with svd"
+    memory.require(2 * fewest * width * operator.dtype.itemsize, task, advice)
+    fits = 4 * max(height, width) * width * double(operator.dtype).itemsize <= memory.limit()
+    if fits and (costs.is_tiny(operator.shape) or fewest >= costs.EXACT_FROM_SHARE * width):
         vectors = _by_dense_svd(operator, threshold)
     else:
         if not threshold or width > height:

@@ -20,7 +20,7 @@ from einop._support import memory
 from einop._support.arrays import Array, double, row_norms, unit_rows
 
 FEWEST_PROBES = 30  # fewer would misjudge their own spread
-MOST_PROBES, _MOST_PRODUCTS = 20_000, 200_000
+_MOST_PROBES, _MOST_PRODUCTS = 20_000, 200_000
 _WORTH_ANOTHER_ROUND = 1.4  # times less variance
 _ARRAYS_A_PROBE, _WIDEST_BLOCK = 6, 256
 
@@ -54,7 +54,7 @@ class Hutchinson:
         """To the tolerance, or as it stands once that is seen to be out of reach."""
         size = self.operator.shape[1]
         exact_price = size / self.products_a_probe if self.dense else size  # in probes
-        most = min(MOST_PROBES, max(_MOST_PRODUCTS / self.products_a_probe, FEWEST_PROBES))
+        most = min(_MOST_PROBES, max(_MOST_PRODUCTS / self.products_a_probe, FEWEST_PROBES))
         if exact_price <= (2 * FEWEST_PROBES if self.tol else most):
             return self._exact()
         basis, known, values, bias = self._deflate(min(exact_price / 4, most / 2))
@@ -65,10 +65,8 @@ class Hutchinson:
             # Before giving up, allow that a value that is small beside its error may yet grow.
             hope = 0 if exact_price <= most else 2 * total.error
             fewest = self._needed(values, abs(total.value) + hope)
-            # No number of probes removes a bias.
-            is_biased = known.error + bias / len(values) > max(
-                self.tol * abs(total.value), total.error / 2
-            )
+            lasting = known.error + bias / len(values)  # which no number of probes removes
+            is_biased = lasting > max(self.tol * abs(total.value), total.error / 2)
             if is_biased or max(fewest, len(values)) >= min(exact_price, most):
                 return self._exact() if exact_price <= most else total
             missing = self._needed(values, abs(total.value)) - len(values)
