@@ -9,7 +9,15 @@ def test_a_random_case_agrees_with_lapack(solver, seed):
 
 
 @pytest.mark.parametrize(
-    ("solver", "seed"), [("eigh", 6354), ("null_space", 30011), ("null_space", 32169)]
+    ("solver", "seed"),
+    [
+        ("eigh", 6354),
+        ("lstsq", 10210),
+        ("lstsq", 10644),
+        ("lstsq", 14376),
+        ("null_space", 30011),
+        ("null_space", 32169),
+    ],
 )
 def test_a_case_that_once_failed(solver, seed):
     solver_campaign.run_one(solver, seed)

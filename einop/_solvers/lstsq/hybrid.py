@@ -17,7 +17,7 @@ from einop._solvers.lstsq.damping import Fit, Projection, by_cross_validation, b
 from einop._solvers.lstsq.lsmr import lsmr
 from einop._solvers.lstsq.problem import Deadline, Problem, Solution
 from einop._support import memory
-from einop._support.arrays import Array
+from einop._support.arrays import Array, epsilon
 
 _GROWTH = 1.08  # of the steps, between checks
 # A gradient of so much, times the damping and the residual, errs by its square in the residual.
@@ -146,8 +146,10 @@ class Hybrid:
                 return None
             return fit.residual, self.targets.shape[1] * probe.solved(damp)[0][0]
 
-        run.damp, is_sure = by_cross_validation(measure, problem.zero, problem.norm)
-        is_early = form.steps < _STEPS_TO_SEE_PAST_A_GAP and measure(problem.zero) is None
+        # With less damping than this, the rounding errors of the products would fit the noise.
+        least = max(problem.zero, math.sqrt(epsilon(problem.operator.dtype)) * problem.norm)
+        run.damp, is_sure = by_cross_validation(measure, least, problem.norm)
+        is_early = form.steps < _STEPS_TO_SEE_PAST_A_GAP and measure(least) is None
         return is_sure and not is_early
 
     def _is_within(self, share: float, fit: Fit, damp: float) -> bool:
