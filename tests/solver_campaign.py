@@ -88,6 +88,11 @@ class Case:
         assert not caught or self.may_fall_short, str(caught[0].message)
         return result, not caught
 
+    @property
+    def unresolved(self):
+        """What an iteration cannot tell from zero. A matrix this small is otherwise formed."""
+        return 100 * self.eps * (self.routes != "as it is" and max(self.matrix.shape) < 100)
+
     def tol(self):
         return rarely(self.rng, 1e-2, 1e-3, 1e-4, 0, 1e-4 if self.eps > 1e-10 else 1e-8)
 
@@ -242,14 +247,14 @@ class Case:
     def cond(self):
         tol, zero = pick(self.rng, 1e-3, 1e-3, 1e-5, 0.05), max(self.matrix.shape) * self.eps
         found, converged = self.call(einop.cond, tol=tol)
-        true, rounding = self.values[-1] / (self.values[0] or 1), 8 * self.eps
+        true, rounding = self.values[-1] / (self.values[0] or 1), 8 * self.eps + self.unresolved
         if found == np.inf:
             assert true <= zero * (1 + tol) + rounding, f"infinite for {1 / true:.1e}"
         elif converged:
             assert abs(1 / found - true) <= 1.1 * tol * true + rounding + zero / 4, (
                 f"{found:.6e}, 1 / {true:.6e}"
             )
-            assert true >= zero / 2 - 2 * self.eps, "finite"
+            assert true >= zero / 2 - 2 * self.eps - self.unresolved, "finite"
 
     def null_space(self):
         norm, (m, n) = self.values[0], self.matrix.shape
@@ -263,6 +268,7 @@ class Case:
                 30 * self.eps * norm + 0.02 * edge,
             )
             is_default = edge == max(m, n) * self.eps * norm
+            doubt += self.unresolved * norm
             doubt += (not edge) * max(m, n) * self.eps * norm
             fewest = (values <= max(edge - doubt, is_default * self.eps * norm / 2)).sum()
             assert fewest <= N.shape[1] <= (values <= edge + doubt).sum(), (

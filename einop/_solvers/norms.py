@@ -100,7 +100,8 @@ def spectral_norm(operator: CountingOperator, tol: float, rng: np.random.Generat
 
 def _by_recurrence(tall: CountingOperator, tol: float, rng: np.random.Generator) -> Finding:
     tolerance = Tolerance(tol, tall.dtype, tall.shape[0])
-    tol, chance = max(tol, tolerance.working_precision), tolerance.chance
+    tol = max(tol, tolerance.working_precision)
+    chance = tolerance.chance / 4  # this bound is sharp, so it would use up all that it was given
     unit = _size(tall)
 
     def product(block: Array) -> Array:

@@ -41,7 +41,7 @@ def gradient(n):
 @pytest.mark.parametrize(
     ("matrix", "true", "most"),
     [
-        (gradient(50_000), 2 * np.cos(np.pi / 100_000), 360),
+        (gradient(50_000), 2 * np.cos(np.pi / 100_000), 380),
         (diagonal(np.r_[2, np.linspace(0, 1, 50_000)]), 2, 26),
         (diagonal(np.r_[1.01, np.ones(50_000)]), 1.01, 20),
         (diagonal(np.zeros(500)), 0, 5),

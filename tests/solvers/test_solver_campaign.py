@@ -15,6 +15,7 @@ def test_a_random_case_agrees_with_lapack(solver, seed):
         ("lstsq", 10210),
         ("lstsq", 10644),
         ("lstsq", 14376),
+        ("lstsq", 18369),
         ("null_space", 30011),
         ("null_space", 32169),
     ],

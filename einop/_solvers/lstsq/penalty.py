@@ -58,11 +58,13 @@ def _at(
 def _by_discrepancy(problem: Problem, penalty: Backend, target: Array, balance: float) -> Solution:
     """The secant method on the logarithms, kept within the dampings that enclose the answer."""
     assert problem.noise
-    tolerance, reach = problem.tolerance, -math.log(problem.tolerance.nominal) / 2
+    tolerance = problem.tolerance
+    finest = min(tolerance.nominal, tolerance.default)  # a loose tol would blur the residuals
+    reach = -math.log(finest) / 2
     low, high, point, before, start = -math.inf, math.inf, -_LONGEST_STRIDE, None, None
     for _ in range(_MOST_TRIALS):
         damp = balance * math.exp(point)
-        rough = replace(tolerance, tol=max(tolerance.nominal, _ROUGH * math.exp(-abs(point))))
+        rough = replace(tolerance, tol=max(finest, _ROUGH * math.exp(-abs(point))))
         spent = problem.operator.monitor.products
         (trial,) = _at(replace(problem, tolerance=rough), penalty, damp, target, start)
         if trial.outcome is not Outcome.CONVERGED or not trial.residual:

@@ -4,7 +4,7 @@ Each right-hand side is a row of length one, or zero. Its x is scaled back at th
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -73,8 +73,7 @@ class Problem:
         )
         lengths, norm = row_norms(residuals), self.norm
         # A small residual is mostly the rounding error of x, which no step can remove.
-        in_double = replace(self.tolerance, dtype=np.dtype(float)).working_precision
-        share = max(10 * epsilon(self.operator.dtype), in_double)
+        share = max(10 * epsilon(self.operator.dtype), 20 * epsilon(float))
         rounding = np.minimum(share * (norm * row_norms(x) + 1), tol)
         allowed = self.scale * tol * lengths + np.minimum(norm * rounding, self.scale * tol**0.5)
         shortfalls = np.minimum(
