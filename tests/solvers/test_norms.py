@@ -94,6 +94,7 @@ def test_cond(wrap, shape):
     assert einop.cond(wrap(planted(shape, values[:-1]))) == np.inf
 
 
+@pytest.mark.slow
 def test_cond_needs_no_gap():
     counted = Counted(diagonal(np.linspace(1, 4, 5000)))
     assert einop.cond(counted.operator()) == pytest.approx(4, 1e-3)

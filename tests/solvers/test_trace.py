@@ -61,6 +61,7 @@ def test_the_stated_error_is_honest(name):
     assert (abs(scores) <= 2).mean() >= 0.88 and 0.6 < np.sqrt(np.mean(scores**2)) < 1.25
 
 
+@pytest.mark.slow
 def test_deflation_follows_f_and_not_the_operator():
     values = np.r_[0, 0.1, 0.2, np.linspace(3, 4, 8189)]
     found = einop.trace(with_values(values), lambda x: np.exp(-5 * x))
@@ -68,6 +69,7 @@ def test_deflation_follows_f_and_not_the_operator():
     assert found.products < 2000
 
 
+@pytest.mark.slow
 def test_an_isolated_eigenvalue_is_not_overlooked():
     values = np.r_[1e-6, np.linspace(0.02, 1, 8191)]
     found = einop.trace(with_values(values), np.reciprocal)

@@ -85,6 +85,7 @@ def test_every_copy_is_found_whatever_its_sign(name, which, options, no_dense):
 
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("end", ENDS)
+@pytest.mark.slow
 def test_a_plateau_of_either_sign_hides_nothing(end, sign):
     spectrum = np.full(50_000, float(sign))
     spectrum[7] += {"largest": 0.1, "smallest": -0.1, "magnitude": -2.1 * sign}[end]
@@ -205,7 +206,8 @@ def test_factors_that_are_hermitian_only_together():
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("kernels", ["fused", pytest.param("compiled", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kernels", ["fused", "compiled"])
+@pytest.mark.slow
 def test_the_products_that_read_one_triangle(dtype, kernels, request, monkeypatch, no_dense):
     request.getfixturevalue(kernels)
     monkeypatch.setattr(accel, "SYMMETRIC_FROM_ENTRIES", 0 if kernels == "compiled" else 10**9)

@@ -85,6 +85,7 @@ def photograph():
 
 @pytest.mark.parametrize("level", [0.002, 0.05])
 @pytest.mark.parametrize("rule", ["noise", "gcv"])
+@pytest.mark.slow
 def test_a_photograph_comes_out_nearly_as_well_as_it_can(photograph, level, rule):
     y, x = scipy.fft.fftfreq(48)[:, None], scipy.fft.rfftfreq(64)
     transfer = np.exp(-2 * (1.5 * np.pi) ** 2 * (y**2 + x**2))
@@ -104,6 +105,7 @@ def test_a_photograph_comes_out_nearly_as_well_as_it_can(photograph, level, rule
 
 
 @pytest.mark.parametrize("rule", [{"noise": 0.03}, {"damp": "gcv"}])
+@pytest.mark.slow
 def test_the_basis_a_second_pass_and_the_dense_svd_agree(rule, budget, monkeypatch):
     matrix = planted((700, 200), 0.95 ** np.arange(200))
     clean = matrix @ gaussian((200, 2))
