@@ -108,6 +108,11 @@ class CountingOperator:
         rows = unit_rows(rows)
         return rows, self.forward(rows)
 
+    @property
+    def rough_norm(self) -> float:
+        """A lower bound on ‖A‖₂ from the signature, by which to keep squares in range."""
+        return float(row_norms(self.signature[1]).max())
+
     def formed(self) -> Array:
         """The matrix as a new ndarray of this dtype, with its cost on the monitor."""
         is_probed = not (self.traits.entries or self.traits.streamed)

@@ -102,7 +102,7 @@ def _by_recurrence(tall: CountingOperator, tol: float, rng: np.random.Generator)
     tolerance = Tolerance(tol, tall.dtype, tall.shape[0])
     tol = max(tol, tolerance.working_precision)
     chance = tolerance.chance / 4  # this bound is sharp, so it would use up all that it was given
-    unit = _size(tall)
+    unit = tall.rough_norm
 
     def product(block: Array) -> Array:
         image = finite(tall.normal(block * (1 / unit)))
@@ -128,16 +128,11 @@ def _by_recurrence(tall: CountingOperator, tol: float, rng: np.random.Generator)
     return upper, f"the result is an upper bound, but may be {excess:.1e} too high; raise tol"
 
 
-def _size(operator: CountingOperator) -> float:
-    """A rough one, by which to keep squares in range."""
-    return float(row_norms(operator.signature[1]).max())
-
-
 def _frobenius_norm(operator: CountingOperator, tol: float, rng: np.random.Generator) -> Finding:
     with suppress(TooManyProbes), norm_probes_limited(2 * FEWEST_PROBES):
         return operator.backend.frobenius_norm(), None
     tall = operator.tall
-    unit = _size(tall) or 1.0
+    unit = tall.rough_norm or 1.0
 
     def forms(block: Array) -> Forms:
         images = tall.forward(block) / unit

@@ -36,7 +36,7 @@ def dense_round_trip(matrix: Array, block: Array, image: Array | None) -> Array:
     if matrix.dtype.kind == "c":
         return _complex_round_trip(matrix, block, image)
     (height, length), count = matrix.shape, len(block)
-    lanes = min(max(_FEWEST_LANES, 1 << (count - 1).bit_length()), _CACHE_LINE // block.itemsize)
+    lanes = _dense_lanes(block)
     groups = [slice(first, first + lanes) for first in range(0, count, lanes)]
     vectors, shares = _aligned_zeros((2, len(groups), length, lanes), block.dtype)
     for own, group in zip(vectors, groups, strict=True):
@@ -70,6 +70,12 @@ def _complex_round_trip(matrix: Array, block: Array, image: Array | None) -> Arr
         image.real, image.imag = parts[:count], parts[count:]
     conjugates = backs[:, ::2] - 1j * backs[:, 1::2]
     return conjugates[:count] + 1j * conjugates[count:]
+
+
+def _dense_lanes(block: Array) -> int:
+    """How many of its vectors go side by side: a power of two that fits a cache line."""
+    wanted = 1 << (len(block) - 1).bit_length()
+    return min(max(_FEWEST_LANES, wanted), _CACHE_LINE // block.itemsize)
 
 
 def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> Array:
@@ -111,9 +117,7 @@ def _dense(lanes: tuple[int, ...], matrix: Array, x: Array, y: Array, z: Array) 
 
 def symmetric_share(matrix: Array, rows: slice, block: Array) -> Array:
     """What these rows of a symmetric matrix's lower triangle add to its product with `block`."""
-    lanes = min(
-        max(_FEWEST_LANES, 1 << (len(block) - 1).bit_length()), _CACHE_LINE // block.itemsize
-    )
+    lanes = _dense_lanes(block)
     total = np.empty_like(block)
     for first in range(0, len(block), lanes):
         some = block[first : first + lanes]

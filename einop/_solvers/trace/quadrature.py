@@ -74,7 +74,7 @@ class Quadrature:
         rng: np.random.Generator,
     ) -> None:
         self.operator, self.function, self.tol, self.rng = operator, function, tol, rng
-        self.unit = float(row_norms(operator.signature[1]).max()) or 1.0
+        self.unit = operator.rough_norm or 1.0
         scout = self._scout()
         nodes, vectors = scout.eigenpairs()
         self._checked(nodes[vectors[0] ** 2 * operator.shape[0] > _CREDIBLE_WEIGHT])
