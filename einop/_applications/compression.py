@@ -74,7 +74,7 @@ def compress(
     if record is not None and record.packed:  # its limits are of numbers that are gone
         attrs = {key: value for key, value in attrs.items() if key not in VALID_LIMITS}
 
-    def approximated(inside: Parts) -> tuple[_Approximation, int]:
+    def approximated(inside: Parts) -> tuple[Approximation, int]:
         holds_nan = np.result_type(dtype, np.float32) if dtype.kind in "biu" else dtype
         return _fewest_triplets(inside, k, error, dtype if inside is parts else holds_nan)
 
@@ -99,16 +99,16 @@ def compress(
 
 def _fewest_triplets(
     parts: Parts, k: int | None, error: float | None, dtype: np.dtype
-) -> tuple["_Approximation", int]:
+) -> tuple["Approximation", int]:
     """An approximation, and how many of its triplets to keep."""
     entries, most = parts.backend, min(parts.backend.shape)
-    approximation = _Approximation(entries, svd(parts, k, error=error), dtype)
+    approximation = Approximation(entries, svd(parts, k, error=error), dtype)
     k = len(approximation.s)
     if error is not None and dtype.kind in "biu":
         # Rounding and clipping move the error either way, so the measurement decides.
         while approximation.error(k) > error and k < most:
             k = min(k + 1 + k // 2, most)
-            approximation = _Approximation(entries, svd(parts, k), dtype)
+            approximation = Approximation(entries, svd(parts, k), dtype)
         if k > 1 and approximation.error(k - 1) <= error:
             k = 1 + bisect.bisect(range(1, k), False, key=lambda n: approximation.error(n) <= error)
     return approximation, k
@@ -171,7 +171,7 @@ def _pieces(backend: Backend) -> Iterator[Tile]:
             yield piece.T if transposed else piece
 
 
-class _Approximation:
+class Approximation:
     """Triplets as they will be stored, and the errors that their first few leave."""
 
     def __init__(self, entries: Backend, result: SVDResult, dtype: np.dtype) -> None:

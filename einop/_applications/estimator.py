@@ -47,7 +47,8 @@ class Estimator(ABC):
         shown = []
         for name, parameter in inspect.signature(type(self)).parameters.items():
             value = getattr(self, name)
-            if value is not parameter.default:
+            is_default = isinstance(value, str) and value == parameter.default
+            if not (is_default or value is parameter.default):
                 text = repr(value)
                 is_long = getattr(value, "ndim", 0) or "\n" in text
                 shown.append(f"{name}={'...' if is_long else text}")

@@ -13,9 +13,9 @@ from einop._backends.submatrix import submatrix
 from einop._intake.callables import is_linear_operator
 from einop._intake.parts import Parts
 from einop._intake.tensors import about, as_record, split
+from einop._labels import roles
 from einop._labels.modes import Modes
 from einop._operators.operator import as_operator
-from einop._readers import axes
 from einop._run.counting import NotFinite
 from einop._solvers.svd.entry import svd
 from einop._solvers.svd.result import SVDResult, described, on_modes
@@ -77,7 +77,7 @@ def without_land(parts: Parts, work: Callable[[Parts], Answer]) -> tuple[Answer,
     except ValueError as error:
         if not re.search("NaN|masked", str(error)):
             raise
-        if (sea := _find_sea(parts)) is None:
+        if (sea := find_sea(parts)) is None:
             _refuse_infinity(parts, Sea(*(np.ones(size, bool) for size in parts.backend.shape)))
             raise
     try:
@@ -104,7 +104,7 @@ def _refuse_infinity(parts: Parts, sea: Sea) -> None:
         ) from None
 
 
-def _find_sea(parts: Parts) -> Sea | None:
+def find_sea(parts: Parts, can_split: bool = True) -> Sea | None:
     """None if no cell is known to be missing. Missing cells that are not land are refused."""
     backend, rows, cols = parts
     try:
@@ -125,9 +125,10 @@ def _find_sea(parts: Parts) -> Sea | None:
             where = (
                 f"{rows.position(int((lacking & sea.rows).argmax()))} along the rows and {where}"
             )
+        advice = _other_split(rows, cols) if can_split else ":"
         raise ValueError(
             f"the data has scattered NaN or masked cells ({gaps.sum():,}), first at {where}. Only "
-            f"whole rows and whole columns are left out{_other_split(rows, cols)} "
+            f"whole rows and whole columns are left out{advice} "
             "fill the gaps (fillna, interpolate_na)"
         ) from None
     return sea
@@ -137,7 +138,7 @@ def _other_split(rows: Modes, cols: Modes) -> str:
     """The advice to split otherwise, where that could turn the gaps into land."""
     long_counts = [sum(size > 1 for size in side.shape) for side in (rows, cols)]
     has_time = [
-        bool(axes.time_dims(side.label(np.broadcast_to(False, side.shape))))
+        bool(roles.time_dims(side.label(np.broadcast_to(False, side.shape))))
         for side in (rows, cols)
     ]
     if sum(long_counts) <= 2 or (1, True) in zip(long_counts, has_time, strict=True):

@@ -16,11 +16,16 @@ import numpy as np
 from einop._applications import pca_file
 from einop._applications import samples as _samples
 from einop._applications.estimator import Transformer
+from einop._applications.gaps import MISSING, present_part
+from einop._applications.imputation import reciprocal
 from einop._applications.land import spread
-from einop._applications.scores import by_sample, named_like, projected
-from einop._applications.standardisation import Standardised, left_out, standardised
+from einop._applications.rotation import varimax
+from einop._applications.scores import Fitted, Given, by_sample, correlations, named_like, projected
+from einop._applications.standardisation import Standardised, standardised
+from einop._applications.trends import Trend
 from einop._applications.variables import WHOLE, Variables, gathered, parts
-from einop._applications.weights import flat_weights
+from einop._applications.weights import flat_weights, sample_weights
+from einop._backends.slabs import row_pieces
 from einop._intake.parts import Parts
 from einop._krylov.gram_schmidt import orthonormal
 from einop._labels.modes import Modes, transposed
@@ -31,12 +36,18 @@ from einop._solvers.svd.entry import svd
 from einop._solvers.svd.result import SVDResult
 from einop._storage import netcdf
 from einop._support import memory
-from einop._support.arrays import Array, Tensor, epsilon, is_integer, whole_number
+from einop._support.arrays import Array, Tensor, epsilon, is_integer, row_norms, whole_number
 from einop._support.public import public
 from einop._support.signs import normalise_signs
 
 # A deviation within so many double-precision epsilons of what it came from is rounding error.
 _NULL_EPSILONS = 16
+_NOTABLE_MEAN = 0.03  # of a singular value, which is a thousandth of its variance
+
+UNCENTRED = (
+    "the data is not centred, so each 'variance' here is a sum of squares about zero, which "
+    "includes the mean; centre the data for variances, for their shares, or to whiten"
+)
 
 
 @public
@@ -54,25 +65,45 @@ class PCA(Transformer):
     sample_dims : name, axis number, or a sequence of them, default 0
         The modes that index samples. The others are features.
     center : bool, default True
-        Whether to subtract each feature's mean.
+        Whether to subtract each feature's mean. If not, "variance" below means the sum of squares
+        about zero over ``n - 1``, and `whiten` or a fraction for `n_components` warns of that.
     scale : bool, default False
-        Whether to divide each feature by its standard deviation. One that is constant, or is so
-        but for rounding, is left alone.
+        Whether to divide each feature by its standard deviation, with ``ddof=0``. One that is
+        constant, or is so but for a few roundings of its mean, is left alone.
     weights : array_like, DataArray, Series or mapping, optional
         Factors for the features, such as ``sqrt(cos(latitude))``, matched by name and label where
         they have them. For a Dataset, a dict or a Dataset gives each variable its own.
     whiten : bool, default False
-        Whether to scale the scores to unit variance.
+        Whether to scale the scores to unit variance. A component with none is not magnified.
+    missing : {"raise", "impute", "drop"}, default "raise"
+        What to do about other gaps, such as clouds. ``"impute"`` fits the mean, the scale and the
+        components to the entries that are there, and ``inverse_transform(transform(X))`` fills
+        the gaps. ``"drop"`` leaves out the samples with gaps, whose scores are NaN.
+    rotation : {None, "varimax"}, optional
+        ``"varimax"`` rotates the loadings, with Kaiser's normalisation, towards patterns that are
+        each large in few features. The scores stay uncorrelated, the components are no longer
+        orthogonal, and the reconstruction does not change.
+    detrend : bool, default False
+        Whether to take out each feature's straight line along the one sample dim: against its
+        dates or numbers, or else against the positions of the samples.
+    anomalies : str, optional
+        A part of the date, such as ``"month"``, ``"season"``, ``"dayofyear"`` or ``"hour"``. Each
+        feature's mean for each value of it is taken out, jointly with any line. Either of these
+        two options centres the data, and `scale` then applies to what they leave.
 
     Attributes
     ----------
     components_ : ndarray, DataArray or Dataset
-        Of shape ``(k, *features)``, orthonormal in the scaled and weighted space, and NaN in the
-        cells left out. The largest entry of each is positive, as in scikit-learn.
+        Of shape ``(k, *features)``, of unit length in the scaled and weighted space, and NaN in
+        the cells left out. They are orthogonal unless rotated. The largest entry of each is
+        positive, as in scikit-learn.
     mean_, scale_ : ndarray, DataArray or Dataset
         What each feature is centred on and divided by.
     singular_values_, explained_variance_, explained_variance_ratio_ : ndarray or DataArray
         As in scikit-learn.
+    explained_variance_error_ : ndarray or DataArray
+        The sampling error of each variance λ by North's rule, ``λ √(2 / n)``, for n independent
+        samples. Components whose variances lie within it of each other may be mixed.
     n_components_, n_features_in_ : int
         The number of components found, and of features.
     feature_names_in_ : ndarray of str
@@ -87,11 +118,19 @@ class PCA(Transformer):
     ((1, 4, 4), (7, 1))
     """
 
-    # For the pickles of version 0.1.0, which lack these.
+    # For the pickles of earlier versions, which lack these.
     whiten: bool = False
+    missing: str = "raise"
+    rotation: str | None = None
+    detrend: bool = False
+    anomalies: str | None = None
     _sample_names: Any = None
-    _sample_count: int | None = None
+    _sample_count: float | None = None
     _units: Any = None
+    _trend: Trend | None = None
+    _lengths: Array | None = None
+    _is_rotated: bool = False
+    _progress: bool | None = None  # the command's --progress
 
     def __init__(
         self,
@@ -102,52 +141,91 @@ class PCA(Transformer):
         scale: bool = False,
         weights: Any = None,
         whiten: bool = False,
+        missing: Literal["raise", "impute", "drop"] = "raise",
+        rotation: Literal["varimax"] | None = None,
+        detrend: bool = False,
+        anomalies: str | None = None,
     ) -> None:
         self.n_components, self.sample_dims = n_components, sample_dims
         self.center, self.scale, self.weights, self.whiten = center, scale, weights, whiten
+        self.missing, self.rotation = missing, rotation
+        self.detrend, self.anomalies = detrend, anomalies
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Find the components of `X`. `y` is ignored, and is there for pipelines."""
-        self._fit(X)
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Find the components of `X`.
+
+        Parameters
+        ----------
+        X : data
+            Any array or table, a Dataset, a stream, or an operator whose entries can be read.
+        y : ignored
+            It is there for scikit-learn's pipelines.
+        sample_weight : array_like, DataArray or Series, optional
+            How often each sample counts, matched by label: whole weights give what repeating the
+            samples would. So the variances divide by their sum less one.
+        """
+        self._fit(X, sample_weight)
         return self
 
-    def fit_transform(self, X: Any, y: Any = None) -> Tensor:
-        """`fit`, and the scores of `X`, which take no further read of it."""
+    def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Tensor:
+        """`fit`, and the scores of `X`. Without weights or gaps, they take no further read."""
         if (type(self).fit, type(self).transform) != (PCA.fit, PCA.transform):  # a subclass's own
-            return self.fit(X).transform(X)
-        result, present, samples = self._fit(X)
-        components = self._features.flattened(self.components_)
-        # Each component is a row of Vh, but for its sign.
-        signs = np.vecdot(np.where(np.isnan(components), 0, components), result.Vh)
-        scores = result.U
-        scores *= signs * result.s / self._score_units
+            weighted = {} if sample_weight is None else {"sample_weight": sample_weight}
+            return self.fit(X, **weighted).transform(X)
+        left, mix, present, samples = self._fit(X, sample_weight)
+        if left is None:
+            return self.transform(X)
+        if self._is_rotated:
+            scores = left @ (mix / self._score_units).astype(left.dtype)
+        else:
+            scores = left
+            scores *= mix.diagonal() / self._score_units
         scores = spread(scores, present)
         if scores.nbytes <= memory.budget():
             scores = np.asarray(scores)
         return self._as_output(scores, samples, self._component)
 
-    def _fit(self, X: Any) -> tuple[SVDResult, Array, Modes]:
-        """Also returns the triplets, which samples they are of, and the modes of all samples."""
+    def _fit(self, X: Any, sample_weight: Any) -> tuple[Any, Array, Array, Modes]:
+        """Also returns two factors of the scores, which samples those are of, and all their modes.
+
+        The first factor is None if the scores have to be found from the data.
+        """
+        for option, choices in ("missing", MISSING), ("rotation", (None, "varimax")):
+            if not isinstance(value := getattr(self, option), str | None) or value not in choices:
+                raise ValueError(f"{option} must be one of {choices}, not {value!r}")
         named = _samples.for_fit(X, self.sample_dims)
         fields = list(named.values())
         samples = fields[0].samples
         features = Variables({name: field.features for name, field in named.items()})
         _size_argument(self.n_components, samples.size, features.size)
         weights = flat_weights(self.weights, features)
-        data = standardised(fields, features, weights, bool(self.center), bool(self.scale))
-        count, kept = int(data.present.sum()), ~np.isnan(data.mean)
-        size = _size_argument(self.n_components, count, int(kept.sum()))
-        if count < samples.size:
-            warnings.warn(left_out(samples, data.present), stacklevel=3)
-        result = svd(_side_by_side(data), **size)
+        counts = sample_weights(sample_weight, samples)
+        present, notes = present_part(fields, features, counts, self.missing)
+        count, kept = present.count, present.kept
+        size = _size_argument(self.n_components, int(present.samples.sum()), int(kept.sum()))
+        if count <= 1 + math.sqrt(epsilon(float)):
+            raise ValueError(
+                f"sample_weight adds up to {count:g}, and counts how often each sample occurs; "
+                "multiply it so that it adds up to the number of samples"
+            )
+        data = standardised(fields, features, present, weights, self)
+        if data.start is not None:
+            size = {"k": data.start.shape[1], "start": data.start if data.start.any() else None}
+        result = svd(_side_by_side(data), **size, progress=self._progress)
         result = replace(result, V=np.asarray(result.V))  # computed once, if it is lazy
+        vectors, values, mix = _components(result, kept, self.rotation)
+        is_about_variance = self.whiten or not is_integer(self.n_components)
+        if is_about_variance and data.offset > _NOTABLE_MEAN * values[-1]:
+            notes.append(UNCENTRED)
+        for note in notes:
+            warnings.warn(note, stacklevel=3)
 
-        values, k = result.s, len(result.s)
+        k, norm = len(values), float(row_norms(data.lengths[None])[0])
         is_named = fields[0].features.dims is not None
         variables = Modes((1,) * len(named), tuple(named))  # whose names are taken too
         others = samples, variables, *features.modes.values()
         component = component_mode(k, *others) if is_named else Modes((k,))
-        vectors, means = _components(result.Vh, kept), features.unflattened(data.mean)
+        means = features.unflattened(data.mean)
         for name, field in named.items():
             if field.record is not None and is_named:
                 means[name].name = field.record.name
@@ -157,14 +235,29 @@ class PCA(Transformer):
         self.singular_values_ = component.label(values)
         with np.errstate(over="ignore"):
             self.explained_variance_ = component.label(values**2 / (count - 1))
-        self.explained_variance_ratio_ = component.label((values / (data.norm or 1)) ** 2)
+        self.explained_variance_ratio_ = component.label((values / (norm or 1)) ** 2)
 
         axes = {name: field.axes for name, field in named.items()}
         self._sample_axes: Any = axes.get(WHOLE, axes)
-        self._factor, self._sample_count, self._sample_names = data.factor, count, samples.dims
+        self._factor, self._trend, self._sample_names = data.factor, data.trend, samples.dims
+        self._sample_count = int(count) if count.is_integer() else count
+        self._lengths = None if data.offset else data.lengths
+        self._is_rotated = self.rotation is not None
         self._table_labels = features.table_labels
         self._units = [field.record and field.record.unit for field in fields]
-        return result, data.present, samples
+        has_scores = data.start is None and (counts == 1).all()
+        return result.U if has_scores else None, mix, present.samples, samples
+
+    @property
+    def explained_variance_error_(self) -> Tensor:
+        self._require_fitted()
+        if (count := self._sample_count) is None:  # a file of format 1 has only what it divided
+            values, variances = (
+                np.asarray(self.singular_values_),
+                np.asarray(self.explained_variance_),
+            )
+            count = 1 + round(values[0] ** 2 / variances[0]) if variances[0] else 2
+        return self.explained_variance_ * math.sqrt(2 / count)
 
     @property
     def n_components_(self) -> int:
@@ -227,13 +320,22 @@ class PCA(Transformer):
         Returns
         -------
         ndarray or DataArray
-            Of shape ``(*samples, k)``, and NaN for a sample that is missing altogether. It is lazy
-            if `X` is a Dask array and the scores exceed the budget. See also `set_output`.
+            Of shape ``(*samples, k)``, and NaN for a sample that is left out. With
+            ``missing="impute"``, a sample's scores are those that fit its entries best, and NaN
+            with a warning if it has too few. Otherwise they are lazy if `X` is a Dask array and
+            they exceed the budget, and then any gap gives NaN. See also `set_output`.
         """
         return self._as_output(*self._scores(X), self._component)
 
     def _scores(self, X: Any) -> tuple[Any, Modes]:
         """A matrix with a row for each sample, and the modes of the samples."""
+        given = self._given(X)
+        scores = projected(given, self.missing, self._is_rotated)
+        if self.whiten:
+            scores /= self._score_units
+        return scores, given.fields[0].samples
+
+    def _given(self, X: Any) -> Given:
         self._require_fitted()
         features = self._features
         fields = list(_samples.for_transform(X, features, self._sample_axes).values())
@@ -244,25 +346,74 @@ class PCA(Transformer):
                     f"convert it with .to({unit!r})"
                 )
         mean, components = features.flattened(self.mean_)[0], features.flattened(self.components_)
-        scores = projected(fields, features, mean, self._factor, components)
-        if self.whiten:
-            scores /= self._score_units
-        return scores, fields[0].samples
+        series, patterns = self._trend_terms(fields[0].samples)
+        fitted = Fitted(mean, self._factor, np.nan_to_num(components.T), patterns)
+        return Given.of(fields, features, fitted, series)
+
+    def _trend_terms(self, samples: Modes) -> tuple[Array, Array]:
+        """The trend of these samples, as `series @ patterns.T`."""
+        if self._trend is None:
+            return np.zeros((samples.size, 0)), np.zeros((len(self._factor), 0))
+        return self._trend.series(samples), self._trend.patterns
+
+    def correlations(self, X: Any = None, sample_weight: Any = None) -> Tensor:
+        """The correlation of each score with each feature, less any trend or cycle.
+
+        Parameters
+        ----------
+        X : data with the training features, optional
+            Each correlation is over the samples that have both numbers. Without `X`, they are
+            those of the fit, which take no read of the data and which a saved model keeps.
+        sample_weight : optional
+            For the samples of `X`, as in `fit`.
+
+        Returns
+        -------
+        ndarray, DataArray or Dataset
+            Shaped like `components_`, and NaN for a feature that is constant or left out.
+        """
+        self._require_fitted()
+        if X is not None:
+            given = self._given(X)
+            scores = np.asarray(projected(given, self.missing, self._is_rotated))
+            weights = sample_weights(sample_weight, given.fields[0].samples)
+            found = correlations(given, scores, weights)
+        elif self._lengths is None or sample_weight is not None:
+            raise ValueError(
+                "correlations needs X with sample_weight, and for a model that was not centred or "
+                "was saved by an earlier version; give it the data"
+            )
+        else:
+            loadings = (
+                self._features.flattened(self.components_)
+                * np.asarray(self.singular_values_)[:, None]
+            )
+            lengths = np.where(self._lengths > 0, self._lengths, np.nan) * np.sign(self._factor)
+            found = loadings / lengths.astype(loadings.real.dtype)
+        return gathered(self._features.unflattened(found, self._component))
 
     def inverse_transform(self, scores: Tensor) -> Tensor:
-        """Data in its original units, from scores of shape ``(*samples, k)``."""
+        """Data in its original units, with any trend or cycle, from scores.
+
+        Parameters
+        ----------
+        scores : array or table of shape ``(*samples, k)``
+            Labelled scores may be of only some components, as in ``scores.sel(component=[1, 2])``.
+        """
         self._require_fitted()
         features = self._features
         values, samples = by_sample(scores, self._component, self._output_names())
         nbytes = samples.size * features.size * values.itemsize
         memory.require(nbytes, "this reconstruction", "take fewer samples")
+        series, patterns = self._trend_terms(samples)
         if features.are_named and samples.dims is None:
             samples = named_like(samples, self._sample_names)
 
         # A weight of zero has erased its cell, which comes back as its mean.
-        undone = np.divide(1, self._factor, out=np.zeros(features.size), where=self._factor != 0)
-        vectors = features.flattened(self.components_)
+        undone, vectors = reciprocal(self._factor), features.flattened(self.components_)
         data = (values * self._score_units) @ (vectors * undone).astype(vectors.dtype)
+        for rows in row_pieces(data.shape) if series.size else ():
+            data[rows] += series[rows] @ patterns.T
         data += features.flattened(self.mean_)
         tensors, means = features.unflattened(data, samples), parts(self.mean_)
         for name, tensor in tensors.items():
@@ -275,14 +426,28 @@ class PCA(Transformer):
         return gathered(tensors)
 
     def plot(self, kind: Literal["components", "variance"] = "components") -> Any:
-        """A Matplotlib figure of the first components, or of the variance that each explains."""
+        """A Matplotlib figure of the first components, or of the variance that each explains.
+
+        The bars of the second are North's errors.
+        """
         self._require_fitted()
         if kind == "variance":
             shares = np.asarray(self.explained_variance_ratio_)
-            return figures.spectrum(shares, "share of the variance")
+            variances = np.asarray(self.explained_variance_)
+            errors = (
+                shares
+                * np.asarray(self.explained_variance_error_)
+                / np.where(variances > 0, variances, 1)
+            )
+            return figures.spectrum(shares, f"share of the {self._quantity}", errors=errors)
         if kind != "components":
             raise ValueError(f'kind must be "components" or "variance", not {kind!r}')
         return figures.patterns(*self._patterns())
+
+    @property
+    def _quantity(self) -> str:
+        """What the shares are of."""
+        return "variance" if self.center or self._trend else "sum of squares"
 
     def _patterns(self) -> tuple[list[Tensor], list[str]]:
         """Each component, labelled, with a title; for a Dataset, each variable of each."""
@@ -296,7 +461,7 @@ class PCA(Transformer):
         tensors, titles = [], []
         for number, share in enumerate(np.asarray(self.explained_variance_ratio_)):
             for name, components in variables.items():
-                title = f"component {number}: {share:.1%} of the variance"
+                title = f"component {number}: {share:.1%} of the {self._quantity}"
                 tensors.append(components[number])
                 titles.append(title if name is WHOLE else f"{name}, {title}")
         return tensors, titles
@@ -349,12 +514,27 @@ def _named_loadings(loadings: Array, labels: list[Any]) -> list[Tensor]:
     return [columns.label(own) for own in loadings]
 
 
-def _components(vectors: Array, kept: Array) -> Array:
-    """With scikit-learn's signs, and NaN in the cells left out."""
-    inside = vectors[:, kept]
+def _components(result: SVDResult, kept: Array, rotation: str | None) -> tuple[Array, Array, Array]:
+    """With scikit-learn's signs, and NaN in the cells left out; and their singular values.
+
+    The third array turns the left singular vectors into the scores.
+    """
+    vectors, values = result.Vh, result.s
+    inside, turn = vectors[:, kept], np.eye(len(values), dtype=vectors.dtype)
     if np.abs(vectors[:, ~kept]).max(initial=0) > np.finfo(vectors.dtype).eps:
         inside = orthonormal(inside, np.random.default_rng(0))  # a zero value's vector strayed
-    normalise_signs(inside)
+        turn *= np.vecdot(inside, vectors[:, kept])
+    # A component with no variance would make the rotated ones dependent.
+    count = np.count_nonzero(values > _NULL_EPSILONS * epsilon(values.dtype) * values[0])
+    if rotation and count > 1:
+        loadings = inside[:count].T * values[:count]
+        found = varimax(loadings)
+        found = found[:, np.argsort(-row_norms((loadings @ found).T), kind="stable")]
+        rotated, values = (loadings @ found).T, values.copy()
+        values[:count] = row_norms(rotated)
+        inside[:count] = rotated / values[:count, None]
+        turn[:, :count] = turn[:, :count] @ found.conj()
+    phases = normalise_signs(inside)
     components = np.full(vectors.shape, np.nan, vectors.dtype)
     components[:, kept] = inside
-    return components
+    return components, values, turn * (phases.conj() * values)

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable, KeysView, Mapping
 from typing import Any
 
+from einop._applications.trends import Clock, Trend
 from einop._applications.variables import WHOLE, gathered, parts
 from einop._applications.weights import restored_weights, stored_weights
 from einop._labels.modes import unused_name
@@ -13,7 +14,8 @@ from einop._support.arrays import is_dataset
 _PER_FEATURE = "components", "mean", "scale"
 _PER_COMPONENT = "singular_values", "explained_variance", "explained_variance_ratio"
 # Format 1 has only the first two.
-_FACTS = "sample_axes", "table_labels", "sample_names", "sample_count", "units"
+_FACTS = "sample_axes", "table_labels", "sample_names", "sample_count", "units", "is_rotated"
+_OF_TREND = "part", "origin", "span", "groups"
 
 
 def contents(model: Any) -> netcdf.Contents:
@@ -24,8 +26,17 @@ def contents(model: Any) -> netcdf.Contents:
         for variable, tensor in parts(getattr(model, f"{name}_")).items()
     }
     arrays |= {name: getattr(model, f"{name}_") for name in _PER_COMPONENT}
+    arrays["explained_variance_error"] = model.explained_variance_error_  # for other readers
     arrays["factor"] = model._factor
+    if model._lengths is not None:
+        arrays["lengths"] = model._lengths
     facts = {name: getattr(model, f"_{name}") for name in _FACTS}
+    if trend := model._trend:
+        own = {"patterns": trend.patterns, "times": trend.clock.times, "parts": trend.clock.parts}
+        arrays |= {f"trend_{name}": array for name, array in own.items() if array is not None}
+        facts["trend"] = {name: getattr(trend, name) for name in _OF_TREND} | {
+            "kind": trend.clock.kind
+        }
     facts["variables"] = suffixes
     facts["output"] = getattr(model, "_sklearn_output_config", {}).get("transform")
     facts["parameters"] = model.get_params()
@@ -51,6 +62,11 @@ def restored(kind: type, contents: netcdf.Contents) -> Any:
         setattr(model, f"{name}_", gathered(tensors))
     vars(model).update({f"{name}_": arrays[name] for name in _PER_COMPONENT})
     vars(model).update({f"_{name}": facts.get(name) for name in _FACTS}, _factor=arrays["factor"])
+    model._lengths, model._trend = arrays.get("lengths"), None
+    if trend := facts.get("trend"):
+        clock = Clock(trend["kind"], arrays.get("trend_times"), arrays.get("trend_parts"))
+        known = {name: trend[name] for name in _OF_TREND}
+        model._trend = Trend(clock=clock, patterns=arrays["trend_patterns"], **known)
     return model.set_output(transform=facts.get("output"))
 
 

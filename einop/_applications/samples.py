@@ -15,7 +15,7 @@ from einop._intake import datasets
 from einop._intake.callables import is_linear_operator
 from einop._intake.parts import Parts
 from einop._intake.record import Record
-from einop._intake.tensors import as_record, backend_of
+from einop._intake.tensors import as_record, backend_of, shape_and_names
 from einop._labels.differences import listed
 from einop._labels.matching import has_labels_of
 from einop._labels.modes import Axes, Modes, Names, find_axes
@@ -42,7 +42,7 @@ Fields = dict[Hashable, Field]
 def for_fit(X: Any, sample_dims: Any) -> Fields:
     if not is_dataset(X):
         data = _entered(X)
-        shape, names = _shape_and_names(data)
+        shape, names = shape_and_names(data)
         axes = tuple(sorted(find_axes(sample_dims, len(shape), names, "sample_dims")))
         if not 0 < len(axes) < len(shape):
             raise ValueError(
@@ -97,20 +97,13 @@ def _with_entries(backend: Backend) -> Backend:
     return backend_of(as_record(backend.entries()), (0,), (1,))
 
 
-def _shape_and_names(data: Record | Parts) -> tuple[tuple[int, ...], Names | None]:
-    if isinstance(data, Record):
-        return data.shape, data.dims
-    _, rows, cols = data
-    return rows.shape + cols.shape, rows.dims + cols.dims if rows.dims and cols.dims else None
-
-
 def _split_by_name(name: Hashable, record: Record, sample_dims: Names) -> Field:
     return _split(record.with_nan(), datasets.axes_of(name, record, sample_dims, "sample dims"))
 
 
 def _sample_axes(data: Record | Parts, features: Modes, fitted_axes: Axes) -> Axes:
     """Where the samples of new data lie. A single sample has no such axis."""
-    shape, names = _shape_and_names(data)
+    shape, names = shape_and_names(data)
     if names and features.dims:
         if lacking := [name for name in features.dims if name not in names]:
             raise ValueError(f"the data lacks the feature dims {lacking}; it has {names}")

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from einop._applications import tucker_land
 from einop._applications.hosvd import sources
 from einop._applications.hosvd.dense import truncate
 from einop._applications.hosvd.goal import ROUNDING, Goal, Reduced, require_core
@@ -44,6 +46,10 @@ def tucker(tensor: Any, ranks: Any = None, *, error: float | None = None) -> Tuc
     very near it. Sparse and implicit tensors are never formed. A tensor outside memory
     is read at most three times; if what is left of it after that is still past the memory budget,
     it is held in a temporary file.
+
+    Cells that are missing all along one mode, such as land, are left out, and so are slices along
+    that mode which are missing altogether. They come back as NaN, and the error is that of the
+    other cells. That mode is then truncated first, by `svd`, and what is left must fit in memory.
 
     Parameters
     ----------
@@ -83,11 +89,17 @@ def tucker(tensor: Any, ranks: Any = None, *, error: float | None = None) -> Tuc
         require_core([goal.rank(mode) for mode in range(len(goal.shape))], double(dtype))
 
     first = sources.of_operator if isinstance(source, EinsteinOperator) else sources.of_entries
-    found = truncate(first(source, goal), goal)
+    try:
+        found, sea = truncate(first(source, goal), goal), None
+    except ValueError as refusal:  # the first read finds any NaN, so whole data costs no search
+        is_of_gaps = re.search("NaN|masked", str(refusal))
+        if not is_of_gaps or (found_with_land := tucker_land.reduce(source, modes, goal)) is None:
+            raise
+        found, sea = found_with_land
     core, bases = _finished(found, goal)
     measured = math.hypot(found.loss / found.norm, epsilon(dtype) / 2) if found.norm else 0.0
     bases = [basis if basis is None else basis.astype(dtype) for basis in bases]
-    return Tucker(core.astype(dtype, copy=False), tuple(bases), modes, measured, origin)
+    return Tucker(core.astype(dtype, copy=False), tuple(bases), modes, measured, origin, sea)
 
 
 def _rounding(dtype: np.dtype, modes: Modes) -> float:

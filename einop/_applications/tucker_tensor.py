@@ -32,6 +32,20 @@ class Origin(NamedTuple):
     attrs: dict[Any, Any]
 
 
+class Coverage(NamedTuple):
+    """The cells that have values: those of `cells`, in the `steps` along one mode."""
+
+    mode: int
+    steps: Array
+    cells: Array
+    """Over the other modes."""
+
+    def masks(self) -> tuple[Array, Array]:
+        """Both, in shapes that broadcast against the tensor."""
+        others = [axis for axis in range(self.cells.ndim + 1) if axis != self.mode]
+        return np.expand_dims(self.steps, others), np.expand_dims(self.cells, self.mode)
+
+
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class Tucker:
@@ -56,6 +70,8 @@ class Tucker:
     _modes: Modes
     relative_error: float
     _origin: Origin
+    _coverage: Coverage | None = None
+    """None if no cell is missing."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -106,7 +122,12 @@ class Tucker:
     def ratio(self) -> float:
         """The bytes of the core and the factors over the input's. Below 1, space is saved."""
         factors = sum(basis.nbytes for basis in self._bases if basis is not None)
-        return (self._core.nbytes + factors) / self._origin.nbytes
+        masks = sum(mask.nbytes for mask in self._masks)
+        return (self._core.nbytes + factors + masks) / self._origin.nbytes
+
+    @property
+    def _masks(self) -> tuple[Array, ...]:
+        return self._coverage.masks() if self._coverage else ()
 
     def __repr__(self) -> str:
         return (
@@ -115,10 +136,14 @@ class Tucker:
         )
 
     def reconstruct(self) -> Tensor:
-        """The whole tensor, with the input's labels. Integers come back as floats, unrounded."""
+        """The whole tensor, with the input's labels, and NaN where that had land.
+
+        Integers come back as floats, unrounded.
+        """
         nbytes = 2 * math.prod(self.shape) * self._core.itemsize
         memory.require(nbytes, "the whole tensor", "work with as_operator()")
-        return self._labelled(_multiplied(self._core, self._bases), self._modes)
+        whole = _with_land(multiplied(self._core, self._bases), self._masks)
+        return self._labelled(whole, self._modes)
 
     def _labelled(self, array: Array, modes: Modes) -> Tensor:
         tensor = modes.label(array)
@@ -127,7 +152,7 @@ class Tucker:
         return tensor
 
     def as_operator(self, rows: Any = None, cols: Any = None) -> EinsteinOperator:
-        """The tensor as an operator that never forms it.
+        """The tensor as an operator that never forms it. Land is zero in it.
 
         Parameters
         ----------
@@ -149,6 +174,9 @@ class Tucker:
                 inner[mode] = get_symbol(order + mode)
                 terms.append(outer[mode] + inner[mode])
                 operands.append(basis)
+        if coverage := self._coverage:  # the factor of its mode is already zero in missing steps
+            terms.append("".join(outer[: coverage.mode] + outer[coverage.mode + 1 :]))
+            operands.append(coverage.cells.astype(self._core.dtype))
         sizes = dict(zip(inner + outer, self.ranks + self.shape, strict=True))
         row_indices, col_indices = ("".join(outer[axis] for axis in side) for side in sides)
         network = Network(
@@ -182,6 +210,10 @@ class Tucker:
         spanning = [name for name, coord in self._modes.coords.items() if coord.ndim > 1]
         for number, name in enumerate(spanning):
             arrays[f"coordinate_{number}"] = self._modes.coords[name].reset_coords(drop=True)
+        if coverage := self._coverage:
+            arrays["steps"] = self._modes.select([coverage.mode]).label(coverage.steps)
+            others = [mode for mode in range(len(self.shape)) if mode != coverage.mode]
+            arrays["cells"] = self._modes.select(others).label(coverage.cells)
         origin = self._origin
         facts = {
             "relative_error": self.relative_error,
@@ -190,7 +222,7 @@ class Tucker:
             "name": origin.name,
             "attrs": origin.attrs,
             "spanning": spanning,
-        }
+        } | ({"steps_mode": coverage.mode} if coverage else {})
         source = None if origin.name is None else str(origin.name)
         return netcdf.Contents("tucker", arrays, facts, source)
 
@@ -217,7 +249,9 @@ class Tucker:
         origin = Origin(
             np.dtype(facts["dtype"]), facts["input_bytes"], facts["name"], facts["attrs"]
         )
-        return cls(np.asarray(core), bases, modes, facts["relative_error"], origin)
+        masks = [np.asarray(arrays[name]) for name in ("steps", "cells") if name in arrays]
+        coverage = Coverage(facts["steps_mode"], *masks) if masks else None
+        return cls(np.asarray(core), bases, modes, facts["relative_error"], origin, coverage)
 
     # What `einop decompress` needs, as `Compressed` gives it.
 
@@ -245,16 +279,26 @@ class Tucker:
             )
         weights = self._factor(axis)[index]
         del bases[axis]
-        values = _multiplied(np.tensordot(self._core, np.asarray(weights), (axis, 0)), bases)
+        values = multiplied(np.tensordot(self._core, np.asarray(weights), (axis, 0)), bases)
+        masks = (np.broadcast_to(mask, self.shape) for mask in self._masks)
+        values = _with_land(values, [np.moveaxis(mask, axis, 0)[index] for mask in masks])
         others = [mode for mode in range(len(self.shape)) if mode != axis]
         frame = self._labelled(self._as_given(values), self._modes.select(others))
         return frame.assign_coords(weights.coords) if is_dataarray(frame) else frame
 
     def _as_given(self, values: Array) -> Array:
+        if self._coverage:  # integers cannot hold NaN
+            return values
         return quantised(values, self._origin.dtype).astype(self._origin.dtype, copy=False)
 
 
-def _multiplied(core: Array, bases: Any) -> Array:
+def _with_land(values: Array, masks: Any) -> Array:
+    for mask in masks:
+        np.copyto(values, np.nan, where=~mask)
+    return values
+
+
+def multiplied(core: Array, bases: Any) -> Array:
     """A new array: the core times each factor, those that enlarge it least first."""
     present = [mode for mode, basis in enumerate(bases) if basis is not None]
     tensor = core if present else core.copy()

@@ -1,4 +1,4 @@
-"""The weights of a PCA: one for each feature, matched by label; and their place in a file."""
+"""The weights of a PCA, for features and for samples, matched by label; and their stored form."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -52,12 +52,29 @@ def _by_variable(weights: Any, features: Variables) -> Mapping[Hashable, Any]:
     return each
 
 
-def _on_modes(weights: Any, features: Modes) -> Array:
+def sample_weights(weights: Any, samples: Modes) -> Array:
+    """How often each sample counts."""
+    if weights is None:
+        return np.ones(samples.size)
+    record = as_record(_as_series(weights))
+    is_flat = record.shape == (samples.size,) and not (record.dims or record.labels)
+    flat = _on_modes(record, Modes(record.shape) if is_flat else samples, "sample_weight")
+    if (bad := ~((flat >= 0) & np.isfinite(flat))).any():
+        raise ValueError(
+            f"sample_weight is {flat[bad][0]:g} at {samples.position(int(bad.argmax()))}; it "
+            "counts how often a sample occurs, and so must be finite and not negative"
+        )
+    if not flat.any():
+        raise ValueError("sample_weight is zero for every sample; give some a positive weight")
+    return flat
+
+
+def _on_modes(weights: Any, modes: Modes, what: str = "weights") -> Array:
     record = as_record(weights)
-    values = floating(record.filled("weights"))
+    values = floating(record.filled(what))
     if values.dtype.kind == "c":
-        raise TypeError("weights must be real")
-    return broadcast(values, record.modes(), features, "weights").astype(np.float64)
+        raise TypeError(f"{what} must be real")
+    return broadcast(values, record.modes(), modes, what).astype(np.float64)
 
 
 def stored_weights(weights: Any) -> tuple[Any, dict[str, Any]]:

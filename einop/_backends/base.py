@@ -180,11 +180,6 @@ class Backend(ABC):
         """AᴴA in double precision, from one read."""
         raise NotImplementedError
 
-    @property
-    def gram_reads(self) -> float:
-        """How often `gram` reads the tensor."""
-        return self.reads(1)
-
     def entries(self) -> Any:
         """A as an ndarray or a CSR or CSC matrix; read only."""
         raise NotImplementedError

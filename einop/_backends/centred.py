@@ -1,5 +1,7 @@
 """`(M - 1 meanᵀ) diag(factor)`, or its transpose: data centred and weighted, with no such copy.
 
+Terms of low rank may take out a trend as well, and stand in for the entries that are missing.
+
 Dense slabs are centred before they are multiplied, which no mean is too large for. Centring after
 the product keeps a sparse matrix sparse and a dense one fast, and serves where the mean is mild.
 """
@@ -8,7 +10,7 @@ import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -30,6 +32,21 @@ from einop._support.arrays import Array, double, row_norms
 
 MILD_RATIO = 10
 """A mean within so many spreads loses at most a digit if it is subtracted after the product."""
+_DENSIFIED_WIDTH = 32  # so many vectors cost about as much as making the entries dense
+
+
+class Terms(NamedTuple):
+    """One side of the products `series @ patternsᵀ`, with a row for each sample or each feature."""
+
+    trend: Array
+    """Of the product that is subtracted."""
+    fill: Array | None = None
+    """Of the product that stands for each NaN, once the mean and the trend are subtracted."""
+    factor: Array | None = None
+    """What each sample is multiplied by."""
+
+    def part(self, own: Rows) -> "Terms":
+        return Terms(self.trend[own], *(None if of is None else of[own] for of in self[1:]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +60,8 @@ class Centring:
     norm: float = math.nan
     """The Frobenius norm of the result, if the pass that found the mean gave it."""
     features_are_rows: bool = False
+    series: Terms | None = None
+    patterns: Terms | None = None
 
     @property
     def T(self) -> "Centring":
@@ -50,26 +69,46 @@ class Centring:
 
     def part(self, rows: Rows, cols: Rows) -> "Centring":
         """The centring of a submatrix."""
-        own = rows if self.features_are_rows else cols
-        factor = None if self.factor is None else self.factor[own]
-        return replace(self, mean=self.mean[own], factor=factor, norm=math.nan)
+        own, samples = (rows, cols) if self.features_are_rows else (cols, rows)
+        return replace(
+            self,
+            mean=self.mean[own],
+            factor=None if self.factor is None else self.factor[own],
+            norm=math.nan,
+            series=self.series and self.series.part(samples),
+            patterns=self.patterns and self.patterns.part(own),
+        )
 
     def of_dense(self, matrix: Array, dtype: np.dtype) -> Array:
         """A centred copy in `dtype`."""
-        spread = (slice(None), None) if self.features_are_rows else (None, slice(None))
-        result: Array = np.subtract(matrix, self.mean[spread], out=np.empty_like(matrix, dtype))
+        if self.features_are_rows:
+            return self.T.of_dense(matrix.T, dtype).T
+        result: Array = np.subtract(matrix, self.mean, out=np.empty_like(matrix, dtype))
+        if (series := self.series) and (patterns := self.patterns):
+            term = np.empty_like(result, double(dtype))  # in the layout of the data
+            if series.trend.size:
+                result -= np.matmul(series.trend, patterns.trend.T, out=term)
+            if series.fill is not None and patterns.fill is not None:
+                np.matmul(series.fill, patterns.fill.T, out=term)
+                np.copyto(result, term, "same_kind", np.isnan(matrix))
+            if series.factor is not None:
+                result *= series.factor[:, None]
         if self.factor is not None:
-            result *= self.factor[spread]
+            result *= self.factor
             if not self.factor.all():
-                np.copyto(result, 0, where=self.factor[spread] == 0)
+                np.copyto(result, 0, where=self.factor == 0)
         return result
 
     def of_sparse(self, matrix: Any) -> Backend:
         """A CSR or CSC matrix of a working dtype, centred and still sparse."""
-        mean, factor = self.mean, self.factor
+        mean, factor, series = self.mean, self.factor, self.series
+        if series and (series.trend.size or series.fill is not None):
+            return CentredSlabs(_InPieces(matrix), self)
         samples = matrix.T if self.features_are_rows else matrix
         if not self.is_mild:
             samples, mean = _with_mild_mean(samples, mean, factor)
+        if series and series.factor is not None:
+            samples = scipy.sparse.diags_array(series.factor.astype(samples.dtype)) @ samples
         inner = Sparse.from_scipy(samples.T if self.features_are_rows else samples)
         return CentredProducts(inner, replace(self, mean=mean))
 
@@ -112,6 +151,28 @@ def _column_counts(matrix: Any) -> Array:
     """In pieces, since `bincount` widens its indices."""
     pieces = np.array_split(matrix.indices, 1 + matrix.nnz // max(2**18, 16 * matrix.shape[1]))
     return functools.reduce(np.add, (np.bincount(own, minlength=matrix.shape[1]) for own in pieces))
+
+
+class _InPieces(Slabbed):
+    """A sparse matrix that is made dense a few rows at a time."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix, self.shape, self.dtype = matrix.tocsr(), matrix.shape, matrix.dtype
+
+    @property
+    def cost(self) -> Cost:
+        return Cost(math.prod(self.shape), _DENSIFIED_WIDTH)
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(fused=True, gram=True)
+
+    @functools.cached_property
+    def T(self) -> Backend:
+        return _InPieces(self.matrix.T)
+
+    def slabs(self) -> Iterator[Slab]:
+        yield slice(0, self.shape[0]), self.matrix
 
 
 class CentredSlabs(Slabbed):
@@ -161,6 +222,8 @@ class CentredSlabs(Slabbed):
 class CentredProducts(Fused):
     """`A = M - a bᵀ`, weighted, where one of `a` and `b` is the mean and the other is all ones.
 
+    Where samples have factors, those are already in M, and take the place of the ones.
+
     `A x = M x` wherever `bᵀx = 0`. So the fused product of M serves for that part of a vector, and
     the part along b takes its products from one made in double precision. What cancels is then the
     ratio of mean to spread, and not its square.
@@ -193,10 +256,15 @@ class CentredProducts(Fused):
 
     @functools.cached_property
     def _rank_one(self) -> tuple[Array, Array]:
-        mean = self.centring.mean
-        if self.centring.features_are_rows:
-            return mean, np.ones(self.shape[1])
-        return np.ones(self.shape[0]), mean
+        mean, series, by_rows = (
+            self.centring.mean,
+            self.centring.series,
+            self.centring.features_are_rows,
+        )
+        ones = (
+            series.factor if series and series.factor is not None else np.ones(self.shape[by_rows])
+        )
+        return (mean, ones) if by_rows else (ones, mean)
 
     def _forward(self, block: Array) -> Array:
         if self.centring.features_are_rows:
@@ -259,7 +327,12 @@ class CentredProducts(Fused):
         return gram if factor is None else gram * factor * factor[:, None]
 
     def to_matrix(self) -> Array:
-        return self.centring.of_dense(self.inner.to_matrix(), self.dtype)
+        matrix = _less_outer(self.inner.to_matrix(), *self._rank_one)
+        return (
+            self._weighted(matrix.T).T
+            if self.centring.features_are_rows
+            else self._weighted(matrix)
+        )
 
     def frobenius_norm(self) -> float:
         if not math.isnan(self.centring.norm):

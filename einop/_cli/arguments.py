@@ -4,7 +4,7 @@ import argparse
 from importlib import metadata
 from typing import Any, NoReturn
 
-from einop._cli import compress, decompress, faces, pca, svd, transform, tucker
+from einop._cli import compress, decompress, faces, outputs, pca, svd, transform, tucker
 from einop._cli.messages import printable
 
 _COMMANDS = svd, pca, transform, compress, tucker, decompress, faces
@@ -37,7 +37,7 @@ def parser() -> argparse.ArgumentParser:
             description=module.SUMMARY,
             epilog=f"Example: einop {name} {module.EXAMPLE}",
         )
-        command.set_defaults(run=module.run, command=name, plot=None, scores=None, checkpoint=None)
+        command.set_defaults(run=module.run, command=name, **dict.fromkeys(outputs.OPTIONS))
         module.add_options(command)
         _add_common(command)
     return top

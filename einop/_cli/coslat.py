@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from einop._readers import axes
+from einop._labels import roles
 from einop._readers.common import listed
 from einop._support.arrays import is_dataarray
 
@@ -14,14 +14,14 @@ def weights(name: str, data: Any, sample_axes: tuple[int, ...]) -> Any:
     """sqrt(cos(latitude)), which makes each cell's variance count as much as its area."""
     coords = list(data.coords) if is_dataarray(data) else []
     if name not in coords:
-        likely = [key for key in coords if axes.is_latitude(key, data[key])] or coords
+        likely = [key for key in coords if roles.is_latitude(key, data[key])] or coords
         choices = f"choose from: {listed(likely)}" if likely else "it has no coordinates"
         raise ValueError(
             f"--coslat {name} is no coordinate or variable on the data's grid; {choices}"
         )
     latitude = data[name]
     if over := [data.dims[axis] for axis in sample_axes if data.dims[axis] in latitude.dims]:
-        if axes.steady(latitude.variable, over) is None:
+        if roles.steady(latitude.variable, over) is None:
             raise ValueError(
                 f"--coslat {name} changes along {listed(over)}, which holds the samples; "
                 "choose others with --sample-dims"
@@ -38,7 +38,7 @@ def _radians(name: str, latitude: Any) -> Any:
     is_angle = latitude.dtype.kind in "iuf" and (
         in_radians or not units or "deg" in units or "°" in units
     )
-    is_other = axes.is_longitude(name, latitude) and not axes.is_latitude(name, latitude)
+    is_other = roles.is_longitude(name, latitude) and not roles.is_latitude(name, latitude)
     if is_angle and not is_other:
         values = latitude.values.astype(float)
         if not units and 0 < np.nanmax(np.abs(values), initial=0) <= np.pi / 2 + 1e-6:

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from einop._intake.marks import STORAGE_ATTRIBUTES, has_default_fill
 from einop._labels.modes import unused_name
-from einop._readers.conventions import STORAGE_ATTRIBUTES, has_default_fill, with_sound_references
 from einop._readers.netcdf import DECODED_MARK
 from einop._readers.pictures import FRAME_MARK
 from einop._storage import netcdf
 from einop._storage.atomic import replacing
+from einop._storage.legends import with_sound_references
 from einop._support.arrays import Array, Tensor, is_dataarray
 from einop._support.extras import need
 

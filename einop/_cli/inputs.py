@@ -10,7 +10,8 @@ import numpy as np
 
 from einop._cli.messages import note
 from einop._intake.parts import Parts
-from einop._readers import axes, files, selection
+from einop._labels import roles
+from einop._readers import files, selection
 from einop._readers.common import Undecided, listed
 from einop._readers.lazy import loaded_if_small
 from einop._readers.tables import Dialect
@@ -113,8 +114,8 @@ def _extent(args: Namespace, data: Any) -> str:
     if len(found) == 1 and found == args.input:
         return ""
     extent = f"{len(found):,} file{'s' * (len(found) > 1)}"
-    if (times := axes.time_labels(data)) is not None and axes.has_dates(times):
-        first, last = axes.as_text(np.sort(times.values)[[0, -1]])
+    if (times := roles.time_labels(data)) is not None and roles.has_dates(times):
+        first, last = roles.as_text(np.sort(times.values)[[0, -1]])
         extent += f", {first} to {last}"
     return f" ({extent})"
 
@@ -145,7 +146,7 @@ def with_split(args: Namespace, data: Any) -> tuple[Any, Any, Any]:
     long_axes = [axis for axis, size in enumerate(data.shape) if size > 1]
     if len(long_axes) == 2:
         return data, long_axes[0] + 1, None
-    times = axes.time_dims(data)
+    times = roles.time_dims(data)
     example = shlex.quote(str((times or data.dims)[0])) if is_dataarray(data) else "1"
     raise ValueError(
         f"{name(args)} has the shape {shape_of(data)} and needs a split; "

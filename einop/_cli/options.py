@@ -35,6 +35,7 @@ def add_input(command: argparse.ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="of a file that is not Unicode, as in cp1250")
     add("--decimal", type=_decimal_mark, metavar="{point,comma}", help="the decimal mark")
     add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
+    add("--header-rows", dest="header", type=int, metavar="N", help="or how many rows do")
     add(
         "--labels",
         type=items,

@@ -15,6 +15,7 @@ from einop._storage import netcdf
 from einop._storage.atomic import check_writable, replacing
 from einop._support.extras import need
 
+OPTIONS = "checkpoint", "output", "scores", "correlations", "plot"
 _FIGURE_SUFFIXES = ".png", ".pdf", ".svg", ".jpg"
 _PLOT_MARKS: dict[str, dict[str, Any]] = {
     ".png": {"metadata": {"Comment": PLOT_MARK}},
@@ -35,7 +36,7 @@ def check(args: Namespace, data: Sequence[Path], others: Sequence[Path] = ()) ->
 
     `data` may stand for the files of a folder. `others` are further files that the command reads.
     """
-    paths = [path for path in (args.checkpoint, args.output, args.scores, args.plot) if path]
+    paths = [path for name in OPTIONS if (path := getattr(args, name))]
     existing = [path for path in data if paths and path.exists()]
     members = files.members(existing, vars(args).get("variable"))
     taken: list[Path] = []

@@ -3,18 +3,22 @@
 import argparse
 import warnings
 from argparse import ArgumentParser, Namespace
-from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
-from einop._applications.pca import PCA
+import numpy as np
+
+from einop._applications.gaps import MISSING
+from einop._applications.pca import PCA, UNCENTRED
+from einop._applications.trends import PARTS
 from einop._cli import coslat, inputs, options, outputs, scores
 from einop._cli.messages import solving
 from einop._cli.reports import Report, numbers
-from einop._intake.parts import Parts
-from einop._labels.modes import find_axes
+from einop._intake.tensors import shape_and_names
+from einop._labels import roles
+from einop._labels.modes import find_axes, transposed
 from einop._plots import figures
-from einop._readers import axes, files
+from einop._readers import files
 from einop._readers.common import listed
 from einop._readers.video import VIDEO_DIMS, Video
 from einop._support.arrays import is_dataarray
@@ -22,7 +26,13 @@ from einop._support.arrays import is_dataarray
 SUMMARY = "Find principal components, or EOFs."
 EXAMPLE = "sst.nc -k 0.9 --coslat latitude --scores scores.csv --plot patterns.png"
 
-_COLUMNS = "singular_values", "explained_variance", "explained_variance_ratio"
+_COLUMNS = (
+    "singular_values",
+    "explained_variance",
+    "explained_variance_ratio",
+    "explained_variance_error",
+)
+_PASSED_ON = "center", "scale", "missing", "rotation", "detrend", "anomalies"
 
 
 def add_options(command: ArgumentParser) -> None:
@@ -45,6 +55,12 @@ def add_options(command: ArgumentParser) -> None:
     add("--no-center", dest="center", action="store_false", help="leave the mean in")
     add("--scale", action="store_true", help="divide each feature by its standard deviation")
     add("--coslat", metavar="NAME", help="weight by sqrt(cos) of this coordinate or variable")
+    add("--sample-weight", metavar="NAME", help="a variable or column that counts each sample")
+    add("--missing", choices=MISSING, default="raise", help="what to do about gaps, such as clouds")
+    add("--detrend", action="store_true", help="take out each feature's straight line in time")
+    add("--anomalies", choices=PARTS, metavar="PART", help="take out the mean of each month, ...")
+    add("--rotation", choices=["varimax"], help="rotate the components towards simple patterns")
+    add("--correlations", type=Path, metavar="FILE", help="write those of scores with features")
     add("--scores", type=Path, metavar="FILE", help=f"write the scores, as {scores.FORMATS}")
     options.add_output(command, "save the model as NetCDF")
     options.add_plot(command, "each component beside its scores")
@@ -58,16 +74,20 @@ def _count_or_fraction(text: str) -> float:
 
 
 def run(args: Namespace) -> Report:
-    if args.scores:
-        scores.check_name(args.scores)
+    for path in filter(None, (args.scores, args.correlations)):
+        scores.check_name(path)
     outputs.check(args, args.input)
     data, sample_dims, sample_axes = _samples(args)
     weights = None if args.coslat is None else coslat.weights(args.coslat, data, sample_axes)
-    model = PCA(
-        args.k, sample_dims=sample_dims, center=args.center, scale=args.scale, weights=weights
-    )
+    data, counts = _with_counts(args, data)
+    given = {name: getattr(args, name) for name in _PASSED_ON}
+    model = PCA(args.k, sample_dims=sample_dims, weights=weights, **given)
+    model._progress = args.progress
     with solving(args, data):
-        found = model.fit_transform(data)
+        found = model.fit_transform(data, sample_weight=counts)
+        related = args.correlations and model.correlations(*(data, counts) * (not args.center))
+        if model._quantity != "variance":
+            warnings.warn(UNCENTRED, stacklevel=1)
 
     def draw() -> Any:
         patterns, titles = model._patterns()
@@ -85,17 +105,24 @@ def run(args: Namespace) -> Report:
     if args.scores:
         scores.write(args, args.scores, found, model, source)
         facts["scores"] = str(args.scores)
-    shape, names = _modes(data)
+    if args.correlations:
+        by_feature = transposed(related, np.roll(range(related.ndim), -1))
+        scores.write(args, args.correlations, by_feature, None, source)
+        facts["correlations"] = str(args.correlations)
+    shape, names = shape_and_names(data)
     names = names or (VIDEO_DIMS if files.is_video(args.input[0]) else None)
     held = [f"{names[axis] if names else f'axis {axis}'} ({shape[axis]:,})" for axis in sample_axes]
     return Report(facts, _COLUMNS, worded={"sample_dims": ", ".join(held)})
 
 
-def _modes(data: Any) -> tuple[tuple[int, ...], tuple[Hashable, ...] | None]:
-    if not isinstance(data, Parts):
-        return data.shape, data.dims if is_dataarray(data) else None
-    names = data.rows.dims + data.cols.dims if data.rows.dims and data.cols.dims else None
-    return data.rows.shape + data.cols.shape, names
+def _with_counts(args: Namespace, data: Any) -> tuple[Any, Any]:
+    """The data, and the samples' weights: a coordinate of it, or a column taken out of it."""
+    name = args.sample_weight
+    if name is None or name in getattr(data, "coords", ()):
+        return data, name and data[name]
+    if is_dataarray(data) and data.ndim == 2 and name in data.get_index(dim := data.dims[1]):
+        return data.drop_sel({dim: name}), data.sel({dim: name}, drop=True)
+    raise ValueError(f"--sample-weight {name} is no variable along the samples, and no column")
 
 
 def _samples(args: Namespace) -> tuple[Any, Any, tuple[int, ...]]:
@@ -103,9 +130,10 @@ def _samples(args: Namespace) -> tuple[Any, Any, tuple[int, ...]]:
     given = args.sample_dims
     along = given if not isinstance(given, list) else None
     if isinstance(given, list) and given:
-        along = next(filter(axes.is_time_name, given), given[0])
+        along = next(filter(roles.is_time_name, given), given[0])
     across = given if isinstance(given, list) else []
-    data = inputs.opened(args, [args.coslat] if args.coslat else [], along=along, across=across)
+    also = list(filter(None, (args.coslat, args.sample_weight)))
+    data = inputs.opened(args, also, along=along, across=across)
     if isinstance(data, Video):
         if given not in (None, "time"):
             raise ValueError("a video's samples are its frames; leave out --sample-dims")
@@ -114,12 +142,12 @@ def _samples(args: Namespace) -> tuple[Any, Any, tuple[int, ...]]:
         data = data.labelled()
 
     # They are found first, so that selecting one time step cannot make another dim the samples.
-    shape, names = _modes(data)
+    shape, names = shape_and_names(data)
     sample_dims = _default_dim(args, data) if given is None else given
     sample_axes = _axes(sample_dims, len(shape), names)
     kept = [names[axis] for axis in sample_axes] if names else []
     data = inputs.selected(args, inputs.numbered(args, data, kept), kept)
-    if names and (left := _modes(data)[1]) != names:
+    if names and (left := shape_and_names(data)[1]) != names:
         sample_dims = kept[0] if len(kept) == 1 else kept
         sample_axes = _axes(kept, len(left or ()), left)
     _refuse_one_sample(args, data, sample_axes)
@@ -127,7 +155,7 @@ def _samples(args: Namespace) -> tuple[Any, Any, tuple[int, ...]]:
 
 
 def _refuse_one_sample(args: Namespace, data: Any, sample_axes: tuple[int, ...]) -> None:
-    shape, names = _modes(data)
+    shape, names = shape_and_names(data)
     if not sample_axes or any(shape[axis] > 1 for axis in sample_axes):
         return
     modes = names or range(len(shape))
@@ -148,7 +176,7 @@ def _axes(sample_dims: Any, ndim: int, names: Any) -> tuple[int, ...]:
 
 
 def _default_dim(args: Namespace, data: Any) -> Any:
-    times = axes.time_dims(data)
+    times = roles.time_dims(data)
     if len(times) == 1:
         return times[0]
     if not is_dataarray(data) or not data.ndim:
@@ -160,7 +188,7 @@ def _default_dim(args: Namespace, data: Any) -> Any:
         warnings.warn(
             f"of the times {listed(times)}, the first holds the samples; {advice}", stacklevel=2
         )
-    elif axes.is_latitude(first, data[first]) or axes.is_longitude(first, data[first]):
+    elif roles.is_latitude(first, data[first]) or roles.is_longitude(first, data[first]):
         shape = inputs.shape_of(data)
         warnings.warn(
             f"no dim of {shape} is time, so {first} holds the samples; {advice}", stacklevel=2

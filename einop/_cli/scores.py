@@ -1,4 +1,4 @@
-"""The scores of a PCA as a file: a table with a row for each sample, or NetCDF."""
+"""The scores or the correlations of a PCA as a file: a table, or NetCDF."""
 
 import csv
 import itertools
@@ -13,13 +13,13 @@ import numpy as np
 
 from einop._applications.pca import PCA
 from einop._cli.outputs import writing
+from einop._labels import roles
 from einop._labels.modes import unused_name
-from einop._readers import axes, files, periods, tables
+from einop._readers import files, tables
 from einop._readers.common import format_suffix
-from einop._readers.conventions import with_sound_references
 from einop._storage import netcdf
 from einop._storage.atomic import replacing
-from einop._storage.legends import Legend
+from einop._storage.legends import Legend, with_sound_references
 from einop._support.arrays import Tensor, is_dataarray
 
 FORMATS = ".csv, .tsv or .nc"
@@ -36,16 +36,15 @@ def check_name(path: Path) -> None:
         raise ValueError(f"cannot write the scores to {path}; its name must end in {FORMATS}")
 
 
-def write(args: Namespace, path: Path, scores: Tensor, model: PCA, source: str) -> None:
-    """`scores` has the components last."""
-    labelled = _labelled(
-        scores, args.input[0].name, "time" if files.is_video(args.input[0]) else "sample"
-    )
+def write(args: Namespace, path: Path, scores: Tensor, model: PCA | None, source: str) -> None:
+    """`scores` has the components last. Without a `model`, they are correlations with features."""
+    rows = "feature" if model is None else "time" if files.is_video(args.input[0]) else "sample"
+    labelled = _labelled(scores, args.input[0].name, rows)
     with writing(args, path):
         if path.suffix.lower() in _SEPARATORS:
             _write_table(path, labelled, _is_of_tables(args))
         else:
-            netcdf.write_dataset(path, _dataset(labelled.assign_attrs(_units(model)), source))
+            netcdf.write_dataset(path, _dataset(labelled, model, source))
 
 
 def _is_of_tables(args: Namespace) -> bool:
@@ -62,13 +61,16 @@ def _units(model: PCA) -> dict[str, str]:
     return {"units": units} if units else {}
 
 
-def _dataset(scores: Any, source: str) -> Any:
-    name = unused_name("scores", {*scores.dims, *scores.coords})
-    dataset = scores.assign_attrs(long_name="principal component scores").to_dataset(name=name)
+def _dataset(scores: Any, model: PCA | None, source: str) -> Any:
+    kind, units = ("scores", _units(model)) if model else ("correlations", {"units": "1"})
+    name = unused_name(kind, {*scores.dims, *scores.coords})
+    dataset = scores.assign_attrs(units, long_name=f"principal component {kind}").to_dataset(
+        name=name
+    )
     dataset = with_sound_references(dataset)
     if (component := scores.dims[-1]) in dataset.coords:
         dataset[component].attrs.setdefault("long_name", "number of the component, from 0")
-    return dataset.assign_attrs(source=source, einop_output="scores")
+    return dataset.assign_attrs(source=source, einop_output=kind)
 
 
 def _labelled(scores: Tensor, file: str, sample: str) -> Any:
@@ -76,12 +78,14 @@ def _labelled(scores: Tensor, file: str, sample: str) -> Any:
     import xarray as xr
 
     if not is_dataarray(scores):
-        samples = [sample] if scores.ndim == 2 else [f"sample_{n}" for n in range(scores.ndim - 1)]
+        samples = (
+            [sample] if scores.ndim == 2 else [f"{sample}_{n}" for n in range(scores.ndim - 1)]
+        )
         numbers = {"component": np.arange(scores.shape[-1])}
         scores = xr.DataArray(scores, numbers, [*samples, "component"])
     if scores.ndim > 1:
         return scores
-    stamps = [name for name, own in scores.coords.items() if not own.ndim and axes.is_time(own)]
+    stamps = [name for name, own in scores.coords.items() if not own.ndim and roles.is_time(own)]
     return scores.expand_dims(stamps[:1] or {unused_name("sample", set(scores.coords)): [file]})
 
 
@@ -105,7 +109,7 @@ def _write_table(path: Path, scores: Any, is_of_tables: bool) -> None:
 def _label_columns(scores: Any, dim: Hashable, is_of_tables: bool) -> dict[Hashable, list[str]]:
     """All of a table's labels. Other data gets more than one column only to tell rows apart."""
     along = {
-        name: axes.as_text(own.values) for name, own in scores.coords.items() if own.dims == (dim,)
+        name: roles.as_text(own.values) for name, own in scores.coords.items() if own.dims == (dim,)
     }
     if is_of_tables and dim in along:
         return {dim: along.pop(dim), **along}
@@ -118,15 +122,15 @@ def _label_columns(scores: Any, dim: Hashable, is_of_tables: bool) -> dict[Hasha
 
 def _labels(scores: Any, dim: Hashable) -> list[str]:
     """The dim's own labels; or else its dates, the names that tell samples apart, or numbers."""
-    if (dates := periods.dates_beside(scores, dim)) is not None:
-        return axes.as_text(dates.values)
+    if (dates := roles.dates_along(scores.coords, dim)) is not None:
+        return roles.as_text(dates.values)
     others = [own.values for own in scores.coords.values() if own.dims == (dim,)]
     own = scores[dim].values
-    if dim in scores.coords and not (axes.is_time_name(dim) and len(set(own)) < len(own)):
-        return axes.as_text(own)
+    if dim in scores.coords and not (roles.is_time_name(dim) and len(set(own)) < len(own)):
+        return roles.as_text(own)
     if dim == "image" and "file" in scores.coords:
         if "page" not in scores.coords:
-            return axes.as_text(scores.file.values)
+            return roles.as_text(scores.file.values)
         return [
             f"{file}[{page}]"
             for file, page in zip(scores.file.values, scores.page.values, strict=True)
@@ -134,7 +138,7 @@ def _labels(scores: Any, dim: Hashable) -> list[str]:
     named = [
         labels for labels in others if labels.dtype.kind in "OU" and len(set(labels)) == len(labels)
     ]
-    return axes.as_text([*filter(axes.has_dates, others), *named, own][0])
+    return roles.as_text([*named, own][0])
 
 
 def _inert(label: str) -> str:

@@ -12,8 +12,10 @@ from einop._applications.pca import PCA
 from einop._cli import inputs, options, outputs, scores
 from einop._cli.messages import solving
 from einop._cli.reports import Report
+from einop._labels import roles
 from einop._labels.modes import Modes
-from einop._readers import axes, files, tables, tiff, units
+from einop._readers import files, tables, tiff, units
+from einop._readers.agreement import first_label
 from einop._readers.common import format_suffix, listed
 from einop._readers.video import Video
 from einop._solvers.components import component_mode
@@ -98,7 +100,7 @@ def _merged(fields: dict[Hashable, Any]) -> Any:
             labels = [own.get_index(dim) for own in (field, other)]
             if len(odd := labels[0].symmetric_difference(labels[1], sort=False)):
                 raise ValueError(
-                    f"only one of {name} and {other_name} has {dim}={axes.as_text(odd.values)[0]}; "
+                    f"only one of {name} and {other_name} has {dim}={first_label(odd)}; "
                     "give each variable's files for the same samples, or keep to those with --sel"
                 )
     named = [field.rename(name) for name, field in fields.items()]
@@ -151,13 +153,13 @@ def _differences(mean: Any, data: Any, file: str) -> Iterator[str]:
     if None not in spelt and not units.are_same(*spelt):
         yield f"the model is in units of {spelt[0]!r}, and {file} in {spelt[1]!r}"
     for name in sorted(_scalars(mean) & set(data.coords), key=str):
-        fitted, given = (axes.as_text(own[name].values.ravel()) for own in (mean, data))
+        fitted, given = (roles.as_text(own[name].values.ravel()) for own in (mean, data))
         if name in data.dims and len(given) > 1:
             yield (
                 f"the model was fitted at {name}={fitted[0]}, and each of the {len(given):,} in "
                 f"{file} gets scores; for that one alone, give --sel {name}={fitted[0]}"
             )
-        elif not data[name].ndim and given != fitted and not axes.is_time(data[name]):
+        elif not data[name].ndim and given != fitted and not roles.is_time(data[name]):
             yield f"the model was fitted at {name}={fitted[0]}, and {file} is at {given[0]}"
 
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from einop._intake import distributed, sparse
+from einop._intake import sparse
 from einop._labels.modes import Modes, Names, coords_on
 from einop._support import memory
-from einop._support.arrays import Array, unmasked, working_dtype
+from einop._support.arrays import Array, is_dask, unmasked, working_dtype
 
 
 @dataclass(eq=False)
@@ -54,7 +54,7 @@ class Record:
         """
         if not (self.masked and isinstance(self.entries, np.ndarray)):
             return self
-        return replace(self, entries=_nan_filled(self.entries), masked=False)
+        return replace(self, entries=nan_filled(self.entries), masked=False)
 
     def loaded(self, what: str = "the tensor") -> Array:
         """The entries as an ndarray in memory, which is a masked one where cells are masked."""
@@ -63,7 +63,7 @@ class Record:
             return entries
         nbytes = np.prod(self.shape, dtype=float) * self.dtype.itemsize
         memory.require(nbytes, what, "it has to be held as a dense array, so give less at a time")
-        if distributed.holds(entries):
+        if is_dask(entries):
             entries = entries.compute()
         elif not sparse.holds(entries):
             entries = entries[(slice(None),) * len(self.shape)]
@@ -78,12 +78,12 @@ class Record:
     def filled(self, what: str = "the tensor") -> Array:
         """The entries as a plain ndarray, with NaN in the masked cells."""
         entries = self.loaded(what)
-        return _nan_filled(entries) if np.ma.is_masked(entries) else np.asarray(entries)
+        return nan_filled(entries) if np.ma.is_masked(entries) else np.asarray(entries)
 
 
 # What a container calls on the things inside it.
 AsRecord = Callable[[Any], Record]
 
 
-def _nan_filled(entries: Any) -> Array:
+def nan_filled(entries: Any) -> Array:
     return np.ma.filled(entries.astype(working_dtype(entries.dtype), copy=False), np.nan)

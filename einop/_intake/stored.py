@@ -1,6 +1,5 @@
 """Whatever is read by slicing: memory maps, HDF5, Zarr, lazy xarray files and backed AnnData."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from einop._backends.base import Backend
 from einop._backends.streams.stored import stored
 from einop._backends.streams.stored_sparse import stored_sparse
 from einop._labels.modes import Axes
-from einop._support.arrays import is_instance
+from einop._support.arrays import is_dataarray, is_instance
 
 
 def holds(data: Any) -> bool:
@@ -28,12 +27,10 @@ def _is_backed_sparse(data: Any) -> bool:
     return any(is_instance(data, "anndata.abc", kind) for kind in ("CSRDataset", "CSCDataset"))
 
 
-def chunks_on_disk(store: Any) -> Sequence[int] | None:
-    if is_instance(store, "xarray", "Variable"):
+def chunks_on_disk(store: Any) -> tuple[Any, ...] | None:
+    if is_instance(store, "xarray", "Variable") or is_dataarray(store):
         preferred = store.encoding.get("preferred_chunks", {})
-        return [int(np.max(preferred.get(name, 1))) for name in store.dims]
-    own: Any
-    for own in store, getattr(store, "store", None):  # a wrapper may be filling in its mask
-        if callable(getattr(own, "chunking", None)):  # netCDF4, which may say "contiguous"
-            return chunks if isinstance(chunks := own.chunking(), list) else None
+        return tuple(int(np.max(preferred.get(name, 1))) for name in store.dims)
+    if hasattr(type(store), "chunking"):  # netCDF4, which may say "contiguous"
+        return tuple(chunks) if isinstance(chunks := store.chunking(), list) else None
     return getattr(store, "chunks", None)

@@ -60,6 +60,14 @@ def from_tensor(source: Any, rows: Any, cols: Any, dims: Any) -> Parts:
     return split(record, rows, cols)
 
 
+def shape_and_names(data: Any) -> tuple[tuple[int, ...], Names | None]:
+    """Of a tensor or a record; of an operator's parts, those of the rows and then the columns."""
+    if not isinstance(data, Parts):
+        return data.shape, getattr(data, "dims", None)
+    _, rows, cols = data
+    return rows.shape + cols.shape, rows.dims + cols.dims if rows.dims and cols.dims else None
+
+
 def about(source: Any) -> dict[str, str]:
     """The `units` of a DataArray and, as `source`, what it is called; where it says."""
     if not is_dataarray(source):
@@ -89,7 +97,9 @@ def as_tensor(source: Any) -> Any:
         return record.entries
     if is_dataarray(source) and record.entries is payload(source):
         return source
-    tensor = Modes(record.shape, record.dims, record.coords).label(record.entries)
+    tensor = Modes(record.shape, record.dims, record.coords).label(
+        record.filled() if record.masked else record.entries
+    )
     tensor.name, tensor.attrs = record.name, dict(record.attrs)
     return tensor
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from einop._plots import gaps, roles, scales
+from einop._labels import roles
+from einop._plots import gaps, scales
 from einop._plots.scales import Scale
 from einop._support.arrays import Array
 

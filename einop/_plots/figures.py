@@ -14,10 +14,18 @@ from einop._support.arrays import Array, Tensor, is_dataarray
 MOST_PATTERNS = 6
 
 
-def spectrum(values: Array, quantity: str, against: str = "component", first: int = 0) -> Any:
+def spectrum(
+    values: Array,
+    quantity: str,
+    against: str = "component",
+    first: int = 0,
+    errors: Array | None = None,
+) -> Any:
     """`values` against their number, on a log scale where they span a decade."""
     figure, (axes,) = panels()
     axes.plot(first + np.arange(len(values)), values, "o-", markersize=4)
+    if errors is not None:
+        axes.errorbar(first + np.arange(len(values)), values, errors, fmt="none", capsize=3)
     if len(values) and 0 < 10 * values.min() < values.max():
         axes.set_yscale("log")
     axes.set(xlabel=literal(against), ylabel=literal(quantity))

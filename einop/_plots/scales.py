@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from einop._plots import roles
+from einop._labels import roles
 from einop._plots.canvas import literal
 from einop._support.arrays import Array, is_instance
 from einop._support.extras import need

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from einop._plots import roles
+from einop._labels import roles
 from einop._support.arrays import Tensor, is_dask, is_dataarray
 
 _UPRIGHTNESS = {"X": 0, "": 1, "Y": 2, "Z": 3}

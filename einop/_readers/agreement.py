@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from einop._labels import roles
 from einop._labels.differences import difference
-from einop._readers import axes, units
+from einop._readers import units
 from einop._readers.common import listed
 
 _LEAD_TIMES = "step", "forecast_period", "leadtime"
@@ -46,7 +47,7 @@ def check_variable(first: Member, other: Member, dim: Hashable) -> None:
 def grid_of(field: Any, dim: Hashable) -> dict[Hashable, Any]:
     """The coordinates that are the same at every step."""
     coords = {
-        name: axes.steady(own, [dim]) if dim in own.dims else own
+        name: roles.steady(own, [dim]) if dim in own.dims else own
         for name, own in field.coords.variables.items()
         if own.dims != (dim,)
     }
@@ -90,26 +91,26 @@ def is_shared(name: Hashable, first: Member, members: Sequence[Member], dim: Has
         return True
     scalar = first.data[name]
     is_lead_time = name in _LEAD_TIMES or scalar.attrs.get("standard_name") in _LEAD_TIMES
-    if is_lead_time or axes.is_time(scalar) or axes.is_time_name(name):
+    if is_lead_time or roles.is_time(scalar) or roles.is_time_name(name):
         return False
     held = " and ".join(f"{name}={first_label(own.data[name])}" for own in (first, other))
-    if not axes.is_level(name, scalar):
+    if not roles.is_level(name, scalar):
         message = f"{first.path} and {other.path} have {held}, and were joined along {dim} anyway"
         warnings.warn(
             f"{message}; if they are not one series, name the files that are", stacklevel=2
         )
-    elif not axes.is_level(dim, first.data[dim]):
+    elif not roles.is_level(dim, first.data[dim]):
         raise mismatch(first, other, f"the levels {held}; name the files of one level")
     return False
 
 
 def first_label(coordinate: Any) -> str:
-    return axes.as_text(coordinate.values.ravel()[:1])[0]
+    return roles.as_text(coordinate.values.ravel()[:1])[0]
 
 
 def warn_of_interleaving(members: Sequence[Member], series: Any) -> None:
     """One period may be stamped at its start in one file, and at its middle in another."""
-    if (times := axes.time_labels(series)) is None:
+    if (times := roles.time_labels(series)) is None:
         return
     parts = [member.data.coords.get(times.name) for member in members]
     if any(part is None for part in parts) or sum(part.size for part in parts) != times.size:

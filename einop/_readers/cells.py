@@ -1,10 +1,11 @@
-"""Single-cell counts from AnnData's `.h5ad` and 10x Genomics' `.h5`, as cells by genes.
+"""Single-cell counts from AnnData and from 10x Genomics' files and folders, as cells by genes.
 
-Only h5py is needed. A matrix past the memory budget stays in its file.
+AnnData's own library is not needed. A matrix in HDF5 or Zarr that is past the budget stays there.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import csv
+import warnings
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -16,20 +17,23 @@ from einop._backends.streams.stored_sparse import StoredSparse, stored_sparse
 from einop._intake.parts import Parts
 from einop._intake.tensors import from_tensor
 from einop._labels.modes import Modes
+from einop._readers import market, selection, zarr
+from einop._readers.common import chosen, listed, reading, whole_text
 from einop._support import memory
 from einop._support.arrays import Array
 from einop._support.extras import need
 
-_HDF5_SUFFIXES = ".h5", ".hdf5"
+_FORM, _GENES = "single-cell data", "Gene Expression"
 _10X_ARRAYS = {"barcodes", "data", "indices", "indptr", "shape"}
 _LAYOUTS = {"csr_matrix": "csr", "csc_matrix": "csc", "csr": "csr", "csc": "csc"}
 
 
 def holds(path: Path) -> bool:
-    """Whether `path` is named `.h5ad`, or is an HDF5 file laid out as AnnData or 10x do it."""
-    suffix = path.suffix.lower()
-    if suffix not in _HDF5_SUFFIXES or not path.is_file():
-        return suffix == ".h5ad"
+    """Whether `path` is named `.h5ad`, or is laid out as AnnData or 10x do it."""
+    if path.is_dir():
+        return _is_anndata(zarr.opened(path)) if zarr.holds(path) else bool(_10x_files(path))
+    if path.suffix.lower() not in (".h5", ".hdf5"):
+        return path.suffix.lower() == ".h5ad"
     try:
         with need("h5py").File(path, "r") as file:
             return _is_anndata(file) or bool(_10x_groups(file))
@@ -37,45 +41,56 @@ def holds(path: Path) -> bool:
         return False
 
 
-def read(path: Path, variable: str | None) -> Parts:
+def read(path: Path, variable: str | None, selected: Collection[str] = ()) -> Parts:
     """The matrix, with the modes `cell` and `gene` labelled by their names.
 
-    In AnnData, `variable` is `X`, `raw` or a layer. In an old 10x file it is a genome.
+    In AnnData, `variable` is `X`, `raw` or a layer. In an old 10x file it is a genome. Features
+    that are no genes are left out, unless `feature_type` is among the `selected` labels.
     """
-    path.stat()
-    h5py = need("h5py")
-    with _reading(path):
-        file = h5py.File(path, "r")
-    stays_open = False
-    try:
-        with _reading(path):
-            is_10x = not _is_anndata(file) and bool(_10x_groups(file))
-            names = _10x_groups(file) if is_10x else _anndata_matrices(file)
-        name = _chosen(path, names, variable)
-        with _reading(path):
-            parts = _from_10x(file[name]) if is_10x else _from_anndata(file, name)
-        stays_open = parts.backend.traits.streamed
+    with reading(path, _FORM):
+        if not path.is_dir():
+            parts = _from_groups(path, need("h5py").File(path, "r"), variable)
+        elif zarr.holds(path):
+            parts = _from_groups(path, zarr.opened(path), variable)
+        else:
+            parts = _from_10x_folder(*_10x_files(path))
+    kinds = set(np.asarray(parts.cols.coords.get("feature_type", ())))
+    if not kinds > {_GENES} or "feature_type" in selected:
         return parts
-    finally:
-        if not stays_open:
-            file.close()
+    message = f"{path}: read the genes, and left out the {listed(sorted(kinds - {_GENES}))}"
+    warnings.warn(f"{message}; give --sel feature_type=NAME, or : for all", stacklevel=2)
+    return selection.selected_parts(parts, "feature_type", _GENES)
 
 
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (PermissionError, MemoryError):
-        raise
-    except Exception as error:
-        raise ValueError(
-            f"cannot read {path} as single-cell data: it is damaged, cut off or of another "
-            f"format ({error.__cause__ or error})"
-        ) from error
+def _from_groups(path: Path, file: Any, variable: str | None) -> Parts:
+    """An HDF5 file closes once no matrix refers to it."""
+    is_10x = not _is_anndata(file) and bool(_10x_groups(file))
+    names = _10x_groups(file) if is_10x else _anndata_matrices(file)
+    spellings = f"layers/{variable}", f"{variable}/X", f"{variable}.X"
+    variable = next((own for own in spellings if own in names), variable)
+    name = chosen(path, names, variable, ["X"] if "X" in names and not variable else names)
+    return _from_10x(file[name]) if is_10x else _from_anndata(file, name)
+
+
+def _10x_files(folder: Path) -> list[Path]:
+    """The matrix, the barcodes and the features, whose names may share a prefix; or none."""
+    patterns = ["*matrix.mtx*"], ["*barcodes.tsv*"], ["*features.tsv*", "*genes.tsv*"]
+    found = [[path for one in own for path in folder.glob(one)] for own in patterns]
+    return [paths[0] for paths in found] if all(found) and len(found[0]) == 1 else []
+
+
+def _from_10x_folder(matrix: Path, *tables: Path) -> Parts:
+    texts = (whole_text(path, _FORM, 20).decode("utf-8-sig").splitlines() for path in tables)
+    barcodes, features = (
+        np.array(list(filter(None, csv.reader(own, "excel-tab")))).T for own in texts
+    )
+    backend = from_tensor(market.read(matrix).T, None, None, None).backend
+    return _labelled(backend, barcodes[0], features[:2][-1], features[0], *features[2:3])
 
 
 def _is_anndata(file: Any) -> bool:
-    return _text(file.attrs.get("encoding-type")) == "anndata" or {"X", "obs", "var"} <= set(file)
+    names = set(file) if hasattr(file, "keys") else set()
+    return _text(file.attrs.get("encoding-type")) == "anndata" or {"X", "obs", "var"} <= names
 
 
 def _10x_groups(file: Any) -> list[str]:
@@ -88,21 +103,9 @@ def _anndata_matrices(file: Any) -> list[str]:
     return [name for name in ("X", "raw/X", "raw.X", *layers) if name in file]
 
 
-def _chosen(path: Path, names: list[str], variable: str | None) -> str:
-    if not names:
-        raise ValueError(f"{path} holds no matrix of cells by genes")
-    if variable is None and ("X" in names or len(names) == 1):
-        return names[0]
-    for name in variable, f"layers/{variable}", f"{variable}/X", f"{variable}.X":
-        if variable is not None and name in names:
-            return str(name)
-    problem = "has several matrices" if variable is None else f"has no matrix {variable!r}"
-    raise ValueError(f"{path} {problem}; choose with --variable from: {', '.join(names)}")
-
-
 def _from_anndata(file: Any, name: str) -> Parts:
     matrix = file[name]
-    genes = _index(file[name.removesuffix("X") + "var" if name.startswith("raw") else "var"])
+    genes = file[name.removesuffix("X") + "var" if name.startswith("raw") else "var"]
     if hasattr(matrix, "keys"):
         attrs = matrix.attrs
         layout = _LAYOUTS[_text(attrs.get("encoding-type", attrs.get("h5sparse_format")))]
@@ -110,19 +113,18 @@ def _from_anndata(file: Any, name: str) -> Parts:
     else:
         entries = matrix[()] if matrix.nbytes <= memory.budget() else matrix
         backend = from_tensor(entries, None, None, None).backend
-    return _labelled(backend, _index(file["obs"]), genes)
+    has_kinds = hasattr(genes, "keys") and "feature_types" in genes
+    kinds = _labels(genes["feature_types"]) if has_kinds else None
+    return _labelled(backend, _index(file["obs"]), _index(genes), None, kinds)
 
 
 def _from_10x(group: Any) -> Parts:
     """The file lists genes by cells, column by column. Names may repeat, and so ids are kept."""
-    features = group.get("features")
-    ids, names = (
-        (group["genes"], group["gene_names"])
-        if features is None
-        else (features["id"], features["name"])
-    )
+    old, new = ("gene_names", "genes"), ("features/name", "features/id", "features/feature_type")
     backend = _sparse(group, group["shape"][:][::-1], "csr")
-    return _labelled(backend, _labels(group["barcodes"]), _labels(names), gene_id=_labels(ids))
+    return _labelled(
+        backend, *(_labels(group[key]) for key in ("barcodes", *old, *new) if key in group)
+    )
 
 
 def _sparse(arrays: Any, sizes: Any, layout: str) -> Backend:
@@ -133,14 +135,17 @@ def _sparse(arrays: Any, sizes: Any, layout: str) -> Backend:
     return Sparse.from_scipy(listed.whole() if layout == "csr" else listed.whole().T)
 
 
-def _labelled(backend: Backend, cells: Array, genes: Array, **of_genes: Array) -> Parts:
+def _labelled(
+    backend: Backend, cells: Array, genes: Array, ids: Any = None, kinds: Any = None
+) -> Parts:
     import xarray as xr
 
     if backend.shape != (len(cells), len(genes)):
         raise ValueError(
             f"its matrix has shape {backend.shape}, for {len(cells)} cells and {len(genes)} genes"
         )
-    coords = xr.Coordinates({"gene": genes}).assign({k: ("gene", v) for k, v in of_genes.items()})
+    along = {"gene": genes, "gene_id": ids, "feature_type": kinds}
+    coords = xr.Coordinates({key: ("gene", own) for key, own in along.items() if own is not None})
     rows = Modes((len(cells),), ("cell",), xr.Coordinates({"cell": cells}))
     return Parts(backend, rows, Modes((len(genes),), ("gene",), coords))
 

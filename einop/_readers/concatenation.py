@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from einop._backends.streams.chunks import Side
-from einop._readers.lazy import Box, LazyArray, chunks_of, whole_dtype_of
+from einop._intake.stored import chunks_on_disk
+from einop._readers.lazy import Box, LazyArray, whole_dtype_of
 from einop._support import memory
 from einop._support.arrays import Array
 
@@ -38,7 +39,7 @@ def concatenated(arrays: Sequence[Any], axis: int, order: Array) -> LazyArray:
         return block
 
     whole, *others = set(map(whole_dtype_of, arrays))
-    return LazyArray(shape, dtype, fetch, chunks_of(arrays[0]), None if others else whole)
+    return LazyArray(shape, dtype, fetch, chunks_on_disk(arrays[0]), None if others else whole)
 
 
 def wide_chunks(series: Any, step_axes: Collection[int], file_count: int) -> tuple[int, ...]:
@@ -48,7 +49,7 @@ def wide_chunks(series: Any, step_axes: Collection[int], file_count: int) -> tup
     the chunks grow only as far as such a panel fits the budget.
     """
     shape = series.shape
-    chunks = list(chunks_of(series) or [1] * len(shape))
+    chunks = list(chunks_on_disk(series) or [1] * len(shape))
     if all(shape):
         steps = math.prod(shape[axis] for axis in step_axes)
         worthwhile = _ENTRIES_FOR_EACH_OPENING * file_count // steps

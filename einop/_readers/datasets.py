@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from einop._intake.marks import STORAGE_ATTRIBUTES, declared, has_default_fill
+from einop._labels import roles
 from einop._labels.modes import unused_name
-from einop._readers import axes, dates
+from einop._readers import dates
 from einop._readers.common import Unreadable, chosen, listed, reading
-from einop._readers.conventions import STORAGE_ATTRIBUTES, Decoder, has_default_fill
 from einop._readers.lazy import LazyArray
 
 
@@ -94,11 +95,11 @@ class Hierarchy:
                     continue
                 if key in wanted:
                     coords[key] = self._coordinate(key, own)
-                elif axes.is_position(key, own):
+                elif roles.is_position(key, own):
                     places.setdefault(key, self._coordinate(key, own))
-                elif own.dtype.kind in "OSU" and axes.is_time_name(key):
+                elif own.dtype.kind in "OSU" and roles.is_time_name(key):
                     text = self._coordinate(key, own)
-                    coords |= {key: text} if axes.has_dates(text) else {}
+                    coords |= {key: text} if roles.has_dates(text) else {}
         coords = {key: own for key, own in coords.items() if set(own.dims) <= set(stored.dims)}
         return coords | {
             key: own for key, own in _fixed(places, coords).items() if key not in coords
@@ -119,7 +120,7 @@ class Hierarchy:
         }
         array = LazyArray.of(numbers, self.path, self.form)
         if stored.dtype.kind in "iuf":
-            array = Decoder(array, stored.attrs, name, self.is_netcdf).array()
+            array = array.decoded(stored.attrs, name, self.is_netcdf)
         return array.labelled(stored.dims, coords, name, attrs)
 
     def _coordinate(self, name: str, stored: Any) -> Any:
@@ -145,18 +146,18 @@ class Hierarchy:
             if variable.dtype.kind == "S":
                 text = np.char.strip(np.char.decode(variable.values, errors="replace"))
                 variable = xr.Variable(variable.dims, text, variable.attrs)
-            dated = dates.from_text(variable) if axes.is_time_name(name) else None
+            dated = dates.from_text(variable) if roles.is_time_name(name) else None
         return variable if dated is None else dated
 
 
 def _fixed(places: dict[Any, Any], coords: dict[Any, Any]) -> dict[Any, Any]:
     """The latitudes and longitudes that are a grid, without the time along which they repeat."""
-    timed = {own.dims[0] for own in coords.values() if own.ndim == 1 and axes.is_time(own)}
+    timed = {own.dims[0] for own in coords.values() if own.ndim == 1 and roles.is_time(own)}
     fixed = {}
     for key, own in places.items():
-        times = [dim for dim in own.dims if dim in timed or axes.is_time_name(dim)]
+        times = [dim for dim in own.dims if dim in timed or roles.is_time_name(dim)]
         if own.size and own.ndim > len(times):
-            fixed[key] = axes.steady(own, times) if times else own
+            fixed[key] = roles.steady(own, times) if times else own
     return {key: own for key, own in fixed.items() if own is not None}
 
 
@@ -165,9 +166,8 @@ def bare(store: Any, path: Path, form: str, name: str) -> LazyArray:
     array = LazyArray.of(store, path, form)
     if array.dtype.kind not in "biufc":
         raise Unreadable(f"{name!r} in {path} is not numeric; choose another --variable")
-    if array.dtype.kind in "iuf" and not STORAGE_ATTRIBUTES.isdisjoint(store.attrs):
-        return Decoder(array, dict(store.attrs), name, is_netcdf=False).array()
-    return array
+    attrs = declared(store)
+    return array.decoded(attrs, name) if attrs and array.dtype.kind in "iuf" else array
 
 
 def _is_plain(attribute: Any) -> bool:
@@ -210,7 +210,7 @@ def _likely(raw: Any) -> list[str]:
     fields = [
         name
         for name, own in tensors.items()
-        if not (axes.is_latitude(name, own) or axes.is_longitude(name, own))
+        if not (roles.is_latitude(name, own) or roles.is_longitude(name, own))
         and not re.search(r"_(bnds|bounds)$", name)
     ]
     return fields or list(tensors)

@@ -166,7 +166,7 @@ def _is_own_output(path: Path) -> bool:
 
 def _in_folder(path: Path, variable: str | None) -> list[Path]:
     """The files of the commonest kind that is data; or `path` itself, if it is no folder."""
-    if not path.is_dir() or zarr.holds(path):
+    if not path.is_dir() or zarr.holds(path) or cells.holds(path):
         return [path]
     kinds: dict[str, list[Path]] = {"images": images.image_files(path)}
     for own in sorted(path.iterdir(), key=natural_order):
@@ -222,7 +222,7 @@ def _single(path: Path, options: Options) -> Any:
     if suffix in tables.SUFFIXES:
         return tables.read(path, options.dialect)
     if cells.holds(path):
-        return cells.read(path, variable)
+        return cells.read(path, variable, options.also)
     if suffix in NETCDF_SUFFIXES:
         return netcdf.read(path, variable, options.also)
     match suffix:

@@ -1,7 +1,7 @@
 """Arrays that stay on disk until they are sliced."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,8 @@ import numpy as np
 import xarray as xr
 from xarray.core import indexing
 
+from einop._intake.marks import Decoder
+from einop._intake.stored import chunks_on_disk
 from einop._readers.common import reading
 from einop._support import memory
 from einop._support.arrays import Array, is_dataarray
@@ -40,7 +42,19 @@ class LazyArray(xr.backends.BackendArray):
             with reading(path, form):
                 return np.asarray(store[box])
 
-        return cls(tuple(store.shape), np.dtype(store.dtype), fetch, chunks_of(store))
+        return cls(tuple(store.shape), np.dtype(store.dtype), fetch, chunks_on_disk(store))
+
+    def decoded(self, attrs: Mapping[str, Any], name: str, is_netcdf: bool = False) -> "LazyArray":
+        """The values that these attributes make of the stored numbers, with NaN where missing."""
+        decoder = Decoder(self, attrs, name, is_netcdf)
+        dtype = decoder.float_dtype if decoder.is_declared or decoder.marks else decoder.dtype
+        whole = decoder.dtype if decoder.dtype != dtype and not decoder.is_declared else None
+
+        def fetch(box: Box) -> Array:
+            values = decoder(self[box]).astype(dtype, copy=False)
+            return np.ma.filled(values, np.nan)
+
+        return LazyArray(self.shape, dtype, fetch, self.chunks, whole)
 
     @property
     def nbytes(self) -> int:
@@ -75,13 +89,6 @@ class LazyArray(xr.backends.BackendArray):
         field.encoding["preferred_chunks"] = dict(zip(dims, self.chunks or (), strict=False))
         field.encoding[_WHOLE_DTYPE] = self.whole_dtype
         return field
-
-
-def chunks_of(store: Any) -> tuple[int, ...] | None:
-    if isinstance(store, xr.Variable | xr.DataArray):
-        preferred = store.encoding.get("preferred_chunks", {})
-        return tuple(int(np.max(preferred.get(name, 1))) for name in store.dims)
-    return getattr(store, "chunks", None)
 
 
 def whole_dtype_of(store: Any) -> np.dtype | None:

@@ -6,6 +6,7 @@ Arrays have the shapes that MATLAB shows. A field of a struct is named ``struct/
 import math
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -49,8 +50,14 @@ def _read_classic(path: Path, variable: str | None) -> Any:
     import scipy.io
 
     with reading(path, _FORM), path.open("rb") as file:
-        listing = scipy.io.whosmat(file)
-    shapes = {name: shape for name, shape, kind in listing if kind in _DTYPES}
+        try:
+            listing = scipy.io.whosmat(file)
+        except TypeError:  # SciPy cannot list an object such as a datetime, which has no shape
+            listing = []
+            for _, alone in scipy.io.matlab.varmats_from_mat(file):
+                with suppress(TypeError):
+                    listing += scipy.io.whosmat(alone)
+    shapes = {name: shape for name, shape, kind in listing if kind in _DTYPES and name[:2] != "__"}
     fields: dict[str, Any] = {}
     if variable not in shapes:
         for name in [name for name, _, kind in listing if kind == "struct"]:

@@ -10,9 +10,10 @@ from typing import Any
 
 import xarray as xr
 
+from einop._intake.stored import chunks_on_disk
 from einop._readers.common import Unreadable, reading, unpacker
 from einop._readers.datasets import Hierarchy
-from einop._readers.lazy import Box, LazyArray, chunks_of, whole_dtype_of
+from einop._readers.lazy import Box, LazyArray, whole_dtype_of
 from einop._storage.netcdf import need_backend
 from einop._support.arrays import is_dataarray
 from einop._support.extras import need
@@ -76,7 +77,7 @@ def _removing(plain: Path, source: Any) -> Any:
         source.shape,
         source.dtype,
         lambda box: source[box],
-        chunks_of(source),
+        chunks_on_disk(source),
         whole_dtype_of(source),
     )
     weakref.finalize(array, plain.unlink, missing_ok=True)

@@ -1,12 +1,11 @@
 """`--sel` by date, where a partial date stands for its whole year, month or day."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from einop._readers import axes
 from einop._support.arrays import Array
 
 _DATE = r"\d{1,4}(?:-\d\d?(?:-\d\d?(?:[T_ ]\d\d?(?::\d\d(?::\d\d)?)?)?)?)?"
@@ -40,16 +39,6 @@ def months_of(counts: Any) -> list[Array] | None:
     # A twelfth of a year may have been rounded down.
     months = np.floor(12 * year + month - 1 + (day - 1) / 31 + elapsed + 0.01)
     return [months // 12, months % 12 + 1]
-
-
-def dates_beside(field: Any, dim: Hashable) -> Any:
-    """The dates of a time that only counts its steps, as some models write it; or else None."""
-    own = field[dim]
-    if own.dtype.kind not in "iuf" or not (axes.is_time_name(dim) or axes.is_time(own)):
-        return None
-    dated = [other for other in field.coords.values() if other.dims == (dim,)]
-    dated = list(filter(axes.has_dates, dated))
-    return max(dated, key=lambda other: other.attrs.get("standard_name") == "time", default=None)
 
 
 def matches(fields: Sequence[Array], wanted: str) -> tuple[Array, bool]:

@@ -9,8 +9,9 @@ import numpy as np
 
 from einop._backends.submatrix import submatrix
 from einop._intake.parts import Parts
+from einop._labels import roles
 from einop._labels.modes import Modes
-from einop._readers import axes, periods
+from einop._readers import periods
 from einop._readers.common import by_numbers_within, listed
 from einop._readers.tables import numerals
 from einop._support.arrays import Array
@@ -27,16 +28,16 @@ def selected(field: Any, name: str, wanted: str, kept_dims: Collection[Hashable]
     labels = _labels(field, name)
     try:
         matches, is_range = _matches(labels, wanted.strip())
-        if not matches.any():
+        if not len(where := _round_the_globe(labels, wanted, np.flatnonzero(matches))):
             raise ValueError(f"nothing matches; {_extent(labels)}{_nearest(labels, wanted)}")
     except ValueError as error:
         raise ValueError(f"--sel {name}={wanted}: {error}") from None
     if not field[name].ndim:
         return field
-    (dim,), where = labels.dims, np.flatnonzero(matches)
+    (dim,) = labels.dims
     if len(where) == 1 and not is_range and dim not in kept_dims:
         return field.isel({dim: where[0]})
-    is_run = where[-1] - where[0] + 1 == len(where)
+    is_run = (np.diff(where) == 1).all()
     return field.isel({dim: slice(where[0], where[-1] + 1) if is_run else where})
 
 
@@ -64,7 +65,7 @@ def _labels(field: Any, name: str) -> Any:
 
 def _matches(labels: Any, wanted: str) -> tuple[Array, bool]:
     """Which labels are wanted, and whether as a range."""
-    if axes.has_dates(labels):
+    if roles.has_dates(labels):
         return periods.matches(periods.fields_of(labels), wanted)
     if labels.dtype.kind not in "iuf":
         return _texts(labels, wanted)
@@ -104,7 +105,8 @@ def _counted_dates(counts: Any, wanted: str) -> tuple[Array, bool] | None:
 
 
 def _dates_beside(labels: Any) -> Any:
-    return periods.dates_beside(labels, labels.name) if labels.name in labels.dims else None
+    is_counter = labels.name in labels.dims and labels.dtype.kind in "iuf"
+    return roles.dates_along(labels.coords, labels.name) if is_counter else None
 
 
 def _time_units(labels: Any) -> str:
@@ -119,8 +121,6 @@ def _numbers(labels: Any, wanted: str) -> Array:
     except ValueError:
         raise ValueError(f"give a number, or two as FIRST:LAST; {_extent(labels)}") from None
     values, (low, high) = labels.values, sorted(ends)
-    if colon and axes.is_longitude(labels.name, labels):
-        _warn_of_wrapping(labels, wanted, ends)
     if values.dtype.kind != "f":
         return (low <= values) & (values <= high)
     values, slack = values.astype(float), _slack(labels)
@@ -133,7 +133,7 @@ def _slack(labels: Any) -> float:
     step = np.diff(values).min(initial=np.inf)
     rounding = _SINGLE_PRECISION * np.abs(values).max(initial=0)
     # A part of a grid keeps the rounding of the whole, in which its labels were computed.
-    if axes.is_latitude(labels.name, labels) or axes.is_longitude(labels.name, labels):
+    if roles.is_latitude(labels.name, labels) or roles.is_longitude(labels.name, labels):
         rounding = max(rounding, _SINGLE_PRECISION * 360)
     if labels.dtype.itemsize <= 4 and len(values) > 1:
         rounding = max(rounding, step / 10_000)
@@ -144,18 +144,27 @@ def _number(text: str) -> float:
     return int(text) if text.lstrip("-").isdigit() else float(text)
 
 
-def _warn_of_wrapping(labels: Any, wanted: str, ends: list[float]) -> None:
-    values, (low, high) = labels.values.astype(float), sorted(ends)
-    if not np.isfinite(ends).all() or high - low >= 360:
-        return
-    is_missed = ((values - low) % 360 <= high - low) & ((values < low - 1) | (values > high + 1))
-    is_across = ends[0] - ends[1] > 180 and values[0] < values[-1]
-    if is_missed.any() or is_across:
-        warnings.warn(
-            f"--sel {labels.name}={wanted} takes the labels from {low:g} to {high:g}, and does "
-            f"not wrap around the globe; {_extent(labels)}",
-            stacklevel=2,
-        )
+def _round_the_globe(labels: Any, wanted: str, between: Array) -> Array:
+    """Longitudes run eastward from FIRST to LAST, across the seam and in either convention.
+
+    A falling range keeps those `between` its ends on a grid that falls, or that ends on the way.
+    """
+    is_angle = roles.is_position(labels.name, labels) and "rad" not in labels.attrs.get("units", "")
+    if not (
+        is_angle and roles.is_longitude(labels.name, labels) and re.search(r"\d *: *-?\d", wanted)
+    ):
+        return between
+    ends = list(map(float, wanted.split(":")))
+    values, slack = labels.values.astype(float), _slack(labels)
+    east, width = (values - ends[0] + slack) % 360, (ends[1] - ends[0]) % 360
+    where = np.flatnonzero((east <= width + 2 * slack) | (ends[1] - ends[0] >= 360))
+    where, falls = where[np.argsort(east[where], kind="stable")], (np.diff(values) < 0).all()
+    steps = np.diff(np.unique([*east, east.min() + 360]))
+    has_hole = np.diff(east[where]).max(initial=0) > 2.5 * np.median(steps)
+    is_regional = steps.max() > 2.5 * np.median(steps) and (has_hole or len(where) < 3)
+    if ends[0] > ends[1] and len(between) and (falls or is_regional or ends[0] - ends[1] >= 360):
+        return between
+    return between if set(where) == set(between) and ends[0] <= ends[1] else where
 
 
 def _texts(labels: Any, wanted: str) -> tuple[Array, bool]:
@@ -214,12 +223,12 @@ def _nearest(labels: Any, wanted: str) -> str:
 
 def _extent(labels: Any) -> str:
     values, units = labels.values, _time_units(labels)
-    if axes.has_dates(labels):
-        first, last = axes.as_text(values[[0, -1]])
+    if roles.has_dates(labels):
+        first, last = roles.as_text(values[[0, -1]])
         return f"the dates run from {first} to {last}"
     if labels.dtype.kind in "iuf" and (len(values) > 12 or units):
         extent = f"the labels run from {values[0]:g} to {values[-1]:g} {units}".rstrip()
     else:
-        extent = f"the labels are {listed(axes.as_text(values))}"
+        extent = f"the labels are {listed(roles.as_text(values))}"
     beside = _dates_beside(labels)
     return extent if beside is None else f"{extent}, and {_extent(beside)}"

@@ -8,11 +8,13 @@ import numpy as np
 import scipy.sparse
 import xarray as xr
 
-from einop._readers import agreement, axes
+from einop._intake.stored import chunks_on_disk
+from einop._labels import roles
+from einop._readers import agreement
 from einop._readers.agreement import Member, differs, mismatch
 from einop._readers.common import listed
 from einop._readers.concatenation import concatenated, wide_chunks
-from einop._readers.lazy import LazyArray, chunks_of, whole_dtype_of
+from einop._readers.lazy import LazyArray, whole_dtype_of
 from einop._support.arrays import Array, is_dataarray
 
 
@@ -35,9 +37,13 @@ def joined(members: Sequence[Member], dim: Hashable | None, across: Sequence[Has
             raise mismatch(first, other, f"{_kind(first.data)} and {_kind(other.data)}")
     if is_dataarray(first.data):
         dim = _series_dim(members, dim)
-        others = [own for own in across if own != dim and own not in axes.map_dims(first.data)]
+        others = [own for own in across if own != dim and own not in roles.map_dims(first.data)]
         field = _nested(members, dim, others)
-        steps = {dim, *axes.time_dims(field), *(own for own in others if _groups(members, own)[1:])}
+        steps = {
+            dim,
+            *roles.time_dims(field),
+            *(own for own in others if _groups(members, own)[1:]),
+        }
         step_axes = [axis for axis, own in enumerate(field.dims) if own in steps]
         chunks = wide_chunks(field, step_axes, len(members))
         field.encoding["preferred_chunks"] = dict(zip(field.dims, chunks, strict=True))
@@ -73,16 +79,16 @@ def _series_dim(members: Sequence[Member], dim: Hashable | None) -> Hashable:
         if dim not in (*field.dims, *scalars):
             raise ValueError(f"{members[0].path} has no dim {dim!r}; it has {listed(field.dims)}")
         return dim
-    if times := axes.time_dims(field):
+    if times := roles.time_dims(field):
         return next((own for own in times if differs(field, other, own)), times[0])
     # A file may hold one step, with its time or its number as a scalar.
     moving = [name for name in scalars if differs(field, other, name)]
-    if stamps := [name for name in scalars if axes.is_time(field[name])]:
+    if stamps := [name for name in scalars if roles.is_time(field[name])]:
         return max(stamps, key=lambda name: (name in moving, name == "time"))
     if moving:
         return moving[0]
     first = field.dims[0]
-    if axes.is_latitude(first, field[first]) or axes.is_longitude(first, field[first]):
+    if roles.is_latitude(first, field[first]) or roles.is_longitude(first, field[first]):
         raise ValueError(
             f"{members[0].path} has the dims {listed(field.dims)} and no time to join the files "
             "along; give each a time coordinate"
@@ -109,7 +115,7 @@ def _groups(members: Sequence[Member], name: Hashable) -> list[list[Member]]:
         labels = member.data.coords.variables.get(name)
         if labels is None or labels.dims not in ((), (name,)):
             return [list(members)]
-        groups.setdefault(frozenset(axes.as_text(labels.values.ravel())), []).append(member)
+        groups.setdefault(frozenset(roles.as_text(labels.values.ravel())), []).append(member)
     return list(groups.values())
 
 
@@ -140,7 +146,7 @@ def _with_dim(field: Any, dim: Hashable) -> Any:
     if dim in field.dims or dim not in field.coords or field[dim].ndim:
         return field
     stored = field.variable
-    chunks = (1, *(chunks_of(stored) or ()))
+    chunks = (1, *(chunks_on_disk(stored) or ()))
     array = LazyArray(
         (1, *field.shape), field.dtype, lambda box: stored[box[1:]], chunks, whole_dtype_of(field)
     )
@@ -166,14 +172,14 @@ def _coords_along(members: Sequence[Member], dim: Hashable) -> dict[Hashable, An
 
 
 def _label_kind(labels: Array) -> str:
-    if axes.has_dates(labels):
+    if roles.has_dates(labels):
         return f"dates of the {getattr(labels[0], 'calendar', 'standard')} calendar"
     return "numbers" if labels.dtype.kind in "biufm" else "text"
 
 
 def _in_one_calendar(parts: list[Array]) -> list[Array]:
     """Dates past the range of NumPy's come as cftime's, and then the others must too."""
-    model = next((own[0] for own in parts if own.dtype == object and axes.has_dates(own)), None)
+    model = next((own[0] for own in parts if own.dtype == object and roles.has_dates(own)), None)
     if model is None or model.calendar not in ("standard", "proleptic_gregorian"):
         return parts
     return [
@@ -188,13 +194,9 @@ def _order(members: Sequence[Member], along: dict[Hashable, Any], dim: Hashable)
     """The steps sorted by their labels. Text, or no labels, leaves the files in the order given."""
     counts = [member.data.sizes[dim] for member in members]
     owners, given = np.repeat(np.arange(len(members)), counts), np.arange(sum(counts))
-    # Some models only count the steps of each file, and keep the dates beside that count.
-    dated = [name for name, own in along.items() if axes.has_dates(own)]
-    dated.sort(key=lambda name: (name != dim, along[name].attrs.get("standard_name") != "time"))
-    if not dated and dim not in along:
+    if (found := roles.dates_along(along, dim)) is None and dim not in along:
         return given
-    is_counter = dim not in along or axes.is_time_name(dim) or axes.is_time(along[dim])
-    labels = along[dated[0] if dated and is_counter else dim].values
+    labels = (along[dim] if found is None else found).values
     order = np.argsort(labels, kind="stable")
     is_text = _label_kind(labels) == "text"
     is_repeat = labels[order][1:] == labels[order][:-1]
@@ -203,7 +205,7 @@ def _order(members: Sequence[Member], along: dict[Hashable, Any], dim: Hashable)
     if is_shared.any() and not are_classes:
         pair = order[is_shared.argmax() :][:2]
         first, second = (members[owner] for owner in owners[pair])
-        raise _overlap(first, second, dim, axes.as_text(labels[pair])[0])
+        raise _overlap(first, second, dim, roles.as_text(labels[pair])[0])
     return given if is_text else order
 
 

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from einop._intake.stored import chunks_on_disk
 from einop._readers import tiff
 from einop._readers.agreement import Member
 from einop._readers.common import Undecided, listed
-from einop._readers.lazy import Box, LazyArray, chunks_of
+from einop._readers.lazy import Box, LazyArray
 from einop._readers.pixels import Size, checked_size, resized
 from einop._support.arrays import Array
 
@@ -39,33 +40,35 @@ def members(
         return []
     if size := checked_size(size) or _common_size(found):
         found = [Member(path, _resized(path, stack, size)) for path, stack in found]
-    if len(found) > 1 and _page_dims(found[0].data) == ["channel"]:  # each file is one picture
+    if len(found) > 1 and _page_dims(found[0].data) in (
+        [],
+        ["channel"],
+    ):  # each file is one picture
         return [Member(path, stack.assign_coords(image=path.as_posix())) for path, stack in found]
     return found
 
 
 def _stack(path: Path, variable: str | None) -> Any:
-    """None, unless the file is a TIFF of several like pages."""
+    """None, unless the file is a TIFF of several like pages, or a raster of several bands."""
     if not tiff.has_own_stack(path):
         return None
     try:
-        stack = tiff.read_stack(path, variable)
+        return tiff.read_stack(path, variable)
     except Undecided:
         if tiff.has_hyperstack(path):
             raise
         return None  # pictures of differing sizes
-    return stack if stack is not None and _page_dims(stack) else None
 
 
 def _page_dims(stack: Any) -> list[Hashable]:
     """Those that run from page to page. A page is a chunk."""
-    sizes = zip(stack.dims, stack.shape, chunks_of(stack) or (), strict=True)
+    sizes = zip(stack.dims, stack.shape, chunks_on_disk(stack) or (), strict=True)
     return [dim for dim, size, chunk in sizes if chunk < size]
 
 
 def _is_hyperstack(stack: Any) -> bool:
     dims = _page_dims(stack)
-    return len(dims) > 1 or "channel" in dims
+    return len(dims) != 1 or "channel" in dims
 
 
 def _are_alike(stacks: Sequence[Any]) -> bool:
@@ -108,5 +111,5 @@ def _resized(path: Path, stack: Any, size: Size) -> Any:
             scaled[index] = resized(planes[index], size)
         return np.moveaxis(scaled[..., box[plane[0]], box[plane[1]]], (-2, -1), plane)
 
-    shape, chunks = with_plane(stack.shape, size), with_plane(chunks_of(stack) or (), size)
+    shape, chunks = with_plane(stack.shape, size), with_plane(chunks_on_disk(stack) or (), size)
     return LazyArray(shape, stack.dtype, fetch, chunks).labelled(stack.dims)

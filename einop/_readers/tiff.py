@@ -3,6 +3,7 @@
 import functools
 import logging
 import math
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from einop._intake.marks import Decoder
+from einop._intake.record import nan_filled
 from einop._labels.modes import unused_name
 from einop._readers import pictures
 from einop._readers.common import chosen, reading
@@ -25,6 +28,7 @@ _DIMS = {"T": "time", "Z": "depth", "C": "channel", "Y": "height", "X": "width",
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE, _YCBCR = 0, 1, 2, 3, 6
 _JPEG_COMPRESSIONS = 6, 7
 _PREMULTIPLIED_ALPHA, _ALPHA = 1, 2
+_NODATA_TAG = 42113
 
 
 class _Complaints(logging.Handler):
@@ -70,7 +74,7 @@ def read_stack(path: Path, variable: str | None) -> Any:
         shape, axes = (len(stacks), *first.shape), "I" + first.axes
         shape, axes = (shape, axes) if len(stacks) > 1 else (shape[1:], axes[1:])
         planes = _Planes(path, file, stacks)
-        dtype, orientation = np.dtype(first.dtype), _orientation(page)
+        dtype, orientation, nodata = np.dtype(first.dtype), _orientation(page), _nodata(page)
 
     # The axes of a page come last, and each read takes whole pages.
     lead = next(n for n in range(len(shape) + 1) if math.prod(shape[n:]) == page.size)
@@ -87,8 +91,35 @@ def read_stack(path: Path, variable: str | None) -> Any:
     if "height" not in dims or "width" not in dims:  # tifffile's own metadata may leave axes open
         dims = [f"axis_{axis}" for axis in range(len(shape))]
     chunks = (1,) * lead + shape[lead:]
-    stack = LazyArray(shape, dtype, fetch, chunks).labelled(dims)
+    array = LazyArray(shape, dtype, fetch, chunks)
+    if nodata:
+        array = array.decoded(nodata, path.name)
+    if _has_alpha(page) and "S" in axes:
+        warnings.warn(
+            f"{path}: left out the alpha band; where it is 0, pixels are missing", stacklevel=2
+        )
+        array = _without_alpha(array, axes.index("S"))
+    stack = array.labelled(dims)
     return _upright(stack, orientation) if "height" in dims else stack
+
+
+def _nodata(page: Any) -> dict[str, Any]:
+    """GDAL's mark for empty pixels, as an attribute."""
+    return {"nodata": page.tags[_NODATA_TAG].value} if _NODATA_TAG in page.tags else {}
+
+
+def _without_alpha(array: LazyArray, axis: int) -> LazyArray:
+    def fetch(box: Box) -> Array:
+        bands = np.moveaxis(array[(*box[:axis], slice(None), *box[axis + 1 :])], axis, 0)
+        return np.moveaxis(
+            np.where(bands[-1] > 0, bands[:-1][box[axis]], dtype.type("nan")), 0, axis
+        )
+
+    shape = (*array.shape[:axis], array.shape[axis] - 1, *array.shape[axis + 1 :])
+    dtype = np.result_type(array.dtype, np.float32)
+    return LazyArray(
+        shape, dtype, fetch, array.chunks, None if dtype == array.dtype else array.dtype
+    )
 
 
 def is_tiff(path: Path) -> bool:
@@ -97,12 +128,19 @@ def is_tiff(path: Path) -> bool:
 
 
 def has_own_stack(path: Path) -> bool:
-    """Whether it is a TIFF of several pages. In OME, one file may speak for those beside it."""
+    """Whether it is a TIFF of several pages, or a raster. An OME file may speak for its folder."""
     if not is_tiff(path):
         return False
     with reading(path, "TIFF"), _opened(path) as file:
         count = sum(own.size // own.keyframe.size for own in file.series)
-        return count > 1 and not any(own.is_multifile for own in file.series)
+        is_own = not any(own.is_multifile for own in file.series)
+        return is_own and (count > 1 or any(_is_raster(own.keyframe) for own in file.series))
+
+
+def _is_raster(page: Any) -> bool:
+    """Whether it has bands of measurements, which as a picture would be lost or laid on white."""
+    extra = page.samplesperpixel - (3 if page.photometric in (_RGB, _YCBCR) else 1)
+    return bool(extra > _has_alpha(page) or (extra and page.is_geotiff))
 
 
 def has_hyperstack(path: Path) -> bool:
@@ -174,6 +212,7 @@ def _page(path: Path, page: Any) -> Page:
     channels = page.samplesperpixel - _has_alpha(page)
     if dtype.kind == "c" or page.imagedepth > 1 or (is_grey and channels > 1):
         raise ValueError("it is no grey or RGB picture, and can only be read by itself")
+    dtype = np.result_type(dtype, np.float32) if _nodata(page) else dtype
     return Page(size, not is_grey, dtype, functools.partial(_pixels, page))
 
 
@@ -193,6 +232,8 @@ def _pixels(page: Any) -> Array:
         np.subtract(2**bits - 1, grey, out=grey)
     if _has_alpha(page):
         pixels = on_white(pixels, page.extrasamples[-1] == _PREMULTIPLIED_ALPHA)
+    if nodata := _nodata(page):
+        pixels = nan_filled(Decoder(pixels, nodata, "")(pixels))
     return _orientation(page).upright(pixels[..., :3] if pixels.ndim == 3 else pixels)
 
 

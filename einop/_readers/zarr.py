@@ -8,6 +8,7 @@ import xarray as xr
 
 from einop._readers.common import reading
 from einop._readers.datasets import Hierarchy, bare
+from einop._readers.lazy import LazyArray
 from einop._support.extras import need
 
 _MARKERS = "zarr.json", ".zgroup", ".zarray"
@@ -17,11 +18,14 @@ def holds(path: Path) -> bool:
     return path.suffix.lower() == ".zarr" or any((path / name).exists() for name in _MARKERS)
 
 
-def read(path: Path, variable: str | None, also: Sequence[str] = ()) -> Any:
+def opened(path: Path) -> Any:
     zarr = need("zarr")
-    with reading(path, "Zarr"):
-        folder = zarr.storage.LocalStore(path, read_only=True)  # a name may be taken for a URL
-        store = zarr.open(folder, mode="r")
+    with reading(path, "Zarr"):  # a name may be taken for a URL
+        return zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")
+
+
+def read(path: Path, variable: str | None, also: Sequence[str] = ()) -> Any:
+    zarr, store = need("zarr"), opened(path)
     if isinstance(store, zarr.Array):
         return bare(store, path, "Zarr", path.name)
 
@@ -30,10 +34,17 @@ def read(path: Path, variable: str | None, also: Sequence[str] = ()) -> Any:
             return None
         try:
             return xr.open_zarr(
-                folder, group=group or None, chunks=None, consolidated=False, decode_cf=False
+                store.store, group=group or None, chunks=None, consolidated=False, decode_cf=False
             )
         except (KeyError, ValueError):  # arrays with no names for their dims
             return None
+        except (TypeError, AttributeError):  # xarray reads a float's _FillValue only in base 64
+            found = dict((store[group] if group else store).arrays())
+            return xr.Dataset({name: labelled(own) for name, own in found.items()})
+
+    def labelled(array: Any) -> Any:
+        dims = array.metadata.dimension_names or ()
+        return LazyArray.of(array, path, "Zarr").labelled(dims, attrs=dict(array.attrs)).variable
 
     def arrays() -> dict[str, Any]:
         members = dict(store.members(max_depth=None))

@@ -75,7 +75,7 @@ class CountingOperator:
 
     @functools.cached_property
     def gram(self) -> Array:
-        self.monitor.passes += self.backend.gram_reads
+        self.monitor.passes += self.backend.reads(1)
         gram = self.backend.gram()
         self._unless_fluke(gram.diagonal(), np.ones((1, len(gram)), gram.dtype))
         return gram

@@ -13,6 +13,11 @@ from einop._support.arrays import is_dataarray
 _DESCRIPTIONS = "units", "long_name", "standard_name"
 _OF_COORDINATES = *_DESCRIPTIONS, "calendar", "axis", "positive"
 _SUMMARY_FACTS = "method", "converged", "which", "relative_error"
+# These name other variables.
+_REFERENCES = (
+    *("bounds", "climatology", "grid_mapping"),
+    *("cell_measures", "ancillary_variables", "formula_terms"),
+)
 
 _SPECTRA = {"result": "s", "eigenpairs": "values"}  # the array that carries the data's units
 # A title, how the variables combine, and for each its long name and the power of the data's
@@ -58,6 +63,11 @@ _KINDS: dict[str, tuple[str, str, dict[str, tuple[str, int | None]]]] = {
             "singular_values": ("singular values of (data - mean) * factor", 1),
             "explained_variance": ("variance of the scores of each component", 2),
             "explained_variance_ratio": ("share of the variance that each component explains", 0),
+            "explained_variance_error": ("sampling error of each variance, by North's rule", 2),
+            "lengths": ("norm of each feature of (data - mean) * factor, flattened", None),
+            "trend_patterns": ("mean in each group less the mean, then any slope; flattened", None),
+            "trend_times": ("time of each sample of the fit; of dates, seconds since 1970", None),
+            "trend_parts": ("part of the date that groups each sample of the fit", None),
             "weights": ("weights that multiply the features", None),
         },
     ),
@@ -67,6 +77,8 @@ _KINDS: dict[str, tuple[str, str, dict[str, tuple[str, int | None]]]] = {
         {
             "core": ("core tensor", 1),
             "factor": ("orthonormal factor", 0),
+            "steps": ("whether each slice has any value", None),
+            "cells": ("whether each cell has values, unlike land", None),
         },
     ),
     "recognizer": (
@@ -149,6 +161,9 @@ class Legend:
         elif suffix and data:
             long_name += f": {self._subject(data)}"
         if self.kind == "pca":
+            options = self.facts.get("parameters", {})
+            if not options.get("center", True) and "trend" not in self.facts:
+                long_name = long_name.replace("variance", "mean square")
             power = self._power_in_pca(role, power)
         units = _raised(data.get("units"), power)
         return {"long_name": as_text(long_name), **({"units": units} if units else {})}
@@ -165,7 +180,7 @@ class Legend:
         )
         if role == "weights":
             return 0 if is_pure else None
-        if role in ("singular_values", "explained_variance"):
+        if role in ("singular_values", "explained_variance", "explained_variance_error"):
             return None if not is_pure else 0 if is_scaled else power
         return power
 
@@ -232,3 +247,17 @@ def _raised(units: str | None, power: int | None) -> str | None:
     if power == 1 or units == "1":
         return units
     return f"{units}^{power}" if units.isalpha() else f"({units})^{power}"
+
+
+def with_sound_references(dataset: Any) -> Any:
+    """A copy without the attributes that name variables which it lacks."""
+    dataset, held = dataset.copy(), set(dataset.variables)
+    for own in dataset.variables.values():
+        own.attrs = {key: text for key, text in own.attrs.items() if _named(key, text) <= held}
+    return dataset
+
+
+def _named(key: str, text: Any) -> set[str]:
+    """The variables that an attribute names. In ``area: cell_area``, the first word is a role."""
+    words = str(text).split() if key in _REFERENCES else []
+    return {own.rstrip(":") for own in words if key == "grid_mapping" or not own.endswith(":")}

@@ -59,7 +59,8 @@ def unmasked(values: Any, what: str = "the tensor") -> Array:
     """`values` as an ndarray, refusing masked entries, which `asarray` would expose."""
     if np.ma.is_masked(values):
         raise ValueError(
-            f"{what} has masked entries; fill them, as with `.filled(0)`, or drop them"
+            f"{what} has masked entries, or some that its _FillValue marks as missing; fill them, "
+            "as with `.filled(0)`, or drop them"
         )
     array = np.asarray(values)
     if array.dtype.hasobject and array.shape == () and hasattr(values, "matvec"):

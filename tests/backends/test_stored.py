@@ -1,6 +1,7 @@
 """Reads and memory, counted at the store."""
 
 import math
+import tempfile
 
 import numpy as np
 import pytest
@@ -71,8 +72,7 @@ def test_any_layout_under_any_budget(container, layout, nbytes, dtype):
             gram = exact.conj().T @ exact
             if backend.traits.gram:
                 np.testing.assert_allclose(backend.gram(), gram, atol=1e-6)
-                expected = getattr(backend, "gram_reads", 1)
-                assert container == "dask" or store.reads() == pytest.approx(expected)
+                assert container == "dask" or store.reads() == 1
             np.testing.assert_allclose(backend.normal(block), block @ gram.T, atol=1e-6)
             np.testing.assert_allclose(backend.to_matrix(), exact, atol=1e-9)
             assert backend.frobenius_norm() == pytest.approx(np.linalg.norm(exact), abs=1e-9)
@@ -87,9 +87,10 @@ FIELD = planted((60, 6000), 0.8 ** np.arange(60), np.float32).reshape(60, 50, 12
 
 
 @pytest.mark.parametrize(
-    ("chunks", "mebibytes"), [((1, 50, 120), 1.5), ((1, 10, 60), 0.2), ((60, 5, 120), 0.2)]
+    ("chunks", "mebibytes"),
+    [((1, 50, 120), 1.5), ((1, 50, 120), 0.2), ((1, 10, 60), 0.2), ((60, 5, 120), 0.2)],
 )
-def test_two_reads_where_a_panel_fits_and_three_for_pca(chunks, mebibytes, budget):
+def test_two_reads_in_any_chunks_and_three_for_pca(chunks, mebibytes, budget):
     budget(mebibytes)
     store = Store(FIELD, chunks)
     result = einop.svd(store, 5, rows=1)
@@ -99,12 +100,35 @@ def test_two_reads_where_a_panel_fits_and_three_for_pca(chunks, mebibytes, budge
     assert store.reads() == 3
 
 
-def test_a_nested_loop_where_no_panel_fits(budget):
-    budget(0.4)  # 17 time steps, of which 12 are held: five bands take (5 + 1) / 2 reads
+@pytest.mark.parametrize("has_room", [True, False])
+def test_a_panel_past_the_budget_is_never_held(has_room, budget, monkeypatch, tmp_path):
+    budget(0.4)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path if has_room else tmp_path / "absent"))
     store, results = Store(FIELD, (1, 50, 120)), []
-    assert peak_bytes(lambda: results.append(einop.svd(store, 2, rows=1))) < 0.8 * FIELD.nbytes
+    peak = peak_bytes(lambda: results.append(einop.svd(store, 2, rows=1)))
     assert_triplets(FIELD.reshape(60, -1), results[0])
-    assert store.reads() == 3 + 2
+    assert not has_room or (peak < 0.6 * FIELD.nbytes and store.reads() == 2)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+@pytest.mark.parametrize(("chunks", "reads"), [((500, 40), 4), ((20000, 1), None)])
+def test_a_product_of_two_stores_stays_within_the_budget(chunks, reads, dtype, budget):
+    budget(1)
+    X, Y = (planted((n, 40), 0.9 ** np.arange(40), dtype, n) for n in (20000, 19000))
+    stores, results = (Store(X, chunks), Store(Y, chunks)), []
+    left, right = map(einop.EinsteinOperator, stores)
+    peak = peak_bytes(lambda: results.append(einop.svd(left @ right.H / 3, 20)))
+    U, s, Vh = results[0]
+    assert peak < U.nbytes + Vh.nbytes + 4 * 2**20  # a budget this small is less than the pieces
+    assert reads is None or stores[0].reads() == stores[1].reads() == results[0].passes == reads
+    X, Y, tol = X.astype(complex), Y.astype(complex), 1e-5 if dtype == np.float32 else 1e-10
+    small = np.linalg.qr(X, "r") @ np.linalg.qr(Y, "r").conj().T / 3
+    np.testing.assert_allclose(s, np.linalg.svd(small).S[:20], atol=tol * s[0])
+    misses = X @ (Vh @ Y).conj().T / 3 - U * s, Y @ (X.conj().T @ U) / 3 - Vh.conj().T * s
+    measured = np.maximum(*(np.linalg.norm(own, axis=0) for own in misses))
+    np.testing.assert_allclose(results[0].residuals, measured, rtol=0.05, atol=tol * s[0] / 1000)
+    assert measured.max() <= tol * s[0]
 
 
 @pytest.mark.parametrize("engine", ["h5netcdf", "netCDF4"])

@@ -197,12 +197,6 @@ def test_labels_of_every_kind(labels, wanted, positions):
     assert selection.selected(field, "x", wanted).values.tolist() == positions
 
 
-def test_a_longitude_that_would_have_to_wrap_is_said(run):
-    FIELD.assign_coords(lon=[0, 10, 180, 340, 350]).to_netcdf("a.nc")
-    assert run("pca a.nc -k 1 --sel lon=-20:20")["feature_shape"] == [4, 2]
-    assert "does not wrap" in run.said
-
-
 def test_sel_of_a_video_and_of_an_array_without_names(run):
     write_video("in.mkv", video := moving_bars(20, 30, 9))
     assert_values(run("pca in.mkv -k 2 --sel time=2:6"), np.moveaxis(video, -1, 0)[2:7])

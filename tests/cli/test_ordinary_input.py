@@ -50,13 +50,6 @@ def test_labels_that_may_be_measurements_are_said(run, heading, first):
     assert_read(run("pca a.csv -k 2 --labels ''"), np.c_[first, VALUES])
 
 
-def test_a_second_header_of_numbers_is_said(run):
-    columns = pd.MultiIndex.from_product([["A", "B"], [2019, 2020]])
-    pd.DataFrame(gaussian((6, 4)), list("uvwxyz"), columns).to_csv("a.csv")
-    run("pca a.csv -k 1")
-    assert "if it names the columns" in run.said
-
-
 def test_the_features_of_a_model_are_data_in_however_few_rows(run):
     table = pd.DataFrame(gaussian((12, 3)), columns=["reaction_time", "a", "b"])
     table.to_csv("a.csv", index=False)

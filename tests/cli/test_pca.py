@@ -62,6 +62,7 @@ def test_the_printed_report_has_a_row_for_each_component(run):
     assert list(run("pca a.nc -k 3")) == [
         *("sample_dims", "feature_shape", "k"),
         *("singular_values", "explained_variance", "explained_variance_ratio"),
+        "explained_variance_error",
     ]
 
 

@@ -146,12 +146,6 @@ class Composite(Backend):
             default=1,
         )
 
-    @property
-    def gram_reads(self) -> float:
-        """How often `gram` loads the store that it reads most."""
-        most = max((getattr(part, "gram_reads", 1) for part in self.parts), default=1)
-        return max(most, self.reads(1))
-
     @functools.cached_property
     def _stores(self) -> list[list[tuple[Backend, int]]]:
         """For each store, the plain backends that read it, and how often a product uses each."""

@@ -113,7 +113,7 @@ class Stack(Composite, Fused):
     def _fused_parts(self) -> list[Backend]:
         """The parts, each in a form that gives both products from one read if it has one."""
         return [
-            (_by_rows(part) or part) if part.traits.streamed and not part.traits.fused else part
+            (by_rows(part) or part) if part.traits.streamed and not part.traits.fused else part
             for part in self._parts
         ]
 
@@ -121,7 +121,7 @@ class Stack(Composite, Fused):
         whole = super()._traits()
         # Beside a stream, the parts in memory hardly count.
         main = [part.traits for part in self._fused_parts if part.traits.streamed == whole.streamed]
-        has_gram = all(part.traits.gram or _by_rows(part) for part in self._parts)
+        has_gram = all(part.traits.gram or by_rows(part) for part in self._parts)
         return whole.wrapped(
             fused=all(traits.fused for traits in main),
             threaded=all(traits.threaded for traits in main),
@@ -143,7 +143,7 @@ class Stack(Composite, Fused):
         for part in (_as_precise(part, self.dtype) for part in self._parts):
             if part.traits.gram or not part.traits.entries:
                 # The traits found room for it before it was widened.
-                total += (part if part.traits.gram else _by_rows(part, math.inf) or part).gram()
+                total += (part if part.traits.gram else by_rows(part, math.inf) or part).gram()
             else:
                 matrix = own_copy(entries_of(part, total.dtype), total.dtype)
                 total += as_ndarray(matrix.conj().T @ matrix)
@@ -153,7 +153,7 @@ class Stack(Composite, Fused):
         if self.footprint and self.footprint.is_sparse:
             return None
         sources = [
-            slabs for part in self._parts if (slabs := _by_rows(_as_precise(part, self.dtype)))
+            slabs for part in self._parts if (slabs := by_rows(_as_precise(part, self.dtype)))
         ]
 
         def read() -> Iterator[Slab]:
@@ -205,7 +205,7 @@ class SideBySide(Transpose, Fused):
         formed_bytes = sum(dense_bytes(part) for part in parts if not part.traits.entries)
         fits = formed_bytes <= memory.budget()
         room = math.inf if fits else memory.budget() / len(parts)
-        sources = [slabs for part in parts if (slabs := _by_rows(part, room, len(streams) or 1))]
+        sources = [slabs for part in parts if (slabs := by_rows(part, room, len(streams) or 1))]
         if len(sources) < len(parts) or not (fits or _can_keep_step(streams)):
             return None
         return slab_view(self, functools.partial(self._joined, sources), bool(streams))
@@ -234,10 +234,11 @@ def _as_precise(part: Backend, dtype: np.dtype) -> Backend:
     return widened(part, np.result_type(part.dtype, np.finfo(dtype).dtype))
 
 
-def _by_rows(part: Backend, room: float | None = None, readers: int = 1) -> Slabbed | None:
+def by_rows(part: Backend, room: float | None = None, readers: int = 1) -> Slabbed | None:
+    """`part` as slabs from one read, if need be as a single one of at most `room` bytes."""
     room = memory.budget() / 2 if room is None else room
     if isinstance(part, ScaledPermuted | Weighted) and part.traits.streamed and part.is_shallow:
-        inner = _by_rows(part.inner, room, readers)
+        inner = by_rows(part.inner, room, readers)
         return inner and part.slabs_from(inner)
     return row_slabs(part, room, readers)
 

@@ -18,6 +18,7 @@ import scipy.sparse
 
 from einop._backends import moments
 from einop._backends.base import Backend, Traits
+from einop._backends.column_sums import ColumnSums
 from einop._backends.slabs import Rows, Slabbed
 from einop._backends.streams.chunks import Side, box_size
 from einop._backends.streams.graphs import Key, Layer
@@ -105,17 +106,20 @@ class Distributed(OutsideMemory):
         """A new layer, and `task(work, i, j, *keys)`, which adds `work(tile, *values)` to it."""
         layer = Layer(self._optimised)
         by_rows = self.centring is not None and self.centring.features_are_rows
-        centrings = [
-            layer.data(self.centring and self.centring.part(group.where, group.where))
-            for group in (rows if by_rows else cols)
-        ]
+        features, samples = (rows, cols) if by_rows else (cols, rows)
+        # Each side's share travels once, and a task puts the two together.
+        series, nothing = self.centring and self.centring.series, layer.data(None)
+        alone = self.centring and replace(self.centring, series=None)
+        centrings = [layer.data(alone and alone.part(own.where, own.where)) for own in features]
+        terms = [layer.data(series.part(own.where)) if series else nothing for own in samples]
         reading = self.row_ndim, self.dtype, self.masked_is_nan
 
         def task(work: Callable[..., Any], i: int, j: int, *keys: Key) -> Key:
             name = self.array.name
             chunks = [[(name, *row, *col) for row in rows[i].chunks] for col in cols[j].chunks]
             function = functools.partial(on_tile, work, reading)
-            return layer.task(function, chunks, centrings[i if by_rows else j], *keys)
+            centring = [centrings[i if by_rows else j], terms[j if by_rows else i]]
+            return layer.task(function, chunks, centring, *keys)
 
         return layer, task
 
@@ -230,6 +234,22 @@ class Distributed(OutsideMemory):
             (own.where, part) for own, part in zip(features, layer.compute(joined), strict=True)
         ]
         return moments.side_by_side(groups, self.shape[0 if of_rows else 1])
+
+    def column_sums(self, sums: ColumnSums, of_rows: bool = False) -> Array:
+        if of_rows:
+            return self.T.column_sums(sums)  # type: ignore[attr-defined]
+        rows, cols = self._row_groups(), self._col_groups()
+        layer, task = self.centred(None)._layer(rows, cols)
+        by_row = [layer.data(sums.by_row[group.where]) for group in rows]
+        places, totals = [], []
+        for j, group in enumerate(cols):
+            if inside := sums.inside(group.where):
+                work = functools.partial(Chunks.sums, work=sums.work, columns=inside[0])
+                by_col = layer.data(sums.by_col[inside[1]])
+                shares = [task(work, i, j, own, by_col) for i, own in enumerate(by_row)]
+                places.append(inside[1])
+                totals.append(layer.reduced(np.add, shares))
+        return sums.added(zip(places, layer.compute(totals), strict=True))
 
 
 def distributed(array: Any, row_axes: tuple[int, ...], col_axes: tuple[int, ...]) -> Backend:

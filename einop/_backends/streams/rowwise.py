@@ -77,7 +77,8 @@ def panels_of(backend: Backend, readers: int = 1) -> SharedPanels | None:
         return None
     panels = SharedPanels(store, *(sides[::-1] if transposed else sides))
     panels.readers = readers
-    return panels if panels.panels_fit else None
+    is_offered = panels.panels_fit or (isinstance(source, Stored) and panels.can_spill)
+    return panels if is_offered else None
 
 
 def row_slabs(backend: Backend, room: float, readers: int) -> Slabbed | None:

@@ -2,30 +2,28 @@
 
 A store loads whole chunks, so every slice is a box of them. If a panel of chunks across the short
 side fits the budget, the tensor is read in such panels, and one read gives `AᴴA x` or `AᴴA`.
-Otherwise it is read in tiles, and `AᴴA` comes from a block nested loop, as a database joins a
-table with itself: hold as many columns as fit, and read the later ones past them.
+Otherwise it is read in tiles, and where whole rows are needed, through a temporary file.
 """
 
+import functools
 import itertools
-import math
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from einop._backends.base import Backend, Traits, Transposed
+from einop._backends.base import Backend, Fused, Traits, Transposed
 from einop._backends.slabs import (
     SLAB_ENTRIES,
     Matrix,
-    Rows,
     Slab,
     Slabbed,
     densified,
-    piece_entries,
     row_pieces,
     within,
 )
+from einop._backends.streams import spill
 from einop._backends.streams.chunks import Box, Side, box_size
 from einop._backends.streams.reading import read_ahead, reading
 from einop._backends.streams.streamed import Streamed
@@ -34,17 +32,12 @@ from einop._backends.streams.tiles import (
     Tiled,
     as_chunk,
     as_matrix,
-    chained,
-    grid,
     is_sparse,
-    stacked,
 )
 from einop._support import memory
-from einop._support.arrays import Array, double, is_dask, working_dtype
+from einop._support.arrays import Array, is_dask, working_dtype
 
 _USUAL_ENTRIES = 4 * SLAB_ENTRIES
-# Past this, iterating with two reads a step is likely to take fewer.
-_MOST_GRAM_READS = 16
 
 
 class Stored(Tiled):
@@ -78,6 +71,21 @@ class Stored(Tiled):
         entries = self.rows.largest * self.shape[1]
         return entries <= self._budget_entries or self.cols.largest == self.shape[1]
 
+    @property
+    def _tiling(self) -> tuple[Side, Side]:
+        entries = self._budget_entries // 8
+        cols = self.cols.merged(entries // self.rows.largest)
+        return self.rows.merged(entries // cols.largest), cols
+
+    @functools.cached_property
+    def can_spill(self) -> bool:
+        """Whether a temporary file has room for a panel."""
+        return spill.has_room(self._tiling[0].largest * self.shape[1] * self.entry_dtype.itemsize)
+
+    def _tile(self, row_box: Box, col_box: Box) -> Tile:
+        where = self.rows.positions(row_box), self.cols.positions(col_box)
+        return Tile(*where, self._read(row_box, col_box))
+
     def _read(self, row_box: Box, col_box: Box) -> Matrix:
         cuts = dict(zip(self.row_axes + self.col_axes, row_box + col_box, strict=True))
         key = tuple(cuts[axis] for axis in sorted(cuts))
@@ -93,7 +101,8 @@ class Stored(Tiled):
 class Panels(Stored, Streamed):
     """Each slab is a panel: a box of whole chunks in the row modes, across all the columns.
 
-    Where no panel fits, the chunks are cut, and so each is loaded more than once.
+    A panel past the budget goes through a temporary file. Without room for that either, the chunks
+    are cut, and so each is loaded more than once.
     """
 
     @property
@@ -103,7 +112,7 @@ class Panels(Stored, Streamed):
         return self._passed_on(_in_panels_or_tiles(self.store, self.cols, self.rows))
 
     def reads(self, vectors: int) -> Any:
-        return 1 if self.panels_fit else self.rows.loads(self._panels)
+        return 1 if self.panels_fit or self.can_spill else self.rows.loads(self._panels)
 
     @property
     def _usual_entries(self) -> int:
@@ -116,6 +125,12 @@ class Panels(Stored, Streamed):
         return self.rows.split(self._budget_entries // self.shape[1])
 
     def load(self) -> Generator[Slab]:
+        if not self.panels_fit and self.can_spill:
+            rows, cols = self._tiling
+            for row_box in rows.boxes():
+                tiles = (self._tile(row_box, col_box) for col_box in cols.boxes())
+                yield from spill.across(tiles, self._usual_entries)
+            return
         panels = self._panels
         is_one_chunk = self.cols.largest == self.shape[1]
         is_large = panels.largest * self.shape[1] > self._budget_entries // 4
@@ -141,88 +156,44 @@ class Panels(Stored, Streamed):
             yield within(rows, piece), panel[piece].copy("K")
 
 
-class StoredTiles(Stored):
+class StoredTiles(Stored, Fused):
     """A store whose panels are too large, read in tiles of whole chunks."""
 
     @property
     def traits(self) -> Traits:
-        return replace(super().traits, gram=self.gram_reads <= _MOST_GRAM_READS)
+        return replace(super().traits, fused=self.can_spill, gram=self.can_spill)
 
     @property
     def T(self) -> Backend:
         return self._passed_on(_in_panels_or_tiles(self.store, self.cols, self.rows))
 
     def as_slabs(self) -> Slabbed | None:
-        """At the price of loading chunks again, so only if the transpose has no panels either."""
+        """They are dear, and so offered only if the transpose has no panels either."""
         if Panels(self.store, self.cols, self.rows).panels_fit:
             return None
-        slabs = Panels(self.store, self.rows, self.cols)
-        return slabs.centred(self.centring) if self.centring else slabs
+        return self._in_panels
 
     @property
-    def _tiling(self) -> tuple[Side, Side]:
-        entries = self._budget_entries // 8
-        cols = self.cols.merged(entries // self.rows.largest)
-        return self.rows.merged(entries // cols.largest), cols
-
-    def _tile(self, row_box: Box, col_box: Box) -> Tile:
-        where = self.rows.positions(row_box), self.cols.positions(col_box)
-        return Tile(*where, self._read(row_box, col_box))
+    def _in_panels(self) -> Panels:
+        panels = Panels(self.store, self.rows, self.cols)
+        panels.centring, panels.masked_is_nan = self.centring, self.masked_is_nan
+        return panels
 
     def tiles(self) -> Iterator[Tile]:
         rows, cols = self._tiling
         boxes = itertools.product(rows.boxes(), cols.boxes())
         return read_ahead(self._tile(*pair) for pair in boxes)
 
-    @property
-    def _held_tiles(self) -> int:
-        """So many fit the budget beside the tile in use and the one being read."""
-        rows, cols = self._tiling
-        return max(1, self._budget_entries // (rows.largest * cols.largest) - 2)
-
-    @property
-    def gram_reads(self) -> float:
-        """How often `gram` loads the data: each column once, and once for each band before it."""
-        cols, held = self._tiling[1], self._held_tiles
-        if self.shape[1] > 2 * _MOST_GRAM_READS * held * cols.largest:
-            return math.inf
-        widths = [box_size(box) for box in cols.boxes()]
-        return sum(width * (1 + i // held) for i, width in enumerate(widths)) / self.shape[1]
+    def _normal_product(self, block: Array, image: Array | None) -> Array:
+        if self.can_spill:
+            return self._in_panels._normal_product(block, image)
+        forward = self.forward(block)
+        if image is not None:
+            image[:] = forward
+        return self.adjoint(forward)
 
     def gram(self) -> Array:
-        (rows, cols), count = self._tiling, self._held_tiles
-        boxes = list(cols.boxes())
-        order = (
-            (place, self._tile(row_box, col_box))
-            for row_box in rows.boxes()
-            for first in range(0, len(boxes), count)
-            for place, col_box in enumerate(boxes[first:])
-        )
-        total = np.zeros((self.shape[1],) * 2, double(self.dtype))
-        held: list[Tile] = []
-        for place, tile in read_ahead(order):
-            if place == 0:
-                held.clear()
-            if place < count:
-                held.append(tile)
-            band = chained([own.cols for own in held])
-            share = self._inner_products(held, band, tile)
-            if place < count:  # or its mirror image would count the tile's own block twice
-                share[-tile.matrix.shape[1] :] /= 2
-            total[grid(band, tile.cols)] += share
-        return total + total.conj().T
-
-    def _inner_products(self, held: list[Tile], band: Rows, tile: Tile) -> Array:
-        """Of the columns `band`, which are `held`, with those of a tile in the same rows."""
-        height, width = tile.matrix.shape[0], sum(own.matrix.shape[1] for own in held)
-        total = np.zeros((width, tile.matrix.shape[1]), double(self.dtype))
-        for piece in row_pieces((height, width), piece_entries(width)):
-            rows = within(tile.rows, piece)
-            joined = stacked([densified(own.matrix[piece]).T for own in held], 0).T
-            left = self._entries(Tile(rows, band, joined), total.dtype)
-            right = self._entries(Tile(rows, tile.cols, tile.matrix[piece]), total.dtype)
-            total += left.conj().T @ right
-        return total
+        return self._in_panels.gram()
 
 
 def _in_panels_or_tiles(store: Any, rows: Side, cols: Side) -> Stored:

@@ -1,11 +1,13 @@
 """What one Dask task does with its chunks."""
 
 from collections.abc import Callable, Generator, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from einop._backends.centred import Centring
+from einop._backends.column_sums import ColumnSums, Work
 from einop._backends.moments import Moments
 from einop._backends.slabs import Rows, Slab, piece_entries, row_pieces
 from einop._backends.streams.streamed import Streamed
@@ -41,15 +43,24 @@ class Chunks(Streamed):
     def placed_moments(self, of_rows: bool, samples: Rows) -> Moments:
         return self.moments(of_rows).among(samples)
 
+    def sums(self, by_row: Array, by_col: Array, work: Work, columns: Rows) -> Array:
+        """Those of some of the columns, for which `by_col` has a row each."""
+        tiles = ((rows, slice(0, len(by_col)), slab[:, columns]) for rows, slab in self.load())
+        return ColumnSums(work, by_row, by_col).over(tiles)
+
 
 def on_tile(
     work: Callable[..., Any],
     reading: tuple[int, np.dtype, bool],
     chunks: list[list[Any]],
-    centring: Centring | None,
+    shares: list[Any],
     *arguments: Any,
 ) -> Any:
-    """`work` on the tile whose `chunks` are listed column by column."""
+    """`work` on the tile whose `chunks` are listed column by column.
+
+    `shares` are the centring of its features, and the terms of its samples.
+    """
+    centring = shares[0] and replace(shares[0], series=shares[1])
     row_ndim, dtype, masked_is_nan = reading
 
     def unfolded(chunk: Any) -> Any:

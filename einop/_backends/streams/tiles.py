@@ -16,8 +16,17 @@ import scipy.sparse
 from einop._backends import moments
 from einop._backends.base import Backend, Cost, Traits, Transposed
 from einop._backends.centred import CentredProducts, Centring
+from einop._backends.column_sums import ColumnSums
 from einop._backends.dense import Dense
-from einop._backends.slabs import Matrix, Rows, densified, piece_entries, row_pieces, within
+from einop._backends.slabs import (
+    Matrix,
+    Rows,
+    Slabbed,
+    densified,
+    piece_entries,
+    row_pieces,
+    within,
+)
 from einop._backends.sparse import Sparse
 from einop._backends.sparse_gram import sparse_gram
 from einop._support import memory
@@ -65,6 +74,10 @@ class OutsideMemory(Backend):
     @abstractmethod
     def moments(self, of_rows: bool = False) -> moments.Moments:
         """Of each column, or each row, before any centring; from one read."""
+
+    @abstractmethod
+    def column_sums(self, sums: ColumnSums, of_rows: bool = False) -> Array:
+        """Over each column, or each row, before any centring; from one read."""
 
     def centred(self, centring: Centring | None) -> Self:
         """The same source under this centring, with NaN for masked entries."""
@@ -153,6 +166,9 @@ class Tiled(OutsideMemory):
         tiles = (tile.T if of_rows else tile for tile in self.centred(None).tiles())
         return moments.of_tiles(tiles, self.shape[0 if of_rows else 1])
 
+    def column_sums(self, sums: ColumnSums, of_rows: bool = False) -> Array:
+        return sums.over(tile.T if of_rows else tile for tile in self.centred(None).tiles())
+
 
 def _zeros(count: int, length: int, dtype: np.dtype) -> Array:
     """For a sum of products: in double precision, unless that would crowd the budget."""
@@ -162,7 +178,7 @@ def _zeros(count: int, length: int, dtype: np.dtype) -> Array:
 
 def gram_share(operand: Backend) -> Array:
     """The Gram matrix of a tile's operand."""
-    is_plain_sparse = not isinstance(operand, Dense | CentredProducts)
+    is_plain_sparse = not isinstance(operand, Slabbed | CentredProducts)
     return sparse_gram(operand.entries()) if is_plain_sparse else operand.gram()
 
 

@@ -1,5 +1,6 @@
 """AnnData, as the table of its observations by its variables."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -14,4 +15,7 @@ def recognises(source: Any) -> bool:
 def record(source: Any, as_record: AsRecord) -> Record:
     if (matrix := source.X) is None:
         raise ValueError(f"the AnnData has no X; give one of its layers: {list(source.layers)}")
+    if len(kinds := set(source.var.get("feature_types", ()))) > 1:
+        message = f"the AnnData mixes the features {sorted(kinds)}, and all are taken as data"
+        warnings.warn(f"{message}; select one kind by var['feature_types']", stacklevel=2)
     return replace(as_record(matrix), labels=(source.obs_names, source.var_names))

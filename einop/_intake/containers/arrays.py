@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from einop._intake import distributed
+from einop._intake import marks
 from einop._intake.record import AsRecord, Record
-from einop._support.arrays import Array, is_instance
+from einop._support.arrays import Array, is_dask, is_instance
 
 
 def recognises(source: Any) -> bool:
@@ -18,7 +18,7 @@ def recognises(source: Any) -> bool:
 def record(source: Any, as_record: AsRecord) -> Record:
     if isinstance(source, np.ndarray | np.generic | numbers.Number):
         return _of_ndarray(np.asanyarray(source))
-    if distributed.holds(source):
+    if is_dask(source):
         if math.isnan(source.size):
             raise ValueError("the Dask array's shape is unknown; call its compute_chunk_sizes()")
         if _is_narrow_float(source.dtype):
@@ -26,7 +26,7 @@ def record(source: Any, as_record: AsRecord) -> Record:
     is_readable = hasattr(source, "__getitem__") or hasattr(source, "__array__")
     has_dtype = isinstance(getattr(source, "dtype", None), np.dtype)
     if is_readable and has_dtype and hasattr(source, "shape"):
-        return Record(source, source.dtype)
+        return marks.decoded(Record(source, source.dtype), marks.declared(source))
     if not (hasattr(source, "__array__") or isinstance(source, range)):
         raise TypeError(
             f"a {type(source).__name__} is not a tensor; give an array, a table, a sparse matrix, "

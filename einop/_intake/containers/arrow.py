@@ -37,10 +37,17 @@ def record(source: Any, as_record: AsRecord) -> Record:
     else:
         named = zip(source.column_names, source.columns, strict=True)
         kept = [(name, own) for name, own in named if name not in index]
-        columns = [(name, own.type, own.to_numpy(zero_copy_only=False)) for name, own in kept]
+        columns = [
+            (name, own.type, _decoded(own).to_numpy(zero_copy_only=False)) for name, own in kept
+        ]
         rows = source.select(index).to_pandas().index if index else None
     matrix = side_by_side([_numbers(*column) for column in columns], len(source))
     return replace(as_record(matrix), labels=(rows, pd.Index([name for name, *_ in columns])))
+
+
+def _decoded(column: Any) -> Any:
+    """Arrow gives a number for a null of a dictionary-encoded column."""
+    return column.cast(column.type.value_type) if hasattr(column.type, "index_type") else column
 
 
 def _index_columns(source: Any) -> list[str]:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from einop._intake import marks
 from einop._intake.record import AsRecord, Record
 from einop._support.arrays import is_dataarray, is_dataset, is_instance
 
-_PACKING = {"scale_factor", "add_offset", "_Unsigned"}
 # The CF attributes that name a variable which describes the grid, and is not data.
 _GRID_ATTRIBUTES = "bounds", "climatology", "grid_mapping"
 
@@ -29,14 +29,19 @@ def record(source: Any, as_record: AsRecord) -> Record:
         source = xr.DataArray(source)
     entries = payload(source)
     inner = Record(entries, source.dtype) if entries is source.variable else as_record(entries)
+    # Arithmetic keeps attributes, so limits may be stale, and floats may be unpacked already.
+    used = marks.MARKS | (marks.PACKING if source.dtype.kind in "iu" else set())
+    stored = {key: own for key, own in source.attrs.items() if key in used}
+    attrs = {key: own for key, own in {**inner.attrs, **source.attrs}.items() if key not in used}
     return replace(
-        inner,
+        marks.decoded(inner, stored),
+        unit=inner.unit,
         dims=source.dims,
         coords=source.coords,
         labels=(),
         name=source.name,
-        attrs={**inner.attrs, **source.attrs},
-        packed=not _PACKING.isdisjoint(source.encoding),
+        attrs=attrs,
+        packed=not marks.PACKING.isdisjoint({*source.encoding, *stored}),
     )
 
 

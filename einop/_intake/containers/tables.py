@@ -27,8 +27,9 @@ def record(source: Any, as_record: AsRecord) -> Record:
         return replace(as_record(array), labels=(index, source.columns))
     if is_instance(source, "dask.dataframe", "Series"):
         source = source.compute()
-    entries = _column(source.name, source) if source.ndim == 1 else _matrix(source)
-    return replace(as_record(entries), labels=tuple(source.axes))
+    name = source.name if source.ndim == 1 else None
+    entries = _column(name, source) if source.ndim == 1 else _matrix(source)
+    return replace(as_record(entries), labels=tuple(source.axes), name=name)
 
 
 def not_numeric(name: Hashable, dtype: Any) -> TypeError:

@@ -25,7 +25,8 @@ class Dialect:
 
     encoding: str | None = None
     decimal: str | None = None
-    header: bool | None = None
+    header: int | None = None
+    """How many rows name the columns."""
     labels: Sequence[str] | None = None
     features: Sequence[str] = ()
     """The columns that a model was fitted on, which are data whatever they look like."""

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from einop._readers.axes import is_time_name
+from einop._labels.roles import is_time_name
 from einop._readers.common import listed
 from einop._readers.tables import headings, numerals
 from einop._readers.tables.layout import Table
@@ -125,10 +125,14 @@ def _run_one_way(cells: Sequence[str]) -> bool:
     return bool((steps >= 0).all() or (steps <= 0).all())
 
 
-def _counts_rows(cells: Sequence[str]) -> bool:
-    if len(cells) < _UNLIKELY_COUNT or not _are_whole(cells):
+def _counts_rows(cells: Sequence[str], is_first: bool) -> bool:
+    """Whole numbers that never repeat, and leave few out or, in the first column, always rise."""
+    if len(cells) < _UNLIKELY_COUNT or not _are_whole(cells) or len(set(cells)) < len(cells):
         return False
-    return bool((np.diff(np.array(cells, np.int64)) == 1).all())
+    numbers = np.array(cells, np.int64)
+    if len(cells) < 2 * _UNLIKELY_COUNT:
+        return is_first and bool((np.diff(numbers) == 1).all())
+    return bool(np.ptp(numbers) < 1.5 * len(cells) or (is_first and (np.diff(numbers) > 0).all()))
 
 
 def _may_be_measured(table: Table) -> bool:
@@ -148,7 +152,7 @@ def _warn_of_numbers(path: Path, table: Table, leading: list[int], texts: list[i
         name, cells = table.names[at], table.columns[at]
         if headings.is_identifier(name) or headings.is_counter(name):
             return _are_whole(cells)
-        return at == 0 and _counts_rows(cells)
+        return _counts_rows(cells, at == 0)
 
     def quoted(columns: list[int]) -> str:
         return listed([repr(table.names[at]) for at in columns])

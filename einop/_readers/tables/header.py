@@ -1,5 +1,6 @@
 """Which row of a table names its columns, below any title and notes on how it was made."""
 
+import itertools
 import re
 import warnings
 from dataclasses import dataclass
@@ -41,9 +42,13 @@ class Grid:
 
 
 def parted(
-    path: Path, rows: list[Row], grid: Grid, has_header: bool | None
+    path: Path, rows: list[Row], grid: Grid, header_rows: int | None
 ) -> tuple[Row | None, list[Row]]:
     """The header, and the data. What stands above them and fills fewer columns is a title."""
+    has_header = None if header_rows is None else header_rows > 0
+    if header_rows and header_rows > 1:
+        tops = (at for at, row in enumerate(rows) if not (grid.is_title(row) and row.cells[0]))
+        return _joined(rows, top := next(tops, 0), top + header_rows, grid)
     first = next((at for at, row in enumerate(rows) if grid.is_data(row)), len(rows) // 2)
     worded = [at for at in range(first) if not grid.is_title(rows[at]) and grid.words(rows[at])]
     start = _end_of_preamble(rows, grid, first, worded)
@@ -53,7 +58,8 @@ def parted(
     elif has_header is not False and worded and start is None:
         at = _header_among(rows, worded, grid)
         _refuse_dirty_sample(path, rows[at], grid, has_header)
-        _warn_if_second_header(path, rows, first, grid)
+        if header_rows is None and (stop := _end_of_header(path, rows, worded, at, grid)):
+            return _joined(rows, min(own for own in worded if _adjoin(rows, own, at)), stop, grid)
     else:
         at = start or next((at for at, row in enumerate(rows) if not grid.is_title(row)), 0)
         if has_header is None and start is None and _follows_short_header(rows, at):
@@ -107,8 +113,7 @@ def _header_among(rows: list[Row], candidates: list[int], grid: Grid) -> int:
     joined = [
         at
         for at in candidates
-        if rows[last].line - rows[at].line == last - at
-        or len(grid.words(rows[at])) > len(grid.words(rows[last]))
+        if _adjoin(rows, at, last) or len(grid.words(rows[at])) > len(grid.words(rows[last]))
     ]
     return max(joined, key=lambda at: len(set(grid.entries(rows[at])) - {""}))
 
@@ -131,15 +136,40 @@ def _are_names(path: Path, rows: list[Row], at: int, grid: Grid) -> bool:
     return False
 
 
-def _warn_if_second_header(path: Path, rows: list[Row], at: int, grid: Grid) -> None:
-    has_no_label = not rows[at].cells[0] and all(row.cells[0] for row in rows[at + 1 :])
-    is_unlike = _is_set_off(rows, at) and Evidence(rows, at, grid.numeric).is_strong
-    if is_unlike or (has_no_label and 0 not in grid.numeric):
-        warnings.warn(
-            f"{path}: {rows[at]}, is read as a sample; if it names the columns, delete the lines "
-            "above it and give --header",
-            stacklevel=2,
-        )
+def _adjoin(rows: list[Row], one: int, other: int) -> bool:
+    return rows[other].line - rows[one].line == other - one
+
+
+def _end_of_header(path: Path, rows: list[Row], worded: list[int], at: int, grid: Grid) -> int:
+    """If row `at` leaves columns alike and its neighbours tell them apart, the row after those."""
+    names, below = grid.entries(rows[at]), worded[-1] + 1
+    are_grouped = 2 * len(set(names) - {""}) <= len(names)
+    if below + 1 < len(rows) and grid.is_data(rows[below]):
+        evidence, cells = Evidence(rows, below, grid.numeric), grid.entries(rows[below])
+        has_no_label = not rows[below].cells[0] and all(row.cells[0] for row in rows[below + 1 :])
+        repeats = [2 * len(set(grid.entries(row))) <= len(names) for row in rows[below : below + 9]]
+        is_unlike = evidence.is_strong or evidence.has_heading or repeats == [True, *[False] * 8]
+        if are_grouped and is_unlike and len(set(cells)) > 1:
+            leave_out(path, rows[below], "a second header row; give --header-rows 1 to keep it")
+            return below + 1
+        if evidence.is_strong or (are_grouped and evidence.is_notable) or has_no_label:
+            warnings.warn(
+                f"{path}: {rows[below]}, is read as a sample, though it may be a second header "
+                "row; give --header-rows 1 or 2",
+                stacklevel=2,
+            )
+    return below if len(worded) > 1 and len(set(names)) < len(names) else 0
+
+
+def _joined(rows: list[Row], start: int, stop: int, grid: Grid) -> tuple[Row, list[Row]]:
+    """Several header rows as one, and the data. A group's name reaches to the next one's."""
+    levels = [[row.cell(at) for at in range(grid.width)] for row in rows[start:stop]]
+    for level, at in itertools.product(levels[:-1], grid.numeric[1:]):
+        level[at] = level[at] or level[at - 1]
+    names = [" ".join(filter(None, cells)) for cells in zip(*levels, strict=True)]
+    if rows[stop:] and not any(grid.entries(rows[stop])):  # pandas names the index below them
+        names[: grid.numeric[0]], stop = rows[stop].cells[: grid.numeric[0]], stop + 1
+    return Row(rows[start].line, names), rows[stop:]
 
 
 def _refuse_dirty_sample(path: Path, row: Row, grid: Grid, has_header: bool | None) -> None:

@@ -10,7 +10,8 @@ _UNITS_OF_STUDY = (
 _NUMBER = "no|nr|num|number|nummer|#|n°|nº|№"
 _IDENTIFIER = re.compile(
     rf"(.+ )?(id|name)|(id|{_UNITS_OF_STUDY}) ?(id|name|code|label|index|{_NUMBER})|"
-    r"sample|specimen|index|label|row|#|nr|station|subject|unnamed 0|year|date"
+    r"sample|specimen|index|label|row|#|nr|station|subject|year|date|"
+    r"row ?names?|(object|[fou]|uu|gu)id|unnamed \d+|level \d"
 )
 _COUNTER = re.compile(
     rf"{_UNITS_OF_STUDY}|{_NUMBER}|code|year|yr|month|week|day|doy|hour|minute|datum|jahr"
@@ -24,7 +25,7 @@ _CATEGORY = re.compile(
 def is_identifier(heading: str) -> bool:
     """Such as ``SampleID`` or ``Run no.``, which no measurement is called."""
     # In capitals, NO is a gas.
-    return heading in ("No", "No.", "no.") or bool(_IDENTIFIER.fullmatch(_words(heading)))
+    return heading in ("No", "No.", "no.", "...1") or bool(_IDENTIFIER.fullmatch(_words(heading)))
 
 
 def is_counter(heading: str) -> bool:

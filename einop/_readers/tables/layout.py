@@ -30,7 +30,7 @@ class Table:
         return None if self.header is None else self.header[at]
 
 
-def table(path: Path, rows: list[Row], has_header: bool | None) -> Table:
+def table(path: Path, rows: list[Row], header_rows: int | None) -> Table:
     rows = [row for row in rows if not _is_comment(row)]
     while len(rows) > 1 and _is_note(rows[-1]) and any(row.is_wide for row in rows[-6:]):
         if len(rows[-1].cells) > 1 and not summaries.is_named_as_one(rows[-1]):
@@ -45,7 +45,7 @@ def table(path: Path, rows: list[Row], has_header: bool | None) -> Table:
     if not numeric:
         raise ValueError(f"{path} has no rows of numbers, down to {rows[-1]}")
 
-    header, body = parted(path, rows, Grid(width, numeric), has_header)
+    header, body = parted(path, rows, Grid(width, numeric), header_rows)
     body = summaries.without_summaries(path, body, numeric)
     if not body:
         raise ValueError(f"{path} has a header and no rows of numbers")

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from einop._readers.axes import is_time_name
+from einop._labels.roles import is_time_name
 from einop._readers.tables import dates, headings, numerals
 from einop._readers.tables.text import Row
 from einop._support.arrays import Array

@@ -5,21 +5,28 @@ and from its triplets (s, a, b) come `u = L Y b / s` and `v = Rᴴ X a / s` (Bre
 Wallace, 1992). No long basis is held, and each factor is read four times, verification included.
 """
 
+import math
+from collections.abc import Iterator
+
 import numpy as np
 
 from einop._backends.base import Backend
-from einop._backends.composites.composite import widened
+from einop._backends.composites.composite import Product, widened
 from einop._backends.composites.ranks import thin_halves
-from einop._krylov.gram_schmidt import orthonormal
+from einop._backends.composites.stack import by_rows
+from einop._backends.dense import Dense
+from einop._backends.slabs import Rows, piece_entries, row_pieces
 from einop._run import costs
-from einop._run.counting import CountingOperator
+from einop._run.counting import CountingOperator, finite
 from einop._run.monitor import Monitor
 from einop._run.solving import Declined
 from einop._solvers.svd import squares
 from einop._solvers.svd.request import NEEDS_ITERATION, Request
-from einop._solvers.svd.triplets import Triplets, verified
-from einop._support.arrays import Array, are_safe_squares, double, small_svd
+from einop._solvers.svd.triplets import Triplets, distances
+from einop._support import memory
+from einop._support.arrays import Array, are_safe_squares, double, inner_products, small_svd
 
+_COPIES = 4  # of a block of long vectors, while a product is taken
 NAME = "the Gram matrices of two factors"
 
 
@@ -51,7 +58,7 @@ def run(operator: CountingOperator, request: Request) -> Triplets:
     halves = thin_halves(operator.backend)
     assert halves is not None
     grams = [_gram(half) for half in halves]
-    operator.monitor.passes += max(_thin_part(half)[0].gram_reads for half in halves)
+    operator.monitor.passes += max(_thin_part(half)[0].reads(1) for half in halves)
     if not all(are_safe_squares(gram.diagonal()) for gram in grams):
         raise Declined("their entries overflow or underflow")
     x, y = _root(grams[0]), _root(grams[1].conj())
@@ -61,13 +68,67 @@ def run(operator: CountingOperator, request: Request) -> Triplets:
     norms = np.linalg.norm(x[:, -1]) * np.linalg.norm(y[:, -1])
     if not squares.least_wanted(values[:k], request.cutoff) > squares.least_share(x.dtype) * norms:
         raise Declined("their rounding errors would hide a wanted value")
-    left = halves[0].forward(b[:k].conj() @ y.T / values[:k, None])
-    right = halves[1].forward((a.T[:k] @ x.T).conj() / values[:k, None]).conj()
-    operator.monitor.products += k
-    operator.monitor.passes += operator.backend.reads(k)
-    left, right = (_orthonormalised(side, request.rng) for side in (left, right))
-    found = Triplets(left, values[:k], right, values[0], "gram")
-    return verified(operator, found.with_cutoff(request.cutoff))
+    # With v conjugated, the two sides are alike: each is its own half times a few short vectors.
+    sides = [_LongSide(half, k, operator.dtype) for half in halves]
+    sides[0].fill(b[:k].conj() @ y.T / values[:k, None])
+    sides[1].fill((a.T[:k] @ x.T).conj() / values[:k, None])
+    rounded = values[:k].astype(np.finfo(operator.dtype).dtype)
+    residuals = np.maximum(
+        *(side.residuals(other.projections(), rounded) for side, other in (sides, sides[::-1]))
+    )
+    operator.monitor.products += 3 * k
+    operator.monitor.passes += 3 * operator.backend.reads(k) * max(side.reads for side in sides)
+    right = np.conjugate(sides[1].vectors, out=sides[1].vectors)
+    found = Triplets(sides[0].vectors, values[:k], right, values[0], "gram", residuals=residuals)
+    return found.with_cutoff(request.cutoff).flipped_if(operator.flipped)
+
+
+class _LongSide:
+    """The singular vectors of one half. All else that is so long is made a piece at a time."""
+
+    def __init__(self, half: Backend, k: int, dtype: np.dtype) -> None:
+        self.long, others = _thin_part(half)
+        self.dtype = double(dtype)
+        self.rest = Product(others, (self.long.shape[1], half.shape[1]), half.dtype)
+        self.vectors = np.empty((k, half.shape[0]), dtype)
+        at_once = max(1, memory.budget() // (_COPIES * half.shape[0] * self.dtype.itemsize))
+        is_crowded = at_once < k and self.long.traits.streamed
+        self.slabs = by_rows(self.long, room=0) if is_crowded else None
+        self.at_once = k if self.slabs else at_once
+        self.reads = math.ceil(k / self.at_once)
+
+    def _pieces(self) -> Iterator[tuple[slice, Rows, Backend]]:
+        """Some vectors, some rows, and the factor on those rows: slabs, or else the whole."""
+        if self.slabs is None:
+            for first in range(0, len(self.vectors), self.at_once):
+                yield slice(first, first + self.at_once), slice(None), self.long
+        else:
+            for rows, piece in self.slabs.pieces(piece_entries(self.long.shape[1])):
+                yield slice(None), rows, Dense(piece)
+
+    def fill(self, short: Array) -> None:
+        """Take the half times these rows, less what the squares' errors left of their overlaps."""
+        short, vectors = self.rest.forward(short), self.vectors
+        for some, rows, factor in self._pieces():
+            vectors[some, rows] = factor.forward(short[some])
+        inverse = np.linalg.inv(np.linalg.cholesky(inner_products(vectors)))
+        for columns in row_pieces(vectors.T.shape, 2**16):
+            vectors[:, columns] = inverse @ vectors[:, columns]
+
+    def projections(self) -> Array:
+        """The transpose of the half times the conjugate of each vector."""
+        total = np.zeros((len(self.vectors), self.long.shape[1]), self.dtype)
+        for some, rows, factor in self._pieces():
+            total[some] += factor.backward(np.conjugate(self.vectors[some, rows], dtype=self.dtype))
+        return self.rest.backward(total)
+
+    def residuals(self, projections: Array, values: Array) -> Array:
+        """`‖half @ projection - value * vector‖`, given the other side's projections."""
+        short, norms = self.rest.forward(projections), np.zeros(len(values))
+        for some, rows, factor in self._pieces():
+            images, scales = finite(factor.forward(short[some])), values[some, None].astype(float)
+            norms[some] = np.hypot(norms[some], distances(images, scales, self.vectors[some, rows]))
+        return norms
 
 
 def _thin_part(half: Backend) -> tuple[Backend, list[Backend]]:
@@ -91,11 +152,3 @@ def _root(gram: Array) -> Array:
     """An X with `X Xᴴ = gram`, its longest column last."""
     eigenvalues, vectors = np.linalg.eigh(gram)
     return vectors * np.sqrt(np.maximum(eigenvalues, 0))
-
-
-def _orthonormalised(rows: Array, rng: np.random.Generator) -> Array:
-    """Rows that are orthonormal but for the squares' errors, made so with their phases kept."""
-    exact = orthonormal(rows, rng)
-    turns = np.vecdot(exact, rows)
-    exact *= (turns / np.abs(turns))[:, None]
-    return exact

@@ -1,19 +1,24 @@
-"""Stored numbers become values: ``stored * scale_factor + add_offset``, or NaN where missing.
+"""Stored numbers become values: ``stored * scale_factor + add_offset``, or masked if missing.
 
-Missing values are recognised before unpacking, as in the CF conventions (2.5.1 and 8.1) and the
-netCDF4 library. That library ignores an attribute that the variable's type cannot hold exactly,
-such as a double 1e20 on float32 data. Here it is used for what it plainly means.
+This is the one rule for files and for containers. Missing values are recognised before unpacking,
+as in the CF conventions (2.5.1 and 8.1) and the netCDF4 library. That library ignores an attribute
+that the variable's type cannot hold exactly, such as a double 1e20 on float32 data. Here it is used
+for what it plainly means.
 """
 
+import base64
 import math
+import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from einop._readers.lazy import Box, LazyArray
-from einop._support.arrays import Array
+from einop._intake import sparse
+from einop._intake.record import Record
+from einop._intake.stored import chunks_on_disk
+from einop._support.arrays import Array, is_dask, is_memory_map
 
 # What NetCDF leaves in cells never written. Every value of a byte counts as data.
 _DEFAULT_FILLS = {
@@ -29,15 +34,43 @@ _DEFAULT_FILLS = {
 _SAMPLED_ENTRIES = 2**20
 
 # These describe the stored numbers, and would mask or rescale decoded ones.
-STORAGE_ATTRIBUTES = frozenset(
-    {"_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"}
-    | {"scale_factor", "add_offset", "_Unsigned"}
-)
-# These name other variables.
-_REFERENCES = (
-    *("bounds", "climatology", "grid_mapping"),
-    *("cell_measures", "ancillary_variables", "formula_terms"),
-)
+MARKS = {"_FillValue", "missing_value", "nodata"}
+PACKING = {"scale_factor", "add_offset", "_Unsigned"}
+STORAGE_ATTRIBUTES = MARKS | PACKING | {"valid_range", "valid_min", "valid_max"}
+
+
+class Decoded:
+    """A store, with the dtype of what `decode` makes of its slices."""
+
+    def __init__(self, store: Any, decode: Callable[[Any], Array], dtype: np.dtype) -> None:
+        self.store, self.decode, self.dtype = store, decode, dtype
+        self.shape, self.chunks = tuple(store.shape), chunks_on_disk(store)
+
+    def __getitem__(self, key: Any) -> Array:
+        return self.decode(self.store[key])
+
+
+def declared(store: Any) -> dict[str, Any]:
+    """A store's storage attributes. In Zarr 2, xarray keeps `_FillValue` as the array's own."""
+    attrs = dict(store.attrs) if isinstance(getattr(store, "attrs", None), Mapping) else {}
+    if "_ARRAY_DIMENSIONS" in attrs and getattr(store, "fill_value", None) is not None:
+        attrs.setdefault("_FillValue", store.fill_value)
+    return {key: attrs[key] for key in STORAGE_ATTRIBUTES & set(attrs)}
+
+
+def decoded(record: Record, attrs: Mapping[str, Any]) -> Record:
+    """`record` as these storage attributes say that it is to be read."""
+    entries = record.entries
+    if not attrs or record.dtype.kind not in "iuf" or sparse.holds(entries):
+        return record
+    decoder = Decoder(entries, attrs, getattr(entries, "name", "the tensor"))
+    if is_dask(entries):
+        entries = entries.map_blocks(decoder, meta=np.ma.empty([0] * entries.ndim, decoder.gives))
+    elif isinstance(entries, np.ndarray) and not is_memory_map(entries):
+        entries = decoder(entries)
+    else:
+        entries = Decoded(entries, decoder, decoder.gives)
+    return Record(entries, decoder.gives, masked=type(entries) is not np.ndarray)
 
 
 class Decoder:
@@ -46,32 +79,28 @@ class Decoder:
     Outside NetCDF, a default fill of 16 bits is data: 65535 is a saturated pixel.
     """
 
-    def __init__(self, stored: LazyArray, attrs: Mapping, name: str, is_netcdf: bool) -> None:
-        self.stored, self.name, self.has_warned = stored, name, False
+    def __init__(self, stored: Any, attrs: Mapping, name: str, is_netcdf: bool = False) -> None:
+        self.shape, self.name, self.has_warned = tuple(stored.shape), name, False
         self.file_dtype = self.dtype = stored.dtype.newbyteorder("=")
         if self.dtype.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true":
             self.dtype = np.dtype(f"u{self.dtype.itemsize}")
 
         scale, offset = (_numbers(attrs.get(key))[:1] for key in ("scale_factor", "add_offset"))
         self.scale, self.offset = scale[0] if scale else 1, offset[0] if offset else 0
-        self.is_packed = bool(scale or offset)
+        self.is_packed = bool(self.scale != 1 or self.offset)
         self.float_dtype = np.result_type(self.dtype, np.float32, *scale, *offset)
+        self.gives = self.float_dtype if self.is_packed else self.dtype
 
-        fill, missing = (self._held(attrs.get(key)) for key in ("_FillValue", "missing_value"))
+        fill = self._held(attrs.get("_FillValue", attrs.get("nodata")))
+        missing = self._held(attrs.get("missing_value"))
         default = None if self.dtype.itemsize == 2 and not is_netcdf else self._default_fill()
         self.marks = [mark for mark in (fill or self._held(default)) + missing if mark == mark]
 
         given = _numbers(attrs.get("valid_range"))
         ends = [[end] for end in given] if len(given) == 2 else None
         ends = ends or [_numbers(attrs.get(key)) for key in ("valid_min", "valid_max")]
-        self.limits = self._stored_limits([end[0] if end else None for end in ends])
-        self.is_declared = bool(self.is_packed or fill or missing or any(ends))
-
-    def array(self) -> LazyArray:
-        dtype = self.float_dtype if self.is_declared or self.marks else self.dtype
-        could_be_whole = self.dtype.kind in "iu" and self.marks and not self.is_declared
-        whole = self.dtype if could_be_whole else None
-        return LazyArray(self.stored.shape, dtype, self._decoded, self.stored.chunks, whole)
+        self.limits = self._stored_limits(stored, [end[0] if end else None for end in ends])
+        self.is_declared = bool(scale or offset or fill or missing or any(ends))
 
     def _default_fill(self) -> Any:
         default = _DEFAULT_FILLS.get(self.file_dtype.str[1:])
@@ -91,7 +120,7 @@ class Decoder:
         is_wrapped = self.dtype != self.file_dtype and np.iinfo(self.file_dtype).min <= number < 0
         return number + 2 ** (8 * self.dtype.itemsize) if is_wrapped else number
 
-    def _stored_limits(self, ends: list[Any]) -> list[Any]:
+    def _stored_limits(self, stored: Any, ends: list[Any]) -> list[Any]:
         """The least and the greatest valid stored number."""
         plain = [
             unbounded if end is None or end != end else [*self._held(end), end.item()][0]
@@ -111,22 +140,22 @@ class Decoder:
         repacked = [low - 0.5, high + 0.5]
         if not all(map(self._held, given)):
             return repacked
-        sample = self._sample()
+        sample = self._sample(stored)
         lost, lost_repacked = (_outside(sample, own).sum() for own in (plain, repacked))
         return repacked if lost > sample.size / 2 > lost_repacked else plain
 
-    def _sample(self) -> Array:
+    def _sample(self, stored: Any) -> Array:
         """The first stored numbers, without fill values."""
         box: list[slice] = []
         room = _SAMPLED_ENTRIES
-        for size in reversed(self.stored.shape):
+        for size in reversed(self.shape):
             box.insert(0, slice(0, min(size, room)))
             room = max(1, room // max(size, 1))
-        numbers = self._read(tuple(box))
+        numbers = self._numbers(stored[tuple(box)])
         return numbers[~self._is_marked(numbers)]
 
-    def _read(self, box: Box) -> Array:
-        return self.stored[box].astype(self.file_dtype, copy=False).view(self.dtype)
+    def _numbers(self, stored: Any) -> Array:
+        return np.asarray(stored).astype(self.file_dtype, copy=False).view(self.dtype)
 
     def _is_marked(self, numbers: Array) -> Array:
         is_marked = np.zeros(numbers.shape, bool)
@@ -134,21 +163,19 @@ class Decoder:
             is_marked |= numbers == mark
         return is_marked
 
-    def _decoded(self, box: Box) -> Array:
-        numbers = self._read(box)
-        if not (self.is_declared or self.marks):
-            return numbers
-        is_missing = self._is_marked(numbers)
+    def __call__(self, stored: Any) -> Array:
+        """Some of the variable, as a masked array if any of that is missing."""
+        numbers = self._numbers(stored)
+        is_missing = self._is_marked(numbers) | np.ma.getmask(stored)
         if self.limits != [-math.inf, math.inf]:
             is_invalid = _outside(numbers, self.limits) & ~is_missing
-            self._warn(int(is_invalid.sum()), is_whole=numbers.shape == self.stored.shape)
+            self._warn(int(is_invalid.sum()), is_whole=numbers.shape == self.shape)
             is_missing |= is_invalid
-        values = numbers.astype(self.float_dtype)
-        values[is_missing] = np.nan
         if self.is_packed:
-            values *= self.scale
-            values += self.offset
-        return values
+            numbers = np.where(is_missing, 0, numbers).astype(self.gives, copy=False)
+            numbers *= self.scale
+            numbers += self.offset
+        return np.ma.masked_array(numbers, is_missing) if is_missing.any() else numbers
 
     def _warn(self, count: int, is_whole: bool) -> None:
         """Such limits often outlive the data that they were written for."""
@@ -162,20 +189,6 @@ class Decoder:
             )
 
 
-def with_sound_references(dataset: Any) -> Any:
-    """A copy without the attributes that name variables which it lacks."""
-    dataset, held = dataset.copy(), set(dataset.variables)
-    for own in dataset.variables.values():
-        own.attrs = {key: text for key, text in own.attrs.items() if _named(key, text) <= held}
-    return dataset
-
-
-def _named(key: str, text: Any) -> set[str]:
-    """The variables that an attribute names. In ``area: cell_area``, the first word is a role."""
-    words = str(text).split() if key in _REFERENCES else []
-    return {own.rstrip(":") for own in words if key == "grid_mapping" or not own.endswith(":")}
-
-
 def has_default_fill(numbers: Array) -> bool:
     default = _DEFAULT_FILLS.get(numbers.dtype.str[1:])
     return default is not None and bool((numbers == default).any())
@@ -187,6 +200,8 @@ def _outside(numbers: Array, limits: list[Any]) -> Array:
 
 def _numbers(attribute: Any) -> list[Any]:
     """The numbers in an attribute, which some write as text. Other text holds none."""
+    if isinstance(attribute, str) and re.fullmatch(r"[\w+/]{11}=", attribute, re.ASCII):
+        attribute = np.frombuffer(base64.b64decode(attribute), "<f8")  # as xarray does in Zarr 3
     values = np.ravel([] if attribute is None else attribute)
     try:
         return list(values if values.dtype.kind in "iuf" else values.astype(float))

@@ -1,0 +1,196 @@
+"""A model of low rank, fitted to the entries that are there, whose values then fill the gaps.
+
+As in DINEOF (Beckers and Rixen, 2003), the components are added one at a time, and each fit
+starts from the last. A round fits every sample's scores, and then every feature's mean and
+loadings, by least squares. That takes far fewer reads than filling the gaps and solving again.
+
+A component that does not stand above the noise could grow without bound inside the gaps. So each
+coefficient is damped as a Gaussian prior of its component's size would damp it, which leaves a
+strong component alone.
+"""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import closing
+
+import numpy as np
+
+from einop._applications import regression
+from einop._applications.regression import Design, Fit
+from einop._backends.base import Backend
+from einop._run.solving import ConvergenceWarning
+from einop._support.arrays import Array, epsilon, frobenius, random_block, small_svd
+from einop._support.progress import ProgressBar
+
+# A model has settled once a round moves it by this share of the error that noise leaves in it.
+_SETTLED, _SETTLED_ENOUGH_TO_GROW = 0.03, 1.0
+_EXACT = 1e-10  # of the model's norm, for data without noise
+_MOST_ROUNDS, _MOST_ROUNDS_TO_GROW = 300, 10
+
+
+class Model:
+    """`baseline @ coefficients.T + scores @ loadings.T`, in the data's own units.
+
+    The baseline's terms are the groups and the series of `design`. The scores are orthonormal
+    under its weights, and orthogonal to those terms.
+    """
+
+    def __init__(
+        self,
+        matrices: Sequence[Backend],
+        design: Design,
+        start: Fit,
+        factors: Callable[[Array], Array],
+    ) -> None:
+        """`factors` gives each feature's factor from its spread, which changes as the gaps fill."""
+        self.matrices, self.factors = matrices, factors
+        self.coefficients, self.squares, self.seen = start
+        self.design, self.weight = design, float(design.weights.sum())
+        self.baseline = np.hstack([design.groups, design.series])
+        self.scores = np.zeros((len(self.baseline), 0), self.coefficients.dtype)
+        self.loadings = np.zeros((len(self.coefficients), 0), self.coefficients.dtype)
+        self.factor = factors(self.spread)
+        self.features = max(1, int(np.count_nonzero(self.factor)))
+        self.rng = np.random.default_rng(0)
+
+    @property
+    def k(self) -> int:
+        return int(self.scores.shape[1])
+
+    @property
+    def unexplained(self) -> Array:
+        """Each feature's squared residuals, with as much for a gap as for an entry."""
+        return self.squares * self.weight / np.where(self.seen > 0, self.seen, np.inf)
+
+    @property
+    def mean_score(self) -> Array:
+        """Zero, unless there is no baseline."""
+        return self.design.weights @ self.scores / self.weight
+
+    @property
+    def spread(self) -> Array:
+        """The norm of each feature's deviations from its baseline or its mean, gaps included."""
+        deviations = np.sqrt(self.design.weights)[:, None] * (self.scores - self.mean_score)
+        explained = self.loadings @ np.linalg.qr(deviations).R.T if self.k else self.loadings
+        return np.sqrt(np.vecdot(explained, explained).real + self.unexplained)
+
+    @property
+    def share(self) -> float:
+        """Of the variance, that the components explain."""
+        explained = frobenius(self.loadings * self.factor[:, None]) ** 2
+        return 1 - (rest := float(self.factor**2 @ self.unexplained)) / ((explained + rest) or 1)
+
+    def _noise(self) -> float:
+        """The deviation of a residual, allowing for the degrees of freedom that the fit took."""
+        entries = float(self.seen[self.factor != 0].sum())
+        taken = (
+            self.k * (self.weight + self.features - self.k) + self.baseline.shape[1] * self.features
+        )
+        return math.sqrt(self.factor**2 @ self.squares / (max(entries - taken, entries / 4) or 1))
+
+    def _ridge(self, values: Array, length: float) -> Array:
+        """The noise's variance over the prior's, for coefficients along a side of this length."""
+        noise, edge = self._noise(), math.sqrt(self.weight) + math.sqrt(self.features)
+        sizes = np.maximum(values, edge * noise)  # noise alone gives singular values up to that
+        return (
+            length
+            * np.divide(noise, sizes, out=np.full(len(sizes), 1 / edge), where=sizes > 0) ** 2
+        )
+
+    def drop_baseline(self) -> None:
+        """Leave the mean to the components, though it has served to find the first spreads."""
+        self.design, self.baseline = Design.of(self.design.weights), self.baseline[:, :0]
+        self.coefficients = self.coefficients[:, :0]
+
+    def grow(self) -> None:
+        """Add a random direction, which the next rounds turn as a power iteration would."""
+        fresh = random_block(self.rng, len(self.factor), 1, self.loadings.dtype)
+        self.loadings = np.hstack([self.loadings, fresh * reciprocal(self.factor)[:, None]])
+        self.scores = np.pad(self.scores, [(0, 0), (0, 1)])
+
+    def round(self) -> tuple[float, float]:
+        """Fit both sides once. Returns how far the model moved, and the error that noise leaves."""
+        before = self.coefficients, self.scores, self.loadings
+        self._fit_features(*self._fit_samples())
+        roots = np.sqrt(self.design.weights)[:, None]
+        left = np.linalg.qr(roots * np.hstack([self.baseline, self.scores, before[1]])).R
+        right = np.hstack([self.coefficients - before[0], self.loadings, -before[2]])
+        moved = frobenius(right @ left.T * self.factor[:, None])
+        self.factor = self.factors(self.spread)
+        return moved, self._noise() * math.sqrt(self.k * (self.weight + self.features))
+
+    @property
+    def rounding(self) -> float:
+        """A move that is too small to matter, even where there is no noise."""
+        levels, sizes = (
+            frobenius(own * self.factor[:, None]) if own.size else 0
+            for own in (self.coefficients, self.loadings)
+        )
+        return _EXACT * sizes + 4 * epsilon(float) * levels * math.sqrt(self.weight)
+
+    def _fit_samples(self) -> tuple[Array, Array]:
+        """New scores, on loadings that are orthonormal once weighted; and those loadings."""
+        basis, triangle = np.linalg.qr(self.loadings * self.factor[:, None])
+        roots = np.sqrt(self.design.weights)[:, None]
+        _, values, turn = small_svd(roots * self.scores @ triangle.T)
+        basis = basis @ turn.T * reciprocal(self.factor)[:, None]
+        scores, ridge = self.scores @ triangle.T @ turn.conj().T, self._ridge(values, self.weight)
+        design = Design.of(self.factor**2, series=basis, fixed=self.coefficients)
+        for band, found in regression.by_sample(
+            self.matrices, design, np.hstack([scores, self.baseline])
+        ):
+            scores[band] += found.solved(scores[band], ridge)[0]
+        return scores, basis
+
+    def _fit_features(self, scores: Array, basis: Array) -> None:
+        roots, terms = np.sqrt(self.design.weights)[:, None], self.baseline.shape[1]
+        shared = np.linalg.lstsq(roots * self.baseline, roots * scores)[0]
+        left, values, turn = small_svd(roots * (scores - self.baseline @ shared))
+        start = np.hstack([self.coefficients + basis @ shared.T, basis @ turn.T * values])
+        design = self.design._replace(series=np.hstack([self.design.series, left / roots]))
+        ridge = np.pad(self._ridge(values, self.features), (self.design.series.shape[1], 0))
+        (fitted, self.squares, _), _ = regression.refitted(self.matrices, design, start, ridge)
+        self.coefficients, self.loadings, self.scores = (
+            fitted[:, :terms],
+            fitted[:, terms:],
+            left / roots,
+        )
+
+
+def fit(model: Model, most: int, share: float | None, progress: bool | None) -> None:
+    """Grow `model` to `most` components, or until it explains a `share` of the variance."""
+    with closing(ProgressBar(progress, "impute")) as bar:
+
+        def settles(tolerance: float, rounds: int) -> bool:
+            for number in range(1, rounds + 1):
+                moved, error = model.round()
+                done = model.share / share if share else model.k / most
+                bar.draw(0.95 * min(done, 1), f"{model.k} components, round {number}")
+                if number > 1 and moved <= max(tolerance * error, model.rounding):
+                    return True
+            return False
+
+        def is_enough() -> bool:
+            return model.k == most or (share is not None and model.share >= share)
+
+        has_settled = False
+        while not model.k or not is_enough():
+            model.grow()
+            settles(_SETTLED_ENOUGH_TO_GROW, _MOST_ROUNDS_TO_GROW)
+            has_settled = is_enough() and settles(_SETTLED, _MOST_ROUNDS)
+        bar.draw(1, f"{model.k} components")
+    if not has_settled:
+        warnings.warn(
+            ConvergenceWarning(
+                f"the values in the gaps have not settled after {_MOST_ROUNDS} rounds, so the "
+                f"entries that are there hardly determine {model.k} components; ask for fewer, or "
+                "leave out the samples and the features that are mostly missing"
+            ),
+            stacklevel=5,
+        )
+
+
+def reciprocal(factor: Array) -> Array:
+    """What undoes each factor. A factor of zero has erased its feature."""
+    return np.divide(1, factor, out=np.zeros(len(factor)), where=factor != 0)

@@ -1,0 +1,173 @@
+"""What `detrend` and `anomalies` take from each feature: a line in time, and a mean for each month.
+
+Both are a product of low rank, `series @ patternsᵀ`, with a row of `series` for each sample.
+"""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from einop._labels import roles
+from einop._labels.differences import listed
+from einop._labels.modes import Modes
+from einop._readers import periods
+from einop._support.arrays import Array
+
+PARTS = (
+    "month",
+    "season",
+    "quarter",
+    "dayofyear",
+    "day",
+    "dayofweek",
+    "weekday",
+    "hour",
+    "minute",
+    "year",
+)
+_POSITIONS, _GREGORIAN = "positions", ("standard", "gregorian", "proleptic_gregorian")
+
+
+class Clock(NamedTuple):
+    """When each sample is, as far as the model needs to know."""
+
+    kind: str
+    """What the times count: that they are dates of some calendar, numbers, or mere positions."""
+    times: Array | None
+    parts: Array | None
+    """For each sample, the month or the other part of its date."""
+
+
+@dataclass(frozen=True)
+class Trend:
+    """`clock` is that of the fit's samples. `patterns` has a row for each feature."""
+
+    part: str | None
+    clock: Clock
+    origin: float
+    span: float
+    groups: list[Any]
+    patterns: Array
+
+    @classmethod
+    def for_fit(cls, samples: Modes, weights: Array, detrend: bool, part: Any) -> "Trend":
+        """Still without patterns. Samples of no weight do not count."""
+        if part is not None and part not in PARTS:
+            raise ValueError(f"anomalies must be a part of the date, one of {PARTS}, not {part!r}")
+        if detrend and len(samples.shape) > 1:
+            raise ValueError(
+                f"detrend takes out a line along one sample dim, and the samples are {samples}; "
+                "keep only time among the sample dims"
+            )
+        clock = _clock(samples, detrend, part)
+        if part is not None and clock.parts is None:
+            raise ValueError(
+                f"anomalies={part!r} needs the date of each sample, and the samples {samples} have "
+                "none; label them with dates"
+            )
+        origin, span, used = 0.0, 1.0, weights > 0
+        if clock.times is not None:
+            origin = float(np.average(clock.times, weights=weights))
+            span = float(np.ptp(clock.times[used])) or 1.0
+        groups = [] if clock.parts is None else np.unique(clock.parts[used]).tolist()
+        return cls(part, clock, origin, span, groups, np.zeros((0, 0)))
+
+    def terms(self, clock: Clock) -> tuple[Array, Array]:
+        """For each sample: which group it is in, and its time about the fit's mean time."""
+        count = len(clock.parts if clock.times is None else clock.times)  # type: ignore[arg-type]
+        groups = np.ones((count, 1)) if clock.parts is None else clock.parts[:, None] == self.groups
+        line = (
+            np.zeros((0, count))
+            if clock.times is None
+            else (clock.times[None] - self.origin) / self.span
+        )
+        return groups.astype(float), line.T
+
+    def series(self, samples: Modes) -> Array:
+        """What multiplies the patterns, for these samples."""
+        clock = self._matched(samples)
+        groups, line = self.terms(clock)
+        if clock.parts is not None and len(unseen := np.unique(clock.parts[~groups.any(axis=1)])):
+            raise ValueError(
+                f"the fit had no sample of the {self.part} {listed(unseen.tolist())}, and so has "
+                "no mean for it; leave those samples out, or fit on a longer period"
+            )
+        return np.hstack([groups, line])
+
+    def _matched(self, samples: Modes) -> Clock:
+        fitted = self.clock
+        clock = _clock(samples, fitted.times is not None, self.part)
+        count = len(self.terms(fitted)[0])
+        are_numbered = fitted.parts is None and np.array_equal(fitted.times, np.arange(count))  # type: ignore[arg-type]
+        if clock.kind != _POSITIONS and (
+            clock.kind == fitted.kind or (are_numbered and clock.kind == "numbers")
+        ):
+            return clock
+        if clock.kind != _POSITIONS or not (are_numbered or samples.size == count):
+            raise ValueError(
+                f"the fit took out a trend or a cycle along {fitted.kind}, and these samples have "
+                f"{'no labels' if clock.kind == _POSITIONS else clock.kind}; label them as the "
+                "fit's were. Scores keep a table's labels after set_output(transform='pandas')"
+            )
+        if not (are_numbered and samples.size == count):
+            warnings.warn(
+                f"these {samples.size:,} samples have no times, and are taken to be the first of "
+                f"the fit's {count:,}; label them if they are not",
+                stacklevel=4,
+            )
+        return clock if are_numbered else fitted
+
+
+def _clock(samples: Modes, detrend: bool, part: str | None) -> Clock:
+    if (labels := _time_labels(samples)) is None:
+        return Clock(_POSITIONS, np.arange(samples.size, dtype=float) if detrend else None, None)
+    if labels.isnull().any():
+        raise ValueError(f"{labels.name or 'the index'} lacks the time of some samples; drop those")
+    values, parts = labels.values, None
+    if roles.has_dates(labels):
+        calendar = getattr(values.flat[0], "calendar", "standard")
+        kind = f"dates of the {'standard' if calendar in _GREGORIAN else calendar} calendar"
+        epoch = (
+            values.flat[0].replace(1970, 1, 1, 0, 0, 0, 0)
+            if values.dtype == object
+            else np.datetime64(0, "s")
+        )
+        values = np.asarray(values - epoch, "m8[us]" if values.dtype == object else None)
+        parts = None if part is None else getattr(labels.dt, part).values
+    else:
+        kind = "durations" if values.dtype.kind == "m" else "numbers"
+        kind += f" in {labels.attrs['units']}" if "units" in labels.attrs else ""
+        if part == "month" and (months := periods.months_of(labels)):
+            parts = months[1].astype(int)
+    times = values / np.timedelta64(1, "s") if values.dtype.kind == "m" else values.astype(float)
+    return Clock(kind, times if detrend else None, parts)
+
+
+def _time_labels(samples: Modes) -> Any:
+    """A flat DataArray with the date or the number of each sample; None if they have neither."""
+    import xarray as xr
+
+    if samples.dims is None:
+        if len(samples.labels) != 1 or (index := samples.labels[0]) is None:
+            return None
+        index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
+        index = index.tz_localize(None) if getattr(index, "tz", None) else index
+        found: Any = xr.DataArray(index.to_numpy())
+    else:
+        frame = samples.label(np.broadcast_to(False, samples.shape))
+        found = roles.time_labels(frame)
+        if found is None and frame.ndim < 2:  # one sample with a scalar time, or a dim like depth
+            scalars = [
+                own
+                for name, own in frame.coords.items()
+                if not own.ndim and (roles.is_time(own) or roles.is_time_name(name))
+            ]
+            scalars.sort(key=lambda own: own.name != "time")
+            found = frame.coords.get(frame.dims[0]) if frame.ndim else next(iter(scalars), None)
+        if found is None:
+            return None
+        flat = found.variable.set_dims(dict(frame.sizes)).values.ravel()
+        found = xr.DataArray(flat, name=found.name, attrs=found.attrs)
+    return found if found.dtype.kind in "iufm" or roles.has_dates(found) else None
