@@ -62,6 +62,22 @@ class Stream:
         )
 
 
+SOURCES = {
+    "array": np.asarray,
+    "sparse": scipy.sparse.csr_array,
+    "stream of rows": lambda matrix: Stream(matrix).operator(),
+    "stream of columns": lambda matrix: Stream(matrix, "cols").operator(),
+    "dask": lambda matrix: pytest.importorskip("dask.array").from_array(matrix, (7, 5)),
+    "sparse dask": lambda matrix: SOURCES["dask"](matrix).map_blocks(scipy.sparse.csr_array),
+    "sparse stream": lambda matrix: einop.from_blocks(
+        lambda: [scipy.sparse.csr_array(own) for own in np.split(matrix, 2)],
+        row_shape=len(matrix),
+        col_shape=matrix.shape[1],
+        dtype=matrix.dtype,
+    ),
+}
+
+
 def peak_bytes(work):
     tracemalloc.start()
     try:

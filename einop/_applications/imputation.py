@@ -187,7 +187,7 @@ def fit(model: Model, most: int, share: float | None, progress: bool | None) -> 
                 f"entries that are there hardly determine {model.k} components; ask for fewer, or "
                 "leave out the samples and the features that are mostly missing"
             ),
-            stacklevel=5,
+            stacklevel=6,
         )
 
 

@@ -15,11 +15,11 @@ import numpy as np
 
 from einop._applications import pca_file
 from einop._applications import samples as _samples
+from einop._applications.components import components_of
 from einop._applications.estimator import Transformer
 from einop._applications.gaps import MISSING, present_part
 from einop._applications.imputation import reciprocal
 from einop._applications.land import spread
-from einop._applications.rotation import varimax
 from einop._applications.scores import Fitted, Given, by_sample, correlations, named_like, projected
 from einop._applications.standardisation import Standardised, standardised
 from einop._applications.trends import Trend
@@ -27,18 +27,15 @@ from einop._applications.variables import WHOLE, Variables, gathered, parts
 from einop._applications.weights import flat_weights, sample_weights
 from einop._backends.slabs import row_pieces
 from einop._intake.parts import Parts
-from einop._krylov.gram_schmidt import orthonormal
 from einop._labels.modes import Modes, transposed
 from einop._operators.stacks import hstack
 from einop._plots import figures
 from einop._solvers.components import component_mode
 from einop._solvers.svd.entry import svd
-from einop._solvers.svd.result import SVDResult
 from einop._storage import netcdf
 from einop._support import memory
 from einop._support.arrays import Array, Tensor, epsilon, is_integer, row_norms, whole_number
 from einop._support.public import public
-from einop._support.signs import normalise_signs
 
 # A deviation within so many double-precision epsilons of what it came from is rounding error.
 _NULL_EPSILONS = 16
@@ -213,7 +210,7 @@ class PCA(Transformer):
             size = {"k": data.start.shape[1], "start": data.start if data.start.any() else None}
         result = svd(_side_by_side(data), **size, progress=self._progress)
         result = replace(result, V=np.asarray(result.V))  # computed once, if it is lazy
-        vectors, values, mix = _components(result, kept, self.rotation)
+        vectors, values, mix = components_of(result, kept, self.rotation)
         is_about_variance = self.whiten or not is_integer(self.n_components)
         if is_about_variance and data.offset > _NOTABLE_MEAN * values[-1]:
             notes.append(UNCENTRED)
@@ -512,29 +509,3 @@ def _named_loadings(loadings: Array, labels: list[Any]) -> list[Tensor]:
     are_numbers = all(isinstance(label, numbers.Real) for label in labels)
     columns = Modes.parse({"feature": labels if are_numbers else list(map(str, labels))}, "labels")
     return [columns.label(own) for own in loadings]
-
-
-def _components(result: SVDResult, kept: Array, rotation: str | None) -> tuple[Array, Array, Array]:
-    """With scikit-learn's signs, and NaN in the cells left out; and their singular values.
-
-    The third array turns the left singular vectors into the scores.
-    """
-    vectors, values = result.Vh, result.s
-    inside, turn = vectors[:, kept], np.eye(len(values), dtype=vectors.dtype)
-    if np.abs(vectors[:, ~kept]).max(initial=0) > np.finfo(vectors.dtype).eps:
-        inside = orthonormal(inside, np.random.default_rng(0))  # a zero value's vector strayed
-        turn *= np.vecdot(inside, vectors[:, kept])
-    # A component with no variance would make the rotated ones dependent.
-    count = np.count_nonzero(values > _NULL_EPSILONS * epsilon(values.dtype) * values[0])
-    if rotation and count > 1:
-        loadings = inside[:count].T * values[:count]
-        found = varimax(loadings)
-        found = found[:, np.argsort(-row_norms((loadings @ found).T), kind="stable")]
-        rotated, values = (loadings @ found).T, values.copy()
-        values[:count] = row_norms(rotated)
-        inside[:count] = rotated / values[:count, None]
-        turn[:, :count] = turn[:, :count] @ found.conj()
-    phases = normalise_signs(inside)
-    components = np.full(vectors.shape, np.nan, vectors.dtype)
-    components[:, kept] = inside
-    return components, values, turn * (phases.conj() * values)

@@ -207,8 +207,9 @@ def refitted(
     groups, count = design.groups.shape[1], len(coefficients)
     fit, is_accurate = Fit(coefficients.copy(), np.empty(count), np.empty(count)), True
     for band, found in by_feature(matrices, design, coefficients):
-        step, fit.squares[band] = found.solved(coefficients[band, groups:], ridge)
-        fit.coefficients[band] += step
+        with np.errstate(all="ignore"):  # the caller looks for what is not finite
+            step, fit.squares[band] = found.solved(coefficients[band, groups:], ridge)
+            fit.coefficients[band] += step
         fit.weight[band] = found.weight
         is_accurate &= not (fit.squares[band] < 1e-6 * found.squares_before).any()
     return fit, is_accurate

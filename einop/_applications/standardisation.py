@@ -63,7 +63,8 @@ def standardised(
     fit = None
     if trend or data.has_gaps or data.is_weighted:
         fit = _baseline(data, design, average)
-        average, spread = _average(design, fit.coefficients), np.sqrt(fit.squares)
+        with np.errstate(invalid="ignore"):  # infinite entries are refused below
+            average, spread = _average(design, fit.coefficients), np.sqrt(fit.squares)
         size = np.where(np.isnan(size), np.abs(fit.coefficients).max(axis=1), size)
         noise = np.maximum(noise, _ROUNDING_EPSILONS * epsilon(float))
     for name, values in ("the data", spread), ("weights", weights):
@@ -128,11 +129,8 @@ def _baseline(data: Present, design: Design, average: Array) -> Fit:
         plain = Design.of(design.weights, np.ones((len(design.weights), 1)))
         start = regression.refitted(data.matrices, plain, start)[0].coefficients
     start = np.pad(np.repeat(start, groups, axis=1), [(0, 0), (0, slopes)])
-    with np.errstate(all="ignore"):
-        fit, is_accurate = regression.refitted(data.matrices, design, start)
-        return (
-            fit if is_accurate else regression.refitted(data.matrices, design, fit.coefficients)[0]
-        )
+    fit, is_accurate = regression.refitted(data.matrices, design, start)
+    return fit if is_accurate else regression.refitted(data.matrices, design, fit.coefficients)[0]
 
 
 def _average(design: Design, coefficients: Array) -> Array:

@@ -127,14 +127,9 @@ def _clock(samples: Modes, detrend: bool, part: str | None) -> Clock:
         raise ValueError(f"{labels.name or 'the index'} lacks the time of some samples; drop those")
     values, parts = labels.values, None
     if roles.has_dates(labels):
-        calendar = getattr(values.flat[0], "calendar", "standard")
+        calendar = getattr(values[0], "calendar", "standard")
         kind = f"dates of the {'standard' if calendar in _GREGORIAN else calendar} calendar"
-        epoch = (
-            values.flat[0].replace(1970, 1, 1, 0, 0, 0, 0)
-            if values.dtype == object
-            else np.datetime64(0, "s")
-        )
-        values = np.asarray(values - epoch, "m8[us]" if values.dtype == object else None)
+        values = _since_1970(values)
         parts = None if part is None else getattr(labels.dt, part).values
     else:
         kind = "durations" if values.dtype.kind == "m" else "numbers"
@@ -143,6 +138,13 @@ def _clock(samples: Modes, detrend: bool, part: str | None) -> Clock:
             parts = months[1].astype(int)
     times = values / np.timedelta64(1, "s") if values.dtype.kind == "m" else values.astype(float)
     return Clock(kind, times if detrend else None, parts)
+
+
+def _since_1970(dates: Array) -> Array:
+    if dates.dtype.kind == "M":
+        return dates - np.datetime64(0, "s")
+    epoch = dates[0].replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
+    return np.array(dates - epoch, "m8[us]")
 
 
 def _time_labels(samples: Modes) -> Any:

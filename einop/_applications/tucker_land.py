@@ -13,7 +13,14 @@ import numpy as np
 from einop._applications.compression import Approximation
 from einop._applications.hosvd.boxes import mode_product
 from einop._applications.hosvd.dense import truncate
-from einop._applications.hosvd.goal import LEAST_SQUARED, Goal, Reduced, difference, require_core
+from einop._applications.hosvd.goal import (
+    LEAST_SQUARED,
+    ROUNDING,
+    Goal,
+    Reduced,
+    difference,
+    require_core,
+)
 from einop._applications.land import Sea, find_sea
 from einop._applications.tucker_tensor import Coverage, multiplied
 from einop._intake.parts import Parts
@@ -101,10 +108,10 @@ def _with_free_land(
     def rounds(loss_allowed: float | None, most: int) -> tuple[Reduced, float]:
         before = math.inf
         for _ in range(most):
-            error = loss_allowed and loss_allowed / (_norm(maps) or 1)
-            goal = Goal(
-                maps.shape, ranks, None if error is None else max(error, _LEAST_ERROR / 1e3)
-            )
+            goal = Goal(maps.shape, ranks, None)
+            if loss_allowed is not None:
+                error = max(loss_allowed / (_norm(maps) or 1), ROUNDING)
+                goal = Goal(maps.shape, maps.shape, error)
             found = truncate(Reduced(maps.copy(), [None] * maps.ndim), goal)
             model = multiplied(found.array, found.bases)
             loss = _norm(np.where(is_sea, model - maps, 0))

@@ -3,9 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.sparse
 import xarray as xr
-from helpers import Stream, gaussian
+from helpers import SOURCES, Stream, gaussian
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -13,21 +12,6 @@ from numpy.testing import assert_allclose
 import einop
 from einop import PCA
 from einop._applications.land import svd_with_land
-
-SOURCES = {
-    "array": np.asarray,
-    "sparse": scipy.sparse.csr_array,
-    "stream of rows": lambda matrix: Stream(matrix).operator(),
-    "stream of columns": lambda matrix: Stream(matrix, "cols").operator(),
-    "dask": lambda matrix: pytest.importorskip("dask.array").from_array(matrix, (7, 5)),
-    "sparse dask": lambda matrix: SOURCES["dask"](matrix).map_blocks(scipy.sparse.csr_array),
-    "sparse stream": lambda matrix: einop.from_blocks(
-        lambda: [scipy.sparse.csr_array(own) for own in np.split(matrix, 2)],
-        row_shape=len(matrix),
-        col_shape=matrix.shape[1],
-        dtype=matrix.dtype,
-    ),
-}
 
 
 def with_holes(rows, cols, dtype=np.float64):

@@ -1,6 +1,9 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.io
 import scipy.sparse
 from helpers import assert_triplets
 
@@ -86,3 +89,41 @@ def test_other_files_and_damaged_ones(tmp_path):
     for damaged in path, tmp_path / "cut.h5ad":
         with pytest.raises(ValueError, match="damaged"):
             cells.read(damaged, None)
+
+
+KINDS = ["Gene Expression"] * 9 + ["Antibody Capture", "Peaks", "Peaks"]
+
+
+def write_mixed(folder, form):
+    """Counts whose last three features are no genes."""
+    path = folder / form
+    if form == "a.h5":
+        write_10x(path)
+        with h5py.File(path, "a") as file:
+            file["matrix/features"].pop("feature_type", None)
+            file["matrix/features/feature_type"] = np.bytes_(KINDS)
+    elif form == "run":
+        path.mkdir()
+        scipy.io.mmwrite(path / "GSM1_matrix.mtx", scipy.sparse.coo_array(COUNTS.T))
+        pd.Series(CELLS).to_csv(path / "GSM1_barcodes.tsv.gz", header=False, index=False)
+        features = pd.DataFrame({"name": GENES, "kind": KINDS})
+        features.to_csv(path / "GSM1_features.tsv.gz", sep="\t", header=False)
+    else:
+        genes = pd.DataFrame({"feature_types": KINDS}, GENES)
+        with warnings.catch_warnings(action="ignore"):
+            matrix = COUNTS if "dense" in form else scipy.sparse.csc_matrix(COUNTS)
+            data = pytest.importorskip("anndata").AnnData(matrix, pd.DataFrame(index=CELLS), genes)
+            (data.write_zarr if form.endswith(".zarr") else data.write_h5ad)(path)
+        with pytest.warns(UserWarning, match="mixes the features"):
+            einop.svd(data, 1)
+    return path
+
+
+@pytest.mark.parametrize("mebibytes", [256, 1e-3])
+@pytest.mark.parametrize("form", ["a.h5", "run", "a.h5ad", "a.zarr", "dense.zarr"])
+def test_features_that_are_no_genes_are_left_out_unless_selected(form, mebibytes, tmp_path, budget):
+    path = write_mixed(tmp_path, form)
+    budget(mebibytes)
+    with pytest.warns(UserWarning, match="left out the Antibody Capture, Peaks"):
+        assert_read(path, COUNTS[:, :9], GENES[:9])
+    assert_triplets(COUNTS, einop.svd(cells.read(path, None, ["feature_type"]), 2))

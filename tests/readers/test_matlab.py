@@ -1,3 +1,5 @@
+import struct
+
 import numpy as np
 import pytest
 import scipy.io
@@ -96,3 +98,20 @@ def test_a_file_that_is_cut_off(tmp_path):
     path.write_bytes(path.read_bytes()[:300])
     with pytest.raises(ValueError, match=r"a\.mat.*cut off"):
         files.read(path, None, None)
+
+
+def test_a_matrix_is_found_between_objects(tmp_path):
+    def element(code, content):
+        return struct.pack("<II", code, len(content)) + content + bytes(-len(content) % 8)
+
+    def opaque(name):
+        """As MATLAB writes a datetime or a table: three names, and then an array of numbers."""
+        numbers = element(6, struct.pack("<II", 13, 0)) + element(5, struct.pack("<ii", 2, 1))
+        numbers += element(1, b"") + element(6, struct.pack("<II", 0xDD000000, 2))
+        names = b"".join(element(1, own) for own in (name, b"MCOS", b"table"))
+        return element(14, element(6, struct.pack("<II", 17, 0)) + names + element(14, numbers))
+
+    scipy.io.savemat(path := tmp_path / "a.mat", {"s": {"X": (matrix := gaussian((6, 4)))}})
+    plain = path.read_bytes()
+    path.write_bytes(plain[:128] + opaque(b"one") + plain[128:] + opaque(b"two"))
+    np.testing.assert_array_equal(files.read(path, None, None), matrix)

@@ -1,0 +1,181 @@
+"""What a file says of its own numbers: empty pixels, header rows, row numbers and longitudes."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from helpers import gaussian
+from media import centred_values, monthly_field
+from numpy.testing import assert_allclose
+
+import einop
+
+SCENES = np.rint(1000 + 100 * gaussian((5, 8, 9, 4))).astype(np.int16)
+GEOTIFF = (34735, "H", 4, (1, 1, 0, 0), True)
+
+
+def write_raster(path, pixels, nodata=None, planar=False, **options):
+    tags = [GEOTIFF, *([] if nodata is None else [(42113, "s", 0, nodata, True)])]
+    if pixels.ndim == 3:
+        options["planarconfig"] = "separate" if planar else "contig"
+        pixels = np.moveaxis(pixels, -1, 0) if planar else pixels
+    write = pytest.importorskip("tifffile").imwrite
+    write(path, pixels, extratags=tags, metadata=None, **{"photometric": "minisblack", **options})
+
+
+def assert_values(report, samples):
+    assert_allclose(report["singular_values"], centred_values(samples), 1e-4)
+
+
+@pytest.mark.parametrize("planar", [False, True])
+@pytest.mark.parametrize("mark", ["-9999", "-3.4028234663852886e+38", "nan", "alpha"])
+def test_empty_pixels_of_a_raster_are_no_samples(run, mark, planar):
+    pixels = SCENES[0].astype(np.int16 if mark in ("-9999", "alpha") else np.float32)
+    pixels[:2] = 0 if mark == "alpha" else float(mark)
+    if mark == "alpha":
+        write_raster("a.tif", pixels, None, planar, extrasamples=[0, 0, 2])
+    else:
+        write_raster("a.tif", pixels, mark, planar)
+    bands = pixels[2:, :, : 3 if mark == "alpha" else 4]
+    assert_values(run("pca a.tif -k 2 --sample-dims height,width"), bands.reshape(54, -1))
+    assert ("alpha band" in run.said) == (mark == "alpha")
+
+
+@pytest.mark.parametrize("bands", [0, slice(2), slice(4)])
+@pytest.mark.parametrize("nodata", [None, "0"])
+def test_a_folder_of_rasters_is_a_series(run, bands, nodata):
+    scenes = SCENES[..., bands].copy()
+    scenes[:, 0] = 0
+    Path("scenes").mkdir()
+    for number, scene in enumerate(scenes, 8):
+        write_raster(f"scenes/{number}.tif", scene, nodata)
+    assert_values(run("pca scenes -k 2 -o m.nc --scores s.csv"), scenes)
+    assert np.isnan(einop.load("m.nc").mean_[0]).all() == bool(nodata)
+    run("transform m.nc scenes/9.tif -o t.csv")
+    assert_allclose(pd.read_csv("t.csv").pca0, pd.read_csv("s.csv").pca0[1], 1e-4)
+
+
+def test_a_zarr_store_with_a_plain_fill_value_keeps_its_names(run):
+    group, values = pytest.importorskip("zarr").open_group("a.zarr"), gaussian((9, 5))
+    values[:, 1] = -1
+    attrs = {"_FillValue": -1.0}
+    group.create_array("a", data=values, dimension_names=("time", "x"), attributes=attrs)
+    group.create_array("time", data=np.arange(10.0, 19), dimension_names=["time"])
+    assert_values(run("pca a.zarr -k 2 --sel time=12: -o m.nc"), values[2:])
+    assert np.isnan(einop.load("m.nc").mean_[1])
+
+
+@pytest.mark.parametrize("index_name", [None, "cast"])
+@pytest.mark.parametrize(
+    "levels",
+    [
+        (["salinity"], [10, 20, 50, 100, 200, 500]),
+        (["A", "B", "C"], [2019, 2020]),
+        (["before", "after"], ["height", "mass", "girth"]),
+        (["x", "y"], ["p", "q"], ["left", "right"]),
+    ],
+)
+def test_several_header_rows_name_the_columns_together(run, levels, index_name):
+    columns = pd.MultiIndex.from_product(levels)
+    casts = pd.Index([f"c{number}" for number in range(12)], name=index_name)
+    table = pd.DataFrame(gaussian((12, len(columns))), casts, columns)
+    table.to_csv("a.csv")
+    table.iloc[:, ::-1].to_csv("b.csv")
+    assert_values(run("pca a.csv -k 2 -o m.nc --scores s.csv"), table)
+    assert einop.load("m.nc").feature_names_in_[-1] == " ".join(map(str, columns[-1]))
+    run(f"transform m.nc b.csv -o t.csv --header-rows {len(levels)}")
+    pd.testing.assert_frame_equal(pd.read_csv("t.csv"), pd.read_csv("s.csv"))
+
+
+def test_a_group_may_be_named_once_as_in_a_spreadsheet(run):
+    rows = "\n".join(f"t{n}," + ",".join(map(str, row)) for n, row in enumerate(gaussian((9, 4))))
+    Path("a.csv").write_text(f",before,,after,\ntree,height,mass,height,mass\n{rows}")
+    run("pca a.csv -k 1 -o m.nc")
+    assert einop.load("m.nc").feature_names_in_[1::2].tolist() == ["before mass", "after mass"]
+
+
+def test_a_first_sample_is_kept_under_repeated_names_or_with_a_word(run):
+    table = pd.DataFrame(gaussian((12, 6)), list("abcdefghijkl"), ["control", "treated"] * 3)
+    table.to_csv("a.csv")
+    assert_values(run("pca a.csv -k 2"), table)
+    assert not run.said
+    table.columns, table.iloc[0] = list("uvwxyz"), range(400, 460, 10)
+    table.to_csv("b.csv")
+    assert_values(run("pca b.csv -k 2"), table)
+    assert "--header-rows" in run.said
+    assert_values(run("pca b.csv -k 2 --header-rows 2"), table[1:])
+    assert_values(run("pca b.csv -k 2 --header-rows 1"), table)
+    assert not run.said
+
+
+@pytest.mark.parametrize("heading", ["rownames", "...1", "FID", "level_0", "X", "Column1"])
+@pytest.mark.parametrize("numbers", [np.arange(1, 13) ** 2, np.arange(12) * 5 % 12])
+def test_row_numbers_are_labels_or_pointed_out(run, heading, numbers):
+    table = pd.DataFrame(gaussian((12, 3)), pd.Index(numbers, name=heading), list("abc"))
+    table.to_csv("a.csv")
+    report = run("pca a.csv -k 2")
+    if heading in ("X", "Column1"):
+        assert f"{heading!r}; name the columns of labels with --labels" in run.said
+    else:
+        assert_values(report, table)
+
+
+GLOBE, PACIFIC = np.arange(-180, 180, 30), [-180, -150, -120, -90, 90, 120, 150]
+
+
+@pytest.mark.parametrize(
+    ("grid", "wanted", "kept"),
+    [
+        (GLOBE, "120:-120", [120, 150, -180, -150, -120]),
+        (GLOBE, "120:240", [120, 150, -180, -150, -120]),
+        (GLOBE, "-30:30", [-30, 0, 30]),
+        (GLOBE, "0:360", np.roll(GLOBE, 6)),
+        (GLOBE, "120:", [120, 150]),
+        (GLOBE + 180, "300:30", [300, 330, 0, 30]),
+        (GLOBE + 180, "-60:30", [300, 330, 0, 30]),
+        (GLOBE[::-1], "30:-30", [30, 0, -30]),
+        (PACIFIC, "120:-150", [120, 150, -180, -150]),
+        (np.arange(100, 200, 10), "160:140", [140, 150, 160]),
+        (np.arange(100, 200, 10), "300:120", [100, 110, 120]),
+    ],
+)
+def test_longitudes_run_eastward(run, grid, wanted, kept):
+    field = xr.DataArray(gaussian((6, len(grid))), {"lon": grid}, ("time", "lon"), name="a")
+    field.to_netcdf("a.nc")
+    assert_values(run(f"pca a.nc -k 2 --sel lon={wanted} -o m.nc"), field.sel(lon=kept))
+    assert einop.load("m.nc").mean_.lon.values.tolist() == list(kept)
+
+
+def test_the_options_of_pca(run):
+    field = monthly_field().isel(time=np.arange(60) % 12) + gaussian((60, 1, 1)) * gaussian(5)
+    field = field.assign_coords(time=pd.date_range("2000", periods=60, freq="MS"))
+    field[7, 1, 2], counts = np.nan, field.time.dt.days_in_month
+    xr.Dataset({"a": field, "days": counts}).to_netcdf("a.nc")
+    assert "--missing impute" in run("pca a.nc -k 1")
+    flags = "--missing impute --detrend --anomalies month --rotation varimax --sample-weight days"
+    report = run(f"pca a.nc -k 1 {flags} -o m.nc --scores s.csv --correlations r.nc --progress")
+    assert "impute [" in run.said
+    model = einop.PCA(1, missing="impute", detrend=True, anomalies="month")
+    scores = model.fit_transform(field, sample_weight=counts)
+    assert_allclose(report["explained_variance_error"], model.explained_variance_error_, 1e-6)
+    assert_allclose(xr.load_dataarray("r.nc")[..., 0], model.correlations()[0], atol=1e-6)
+    run("transform m.nc a.nc --sel time=2000-08 -o t.csv")
+    assert_allclose(pd.read_csv("t.csv").pca0, scores[7], 1e-6)
+
+
+def test_a_column_of_counts_and_a_table_of_correlations(run):
+    table = pd.DataFrame(gaussian((9, 3)), columns=list("abc")).assign(n=[1, 2, 4] * 3)
+    table.to_csv("a.csv", index=False)
+    repeated = table.loc[table.index.repeat(table.n), :"c"]
+    assert_values(run("pca a.csv -k 2 --sample-weight n --correlations r.csv"), repeated)
+    expected = einop.PCA(2).fit(repeated).correlations(repeated)
+    assert_allclose(pd.read_csv("r.csv", index_col=0).loc[list("abc")], expected.T)
+    assert "no column" in run("pca a.csv -k 2 --sample-weight m")
+
+
+def test_uncentred_variance_is_explained_once(run):
+    for k in 2, 0.9:
+        run(f"pca a.npy -k {k} --no-center --correlations r.csv --force")
+        assert run.said.count("not centred") == 1
