@@ -11,14 +11,17 @@ strong component alone.
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
 from contextlib import closing
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from einop._applications import regression
-from einop._applications.regression import Design, Fit
-from einop._backends.base import Backend
+from einop._applications.baseline import Baseline
+from einop._applications.gaps import Present
+from einop._applications.regression import Design
+from einop._applications.scaling import Scaling
 from einop._run.solving import ConvergenceWarning
 from einop._support.arrays import Array, epsilon, frobenius, random_block, small_svd
 from einop._support.progress import ProgressBar
@@ -30,27 +33,28 @@ _MOST_ROUNDS, _MOST_ROUNDS_TO_GROW = 300, 10
 
 
 class Model:
-    """`baseline @ coefficients.T + scores @ loadings.T`, in the data's own units.
+    """`terms @ coefficients.T + scores @ loadings.T`, in the data's own units.
 
-    The baseline's terms are the groups and the series of `design`. The scores are orthonormal
-    under its weights, and orthogonal to those terms.
+    The terms are those of the baseline. The scores are orthonormal under the samples' weights, and
+    orthogonal to the terms.
     """
 
     def __init__(
-        self,
-        matrices: Sequence[Backend],
-        design: Design,
-        start: Fit,
-        factors: Callable[[Array], Array],
+        self, data: Present, baseline: Baseline, scaling: Scaling, is_centred: bool
     ) -> None:
-        """`factors` gives each feature's factor from its spread, which changes as the gaps fill."""
-        self.matrices, self.factors = matrices, factors
-        self.coefficients, self.squares, self.seen = start
-        self.design, self.weight = design, float(design.weights.sum())
-        self.baseline = np.hstack([design.groups, design.series])
-        self.scores = np.zeros((len(self.baseline), 0), self.coefficients.dtype)
+        assert baseline.fit is not None
+        self.matrices, self.scaling, self.weight = data.matrices, scaling, data.count
+        self.design, (self.coefficients, self.squares, self.seen) = baseline.design, baseline.fit
+        if not is_centred:  # the mean has served to find the first spreads
+            self.design, self.coefficients = (
+                Design.of(self.design.weights),
+                self.coefficients[:, :0],
+            )
+        self.terms = np.hstack([self.design.groups, self.design.series])
+        self.roots = np.sqrt(self.design.weights)[:, None]
+        self.scores = np.zeros((len(self.terms), 0), self.coefficients.dtype)
         self.loadings = np.zeros((len(self.coefficients), 0), self.coefficients.dtype)
-        self.factor = factors(self.spread)
+        self.factor = scaling.factors(self.spread)
         self.features = max(1, int(np.count_nonzero(self.factor)))
         self.rng = np.random.default_rng(0)
 
@@ -71,7 +75,7 @@ class Model:
     @property
     def spread(self) -> Array:
         """The norm of each feature's deviations from its baseline or its mean, gaps included."""
-        deviations = np.sqrt(self.design.weights)[:, None] * (self.scores - self.mean_score)
+        deviations = self.roots * (self.scores - self.mean_score)
         explained = self.loadings @ np.linalg.qr(deviations).R.T if self.k else self.loadings
         return np.sqrt(np.vecdot(explained, explained).real + self.unexplained)
 
@@ -85,7 +89,7 @@ class Model:
         """The deviation of a residual, allowing for the degrees of freedom that the fit took."""
         entries = float(self.seen[self.factor != 0].sum())
         taken = (
-            self.k * (self.weight + self.features - self.k) + self.baseline.shape[1] * self.features
+            self.k * (self.weight + self.features - self.k) + self.terms.shape[1] * self.features
         )
         return math.sqrt(self.factor**2 @ self.squares / (max(entries - taken, entries / 4) or 1))
 
@@ -98,10 +102,11 @@ class Model:
             * np.divide(noise, sizes, out=np.full(len(sizes), 1 / edge), where=sizes > 0) ** 2
         )
 
-    def drop_baseline(self) -> None:
-        """Leave the mean to the components, though it has served to find the first spreads."""
-        self.design, self.baseline = Design.of(self.design.weights), self.baseline[:, :0]
-        self.coefficients = self.coefficients[:, :0]
+    def refitted(self, baseline: Baseline) -> Baseline:
+        """With the mean, the trend and the spreads of the data once its gaps are filled."""
+        if self.terms.size:
+            return replace(baseline.at(self.coefficients), spread=self.spread)
+        return replace(baseline, average=self.loadings @ self.mean_score, spread=self.spread)
 
     def grow(self) -> None:
         """Add a random direction, which the next rounds turn as a power iteration would."""
@@ -113,11 +118,10 @@ class Model:
         """Fit both sides once. Returns how far the model moved, and the error that noise leaves."""
         before = self.coefficients, self.scores, self.loadings
         self._fit_features(*self._fit_samples())
-        roots = np.sqrt(self.design.weights)[:, None]
-        left = np.linalg.qr(roots * np.hstack([self.baseline, self.scores, before[1]])).R
+        left = np.linalg.qr(self.roots * np.hstack([self.terms, self.scores, before[1]])).R
         right = np.hstack([self.coefficients - before[0], self.loadings, -before[2]])
         moved = frobenius(right @ left.T * self.factor[:, None])
-        self.factor = self.factors(self.spread)
+        self.factor = self.scaling.factors(self.spread)
         return moved, self._noise() * math.sqrt(self.k * (self.weight + self.features))
 
     @property
@@ -132,35 +136,38 @@ class Model:
     def _fit_samples(self) -> tuple[Array, Array]:
         """New scores, on loadings that are orthonormal once weighted; and those loadings."""
         basis, triangle = np.linalg.qr(self.loadings * self.factor[:, None])
-        roots = np.sqrt(self.design.weights)[:, None]
-        _, values, turn = small_svd(roots * self.scores @ triangle.T)
+        _, values, turn = small_svd(self.roots * self.scores @ triangle.T)
         basis = basis @ turn.T * reciprocal(self.factor)[:, None]
         scores, ridge = self.scores @ triangle.T @ turn.conj().T, self._ridge(values, self.weight)
         design = Design.of(self.factor**2, series=basis, fixed=self.coefficients)
         for band, found in regression.by_sample(
-            self.matrices, design, np.hstack([scores, self.baseline])
+            self.matrices, design, np.hstack([scores, self.terms])
         ):
             scores[band] += found.solved(scores[band], ridge)[0]
         return scores, basis
 
     def _fit_features(self, scores: Array, basis: Array) -> None:
-        roots, terms = np.sqrt(self.design.weights)[:, None], self.baseline.shape[1]
-        shared = np.linalg.lstsq(roots * self.baseline, roots * scores)[0]
-        left, values, turn = small_svd(roots * (scores - self.baseline @ shared))
+        roots, count = self.roots, self.terms.shape[1]
+        shared = np.linalg.lstsq(roots * self.terms, roots * scores)[0]
+        left, values, turn = small_svd(roots * (scores - self.terms @ shared))
         start = np.hstack([self.coefficients + basis @ shared.T, basis @ turn.T * values])
         design = self.design._replace(series=np.hstack([self.design.series, left / roots]))
         ridge = np.pad(self._ridge(values, self.features), (self.design.series.shape[1], 0))
-        (fitted, self.squares, _), _ = regression.refitted(self.matrices, design, start, ridge)
-        self.coefficients, self.loadings, self.scores = (
-            fitted[:, :terms],
-            fitted[:, terms:],
-            left / roots,
-        )
+        (found, self.squares, _), _ = regression.refitted(self.matrices, design, start, ridge)
+        self.coefficients, self.loadings = np.split(found, [count], axis=1)
+        self.scores = left / roots
 
 
-def fit(model: Model, most: int, share: float | None, progress: bool | None) -> None:
-    """Grow `model` to `most` components, or until it explains a `share` of the variance."""
-    with closing(ProgressBar(progress, "impute")) as bar:
+def fitted(
+    data: Present, baseline: Baseline, scaling: Scaling, is_centred: bool, options: Any
+) -> Model:
+    """Grown to the `n_components` of `options`, which may be a share of the variance."""
+    if len({matrix.dtype.kind for matrix in data.matrices}) > 1:
+        raise TypeError('missing="impute" needs all variables real, or all complex; convert them')
+    model = Model(data, baseline, scaling, is_centred)
+    share = options.n_components if options.n_components < 1 else None
+    most = min(data.samples.sum(), data.kept.sum()) if share else options.n_components
+    with closing(ProgressBar(options._progress, "impute")) as bar:
 
         def settles(tolerance: float, rounds: int) -> bool:
             for number in range(1, rounds + 1):
@@ -180,6 +187,13 @@ def fit(model: Model, most: int, share: float | None, progress: bool | None) -> 
             settles(_SETTLED_ENOUGH_TO_GROW, _MOST_ROUNDS_TO_GROW)
             has_settled = is_enough() and settles(_SETTLED, _MOST_ROUNDS)
         bar.draw(1, f"{model.k} components")
+    entries = len(model.terms) - data.gaps
+    if few := np.count_nonzero((data.gaps > 0) & (entries < model.k + model.terms.shape[1])):
+        warnings.warn(
+            f"{few:,} of the features have fewer entries than the model has numbers for each, so "
+            "the values in their gaps are guesses; set them to NaN throughout to leave them out",
+            stacklevel=5,
+        )
     if not has_settled:
         warnings.warn(
             ConvergenceWarning(
@@ -187,8 +201,9 @@ def fit(model: Model, most: int, share: float | None, progress: bool | None) -> 
                 f"entries that are there hardly determine {model.k} components; ask for fewer, or "
                 "leave out the samples and the features that are mostly missing"
             ),
-            stacklevel=6,
+            stacklevel=5,
         )
+    return model
 
 
 def reciprocal(factor: Array) -> Array:

@@ -82,7 +82,8 @@ class PCA(Transformer):
         orthogonal, and the reconstruction does not change.
     detrend : bool, default False
         Whether to take out each feature's straight line along the one sample dim: against its
-        dates or numbers, or else against the positions of the samples.
+        dates or numbers, or else against the positions of the samples, which in `transform` count
+        from the fit's first.
     anomalies : str, optional
         A part of the date, such as ``"month"``, ``"season"``, ``"dayofyear"`` or ``"hour"``. Each
         feature's mean for each value of it is taken out, jointly with any line. Either of these
@@ -127,6 +128,7 @@ class PCA(Transformer):
     _trend: Trend | None = None
     _lengths: Array | None = None
     _is_rotated: bool = False
+    _weight_name: Any = None
     _progress: bool | None = None  # the command's --progress
 
     def __init__(
@@ -240,6 +242,9 @@ class PCA(Transformer):
         self._sample_count = int(count) if count.is_integer() else count
         self._lengths = None if data.offset else data.lengths
         self._is_rotated = self.rotation is not None
+        self._weight_name = (
+            None if sample_weight is None else str(getattr(sample_weight, "name", ""))
+        )
         self._table_labels = features.table_labels
         self._units = [field.record and field.record.unit for field in fields]
         has_scores = data.start is None and (counts == 1).all()

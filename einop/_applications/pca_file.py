@@ -14,7 +14,15 @@ from einop._support.arrays import is_dataset
 _PER_FEATURE = "components", "mean", "scale"
 _PER_COMPONENT = "singular_values", "explained_variance", "explained_variance_ratio"
 # Format 1 has only the first two.
-_FACTS = "sample_axes", "table_labels", "sample_names", "sample_count", "units", "is_rotated"
+_FACTS = (
+    "sample_axes",
+    "table_labels",
+    "sample_names",
+    "sample_count",
+    "units",
+    "is_rotated",
+    "weight_name",
+)
 _OF_TREND = "part", "origin", "span", "groups"
 
 

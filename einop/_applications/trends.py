@@ -9,24 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from einop._labels import roles
+from einop._labels import periods, roles
 from einop._labels.differences import listed
 from einop._labels.modes import Modes
-from einop._readers import periods
 from einop._support.arrays import Array
 
-PARTS = (
-    "month",
-    "season",
-    "quarter",
-    "dayofyear",
-    "day",
-    "dayofweek",
-    "weekday",
-    "hour",
-    "minute",
-    "year",
-)
+PARTS = "month", "season", "quarter", "dayofyear", "day", "dayofweek", "weekday", "hour", "year"
 _POSITIONS, _GREGORIAN = "positions", ("standard", "gregorian", "proleptic_gregorian")
 
 
@@ -38,6 +26,15 @@ class Clock(NamedTuple):
     times: Array | None
     parts: Array | None
     """For each sample, the month or the other part of its date."""
+
+    @property
+    def size(self) -> int:
+        return next(len(own) for own in (self.times, self.parts) if own is not None)
+
+    @property
+    def is_numbering(self) -> bool:
+        """Whether the times say no more than the positions of the samples do."""
+        return self.parts is None and bool(np.all(self.times == np.arange(self.size)))
 
 
 @dataclass(frozen=True)
@@ -67,6 +64,12 @@ class Trend:
                 f"anomalies={part!r} needs the date of each sample, and the samples {samples} have "
                 "none; label them with dates"
             )
+        if clock.kind == _POSITIONS and samples.flat_index() is not None:
+            warnings.warn(
+                "the labels of the samples are neither dates nor numbers, so detrend takes the "
+                "samples to be evenly spaced and in order; give them dates if they are not",
+                stacklevel=5,
+            )
         origin, span, used = 0.0, 1.0, weights > 0
         if clock.times is not None:
             origin = float(np.average(clock.times, weights=weights))
@@ -76,14 +79,12 @@ class Trend:
 
     def terms(self, clock: Clock) -> tuple[Array, Array]:
         """For each sample: which group it is in, and its time about the fit's mean time."""
-        count = len(clock.parts if clock.times is None else clock.times)  # type: ignore[arg-type]
-        groups = np.ones((count, 1)) if clock.parts is None else clock.parts[:, None] == self.groups
-        line = (
-            np.zeros((0, count))
-            if clock.times is None
-            else (clock.times[None] - self.origin) / self.span
-        )
-        return groups.astype(float), line.T
+        groups, line = np.ones((clock.size, 1)), np.zeros((clock.size, 0))
+        if clock.parts is not None:
+            groups = groups * (clock.parts[:, None] == self.groups)
+        if clock.times is not None:
+            line = (clock.times[:, None] - self.origin) / self.span
+        return groups, line
 
     def series(self, samples: Modes) -> Array:
         """What multiplies the patterns, for these samples."""
@@ -97,13 +98,12 @@ class Trend:
         return np.hstack([groups, line])
 
     def _matched(self, samples: Modes) -> Clock:
+        """The clock of new samples. Those without labels are taken to start where the fit did."""
         fitted = self.clock
         clock = _clock(samples, fitted.times is not None, self.part)
-        count = len(self.terms(fitted)[0])
-        are_numbered = fitted.parts is None and np.array_equal(fitted.times, np.arange(count))  # type: ignore[arg-type]
-        if clock.kind != _POSITIONS and (
-            clock.kind == fitted.kind or (are_numbered and clock.kind == "numbers")
-        ):
+        count, are_numbered = fitted.size, fitted.is_numbering
+        kinds = {fitted.kind, "numbers"} if are_numbered else {fitted.kind}
+        if clock.kind in kinds - {_POSITIONS}:
             return clock
         if clock.kind != _POSITIONS or not (are_numbered or samples.size == count):
             raise ValueError(
@@ -149,6 +149,7 @@ def _since_1970(dates: Array) -> Array:
 
 def _time_labels(samples: Modes) -> Any:
     """A flat DataArray with the date or the number of each sample; None if they have neither."""
+    import pandas as pd
     import xarray as xr
 
     if samples.dims is None:
@@ -172,4 +173,10 @@ def _time_labels(samples: Modes) -> Any:
             return None
         flat = found.variable.set_dims(dict(frame.sizes)).values.ravel()
         found = xr.DataArray(flat, name=found.name, attrs=found.attrs)
-    return found if found.dtype.kind in "iufm" or roles.has_dates(found) else None
+    if found.dtype.kind in "iufm" or roles.has_dates(found):
+        return found
+    try:  # Python's own dates, or text such as 2024-01-31
+        dates = pd.to_datetime(found.values.astype(str), format="ISO8601")
+    except (ValueError, TypeError):
+        return None
+    return found.copy(data=dates.tz_localize(None).to_numpy())

@@ -1,9 +1,9 @@
 """The parser of all commands. Each command's module gives its options, its example and `run`."""
 
 import argparse
-from importlib import metadata
-from typing import Any, NoReturn
+from typing import NoReturn
 
+from einop import __version__
 from einop._cli import compress, decompress, faces, outputs, pca, svd, transform, tucker
 from einop._cli.messages import printable
 
@@ -15,19 +15,13 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"einop: error: {printable(message)}; see '{self.prog} --help'\n")
 
 
-class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
-        print(f"einop {metadata.version('einop')}")
-        parser.exit()
-
-
 def parser() -> argparse.ArgumentParser:
     top = _Parser(
         prog="einop",
         description="Singular triplets of tensors, and tools built on them.",
         epilog="Exit status: 1 for bad input, 2 for bad usage, 3 if a solve did not converge.",
     )
-    top.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    top.add_argument("--version", action="version", version=f"einop {__version__}")
     chosen = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for module in _COMMANDS:
         name = module.__name__.rpartition(".")[2]

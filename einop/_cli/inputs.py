@@ -1,6 +1,7 @@
 """From a command's arguments to its data: reading, selecting, and splitting."""
 
 import shlex
+import warnings
 from argparse import Namespace
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
@@ -9,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from einop._cli.messages import note
+from einop._cli.options import DECIMAL_MARKS
 from einop._intake.parts import Parts
 from einop._labels import roles
 from einop._readers import files, selection
-from einop._readers.common import Undecided, listed
+from einop._readers.common import Undecided, format_suffix, listed
 from einop._readers.lazy import loaded_if_small
-from einop._readers.tables import Dialect
+from einop._readers.tables import SUFFIXES, Dialect
 from einop._readers.video import Video
 from einop._support.arrays import is_dataarray
 
@@ -28,11 +30,11 @@ def read(args: Namespace, named: Sequence[Hashable] = ()) -> Any:
 
 def split_names(args: Namespace) -> list[str]:
     return [
-        name for side in (args.rows, args.cols) for name in _items(side) if isinstance(name, str)
+        name for side in (args.rows, args.cols) for name in as_list(side) if isinstance(name, str)
     ]
 
 
-def _items(side: Any) -> list[Any]:
+def as_list(side: Any) -> list[Any]:
     return side if isinstance(side, list) else [side]
 
 
@@ -44,7 +46,9 @@ def opened(args: Namespace, also: Sequence[str] = (), preferred: Any = None, **j
     """
     note(args, f"reading {name(args)}")
     columns = vars(args).get("fitted_columns", ())
-    dialect = Dialect(args.encoding, args.decimal, args.header, args.labels, columns)
+    dialect = Dialect(
+        args.encoding, DECIMAL_MARKS.get(args.decimal), args.header, args.labels, columns
+    )
     also = [*also, *(key for key, _ in args.sel)]
     options = files.Options(args.variable, args.size, also, dialect, **joining)
     try:
@@ -92,6 +96,11 @@ def _check_shape(args: Namespace, data: Any, least_ndim: int) -> None:
             f"{name(args)} has the shape {shape_of(data)}{after}; "
             "it needs at least two dims, and none of them empty"
         )
+
+
+def are_tables(args: Namespace, variable: str | None = None) -> bool:
+    with warnings.catch_warnings(action="ignore"):  # they are given as the input is read
+        return format_suffix(files.members(args.input, variable or args.variable)[0]) in SUFFIXES
 
 
 def name(args: Namespace) -> str:
@@ -157,7 +166,7 @@ def with_split(args: Namespace, data: Any) -> tuple[Any, Any, Any]:
 def _refuse_lone_step(args: Namespace, data: Any) -> None:
     """`--sel` may leave one side of the split a single label, and so a single triplet."""
     sizes = data.sizes if is_dataarray(data) and (args.k or 0) > 1 else {}
-    for flag, side in ("--rows", _items(args.rows)), ("--cols", _items(args.cols)):
+    for flag, side in ("--rows", as_list(args.rows)), ("--cols", as_list(args.cols)):
         cut = [f"--sel {key}={wanted}" for key, wanted in args.sel if key in side]
         if cut and all(sizes.get(dim) == 1 for dim in side):
             raise ValueError(

@@ -10,7 +10,7 @@ _INPUT = (
     "or a folder of images; several files, or a folder of them, are one series"
 )
 _SPLIT = "names or axis numbers joined by commas, or a bare number that counts {} modes"
-_DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
 def add_input(command: argparse.ArgumentParser) -> None:
@@ -33,7 +33,7 @@ def add_input(command: argparse.ArgumentParser) -> None:
     add("--size", type=size, metavar="HxW", help="resize frames or images, as in 72x96")
     add = command.add_argument_group("tables, where the file leaves it open").add_argument
     add("--encoding", metavar="NAME", help="of a file that is not Unicode, as in cp1250")
-    add("--decimal", type=_decimal_mark, metavar="{point,comma}", help="the decimal mark")
+    add("--decimal", choices=DECIMAL_MARKS, metavar="{point,comma}", help="the decimal mark")
     add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
     add("--header-rows", dest="header", type=int, metavar="N", help="or how many rows do")
     add(
@@ -86,9 +86,3 @@ def _selection(text: str) -> tuple[str, str]:
     if not (name and wanted):
         raise argparse.ArgumentTypeError(f"{text!r} is neither DIM=VALUE nor DIM=FIRST:LAST")
     return name, wanted
-
-
-def _decimal_mark(text: str) -> str:
-    if text not in _DECIMAL_MARKS:
-        raise argparse.ArgumentTypeError(f"{text!r} is neither point nor comma")
-    return _DECIMAL_MARKS[text]

@@ -121,17 +121,15 @@ def _with_counts(args: Namespace, data: Any) -> tuple[Any, Any]:
     if name is None or name in getattr(data, "coords", ()):
         return data, name and data[name]
     if is_dataarray(data) and data.ndim == 2 and name in data.get_index(dim := data.dims[1]):
-        return data.drop_sel({dim: name}), data.sel({dim: name}, drop=True)
+        return data.drop_sel({dim: name}), data.sel({dim: name}, drop=True).rename(name)
     raise ValueError(f"--sample-weight {name} is no variable along the samples, and no column")
 
 
 def _samples(args: Namespace) -> tuple[Any, Any, tuple[int, ...]]:
     """The data, its `sample_dims`, and their axes."""
     given = args.sample_dims
-    along = given if not isinstance(given, list) else None
-    if isinstance(given, list) and given:
-        along = next(filter(roles.is_time_name, given), given[0])
     across = given if isinstance(given, list) else []
+    along = next(filter(roles.is_time_name, across), [*inputs.as_list(given), None][0])
     also = list(filter(None, (args.coslat, args.sample_weight)))
     data = inputs.opened(args, also, along=along, across=across)
     if isinstance(data, Video):
@@ -169,7 +167,7 @@ def _refuse_one_sample(args: Namespace, data: Any, sample_axes: tuple[int, ...])
 
 
 def _axes(sample_dims: Any, ndim: int, names: Any) -> tuple[int, ...]:
-    for item in sample_dims if isinstance(sample_dims, list) else [sample_dims]:
+    for item in inputs.as_list(sample_dims):
         if isinstance(item, str) and not names:
             raise ValueError(f"the data's dims have no names, so no {item!r}; give an axis number")
     return find_axes(sample_dims, ndim, names, "--sample-dims")

@@ -3,7 +3,6 @@
 import csv
 import itertools
 import re
-import warnings
 from argparse import Namespace
 from collections.abc import Hashable
 from pathlib import Path
@@ -12,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from einop._applications.pca import PCA
+from einop._cli import inputs
 from einop._cli.outputs import writing
 from einop._labels import roles
 from einop._labels.modes import unused_name
-from einop._readers import files, tables
-from einop._readers.common import format_suffix
+from einop._readers import files
 from einop._storage import netcdf
 from einop._storage.atomic import replacing
 from einop._storage.legends import Legend, with_sound_references
@@ -42,15 +41,9 @@ def write(args: Namespace, path: Path, scores: Tensor, model: PCA | None, source
     labelled = _labelled(scores, args.input[0].name, rows)
     with writing(args, path):
         if path.suffix.lower() in _SEPARATORS:
-            _write_table(path, labelled, _is_of_tables(args))
+            _write_table(path, labelled, inputs.are_tables(args))
         else:
             netcdf.write_dataset(path, _dataset(labelled, model, source))
-
-
-def _is_of_tables(args: Namespace) -> bool:
-    with warnings.catch_warnings(action="ignore"):  # they were given as the input was read
-        first = files.members(args.input, args.variable)[0]
-    return format_suffix(first) in tables.SUFFIXES
 
 
 def _units(model: PCA) -> dict[str, str]:

@@ -14,9 +14,9 @@ from einop._cli.messages import solving
 from einop._cli.reports import Report
 from einop._labels import roles
 from einop._labels.modes import Modes
-from einop._readers import files, tables, tiff, units
+from einop._readers import files, tiff, units
 from einop._readers.agreement import first_label
-from einop._readers.common import format_suffix, listed
+from einop._readers.common import listed
 from einop._readers.video import Video
 from einop._solvers.components import component_mode
 from einop._support.arrays import Tensor, is_dataarray, is_instance
@@ -40,6 +40,9 @@ def run(args: Namespace) -> Report:
             f"{args.model} is a saved {type(model).__name__}; give a model from 'einop pca -o'"
         )
     data = _data(_but(args, fitted_columns=list(getattr(model, "feature_names_in_", ()))), model)
+    counts = {model._weight_name} - set(getattr(model, "feature_names_in_", ()))
+    if model._weight_name and "column" in getattr(data, "indexes", ()):  # it is no feature
+        data = data.drop_sel(column=list(counts), errors="ignore")
     with solving(args, data):
         found = _labelled_scores(model, data)
     source = f"{inputs.source(args, data)}, under the model {args.model.name}"
@@ -69,8 +72,7 @@ def _data(args: Namespace, model: PCA) -> Any:
 
 def _dataset(args: Namespace, means: Any) -> Any:
     """Each variable from the files that have it. A `--sel` acts on those that have its dim."""
-    first = files.members(args.input, str(next(iter(means))))[0]
-    if format_suffix(first) in tables.SUFFIXES:
+    if inputs.are_tables(args, str(next(iter(means)))):
         table = inputs.opened(args)
         table = inputs.selected(args, inputs.numbered(args, table, table.dims[:1]), table.dims)
         return table.to_dataset(dim=table.dims[1])

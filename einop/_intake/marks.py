@@ -34,7 +34,7 @@ _DEFAULT_FILLS = {
 _SAMPLED_ENTRIES = 2**20
 
 # These describe the stored numbers, and would mask or rescale decoded ones.
-MARKS = {"_FillValue", "missing_value", "nodata"}
+MARKS = {"_FillValue", "missing_value", "FillValue", "nodata", "nodatavals"}
 PACKING = {"scale_factor", "add_offset", "_Unsigned"}
 STORAGE_ATTRIBUTES = MARKS | PACKING | {"valid_range", "valid_min", "valid_max"}
 
@@ -91,8 +91,8 @@ class Decoder:
         self.float_dtype = np.result_type(self.dtype, np.float32, *scale, *offset)
         self.gives = self.float_dtype if self.is_packed else self.dtype
 
-        fill = self._held(attrs.get("_FillValue", attrs.get("nodata")))
-        missing = self._held(attrs.get("missing_value"))
+        fill = self._held(attrs.get("_FillValue"))
+        missing = [mark for key in MARKS - {"_FillValue"} for mark in self._held(attrs.get(key))]
         default = None if self.dtype.itemsize == 2 and not is_netcdf else self._default_fill()
         self.marks = [mark for mark in (fill or self._held(default)) + missing if mark == mark]
 
@@ -109,9 +109,12 @@ class Decoder:
     def _held(self, attribute: Any) -> list[Any]:
         """The numbers of an attribute as stored numbers, without those that none can equal."""
         numbers = _numbers(attribute)
-        if self.dtype.kind == "f":
-            with np.errstate(over="ignore"):
-                return [self.dtype.type(number) for number in numbers]
+        if self.dtype.kind == "f":  # the greatest float is often written with six digits
+            most = float(np.finfo(self.dtype).max)
+            ends = (
+                math.copysign(most, n) if abs(float(n)) > 0.99999 * most else n for n in numbers
+            )
+            return list(map(self.dtype.type, ends))
         whole = [self._unsigned(int(n)) for n in numbers if np.isfinite(n) and n == int(n)]
         bounds = np.iinfo(self.dtype)
         return [self.dtype.type(n) for n in whole if bounds.min <= n <= bounds.max]

@@ -18,7 +18,7 @@ from einop._intake.parts import Parts
 from einop._intake.tensors import from_tensor
 from einop._labels.modes import Modes
 from einop._readers import market, selection, zarr
-from einop._readers.common import chosen, listed, reading, whole_text
+from einop._readers.common import attribute, chosen, listed, reading, whole_text
 from einop._support import memory
 from einop._support.arrays import Array
 from einop._support.extras import need
@@ -90,7 +90,7 @@ def _from_10x_folder(matrix: Path, *tables: Path) -> Parts:
 
 def _is_anndata(file: Any) -> bool:
     names = set(file) if hasattr(file, "keys") else set()
-    return _text(file.attrs.get("encoding-type")) == "anndata" or {"X", "obs", "var"} <= names
+    return attribute(file, "encoding-type") == "anndata" or {"X", "obs", "var"} <= names
 
 
 def _10x_groups(file: Any) -> list[str]:
@@ -107,9 +107,9 @@ def _from_anndata(file: Any, name: str) -> Parts:
     matrix = file[name]
     genes = file[name.removesuffix("X") + "var" if name.startswith("raw") else "var"]
     if hasattr(matrix, "keys"):
-        attrs = matrix.attrs
-        layout = _LAYOUTS[_text(attrs.get("encoding-type", attrs.get("h5sparse_format")))]
-        backend = _sparse(matrix, attrs.get("shape", attrs.get("h5sparse_shape")), layout)
+        layout = attribute(matrix, "encoding-type") or attribute(matrix, "h5sparse_format")
+        sizes = matrix.attrs.get("shape", matrix.attrs.get("h5sparse_shape"))
+        backend = _sparse(matrix, sizes, _LAYOUTS[layout])
     else:
         entries = matrix[()] if matrix.nbytes <= memory.budget() else matrix
         backend = from_tensor(entries, None, None, None).backend
@@ -153,7 +153,7 @@ def _labelled(
 def _index(table: Any) -> Array:
     """The names in a data frame: a group of columns, or before AnnData 0.7 an array of records."""
     if hasattr(table, "keys"):
-        return _labels(table[_text(table.attrs.get("_index", "_index"))])
+        return _labels(table[attribute(table, "_index") or "_index"])
     return _labels(table[table.dtype.names[0]])
 
 
@@ -163,8 +163,5 @@ def _labels(column: Any) -> Array:
     values = np.asarray((column["values"] if hasattr(column, "keys") else column)[:])
     if values.dtype.kind not in "SOT":
         return values
-    return np.array([_text(value) for value in values.tolist()], object)
-
-
-def _text(value: Any) -> Any:
-    return value.decode(errors="replace") if isinstance(value, bytes) else value
+    texts = (own.decode(errors="replace") if isinstance(own, bytes) else own for own in values)
+    return np.array(list(map(str, texts)), object)

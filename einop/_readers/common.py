@@ -37,7 +37,7 @@ def reading(path: Path, form: str) -> Iterator[None]:
     path.stat()
     try:
         yield
-    except (ImportError, PermissionError, MemoryError, Unreadable):
+    except (ImportError, PermissionError, MemoryError, memory.TooLarge, Unreadable):
         raise
     except Exception as error:
         raise Unreadable(
@@ -103,14 +103,17 @@ def whole_text(path: Path, form: str, growth: int) -> bytes:
     task, advice = f"reading {path}", "convert it to a binary format such as .npy, .npz or NetCDF"
     memory.require(growth * path.stat().st_size, task, advice)
     parts, total = [], 0
-    with (unpacker(path) or open)(path, "rb") as file:
-        while True:
-            with reading(path, form):
-                parts.append(file.read(16 * memory.MIB))
-            if not parts[-1]:
-                return b"".join(parts)
-            total += len(parts[-1])
-            memory.require(growth * total, task, advice)
+    with (unpacker(path) or open)(path, "rb") as file, reading(path, form):
+        while part := file.read(16 * memory.MIB):
+            parts.append(part)
+            memory.require(growth * (total := total + len(part)), task, advice)
+    return b"".join(parts)
+
+
+def attribute(node: Any, name: str) -> Any:
+    """That of a group or an array in HDF5 or Zarr, as text where it is bytes; or None."""
+    value = node.attrs.get(name)
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
 def require_sparse(path: Path, shape: Sequence[int], entries: int = 0) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -79,11 +80,12 @@ def opened(paths: Sequence[Path], options: Options) -> Any:
 
     Several files, or a folder of them, are one series.
     """
-    for path in paths:
-        if not path.exists():
-            raise FileNotFoundError(f"{path} does not exist")
+    if absent := [path for path in paths if not path.exists()]:
+        raise FileNotFoundError(f"{absent[0]} does not exist")
     found = members(paths, options.variable)
-    _refuse_repeats(found)
+    counts = Counter(path.absolute() for path in found)
+    if repeated := [path for path in found if counts[path.absolute()] > 1]:
+        raise ValueError(f"{repeated[0]} overlaps itself: it is given twice")
     if all(map(is_image, found)):
         folder = paths[0] if len(paths) == 1 and paths[0].is_dir() else None
         return _pictures(found, folder, options)
@@ -193,14 +195,6 @@ def _in_folder(path: Path, variable: str | None) -> list[Path]:
     return kinds[kind]
 
 
-def _refuse_repeats(paths: Sequence[Path]) -> None:
-    seen: set[Path] = set()
-    for path in paths:
-        if path.absolute() in seen:
-            raise ValueError(f"{path} overlaps itself: it is given twice")
-        seen.add(path.absolute())
-
-
 def _member(path: Path, options: Options) -> Member:
     is_npy = path.suffix.lower() == ".npy" and options.size is None
     data: Any = npy.open_array(path) if is_npy else _single(path, options)
@@ -233,6 +227,9 @@ def _single(path: Path, options: Options) -> Any:
         case ".npz":
             return npy.read_archive(path, variable)
         case ".mtx":
+            if cells.holds(path.parent):
+                message = f"{path} is read as it stands, genes by cells; for cells by genes"
+                warnings.warn(f"{message} with their names, give its folder", stacklevel=2)
             return market.read(path)
         case ".mat":
             return matlab.read(path, variable)

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from einop._readers.common import reading, require_sparse, whole_text
-from einop._support import memory
 
 _FORM = "a Matrix Market file"
 _COPIES_OF_TEXT = 5
@@ -27,15 +26,11 @@ def read(path: Path) -> Any:
     import scipy.io
 
     raw = whole_text(path, _FORM, _COPIES_OF_TEXT)
-    with reading(path, _FORM):
+    with reading(path, _FORM), warnings.catch_warnings():
         text = _strict_text(raw)
         rows, cols, entries, layout, *_ = scipy.io.mminfo(io.BytesIO(text))
-    if layout == "coordinate":
-        require_sparse(path, (rows, cols), entries)
-    else:
-        task = f"the matrix of shape {rows:,} by {cols:,} in {path}"
-        memory.require(8 * rows * cols, task, "check the sizes that the file declares")
-    with reading(path, _FORM), warnings.catch_warnings():
+        # An entry of a dense array takes a third of the room of one that has its indices.
+        require_sparse(path, (rows, cols), entries if layout == "coordinate" else entries // 3)
         # SciPy allocates what the header declares. A symmetric array stores about half of it.
         if entries > 4 * text.count(b"\n"):
             raise ValueError(f"it declares {entries:,} entries, and has far fewer")

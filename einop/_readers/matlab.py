@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from einop._readers.common import chosen, reading, require_sparse
+from einop._readers.common import attribute, chosen, reading, require_sparse
 from einop._readers.lazy import Box, LazyArray
 from einop._support import memory
 from einop._support.extras import need
@@ -97,43 +97,32 @@ def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _read_hdf5(path: Path, variable: str | None) -> Any:
-    h5py = need("h5py")
-    with reading(path, _FORM), h5py.File(path, "r") as file:
+    with reading(path, _FORM), need("h5py").File(path, "r") as file:
         shapes = dict(_shapes(file))
-    name = _chosen(path, shapes, variable)
-    with reading(path, _FORM), h5py.File(path, "r") as file:
-        node = file[name]
+        node = file[name := _chosen(path, shapes, variable)]
         if "MATLAB_sparse" not in node.attrs:
             return _dense(path, name, node)
-        count = int(node["jc"][-1])
-    require_sparse(path, shapes[name], count)
-    with reading(path, _FORM), h5py.File(path, "r") as file:
-        node = file[name]
+        require_sparse(path, shapes[name], count := int(node["jc"][-1]))
         if not count:
             return scipy.sparse.csc_array(shapes[name])
         rows, starts = node["ir"][:count].astype(np.int64), node["jc"][:].astype(np.int64)
-        values = _numbers(node["data"][:count], _class(node))
+        values = _numbers(node["data"][:count], attribute(node, "MATLAB_class"))
         return scipy.sparse.csc_array((values, rows, starts), shapes[name])
-
-
-def _class(node: Any) -> str:
-    name = node.attrs.get("MATLAB_class", "")
-    return name.decode() if isinstance(name, bytes) else str(name)
 
 
 def _shapes(group: Any, prefix: str = "") -> Iterator[tuple[str, tuple[int, ...]]]:
     for name, node in group.items():
         if "MATLAB_sparse" in node.attrs:
             yield prefix + name, (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
-        elif _class(node) == "struct" and hasattr(node, "items"):
+        elif attribute(node, "MATLAB_class") == "struct" and hasattr(node, "items"):
             yield from _shapes(node, f"{prefix}{name}/")
-        elif _class(node) in _DTYPES and not node.attrs.get("MATLAB_empty"):
+        elif attribute(node, "MATLAB_class") in _DTYPES and not node.attrs.get("MATLAB_empty"):
             yield prefix + name, node.shape[::-1]
 
 
 def _dense(path: Path, name: str, node: Any) -> LazyArray:
     """HDF5 sees MATLAB's column-major arrays with their axes reversed."""
-    kind = _class(node)
+    kind = attribute(node, "MATLAB_class")
 
     def fetch(box: Box) -> Any:
         with reading(path, _FORM), need("h5py").File(path, "r") as file:

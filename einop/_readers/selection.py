@@ -9,9 +9,8 @@ import numpy as np
 
 from einop._backends.submatrix import submatrix
 from einop._intake.parts import Parts
-from einop._labels import roles
+from einop._labels import periods, roles
 from einop._labels.modes import Modes
-from einop._readers import periods
 from einop._readers.common import by_numbers_within, listed
 from einop._readers.tables import numerals
 from einop._support.arrays import Array
@@ -150,21 +149,22 @@ def _round_the_globe(labels: Any, wanted: str, between: Array) -> Array:
     A falling range keeps those `between` its ends on a grid that falls, or that ends on the way.
     """
     is_angle = roles.is_position(labels.name, labels) and "rad" not in labels.attrs.get("units", "")
-    if not (
-        is_angle and roles.is_longitude(labels.name, labels) and re.search(r"\d *: *-?\d", wanted)
-    ):
+    has_ends = re.search(r"\d *: *-?\d", wanted)
+    if not (is_angle and roles.is_longitude(labels.name, labels) and has_ends):
         return between
-    ends = list(map(float, wanted.split(":")))
-    values, slack = labels.values.astype(float), _slack(labels)
-    east, width = (values - ends[0] + slack) % 360, (ends[1] - ends[0]) % 360
-    where = np.flatnonzero((east <= width + 2 * slack) | (ends[1] - ends[0] >= 360))
-    where, falls = where[np.argsort(east[where], kind="stable")], (np.diff(values) < 0).all()
-    steps = np.diff(np.unique([*east, east.min() + 360]))
-    has_hole = np.diff(east[where]).max(initial=0) > 2.5 * np.median(steps)
-    is_regional = steps.max() > 2.5 * np.median(steps) and (has_hole or len(where) < 3)
-    if ends[0] > ends[1] and len(between) and (falls or is_regional or ends[0] - ends[1] >= 360):
-        return between
-    return between if set(where) == set(between) and ends[0] <= ends[1] else where
+    (first, last), slack = map(float, wanted.split(":")), _slack(labels)
+    east = (labels.values.astype(float) - first + slack) % 360
+    width = 360 if abs(last - first) >= 360 else (last - first) % 360
+    where = np.argsort(east, kind="stable")[: np.count_nonzero(east <= width + 2 * slack)]
+    if first <= last:
+        return between if len(where) == len(between) else where
+    steps = np.diff(east[where])
+    has_hole = len(where) < 2 or steps.max() > 2.5 * np.median(np.diff(np.unique(east)))
+    if not (len(between) and (has_hole or (np.diff(labels.values) < 0).all())):
+        return where
+    taken = f"--sel {labels.name}={wanted} takes the labels between {last:g} and {first:g}"
+    warnings.warn(f"{taken}; to go eastward, write {first:g}:{last + 360:g}", stacklevel=2)
+    return between
 
 
 def _texts(labels: Any, wanted: str) -> tuple[Array, bool]:
@@ -196,7 +196,8 @@ def _text_range(name: Hashable, texts: Array, first: str, last: str) -> Array:
             return sorted(keys) in (keys, keys[::-1])
         return [low <= own <= high for own in keys] == matches.tolist()
 
-    if (first or last) and not (is_also_sorted_range(str) or is_also_sorted_range(_natural_order)):
+    orders: Any = str, lambda text: by_numbers_within(text.casefold())  # s2 before S10
+    if (first or last) and not any(map(is_also_sorted_range, orders)):
         warnings.warn(
             f"--sel {name}={first}:{last}: the labels are text and not in order, so this takes the "
             f"{matches.sum():,} of {len(texts):,} that stand between its ends: "
@@ -204,11 +205,6 @@ def _text_range(name: Hashable, texts: Array, first: str, last: str) -> Array:
             stacklevel=2,
         )
     return matches
-
-
-def _natural_order(text: str) -> list[Any]:
-    """A sort key that puts s2 before S10."""
-    return by_numbers_within(text.casefold())
 
 
 def _nearest(labels: Any, wanted: str) -> str:

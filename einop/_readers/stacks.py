@@ -31,19 +31,18 @@ def members(
     found = [Member(path, _stack(path, variable)) for path in paths]
     odd = [path for path, stack in found if stack is None]
     hyper = [own for own in found if own.data is not None and _is_hyperstack(own.data)]
-    if hyper and odd:
+    if odd and all(_is_picture(stack) for _, stack in hyper):
+        return []
+    if odd:
         raise ValueError(
             f"{hyper[0].path} is a stack with the dims ({listed(hyper[0].data.dims)}), and cannot "
             f"be joined with {listed(odd)}; name the files to read"
         )
-    if not hyper and (odd or is_folder or not _are_alike([stack for _, stack in found])):
+    if not hyper and (is_folder or not _are_alike([stack for _, stack in found])):
         return []
     if size := checked_size(size) or _common_size(found):
         found = [Member(path, _resized(path, stack, size)) for path, stack in found]
-    if len(found) > 1 and _page_dims(found[0].data) in (
-        [],
-        ["channel"],
-    ):  # each file is one picture
+    if len(found) > 1 and set(_page_dims(found[0].data)) <= {"channel"}:  # a picture to a file
         return [Member(path, stack.assign_coords(image=path.as_posix())) for path, stack in found]
     return found
 
@@ -64,6 +63,10 @@ def _page_dims(stack: Any) -> list[Hashable]:
     """Those that run from page to page. A page is a chunk."""
     sizes = zip(stack.dims, stack.shape, chunks_on_disk(stack) or (), strict=True)
     return [dim for dim, size, chunk in sizes if chunk < size]
+
+
+def _is_picture(stack: Any) -> bool:
+    return not _page_dims(stack) and stack.sizes.get("channel", 1) in (1, 3)
 
 
 def _is_hyperstack(stack: Any) -> bool:

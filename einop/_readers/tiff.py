@@ -4,7 +4,7 @@ import functools
 import logging
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -64,7 +64,7 @@ def read_stack(path: Path, variable: str | None) -> Any:
     Of several series of differing shapes, `variable` numbers one.
     """
     with reading(path, "TIFF"), _opened(path) as file:
-        stacks = [own for own in file.series if not own.keyframe.is_reduced] or file.series
+        stacks, mask = _whole_series(file), _mask(path, file)
         if variable is not None or len({(own.shape, own.dtype) for own in stacks}) != 1:
             names = [str(number) for number in range(len(stacks))]
             stacks = [stacks[int(chosen(path, names, variable, names))]]
@@ -95,12 +95,21 @@ def read_stack(path: Path, variable: str | None) -> Any:
     if nodata:
         array = array.decoded(nodata, path.name)
     if _has_alpha(page) and "S" in axes:
-        warnings.warn(
-            f"{path}: left out the alpha band; where it is 0, pixels are missing", stacklevel=2
-        )
+        warnings.warn("left out the alpha band; where it is 0, pixels are missing", stacklevel=2)
         array = _without_alpha(array, axes.index("S"))
+    if mask is not None:
+        plane = mask.reshape(
+            [n if axis in "YX" else 1 for n, axis in zip(shape, axes, strict=True)]
+        )
+        array = _where(np.broadcast_to(plane, array.shape).__getitem__, array, array.shape)
     stack = array.labelled(dims)
     return _upright(stack, orientation) if "height" in dims else stack
+
+
+def _whole_series(file: Any) -> list[Any]:
+    """Without overviews and masks."""
+    whole = [own for own in file.series if not (own.keyframe.is_reduced or own.keyframe.is_mask)]
+    return whole or list(file.series)
 
 
 def _nodata(page: Any) -> dict[str, Any]:
@@ -108,17 +117,26 @@ def _nodata(page: Any) -> dict[str, Any]:
     return {"nodata": page.tags[_NODATA_TAG].value} if _NODATA_TAG in page.tags else {}
 
 
-def _without_alpha(array: LazyArray, axis: int) -> LazyArray:
-    def fetch(box: Box) -> Array:
-        bands = np.moveaxis(array[(*box[:axis], slice(None), *box[axis + 1 :])], axis, 0)
-        return np.moveaxis(
-            np.where(bands[-1] > 0, bands[:-1][box[axis]], dtype.type("nan")), 0, axis
-        )
+def _mask(path: Path, file: Any) -> Array | None:
+    """GDAL's band of valid pixels: a page of the file, or else a file beside it."""
+    pages = [own.keyframe for own in file.series if own.keyframe.is_mask]
+    if pages and len(file.series) > len(pages):
+        return np.asarray(pages[0].asarray())
+    beside = path.with_name(f"{path.name}.msk")
+    return need("tifffile").imread(beside) if beside.exists() else None
 
+
+def _without_alpha(array: LazyArray, axis: int) -> LazyArray:
     shape = (*array.shape[:axis], array.shape[axis] - 1, *array.shape[axis + 1 :])
-    dtype = np.result_type(array.dtype, np.float32)
+    return _where(lambda box: array[(*box[:axis], slice(-1, None), *box[axis + 1 :])], array, shape)
+
+
+def _where(opacity: Callable[[Box], Array], array: LazyArray, shape: tuple[int, ...]) -> LazyArray:
+    """The part of `array` that has this shape, with NaN where its opacity is zero."""
+    nan = np.result_type(array.dtype, np.float32).type("nan")
+    whole = array.dtype if array.dtype.kind in "iu" else array.whole_dtype
     return LazyArray(
-        shape, dtype, fetch, array.chunks, None if dtype == array.dtype else array.dtype
+        shape, nan.dtype, lambda box: np.where(opacity(box), array[box], nan), array.chunks, whole
     )
 
 
@@ -132,15 +150,11 @@ def has_own_stack(path: Path) -> bool:
     if not is_tiff(path):
         return False
     with reading(path, "TIFF"), _opened(path) as file:
-        count = sum(own.size // own.keyframe.size for own in file.series)
-        is_own = not any(own.is_multifile for own in file.series)
-        return is_own and (count > 1 or any(_is_raster(own.keyframe) for own in file.series))
-
-
-def _is_raster(page: Any) -> bool:
-    """Whether it has bands of measurements, which as a picture would be lost or laid on white."""
-    extra = page.samplesperpixel - (3 if page.photometric in (_RGB, _YCBCR) else 1)
-    return bool(extra > _has_alpha(page) or (extra and page.is_geotiff))
+        stacks = _whole_series(file)
+        count, page = sum(own.size // own.keyframe.size for own in stacks), stacks[0].keyframe
+        colours = 3 if page.photometric in (_RGB, _YCBCR) else 1
+        has_bands = page.samplesperpixel > colours or _mask(path, file) is not None
+        return (count > 1 or has_bands) and not any(own.is_multifile for own in stacks)
 
 
 def has_hyperstack(path: Path) -> bool:

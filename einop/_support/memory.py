@@ -25,6 +25,10 @@ _CGROUPS = Path("/sys/fs/cgroup")
 _ULIMITS = {"RLIMIT_AS": 0, "RLIMIT_DATA": 5}
 
 
+class TooLarge(ValueError):
+    """A task would pass the limit."""
+
+
 def budget(default: float = _DEFAULT_BUDGET_MIB * MIB) -> int:
     """The bytes that the working arrays of one solve may fill: the user's, or else `default`."""
     text = os.environ.get(_BUDGET_VARIABLE, default / MIB)
@@ -48,7 +52,7 @@ def limit() -> int:
 def require(nbytes: float, task: str, advice: str) -> None:
     """Refuse `task` before it starts if it needs more than the limit."""
     if nbytes > 64 * MIB and nbytes > (most := limit()):
-        raise ValueError(
+        raise TooLarge(
             f"{task} is too large: it needs {_in_words(nbytes)} of memory and the limit is "
             f"{_in_words(most)}, half of what this process may use; {advice}"
         )

@@ -99,6 +99,13 @@ def test_scores_are_least_squares_on_the_entries_or_nan_where_those_are_too_few(
             attempt(seen)
 
 
+def test_a_feature_with_too_few_entries_is_pointed_out():
+    _, seen, _ = cloudy(0.2, shape=(40, 30))
+    seen[3:, 7] = np.nan
+    with pytest.warns(UserWarning, match="1 of the features"):
+        PCA(4, missing="impute").fit(seen)
+
+
 def test_weights_count_samples_with_gaps_too():
     _, seen, _ = cloudy(0.3, noise=0.3, shape=(40, 30))
     counts = np.arange(40) % 4

@@ -131,6 +131,16 @@ def test_tables_have_their_dates_in_the_index():
     assert_allclose(model.inverse_transform(some), whole[5:])
 
 
+def test_a_line_follows_dates_of_any_type_or_says_that_it_has_none():
+    table = climate(MONTHS)[0].to_pandas()
+    expected = PCA(2, detrend=True).fit(table)
+    for index in MONTHS.date, MONTHS.strftime("%Y-%m-%d"), MONTHS.tz_localize("UTC"):
+        assert_alike(PCA(2, detrend=True).fit(table.set_axis(index)), expected)
+    with pytest.warns(UserWarning, match="evenly spaced") as caught:
+        PCA(2, detrend=True).fit(table.set_axis(MONTHS.strftime("%b of %Y")))
+    assert caught[0].filename == __file__
+
+
 def test_what_a_trend_cannot_do_is_refused():
     field = climate(MONTHS)[0]
     cases = [

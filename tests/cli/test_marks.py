@@ -30,10 +30,10 @@ def assert_values(report, samples):
 
 
 @pytest.mark.parametrize("planar", [False, True])
-@pytest.mark.parametrize("mark", ["-9999", "-3.4028234663852886e+38", "nan", "alpha"])
+@pytest.mark.parametrize("mark", ["-9999", "-3.40282e+38", "nan", "alpha"])
 def test_empty_pixels_of_a_raster_are_no_samples(run, mark, planar):
     pixels = SCENES[0].astype(np.int16 if mark in ("-9999", "alpha") else np.float32)
-    pixels[:2] = 0 if mark == "alpha" else float(mark)
+    pixels[:2] = 0 if mark == "alpha" else np.finfo("f4").min if "e" in mark else float(mark)
     if mark == "alpha":
         write_raster("a.tif", pixels, None, planar, extrasamples=[0, 0, 2])
     else:
@@ -41,6 +41,23 @@ def test_empty_pixels_of_a_raster_are_no_samples(run, mark, planar):
     bands = pixels[2:, :, : 3 if mark == "alpha" else 4]
     assert_values(run("pca a.tif -k 2 --sample-dims height,width"), bands.reshape(54, -1))
     assert ("alpha band" in run.said) == (mark == "alpha")
+
+
+@pytest.mark.parametrize("kind", ["page", "file", "alpha"])
+def test_masks_of_a_folder_of_rasters(run, kind):
+    tifffile, scenes = pytest.importorskip("tifffile"), SCENES[..., 0].astype(np.uint16)
+    valid = np.arange(72).reshape(8, 9) % 5 > 0
+    Path("scenes").mkdir()
+    for number, scene in enumerate(scenes):
+        with tifffile.TiffWriter(path := f"scenes/{number}.tif") as file:
+            pixels = np.dstack([scene, valid.astype(np.uint16)]) if kind == "alpha" else scene
+            extra = {"extrasamples": [2]} if kind == "alpha" else {}
+            file.write(pixels, photometric="minisblack", metadata=None, **extra)
+            if kind == "page":
+                file.write(valid, photometric="mask", subfiletype=4, metadata=None)
+        if kind == "file":
+            tifffile.imwrite(f"{path}.msk", 255 * valid.astype(np.uint8))
+    assert_values(run("pca scenes -k 2"), scenes[:, valid])
 
 
 @pytest.mark.parametrize("bands", [0, slice(2), slice(4)])
@@ -67,7 +84,15 @@ def test_a_zarr_store_with_a_plain_fill_value_keeps_its_names(run):
     assert np.isnan(einop.load("m.nc").mean_[1])
 
 
-@pytest.mark.parametrize("index_name", [None, "cast"])
+@pytest.mark.parametrize(
+    "casts",
+    [
+        pd.Index(list("abcdefghijkl")),
+        pd.Index(list("abcdefghijkl"), name="cast"),
+        pd.RangeIndex(12),
+        pd.date_range("2000", periods=12, name="time"),
+    ],
+)
 @pytest.mark.parametrize(
     "levels",
     [
@@ -75,11 +100,12 @@ def test_a_zarr_store_with_a_plain_fill_value_keeps_its_names(run):
         (["A", "B", "C"], [2019, 2020]),
         (["before", "after"], ["height", "mass", "girth"]),
         (["x", "y"], ["p", "q"], ["left", "right"]),
+        (["s"], ["a", "b"], [1, 2, 3]),
+        ([2001, 2002], ["a", "b", "c"]),
     ],
 )
-def test_several_header_rows_name_the_columns_together(run, levels, index_name):
+def test_several_header_rows_name_the_columns_together(run, levels, casts):
     columns = pd.MultiIndex.from_product(levels)
-    casts = pd.Index([f"c{number}" for number in range(12)], name=index_name)
     table = pd.DataFrame(gaussian((12, len(columns))), casts, columns)
     table.to_csv("a.csv")
     table.iloc[:, ::-1].to_csv("b.csv")
@@ -87,6 +113,15 @@ def test_several_header_rows_name_the_columns_together(run, levels, index_name):
     assert einop.load("m.nc").feature_names_in_[-1] == " ".join(map(str, columns[-1]))
     run(f"transform m.nc b.csv -o t.csv --header-rows {len(levels)}")
     pd.testing.assert_frame_equal(pd.read_csv("t.csv"), pd.read_csv("s.csv"))
+
+
+@pytest.mark.parametrize("stations", [[], [list("abcd")]])
+def test_coordinates_above_dated_rows_are_header_rows(run, stations):
+    levels = [*stations, [51.2, 48.1, 40.3, 48.1], [1.2, -3.1, 10.3, 5.5]]
+    columns = pd.MultiIndex.from_arrays(levels, names=["station", "lat", "lon"][-len(levels) :])
+    table = pd.DataFrame(gaussian((12, 4)), pd.date_range("2000", periods=12), columns)
+    table.to_csv("a.csv")
+    assert_values(run("pca a.csv -k 2"), table)
 
 
 def test_a_group_may_be_named_once_as_in_a_spreadsheet(run):
@@ -146,6 +181,7 @@ def test_longitudes_run_eastward(run, grid, wanted, kept):
     field.to_netcdf("a.nc")
     assert_values(run(f"pca a.nc -k 2 --sel lon={wanted} -o m.nc"), field.sel(lon=kept))
     assert einop.load("m.nc").mean_.lon.values.tolist() == list(kept)
+    assert ("to go eastward" in run.said) == (wanted in ("30:-30", "160:140"))
 
 
 def test_the_options_of_pca(run):
@@ -172,6 +208,9 @@ def test_a_column_of_counts_and_a_table_of_correlations(run):
     assert_values(run("pca a.csv -k 2 --sample-weight n --correlations r.csv"), repeated)
     expected = einop.PCA(2).fit(repeated).correlations(repeated)
     assert_allclose(pd.read_csv("r.csv", index_col=0).loc[list("abc")], expected.T)
+    run("pca a.csv -k 2 --sample-weight n -o m.nc --scores s.csv")
+    run("transform m.nc a.csv -o t.csv")
+    pd.testing.assert_frame_equal(pd.read_csv("t.csv"), pd.read_csv("s.csv"))
     assert "no column" in run("pca a.csv -k 2 --sample-weight m")
 
 

@@ -44,7 +44,7 @@ def undecoded(stored, attrs, folder):
     "attrs",
     [
         {"_FillValue": -9999},
-        {"nodata": -9999.0},
+        {"nodatavals": [-9999.0, -9999.0]},
         {"missing_value": -9999, "scale_factor": 0.5, "add_offset": 3.0},
     ],
 )
@@ -74,6 +74,8 @@ def test_attributes_that_arithmetic_has_outdated_are_not_applied():
     attrs = {"scale_factor": 0.01, "valid_range": [270, 310], "_FillValue": np.nan}
     field = xr.DataArray(gaussian((9, 5)), attrs=attrs)
     assert_allclose(einop.svd(field, 2).s, np.linalg.svd(field.values).S[:2])
+    with pytest.warns(UserWarning, match="scale_factor, which is not applied"):
+        einop.svd(field.copy(data=np.rint(100 * field.values)), 2)
 
 
 @pytest.mark.parametrize("version", [2, 3])

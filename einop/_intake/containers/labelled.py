@@ -1,5 +1,6 @@
 """xarray's DataArrays and Variables, and Datasets as their variables."""
 
+import warnings
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
@@ -31,6 +32,10 @@ def record(source: Any, as_record: AsRecord) -> Record:
     inner = Record(entries, source.dtype) if entries is source.variable else as_record(entries)
     # Arithmetic keeps attributes, so limits may be stale, and floats may be unpacked already.
     used = marks.MARKS | (marks.PACKING if source.dtype.kind in "iu" else set())
+    has_scale = "scale_factor" not in used and np.any(source.attrs.get("scale_factor", 1) != 1)
+    if has_scale and _may_be_whole(entries):
+        message = "these floats have a scale_factor, which is not applied; if they are still packed"
+        warnings.warn(f"{message}, use xarray.decode_cf, and else drop it", stacklevel=2)
     stored = {key: own for key, own in source.attrs.items() if key in used}
     attrs = {key: own for key, own in {**inner.attrs, **source.attrs}.items() if key not in used}
     return replace(
@@ -43,6 +48,11 @@ def record(source: Any, as_record: AsRecord) -> Record:
         attrs=attrs,
         packed=not marks.PACKING.isdisjoint({*source.encoding, *stored}),
     )
+
+
+def _may_be_whole(entries: Any) -> bool:
+    first = entries.flat[:10_000].real if isinstance(entries, np.ndarray) else np.zeros(0)
+    return not (np.abs(np.modf(first)[0]) > 0).any()
 
 
 def payload(tensor: Any) -> Any:

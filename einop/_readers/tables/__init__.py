@@ -44,8 +44,7 @@ class _Sheet:
 
 
 def read(path: Path, dialect: Dialect) -> Any:
-    """A DataArray whose first dim is named after the column of labels, and whose second is
-    ``column``."""
+    """A DataArray on a dim named after the column of labels, and on ``column``."""
     return read_alike([path], dialect)[0]
 
 

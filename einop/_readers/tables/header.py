@@ -6,7 +6,7 @@ import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
-from einop._readers.tables import numerals
+from einop._readers.tables import dates, numerals
 from einop._readers.tables.numeric_header import Evidence
 from einop._readers.tables.text import Row, leave_out
 
@@ -58,8 +58,6 @@ def parted(
     elif has_header is not False and worded and start is None:
         at = _header_among(rows, worded, grid)
         _refuse_dirty_sample(path, rows[at], grid, has_header)
-        if header_rows is None and (stop := _end_of_header(path, rows, worded, at, grid)):
-            return _joined(rows, min(own for own in worded if _adjoin(rows, own, at)), stop, grid)
     else:
         at = start or next((at for at, row in enumerate(rows) if not grid.is_title(row)), 0)
         if has_header is None and start is None and _follows_short_header(rows, at):
@@ -69,6 +67,8 @@ def parted(
                 if row is rows[at - 1] or not grid.is_title(row):
                     leave_out(path, row, "a title above a table with no header")
             return None, rows[at:]
+    if header_rows is None and len(levels := _levels(path, rows, at, grid)) > 1:
+        return _joined(rows, levels.start, levels.stop, grid)
     body = rows[at + 1 :]
     if body and _are_units(body[0], grid):
         leave_out(path, body.pop(0), "units below the header")
@@ -140,25 +140,45 @@ def _adjoin(rows: list[Row], one: int, other: int) -> bool:
     return rows[other].line - rows[one].line == other - one
 
 
-def _end_of_header(path: Path, rows: list[Row], worded: list[int], at: int, grid: Grid) -> int:
-    """If row `at` leaves columns alike and its neighbours tell them apart, the row after those."""
-    names, below = grid.entries(rows[at]), worded[-1] + 1
-    are_grouped = 2 * len(set(names) - {""}) <= len(names)
-    if below + 1 < len(rows) and grid.is_data(rows[below]):
-        evidence, cells = Evidence(rows, below, grid.numeric), grid.entries(rows[below])
-        has_no_label = not rows[below].cells[0] and all(row.cells[0] for row in rows[below + 1 :])
-        repeats = [2 * len(set(grid.entries(row))) <= len(names) for row in rows[below : below + 9]]
-        is_unlike = evidence.is_strong or evidence.has_heading or repeats == [True, *[False] * 8]
-        if are_grouped and is_unlike and len(set(cells)) > 1:
-            leave_out(path, rows[below], "a second header row; give --header-rows 1 to keep it")
-            return below + 1
-        if evidence.is_strong or (are_grouped and evidence.is_notable) or has_no_label:
-            warnings.warn(
-                f"{path}: {rows[below]}, is read as a sample, though it may be a second header "
-                "row; give --header-rows 1 or 2",
-                stacklevel=2,
-            )
-    return below if len(worded) > 1 and len(set(names)) < len(names) else 0
+def _levels(path: Path, rows: list[Row], at: int, grid: Grid) -> range:
+    """The header row `at`, with the rows around it that name the columns together with it."""
+    columns = Grid(grid.width, [own for own in grid.numeric if own or rows[at].cells[0]])
+    start, stop, count = at, at + 1, len(columns.numeric)
+
+    def names() -> int:
+        return len(set(zip(*map(columns.entries, rows[start:stop]), strict=True)) - {("",)})
+
+    is_enough = names() == count
+    while stop + 2 < len(rows) and all(columns.entries(row := rows[stop])):
+        if words := columns.words(row):
+            if names() == count or len(words) < count:
+                break
+        elif _is_level(path, rows[stop:], columns, are_grouped=2 * names() <= count):
+            leave_out(path, row, "a further header row; give --header-rows 1 to keep it")
+        else:
+            break
+        stop += 1
+    while start and not is_enough and _adjoin(rows, start - 1, start):
+        if grid.is_title(rows[start - 1]) and rows[start - 1].cells[0]:
+            break
+        start -= 1
+    return range(start, stop)
+
+
+def _is_level(path: Path, rows: list[Row], grid: Grid, are_grouped: bool) -> bool:
+    """Whether the first of these rows of numbers carries on the header. A doubt is warned of."""
+    evidence, corner = Evidence(rows, 0, grid.numeric), rows[0].cells[0]
+    has_no_label = not corner and 0 not in grid.numeric and all(row.cells[0] for row in rows[3:])
+    distinct = [len(set(grid.entries(row))) for row in rows[:9]]
+    cycles = 1 < distinct[0] <= len(grid.numeric) / 2 < min(distinct[1:])
+    is_unlike = has_no_label or cycles or evidence.is_strong
+    is_above_dates = re.fullmatch(r"\D+", corner) and dates.is_date(rows[len(rows) // 2].cells[0])
+    if is_above_dates or (are_grouped and (is_unlike or evidence.has_heading)):
+        return True
+    if is_unlike or (are_grouped and evidence.is_notable):
+        message = f"{path}: {rows[0]}, is read as a sample, though it may be a further header row"
+        warnings.warn(f"{message}; give --header-rows to say how many there are", stacklevel=2)
+    return False
 
 
 def _joined(rows: list[Row], start: int, stop: int, grid: Grid) -> tuple[Row, list[Row]]:
@@ -167,8 +187,9 @@ def _joined(rows: list[Row], start: int, stop: int, grid: Grid) -> tuple[Row, li
     for level, at in itertools.product(levels[:-1], grid.numeric[1:]):
         level[at] = level[at] or level[at - 1]
     names = [" ".join(filter(None, cells)) for cells in zip(*levels, strict=True)]
-    if rows[stop:] and not any(grid.entries(rows[stop])):  # pandas names the index below them
-        names[: grid.numeric[0]], stop = rows[stop].cells[: grid.numeric[0]], stop + 1
+    below = rows[stop].cells if rows[stop:] else []
+    if below and not (below[-1] or any(map(numerals.has_value, below))):  # pandas' names of labels
+        names, stop = [own or name for name, own in zip(names, below, strict=False)], stop + 1
     return Row(rows[start].line, names), rows[stop:]
 
 

@@ -35,7 +35,7 @@ class Evidence:
             return True
         if headings.is_identifier(corner) or (len(corner) > 1 and is_time_name(corner)):
             return corner not in labels
-        return bool(dates.readings(labels)) and not dates.is_date(corner)
+        return bool(dates.readings(labels[len(labels) // 2 :])) and not dates.is_date(corner)
 
     @property
     def is_strong(self) -> bool:
