@@ -32,6 +32,7 @@ from einop._support.arrays import Array, double, row_norms
 
 MILD_RATIO = 10
 """A mean within so many spreads loses at most a digit if it is subtracted after the product."""
+_PIECE_ENTRIES, _PIECE_ROWS = 2**17, 32  # a piece stays in cache, unless it would be too thin
 _DENSIFIED_WIDTH = 32  # so many vectors cost about as much as making the entries dense
 
 
@@ -211,8 +212,20 @@ class CentredSlabs(Slabbed):
         return is_wide and not self.traits.streamed and slabbed(self.inner.T) is not None
 
     def slabs(self) -> Iterator[Slab]:
-        for rows, piece in self.inner.pieces(piece_entries(self.shape[1])):
+        width = self.shape[1]
+        return self._centred(min(piece_entries(width), max(_PIECE_ENTRIES, _PIECE_ROWS * width)))
+
+    def _centred(self, entries: int) -> Iterator[Slab]:
+        for rows, piece in self.inner.pieces(entries):
             yield rows, self.centring.part(rows, slice(None)).of_dense(piece, self.dtype)
+
+    def gram(self) -> Array:
+        """From taller pieces than a product takes, since each adds up a whole Gram matrix."""
+        total = np.zeros((self.shape[1],) * 2, double(self.dtype))
+        for _, slab in self._centred(piece_entries(self.shape[1])):
+            slab = slab.astype(total.dtype, copy=False)
+            total += slab.conj().T @ slab
+        return total
 
     def frobenius_norm(self) -> float:
         known = self.centring.norm
