@@ -46,10 +46,8 @@ class Model:
         self.matrices, self.scaling, self.weight = data.matrices, scaling, data.count
         self.design, (self.coefficients, self.squares, self.seen) = baseline.design, baseline.fit
         if not is_centred:  # the mean has served to find the first spreads
-            self.design, self.coefficients = (
-                Design.of(self.design.weights),
-                self.coefficients[:, :0],
-            )
+            self.design = Design.of(self.design.weights)
+            self.coefficients = self.coefficients[:, :0]
         self.terms = np.hstack([self.design.groups, self.design.series])
         self.roots = np.sqrt(self.design.weights)[:, None]
         self.scores = np.zeros((len(self.terms), 0), self.coefficients.dtype)
@@ -97,10 +95,8 @@ class Model:
         """The noise's variance over the prior's, for coefficients along a side of this length."""
         noise, edge = self._noise(), math.sqrt(self.weight) + math.sqrt(self.features)
         sizes = np.maximum(values, edge * noise)  # noise alone gives singular values up to that
-        return (
-            length
-            * np.divide(noise, sizes, out=np.full(len(sizes), 1 / edge), where=sizes > 0) ** 2
-        )
+        ratios = np.divide(noise, sizes, out=np.full(len(sizes), 1 / edge), where=sizes > 0)
+        return length * ratios**2
 
     def refitted(self, baseline: Baseline) -> Baseline:
         """With the mean, the trend and the spreads of the data once its gaps are filled."""

@@ -253,13 +253,15 @@ class PCA(Transformer):
     @property
     def explained_variance_error_(self) -> Tensor:
         self._require_fitted()
+        return self.explained_variance_ * self._relative_error
+
+    @property
+    def _relative_error(self) -> float:
+        """Of each variance, by North's rule."""
         if (count := self._sample_count) is None:  # a file of format 1 has only what it divided
-            values, variances = (
-                np.asarray(self.singular_values_),
-                np.asarray(self.explained_variance_),
-            )
-            count = 1 + round(values[0] ** 2 / variances[0]) if variances[0] else 2
-        return self.explained_variance_ * math.sqrt(2 / count)
+            value, variance = float(self.singular_values_[0]), float(self.explained_variance_[0])
+            count = 1 + round(value**2 / variance) if variance else 2
+        return math.sqrt(2 / count)
 
     @property
     def n_components_(self) -> int:
@@ -386,10 +388,8 @@ class PCA(Transformer):
                 "was saved by an earlier version; give it the data"
             )
         else:
-            loadings = (
-                self._features.flattened(self.components_)
-                * np.asarray(self.singular_values_)[:, None]
-            )
+            values = np.asarray(self.singular_values_)
+            loadings = self._features.flattened(self.components_) * values[:, None]
             lengths = np.where(self._lengths > 0, self._lengths, np.nan) * np.sign(self._factor)
             found = loadings / lengths.astype(loadings.real.dtype)
         return gathered(self._features.unflattened(found, self._component))
@@ -435,12 +435,7 @@ class PCA(Transformer):
         self._require_fitted()
         if kind == "variance":
             shares = np.asarray(self.explained_variance_ratio_)
-            variances = np.asarray(self.explained_variance_)
-            errors = (
-                shares
-                * np.asarray(self.explained_variance_error_)
-                / np.where(variances > 0, variances, 1)
-            )
+            errors = shares * self._relative_error
             return figures.spectrum(shares, f"share of the {self._quantity}", errors=errors)
         if kind != "components":
             raise ValueError(f'kind must be "components" or "variance", not {kind!r}')

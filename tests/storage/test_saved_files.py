@@ -109,3 +109,27 @@ def test_eigenpairs():
     np.testing.assert_allclose(result.values, [3, -2])
     np.testing.assert_allclose(result.vectors.sel(x=["c", "a"]), np.eye(2))
     assert result.converged and result.method == "exact" and len(result.history) == 1
+
+
+MONTHS = pd.date_range("2001", periods=36, freq="MS")
+SEASONS = np.cos(MONTHS.month.values)[:, None] * np.arange(8)
+DRIFT = np.outer((MONTHS - MONTHS[0]).days, np.linspace(0, 0.01, 8))
+CLIMATE = xr.DataArray(
+    MATRIX[:36, :2] @ MATRIX[40:42, :8] + SEASONS + DRIFT, [("time", MONTHS), ("x", range(8))]
+)
+COAST = FIELD.where(scattered(3, 4, 1) < 0.1)
+
+
+def test_pca_with_a_trend_a_rotation_and_gaps():
+    model = einop.load(Path(__file__).parents[1] / "saved" / "format3" / "trend_pca.nc")
+    assert (model.missing, model.rotation, model.anomalies) == ("impute", "varimax", "month")
+    cloudy = CLIMATE.where(CLIMATE.x != 3)
+    xr.testing.assert_allclose(model.inverse_transform(model.transform(cloudy)), CLIMATE, atol=1e-6)
+    np.testing.assert_allclose(model.explained_variance_error_, model.explained_variance_ / 18**0.5)
+    xr.testing.assert_allclose(model.correlations(), model.correlations(CLIMATE), atol=1e-6)
+
+
+def test_tucker_with_land():
+    small = einop.load(Path(__file__).parents[1] / "saved" / "format3" / "land_tucker.nc")
+    assert COAST.isnull().any()
+    xr.testing.assert_allclose(small.reconstruct(), COAST)
