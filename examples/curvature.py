@@ -1,94 +1,96 @@
-"""The curvature of a small network's loss, from its Hessian at a dict of parameters.
+# %% [markdown]
+# # A network's curvature
+#
+# The Hessian of a loss says how sharply the loss curves along each direction of the parameters.
+# Gradient descent is stable only while its step is below 2 over the Hessian's largest eigenvalue.
+# In this tutorial you find that eigenvalue for a trained network, and see which layer it lives in.
+#
+# You need einop's `plot` extra, and PyTorch, which einop does not install.
+#
+# ## Train a network
+#
+# The network learns to tell three spirals apart. Nothing in this step involves einop.
 
-The network learns, in a moment, to tell three spirals apart. Gradient descent with a step h is
-stable only while the Hessian's largest value is below 2 / h. A negative value is a direction in
-which the loss curves down, and the trace gives the mean curvature. Needs PyTorch.
-"""
-
-import argparse
-from pathlib import Path
-
+# %%
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
 from torch import nn
-from torch.func import functional_call
 
 import einop
 
-Batch = tuple[torch.Tensor, torch.Tensor]
+torch.manual_seed(0)
+arms, radii = torch.arange(300) % 3, torch.rand(300)
+angles = 2 * torch.pi * arms / 3 + 4 * radii + 0.2 * torch.randn(300)
+points = radii[:, None] * torch.stack([angles.cos(), angles.sin()], 1)
+
+network = nn.Sequential(nn.Linear(2, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh(), nn.Linear(32, 3))
+optimizer = torch.optim.Adam(network.parameters(), 0.02)
+for _ in range(150):
+    optimizer.zero_grad()
+    nn.functional.cross_entropy(network(points), arms).backward()
+    optimizer.step()
+
+# %% [markdown]
+# ## Make the Hessian
+#
+# Write the loss as a function of a dict of parameters. `einop.hessian` turns that function into an
+# operator. PyTorch computes each product with it by one backward pass, and the matrix is never
+# formed.
 
 
-def spirals(count: int) -> Batch:
-    """Points in the plane, and the arm that each lies on."""
-    arms, radii = torch.arange(count) % 3, torch.rand(count)
-    angles = 2 * torch.pi * arms / 3 + 4 * radii + 0.2 * torch.randn(count)
-    return radii[:, None] * torch.stack([angles.cos(), angles.sin()], 1), arms
+# %%
+def loss(parameters: dict[str, torch.Tensor]) -> torch.Tensor:
+    outputs = torch.func.functional_call(network, parameters, points)
+    return nn.functional.cross_entropy(outputs, arms)
 
 
-def trained_network(width: int, batches: list[Batch]) -> nn.Module:
-    layers = nn.Linear(2, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh(), nn.Linear(width, 3)
-    network = nn.Sequential(*layers)
-    optimizer = torch.optim.Adam(network.parameters(), 0.02)
-    for points, arms in batches * 50:
-        optimizer.zero_grad()
-        nn.functional.cross_entropy(network(points), arms).backward()
-        optimizer.step()
-    return network
+trained = {name: tensor.detach() for name, tensor in network.named_parameters()}
+H = einop.hessian(loss, trained)
+print(H.shape)
 
+# %% [markdown]
+# ## Ask three questions
+#
+# The largest eigenvalue limits the step. A negative eigenvalue shows a direction in which the loss
+# curves down, so training has not reached a minimum. The trace is the sum of all the eigenvalues.
+# `trace` estimates it from random products, and gives its standard error too.
 
-def loss(network: nn.Module, parameters: dict[str, torch.Tensor], batch: Batch) -> torch.Tensor:
-    return nn.functional.cross_entropy(functional_call(network, parameters, batch[0]), batch[1])
+# %%
+values, directions = einop.eigh(H, 12)
+lowest = einop.eigh(H, 1, which="smallest", tol=1e-4).values[0]
+total = einop.trace(H)
 
+print(f"largest {values[0]:.2f}, so a step must stay below {2 / values[0]:.2f}")
+print(f"smallest {lowest:.4f}")
+print(f"trace {total.value:.3f} ± {total.error:.3f}")
 
-def mean_hessian(network: nn.Module, batches: list[Batch]) -> einop.EinsteinOperator:
-    parameters = dict(network.named_parameters())
+# %% [markdown]
+# ## Walk along the sharpest direction
+#
+# `directions` is a dict with the keys of the parameters. Each entry is a NumPy array shaped like
+# its parameter, with one more axis for the 12 eigenvectors. Along the first eigenvector, the loss
+# should follow a parabola whose curvature is the first eigenvalue.
 
-    def of_batch(batch: Batch) -> einop.EinsteinOperator:
-        return einop.hessian(lambda at: loss(network, at, batch), parameters)
+# %%
+sharpest = {name: torch.tensor(array[..., 0]) for name, array in directions.items()}
+steps = np.linspace(-0.1, 0.1, 21)
+losses = [float(loss({n: trained[n] + step * sharpest[n] for n in trained})) for step in steps]
 
-    return sum(map(of_batch, batches)) / len(batches)
+figure, panels = plt.subplots(1, 3, figsize=(10, 3), layout="constrained")
+panels[0].semilogy(values, "o")
+panels[0].set(xlabel="component", ylabel="eigenvalue")
+panels[1].barh(list(sharpest), [float(part.square().sum()) for part in sharpest.values()])
+panels[1].set(xlabel="share of the sharpest direction")
+panels[2].plot(steps, losses, ".", label="loss")
+panels[2].plot(steps, losses[10] + values[0] * steps**2 / 2, label="parabola")
+panels[2].set(xlabel="step along it")
+panels[2].legend()
+figure.savefig("curvature.png")
 
-
-def main(picture: Path, width: int) -> None:
-    torch.manual_seed(0)
-    batches = [spirals(100) for _ in range(3)]
-    network = trained_network(width, batches)
-    hessian = mean_hessian(network, batches)
-    values, directions = einop.eigh(hessian, 12)
-    lowest = einop.eigh(hessian, 4, which="smallest", tol=1e-4).values
-    total = einop.trace(hessian, tol=0.02)
-    print(f"the sharpness is {values[0]:.2f}, so a step must stay below {2 / values[0]:.3f}")
-    print(
-        f"the lowest value is {lowest[0]:.4f}, and the trace {total.value:.2f} ± {total.error:.2f}"
-    )
-
-    sharpest = {name: torch.tensor(tensors[..., 0]) for name, tensors in directions.items()}
-    steps, losses = np.linspace(-0.1, 0.1, 21), []
-    for step in steps:
-        moved = {
-            name: own.detach() + step * sharpest[name] for name, own in network.named_parameters()
-        }
-        losses.append(np.mean([float(loss(network, moved, batch)) for batch in batches]))
-    curvature = (losses[9] - 2 * losses[10] + losses[11]) / (steps[1] - steps[0]) ** 2
-    print(f"along its direction, differences of the loss give {curvature:.2f}")
-
-    figure, panels = plt.subplots(1, 3, figsize=(12, 3.2), layout="constrained")
-    panels[0].plot(values, "o", label="largest")
-    panels[0].plot(lowest, "o", label="smallest")
-    panels[0].set_yscale("symlog", linthresh=0.01)
-    panels[0].set(xlabel="component", ylabel="eigenvalue")
-    panels[0].legend()
-    panels[1].barh(list(sharpest), [float(own.square().sum()) for own in sharpest.values()])
-    panels[1].set(xlabel="share of the sharpest direction")
-    panels[2].plot(steps, losses)
-    panels[2].set(xlabel="step along it", ylabel="loss")
-    figure.savefig(picture, dpi=100)
-    print(f"saved {picture}")
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("picture", nargs="?", type=Path, default=Path("curvature.png"))
-    parser.add_argument("--width", type=int, default=32, help="of the hidden layers")
-    main(**vars(parser.parse_args()))
+# %% [markdown]
+# ## Next
+#
+# For data in batches, make one Hessian for each batch, and average them with
+# `sum(hessians) / len(hessians)`. JAX functions work in the same way, and
+# [`jacobian`](../guides/functions.md#derivatives) gives first derivatives.

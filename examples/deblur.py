@@ -1,61 +1,85 @@
-"""A photograph, shaken and noisy, made sharp again from the blur's two functions alone.
+# %% [markdown]
+# # Deblurring a photograph
+#
+# A camera that shakes applies a linear map to the scene. In this tutorial you write that map as a
+# function, and undo it by least squares. The map's matrix would have over a billion entries, and
+# nothing ever forms it.
+#
+# You need einop's `examples` extra. The picture is a US Navy portrait of Grace Hopper (public
+# domain), which comes with Matplotlib.
 
-Undoing a blur magnifies the noise, so the solve must be damped. `lstsq` chooses the damping from
-the size of the noise, or without knowing it. The picture is a US Navy portrait of Grace Hopper
-(public domain), from Matplotlib.
-"""
-
-import argparse
-from pathlib import Path
-
+# %%
 import matplotlib.pyplot as plt
 import numpy as np
-import xarray as xr
 from matplotlib.cbook import get_sample_data
 from scipy import ndimage
 
 import einop
 
-SHAKE = np.eye(9) + 0.5 * np.eye(9, k=1) + 0.5 * np.eye(9, k=-1)  # a diagonal streak
-SHAKE /= SHAKE.sum()
+with get_sample_data("grace_hopper.jpg") as file:
+    photograph = plt.imread(file)[::3, ::3] / 255
+print(photograph.shape)
 
+# %% [markdown]
+# ## Make the operator
+#
+# einop needs the function and its *adjoint*, which multiplies by the transposed matrix. The
+# adjoint of a convolution is a correlation with the same kernel. `like=` gives an example of what
+# the function takes: here, one colour of the picture.
 
-def blur(image: xr.DataArray) -> xr.DataArray:
-    return image.copy(data=ndimage.convolve(image.values, SHAKE, mode="wrap"))
+# %%
+streak = np.eye(9) + 0.5 * np.eye(9, k=1) + 0.5 * np.eye(9, k=-1)
+streak /= streak.sum()
 
+A = einop.EinsteinOperator(
+    lambda image: ndimage.convolve(image, streak, mode="wrap"),
+    adjoint=lambda image: ndimage.correlate(image, streak, mode="wrap"),
+    like=photograph[..., 0],
+)
+einop.check_adjoint(A)  # raises ValueError if the two functions do not match
+print(A)
 
-def blur_adjoint(image: xr.DataArray) -> xr.DataArray:
-    return image.copy(data=ndimage.correlate(image.values, SHAKE, mode="wrap"))
+# %% [markdown]
+# ## Take a bad picture
+#
+# `A.apply` blurs each of the three colours. Then we add 1% of noise, as a sensor would.
 
+# %%
+shaken = A.apply(photograph)
+grain = np.random.default_rng(0).standard_normal(shaken.shape)
+seen = shaken + 0.01 * np.sqrt((shaken**2).mean(axis=(0, 1))) * grain
 
-def main(picture: Path, noise: float, step: int) -> None:
-    with get_sample_data("grace_hopper.jpg") as file:
-        photograph = xr.DataArray(plt.imread(file)[::step, ::step] / 255, dims=("y", "x", "colour"))
-    A = einop.EinsteinOperator(blur, adjoint=blur_adjoint, like=photograph.isel(colour=0))
+# %% [markdown]
+# ## Undo the blur
+#
+# The blur almost erases fine detail, so undoing it exactly would magnify the noise. `lstsq` finds
+# the image `x` with the least `‖A x - seen‖² + damp² ‖x‖²`. Too little damping leaves noise, and
+# too much leaves blur.
+#
+# If you know the size of the noise, give it as `noise=`, and `lstsq` chooses the damping that
+# leaves just that much unexplained. If you do not, `damp="gcv"` estimates a damping from the data,
+# by cross-validation. Each colour gets its own. A picture needs few digits, so we loosen `tol`.
 
-    shaken = A @ photograph  # each colour is a right-hand side of its own
-    grain = shaken.copy(data=np.random.default_rng(0).standard_normal(shaken.shape))
-    seen = shaken + grain * noise * np.sqrt((shaken**2).mean(("y", "x")))
+# %%
+images = {
+    "shaken, with noise": seen,
+    "damp=0.003": einop.lstsq(A, seen, damp=0.003, tol=1e-4).x,
+    "noise=0.01": einop.lstsq(A, seen, noise=0.01, tol=1e-4).x,
+    'damp="gcv"': einop.lstsq(A, seen, damp="gcv", tol=1e-4).x,
+}
 
-    shown = {"photograph": photograph, "shaken, with noise": seen}
-    for title, rule in ("noise known", {"noise": noise}), ("cross-validation", {"damp": "gcv"}):
-        result = einop.lstsq(A, seen, tol=1e-5, **rule)
-        print(f"{title}: damp {result.damp.values.round(3)}, {result.products} products")
-        shown[title] = result.x
+figure, panels = plt.subplots(1, 4, figsize=(10, 3.2), layout="constrained")
+for axes, (title, image) in zip(panels, images.items(), strict=True):
+    error = np.linalg.norm(image - photograph) / np.linalg.norm(photograph)
+    print(f"{title}: error {error:.0%}")
+    axes.imshow(image.clip(0, 1))
+    axes.set(title=title, xticks=[], yticks=[])
+figure.savefig("deblur.jpg")
 
-    figure, panels = plt.subplots(1, 4, figsize=(12, 3.8), layout="constrained")
-    for axes, (title, image) in zip(panels, shown.items(), strict=True):
-        error = np.linalg.norm(image - photograph) / np.linalg.norm(photograph)
-        axes.imshow(image.clip(0, 1))
-        axes.set(title=title, xlabel=f"error {error:.1%}" if error else "", xticks=[], yticks=[])
-        print(f"{title}: error {error:.1%}")
-    figure.savefig(picture, dpi=100)
-    print(f"saved {picture}")
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("picture", nargs="?", type=Path, default=Path("deblur.png"))
-    parser.add_argument("--noise", type=float, default=0.01, help="relative to the shaken image")
-    parser.add_argument("--step", type=int, default=3, help="keep one pixel in so many, each way")
-    main(**vars(parser.parse_args()))
+# %% [markdown]
+# The second picture has too little damping, and is full of grain. The automatic choices avoid that.
+#
+# ## Next
+#
+# [The least-squares guide](../guides/least-squares.md) shows how to penalise roughness instead of
+# size. [The guide to functions](../guides/functions.md) covers labels, PyTorch and threads.

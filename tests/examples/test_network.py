@@ -1,4 +1,3 @@
-import re
 import runpy
 
 import numpy as np
@@ -31,10 +30,3 @@ def test_it_runs(example, tmp_path, capsys):
     example["main"](tmp_path / "network.png", 8)
     assert "largest gain" in capsys.readouterr().out
     assert (tmp_path / "network.png").stat().st_size > 5000
-
-
-@pytest.mark.slow
-def test_the_curvature_is_that_of_the_loss(example, tmp_path, capsys):
-    runpy.run_path(str(ROOT / "examples" / "curvature.py"))["main"](tmp_path / "curvature.png", 8)
-    found, by_differences = re.findall(r"(?:sharpness is|give) ([\d.]+\d)", capsys.readouterr().out)
-    assert float(found) == pytest.approx(float(by_differences), rel=0.05)
