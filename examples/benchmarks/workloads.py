@@ -199,12 +199,6 @@ SUITE: dict[str, dict[str, Workload]] = {
         "poisson 100x100": made(10, plane, 100, 100, job="shift-invert"),
         "convection 150x150": made(4, plane, 150, 150, 0.05, job="shift-invert"),
     },
-    "smallest of a kronsum": {
-        "kronsum 35": made(6, lambda: einop.kronsum(*[line(35)] * 3), job="shift-invert"),
-        "kronsum 20x30x40": made(
-            4, lambda: einop.kronsum(*map(line, (20, 30, 40))), job="shift-invert"
-        ),
-    },
 }
 
 # Timed in the same way, and left out of the mean.
@@ -212,6 +206,10 @@ OTHERS = {
     "faces": Workload(40, faces),
     "falling 20000x3000": made(50, falling),
     "falling 3000x20000": made(50, falling, 3000, 20_000),
+    "kronsum 35": made(6, lambda: einop.kronsum(*[line(35)] * 3), job="shift-invert"),
+    "kronsum 20x30x40": made(
+        4, lambda: einop.kronsum(*map(line, (20, 30, 40))), job="shift-invert"
+    ),
     "kron": made(10, lambda: einop.kron(*(gaussian(n, n) for n in (100, 50, 20)))),
     "smallest random 1000": made(4, gaussian, 1000, 1000, job="smallest"),
     **{
