@@ -1,21 +1,40 @@
 site_name: einop
-site_description: Singular triplets of tensors under the Einstein product
+site_description: Linear algebra on operators that are too large to form
 theme: readthedocs
 nav:
   - index.md
-  - operators.md
-  - solver.md
-  - solvers.md
-  - svds.md
-  - scale.md
-  - applications.md
-  - cli.md
-  - format.md
-  - performance.md
-  - paper.md
-  - alternatives.md
-  - api.md
-  - architecture.md
+  - Tutorials:
+      - tutorials/sea-temperature.md
+      - tutorials/deblur.md
+      - tutorials/membrane.md
+      - tutorials/curvature.md
+      - tutorials/video-compression.md
+      - tutorials/larger-than-memory.md
+  - Guides:
+      - guides/functions.md
+      - guides/data.md
+      - guides/combining.md
+      - guides/svd.md
+      - guides/eigenpairs.md
+      - guides/least-squares.md
+      - guides/norms.md
+      - guides/accuracy.md
+      - guides/svds.md
+      - guides/pca.md
+      - guides/compression.md
+      - guides/faces.md
+      - guides/large-data.md
+      - guides/memory.md
+      - cli.md
+      - alternatives.md
+  - Reference:
+      - api.md
+      - methods.md
+      - files.md
+      - format.md
+      - performance.md
+      - paper.md
+      - architecture.md
 validation:
   omitted_files: warn
   anchors: warn

@@ -1,11 +1,11 @@
-"""The largest or smallest singular triplets of a tensor under the Einstein product."""
+"""Singular triplets, eigenpairs and least squares for tensors that are never formed."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
 from einop import algebra as algebra
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Each module loads when one of its names is first used, so a program pays only for its own.
 _HOMES = {

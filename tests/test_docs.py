@@ -19,7 +19,8 @@ from media import moving_bars, write_portraits, write_video
 import einop
 from einop._cli import main
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The tutorials have tests of their own, in tests/examples.
+PAGES = [ROOT / "README.md", *sorted([*ROOT.glob("docs/*.md"), *ROOT.glob("docs/guides/*.md")])]
 PUBLIC = {name: getattr(einop, name) for name in einop.__all__}
 
 
@@ -67,6 +68,16 @@ def test_page(page, users_folder):
                 assert (ROOT / script).is_file()
 
 
+def test_the_readme_shows_what_its_command_prints(users_folder, capsys):
+    text = PAGES[0].read_text(encoding="utf-8")
+    command, shown = re.search(r"^\$ einop (.*?)\n(.*?)^```", text, re.M | re.S).groups()
+    assert main(shlex.split(command)) == 0
+    printed, number = capsys.readouterr().out, re.compile(r"\d+\.\d+")
+    assert number.sub("", printed).split() == number.sub("", shown).split()
+    found, promised = (np.array(number.findall(own), float) for own in (printed, shown))
+    np.testing.assert_allclose(found, promised, rtol=1e-3, atol=2e-4)
+
+
 @pytest.mark.parametrize("name", PUBLIC)
 def test_docstring(name):
     assert inspect.getdoc(PUBLIC[name])
@@ -83,8 +94,7 @@ EXAMPLES = {
     "quickstart.py": "ostia.png",
     "blur.py": "blur.png",
     "dead_pixels.py": "dead_pixels.png",
-    "deblur.py --step 8": "deblur.png",
-    "membrane.py --cells 30": "membrane.png",
+    "benchmarks/copies.py --sides 32": "einop",
     "benchmarks/solvers.py callable-random lstsq-sparse-small --rounds 1": "against",
     "mca.py": "mca.png",
     "pde.py": "condition number",
