@@ -37,7 +37,8 @@ class Compressed:
     relative_error : float
         ``‖tensor - reconstruct()‖ / ‖tensor‖`` in the Frobenius norm, rounding included.
     dtype : dtype
-        The input's, which decoding gives back; a float if integers had missing cells.
+        The dtype of the input, which decoding gives back. It is a float if the input was sparse, or
+        had integers with missing cells.
     frame_rate : Fraction or None
         Frames per second, if the input had a rate.
     """
@@ -68,7 +69,10 @@ class Compressed:
 
     @property
     def ratio(self) -> float:
-        """The bytes of `U`, `s` and `V` over the input's. Below 1, space is saved."""
+        """The bytes of `U`, `s` and `V` over those of the input. Below 1, space is saved.
+
+        A video counts as its raw pixels, and a sparse input as its stored entries and indices.
+        """
         stored = self.U.nbytes + self.s.nbytes + self.V.nbytes
         return float(stored / self._input_bytes)
 
@@ -85,10 +89,11 @@ class Compressed:
         return self._decoded(self.U, self.V, self._axes)
 
     def frame(self, index: int) -> Tensor:
-        """One slice along the mode called ``time``, or else the last, without the others.
+        """Decode one slice along the mode called ``time``, or else along the last mode.
 
-        Where the last runs across a map or a picture, it is along time under another name, the
-        mode that numbers the pictures, or one that is alone on its side of the split.
+        If the last mode runs across a map or a picture, `frame` takes another. That is time under
+        another name, the mode that numbers the pictures, or a mode that is alone on its side of the
+        split.
         """
         if not is_integer(index):
             raise TypeError(f"the frame's index must be an integer, not {index!r}")

@@ -42,9 +42,11 @@ def compress(
     Parameters
     ----------
     tensor : tensor, operator, or the path of a video file
-        A plain 4-D array is ``(height, width, channel, time)``. A video too large for the memory
-        budget streams from its file. Rows and columns that are missing throughout, such as land,
-        are left out, and decode to NaN.
+        The data. A plain 4-D array is taken as ``(height, width, channel, time)``. A video too
+        large for the memory budget is decoded again for each pass, if the split keeps its modes in
+        order. Its sound is dropped, and a file that is cut off gives the frames that decode, with a
+        warning. Rows and columns that are missing throughout, such as land, are left out, and
+        decode to NaN.
     k : int, optional
         The rank. Give this or `error`.
     error : float, optional
@@ -55,6 +57,12 @@ def compress(
     Returns
     -------
     Compressed
+
+    Notes
+    -----
+    The result drops the attributes ``valid_range``, ``valid_min`` and ``valid_max`` if they are in
+    packed units, or if a decoded value lies outside them. A reader would otherwise mask good
+    values.
 
     Examples
     --------

@@ -28,11 +28,12 @@ def moments(samples: Backend) -> Moments:
             return of_matrix(samples.entries())
     if samples.kind == "distributed":
         raise TypeError(
-            "PCA needs the entries of its data, and this operator hides those of its Dask array; "
+            "PCA needs the entries of its data, and cannot reach them through this operator on a "
+            "Dask array; "
             "do the arithmetic on the array itself, or give it weights"
         )
     raise TypeError(
-        f"PCA needs the entries of its data, which an operator of kind '{samples.kind}' hides; "
+        f"PCA needs the entries of its data, which a '{samples.kind}' operator does not give; "
         "give an array, a sparse matrix, or a stream from from_blocks"
     )
 

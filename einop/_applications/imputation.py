@@ -186,7 +186,7 @@ def fitted(
     entries = len(model.terms) - data.gaps
     if few := np.count_nonzero((data.gaps > 0) & (entries < model.k + model.terms.shape[1])):
         warnings.warn(
-            f"{few:,} of the features have fewer entries than the model has numbers for each, so "
+            f"{few:,} of the features have too few entries to fit their share of the model, so "
             "the values in their gaps are guesses; set them to NaN throughout to leave them out",
             stacklevel=5,
         )

@@ -51,9 +51,10 @@ UNCENTRED = (
 class PCA(Transformer):
     """Principal component analysis that never makes a centred copy of the data.
 
-    The data is any array or table, in memory or outside it, a stream from `from_blocks`, or an
-    xarray Dataset, whose variables together make one sample. Cells that are missing in every
-    sample, such as land, are left out. So is a sample that is missing altogether, with a warning.
+    The data may be any array or table, in memory or outside it, or a stream from `from_blocks`. It
+    may also be an xarray Dataset, whose variables together make one sample. `PCA` leaves out cells
+    that are missing in every sample, such as land. It also leaves out a sample that is missing
+    altogether, with a warning.
 
     Parameters
     ----------
@@ -62,50 +63,66 @@ class PCA(Transformer):
     sample_dims : name, axis number, or a sequence of them, default 0
         The modes that index samples. The others are features.
     center : bool, default True
-        Whether to subtract each feature's mean. If not, "variance" below means the sum of squares
-        about zero over ``n - 1``, and `whiten` or a fraction for `n_components` warns of that.
+        Whether to subtract each feature's mean. If False, "variance" below means the sum of squares
+        about zero, divided by ``n - 1``. `PCA` warns of that if you use `whiten`, or a fraction for
+        `n_components`.
     scale : bool, default False
-        Whether to divide each feature by its standard deviation, with ``ddof=0``. One that is
-        constant, or is so but for a few roundings of its mean, is left alone.
+        Whether to divide each feature by its standard deviation, with ``ddof=0``. A feature that is
+        constant, to within a few rounding errors of its mean, is left alone.
     weights : array_like, DataArray, Series or mapping, optional
-        Factors for the features, such as ``sqrt(cos(latitude))``, matched by name and label where
-        they have them. For a Dataset, a dict or a Dataset gives each variable its own.
+        Factors that multiply the features after any scaling, such as ``sqrt(cos(latitude))``.
+        Labelled weights match by name and label. For a Dataset, a dict or a Dataset gives each
+        variable its own.
     whiten : bool, default False
-        Whether to scale the scores to unit variance. A component with none is not magnified.
+        Whether to scale the scores to unit variance. A component with no variance is not scaled up.
     missing : {"raise", "impute", "drop"}, default "raise"
-        What to do about other gaps, such as clouds. ``"impute"`` fits the mean, the scale and the
-        components to the entries that are there, and ``inverse_transform(transform(X))`` fills
-        the gaps. ``"drop"`` leaves out the samples with gaps, whose scores are NaN.
+        What to do about scattered gaps, such as clouds. ``"drop"`` leaves out the samples with
+        gaps, whose scores are NaN. ``"impute"`` fits the mean, the scale and the components to the
+        entries that are there, and ``inverse_transform(transform(X))`` then fills the gaps. If two
+        groups of samples have no measured feature in common, nothing determines the values between
+        them, and `PCA` does not detect that.
     rotation : {None, "varimax"}, optional
         ``"varimax"`` rotates the loadings, with Kaiser's normalisation, towards patterns that are
         each large in few features. The scores stay uncorrelated, the components are no longer
         orthogonal, and the reconstruction does not change.
     detrend : bool, default False
-        Whether to take out each feature's straight line along the one sample dim: against its
-        dates or numbers, or else against the positions of the samples, which in `transform` count
-        from the fit's first.
+        Whether to take a straight line out of each feature, along the one sample dim. The line runs
+        against that dim's dates or numbers. Without those it runs against the positions of the
+        samples, and `transform` takes its first sample to be the first of the fit.
     anomalies : str, optional
-        A part of the date, such as ``"month"``, ``"season"``, ``"dayofyear"`` or ``"hour"``. Each
-        feature's mean for each value of it is taken out, jointly with any line. Either of these
-        two options centres the data, and `scale` then applies to what they leave.
+        A part of the date, such as ``"month"``, ``"season"``, ``"dayofyear"`` or ``"hour"``. `PCA`
+        takes out each feature's mean for each value of that part, and fits those means jointly with
+        any line. Both `detrend` and `anomalies` centre the data, and `scale` then applies to what
+        they leave.
 
     Attributes
     ----------
     components_ : ndarray, DataArray or Dataset
-        Of shape ``(k, *features)``, of unit length in the scaled and weighted space, and NaN in
-        the cells left out. They are orthogonal unless rotated. The largest entry of each is
-        positive, as in scikit-learn.
+        The patterns, of shape ``(k, *features)``, with NaN in the cells that were left out. Each
+        has unit length in the scaled and weighted space, and its largest entry is positive, as in
+        scikit-learn. They are orthogonal unless rotated.
     mean_, scale_ : ndarray, DataArray or Dataset
         What each feature is centred on and divided by.
     singular_values_, explained_variance_, explained_variance_ratio_ : ndarray or DataArray
         As in scikit-learn.
     explained_variance_error_ : ndarray or DataArray
         The sampling error of each variance λ by North's rule, ``λ √(2 / n)``, for n independent
-        samples. Components whose variances lie within it of each other may be mixed.
+        samples. Two components may be mixtures if their variances differ by less than this.
     n_components_, n_features_in_ : int
         The number of components found, and of features.
     feature_names_in_ : ndarray of str
         The names of the features, if they lie along one mode that is labelled with strings.
+
+    Notes
+    -----
+    - `PCA` needs the entries of its data. It takes stacks and weighted operators, but no callable.
+      It forms a `kron`, a tensor network or an inverse, which must therefore fit the memory budget.
+    - In a Dataset, every variable needs the sample dims. CF bounds and grid mappings are ignored.
+    - A large mean costs no digits, since `PCA` subtracts it from each slab before it multiplies.
+    - `mean_` and `components_` are held in memory, even for Dask data.
+    - `PCA` accepts three things that scikit-learn refuses: columns in another order, complex data,
+      and a single sample as a vector. The last two are the only checks of ``check_estimator`` that
+      it fails.
 
     Examples
     --------
@@ -160,8 +177,8 @@ class PCA(Transformer):
         y : ignored
             It is there for scikit-learn's pipelines.
         sample_weight : array_like, DataArray or Series, optional
-            How often each sample counts, matched by label: whole weights give what repeating the
-            samples would. So the variances divide by their sum less one.
+            How often each sample counts, matched by label. Whole numbers give the same result as
+            repeating the samples. So the variances are divided by the sum of the weights, less one.
         """
         self._fit(X, sample_weight)
         return self
@@ -324,10 +341,11 @@ class PCA(Transformer):
         Returns
         -------
         ndarray or DataArray
-            Of shape ``(*samples, k)``, and NaN for a sample that is left out. With
-            ``missing="impute"``, a sample's scores are those that fit its entries best, and NaN
-            with a warning if it has too few. Otherwise they are lazy if `X` is a Dask array and
-            they exceed the budget, and then any gap gives NaN. See also `set_output`.
+            The scores, of shape ``(*samples, k)``, with NaN for a sample that is left out. With
+            ``missing="impute"``, a sample gets the scores that fit its entries best, or NaN and a
+            warning if it has too few entries. In other cases, the scores of a Dask array stay lazy
+            if they exceed the memory budget, and a gap then gives NaN. `set_output` turns the
+            scores into a table.
         """
         return self._as_output(*self._scores(X), self._component)
 
@@ -366,8 +384,9 @@ class PCA(Transformer):
         Parameters
         ----------
         X : data with the training features, optional
-            Each correlation is over the samples that have both numbers. Without `X`, they are
-            those of the fit, which take no read of the data and which a saved model keeps.
+            The data to correlate. Each correlation is over the samples that have both a score and
+            that feature. Without `X`, you get the correlations of the fit, which take no read of
+            the data, and which a saved model keeps.
         sample_weight : optional
             For the samples of `X`, as in `fit`.
 
@@ -395,7 +414,7 @@ class PCA(Transformer):
         return gathered(self._features.unflattened(found, self._component))
 
     def inverse_transform(self, scores: Tensor) -> Tensor:
-        """Data in its original units, with any trend or cycle, from scores.
+        """Turn scores back into data in its original units, with any trend or cycle put back.
 
         Parameters
         ----------
@@ -430,7 +449,8 @@ class PCA(Transformer):
     def plot(self, kind: Literal["components", "variance"] = "components") -> Any:
         """A Matplotlib figure of the first components, or of the variance that each explains.
 
-        The bars of the second are North's errors.
+        The plot of the variances has North's errors as error bars. The components are drawn as in
+        `SVDResult.plot`.
         """
         self._require_fitted()
         if kind == "variance":

@@ -32,10 +32,11 @@ class FaceRecognizer(Estimator):
     n_components : int
         The number of singular tensors that the centred faces are projected on.
     method : {"auto", "lanczos", "ritz", "exact"}, default "auto"
-        As in `svd`.
+        As in `svd`. Every method runs until it converges, so all predict alike.
     channels : {"cols", "rows"}, default "cols"
-        The side that colour is on. With ``"cols"``, the paper's choice, the tensors are grey and
-        a face has k features for each channel. With ``"rows"`` they are in colour, and it has k.
+        Whether colour is a column mode or a row mode. With ``"cols"``, as in the paper, the
+        singular tensors are grey, and a face has k features for each channel. With ``"rows"``, they
+        are in colour, and a face has k features in all, which identifies fewer faces at small k.
 
     Attributes
     ----------
@@ -44,7 +45,7 @@ class FaceRecognizer(Estimator):
     mean_ : ndarray
         The mean face.
     features_, labels_ : ndarray
-        Those of each training face.
+        The projection and the label of each training face.
     classes_ : ndarray
         The distinct labels, sorted.
 

@@ -122,7 +122,7 @@ def _from_present_entries(given: Given, basis: Array) -> Array:
         is_open = np.linalg.eigvalsh(found.normal)[:, :1] <= _UNDETERMINED
         scores[band] = np.where(is_open, np.nan, found.solved(known[band, :k])[0])
     if (lost := np.isnan(scores[:, 0])).any():
-        state = f"short of the entries that {k} component{'s need' if k > 1 else ' needs'},"
+        state = f"too incomplete to fit {k} component{'s' if k > 1 else ''},"
         warnings.warn(left_out(samples, lost, state), stacklevel=5)
     return scores
 

@@ -42,25 +42,27 @@ _TIED = 1e-6
 def tucker(tensor: Any, ranks: Any = None, *, error: float | None = None) -> Tucker:
     """A small core and one factor for each mode: the sequentially truncated higher-order SVD.
 
-    With d modes, the error is at most √d times the least possible at these ranks, and usually
-    very near it. Sparse and implicit tensors are never formed. A tensor outside memory
-    is read at most three times; if what is left of it after that is still past the memory budget,
-    it is held in a temporary file.
+    With d modes, the error is at most √d times the least possible at these ranks, and is usually
+    very near the least. `tucker` never forms a sparse tensor or a tensor network. It reads a tensor
+    outside memory at most three times. If the partly compressed tensor is then still past the
+    memory budget, it goes to a temporary file.
 
-    Cells that are missing all along one mode, such as land, are left out, and so are slices along
-    that mode which are missing altogether. They come back as NaN, and the error is that of the
-    other cells. That mode is then truncated first, by `svd`, and what is left must fit in memory.
+    `tucker` leaves out cells that are missing all along one mode, such as land. It also leaves out
+    slices along that mode which are missing altogether. Both come back as NaN, and do not count in
+    the error. That mode is then truncated first, by `svd`, and the result of that step must fit in
+    memory.
 
     Parameters
     ----------
     tensor : tensor, operator, or the path of a file
-        An operator's modes are its rows and then its columns. It must give more than products:
-        a stream, a network or a Kronecker product serves, and a callable does not.
+        The data. An operator's modes are its rows and then its columns. A stream, a network and a
+        Kronecker product all work, but a callable with more than two modes does not.
     ranks : int, sequence of int, or mapping, optional
         One rank for all modes, one for each, or ranks by name, with the other modes left whole.
         A rank above a mode's size is cut to it. Give this or `error`.
     error : float, optional
-        The relative Frobenius error to meet. If single precision cannot, the result is double.
+        The relative Frobenius error to meet, down to 1e-10. If single precision cannot meet it, the
+        result is in double precision.
 
     Returns
     -------

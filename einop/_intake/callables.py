@@ -61,8 +61,8 @@ def from_callable(
 def from_linear_operator(source: Any, dtype: DTypeLike | None, calling: Calling) -> Parts:
     if len(source.shape) != 2:
         raise ValueError(
-            f"a {type(source).__name__} of shape {source.shape} is no single matrix; "
-            "of a batch of operators, pick one"
+            f"a {type(source).__name__} of shape {source.shape} is not a single matrix; "
+            "if it is a batch of operators, pick one"
         )
     height, width = map(int, source.shape)
     rows = Modes.parse(getattr(source, "dimsd", height), "row_shape")  # PyLops knows its modes

@@ -62,7 +62,7 @@ class Record:
         if isinstance(entries, np.ndarray):
             return entries
         nbytes = np.prod(self.shape, dtype=float) * self.dtype.itemsize
-        memory.require(nbytes, what, "it has to be held as a dense array, so give less at a time")
+        memory.require(nbytes, what, "einop must hold it as a dense array, so give it in parts")
         if is_dask(entries):
             entries = entries.compute()
         elif not sparse.holds(entries):

@@ -136,7 +136,9 @@ def extend_weighted(
         weighed = weigh(vector)
         square, share = np.vdot(vector, weighed).real, overlaps(weighed, basis)
         if not square > 0:
-            raise ValueError("mass is not positive definite: a vector has no length in it")
+            raise ValueError(
+                "mass is not positive definite: <v, mass v> is not positive for some v"
+            )
         vector -= times(share, basis)
         overlap += weight * share
         if (removed := squared_norm(share)) <= _NEGLIGIBLE_SHARE * square:

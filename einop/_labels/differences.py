@@ -18,7 +18,7 @@ def difference(wanted: Any, given: Any) -> str:
         if repeated.is_unique:
             return "they are paired differently with the other coordinates; assign the same to both"
         twice = listed(repeated[repeated.duplicated()].unique())
-        return f"{twice} cannot be matched, being there more than once; use the same order"
+        return f"{twice} cannot be matched, since each occurs more than once; use the same order"
     if _differ_by_rounding(absent, extra):
         one, other = (repr(float(np.min(side))) for side in (absent, extra))
         return (

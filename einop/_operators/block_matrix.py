@@ -18,8 +18,8 @@ Place = tuple[Hashable, Hashable]
 def block(blocks: Mapping[Hashable, Mapping[Hashable, Any]]) -> EinsteinOperator:
     """An operator between fields, such as a velocity and a pressure, from its blocks.
 
-    Where the entries of every block are at hand, `inv` and the smallest triplets factorise them as
-    one sparse matrix. Otherwise only products are used.
+    If every block is a matrix in memory, `inv` and the smallest triplets of `svd` factorise the
+    whole as one sparse matrix. Otherwise the solvers use only its products.
 
     Parameters
     ----------
@@ -31,8 +31,8 @@ def block(blocks: Mapping[Hashable, Mapping[Hashable, Any]]) -> EinsteinOperator
     Returns
     -------
     EinsteinOperator
-        Its row fields keep the dict's order. So do its column fields if they have the same keys,
-        and otherwise they come in the order of first appearance.
+        The row fields keep the dict's order. The column fields follow that order if they have the
+        same keys, and otherwise come in the order of their first appearance.
 
     Examples
     --------
@@ -79,7 +79,7 @@ def _given(blocks: Any) -> dict[Place, Parts]:
         if not any(place[side] == key for place in parts):
             raise ValueError(
                 f"the {('row', 'column')[side]} {key!r} has no block, so its shape is unknown; "
-                "give it one, if only an empty sparse matrix"
+                "give it a block, which may be an empty sparse matrix"
             )
     if not parts:
         raise ValueError(f"there are no blocks; {usage}")

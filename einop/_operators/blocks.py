@@ -22,9 +22,12 @@ def from_blocks(
     Parameters
     ----------
     read : callable
-        ``read()`` returns a fresh iterable of slabs, which may differ in thickness. It runs on
-        a background thread, one slab ahead of the arithmetic. SciPy and pydata sparse slabs stay
-        sparse. Every pass must give the same entries in the same order.
+        A function that starts a pass over the data: ``read()`` returns a fresh iterable of slabs,
+        which may differ in thickness. A generator would run only once, so it is refused. `read`
+        runs on a background thread, one slab ahead of the arithmetic. Sparse slabs stay sparse, and
+        DataArrays are aligned by their labels. Every pass must give the same entries in the same
+        order. If they change by more than its tolerance, a solver raises ValueError within a few
+        passes.
     row_shape, col_shape : sequence of int, or mapping
         The modes of the whole tensor, as in `EinsteinOperator`.
     dtype : dtype

@@ -16,14 +16,15 @@ def jacobian(
 ) -> EinsteinOperator:
     """The derivative of `f` at a point, never formed. For a linear `f`, that is `f`.
 
-    Products come from automatic differentiation, through ``vmap`` where that works. They take
-    and give NumPy arrays. A model's parameters, gradients and buffers are left as they are, and
-    should not be changed while the operator is in use.
+    The products come from automatic differentiation in PyTorch or JAX, which einop does not
+    install. They take and give NumPy arrays. einop leaves a model's parameters, gradients and
+    buffers as they are, and you should not change them while the operator is in use.
 
     Parameters
     ----------
     f : callable
-        A function or a model that takes what `at` is, and returns a tensor or a dict of them.
+        A function or a model that takes a tensor or a dict like `at`, and returns a tensor or a
+        dict of tensors.
     at : PyTorch or JAX tensor, or dict of them
         The point, in single or double precision. The keys of a dict become fields.
     row_dims, col_dims : sequence of names, or dict of them, optional
@@ -39,6 +40,18 @@ def jacobian(
     ValueError
         If `f` is random from call to call, as with dropout, or if `at` is complex and `f` is not
         holomorphic.
+
+    Notes
+    -----
+    - einop evaluates `f` when it makes the operator, and each product runs through the steps
+      recorded then. So the operator keeps the activations, even those of checkpointed layers.
+      Products are batched through ``vmap`` where that works.
+    - If a PyTorch backward pass cannot be differentiated, each product calls `f` in forward mode.
+    - While einop evaluates a PyTorch function, attention takes its plain kernel in every thread,
+      since that switch is global.
+    - Gradients must be dense, so make an embedding with ``sparse=False``.
+    - A copy or a pickle of the operator calls `f` again, and raises ValueError if `f` has changed.
+    - If `f` maps real tensors to complex ones, the operator is complex.
 
     Examples
     --------
@@ -56,14 +69,14 @@ def jacobian(
 def hessian(f: Callable[[Any], Any], at: Any) -> EinsteinOperator:
     """The second derivative of a real scalar function at a point: Hermitian, and never formed.
 
-    The gradient is computed once and kept, so a product is one backward pass through it. Over
-    batches of data, add the operators up. A model's parameters, gradients and buffers are left as
-    they are, and should not be changed while the operator is in use.
+    einop computes the gradient once and keeps it, so each product is one backward pass through it.
+    For data in batches, add up one Hessian for each batch. einop leaves a model's parameters,
+    gradients and buffers as they are, and you should not change them while the operator is in use.
 
     Parameters
     ----------
     f : callable
-        It takes what `at` is, and returns one real number as a tensor.
+        A function that takes a tensor or a dict like `at`, and returns one real number as a tensor.
     at : PyTorch or JAX tensor, or dict of them
         The point, which is real. The keys of a dict, such as a model's parameters, become fields.
 
@@ -76,6 +89,11 @@ def hessian(f: Callable[[Any], Any], at: Any) -> EinsteinOperator:
     ------
     ValueError
         If `f` is random from call to call, as with dropout, or cannot be differentiated twice.
+
+    Notes
+    -----
+    The notes of `jacobian` apply here too. If a custom PyTorch backward pass detaches the tensors
+    that it saved, einop cannot tell, and the second derivative of that operation is missing.
 
     Examples
     --------

@@ -21,8 +21,9 @@ def diag(weights: Any) -> EinsteinOperator:
     Parameters
     ----------
     weights : tensor, Dataset or dict of tensors
-        Finite numbers, with one mode or more. A DataArray lends its names and coordinates,
-        and a Dataset or a dict its fields.
+        Finite numbers, with one mode or more. A DataArray lends its names and coordinates, and a
+        Dataset or a dict its fields. In a product, named weights may have only some of the modes of
+        the side that they multiply. A plain array must have all of them, and takes their names.
 
     Returns
     -------

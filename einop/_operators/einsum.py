@@ -19,7 +19,9 @@ def from_einsum(
 ) -> EinsteinOperator:
     """The tensor that ``numpy.einsum`` would return, as an operator that never forms it.
 
-    Each product is one contraction of the operands together with the argument, planned once.
+    Each product is one contraction of the operands together with the argument. einop plans its
+    order once: by a full search for up to seven operands, and as the best of three greedy orders
+    for more.
 
     Parameters
     ----------

@@ -13,15 +13,18 @@ from einop._support import memory
 def inv(A: Any) -> EinsteinOperator:
     """The inverse of a square operator, which is applied by solves and never formed.
 
-    One factorisation, made here and in double precision, serves both directions: LU for entries
-    in memory, or Cholesky if they are definite, and Schur forms for a `kronsum`, with or without a
-    multiple of the identity. A `kron` or a product is inverted factor by factor, and a `diag` or a
-    Cholesky factor directly.
+    `inv` factorises A at once, in double precision, and uses those factors for the adjoint too. It
+    takes LU for a matrix in memory, or Cholesky if the matrix is definite. It takes Schur forms for
+    a `kronsum`, with or without a multiple of the identity. It inverts a `kron` or a product factor
+    by factor, and a `diag` or a Cholesky factor directly.
+
+    The rows and columns may be in any units. If their scales mislead the pivoting, `inv` balances
+    them and factorises again.
 
     Parameters
     ----------
     A : matrix or operator
-        Its column modes become the rows, and its row modes the columns.
+        The operator to invert. Its column modes become the rows, and its row modes the columns.
 
     Returns
     -------
@@ -30,8 +33,8 @@ def inv(A: Any) -> EinsteinOperator:
     Raises
     ------
     ValueError
-        If `A` is not square, is singular to working precision, hides its entries as a callable
-        does, or has factors too large for memory.
+        If `A` is not square, is singular to working precision, or has factors too large for memory;
+        or if `A` is a callable, whose entries einop cannot see.
 
     Examples
     --------
@@ -45,14 +48,14 @@ def inv(A: Any) -> EinsteinOperator:
 def cholesky(W: Any) -> EinsteinOperator:
     """A factor F with ``W == F.H @ F``, whose `inv` needs no further factorisation.
 
-    ``‖F x‖`` is the norm that `W` defines, so ``svd(F @ A @ inv(F))`` measures A in that norm.
-    F is upper triangular if `W` is dense. If `W` is sparse F is too, and is triangular in a
-    fill-reducing order. A `diag` or a `kron` gives another.
+    ``‖F x‖`` is the norm that `W` defines, so ``svd(F @ A @ inv(F))`` measures A in that norm. If
+    `W` is dense, F is upper triangular. If `W` is sparse, F is sparse too, and is triangular in a
+    fill-reducing order. The factor of a `diag` is a `diag`, and that of a `kron` is a `kron`.
 
     Parameters
     ----------
     W : matrix or operator
-        Hermitian positive definite. F has its column modes on both sides.
+        A Hermitian positive definite operator. F has its column modes on both sides.
 
     Returns
     -------
@@ -61,8 +64,8 @@ def cholesky(W: Any) -> EinsteinOperator:
     Raises
     ------
     ValueError
-        If `W` is not Hermitian positive definite to working precision, hides its entries as a
-        callable does, or has a factor too large for memory.
+        If `W` is not Hermitian positive definite to working precision, or has a factor too large
+        for memory; or if `W` is a callable, whose entries einop cannot see.
 
     Examples
     --------

@@ -19,8 +19,8 @@ _MOST_MODES = 63
 def kron(*factors: Any) -> EinsteinOperator:
     """The Kronecker product, which flattens to ``numpy.kron``.
 
-    The rows are the factors' rows in turn, and so are the columns. `svd` builds the triplets
-    from the factors' own.
+    The row modes are those of each factor in turn, and so are the column modes. A side may have up
+    to 63 modes. `svd`, `eigh` and `lstsq` work on the factors, and never on their product.
 
     Parameters
     ----------
@@ -42,6 +42,9 @@ def kron(*factors: Any) -> EinsteinOperator:
 
 def kronsum(*factors: Any) -> EinsteinOperator:
     """The Kronecker sum: factor i acts on mode i, and the results are added.
+
+    A side may have up to 63 modes. `inv`, `eigh` and the smallest triplets of `svd` work on the
+    factors, even if you add a multiple of the identity.
 
     Parameters
     ----------

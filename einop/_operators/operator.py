@@ -34,49 +34,74 @@ from einop._support.workers import Workers
 
 @public
 class EinsteinOperator(LinearOperator):
-    """A tensor or a callable, acting by the Einstein product.
+    """A linear map between tensors, made from a tensor or from a function.
 
-    It is a SciPy `LinearOperator` whose 2-D `shape` is the row modes by the column modes, each
-    flattened in C order. ``A.H``, ``A.T``, ``A @ B``, ``A + B``, ``A - B``, ``-A``, ``c * A``,
-    ``A / c``, ``A ** n`` and ``sum([A, B])`` are lazy and keep the modes. Named modes match by
-    name, and equal labels in another order are aligned.
+    The operator is a SciPy `LinearOperator`. Its 2-D `shape` is the row modes by the column modes,
+    each flattened in C order. Arithmetic such as ``A.H``, ``A @ B``, ``A + B``, ``c * A`` and
+    ``A ** n`` gives a new operator with the same modes, and forms nothing.
 
     Parameters
     ----------
     source : tensor, sparse matrix, LinearOperator or callable
-        A tensor is an ndarray, a memmap, a DataArray, or a Dask, Zarr, h5py or pydata
-        ``sparse`` array. It is never modified, and should not be while the operator is in use.
-        The variables of a Dataset become the fields of one side.
+        A tensor may be an ndarray, a memmap, a DataArray, a table, or a Dask, Zarr, h5py or pydata
+        ``sparse`` array. einop never writes to it, and you should not while the operator is in use.
+        einop uses an array in place if the split is a matrix view of it. Otherwise it makes one
+        copy if that fits the memory budget, or else reads slabs. The variables of a Dataset become
+        the fields of one side. A callable must be linear. Any other object with a ``shape``, ``@``
+        and ``.T`` is called through those.
     rows, cols : name, sequence of names or axis numbers, or int, optional
-        The split of a tensor. A bare int counts leading (`rows`) or trailing (`cols`) modes.
-        Give one and the other is the rest. A matrix needs neither. For a Dataset, give just
-        the one whose dims its variables share.
+        The modes of a tensor that make the rows or the columns. Give one side, and the remaining
+        modes make the other. A bare int counts leading (`rows`) or trailing (`cols`) modes. A
+        matrix needs neither. For a Dataset, give only the side whose dims its variables share.
     dims : sequence of names, optional
         Names for the axes of a plain array.
     row_shape, col_shape : sequence of int, or mapping, optional
         The modes of a matrix, LinearOperator or callable: sizes, or a mapping from name to size
         or to coordinate values. A name may stand on both sides.
     adjoint : callable, optional
-        The conjugate transpose of a callable source. `svd` needs it, or `hermitian`.
+        The conjugate transpose of a callable source. `svd` and `lstsq` need this or `hermitian`.
     dtype : dtype, optional
-        The dtype of a callable; without it, one trial product with float64 finds it. For other
-        sources, a wider dtype to compute in.
+        For a callable, the dtype of its results, as NumPy's or a framework's. Without it, einop
+        tries one product with float64, so give it to get single precision. For other sources, a
+        wider dtype to compute in. By default float32, float64, complex64 and complex128 keep their
+        precision. float16 computes in float32, and integers and booleans in float64.
     batched : bool, default False
-        Whether a callable takes ``(*col_shape, b)`` rather than one tensor of `col_shape`, and
-        whether a LinearOperator is called through ``matmat`` rather than ``matvec``. It tells
-        `svd` that a stack costs little more than one tensor.
+        If True, a callable always gets a stack of shape ``(*col_shape, b)``, and a LinearOperator
+        is called through ``matmat``. A stack of DataArrays lies along ``batch``. `svd` then assumes
+        that a stack costs little more than one tensor, and sends stacks of 8, or as few as 2 if the
+        tensors are large. If you give `svd` a `basis_size` or `max_restarts`, it sends one tensor
+        at a time.
     hermitian : bool, default False
-        In place of `adjoint`: the callable or LinearOperator is its own adjoint, which `svd` tests.
-        One of `row_shape` and `col_shape` is then enough.
+        True declares that the callable or LinearOperator is its own adjoint. The solvers test that,
+        and raise ValueError if it is false. One of `row_shape` and `col_shape` is then enough. Sums
+        and real multiples of Hermitian operators stay Hermitian.
     workers : int, or (Executor, int), optional
-        So many threads may call the callable, or a LinearOperator's ``matvec``, at once; or so many
-        calls at a time go to a ``concurrent.futures.Executor``. By default only the calling thread
-        ever calls it.
+        The number of threads that may call the callable, or a LinearOperator's ``matvec``, at once.
+        A solver then multiplies that many tensors a step, up to 32. ``(executor, n)`` sends n calls
+        at a time to a ``concurrent.futures.Executor``, such as a process pool or Dask's
+        ``client.get_executor()``. For those two, the callable must pickle. By default, einop calls
+        the function only from the calling thread.
     like : tensor, Dataset or dict of tensors, optional
-        In place of the two shapes: an example of what the callable takes. The callable gets
-        arguments of that kind, and `adjoint` gets them of the kind that the callable returns. One
-        trial call finds the row side and the dtype. On PyTorch or JAX tensors, automatic
-        differentiation gives a missing adjoint.
+        An example of what the callable takes, in place of the two shapes. Its entries are not read.
+        The callable gets arguments of that kind, and `adjoint` gets them of the kind that the
+        callable returns. One trial call with random entries finds the row modes and the dtype. If
+        the example is real, the callable gets only real arguments, so a complex vector takes two
+        calls. On PyTorch or JAX tensors, automatic differentiation supplies a missing adjoint.
+        Results are NumPy arrays or DataArrays, whatever the example is.
+
+    Notes
+    -----
+    - A matrix may stand on either side of a sum, and ``A ** 0`` is the identity. ``A @ sparse`` is
+      an operator, but ``sparse @ A`` is an ndarray, as in SciPy.
+    - If ``B @ A`` acts on only some of the row modes of A, the row modes of B take the place of the
+      first of those. It is an error if a name would then occur twice.
+    - A sum may have any number of terms, and a product any number of factors. Sums, products and
+      stacks may nest within each other 300 levels deep. One product with the whole operator may
+      take at most 1,000,000 products with its parts. Past either limit, einop raises ValueError.
+    - You can copy an operator, and pickle it for the same version of einop, if its source and any
+      executor allow that.
+    - A subclass may override SciPy's ``_matvec`` or ``_matmat``, and their adjoints. einop then
+      treats it as a function, whose entries it cannot see.
 
     Examples
     --------
@@ -230,7 +255,17 @@ class EinsteinOperator(LinearOperator):
         Raises
         ------
         ValueError
-            If a mode must change sides in an operator that gives only products, as a callable.
+            If a mode would have to change sides in an operator whose entries einop cannot see, such
+            as a callable, a `jacobian` or a product with stored data. For those, you can only
+            reorder the modes within a side, or swap the two sides.
+
+        Notes
+        -----
+        Data and `diag` act as if they had been made with the new split. A stream still takes one
+        read for each product, and holds one slice along the mode that it is cut in. In a `kron`, a
+        `kronsum`, a sum or a stack, each part is split. A product of arrays in memory becomes a
+        tensor network. Any other operator in memory, such as an `inv`, is formed if it fits the
+        memory budget.
 
         Examples
         --------
@@ -243,9 +278,9 @@ class EinsteinOperator(LinearOperator):
         return _described(split_parts(self._parts, rows, cols), self._about)
 
     def expand_dims(self, modes: Mapping[Hashable, Any]) -> "EinsteinOperator":
-        """This operator, and the identity on whichever of these modes it lacks.
+        """Extend the operator to more modes, on which it acts as the identity.
 
-        A product does this by itself. A sum never does, so that a misspelt name stays an error.
+        ``A @ B`` does this by itself. A sum never does, so that a misspelt name stays an error.
 
         Parameters
         ----------
@@ -293,7 +328,7 @@ class EinsteinOperator(LinearOperator):
     # The lazy algebra. SciPy sends `*` and `@` through `dot`.
 
     def dot(self, x: Any) -> Any:
-        """The product with a scalar, an operator, labelled tensors, or as in SciPy an array."""
+        """Multiply by a scalar, an operator, labelled tensors, or flat vectors as in SciPy."""
         if _is_scalar(x):
             return self._scaled(x)
         if _is_operand(x):

@@ -22,20 +22,29 @@ from einop._support.arrays import Array
 
 
 def vstack(operators: Iterable[Any], dim: Hashable | None = None) -> EinsteinOperator:
-    """Operators one above the other. Each is read once in a pass, and none is copied.
+    """Put operators one above the other, without copying them.
 
     Parameters
     ----------
     operators : iterable of operators or matrices
-        They share their column modes, which are aligned by name and by label.
+        The operators, which must share their column modes. Those are aligned by name and by label.
     dim : name, optional
-        A row mode of all of them, to join along with its coordinates; or else the name of a new
-        first row mode. Either way the other row modes must match. Without it the rows are one
-        flat mode, as in ``numpy.vstack``.
+        If this names a row mode of every operator, they are joined along that mode. If it is a new
+        name, it becomes the first row mode, labelled by each operator's scalar coordinate of that
+        name if there is one; unnamed modes are then called ``row_0``, ``row_1`` and so on. In both
+        cases the other row modes must match. Without `dim`, the rows make one flat mode, as in
+        ``numpy.vstack``.
 
     Returns
     -------
     EinsteinOperator
+
+    Notes
+    -----
+    One pass reads each operator once. If stored operators share their long side, `svd` can still
+    take only two reads. For that, their labels must be in one order, and the chunks that span the
+    short side must fit the memory budget together. `inv` and the smallest triplets can factorise a
+    stack of matrices in memory.
 
     Examples
     --------
@@ -49,16 +58,20 @@ def vstack(operators: Iterable[Any], dim: Hashable | None = None) -> EinsteinOpe
 
 
 def hstack(operators: Iterable[Any], dim: Hashable | None = None) -> EinsteinOperator:
-    """Operators side by side. Each is read once in a pass, and none is copied.
+    """Put operators side by side, without copying them.
+
+    The notes of `vstack` apply here too.
 
     Parameters
     ----------
     operators : iterable of operators or matrices
-        They share their row modes, which are aligned by name and by label.
+        The operators, which must share their row modes. Those are aligned by name and by label.
     dim : name, optional
-        A column mode of all of them, to join along with its coordinates; or else the name of a
-        new first column mode. Either way the other column modes must match. Without it the
-        columns are one flat mode, as in ``numpy.hstack``.
+        If this names a column mode of every operator, they are joined along that mode. If it is a
+        new name, it becomes the first column mode, labelled by each operator's scalar coordinate of
+        that name if there is one; unnamed modes are then called ``col_0``, ``col_1`` and so on. In
+        both cases the other column modes must match. Without `dim`, the columns make one flat mode,
+        as in ``numpy.hstack``.
 
     Returns
     -------

@@ -26,9 +26,9 @@ class Step:
     products, passes, restarts : int
         The totals so far.
     values : ndarray
-        The wanted values as they then stood.
+        The estimates of the wanted values at this check.
     residuals : ndarray
-        Their estimated residuals; in the last entry of a history, the measured ones.
+        The estimated residuals of those values. The last entry of a history has measured ones.
     """
 
     products: int

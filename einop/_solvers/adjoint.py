@@ -18,7 +18,7 @@ def check_adjoint(A: Any) -> None:
     Parameters
     ----------
     A : EinsteinOperator or LinearOperator
-        The operator to test, with three products each way, and more to find the cause of a failure.
+        The operator to test. The test takes three products each way, and more if it fails.
 
     Raises
     ------

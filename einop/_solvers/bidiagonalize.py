@@ -47,7 +47,7 @@ class Bidiagonalization:
 def bidiagonalize(A: Any, steps: int, *, start: Tensor = None, rng: Any = 0) -> Bidiagonalization:
     """Golub-Kahan bidiagonalization under the Einstein product, with full reorthogonalisation.
 
-    Where the process breaks down, `B` gets a zero and it goes on from a random direction.
+    If the process breaks down, `B` gets a zero, and the process goes on from a random direction.
 
     Parameters
     ----------

@@ -115,7 +115,7 @@ def null_space(
     Parameters
     ----------
     A : EinsteinOperator, or any source of one
-        Of any shape. A wide one has at least as many null vectors as it has more columns.
+        An operator of any shape. An m by n operator has at least ``n - m`` null vectors.
     rows, cols : optional
         The split of a tensor, as in `EinsteinOperator`.
     threshold : float, optional
@@ -131,7 +131,7 @@ def null_space(
     Warns
     -----
     ConvergenceWarning
-        If the search did not finish, so that some may be missing.
+        If the search did not finish, so that some null vectors may be missing.
 
     Examples
     --------

@@ -40,19 +40,21 @@ def norm(
     callback: Callable[[Step], Any] | None = None,
     progress: bool | None = None,
 ) -> float:
-    """The norm of an operator: by default an upper bound, on which a step size can rest.
+    """The norm of an operator: by default an upper bound, which is safe for choosing a step size.
 
     Parameters
     ----------
     A : EinsteinOperator, or any source of one
     ord : {2, "fro"}, default 2
-        For 2, the result is at most `tol` above the largest singular value. It is below that only
-        by rounding, but for a chance of 1e-4 over `rng`. The Frobenius norm is exact where entries
-        or structure give it. Otherwise it is an estimate, and no bound.
+        For 2, the result is at most `tol` above the largest singular value. The chance over `rng`
+        that it is below that value by more than rounding is at most 1e-4. The Frobenius norm is
+        exact if the entries or the structure give it. Otherwise it is an estimate, which may be too
+        low.
     rows, cols : optional
         The split of a tensor, as in `EinsteinOperator`.
     tol : float, default 1e-3
-        Relative to the norm. For ``"fro"`` it is a standard error. Zero means working precision.
+        The error allowed, relative to the norm. For ``"fro"`` it is a standard error. Zero means
+        working precision.
     rng, callback, progress : optional
         As in `svd`.
 
@@ -142,6 +144,7 @@ def _frobenius_norm(operator: CountingOperator, tol: float, rng: np.random.Gener
     square, error = Hutchinson(tall, forms, 2 * tol, rng).estimate()
     reached = error / (2 * abs(square) or 1)
     shortcoming = (
-        f"its standard error is {reached:.1e} of it, and no better is within reach; raise tol"
+        f"the estimate has a relative standard error of {reached:.1e}, and a smaller one would "
+        "take too many products; raise tol"
     )
     return unit * math.sqrt(abs(square)), shortcoming if reached > tol else None

@@ -87,7 +87,7 @@ def test_scores_are_least_squares_on_the_entries_or_nan_where_those_are_too_few(
     _, seen, gaps = cloudy(0.3, noise=1, shape=(40, 20))
     model = PCA(3, missing="impute", scale=True).fit(seen)
     seen[1, 2:], seen[2] = np.nan, model.mean_ + 1
-    with pytest.warns(UserWarning, match=r"1 of 40 samples is short .*\(1,\)") as caught:
+    with pytest.warns(UserWarning, match=r"1 of 40 samples is too incomplete .*\(1,\)") as caught:
         scores = model.transform(seen)
     assert caught[0].filename == __file__ and np.isnan(scores[1]).all()
     deviations, there = (seen - model.mean_) / model.scale_, ~gaps[0]

@@ -179,7 +179,7 @@ def _factorized(backend: Backend, dtype: np.dtype, guard: Guard) -> Backend:
     if matrix is not None and is_lost(condition, dtype):
         condition = least_condition(matrix, inversion)
     if is_lost(condition, dtype):
-        raise _singular(f"its condition number of {condition:.0e} is past {dtype}'s digits")
+        raise _singular(f"its condition number of {condition:.0e} is too large for {dtype}")
     if is_suspect and refinement_stalls(matrix, inversion):
         raise _singular("some right-hand sides have no solution")
     return Solves(inversion, dtype)

@@ -34,7 +34,7 @@ class Regrouped(Slabbed):
         self.dtype = source.dtype
         memory.require(
             2 * math.prod(modes) // modes[cut] * self.dtype.itemsize,
-            "one slice of this tensor, which the split must hold,",
+            "the slice of this tensor that the new split must hold in memory",
             "give this split where the operator is made",
         )
 

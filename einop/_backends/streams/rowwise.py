@@ -136,7 +136,7 @@ def side_by_side(parts: Sequence[Slabbed]) -> Iterator[Slab]:
             wanted = as_indices(rows)
             pieces = [piece if at == leader else own.take(wanted) for at, own in enumerate(queues)]
             held = sum(queue.nbytes for queue in queues)
-            memory.require(held, "reading this stack's parts in step", "chunk them alike")
+            memory.require(held, "reading this stack's parts together", "give them equal chunks")
             yield rows, stacked(pieces, axis=1)
         for reader in readers:  # a stream checks its length at its end
             next(reader, None)

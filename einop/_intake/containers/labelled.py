@@ -35,7 +35,7 @@ def record(source: Any, as_record: AsRecord) -> Record:
     has_scale = "scale_factor" not in used and np.any(source.attrs.get("scale_factor", 1) != 1)
     if has_scale and _may_be_whole(entries):
         message = "these floats have a scale_factor, which is not applied; if they are still packed"
-        warnings.warn(f"{message}, use xarray.decode_cf, and else drop it", stacklevel=2)
+        warnings.warn(f"{message}, use xarray.decode_cf; if not, drop that attribute", stacklevel=2)
     stored = {key: own for key, own in source.attrs.items() if key in used}
     attrs = {key: own for key, own in {**inner.attrs, **source.attrs}.items() if key not in used}
     return replace(

@@ -37,7 +37,7 @@ def without_summaries(path: Path, body: list[Row], numeric: list[int]) -> list[R
         if _sums_up(samples[at], samples[:at] or samples[1:], numeric):
             warnings.warn(
                 f"{path}: {samples[at]}, is read as a sample, though it sums up others; "
-                "delete it if it is none",
+                "delete it if it is not a sample",
                 stacklevel=2,
             )
     return samples

@@ -54,21 +54,25 @@ def eigh(
     Parameters
     ----------
     A : EinsteinOperator, or any source of one
-        Hermitian, with row modes that match its column modes. A callable needs no adjoint.
+        A Hermitian operator. Its row modes must match its column modes, by name and label or else
+        by shape. A column name may have the suffix ``_col``. A callable needs no adjoint.
     k : int
         The number of eigenpairs.
     rows, cols : optional
         The split of a tensor, as in `EinsteinOperator`.
     which : {"largest", "smallest", "magnitude"}, default "largest"
-        An end of the real line, so that the smallest is the most negative; or the largest in size.
+        ``"largest"`` and ``"smallest"`` are the two ends of the real line, so the smallest value is
+        the most negative. ``"magnitude"`` finds the values that are largest in size.
     near : float, optional
-        In place of `which`: find the values closest to this, which may be one of them. By products
-        alone, with no entries and no `inverse`, that takes many steps.
+        In place of `which`: find the values closest to this number, which may itself be an
+        eigenvalue. For a callable without `inverse`, that takes many products.
     mass : matrix or operator, optional
-        Hermitian positive definite. The eigenpairs then solve ``A v = λ mass v``.
+        A Hermitian positive definite operator. The eigenpairs then solve ``A v = λ mass v``. `eigh`
+        refuses a callable mass on over 4,096 unknowns if 20,000 products cannot show that it is
+        definite. That happens from a condition number of a few million.
     inverse : operator or callable, optional
-        Your own solve with ``A - near * mass``. Without `near`, it is a solve with A, and the
-        values closest to zero are found. A callable takes and returns an array of ``col_shape``, or
+        Your own solve with ``A - near * mass``. Without `near`, it must solve with A, and `eigh`
+        finds the values closest to zero. A callable takes and returns an array of ``col_shape``, or
         the fields.
     tol : float, optional
         An eigenpair has converged when ``‖A v - λ v‖ <= tol * ‖A‖₂``; with a mass, when
@@ -83,8 +87,9 @@ def eigh(
     Returns
     -------
     EighResult
-        The most wanted value comes first, and of two that tie, the larger. If it has converged, the
-        chance over `rng` that a more wanted value was missed is at most 1e-4.
+        The eigenpairs, with the most wanted value first. Of two values that tie, the larger comes
+        first. If the result has converged, the chance over `rng` that `eigh` missed a wanted value
+        is at most 1e-4.
 
     Raises
     ------
@@ -193,15 +198,16 @@ def _shortcoming(
     residual, bound = found.residuals[worst], bounds[worst]
     state = f"a residual is {residual:.1e}, above the tolerance of {bound:.1e}"
     if residual <= bound:
-        state = "the residuals are small, but the search for values it may have missed is not over"
+        state = "the residuals are small, but the search for missed values is unfinished"
     vectors = unit_rows(found.vectors)
     least = max(bound, request.tolerance.attainable * found.norm)
     noise = noise_at(operator, vectors, vectors, found.norm, least).level
     if found.outcome in (Outcome.TOO_SLOW, Outcome.OUT_OF_RESTARTS):
         helps = "" if request.inverse else "a solve as inverse=, "
         advice = (
-            "at its rate it could not finish, since the wanted values lie too close together "
-            f"beside the norm. Give {helps}a looser tol, or this result as start= to go on"
+            "the iteration was so slow that it could not finish, since the gaps between the wanted "
+            f"values are tiny relative to the norm. Give {helps}a looser tol, "
+            "or this result as start= to go on"
         )
     elif noise > 30 * epsilon(operator.dtype):
         digits = math.floor(-math.log10(max(noise, residual / (found.norm or 1))))
@@ -211,5 +217,5 @@ def _shortcoming(
         )
     else:
         cause = "the solves of inverse= allow" if request.inverse else "rounding error allows"
-        advice = f"{cause} no better; raise tol"
+        advice = f"{cause} no smaller residual; raise tol"
     return ConvergenceWarning(f"eigh did not converge: {state}; {advice}")

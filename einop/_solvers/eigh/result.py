@@ -23,7 +23,7 @@ _FACTS = "converged", "products", "passes", "method"
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class EighResult:
-    """Eigenpairs, the most wanted first. It unpacks as ``values, vectors``, like NumPy's.
+    """Eigenpairs from `eigh`. The result unpacks as ``values, vectors``, like NumPy's.
 
     Named modes give DataArrays, with the eigenpairs along ``component``. Fields give a Dataset if
     they came from one, and otherwise a dict.
@@ -40,9 +40,10 @@ class EighResult:
     converged : bool
         Whether the search finished, with every residual within the tolerance.
     products : int
-        The vectors sent through A, the verification included. Solves are not counted.
+        The number of vectors multiplied by A, including those of the final check. Solves are not
+        counted.
     passes : int
-        The reads of the whole tensor.
+        How often the whole tensor was read.
     method : str
         The route that ran: ``"exact"``, ``"lanczos"``, ``"inverse"``, ``"folded"`` or
         ``"kronecker"``.

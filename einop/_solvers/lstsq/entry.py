@@ -45,38 +45,44 @@ def lstsq(
     callback: Callable[[Step], Any] | None = None,
     progress: bool | None = None,
 ) -> LstsqResult:
-    """The x of least ``‖A x - b‖² + damp² ‖L x‖²``, and of least norm among those.
+    """Damped least squares: the x that minimises ``‖A x - b‖² + damp² ‖L x‖²``.
+
+    L is the identity unless you give a `penalty`. If many x reach the minimum, `lstsq` returns the
+    one of least norm.
 
     Parameters
     ----------
     A : EinsteinOperator, or any source of one
-        Of any shape and rank.
+        An operator of any shape and rank.
     b : tensor, Dataset or dict
-        On the row modes, matched by name and label. Further modes are further right-hand sides.
+        A tensor on the row modes of A, matched by name and label. Each slice along any further
+        modes is a separate right-hand side.
     rows, cols : optional
         The split of a tensor, as in `EinsteinOperator`.
     damp : float or "gcv", default 0
-        The weight of the penalty. ``"gcv"`` chooses it by generalized cross-validation, for white
-        noise of unknown size. Each right-hand side gets its own.
+        The weight of the penalty. With ``"gcv"``, `lstsq` chooses one for each right-hand side by
+        generalized cross-validation, which suits white noise of unknown size.
     noise : float, optional
-        In place of `damp`: ``‖error in b‖ / ‖b‖``. The damping is chosen to leave that residual.
+        In place of `damp`: the relative size of the noise, ``‖error in b‖ / ‖b‖``. `lstsq` then
+        chooses the damping that leaves a residual of that size.
     penalty : operator, optional
-        L, such as a gradient, on the column modes of A or on some of them. By default the identity.
-        It goes with a number for `damp`, or with `noise`, which then takes several solves.
+        The operator L, such as a gradient. It acts on the column modes of A, or on some of them. It
+        works with a number for `damp`, or with `noise`, which then takes several solves.
     tol : float, optional
         With ``r = b - A x``, the solve stops when ``‖Aᴴ r - damp² x‖ <= tol ‖A‖ ‖r‖`` or
         ``‖r‖ <= tol ‖b‖``. With a penalty, ``Lᴴ L x`` stands for x, and r includes ``damp L x``.
         The default is 1e-10, or 1e-5 in single precision, and zero means working precision.
     start : tensor or LstsqResult, optional
-        A warm start, where `damp` is a number. Any part of it that A sends to zero would stay in x,
-        unless plain damping takes it out. So with no damping, or with a penalty, only an earlier
-        result is used, which must be for an operator with the same null space.
+        A first guess at x, for a solve in which `damp` is a number. With no damping, or with a
+        penalty, any part of the guess that A sends to zero would stay in x. In those cases `lstsq`
+        ignores a tensor, and uses only an earlier result, which must come from an operator with the
+        same null space.
     rng, progress : optional
         As in `svd`.
     callback : callable, optional
-        Gets a `Step` as the solve goes on, and may return True to stop it. For each right-hand side
-        that is not done, `values` has ``‖r‖ / ‖b‖`` and `residuals` the other ratio that `tol`
-        bounds.
+        A function that gets a `Step` as the solve goes on, and may return True to stop it. For each
+        unfinished right-hand side, `values` has ``‖r‖ / ‖b‖``, and `residuals` has
+        ``‖Aᴴ r - damp² x‖ / (‖A‖ ‖r‖)``.
 
     Returns
     -------
@@ -226,15 +232,16 @@ def _shortcoming(problem: Problem, solution: Solution) -> str | None:
             f"the residual stalls at {solution.residual:.3g} of ‖b‖, above noise={problem.noise:g}"
             '; the noise is larger than that, or A does not fit b. Raise noise, or give damp="gcv"'
         )
-    state = f"x misses the tolerance {solution.shortfall:.2g} times over"
+    state = f"x misses the tolerance by a factor of {solution.shortfall:.2g}"
     if solution.outcome is not Outcome.CONVERGED:
         return (
-            f"{state}, and at its rate it could not finish, since the problem is ill-conditioned. "
-            'Give noise=, damp="gcv" or a larger damp; a looser tol; or this result as start='
+            f"{state}. The iteration was so slow that it could not finish, since the problem is "
+            'ill-conditioned. Damp it more, by noise=, damp="gcv" or a larger damp. Or give a '
+            "looser tol, or this result as start= to go on"
         )
     if solution.shortfall <= 1:
         return None
     if noise := problem.tolerance.noise:
         digits = math.floor(-math.log10(noise))
         return f"{state}; the operator's products are only good to about {digits} digits; raise tol"
-    return f"{state}; rounding allows no better, since x or the penalty is so large; raise tol"
+    return f"{state}; x or the penalty is so large that rounding allows no better; raise tol"

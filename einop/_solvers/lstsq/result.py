@@ -37,16 +37,16 @@ class LstsqResult:
     Attributes
     ----------
     x : ndarray, DataArray, Dataset or dict
-        On the operator's column modes, and then on any further modes of `b`.
+        The solution, on the operator's column modes and then on any further modes of `b`. It is in
+        double precision if A or `b` is, unless A is a single-precision function.
     residual : float, ndarray or DataArray
         ``‖A x - b‖``, from a real product. With several right-hand sides, one for each.
     damp : float, ndarray or DataArray
-        The damping that was given or chosen, likewise.
+        The damping that was given or chosen. With several right-hand sides, one for each.
     converged : bool
-        Whether every x meets the tolerance, and with `noise`, has brought its residual down to
-        that.
+        Whether every x meets the tolerance, and has a residual as low as any `noise` asks.
     products : int
-        The vectors sent through A or Aᴴ, the verification included.
+        The number of vectors multiplied by A or Aᴴ, including those of the final check.
     """
 
     x: Tensor

@@ -84,11 +84,13 @@ def compare(
 ) -> Comparison:
     """Run einop and SciPy's solvers on the same operator, to the same residual.
 
-    Each peer's own tolerance is set to whatever means `tol` to it, and every residual is
-    measured afresh. PROPACK often stops short of it, and is then run again with a tighter one.
-    A peer that fails gets a row that says so, and so does one that is stopped, after five seconds
-    or ten times einop's time, whichever is longer. A solver is run twice wherever the costs of a
-    first call could show, and the shorter time counts.
+    SciPy's ARPACK and PROPACK square their `tol`, so `compare` gives them its square root. It then
+    measures every residual itself. If PROPACK stops short, `compare` runs it again with a tighter
+    tolerance.
+
+    If one of SciPy's solvers fails, its row says why. `compare` stops a solver after five seconds
+    or ten times einop's time, whichever is longer. It runs a solver twice if the costs of a first
+    call could show, and counts the shorter time.
 
     Parameters
     ----------
@@ -97,7 +99,7 @@ def compare(
     tol : float, optional
         The residual relative to ``‖A‖₂``; by default 1e-10, or 1e-5 in single precision.
     solvers : sequence of str, default ("arpack", "propack", "lobpcg")
-        The peers to run.
+        The solvers of SciPy to run.
     rng : int, default 0
         The seed for every solver.
     progress : bool, optional

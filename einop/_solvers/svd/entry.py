@@ -62,7 +62,7 @@ def svd(
     Parameters
     ----------
     A : EinsteinOperator, or any source of one
-        The operator. The variables of a Dataset are the fields of one side.
+        An operator, or anything that `EinsteinOperator` takes as its source.
     k : int, optional
         The number of triplets, from 1 to ``min(A.shape)``. Give this, `error` or `threshold`.
     rows, cols : optional
@@ -70,55 +70,80 @@ def svd(
     which : {"largest", "smallest"}, default "largest"
         The end of the spectrum.
     method : {"auto", "lanczos", "ritz", "harmonic", "inverse", "exact"}, default "auto"
-        ``"lanczos"`` takes `basis_size` steps without a restart. ``"ritz"`` and, for the smallest
-        triplets, ``"harmonic"`` restart until convergence. These three use only products.
-        ``"inverse"`` factorises A once, and ``"exact"`` is LAPACK's dense SVD.
+        ``"auto"`` takes the cheapest route. ``"ritz"`` iterates, and restarts from the best Ritz
+        triplets. ``"harmonic"`` restarts from harmonic Ritz vectors, and is for the smallest
+        triplets. ``"lanczos"`` never restarts: it takes `basis_size` steps, or by default runs
+        until it converges or fills the memory budget. Those three use only products. ``"inverse"``
+        factorises A once, to find the smallest triplets. ``"exact"`` is LAPACK's dense SVD.
     tol : float, optional
-        A triplet has converged when ``max(‖A V - s U‖, ‖Aᴴ U - s V‖) <= tol * ‖A‖₂``. Zero means
-        working precision. The default is 1e-10, or 1e-5 in single precision, tightened where it
-        would leave a wanted value with fewer than four digits.
+        A triplet has converged when ``max(‖A V - s U‖, ‖Aᴴ U - s V‖) <= tol * ‖A‖₂``. The default
+        is 1e-10, or 1e-5 in single precision. `svd` tightens that default if a wanted value would
+        have fewer than four digits. Zero means working precision, which is
+        ``eps * max(100, 2 * sqrt(max(A.shape)))``, or more if long sums of equal terms lose digits.
     error : float, optional
-        In place of `k`: find the fewest triplets with this relative Frobenius error.
+        In place of `k`: find the fewest triplets that approximate A with this relative Frobenius
+        error. For a callable, the Frobenius norm takes ``min(A.shape)`` products, and `svd` refuses
+        if that is over 20,000.
     basis_size : int, optional
-        The vectors held on each side before a restart. By default it grows within the budget.
+        The number of vectors that the iteration holds on each side before it restarts. A larger
+        basis restarts less often. By default the basis grows within the memory budget.
     block_size : int, optional
-        The vectors multiplied at once. Giving 1 asks for the paper's algorithm as written,
-        which can miss a copy of a repeated value.
+        The number of vectors that are multiplied at once. A wider block reads the data less often,
+        but takes more products. The default is up to 16 for data in memory, and 64 to 128 for data
+        outside it. For a callable, the default is 1 unless the operator has `workers` or `batched`.
+        If you give 1 yourself, you get the paper's algorithm, which can miss a copy of a repeated
+        value.
     max_restarts : int, default 5000
-        After so many restarts, warn and return the best triplets found; or sooner, where the rate
-        of convergence says that they will not do.
+        After this many restarts, `svd` warns and returns the best triplets that it has. It stops
+        sooner if its rate of convergence shows that they will not be enough.
     start : tensor or SVDResult, optional
         A warm start: a tensor of shape ``col_shape`` or ``(*col_shape, j)``, or an earlier result,
         which may have another k or come from an operator that has since changed.
     rng : int, Generator or None, default 0
         The source of random directions. With a seed, the same call gives the same answer.
     callback : callable, optional
-        Gets a `Step` at each convergence check, and may return True to stop the run.
+        A function that gets a `Step` at each convergence check, or once if the route makes no
+        checks. If it returns True, the run stops without a warning.
     progress : bool, optional
-        Whether to draw a bar on standard error. By default, on long runs at a terminal or in a
-        notebook.
+        Whether to draw a bar on standard error. By default, `svd` draws one on long runs at a
+        terminal or in a notebook.
     checkpoint : path, optional
-        A file in which the iteration keeps its state, and from which it resumes.
+        A file in which the iteration keeps its state, and from which the same call resumes. The
+        file holds the basis, and stays after the solve ends. `svd` saves after every step, or for
+        data in memory just often enough to spend a fifth of its time on that. It does not save the
+        work after the last step, such as the probe and the verification. Each call spends one read
+        on recognising the operator. `svd` refuses the checkpoint of another operator, or of the
+        other end of the spectrum, and leaves that file as it is.
     inverse : operator, optional
-        Your own solve for the smallest triplets: an operator that applies the inverse of A, or
-        its pseudo-inverse if A is rectangular and of full rank. It needs an adjoint.
+        Your own solve, for the smallest triplets. It must apply the inverse of A, or the
+        pseudo-inverse if A is rectangular and of full rank, and it needs an adjoint. `svd` tests it
+        by trial solves. If it leaves out a singular value of zero, `svd` goes by products alone, or
+        past 4096 columns raises ValueError.
     threshold : float, optional
         In place of `k`: find every triplet with ``s >= threshold``, or for the smallest
-        ``s <= threshold``, each copy included. There may be none.
+        ``s <= threshold``, with every copy of a repeated value. There may be none. A value counts
+        if it lies within its own error of the threshold.
 
     Returns
     -------
     SVDResult
-        The most extreme value comes first. Each triplet's sign makes its largest entry on the
-        shorter side (V on a tie) real and positive; of entries that tie, the first. If it has
-        converged, the chance over `rng` that a more extreme value was missed is at most 1e-4.
+        The triplets, with the most extreme value first. If the result has converged, the chance
+        over `rng` that `svd` missed a more extreme value is at most 1e-4.
 
     Warns
     -----
     ConvergenceWarning
         If the result has not converged, unless `callback` stopped the run.
     UserWarning
-        If a part of a double-precision operator computes in single, and was solved to that.
+        If a part of a double-precision operator computes in single precision, so that the result
+        has only that precision.
+
+    Notes
+    -----
+    Each triplet's sign makes the largest entry on the shorter side real and positive. If the sides
+    are equally long, that side is V. Entries within 1e-6 of the largest count as tied, and the
+    first of them decides. That margin is 1e-3 in single precision, and up to 2% under a loose
+    `tol`. A vector that is less accurate than the margin can still change its sign.
 
     Examples
     --------

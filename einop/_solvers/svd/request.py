@@ -92,7 +92,7 @@ class Request(Options):
         entries = min(operator.shape) if is_lazy else sum(operator.shape)
         task, advice = f"a result of {k:,} triplets", "lower k"
         if self.cutoff:
-            task, advice = f"{task} or more", "ask for fewer, by k or a stricter cutoff"
+            task, advice = f"{task} or more", "ask for fewer, by k, error or threshold"
         if operator.traits.streamed:
             advice += ", or give the data as a Dask array, which leaves the long side lazy"
         memory.require(k * entries * operator.dtype.itemsize, task, advice)

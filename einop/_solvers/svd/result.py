@@ -49,15 +49,15 @@ class SVDResult:
     converged : bool
         Whether the search finished, with every residual within the tolerance.
     products : int
-        The vectors sent through A or Aᴴ, the verification included.
+        The number of vectors multiplied by A or Aᴴ, including those of the final check.
     passes : int
-        The reads of the whole tensor.
+        How often the whole tensor was read.
     restarts : int
         How often a full basis was cut back.
     history : tuple of Step
         The values and residuals at each convergence check.
     method : str
-        The one that ran: a `method` of `svd`, or the shortcut ``"gram"`` or ``"kronecker"``.
+        The route that ran: a `method` of `svd`, or the shortcut ``"gram"`` or ``"kronecker"``.
     """
 
     U: Tensor
@@ -95,8 +95,8 @@ class SVDResult:
     def reconstruct(self) -> Tensor:
         """The rank-k tensor ``U s Vᴴ``, of shape ``(*row_shape, *col_shape)``.
 
-        It is lazy if `U` or `V` is, and otherwise refused if it would fill over half of the memory.
-        Fields come as they do from `EinsteinOperator.to_dense`.
+        The tensor is a Dask array if `U` or `V` is one. Otherwise it is refused if it would fill
+        over half of the memory. Fields come back as they do from `EinsteinOperator.to_dense`.
         """
         rows, cols = side_modes(self.U), side_modes(self.V)
         left, right = _entries(self.U), _entries(self.V).conj() * np.asarray(self.s)
@@ -162,7 +162,10 @@ class SVDResult:
         Parameters
         ----------
         kind : {"spectrum", "convergence", "U", "V"}, default "spectrum"
-            Tensors are drawn as lines, maps or colour images, by their shape, field by field.
+            Each tensor is drawn as a line, a map or a colour image, according to its shape, and
+            each field separately. Maps have north up. Named features are drawn as bars, of which
+            the 40 largest are shown. Only a channel dim is drawn as colour; of any other further
+            dim, the plot shows the first slice.
 
         Returns
         -------

@@ -31,14 +31,15 @@ def _shortcoming(triplets: Triplets, request: Request, restarts: int) -> Converg
     worst, bound = triplets.residuals.max(initial=0), request.bound(triplets)
     state = f"the largest residual is {worst:.1e}, above the tolerance of {bound:.1e}"
     if worst <= bound:
-        state = "the residuals are small, but the search for values it may have missed is not over"
+        state = "the residuals are small, but the search for missed values is unfinished"
     digits = None
     if triplets.outcome is Outcome.TOO_SLOW:
         lacks_inverse = request.which == "smallest" and not request.inverse
         helps = "a solve as inverse=, " if lacks_inverse else ""
         advice = (
-            "at its rate it could not finish, since the wanted values lie too close together "
-            f"beside the norm. Give {helps}a looser tol, or a larger basis_size and max_restarts"
+            "the iteration was so slow that it could not finish, since the gaps between the wanted "
+            f"values are tiny relative to the norm. Give {helps}a looser tol, "
+            "or a larger basis_size and max_restarts"
         )
     elif triplets.noise.level > 30 * epsilon(request.tolerance.dtype):
         digits = math.floor(-math.log10(max(triplets.noise.level, worst / (triplets.norm or 1))))
@@ -52,7 +53,7 @@ def _shortcoming(triplets: Triplets, request: Request, restarts: int) -> Converg
     elif triplets.outcome is Outcome.OUT_OF_RESTARTS:
         advice = "raise max_restarts or basis_size, or pass this result as start= to go on"
     else:
-        advice = "rounding error allows no better; raise tol"
+        advice = "rounding error allows no smaller residual; raise tol"
     warning = ConvergenceWarning(f"svd did not converge in {restarts} restarts: {state}; {advice}")
     warning._digits, warning._is_too_slow = digits, triplets.outcome is Outcome.TOO_SLOW
     return warning

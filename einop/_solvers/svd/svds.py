@@ -30,7 +30,7 @@ class NoConvergence(ArpackNoConvergence):
     Attributes
     ----------
     result : SVDResult
-        All k triplets as they then stood, with their residuals.
+        The k triplets that the solver had when it stopped, with their residuals.
     eigenvalues, eigenvectors : ndarray
         As in SciPy: the squares of the values that did converge, and their vectors on the
         shorter side.
@@ -198,7 +198,10 @@ def _no_convergence(result: SVDResult, tol: float, cause: ConvergenceWarning) ->
     shorter = result.U if len(result.U) < len(result.V) else result.V
     advice = "raise `maxiter`, `ncv` or `tol`"
     if cause._is_too_slow:
-        advice = f"at its rate it could not finish; {advice}, or give einop.svd a solve as inverse="
+        advice = (
+            "the iteration was so slow that it could not finish; "
+            f"{advice}, or give einop.svd a solve as inverse="
+        )
     if (digits := cause._digits) is not None:
         enough = 10 ** (-max(digits - 1, 2) / 2)  # since `tol` gets squared
         advice = (

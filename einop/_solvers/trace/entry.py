@@ -34,11 +34,12 @@ class Estimate:
     Attributes
     ----------
     value : float or complex
-        It is complex only if its imaginary part is more than rounding error.
+        The number. It is complex only if its imaginary part is more than rounding error.
     error : float
-        The standard error, plus a bound on that of any quadrature. Zero if the value is exact.
+        The standard error, plus a bound on the error of any quadrature. It is zero if the value is
+        exact.
     products : int
-        The vectors sent through the operator.
+        The number of vectors multiplied by the operator.
     """
 
     value: float | complex
@@ -67,15 +68,17 @@ def trace(
 ) -> Estimate:
     """The trace of an operator, or of a function of a Hermitian one.
 
-    It is exact where entries or structure give it, or where the exact sum costs no more products
-    than an estimate. Otherwise it comes from random probes, at most 20,000 of them.
+    The result is exact if the entries or the structure give it, or if the exact sum takes no more
+    products than an estimate. Otherwise `trace` estimates it from up to 20,000 random vectors.
 
     Parameters
     ----------
     A : EinsteinOperator, or any source of one
         Its row modes must match its column modes. A callable needs no adjoint.
     f : callable, optional
-        Maps an array of eigenvalues to an array. ``np.log`` gives the log-determinant.
+        A function from an array of eigenvalues to an array. ``np.log`` gives the log-determinant.
+        `f` gets exactly zero for an eigenvalue that is zero to rounding. So on a singular
+        semidefinite operator, ``np.sqrt`` works and ``np.log`` is an error.
     rows, cols : optional
         The split of a tensor, as in `EinsteinOperator`.
     tol : float, default 1e-2
@@ -83,8 +86,8 @@ def trace(
     rng, progress : optional
         As in `svd`.
     callback : callable, optional
-        Gets a `Step` after each round of probes, with the value in `values` and its error in
-        `residuals`. It may return True to stop.
+        A function that gets a `Step` after each round of random vectors, with the estimate in
+        `values` and its error in `residuals`. It may return True to stop.
 
     Returns
     -------
@@ -99,6 +102,13 @@ def trace(
     -----
     ConvergenceWarning
         If the tolerance and the exact sum are both out of reach, as for a trace near zero.
+
+    Notes
+    -----
+    With `f`, a first run of up to 1,000 steps looks for the ends of the spectrum, and for features
+    of `f` down to about a 500th of the spectrum's width. If `f` jumps, as it does to count
+    eigenvalues, each random vector takes all of those steps. On a large operator, that run can miss
+    a negative eigenvalue that lies within about 1e-5 of the norm from the others.
 
     Examples
     --------
@@ -122,9 +132,9 @@ def trace(
     finite(np.array(value))
     if error > tol * abs(value) and not monitor.stopped:
         message = (
-            f"trace did not converge: its error is {error:.2g} beside a value of {value:.3g}, and "
-            f"neither tol={tol:g} nor the exact sum is within reach. The stated error holds; give "
-            "a looser tol if it will do"
+            f"trace did not converge: the estimate is {value:.3g}, with an error of {error:.2g}. "
+            f"Neither tol={tol:g} nor the exact sum is within reach, since both take too many "
+            "products. If that error is small enough for you, give a looser tol"
         )
         warnings.warn(ConvergenceWarning(message), stacklevel=2)
     is_real = abs(value.imag) <= 100 * epsilon(operator.dtype) * max(abs(value), error)
