@@ -58,7 +58,7 @@ print(H.shape)
 
 # %%
 values, directions = einop.eigh(H, 12)
-lowest = einop.eigh(H, 1, which="smallest", tol=1e-4).values[0]
+lowest = einop.eigh(H, 1, which="smallest").values[0]
 total = einop.trace(H)
 
 print(f"largest {values[0]:.2f}, so a step must stay below {2 / values[0]:.2f}")
@@ -79,7 +79,7 @@ losses = [float(loss({n: trained[n] + step * sharpest[n] for n in trained})) for
 
 figure, panels = plt.subplots(1, 3, figsize=(10, 3), layout="constrained")
 panels[0].semilogy(values, "o")
-panels[0].set(xlabel="component", ylabel="eigenvalue")
+panels[0].set(xlabel="component", ylabel="eigenvalue", xticks=range(0, 12, 2))
 panels[1].barh(list(sharpest), [float(part.square().sum()) for part in sharpest.values()])
 panels[1].set(xlabel="share of the sharpest direction")
 panels[2].plot(steps, losses, ".", label="loss")
@@ -89,6 +89,9 @@ panels[2].legend()
 figure.savefig("curvature.png")
 
 # %% [markdown]
+# The middle panel shows that most of this direction lies in `0.bias`, the bias of the first layer.
+# The right panel confirms the eigenvalue, since the loss follows the parabola.
+#
 # ## Next
 #
 # For data in batches, make one Hessian for each batch, and average them with

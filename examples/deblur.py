@@ -23,12 +23,12 @@ print(photograph.shape)
 # %% [markdown]
 # ## Make the operator
 #
-# einop needs the function and its *adjoint*, which multiplies by the transposed matrix. The
-# adjoint of a convolution is a correlation with the same kernel. `like=` gives an example of what
-# the function takes: here, one colour of the picture.
+# einop needs the function and its *adjoint*, which multiplies by the transposed matrix. If the
+# edges wrap around, the adjoint of a convolution is a correlation with the same kernel. `like=`
+# gives an example of what the function takes: here, one colour of the picture.
 
 # %%
-streak = np.eye(9) + 0.5 * np.eye(9, k=1) + 0.5 * np.eye(9, k=-1)
+streak = np.eye(9) + 0.7 * np.eye(9, k=1) + 0.3 * np.eye(9, k=-1)
 streak /= streak.sum()
 
 A = einop.EinsteinOperator(
@@ -63,7 +63,7 @@ seen = shaken + 0.01 * np.sqrt((shaken**2).mean(axis=(0, 1))) * grain
 # %%
 images = {
     "shaken, with noise": seen,
-    "damp=0.003": einop.lstsq(A, seen, damp=0.003, tol=1e-4).x,
+    "damp=0.001": einop.lstsq(A, seen, damp=0.001, tol=1e-4).x,
     "noise=0.01": einop.lstsq(A, seen, noise=0.01, tol=1e-4).x,
     'damp="gcv"': einop.lstsq(A, seen, damp="gcv", tol=1e-4).x,
 }

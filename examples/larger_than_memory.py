@@ -73,8 +73,8 @@ first = result.U.sel(component=0) * result.s[0] * result.V.sel(component=0)[-1]
 course = result.V.sel(component=0) / result.V.sel(component=0)[-1]
 
 figure, panels = plt.subplots(1, 2, figsize=(10, 3.5), layout="constrained")
-first.plot.imshow(ax=panels[0], cmap="Reds", cbar_kwargs={"label": "K"})
-panels[0].set(title="the first pattern, in 2099")
+first.plot.imshow(ax=panels[0], cmap="Reds", cbar_kwargs={"label": ""})
+panels[0].set(title="the first pattern in 2099, in K")
 panels[1].plot(course.time.dt.year, course)
 panels[1].set(title="its strength, relative to 2099")
 figure.savefig("larger_than_memory.png")

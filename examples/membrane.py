@@ -46,6 +46,8 @@ values, shapes = result
 print(result)
 
 # %% [markdown]
+# The last line names the route that `eigh` took, and counts its multiplications by the stiffness.
+#
 # ## Check the answer
 #
 # The L is made of three unit squares, so a shape of the unit square is a shape of the L too. That
@@ -76,5 +78,5 @@ figure.savefig("membrane.png")
 # %% [markdown]
 # ## Next
 #
-# Try `einop.eigh(stiffness, 4, near=200, mass=mass)` for the shapes near one frequency.
+# Try `einop.eigh(stiffness, 4, near=200, mass=mass)` for the shapes whose `λ` is closest to 200.
 # [The eigenpairs guide](../guides/eigenpairs.md) shows how to bring a solver of your own.

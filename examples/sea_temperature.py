@@ -35,12 +35,13 @@ seen = sst.where(~is_cloudy)
 # ## Find the patterns
 #
 # `PCA` takes the field as it is, with no flattening. `sample_dims` says that each month is one
-# sample. The weights make each cell count as much as its area. `missing="impute"` fits the
-# patterns to the entries that are there. Land is missing in every month, so `PCA` leaves it out.
+# sample. Each weight is the square root of a cell's area, so that its variance counts by its area.
+# `missing="impute"` fits the patterns to the entries that are there. Land is missing in every
+# month, so `PCA` leaves it out.
 
 # %%
-area = np.sqrt(np.cos(np.deg2rad(seen.latitude)))
-pca = einop.PCA(8, sample_dims="time", weights=area, missing="impute")
+weights = np.sqrt(np.cos(np.deg2rad(seen.latitude)))
+pca = einop.PCA(8, sample_dims="time", weights=weights, missing="impute")
 scores = pca.fit_transform(seen)
 
 print("patterns:", pca.components_.dims, "scores:", scores.dims)
@@ -70,7 +71,7 @@ for name, guess in ("the patterns", filled), ("the mean", seen.mean("time")):
 # Pacific. Its score peaks around December 2009. In the maps, white is land or cloud.
 
 # %%
-unusual = einop.PCA(3, sample_dims="time", weights=area, anomalies="month")
+unusual = einop.PCA(3, sample_dims="time", weights=weights, anomalies="month")
 strength = unusual.fit_transform(filled)
 
 figure, panels = plt.subplots(4, figsize=(9, 6), layout="constrained")

@@ -39,8 +39,8 @@ for cols in "time", ("channel", "time"):
 #
 # ## Save it, and decode a frame
 #
-# The saved file is ordinary NetCDF. `frame` decodes one frame without the others, and
-# `reconstruct` would decode them all.
+# The saved file is ordinary NetCDF, and takes 7 MB where the MP4 takes 1 MB. `frame` decodes one
+# frame without the others, and `reconstruct` would decode them all.
 
 # %%
 small.save("bunny.nc")
@@ -60,6 +60,7 @@ loaded.plot("frame", video, 60).savefig("video_compression.jpg")
 # %% [markdown]
 # ## Next
 #
-# `einop compress clip.mp4 --error 0.05 -o clip.nc` does this [from the command line](../cli.md),
-# even for a video larger than memory. [The compression guide](../guides/compression.md) covers
-# scientific fields, and the Tucker decomposition, which shrinks every mode at once.
+# `einop compress clip.mp4 --size 180x320 --error 0.05 -o clip.nc` does this
+# [from the command line](../cli.md). Without `--size` it keeps every pixel, and takes far longer.
+# [The compression guide](../guides/compression.md) covers scientific fields, and the Tucker
+# decomposition, which shrinks every mode at once.

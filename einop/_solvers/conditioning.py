@@ -61,7 +61,8 @@ def cond(
     Returns
     -------
     float
-        Infinite if the smallest value is zero to rounding: at most ``max(A.shape) * eps * ‖A‖₂``.
+        The condition number. It is infinite if the smallest value is zero to rounding, which means
+        at most ``min(max(A.shape) * eps, sqrt(eps)) * ‖A‖₂``.
 
     Warns
     -----
@@ -119,7 +120,7 @@ def null_space(
     rows, cols : optional
         The split of a tensor, as in `EinsteinOperator`.
     threshold : float, optional
-        Singular values up to this count as zero. By default, ``max(A.shape) * eps * ‖A‖₂``.
+        Singular values up to this count as zero. By default, those that `cond` counts as zero.
     rng, callback, progress : optional
         As in `svd`.
 
@@ -166,7 +167,9 @@ def null_space(
 
 def _rounding(operator: CountingOperator) -> float:
     """The share of the norm up to which a singular value counts as zero."""
-    return max(operator.shape) * epsilon(operator.dtype)
+    eps = epsilon(operator.dtype)
+    # LAPACK's usual rule alone would reach 1% of the norm at 100,000 unknowns in single precision.
+    return min(max(operator.shape) * eps, math.sqrt(eps))
 
 
 def _edge(operator: CountingOperator, threshold: float | None, norm: float) -> float:

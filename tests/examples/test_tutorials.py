@@ -50,12 +50,12 @@ def test_the_deblurred_photograph_is_the_one_that_the_fft_gives(run):
     impulse = np.zeros(photograph.shape[:2])
     impulse[0, 0] = 1
     gain = np.fft.fft2(names["A"].apply(impulse))[..., None]
-    spectrum = np.fft.fft2(names["seen"], axes=(0, 1)) * gain.conj() / (abs(gain) ** 2 + 0.003**2)
+    spectrum = np.fft.fft2(names["seen"], axes=(0, 1)) * gain.conj() / (abs(gain) ** 2 + 0.001**2)
     exact = np.fft.ifft2(spectrum, axes=(0, 1)).real
-    assert np.linalg.norm(images["damp=0.003"] - exact) < 0.2 * np.linalg.norm(exact)
+    assert np.linalg.norm(images["damp=0.001"] - exact) < 0.2 * np.linalg.norm(exact)
 
     shaken, grainy, *chosen = (np.linalg.norm(image - photograph) for image in images.values())
-    assert max(chosen) < 0.55 * shaken < grainy
+    assert max(chosen) < 0.55 * min(shaken, grainy)
 
 
 @pytest.mark.slow

@@ -133,3 +133,14 @@ def test_a_stopped_search_returns_null_vectors_alone():
     matrix = diagonal(np.r_[0, 0, 5, np.linspace(0.01, 2, 3000)])
     null = einop.null_space(hidden(matrix), callback=lambda step: True)
     assert np.linalg.norm(matrix @ null) < 1e-10
+
+
+def test_a_small_value_of_a_large_single_precision_operator_is_not_zero():
+    values = np.linspace(0.3, 1, 50_000, dtype=np.float32)
+    values[9] = 0.004
+    assert einop.cond(einop.diag(values)) == pytest.approx(250, rel=2e-3)
+    values[[3, 7]] = 0
+    function = einop.EinsteinOperator(lambda x: values * x, hermitian=True, like=values)
+    vectors = einop.null_space(function)
+    assert vectors.shape == (50_000, 2)
+    np.testing.assert_allclose(np.linalg.norm(vectors[[3, 7]], axis=0), 1, atol=1e-4)
