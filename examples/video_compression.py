@@ -61,6 +61,6 @@ loaded.plot("frame", video, 60).savefig("video_compression.jpg")
 # ## Next
 #
 # `einop compress clip.mp4 --size 180x320 --error 0.05 -o clip.nc` does this
-# [from the command line](../cli.md). Without `--size` it keeps every pixel, and takes far longer.
+# [from the command line](../cli.md). Without `--size` it keeps every pixel, and takes longer.
 # [The compression guide](../guides/compression.md) covers scientific fields, and the Tucker
 # decomposition, which shrinks every mode at once.

@@ -43,10 +43,10 @@ def compress(
     ----------
     tensor : tensor, operator, or the path of a video file
         The data. A plain 4-D array is taken as ``(height, width, channel, time)``. A video too
-        large for the memory budget is decoded again for each pass, if the split keeps its modes in
-        order. Its sound is dropped, and a file that is cut off gives the frames that decode, with a
-        warning. Rows and columns that are missing throughout, such as land, are left out, and
-        decode to NaN.
+        large for the memory budget is decoded into a temporary file. If ``TMPDIR`` lacks room for
+        twice its raw size, it is decoded again for each pass, which is far slower. Its sound is
+        dropped, and a file that is cut off gives the frames that decode, with a warning. Rows and
+        columns that are missing throughout, such as land, are left out, and decode to NaN.
     k : int, optional
         The rank. Give this or `error`.
     error : float, optional

@@ -13,7 +13,7 @@ import numpy as np
 from einop._intake.streams import from_slabs
 from einop._labels.modes import split_axes
 from einop._readers.pixels import Orientation, checked_size, resized
-from einop._support import memory
+from einop._support import disk, memory
 from einop._support.arrays import Array
 from einop._support.extras import need
 
@@ -63,6 +63,7 @@ class Video:
         if self.size is None or not self.count:
             raise ValueError(f"{path} has no frame that decodes; it is damaged or cut off")
         self.shape = (*self.size, 3, self.count)
+        self.nbytes = self.count * frame.nbytes
         is_short = self.count < promised - _FRAMES_OF_DOUBT
         if self.is_damaged or (is_short and self._has_lost_packets()):
             message = f"{path} is cut off or damaged; using the {self.count} frames that decode"
@@ -142,12 +143,14 @@ class Video:
         attrs = {"frame_rate": float(self.frame_rate)}
         return xr.DataArray(self.array(), dims=VIDEO_DIMS, attrs=attrs)
 
-    def array(self) -> Array:
+    def array(self, on_disk: bool = False) -> Array:
         """All of it, laid out so that the default split is a matrix view."""
         height, width, channels, count = self.shape
-        nbytes = height * width * channels * count * self.dtype.itemsize
-        memory.require(nbytes, "this video", "give a smaller size, or give its path to compress")
-        planes = np.empty((channels, count, height, width), self.dtype)
+        if not on_disk:
+            advice = "give a smaller size, or give its path to compress"
+            memory.require(self.nbytes, "this video", advice)
+        allocate = disk.temporary_array if on_disk else np.empty
+        planes = allocate((channels, count, height, width), self.dtype)
         for index, frame in enumerate(self.kept or self._decoded()):
             planes[:, index] = frame.transpose(2, 0, 1)
         self.kept = None
@@ -156,12 +159,14 @@ class Video:
     def source(self, rows: Any, cols: Any) -> tuple[Any, Any, Any]:
         """The video, and the `rows` and `cols` to give with it.
 
-        It streams if it is past the budget and its split keeps the modes in their order.
+        A video past the budget goes to a temporary file, where a solve can read across the frames.
+        Without room for that, it is decoded anew in each pass if the split keeps the modes' order.
         """
         rows = 2 if rows is None and cols is None else rows
         row_axes, col_axes = split_axes(len(VIDEO_DIMS), VIDEO_DIMS, rows, cols)
-        if self.kept or row_axes + col_axes != (0, 1, 2, 3):
-            return self.array(), row_axes, col_axes
+        on_disk = not self.kept and disk.has_room(self.nbytes)
+        if self.kept or on_disk or row_axes + col_axes != (0, 1, 2, 3):
+            return self.array(on_disk), row_axes, col_axes
         stream = from_slabs(
             lambda: (frame[..., None] for frame in self._decoded()),
             row_shape=self.shape[: len(row_axes)],

@@ -1,3 +1,4 @@
+import tempfile
 from fractions import Fraction
 
 import numpy as np
@@ -8,6 +9,7 @@ from helpers import SHARED, Stream, gaussian, labelled_field, needs_shared, peak
 from media import moving_bars, write_video
 
 import einop
+from einop._readers.video import Video
 
 VIDEO = moving_bars(24, 30, 20)
 
@@ -65,12 +67,17 @@ def test_a_frame_decodes_alone():
 
 
 @pytest.mark.slow
-def test_a_long_video_streams_from_its_file(tmp_path, budget):
+@pytest.mark.parametrize("has_room", [True, False])
+def test_a_video_past_the_budget_goes_to_disk_or_streams(has_room, tmp_path, budget, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path if has_room else tmp_path / "absent"))
+    decodings, decoded = [], Video._decoded
+    monkeypatch.setattr(Video, "_decoded", lambda own: decodings.append(1) or decoded(own))
     video = moving_bars(48, 64, 300)
     path = write_video(tmp_path / "long.mkv", video, Fraction(30000, 1001))
     expected = einop.compress(video, 5)
     budget(1)
     small = einop.compress(path, 5)
+    assert (len(decodings) == 2) == has_room
     assert small.relative_error == pytest.approx(expected.relative_error, rel=1e-4)
     assert (small.shape, small.dtype) == (video.shape, np.uint8)
     assert small.frame_rate == pytest.approx(30000 / 1001, rel=1e-4)

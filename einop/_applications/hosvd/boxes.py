@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import os
 import shutil
 import tempfile
 from collections.abc import Collection, Iterator, Sequence
@@ -10,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from einop._support import memory
+from einop._support import disk, memory
 from einop._support.arrays import Array, double
 
 Box = tuple[Any, ...]
@@ -69,10 +68,7 @@ def scratch(shape: Sequence[int], dtype: np.dtype, room: float) -> Array:
             f"the partly compressed tensor is too large: it needs {nbytes / 1e9:,.1f} GB in "
             f"{folder}; lower the ranks, allow a larger error, or set TMPDIR to a larger disk"
         )
-    with tempfile.TemporaryFile() as file:
-        if hasattr(os, "posix_fallocate"):  # a full disk under a memory map kills the process
-            os.posix_fallocate(file.fileno(), 0, nbytes)
-        return np.memmap(file, dtype, "r+", shape=tuple(shape))
+    return disk.temporary_array(shape, dtype)
 
 
 def piece_entries(usual: int) -> int:

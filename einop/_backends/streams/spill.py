@@ -1,6 +1,5 @@
 """A temporary file that turns tiles of all the rows into slabs of all the columns."""
 
-import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
 from typing import IO
@@ -10,14 +9,6 @@ import numpy as np
 from einop._backends.slabs import Slab, densified, row_pieces, within
 from einop._backends.streams.tiles import Tile, chained
 from einop._support.arrays import Array
-
-
-def has_room(nbytes: float) -> bool:
-    """Whether a temporary file of this size would leave half of the free space."""
-    try:
-        return 2 * nbytes <= shutil.disk_usage(tempfile.gettempdir()).free
-    except OSError:  # there is no folder for one
-        return False
 
 
 def across(tiles: Iterable[Tile], entries: int) -> Iterator[Slab]:

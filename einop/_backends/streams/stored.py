@@ -34,7 +34,7 @@ from einop._backends.streams.tiles import (
     as_matrix,
     is_sparse,
 )
-from einop._support import memory
+from einop._support import disk, memory
 from einop._support.arrays import Array, is_dask, working_dtype
 
 _USUAL_ENTRIES = 4 * SLAB_ENTRIES
@@ -80,7 +80,7 @@ class Stored(Tiled):
     @functools.cached_property
     def can_spill(self) -> bool:
         """Whether a temporary file has room for a panel."""
-        return spill.has_room(self._tiling[0].largest * self.shape[1] * self.entry_dtype.itemsize)
+        return disk.has_room(self._tiling[0].largest * self.shape[1] * self.entry_dtype.itemsize)
 
     def _tile(self, row_box: Box, col_box: Box) -> Tile:
         where = self.rows.positions(row_box), self.cols.positions(col_box)
