@@ -49,9 +49,8 @@ def varimax(loadings: Array) -> Array:
     Each feature, a row, counts alike whatever its length.
     """
     lengths = row_norms(loadings)
-    varies = (
-        lengths > _ROUNDING_EPSILONS * epsilon(loadings.dtype) * lengths.max()
-    )  # the others have no direction
+    # A feature whose loadings are only rounding error has no direction.
+    varies = lengths > _ROUNDING_EPSILONS * epsilon(loadings.dtype) * lengths.max()
     directions = loadings[varies].astype(double(loadings.dtype)) / lengths[varies, None]
     # Just off the identity, since symmetric loadings start exactly on a minimum.
     k = loadings.shape[1]

@@ -29,8 +29,7 @@ def moments(samples: Backend) -> Moments:
     if samples.kind == "distributed":
         raise TypeError(
             "PCA needs the entries of its data, and cannot reach them through this operator on a "
-            "Dask array; "
-            "do the arithmetic on the array itself, or give it weights"
+            "Dask array; do the arithmetic on the array itself, or give it weights"
         )
     raise TypeError(
         f"PCA needs the entries of its data, which a '{samples.kind}' operator does not give; "

@@ -269,14 +269,9 @@ class CentredProducts(Fused):
 
     @functools.cached_property
     def _rank_one(self) -> tuple[Array, Array]:
-        mean, series, by_rows = (
-            self.centring.mean,
-            self.centring.series,
-            self.centring.features_are_rows,
-        )
-        ones = (
-            series.factor if series and series.factor is not None else np.ones(self.shape[by_rows])
-        )
+        mean, series = self.centring.mean, self.centring.series
+        by_rows, factor = self.centring.features_are_rows, series and series.factor
+        ones = np.ones(self.shape[by_rows]) if factor is None else factor
         return (mean, ones) if by_rows else (ones, mean)
 
     def _forward(self, block: Array) -> Array:
