@@ -53,8 +53,9 @@ def _read_classic(path: Path, variable: str | None) -> Any:
         try:
             listing = scipy.io.whosmat(file)
         except TypeError:  # SciPy cannot list an object such as a datetime, which has no shape
-            listing = []
-            for _, alone in scipy.io.matlab.varmats_from_mat(file):
+            listing, public = [], scipy.io.matlab
+            home = public if hasattr(public, "varmats_from_mat") else public._mio5  # an older SciPy
+            for _, alone in home.varmats_from_mat(file):
                 with suppress(TypeError):
                     listing += scipy.io.whosmat(alone)
     shapes = {name: shape for name, shape, kind in listing if kind in _DTYPES and name[:2] != "__"}

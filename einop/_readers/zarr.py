@@ -38,7 +38,7 @@ def read(path: Path, variable: str | None, also: Sequence[str] = ()) -> Any:
             )
         except (KeyError, ValueError):  # arrays with no names for their dims
             return None
-        except (TypeError, AttributeError):  # xarray reads a float's _FillValue only in base 64
+        except (TypeError, AttributeError, AssertionError):  # a _FillValue that is not in base 64
             found = dict((store[group] if group else store).arrays())
             return xr.Dataset({name: labelled(own) for name, own in found.items()})
 

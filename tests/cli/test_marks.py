@@ -1,5 +1,6 @@
 """What a file says of its own numbers: empty pixels, header rows, row numbers and longitudes."""
 
+import functools
 from pathlib import Path
 
 import numpy as np
@@ -78,8 +79,9 @@ def test_a_zarr_store_with_a_plain_fill_value_keeps_its_names(run):
     group, values = pytest.importorskip("zarr").open_group("a.zarr"), gaussian((9, 5))
     values[:, 1] = -1
     attrs = {"_FillValue": -1.0}
-    group.create_array("a", data=values, dimension_names=("time", "x"), attributes=attrs)
-    group.create_array("time", data=np.arange(10.0, 19), dimension_names=["time"])
+    create = functools.partial(group.create_array, dtype="f8")
+    create("a", shape=(9, 5), dimension_names=("time", "x"), attributes=attrs)[:] = values
+    create("time", shape=(9,), dimension_names=["time"])[:] = np.arange(10.0, 19)
     assert_values(run("pca a.zarr -k 2 --sel time=12: -o m.nc"), values[2:])
     assert np.isnan(einop.load("m.nc").mean_[1])
 
