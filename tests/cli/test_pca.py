@@ -303,3 +303,12 @@ def test_scores_and_singular_values_have_their_units(run, options, units):
     assert [xr.load_dataset(name).scores.units for name in ("s.nc", "t.nc")] == [units] * 2
     run("svd a.nc -k 2 --cols time -o triplets.nc")
     assert xr.load_dataset("triplets.nc").s.units == "K"
+
+
+def test_abbreviations_keep_their_meaning_beside_later_flags(run):
+    np.savetxt("a.csv", gaussian((9, 5)), delimiter=",", header="a,b,c,d,e", comments="")
+    in_full = run("pca a.csv -k 2 --sample-dims column --header --decimal point")
+    assert in_full["k"] == 2
+    assert run("pca a.csv -k 2 --sample column --head --de point") == in_full
+    assert run("pca a.npy -k 2 --det") == run("pca a.npy -k 2 --detrend") != run("pca a.npy -k 2")
+    assert "ambiguous" in run("pca a.npy --co 2")
