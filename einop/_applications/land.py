@@ -75,7 +75,7 @@ def without_land(parts: Parts, work: Callable[[Parts], Answer]) -> tuple[Answer,
     try:
         return work(parts), None
     except ValueError as error:
-        if not re.search("NaN|masked", str(error)):
+        if not is_about_gaps(error):
             raise
         if (sea := find_sea(parts)) is None:
             _refuse_infinity(parts, Sea(*(np.ones(size, bool) for size in parts.backend.shape)))
@@ -85,6 +85,11 @@ def without_land(parts: Parts, work: Callable[[Parts], Answer]) -> tuple[Answer,
     except NotFinite:
         _refuse_infinity(parts, sea)
         raise
+
+
+def is_about_gaps(refusal: ValueError) -> bool:
+    """Whether the data was refused for cells that may be missing."""
+    return bool(re.search("NaN|masked", str(refusal)))
 
 
 def _refuse_infinity(parts: Parts, sea: Sea) -> None:

@@ -34,7 +34,7 @@ from einop._solvers.components import component_mode
 from einop._solvers.svd.entry import svd
 from einop._storage import netcdf
 from einop._support import memory
-from einop._support.arrays import Array, Tensor, epsilon, is_integer, row_norms, whole_number
+from einop._support.arrays import Array, Tensor, epsilon, frobenius, is_integer, whole_number
 from einop._support.public import public
 
 # A deviation within so many double-precision epsilons of what it came from is rounding error.
@@ -236,7 +236,7 @@ class PCA(Transformer):
         for note in notes:
             warnings.warn(note, stacklevel=3)
 
-        k, norm = len(values), float(row_norms(data.lengths[None])[0])
+        k, norm = len(values), frobenius(data.lengths)
         is_named = fields[0].features.dims is not None
         variables = Modes((1,) * len(named), tuple(named))  # whose names are taken too
         others = samples, variables, *features.modes.values()

@@ -69,6 +69,10 @@ class Equations:
         levels = self.levels - (self.centres @ step)[..., 0]
         return np.hstack([levels, step[..., 0]]), np.maximum(self.squares - explained, 0)
 
+    def has_digits(self, squares: Array) -> bool:
+        """Whether these sums of squares, which are differences, have kept most of their digits."""
+        return not (squares < 1e-6 * self.squares_before).any()
+
 
 def by_feature(
     matrices: Sequence[Backend], design: Design, coefficients: Array, is_diagonal: bool = False
@@ -211,5 +215,5 @@ def refitted(
             step, fit.squares[band] = found.solved(coefficients[band, groups:], ridge)
             fit.coefficients[band] += step
         fit.weight[band] = found.weight
-        is_accurate &= not (fit.squares[band] < 1e-6 * found.squares_before).any()
+        is_accurate &= found.has_digits(fit.squares[band])
     return fit, is_accurate

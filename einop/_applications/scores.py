@@ -146,7 +146,7 @@ def correlations(given: Given, scores: Array, weights: Array) -> Array:
                 np.maximum(sums.normal.real * sums.squares[:, None] * varies[:, None], 0)
             )
             found[band] = sums.right / np.where(sizes > 0, sizes, np.nan)
-            is_accurate &= not (sums.squares < 1e-6 * sums.squares_before).any()
+            is_accurate &= sums.has_digits(sums.squares)
             known = known.astype(sums.levels.dtype, copy=False)
             known[band, 0] += sums.levels[:, 0]
         if is_accurate:

@@ -21,7 +21,7 @@ from einop._applications.trends import Trend
 from einop._applications.variables import Variables
 from einop._backends.base import Backend
 from einop._backends.centred import Terms
-from einop._support.arrays import Array, row_norms
+from einop._support.arrays import Array, frobenius
 
 
 @dataclass(frozen=True)
@@ -74,11 +74,13 @@ def standardised(
         held = subtractable(mean[own], matrix)
         terms = patterns.part(own)._replace(trend=subtractable(patterns.trend[own], matrix))
         further = (series, terms) if baseline.fit else ()
-        matrices.append(_features.centred(matrix, held, factor[own], _norm(lengths[own]), *further))
+        matrices.append(
+            _features.centred(matrix, held, factor[own], frobenius(lengths[own]), *further)
+        )
     start = None if model is None else (model.loadings * factor[:, None]).conj()
     scale = scaling.divisors(baseline.spread)
     return Standardised(
-        matrices, mean, scale, factor, lengths, _norm(offsets), baseline.trend, start
+        matrices, mean, scale, factor, lengths, frobenius(offsets), baseline.trend, start
     )
 
 
@@ -93,10 +95,6 @@ def _terms(
     if baseline.trend:
         trends = np.hstack([design.groups, design.series]), baseline.trend.patterns
     return Terms(trends[0], fills[0], roots), Terms(trends[1], fills[1])
-
-
-def _norm(vector: Array) -> float:
-    return float(row_norms(vector[None])[0])
 
 
 def subtractable(mean: Array, matrix: Backend) -> Array:

@@ -2,7 +2,6 @@
 
 import math
 import os
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +13,7 @@ from einop._applications import tucker_land
 from einop._applications.hosvd import sources
 from einop._applications.hosvd.dense import truncate
 from einop._applications.hosvd.goal import ROUNDING, Goal, Reduced, require_core
+from einop._applications.land import is_about_gaps
 from einop._applications.tucker_tensor import Origin, Tucker
 from einop._backends.slabs import in_slabs
 from einop._intake import sparse
@@ -94,10 +94,10 @@ def tucker(tensor: Any, ranks: Any = None, *, error: float | None = None) -> Tuc
     try:
         found, sea = truncate(first(source, goal), goal), None
     except ValueError as refusal:  # the first read finds any NaN, so whole data costs no search
-        is_of_gaps = re.search("NaN|masked", str(refusal))
-        if not is_of_gaps or (found_with_land := tucker_land.reduce(source, modes, goal)) is None:
+        with_land = tucker_land.reduce(source, modes, goal) if is_about_gaps(refusal) else None
+        if with_land is None:
             raise
-        found, sea = found_with_land
+        found, sea = with_land
     core, bases = _finished(found, goal)
     measured = math.hypot(found.loss / found.norm, epsilon(dtype) / 2) if found.norm else 0.0
     bases = [basis if basis is None else basis.astype(dtype) for basis in bases]

@@ -110,18 +110,18 @@ def _with_free_land(
         for _ in range(most):
             goal = Goal(maps.shape, ranks, None)
             if loss_allowed is not None:
-                error = max(loss_allowed / (_norm(maps) or 1), ROUNDING)
+                error = max(loss_allowed / (frobenius(maps) or 1), ROUNDING)
                 goal = Goal(maps.shape, maps.shape, error)
             found = truncate(Reduced(maps.copy(), [None] * maps.ndim), goal)
             model = multiplied(found.array, found.bases)
-            loss = _norm(np.where(is_sea, model - maps, 0))
+            loss = frobenius(np.where(is_sea, model - maps, 0))
             np.copyto(maps, model, where=~is_sea)
             if loss >= _WORTH_A_ROUND * before or is_sea.all():
                 break
             before = loss
         return found, loss
 
-    norm = stage = _norm(maps)
+    norm = stage = frobenius(maps)
     while not is_sea.all() and (stage := _FINER * stage) > max(allowed or 0, _LEAST_ERROR * norm):
         sizes = rounds(stage, _MOST_ROUNDS[0])[0].array.shape
         if allowed is None and any(
@@ -129,7 +129,3 @@ def _with_free_land(
         ):
             break
     return rounds(allowed, _MOST_ROUNDS[allowed is None])
-
-
-def _norm(tensor: Array) -> float:
-    return frobenius(tensor.reshape(1, -1))

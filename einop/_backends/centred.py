@@ -221,11 +221,7 @@ class CentredSlabs(Slabbed):
 
     def gram(self) -> Array:
         """From taller pieces than a product takes, since each adds up a whole Gram matrix."""
-        total = np.zeros((self.shape[1],) * 2, double(self.dtype))
-        for _, slab in self._centred(piece_entries(self.shape[1])):
-            slab = slab.astype(total.dtype, copy=False)
-            total += slab.conj().T @ slab
-        return total
+        return self._gram_of(self._centred(piece_entries(self.shape[1])))
 
     def frobenius_norm(self) -> float:
         known = self.centring.norm

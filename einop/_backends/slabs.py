@@ -80,8 +80,12 @@ class Slabbed(Fused):
         return total.conj().astype(dtype, copy=False)
 
     def gram(self) -> Array:
+        return self._gram_of(self.converted(double(self.dtype)))
+
+    def _gram_of(self, slabs: Iterator[Slab]) -> Array:
         total = np.zeros((self.shape[1],) * 2, double(self.dtype))
-        for _, slab in self.converted(total.dtype):
+        for _, slab in slabs:
+            slab = slab.astype(total.dtype, copy=False)
             total += slab.conj().T @ slab
         return total
 

@@ -146,8 +146,9 @@ def unit_rows(block: Array) -> Array:
     return (block / lengths[:, None]).astype(block.dtype, copy=False)
 
 
-def frobenius(matrix: Array) -> float:
-    """The Frobenius norm of a floating matrix, summed by rows to keep single precision's digits."""
+def frobenius(array: Array) -> float:
+    """The norm of a floating array. A matrix goes by rows, to keep single precision's digits."""
+    matrix = array if array.ndim == 2 else array.reshape(1, -1)
     norms = row_norms(matrix.T if matrix.flags.f_contiguous and len(matrix) != 1 else matrix)
     return float(norms[0] if len(norms) == 1 else row_norms(norms[None])[0])
 
