@@ -270,7 +270,7 @@ class Case:
     def error(self):
         error = pick(self.rng, 0.9, 0.5, 0.1, 1e-2, 1e-4, 1e-8)
         result = self.solved({}, error=error)
-        tails = np.append(np.hypot.accumulate(self.values[::-1])[::-1], 0)
+        tails = np.append(np.hypot.accumulate(self.values[::-1])[::-1], [0.0])
         slack, k = (1e-4 * error + 300 * self.eps) * tails[0], len(result.s)
         slack += 50 * self.eps / max(error, self.eps**0.5) * tails[0]
         assert tails[k] <= error * tails[0] + slack, "the error is not met"

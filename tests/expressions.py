@@ -484,7 +484,7 @@ class Checks:
     def error(self):
         error = pick(self.rng, 0.5, 0.1, 0.01)
         k = len(self.solved("largest", error=error).s)
-        tails = np.append(np.hypot.accumulate(self.values[::-1])[::-1], 0)
+        tails = np.append(np.hypot.accumulate(self.values[::-1])[::-1], [0.0])
         slack = 1e-3 * error * tails[0] + 1e4 * self.eps * self.node.scale
         assert tails[k] <= error * tails[0] + slack, "the error is not met"
         assert k == 1 or tails[k - 1] >= error * tails[0] - slack, "fewer would have done"

@@ -197,7 +197,7 @@ class Approximation:
     def unrounded_errors(self) -> Array:
         """For each rank from 1 up."""
         whole, left_out, _ = self.norms(len(self.s))
-        tails = np.hypot.accumulate(np.append(left_out, self.s[:0:-1]))
+        tails = np.hypot.accumulate(np.append([left_out], self.s[:0:-1]))
         return tails[::-1] / (whole or 1)
 
     def _norms(self, k: int) -> tuple[float, float, float]:

@@ -79,7 +79,7 @@ def _eigenpairs(matrix: Array) -> tuple[Array, Array]:
     """Of a Hermitian matrix, which is tridiagonal for a block of one until the first restart."""
     size = len(matrix)
     if size in _BANDED_SIZES and matrix.dtype.kind == "f" and not np.tril(matrix, -2).any():
-        band = np.array([matrix.diagonal(), np.append(matrix.diagonal(-1), 0)])
+        band = np.array([matrix.diagonal(), np.append(matrix.diagonal(-1), [0.0])])
         with threads.serial_blas():  # SciPy's threads would compete with NumPy's
             values, vectors, failed = scipy.linalg.lapack.dsbevd(band, lower=True)
         if not failed:

@@ -58,7 +58,7 @@ def jax_sparse(kind, matrix):
     sparse, rows = importorskip("jax.experimental.sparse"), scipy.sparse.csr_array(matrix)
     if kind == "BCSR":
         return sparse.BCSR((rows.data, rows.indices, rows.indptr), shape=matrix.shape)
-    padded = np.append(rows.data, 7), np.vstack([np.argwhere(matrix), matrix.shape])
+    padded = np.append(rows.data, [7]), np.vstack([np.argwhere(matrix), matrix.shape])
     return sparse.BCOO(padded, shape=matrix.shape)
 
 

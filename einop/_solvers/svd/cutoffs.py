@@ -81,7 +81,7 @@ def solve_to_error(operator: CountingOperator, request: Request, error: float) -
     while True:
         found, request = _solved(operator, request)
         count, shares = len(found.values), (found.values / (total or 1)) ** 2
-        left_out = np.append(np.cumsum(shares[::-1])[-2::-1], 0)
+        left_out = np.append(np.cumsum(shares[::-1])[-2::-1], [0.0])
         tail = max(0.0, 1 - float(shares.sum())) if count < space and total else 0.0
         is_close = np.abs(left_out + tail - error**2).min() <= doubt
         if count < space and total and is_close and error**2 <= 100 * doubt:
