@@ -11,7 +11,7 @@ from einop._backends.column_sums import ColumnSums
 from einop._backends.moments import Moments, of_matrix, of_tiles
 from einop._backends.slabs import Slabbed, in_slabs, slabbed
 from einop._backends.streams.tiles import Tile, outside_memory
-from einop._support.arrays import Array, row_norms
+from einop._support.arrays import Array, frobenius
 
 __all__ = ["Moments", "centred", "column_sums", "moments"]
 
@@ -67,7 +67,7 @@ def centred(
     is_left_out = np.isnan(mean)
     factor = np.where(is_left_out, 0, factor).astype(np.float64, copy=False)
     mean = np.where(is_left_out, 0, mean).astype(np.result_type(mean, float), copy=False)
-    offset = row_norms((mean * factor)[None])[0] * math.sqrt(samples.shape[0])
+    offset = frobenius(mean * factor) * math.sqrt(samples.shape[0])
     is_mild = bool(offset <= MILD_RATIO * norm and not is_left_out.any() and not series)
     centring = Centring(
         mean, None if (factor == 1).all() else factor, is_mild, norm, False, series, patterns

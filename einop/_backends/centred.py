@@ -28,7 +28,7 @@ from einop._backends.slabs import (
 )
 from einop._backends.sparse import Sparse
 from einop._backends.sparse_gram import sparse_gram
-from einop._support.arrays import Array, double, row_norms
+from einop._support.arrays import Array, double, frobenius, row_norms
 
 MILD_RATIO = 10
 """A mean within so many spreads loses at most a digit if it is subtracted after the product."""
@@ -118,7 +118,7 @@ class Centring:
         lengths = np.hypot(found.spread, np.abs(found.mean - self.mean) * math.sqrt(found.count))
         if self.factor is not None:
             lengths = np.where(self.factor == 0, 0, lengths * self.factor)
-        return float(row_norms(lengths[None])[0])
+        return frobenius(lengths)
 
 
 def _with_mild_mean(samples: Any, mean: Array, factor: Array | None) -> tuple[Any, Array]:

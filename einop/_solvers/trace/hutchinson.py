@@ -17,7 +17,7 @@ from einop._krylov.gram_schmidt import extend, project_out
 from einop._run import costs
 from einop._run.counting import CountingOperator
 from einop._support import memory
-from einop._support.arrays import Array, double, row_norms, unit_rows
+from einop._support.arrays import Array, double, frobenius, unit_rows
 
 FEWEST_PROBES = 30  # fewer would misjudge their own spread
 _MOST_PROBES, _MOST_PRODUCTS = 20_000, 200_000
@@ -143,7 +143,7 @@ class Hutchinson:
 
 def _spread(values: Array) -> float:
     """The standard deviation, even where the squares would overflow."""
-    return float(row_norms((values - values.mean())[None])[0]) / math.sqrt(len(values) - 1)
+    return frobenius(values - values.mean()) / math.sqrt(len(values) - 1)
 
 
 def dots(block: Array, images: Array) -> Array:

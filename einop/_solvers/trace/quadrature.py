@@ -15,7 +15,7 @@ from einop._krylov.jacobi import Jacobi, jacobi_matrices
 from einop._krylov.recurrence import lanczos_steps
 from einop._run.counting import HermitianOperator
 from einop._solvers.trace.hutchinson import FEWEST_PROBES, Forms
-from einop._support.arrays import Array, epsilon, random_block, row_norms, unit_rows
+from einop._support.arrays import Array, epsilon, frobenius, random_block, row_norms, unit_rows
 
 _FEWEST_STEPS, _MOST_STEPS = 8, 1000
 _POINTS_SWEPT = 1000  # so a feature of f shows if it is wider than about a 500th of the spectrum
@@ -111,7 +111,7 @@ class Quadrature:
         nodes, vectors = run.eigenpairs()
         weights, images = vectors[0] ** 2, self._f(nodes)
         mean = weights @ images
-        spread = row_norms((np.sqrt(weights) * (images - mean))[None])[0]
+        spread = frobenius(np.sqrt(weights) * (images - mean))
         sampling = spread * math.sqrt(2 / (run.dimension * FEWEST_PROBES))
         error = max(min(self.tol * abs(mean), sampling), min(self.tol, 1e-2) * sampling)
         return float(max(_SHARE_OF_ERROR * error, 1e3 * epsilon(float) * abs(images).max()))
