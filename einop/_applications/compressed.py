@@ -1,6 +1,5 @@
 """A tensor stored as its leading triplets, and the ways to get it back."""
 
-import functools
 import math
 import os
 from dataclasses import dataclass, replace
@@ -18,6 +17,7 @@ from einop._solvers.svd.result import joined_modes
 from einop._storage import netcdf
 from einop._support import memory
 from einop._support.arrays import Array, Tensor, is_dataarray, is_integer
+from einop._support.caching import cached_property
 from einop._support.public import public
 
 # The CF attributes outside which a reader masks a value.
@@ -107,7 +107,7 @@ class Compressed:
             V = V[(slice(None),) * (position - U.ndim + 1) + (index,)]
         return self._decoded(U, V, self._axes[:position] + self._axes[position + 1 :])
 
-    @functools.cached_property
+    @cached_property
     def _frame_axis(self) -> int:
         modes = joined_modes(self.U, self.V).select(np.argsort(self._axes).tolist())
         row_count = self.U.ndim - 1

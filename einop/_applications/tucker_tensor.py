@@ -1,6 +1,5 @@
 """A tensor stored as a core and its factors: `X ≈ core ×₁ U₁ ×₂ U₂ ...` (Tucker, 1966)."""
 
-import functools
 import math
 import os
 from collections.abc import Hashable
@@ -20,6 +19,7 @@ from einop._plots.spectra import spectra
 from einop._storage import netcdf
 from einop._support import memory
 from einop._support.arrays import Array, Tensor, is_dataarray, row_norms
+from einop._support.caching import cached_property
 from einop._support.public import public
 
 
@@ -255,7 +255,7 @@ class Tucker:
 
     # What `einop decompress` needs, as `Compressed` gives it.
 
-    @functools.cached_property
+    @cached_property
     def _frame_axis(self) -> int:
         return frame_axis(self._modes)
 

@@ -29,6 +29,7 @@ from einop._backends.slabs import (
 from einop._backends.sparse import Sparse
 from einop._backends.sparse_gram import sparse_gram
 from einop._support.arrays import Array, double, frobenius, row_norms
+from einop._support.caching import cached_property
 
 MILD_RATIO = 10
 """A mean within so many spreads loses at most a digit if it is subtracted after the product."""
@@ -168,7 +169,7 @@ class _InPieces(Slabbed):
     def traits(self) -> Traits:
         return Traits(fused=True, gram=True)
 
-    @functools.cached_property
+    @cached_property
     def T(self) -> Backend:
         return _InPieces(self.matrix.T)
 
@@ -255,7 +256,7 @@ class CentredProducts(Fused):
         traits = self.inner.traits
         return traits.passed_on() if self._fuses else traits.wrapped(gram=traits.gram)
 
-    @functools.cached_property
+    @cached_property
     def T(self) -> Backend:
         return CentredProducts(self.inner.T, self.centring.T)
 
@@ -263,7 +264,7 @@ class CentredProducts(Fused):
         factor = self.centring.factor
         return block if factor is None else (block * factor).astype(block.dtype, copy=False)
 
-    @functools.cached_property
+    @cached_property
     def _rank_one(self) -> tuple[Array, Array]:
         mean, series = self.centring.mean, self.centring.series
         by_rows, factor = self.centring.features_are_rows, series and series.factor
@@ -288,7 +289,7 @@ class CentredProducts(Fused):
         a, b = self._rank_one
         return _less_outer(self.inner.backward(block), _dots(block, a), b)
 
-    @functools.cached_property
+    @cached_property
     def _along_b(self) -> tuple[Array, Array, Array]:
         """The unit vector u along conj(b), with A u and AᴴA u."""
         b = self._rank_one[1].astype(double(self.dtype))[None]

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 
 from einop._backends.base import Backend, Cost, NoAdjoint, Traits, Transposed
 from einop._support.arrays import Array, random_block, unmasked, working_dtype
+from einop._support.caching import cached_property
 from einop._support.workers import Workers
 
 Shape = tuple[int, ...]
@@ -132,7 +133,7 @@ class Function(Backend):
             state["calling"] = Calling(state.pop("batched"))
         vars(self).update(state)
 
-    @functools.cached_property
+    @cached_property
     def _maps(self) -> tuple[_Map, _Map]:
         rows, cols, batched = self.row_shape, self.col_shape, self.calling.batched
         return (

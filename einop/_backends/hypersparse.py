@@ -1,6 +1,5 @@
 """A sparse matrix with far more rows or columns than entries, held without the empty ones."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import scipy.sparse
 from einop._backends.base import Backend, Cost, Traits
 from einop._support import memory
 from einop._support.arrays import Array
+from einop._support.caching import cached_property
 
 
 class Hypersparse(Backend):
@@ -30,7 +30,7 @@ class Hypersparse(Backend):
     def traits(self) -> Traits:
         return Traits(entries=True, without_empty_lines=True)
 
-    @functools.cached_property
+    @cached_property
     def T(self) -> Backend:
         return Hypersparse(self.inner.T, self.cols, self.rows, (self.shape[1], self.shape[0]))
 

@@ -19,6 +19,7 @@ from einop._support.arrays import (
     frobenius,
     working_dtype,
 )
+from einop._support.caching import cached_property
 
 _THREADED_FROM_ENTRIES = 500_000  # a product then takes far longer than a thread does to wake
 _WORK_AN_ENTRY = 5  # in dense entries: it has an index to read, and a cache to miss
@@ -80,7 +81,7 @@ class Sparse(Fused):
     def traits(self) -> Traits:
         return Traits(fused=self._fuses, threaded=self._fuses, entries=True)
 
-    @functools.cached_property
+    @cached_property
     def _fuses(self) -> bool:
         """The fused product goes by rows, and a tall CSC matrix may repay a copy that has them."""
         matrix = self.matrix
@@ -92,7 +93,7 @@ class Sparse(Fused):
             is_small and matrix.nnz < _COPIED_ENTRIES_A_ROW * (self.shape[0] - self.shape[1])
         )
 
-    @functools.cached_property
+    @cached_property
     def _by_rows(self) -> Any:
         return self.matrix.tocsr()
 
@@ -113,7 +114,7 @@ class Sparse(Fused):
         keys = np.arange(len(lengths)) // _SORTED_ROWS * 256 + np.minimum(lengths, 255)
         return Sparse(matrix[keys.argsort(kind="stable")])
 
-    @functools.cached_property
+    @cached_property
     def T(self) -> Backend:
         return Sparse(self.transpose)
 
@@ -139,7 +140,7 @@ class Sparse(Fused):
             return getattr(matrix, "_matmul_vector", matrix.__matmul__)(block[0])[None]
         return np.ascontiguousarray((matrix @ block.T).T)
 
-    @functools.cached_property
+    @cached_property
     def _has_long_single_sums(self) -> bool:
         if self.dtype == double(self.dtype) or max(self.shape) <= _LONGEST_SINGLE_SUM:
             return False

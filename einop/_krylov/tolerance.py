@@ -5,13 +5,13 @@ case u = v. A true value then lies within that residual of s (Golub and Van Loan
 Computations, section 8.6).
 """
 
-import functools
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from einop._support.arrays import Array, double, epsilon
+from einop._support.caching import cached_property
 
 FOUR_DIGITS = 1e-4
 _THREE_DIGITS = 1e-3
@@ -37,21 +37,21 @@ class Tolerance:
         tol = self.tol and self.tol / count
         return replace(self, tol=tol, share=self.share / count, chance=self.chance / count)
 
-    @functools.cached_property
+    @cached_property
     def default(self) -> float:
         return self.share * (1e-10 if epsilon(self.dtype) < 1e-10 else 1e-5)
 
-    @functools.cached_property
+    @cached_property
     def nominal(self) -> float:
         """The tolerance relative to ‖A‖₂, before any tightening."""
         return self.default if self.tol is None else self.tol or self.working_precision
 
-    @functools.cached_property
+    @cached_property
     def working_precision(self) -> float:
         """What rounding alone may leave in a measured residual, relative to ‖A‖₂."""
         return epsilon(self.dtype) * max(100, 2 * math.sqrt(self.longer_side))
 
-    @functools.cached_property
+    @cached_property
     def attainable(self) -> float:
         """The relative residual below which no further work is of use."""
         return max(min(self.working_precision, self.default), 8 * self.noise)

@@ -12,6 +12,7 @@ from einop._backends.base import Backend
 from einop._backends.composites.nesting import matrix_of
 from einop._run.monitor import Monitor
 from einop._support.arrays import Array, double, has_finite_norm, random_block, row_norms, unit_rows
+from einop._support.caching import cached_property
 from einop._support.threads import with_all_of_blas
 
 
@@ -28,7 +29,7 @@ class CountingOperator:
         self.cost, self.traits = backend.cost, backend.traits
         self._reads = functools.cache(backend.reads)
 
-    @functools.cached_property
+    @cached_property
     def T(self) -> "CountingOperator":
         return CountingOperator(self.backend.T, self.monitor, not self.flipped)
 
@@ -64,7 +65,7 @@ class CountingOperator:
         self._count(block, 2)
         return self._unless_fluke(with_all_of_blas(self._prepared.normal, block), block)
 
-    @functools.cached_property
+    @cached_property
     def _prepared(self) -> Backend:
         return self.backend.prepared_for_normal()
 
@@ -73,7 +74,7 @@ class CountingOperator:
         image, back = with_all_of_blas(self.backend.round_trip, block)
         return image, self._unless_fluke(back, block)
 
-    @functools.cached_property
+    @cached_property
     def gram(self) -> Array:
         self.monitor.passes += self.backend.reads(1)
         gram = self.backend.gram()
@@ -92,13 +93,13 @@ class CountingOperator:
                 )
         return squares
 
-    @functools.cached_property
+    @cached_property
     def trial(self) -> tuple[Array, Array]:
         """Rows of noise of unit variance and A times each, which the solve never sees."""
         rows, images = self.signature
         return math.sqrt(self.shape[1]) * rows, math.sqrt(self.shape[1]) * images
 
-    @functools.cached_property
+    @cached_property
     def signature(self) -> tuple[Array, Array]:
         """Unit rows of fixed noise and A times each: one for a checkpoint, two for the dot test."""
         rows = fixed_noise(self.shape[1]).astype(self.dtype)[None]

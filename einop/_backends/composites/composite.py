@@ -32,6 +32,7 @@ from einop._backends.composites.nesting import (
 )
 from einop._backends.composites.permuted import ScaledPermuted as ScaledPermuted
 from einop._support.arrays import Array
+from einop._support.caching import cached_property
 
 _FEW_PARTS = 16
 
@@ -70,7 +71,7 @@ class Sum(Composite):
     def parts(self) -> Sequence[Backend]:
         return list(self.positions)
 
-    @functools.cached_property
+    @cached_property
     def combination(self) -> list[tuple[complex, Backend]]:
         """Each part with its coefficient: a Python number, which never widens the precision."""
         scales = [scale if scale.imag else scale.real for scale in self.coefficients.tolist()]
@@ -80,7 +81,7 @@ class Sum(Composite):
     def terms(self) -> list[Backend]:
         return [part if scale == 1 else scaled(part, scale) for scale, part in self.combination]
 
-    @functools.cached_property
+    @cached_property
     def is_factored(self) -> bool:
         return any(map(is_factored, self.positions))
 

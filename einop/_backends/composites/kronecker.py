@@ -18,6 +18,7 @@ from einop._backends.composites.nesting import Composite, entries_of
 from einop._backends.dense import Dense
 from einop._backends.sparse import Sparse
 from einop._support.arrays import Array, double, frobenius
+from einop._support.caching import cached_property
 
 
 class _ModeProduct:
@@ -91,11 +92,11 @@ class _Factored(Composite):
         """The factors that leave the tensor as it is."""
         return []
 
-    @functools.cached_property
+    @cached_property
     def _forward_steps(self) -> list[_ModeProduct]:
         return self._mode_products(transposed=False)
 
-    @functools.cached_property
+    @cached_property
     def _backward_steps(self) -> list[_ModeProduct]:
         return self._mode_products(transposed=True)
 

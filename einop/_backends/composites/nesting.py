@@ -21,6 +21,7 @@ from einop._backends.composites.entries import Footprint, own_copy
 from einop._backends.slabs import Slabbed
 from einop._backends.streams.rowwise import entry_slabs, slab_view
 from einop._support.arrays import Array, double, frobenius
+from einop._support.caching import cached_property
 
 MOST_LEVELS = 300
 MOST_USES = 1_000_000
@@ -64,12 +65,12 @@ class Composite(Backend):
     def _as_precise(self, block: Array) -> Array:
         return block.astype(np.promote_types(block.dtype, self.dtype), copy=False)
 
-    @functools.cached_property
+    @cached_property
     def cost(self) -> Cost:
         self._cache_within("cost")
         return self._cost()
 
-    @functools.cached_property
+    @cached_property
     def traits(self) -> Traits:
         if self.is_shallow:
             return replace(self._traits(), entries=not self.is_factored and bool(self.footprint))
@@ -94,14 +95,14 @@ class Composite(Backend):
     def _traits(self) -> Traits:
         return combined_traits(self.parts)
 
-    @functools.cached_property
+    @cached_property
     def T(self) -> Backend:
         return self._transposed() if self.is_shallow else Transpose(self)
 
     def _transposed(self) -> Backend:
         return Transpose(self)
 
-    @functools.cached_property
+    @cached_property
     def footprint(self) -> Footprint | None:
         """The size of `entries`, or None if they are hidden or dear to form."""
         if not self.is_shallow:
@@ -146,7 +147,7 @@ class Composite(Backend):
             default=1,
         )
 
-    @functools.cached_property
+    @cached_property
     def _stores(self) -> list[list[tuple[Backend, int]]]:
         """For each store, the plain backends that read it, and how often a product uses each."""
         counts: Counter[Backend] = Counter({self: 1})
@@ -168,7 +169,7 @@ class Composite(Backend):
         return {
             name: value
             for name, value in vars(self).items()
-            if not isinstance(getattr(type(self), name, None), functools.cached_property)
+            if not isinstance(getattr(type(self), name, None), cached_property)
         }
 
 

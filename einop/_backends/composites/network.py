@@ -1,6 +1,5 @@
 """A tensor network, contracted together with its argument and never by itself."""
 
-import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -12,6 +11,7 @@ from einop._backends.base import Backend, Cost
 from einop._backends.composites.contraction import Contraction, Shapes, planned
 from einop._support import memory
 from einop._support.arrays import Array
+from einop._support.caching import cached_property
 
 _LEAST_BYTES_HALVED = 64 * memory.MIB
 
@@ -49,11 +49,11 @@ class Network(Backend):
         """Those that are longer than one: the rest would count towards einsum's 52 for nothing."""
         return "".join(index for index in indices if self.sizes[index] > 1)
 
-    @functools.cached_property
+    @cached_property
     def _squeezed(self) -> tuple[list[str], list[Array]]:
         return list(map(self._needed, self.terms)), [o.squeeze() for o in self.operands]
 
-    @functools.cached_property
+    @cached_property
     def _product(self) -> tuple[str, Shapes, tuple[int, ...]]:
         """The equation of a product, the shapes of the operands, and that of one vector."""
         (terms, operands), batch = self._squeezed, next(self._fresh_indices())
@@ -82,7 +82,7 @@ class Network(Backend):
     def _backward(self, block: Array) -> Array:
         return self.T._forward(block)
 
-    @functools.cached_property
+    @cached_property
     def T(self) -> "Network":
         return Network(self.terms, self.operands, self.cols, self.rows, self.sizes)
 

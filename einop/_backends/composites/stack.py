@@ -39,6 +39,7 @@ from einop._backends.streams.rowwise import (
 )
 from einop._support import memory
 from einop._support.arrays import Array, double
+from einop._support.caching import cached_property
 
 _SLABS_HELD_BY_A_READER = 3  # the one in use, the next, and a copy
 
@@ -68,7 +69,7 @@ class Stack(Composite, Fused):
     def parts(self) -> Sequence[Backend]:
         return self._parts
 
-    @functools.cached_property
+    @cached_property
     def _runs(self) -> list[slice]:
         """Where each part lies within one group."""
         edges = itertools.accumulate((p.shape[0] // self.groups for p in self._parts), initial=0)
@@ -85,7 +86,7 @@ class Stack(Composite, Fused):
         group, within = np.divmod(as_indices(rows), run.stop - run.start)
         return group * (self.shape[0] // self.groups) + run.start + within
 
-    @functools.cached_property
+    @cached_property
     def row_order(self) -> Array | None:
         """Where each row lies when the parts are simply put one after another."""
         if self.groups == 1:
@@ -109,7 +110,7 @@ class Stack(Composite, Fused):
             total += part.backward(self._share(block, run).reshape(len(block), -1))
         return total
 
-    @functools.cached_property
+    @cached_property
     def _fused_parts(self) -> list[Backend]:
         """The parts, each in a form that gives both products from one read if it has one."""
         return [
@@ -195,7 +196,7 @@ class SideBySide(Transpose, Fused):
         whole, has_slabs = super()._traits(), self._in_step is not None
         return whole.wrapped(fused=has_slabs and whole.streamed, gram=has_slabs)
 
-    @functools.cached_property
+    @cached_property
     def _in_step(self) -> Slabbed | None:
         """The slabs, if the parts can be read together in bounded memory."""
         if (size := footprint(self.original)) and size.is_sparse:

@@ -1,6 +1,5 @@
 """`diag(left) A diag(right)`, at no more reads than A itself takes."""
 
-import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -23,6 +22,7 @@ from einop._backends.slabs import Slab, Slabbed, slabbed
 from einop._backends.streams.rowwise import panels_of, slab_view, small_slabs
 from einop._backends.streams.tiles import OutsideMemory
 from einop._support.arrays import Array, double
+from einop._support.caching import cached_property
 
 
 @dataclass(eq=False)
@@ -58,7 +58,7 @@ class Weighted(Composite, Fused):
         is_fused = inner.streamed and bool(self._one_read)
         return inner.wrapped(fused=is_fused, gram=has_gram, lazy_forward=is_lazy)
 
-    @functools.cached_property
+    @cached_property
     def _one_read(self) -> Slabbed | None:
         """The weighted slabs, if they take no more reads than a product."""
         inner = panels_of(self.inner) or slabbed(in_precision(self.inner, self.dtype))

@@ -6,7 +6,6 @@ yᵀ(J x) = (Jᵀ y)ᵀ x. A Hessian is the derivative of a gradient, and is sym
 alone gives both of its products (Pearlmutter, 1994).
 """
 
-import functools
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ import numpy as np
 from einop._backends.base import Backend, Traits
 from einop._backends.derivatives.linearization import BlockRule, Linearization, Rule
 from einop._support.arrays import Array, epsilon, frobenius, random_block
+from einop._support.caching import cached_property
 from einop._support.warning_filters import muted
 
 _WIDEST_BATCH = 32
@@ -63,7 +63,7 @@ class Derivative(Backend):
     def traits(self) -> Traits:
         return Traits(hidden=True)
 
-    @functools.cached_property
+    @cached_property
     def pull(self) -> _Product:
         y = self._trial(self.shape[0], self.linearization.evaluation.value.dtype)
         back = self._pulled(self.linearization, y)
@@ -77,7 +77,7 @@ class Derivative(Backend):
         self._fingerprint = back[0].copy()
         return self._fastest(self.linearization.evaluation.pull_back, y, back)
 
-    @functools.cached_property
+    @cached_property
     def push(self) -> _Product:
         linearization, failure = self.linearization, None
         x = self._trial(self.shape[1], linearization.point_dtype)
@@ -192,7 +192,7 @@ class Hessian(Derivative):
     def T(self) -> Backend:
         return self
 
-    @functools.cached_property
+    @cached_property
     def push(self) -> _Product:
         x = self._trial(self.shape[1], self.linearization.point_dtype)
         image = self.pull.apply(x.copy())

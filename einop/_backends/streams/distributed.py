@@ -33,6 +33,7 @@ from einop._backends.streams.tiles import (
 )
 from einop._support import memory
 from einop._support.arrays import Array, double, is_instance, working_dtype
+from einop._support.caching import cached_property
 
 # A fused product holds one row of chunks until its first half is summed.
 _MOST_HELD_BYTES = 512 * memory.MIB
@@ -74,7 +75,7 @@ class Distributed(OutsideMemory):
         panels = Panels(self.array, self.row_side, self.col_side)
         return panels if panels.is_sparse and panels.panels_fit and not self.centring else None
 
-    @functools.cached_property
+    @cached_property
     def _optimised(self) -> Any:
         """One of the chunks, whose graph holds them all."""
         return self.array.to_delayed().flat[0]

@@ -5,7 +5,6 @@ side fits the budget, the tensor is read in such panels, and one read gives `Aá´
 Otherwise it is read in tiles, and where whole rows are needed, through a temporary file.
 """
 
-import functools
 import itertools
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
@@ -36,6 +35,7 @@ from einop._backends.streams.tiles import (
 )
 from einop._support import disk, memory
 from einop._support.arrays import Array, is_dask, working_dtype
+from einop._support.caching import cached_property
 
 _USUAL_ENTRIES = 4 * SLAB_ENTRIES
 
@@ -77,7 +77,7 @@ class Stored(Tiled):
         cols = self.cols.merged(entries // self.rows.largest)
         return self.rows.merged(entries // cols.largest), cols
 
-    @functools.cached_property
+    @cached_property
     def can_spill(self) -> bool:
         """Whether a temporary file has room for a panel."""
         return disk.has_room(self._tiling[0].largest * self.shape[1] * self.entry_dtype.itemsize)

@@ -4,12 +4,12 @@ import collections
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 
 from einop._readers.tables import numerals, summaries
 from einop._readers.tables.header import Grid, parted
 from einop._readers.tables.text import Row, leave_out
+from einop._support.caching import cached_property
 
 _SAMPLED_ROWS = 300
 

@@ -1,7 +1,6 @@
 """Whether a row of numbers, such as wavelengths or years, names the columns or is a sample."""
 
 import re
-from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from einop._labels.roles import is_time_name
 from einop._readers.tables import dates, headings, numerals
 from einop._readers.tables.text import Row
 from einop._support.arrays import Array
+from einop._support.caching import cached_property
 
 _SAMPLED_ROWS = 50
 _SAMPLED_COLUMNS = 100

@@ -1,6 +1,5 @@
 """The mass M of `A v = λ M v`: shown to be positive definite, and then used as an inner product."""
 
-import functools
 import math
 from dataclasses import replace
 from typing import Any
@@ -25,6 +24,7 @@ from einop._run.dot_test import examine
 from einop._run.monitor import Monitor
 from einop._support import memory
 from einop._support.arrays import Array, double, epsilon, random_block, row_norms
+from einop._support.caching import cached_property
 
 _ALWAYS_FORMED_SIDE = 500
 _STEPS_BEFORE_FACTORISING, _MOST_STEPS = 300, 20_000
@@ -106,7 +106,7 @@ class Mass:
         """Conjugate gradients take about twice the steps that it took to bound the spectrum."""
         return 2 * self._steps * costs.step(self.operator, 1, 10 * self.size)
 
-    @functools.cached_property
+    @cached_property
     def _factored_price(self) -> float:
         if self.entries is None:
             return math.inf
@@ -121,7 +121,7 @@ class Mass:
     def _form(self) -> None:
         self.entries = hermitian_entries(Dense(self.operator.formed()), _guard)
 
-    @functools.cached_property
+    @cached_property
     def _inversion(self) -> Inversion:
         inversion = shifted_inversion(self.entries, None, 0, _guard)
         if not (inversion and inversion.is_definite and inversion.scale.real > 0):

@@ -4,7 +4,6 @@ For `near`, that is the shift. For an end of the spectrum, the shift must lie ju
 a factorisation proves by being definite (Sylvester's law of inertia). `inverse_stages` iterates.
 """
 
-import functools
 import math
 from collections.abc import Iterator
 from contextlib import suppress
@@ -29,6 +28,7 @@ from einop._solvers.eigh.routes.inverse_stages import FarShift, closest_vectors
 from einop._solvers.eigh.running import Rival, product_price
 from einop._support import memory, threads
 from einop._support.arrays import Array, double, epsilon, random_block, row_norms, unit_rows
+from einop._support.caching import cached_property
 
 NAME = "shift-and-invert"
 
@@ -118,12 +118,12 @@ class _Pencil:
         self.mass = request.mass.entries if request.mass else None
         self.sign = 1 if request.which == "smallest" else -1  # of the pencil, past the wanted end
 
-    @functools.cached_property
+    @cached_property
     def matrix(self) -> Any:
         self.operator.monitor.passes += 1
         return hermitian_entries(self.operator.backend, _guard)
 
-    @functools.cached_property
+    @cached_property
     def norm(self) -> float:
         return estimate_norm(self.operator, self.request.rng)
 
@@ -131,7 +131,7 @@ class _Pencil:
         is_worth_asking = price > _WORTH_PRICING * costs.both_products(self.operator, 1)
         return is_worth_asking and self.price < price
 
-    @functools.cached_property
+    @cached_property
     def price(self) -> float:
         """Of a factorisation and the solves of one run."""
         try:
@@ -141,7 +141,7 @@ class _Pencil:
         solves = 1.5 * costs.steps(self.request.k, 1)
         return costs.factorization(*sizes, solves, self.operator.dtype)
 
-    @functools.cached_property
+    @cached_property
     def inner_bound(self) -> float:
         """The wanted end lies at or beyond this, as far as unit vectors show."""
         masses = self.request.mass_norm if self.mass is None else self.mass.diagonal().real
