@@ -6,7 +6,7 @@ same whichever the matrix came in (Curtis and Reid, 1972). They can do harm too,
 factorisation with the smaller backward error in each equation is kept (Oettli and Prager, 1964).
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,11 +54,17 @@ def rebalanced(
 
 def least_condition(matrix: Any, inversion: Inversion) -> float:
     """The least condition number among several choices of units."""
-    sizes, ones = _sizes(matrix), Units(*map(np.ones, matrix.shape))
+    sizes = _sizes(matrix)
+    return min(_condition(sizes, inversion, units) for units in choices_of_units(sizes))
+
+
+def choices_of_units(sizes: Any) -> Iterator[Units]:
+    """Several that equilibrate a matrix with these magnitudes and no empty line."""
+    ones = Units(*map(np.ones, sizes.shape))
     # Rows first and columns first, as in LAPACK's expert drivers, and both at once.
-    orders = [(1, 0), (0, 1)], [(0, 1), (1, 0)], _BOTH_AT_ONCE
-    choices = [_fitted(sizes), *(_equilibrated(sizes, ones, powers) for powers in orders)]
-    return min(_condition(sizes, inversion, units) for units in choices)
+    for powers in [(1, 0), (0, 1)], [(0, 1), (1, 0)], _BOTH_AT_ONCE:
+        yield _equilibrated(sizes, ones, powers)
+    yield _fitted(sizes)
 
 
 def _sizes(matrix: Any) -> Any:
@@ -75,17 +81,18 @@ def _fitted(sizes: Any) -> Units:
     values = logs.data if scipy.sparse.issparse(logs) else logs
     np.log2(values, out=values, where=values > 0)
     degrees, sums = (
-        np.concatenate([own @ np.ones(count), own.T @ np.ones(count)]) for own in (pattern, logs)
+        np.concatenate([terms @ np.ones(sizes.shape[1]), terms.T @ np.ones(count)])
+        for terms in (pattern, logs)
     )
 
     def normal(x: Array) -> Array:
         return degrees * x + np.concatenate([pattern @ x[count:], pattern.T @ x[:count]])
 
-    system = LinearOperator((2 * count, 2 * count), normal, dtype=float)
+    system = LinearOperator((len(sums), len(sums)), normal, dtype=float)
     exponents, _ = cg(
         system, sums, rtol=1e-4, maxiter=_FITTING_STEPS, M=scipy.sparse.diags(1 / degrees)
     )
-    units = Units(*np.split(np.exp2(exponents.clip(-_WIDEST_EXPONENT, _WIDEST_EXPONENT)), 2))
+    units = Units(*np.split(np.exp2(exponents.clip(-_WIDEST_EXPONENT, _WIDEST_EXPONENT)), [count]))
     # Powers of two round nothing.
     return Units(
         *(np.exp2(np.round(np.log2(own))) for own in _equilibrated(sizes, units, _BOTH_AT_ONCE))
