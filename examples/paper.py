@@ -56,7 +56,9 @@ class Run:
         options = {"method": "ritz", "max_restarts": MOST_ITERATIONS - 1, **options}
         self.problem, self.is_largest = problem, options.get("which") != "smallest"
         began = time.perf_counter()
-        self.result = r = einop.svd(problem.A, k, basis_size=m, block_size=1, **options)
+        self.result = r = einop.svd(
+            problem.A, k, basis_size=m, block_size=1, guarantee=False, **options
+        )
         self.seconds = time.perf_counter() - began
         self.forward = np.linalg.norm((problem.A.apply(r.V) - r.U * r.s).reshape(-1, k), axis=0)
         self.adjoint = np.linalg.norm((problem.A.H.apply(r.U) - r.V * r.s).reshape(-1, k), axis=0)

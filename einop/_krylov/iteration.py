@@ -37,6 +37,8 @@ class Outcome(enum.Enum):
     STOPPED = enum.auto()
     UNCERTAIN = enum.auto()
     """Every search for missed values seemed to find one."""
+    SWAMPED = enum.auto()
+    """The residuals are small beside the norm, but a few heavy lines have made the norm."""
 
 
 class Iteration:
@@ -92,12 +94,8 @@ class Iteration:
     @property
     def is_accurate(self) -> bool:
         """Whether the wanted values are as accurate as they need be, or can be made."""
-        has_converged = self.check.shortfall <= 1 and not self.plan.fixed_steps
-        return has_converged or self._is_exhausted
-
-    @property
-    def _is_exhausted(self) -> bool:
-        return not self.factorization.width or (self.plan.fixed_steps and self.is_full)
+        is_last = self.is_full or not self.plan.fixed_steps
+        return (self.check.shortfall <= 1 and is_last) or not self.factorization.width
 
     def foreseen_count(self) -> int:
         """How many values the cutoff is likely to want, which may be more than have shown."""
@@ -123,7 +121,7 @@ class Iteration:
 
     def _judge(self, may_probe: bool) -> tuple[Verdict, float]:
         """Whether the run is over, and if undecided the factor that it has still to gain."""
-        if self._is_exhausted:
+        if not self.factorization.width:
             return Verdict.CERTIFIED, 0.0
         if self.is_accurate:
             return self.certification.certify(
@@ -149,7 +147,7 @@ class Iteration:
     def _search_afresh(self) -> None:
         """Lock what has converged, and look for the missed value in a new sequence."""
         check, plan, certification = self.check, self.plan, self.certification
-        if certification.misses >= check.k + _SPARE_SEQUENCES:
+        if plan.fixed_steps or certification.misses >= check.k + _SPARE_SEQUENCES:
             self.outcome = Outcome.UNCERTAIN
             return
         self.factorization.lock(check.first(check.converged_count))

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
 
 from einop._krylov.factorization import Factorization, Ritz
 from einop._krylov.restart import ritz_restart
@@ -24,7 +23,7 @@ class Plan:
     widest_block: int = 1
     """What the block may grow to, if a value was missed."""
     restart: Callable[[Factorization, Ritz, int], None] = ritz_restart
-    guarantee: Literal["always", "if suspect", "never"] = "always"
-    """When to show that no value was missed."""
+    guarantee: bool = True
+    """Whether to show that no value was missed."""
     fixed_steps: bool = False
     """The paper's Algorithm 2: fill the basis once, whatever the residuals say."""

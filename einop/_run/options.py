@@ -27,8 +27,12 @@ class Options:
     max_restarts: int | None = None
     cutoff: Cutoff | None = None
     """Decides the number of values, for which `k` is then only a first guess."""
+    guarantee: bool = True
+    """Whether to search for missed values."""
 
     def __post_init__(self) -> None:
+        if not isinstance(self.guarantee, bool | np.bool_):
+            raise TypeError(f"guarantee must be True or False, not {self.guarantee!r}")
         for name, least in ("basis_size", 1), ("block_size", 1), ("max_restarts", 0):
             if getattr(self, name) is not None:
                 whole_number(getattr(self, name), name, least)

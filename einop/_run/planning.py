@@ -58,8 +58,7 @@ def make_plan(
         most_steps=_STEPS_OVER_PATIENCE * patience if options.max_restarts is None else math.inf,
         widest_block=options.block_size or min(_BLOCKS[-1], max(k, 2), (largest - k) // 6),
         restart=harmonic_restart if options.method == "harmonic" else ritz_restart,
-        # Whoever asks for a block of one gets the paper's algorithm, at the paper's cost.
-        guarantee="if suspect" if options.block_size == 1 else "always",
+        guarantee=options.guarantee,
         fixed_steps=is_lanczos and options.basis_size is not None,
     )
 

@@ -44,7 +44,7 @@ class Certification:
 
     def begin(self, start: StartRecord | None) -> None:
         """Take note of a new sequence, which has no record unless it began at random."""
-        self.start, self.began_at_random = start, start is not None
+        self.start = start
         self.lead: Array | None = None  # towards the value that its probe saw
         self._patient_until: float | None = None
 
@@ -61,18 +61,20 @@ class Certification:
         distances = {
             boundary: min(self._chance_by_steps(check, boundary) / for_steps, _OUT_OF_REACH)
             for boundary in self.target.boundaries(check)
-            if self._is_needed(check, boundary)
+            if self._is_needed(boundary)
         }
         unsettled = {boundary: far for boundary, far in distances.items() if far > 1}
         self._cleared += distances.keys() - unsettled.keys()
         if not unsettled:
             return Verdict.CERTIFIED, 0.0
 
-        for boundary, distance in unsettled.items():
+        may_go_on = not self.plan.fixed_steps
+        for boundary, distance in unsettled.items() if may_go_on else ():
             if (wait := self._worth_waiting_for(check, boundary, distance, steps)) is not None:
                 return Verdict.UNDECIDED, wait
         space = factorization.dimension - factorization.locked
-        if space <= min(basis, _NEARLY_FULL * factorization.active) or not may_probe:
+        is_nearly_full = space <= min(basis, _NEARLY_FULL * factorization.active)
+        if (may_go_on and is_nearly_full) or not may_probe:
             return Verdict.UNDECIDED, max(unsettled.values())
 
         width = min(self.plan.block, factorization.width)
@@ -94,20 +96,12 @@ class Certification:
         needs_probe = self.factorization.width == 1 and not self.factorization.locked
         return (unlikely, likely) if needs_probe else (likely, unlikely)
 
-    def _is_needed(self, check: Check, boundary: Boundary) -> bool:
-        if not self.factorization.norm:  # only the zero operator sends a random vector to zero
+    def _is_needed(self, boundary: Boundary) -> bool:
+        # Only the zero operator sends a random vector to zero.
+        if not (self.plan.guarantee and self.factorization.norm):
             return False
         at_this_end = (cleared for cleared in self._cleared if cleared.sign == boundary.sign)
-        if any(cleared.beyond(boundary.value) >= 0 for cleared in at_this_end):
-            return False
-        if self.plan.guarantee != "if suspect":
-            return self.plan.guarantee == "always"
-        ritz, k = check.ritz, check.k
-        margins = boundary.margin * (check.aims[1:k] / check.aims[k - 1])
-        has_copies = (np.abs(np.diff(ritz.values[:k])) <= 100 * margins).any()
-        is_invariant = ritz.residuals[-1] <= boundary.margin  # so something lay outside the space
-        is_plain = self.began_at_random and not self.factorization.locked
-        return bool(has_copies or is_invariant or not is_plain)
+        return not any(cleared.beyond(boundary.value) >= 0 for cleared in at_this_end)
 
     def _chance_by_steps(self, check: Check, boundary: Boundary) -> float:
         if self.start is None:

@@ -48,6 +48,7 @@ def eigh(
     rng: Any = 0,
     callback: Callable[[Step], Any] | None = None,
     progress: bool | None = None,
+    guarantee: bool = True,
 ) -> EighResult:
     """Some eigenpairs of a Hermitian operator, with every copy of a repeated value.
 
@@ -81,7 +82,7 @@ def eigh(
     start : tensor or EighResult, optional
         A warm start for Lanczos: a tensor of shape ``col_shape`` or ``(*col_shape, j)``, or an
         earlier result.
-    rng, callback, progress : optional
+    rng, callback, progress, guarantee : optional
         As in `svd`.
 
     Returns
@@ -128,6 +129,7 @@ def eigh(
         inverse=None if inverse is None else _inverse(inverse, modes, dtype),
         start=None if start is None else start_vectors(start, modes, dtype),
         has_callback=callback is not None,
+        guarantee=guarantee,
     )
     monitor = Monitor(callback, progress, "eigh")
     operator = HermitianOperator(backend, monitor).in_dtype(dtype)

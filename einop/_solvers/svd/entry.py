@@ -56,6 +56,7 @@ def svd(
     checkpoint: str | os.PathLike[str] | None = None,
     inverse: Any = None,
     threshold: float | None = None,
+    guarantee: bool = True,
 ) -> SVDResult:
     """The largest or smallest singular triplets of a tensor under the Einstein product.
 
@@ -91,8 +92,7 @@ def svd(
         The number of vectors that are multiplied at once. A wider block reads the data less often,
         but takes more products. The default is up to 16 for data in memory, and 64 to 128 for data
         outside it. For a callable, the default is 1 unless the operator has `workers` or `batched`.
-        If you give 1 yourself, you get the paper's algorithm, which can miss a copy of a repeated
-        value.
+        With 1 and ``guarantee=False``, you get the paper's algorithm.
     max_restarts : int, default 5000
         After this many restarts, `svd` warns and returns the best triplets that it has. It stops
         sooner if its rate of convergence shows that they will not be enough.
@@ -122,7 +122,11 @@ def svd(
     threshold : float, optional
         In place of `k`: find every triplet with ``s >= threshold``, or for the smallest
         ``s <= threshold``, with every copy of a repeated value. There may be none. A value counts
-        if it lies within its own error of the threshold.
+        if it lies within its own error of the threshold. Zero stands for the values that are zero
+        to rounding, and `svd` refuses any other threshold that rounding cannot tell from zero.
+    guarantee : bool, default True
+        False leaves out the search for missed values, which saves about a fifth of the products.
+        The triplets are then accurate, but may skip a value, such as a copy of a repeated one.
 
     Returns
     -------
@@ -176,6 +180,7 @@ def svd(
         start=start_of(start, operator),
         inverse=None if inverse is None else _inverse(inverse, operator),
         has_callback=callback is not None,
+        guarantee=guarantee,
     )
     result, warning = solved(
         operator, request, Monitor(callback, progress), k, error, threshold, checkpoint

@@ -79,7 +79,7 @@ def _of_adjoint(
     options = Options(count, "smallest", tolerance, rng, block_size=max(count, run.plan.block))
     price = costs.Price(adjoint.shape, tall.dtype, tall.cost, tall.traits)
     plan = make_plan(price, factorization, options, tall.monitor)
-    plan = replace(plan, guarantee="never", max_restarts=run.plan.max_restarts - run.restarts)
+    plan = replace(plan, guarantee=False, max_restarts=run.plan.max_restarts - run.restarts)
     search = Iteration(factorization, _NullVectors(count, "smallest", tolerance, zero=zero), plan)
     search.seed_at_random()
     return factorization.right.combined(finish(search, tall.monitor).wanted.right), search.outcome

@@ -45,7 +45,7 @@ def refined(operator: CountingOperator, request: Request, found: Triplets) -> Tr
         allowed = min(allowed, request.max_restarts - operator.monitor.restarts)
     usual = max(tolerance.nominal, tolerance.default) * found.norm
     is_far_off = found.residuals.max() > _FAR_OFF * usual
-    plan = replace(plan, max_restarts=allowed, guarantee="always" if is_far_off else "never")
+    plan = replace(plan, max_restarts=allowed, guarantee=request.guarantee and bool(is_far_off))
 
     factorization.norm = 0.0 if is_far_off and request.which == "largest" else found.norm
     factorization.seed(found.flipped_if(tall.flipped).right)

@@ -60,7 +60,7 @@ def _refined(
     lanczos.norm = first.factorization.norm
     options = replace(request, which="largest", block_size=request.k)
     plan = make_plan(operator, lanczos, options, operator.monitor)
-    plan = replace(plan, max_restarts=_MOST_REFINING_RESTARTS, guarantee="never")
+    plan = replace(plan, max_restarts=_MOST_REFINING_RESTARTS, guarantee=False)
     target = replace(first.target, tolerance=replace(request.tolerance, margin=0.3))
     lanczos.seed(found.vectors)
     iteration = Iteration(lanczos, target, plan)

@@ -85,8 +85,15 @@ def smallest_triplets(
             as_good_as_zero=2 * damping,
             rounding=epsilon(solver.dtype),
         )
-        options = Options(wanted, "largest", tolerance, rng, max_restarts=restarts)
-        options = replace(options, basis_size=request.basis_size, block_size=request.block_size)
+        options = replace(
+            request,
+            k=wanted,
+            which="largest",
+            method="auto",
+            inverse=None,
+            max_restarts=restarts,
+            cutoff=None,
+        )
         if augmented or inversion.is_definite:
             solve = augmented.right_resolvent if augmented else solver.forward
             stage, right = _hermitian_stage(solve, solver.cost, right, target, options, monitor)

@@ -113,7 +113,10 @@ def _factor_triplets(
     """A factor's triplets, to its share of the tolerance, since the factors' errors add up."""
     tolerance = request.tolerance.shared_by(count)
     part = Request(min(k, *factor.shape), request.which, tolerance, request.rng)
-    return solve(CountingOperator(factor, Monitor()), replace(part, may_square=request.may_square))
+    return solve(
+        CountingOperator(factor, Monitor()),
+        replace(part, may_square=request.may_square, guarantee=request.guarantee),
+    )
 
 
 def _full_bases(factor: Backend) -> Triplets:

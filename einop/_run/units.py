@@ -1,0 +1,93 @@
+"""The sizes of an operator's rows and columns, from a few products.
+
+A tolerance relative to the norm lets one heavy line hide all the light ones. The image of a random
+vector shows the size of every row at once, whether or not the entries can be seen.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from einop._run.counting import CountingOperator
+from einop._support.arrays import Array, row_norms
+
+FEW_SAMPLES = 4  # enough to tell decades apart
+_MOST_SAMPLES_A_READ = 16
+_ABOVE_NOISE = 10
+
+
+def line_norms(
+    operator: CountingOperator, axis: int, samples: int = FEW_SAMPLES, divisors: Array | None = None
+) -> Array:
+    """Estimated lengths of the rows (axis 0) or the columns (axis 1); zero for an empty line.
+
+    With `divisors`, the lines of the other side are first divided by those that are not zero.
+    """
+    product: Callable[[Array], Array] = operator.adjoint if axis else operator.forward
+    if operator.traits.streamed:
+        samples = max(samples, min(operator.cost.width, _MOST_SAMPLES_A_READ))
+    shape, real = (samples, operator.shape[1 - axis]), np.finfo(operator.dtype).dtype
+    block = np.random.default_rng(2027 + axis).standard_normal(shape, real)
+    middle = 1.0
+    if divisors is not None and divisors.any():
+        # Halfway, so that neither the argument nor the image leaves the range of the dtype.
+        middle = math.sqrt(divisors.max()) * math.sqrt(divisors[divisors > 0].min())
+        block *= middle / np.where(divisors > 0, divisors, np.inf)
+    block = block.astype(operator.dtype, copy=False)
+    images = product(block)
+    norms = row_norms(images.T) / math.sqrt(samples)
+    floor = float(np.finfo(real).tiny)
+    if operator.traits.hidden and norms.min() < np.finfo(real).eps ** 0.5 * norms.max():
+        # An FFT, say, fills an empty line with rounding error, which is not linear.
+        misfits = abs(product(block.sum(axis=0)[None])[0] - images.sum(axis=0))
+        floor = max(floor, _ABOVE_NOISE * misfits[_ABOVE_NOISE * misfits > norms].max(initial=0))
+    return np.where(norms > floor, norms / middle, 0)
+
+
+def spread(norms: Array, samples: int = FEW_SAMPLES) -> float:
+    """The heaviest line over the lightest that is not empty, beyond what chance alone gives."""
+    norms = norms[norms > 0]
+    if len(norms) < 2:
+        return 1.0
+    by_chance = len(norms) ** (1 / samples) * (1 + math.sqrt(math.log(len(norms)) / samples))
+    return max(float(norms.max() / norms.min()) / by_chance, 1.0)
+
+
+def harmless_spread(tol: float) -> float:
+    """Lines this far apart cost a solve no more than half of its digits."""
+    return max(tol**-0.25, 10)
+
+
+class Units(NamedTuple):
+    """`A = diag(rows) E diag(cols)`, where the lines of E are alike. An empty line has zero."""
+
+    rows: Array
+    cols: Array
+
+    @classmethod
+    def of(cls, operator: CountingOperator, samples: int = FEW_SAMPLES) -> "Units":
+        rows = line_norms(operator, 0, samples)
+        return cls(rows, line_norms(operator, 1, samples, rows))
+
+    @property
+    def diagonal(self) -> Array:
+        """For a Hermitian A, about the size of its diagonal if it were definite."""
+        return self.rows * self.cols
+
+    def shares_seen(self, left: Array, right: Array) -> Array:
+        """For each pair of vectors, the size of the lines on which they lie, over the largest.
+
+        The mean is geometric, so that a trace of a vector on a heavy line does not count.
+        """
+        logarithms = np.zeros(len(left))
+        for vectors, scales in (left, self.rows), (right, self.cols):
+            weights = (abs(vectors) / row_norms(vectors)[:, None]) ** 2
+            logarithms += weights @ np.log(filled(scales) / filled(scales).max())
+        return np.exp(logarithms)
+
+
+def filled(scales: Array) -> Array:
+    """With the largest in place of each zero, so that all can be divided by."""
+    return np.where(scales > 0, scales, scales.max() or 1)
