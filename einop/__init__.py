@@ -32,7 +32,7 @@ _HOMES = {
     "LstsqResult": "_solvers.lstsq.result",
     "norm": "_solvers.norms",
     "cond": "_solvers.conditioning",
-    "null_space": "_solvers.conditioning",
+    "null_space": "_solvers.null_space",
     "trace": "_solvers.trace.entry",
     "Estimate": "_solvers.trace.entry",
     "Step": "_run.monitor",
@@ -82,12 +82,12 @@ if TYPE_CHECKING:
     from einop._solvers.bidiagonalize import Bidiagonalization as Bidiagonalization
     from einop._solvers.bidiagonalize import bidiagonalize as bidiagonalize
     from einop._solvers.conditioning import cond as cond
-    from einop._solvers.conditioning import null_space as null_space
     from einop._solvers.eigh.entry import eigh as eigh
     from einop._solvers.eigh.result import EighResult as EighResult
     from einop._solvers.lstsq.entry import lstsq as lstsq
     from einop._solvers.lstsq.result import LstsqResult as LstsqResult
     from einop._solvers.norms import norm as norm
+    from einop._solvers.null_space import null_space as null_space
     from einop._solvers.svd.compare import Comparison as Comparison
     from einop._solvers.svd.compare import compare as compare
     from einop._solvers.svd.entry import svd as svd

@@ -7,8 +7,8 @@ from einop._applications.land import svd_with_land
 from einop._cli import inputs, options, outputs
 from einop._cli.messages import solving
 from einop._cli.reports import Report, numbers
+from einop._solvers.components import uncertain_values
 from einop._solvers.svd.request import METHODS
-from einop._solvers.svd.result import uncertain_values
 
 SUMMARY = "Find the largest or smallest singular triplets."
 EXAMPLE = "field.nc -k 5 --cols time -o triplets.nc"
@@ -51,5 +51,6 @@ def run(args: Namespace) -> Report:
         **{name: getattr(result, name) for name in ("converged", "method", "products", "passes")},
         **outputs.written(args, result, inputs.source(args, data), result.plot),
     }
-    worded = {"no_certain_digit": note} if (note := uncertain_values(result)) else {}
+    note = uncertain_values("s", result.s, result._accuracy.errors)
+    worded = {"no_certain_digit": note} if note else {}
     return Report(facts, ("singular_values", "residuals"), worded)

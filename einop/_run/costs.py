@@ -41,6 +41,9 @@ SETTLING_EXPONENT = 0.4  # a block of b settles in b ** -0.4 as many steps
 # Sizes.
 TINY_WORK = 128**3  # multiply-adds: LAPACK's SVD is then over in a few ms, and is the most accurate
 TINY_ENTRIES = 2**15  # entries: past these, even a slender matrix is no longer tiny
+JACOBI_WORK = (
+    500**3
+)  # multiply-adds: Jacobi's SVD, some five times slower, is then over in a second
 EXACT_FROM_SHARE = 1 / 3  # of the short side: for so many triplets a basis would fill the space
 LARGEST_BASIS = 4096  # vectors: past this, one decomposition of the projected matrix takes minutes
 BASIS_SHARE_OF_LIMIT = 1 / 4  # so an eighth of the machine's memory
@@ -91,6 +94,10 @@ def basis_budget(operator: Priced) -> int:
 def is_tiny(shape: tuple[int, int]) -> bool:
     entries = math.prod(shape)
     return entries <= TINY_ENTRIES and entries * min(shape) <= TINY_WORK
+
+
+def is_cheap_by_jacobi(shape: tuple[int, int]) -> bool:
+    return math.prod(shape) * min(shape) <= JACOBI_WORK
 
 
 def width_of(dtype: np.dtype) -> float:

@@ -29,6 +29,8 @@ class Options:
     """Decides the number of values, for which `k` is then only a first guess."""
     guarantee: bool = True
     """Whether to search for missed values."""
+    norm_seen: float = math.inf
+    """The norm that the wanted vectors see, where it is known to be far below the operator's."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.guarantee, bool | np.bool_):

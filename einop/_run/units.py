@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from einop._krylov.tolerance import Tolerance
 from einop._run.counting import CountingOperator
 from einop._support.arrays import Array, row_norms
 
-FEW_SAMPLES = 4  # enough to tell decades apart
+FEW_SAMPLES, MANY_SAMPLES = 4, 32  # enough to tell decades apart, and to divide by
 _MOST_SAMPLES_A_READ = 16
 _ABOVE_NOISE = 10
 
@@ -67,25 +68,38 @@ class Units(NamedTuple):
     cols: Array
 
     @classmethod
-    def of(cls, operator: CountingOperator, samples: int = FEW_SAMPLES) -> "Units":
-        rows = line_norms(operator, 0, samples)
-        return cls(rows, line_norms(operator, 1, samples, rows))
+    def of(cls, operator: CountingOperator, samples: int = FEW_SAMPLES, axis: int = 0) -> "Units":
+        """The lines of this axis are measured first, and so take the units that both share."""
+        first = line_norms(operator, axis, samples)
+        second = line_norms(operator, 1 - axis, samples, first)
+        return cls(second, first) if axis else cls(first, second)
 
     @property
     def diagonal(self) -> Array:
         """For a Hermitian A, about the size of its diagonal if it were definite."""
         return self.rows * self.cols
 
-    def shares_seen(self, left: Array, right: Array) -> Array:
-        """For each pair of vectors, the size of the lines on which they lie, over the largest.
 
-        The mean is geometric, so that a trace of a vector on a heavy line does not count.
-        """
-        logarithms = np.zeros(len(left))
-        for vectors, scales in (left, self.rows), (right, self.cols):
-            weights = (abs(vectors) / row_norms(vectors)[:, None]) ** 2
-            logarithms += weights @ np.log(filled(scales) / filled(scales).max())
-        return np.exp(logarithms)
+def shares_seen(operator: CountingOperator, left: Array, right: Array) -> Array:
+    """For each pair of vectors, the size of the lines on which they lie, over the largest.
+
+    The mean is geometric, so that a trace of a vector on a heavy line does not count. Whether the
+    rows or the columns carry the units is not known, so each side is measured first once.
+    """
+    weights = [(abs(side) / row_norms(side)[:, None]) ** 2 for side in (left, right)]
+    choices = []
+    for axis in (0,) if operator.traits.hermitian else (0, 1):
+        rows, cols = (
+            np.log(side / side.max()) for side in map(filled, Units.of(operator, axis=axis))
+        )
+        choices.append(weights[0] @ rows + weights[1] @ cols)
+    return np.exp(np.min(choices, axis=0))
+
+
+def is_graded(operator: CountingOperator) -> bool:
+    """Whether its rows or its columns differ enough in size to cost a solve half of its digits."""
+    harmless = harmless_spread(Tolerance(None, operator.dtype, 1).default)
+    return any(spread(line_norms(operator, axis)) > harmless for axis in (0, 1))
 
 
 def filled(scales: Array) -> Array:

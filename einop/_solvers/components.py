@@ -1,8 +1,8 @@
 """Labelled tensors along `component`, as `svd`, `eigh` and `null_space` return them."""
 
 import functools
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,18 @@ from einop._labels import fields
 from einop._labels.modes import Modes, unused_name
 from einop._plots import figures
 from einop._support.arrays import Array, Tensor, is_dataarray
+
+
+class Accuracy(NamedTuple):
+    """What a solve knew beside its residuals. A file from before format 4 has neither."""
+
+    norm: float = 0.0
+    errors: tuple[float, ...] = ()
+    """Bounds on those of the values."""
+
+    @classmethod
+    def stored(cls, facts: Mapping[str, Any]) -> "Accuracy":
+        return cls(facts.get("norm", 0.0), tuple(facts.get("errors", ())))
 
 
 def component_for(*sides: Modes) -> Modes:
@@ -68,3 +80,27 @@ def _heaviest(tensors: Tensor, component: int) -> dict[fields.Path, Tensor]:
     if len(own) <= figures.MOST_PATTERNS:
         return own
     return dict(sorted(own.items(), key=lambda item: -float((abs(item[1]) ** 2).sum())))
+
+
+def uncertain_values(name: str, values: Tensor, errors: Any) -> str:
+    """Which values are within their errors of zero, in words; empty if none is."""
+    errors = np.asarray(errors)
+    where = np.flatnonzero((abs(np.asarray(values)) <= errors) & (errors > 0))
+    if len(where) < 2:
+        return f"{name}[{where[0]}] is below its residual, and may be zero" if len(where) else ""
+    is_run = where[-1] - where[0] < len(where)
+    named = f"{where[0]}:{where[-1] + 1}" if is_run else where.tolist()
+    return f"{name}[{named}] are below their residuals, and may be zero"
+
+
+def summary(
+    name: str, values: Tensor, residuals: Tensor, converged: bool, accuracy: Accuracy
+) -> str:
+    """The lines of a result's repr that give its values and say how good they are."""
+    shown = np.array2string(np.asarray(values), precision=6, threshold=8, max_line_width=200)
+    if note := uncertain_values(name, values, accuracy.errors or residuals):
+        shown += f"\n  no certain digit: {note}"
+    worst = np.asarray(residuals).max(initial=0)
+    size = f"{worst / accuracy.norm:.1e} of the norm" if accuracy.norm else f"{worst:.1e}"
+    state = "converged" if converged else "NOT converged"
+    return f"  {name}: {shown}\n  {state}, largest residual {size}"

@@ -19,7 +19,7 @@ from einop._support import signals
 from einop._support.arrays import is_integer
 from einop._support.extras import need
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _VERSION, _KIND = "einop_format_version", "einop_kind"
 _MANIFEST, _CHECKSUM = "einop_manifest", "einop_manifest_crc32"
 

@@ -22,6 +22,7 @@ from einop._support.arrays import Array, double, random_block, row_norms, unit_r
 
 _BOTH_AT_ONCE = [(0.5, 0.5)] * 12  # Ruiz, 2001
 _FITTING_STEPS = 50
+_GRADED = 1e3  # the heaviest line over the lightest
 _WIDEST_EXPONENT = 300  # of two, so that a product of three units stays in range
 _STABLE = 1000 * ROUNDING
 _SETTLING_STEPS, _MEASURED_STEPS, _STALLED = 2, 4, 0.25
@@ -52,17 +53,59 @@ def rebalanced(
     return other if _backward_error(matrix, sizes, other, units) < error else given
 
 
+def in_units(
+    matrix: Any, factorize: Callable[[Any], Iterable[Inversion]], sizes: Any = None
+) -> Iterator[Inversion]:
+    """The factorisations of a square or tall matrix; if it is graded, those of its equilibrium.
+
+    Pivots are then chosen, and a singular matrix is moved, by each line's own size. The `sizes` of
+    the entries are given for a difference, in which some may have cancelled.
+    """
+    is_square = matrix.shape[0] == matrix.shape[1]
+    sizes = abs(matrix) if sizes is None else sizes
+    peaks = [_peaks(sizes, axis).astype(float) for axis in (1, 0)]
+    filled = np.concatenate([side[side > 0] for side in peaks[0 if is_square else 1 :]])
+    if not _GRADED * filled.min(initial=np.inf) < filled.max(initial=0) < np.inf:
+        yield from factorize(matrix)
+        return
+    # Weights on the rows of a tall matrix would change its pseudo-inverse.
+    units = both_at_once(sizes) if is_square else Units(np.ones(len(peaks[0])), peaks[1])
+    # An empty line counts as the lightest, so that its zero comes before every other value.
+    rows, cols = (
+        np.exp2(np.round(np.log2(np.where(side > 0, scales, scales[side > 0].min()))))
+        for side, scales in zip(peaks, units, strict=True)
+    )
+    lightest, spread = rows.min() * cols.min(), float(filled.max() / (rows.min() * cols.min()))
+    scaled = Units(rows, cols).removed_from(matrix)
+    for found in factorize(scaled):
+        # A resolvent passes on no weights on rows, and its damping would put a heavy zero last.
+        damped = found.augmented
+        if damped and (is_square or damped.least_value() < 100 * damped.damping):
+            yield from factorize(matrix)
+            return
+        solver = _between(cols.min() / cols, found.solver, rows.min() / rows)
+        augmented = damped and damped.with_columns(cols / cols.min())
+        is_definite = found.is_definite and np.array_equal(rows, cols)
+        yield Inversion(solver, found.scale * lightest, is_definite, augmented, spread)
+
+
 def least_condition(matrix: Any, inversion: Inversion) -> float:
     """The least condition number among several choices of units."""
     sizes = _sizes(matrix)
     return min(_condition(sizes, inversion, units) for units in choices_of_units(sizes))
 
 
-def choices_of_units(sizes: Any) -> Iterator[Units]:
-    """Several that equilibrate a matrix with these magnitudes and no empty line."""
-    ones = Units(*map(np.ones, sizes.shape))
-    # Rows first and columns first, as in LAPACK's expert drivers, and both at once.
-    for powers in [(1, 0), (0, 1)], [(0, 1), (1, 0)], _BOTH_AT_ONCE:
+def both_at_once(matrix: Any) -> Units:
+    """Units that treat rows and columns alike, and so keep a Hermitian matrix so."""
+    return _equilibrated(_sizes(matrix), Units(*map(np.ones, matrix.shape)), _BOTH_AT_ONCE)
+
+
+def choices_of_units(matrix: Any) -> Iterator[Units]:
+    """Several that equilibrate a matrix, the likeliest first."""
+    yield both_at_once(matrix)
+    sizes, ones = _sizes(matrix), Units(*map(np.ones, matrix.shape))
+    # Rows first and columns first, as in LAPACK's expert drivers.
+    for powers in [(1, 0), (0, 1)], [(0, 1), (1, 0)]:
         yield _equilibrated(sizes, ones, powers)
     yield _fitted(sizes)
 
@@ -90,7 +133,11 @@ def _fitted(sizes: Any) -> Units:
 
     system = LinearOperator((len(sums), len(sums)), normal, dtype=float)
     exponents, _ = cg(
-        system, sums, rtol=1e-4, maxiter=_FITTING_STEPS, M=scipy.sparse.diags(1 / degrees)
+        system,
+        sums,
+        rtol=1e-4,
+        maxiter=_FITTING_STEPS,
+        M=scipy.sparse.diags(1 / np.maximum(degrees, 1)),
     )
     units = Units(*np.split(np.exp2(exponents.clip(-_WIDEST_EXPONENT, _WIDEST_EXPONENT)), [count]))
     # Powers of two round nothing.
@@ -103,7 +150,9 @@ def _equilibrated(sizes: Any, units: Units, powers: Iterable[tuple[float, float]
     """`units`, changed step by step so that the largest entry of each row and column nears one."""
     for row_power, col_power in powers:
         scaled = units.removed_from(sizes)
-        rows, cols = (np.maximum(_peaks(scaled, axis), 1e-300) for axis in (1, 0))
+        rows, cols = (
+            np.where(side > 0, side, 1) for side in (_peaks(scaled, 1), _peaks(scaled, 0))
+        )
         if all(0.5 <= peaks.min() <= peaks.max() <= 2 for peaks in (rows, cols)):
             break
         units = Units(units.rows * rows**row_power, units.cols * cols**col_power)

@@ -17,6 +17,7 @@ from einop._backends.composites.nesting import Composite, matrix_of
 from einop._backends.composites.weighted import Weighted
 from einop._backends.diagonal import Diagonal
 from einop._backends.solvers.assembly import assembled, has_entries
+from einop._backends.solvers.balancing import in_units
 from einop._backends.solvers.dense_solvers import dense_inversion, perturbed_inversion
 from einop._backends.solvers.solver import SHIFT, Guard, Inversion, Singular, norm_estimate
 from einop._backends.solvers.sparse_solvers import sparse_inversions
@@ -37,7 +38,8 @@ def inversions(backend: Backend, guard: Guard, regularize: bool) -> Iterator[Inv
         if structured := _by_structure(backend, guard, regularize):
             yield structured
         del structured
-        yield from matrix_inversions(assembled(backend, guard), guard, regularize)
+        factorize = functools.partial(matrix_inversions, guard=guard, regularize=regularize)
+        yield from in_units(assembled(backend, guard), factorize)
 
 
 def matrix_inversions(
@@ -162,7 +164,8 @@ def _seen_through(view: ScaledPermuted, inner: Inversion) -> Inversion:
         raise Singular
     solver = ScaledPermuted(inner.solver, 1, view.conjugate, view.col_order, view.row_order)
     is_definite = inner.is_definite and np.array_equal(view.row_order, view.col_order)  # type: ignore[arg-type]
-    return Inversion(solver, scale.conjugate() if view.conjugate else scale, is_definite)
+    scale = scale.conjugate() if view.conjugate else scale
+    return Inversion(solver, scale, is_definite, spread=inner.spread)
 
 
 def _by_factors(
@@ -184,4 +187,5 @@ def _by_factors(
         join([part.solver for part in parts]),
         math.prod(part.scale for part in parts),
         all(part.is_definite for part in parts),
+        spread=math.prod(part.spread for part in parts),
     )

@@ -45,16 +45,20 @@ def is_graded(matrix: Array, dtype: np.dtype) -> bool:
 
 
 def accurate_svd(
-    matrix: Array, dtype: np.dtype | None = None, full: bool = False, wanted: int | None = None
+    matrix: Array,
+    dtype: np.dtype | None = None,
+    full: bool = False,
+    wanted: int | None = None,
+    margin: float = 1,
 ) -> Decomposition:
     """The SVD of a matrix whose entries were rounded to `dtype`, in double precision.
 
     With `full`, a wide matrix gets all of its right vectors. Only the first `wanted` values need
-    digits of their own.
+    digits of their own. What counts as zero is widened by `margin`.
     """
     dtype = matrix.dtype if dtype is None else dtype
     matrix = matrix.astype(double(matrix.dtype), copy=False)
-    full, zero = full and len(matrix) < matrix.shape[1], zero_share(matrix.shape, dtype)
+    full, zero = full and len(matrix) < matrix.shape[1], margin * zero_share(matrix.shape, dtype)
     left, values, right = small_svd(matrix, full)
     if _has_digits(values[:wanted]) or not is_graded(matrix, dtype):
         return Decomposition(left, values, right, zero * float(values[0]))

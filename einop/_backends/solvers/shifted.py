@@ -1,5 +1,6 @@
 """Factorisations of `A - shift M`, for Hermitian matrices whose entries are at hand."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import scipy.sparse
 from einop._backends.base import Backend
 from einop._backends.solvers import fill
 from einop._backends.solvers.assembly import assembled
+from einop._backends.solvers.balancing import in_units
 from einop._backends.solvers.banded import banded_inversion
 from einop._backends.solvers.factorized import matrix_inversions
 from einop._backends.solvers.solver import SHIFT, Guard, Inversion
@@ -31,14 +33,19 @@ def shifted_inversion(
 
     A `mass` of None is the identity. The solves may have the `allowed` backward error.
     """
+    sizes = abs(matrix)
     if shift:
         mass = scipy.sparse.identity(matrix.shape[0], format="csc") if mass is None else mass
-        matrix = matrix - shift * mass
+        matrix, sizes = matrix - shift * mass, sizes + abs(shift) * abs(mass)
     if not scipy.sparse.issparse(matrix):
-        matrix = np.asarray(matrix)
-    elif banded := banded_inversion(matrix):
-        return banded
-    inversion = next(matrix_inversions(matrix, guard, regularize=True, allowed=allowed), None)
+        matrix, sizes = np.asarray(matrix), np.asarray(sizes)
+
+    def factorize(scaled: Any) -> Iterator[Inversion]:
+        if scipy.sparse.issparse(scaled) and (banded := banded_inversion(scaled.tocsc())):
+            yield banded
+        yield from matrix_inversions(scaled, guard, regularize=True, allowed=allowed)
+
+    inversion = next(in_units(matrix, factorize, sizes), None)
     return None if inversion is None or inversion.augmented else inversion
 
 

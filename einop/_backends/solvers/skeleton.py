@@ -6,7 +6,7 @@ columns then give all the others, with weights that are small in the user's unit
 never passes for a light one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -34,9 +34,9 @@ class Equilibrated(NamedTuple):
 
 def equilibrated(matrix: Array, zero: float) -> Equilibrated:
     """In the units that show the highest rank, if `zero` is the relative error of the entries."""
-    is_filled = matrix.any(axis=1), matrix.any(axis=0)
+    is_filled: list[Any] = [matrix.any(axis=1), matrix.any(axis=0)]
     choices = []
-    for units in choices_of_units(abs(matrix[np.ix_(*is_filled)])):
+    for units in choices_of_units(matrix[np.ix_(*is_filled)]):
         rows, cols = map(_binary, units, is_filled)
         scaled = matrix / rows[:, None] / cols
         values = np.linalg.svd(scaled, compute_uv=False)
@@ -87,8 +87,13 @@ def _orthonormalized(rows: Array) -> tuple[Array, Array]:
     return triangle, rows
 
 
-def skeleton(matrix: Array, scales: Array, rank: int, condition: float, zero: float) -> Skeleton:
-    """That of `matrix * scales`, where `matrix` is equilibrated and has this rank and condition."""
+def skeleton(
+    matrix: Array, scales: Array, rank: int, condition: float, zero: float, noise: float = 0.0
+) -> Skeleton:
+    """That of `matrix * scales`, where `matrix` is equilibrated and has this rank and condition.
+
+    Each entry errs by `zero` times itself, and by `noise` times the largest.
+    """
     if rank == matrix.shape[1]:
         none = np.zeros((rank, 0), matrix.dtype)
         return Skeleton(np.argsort(-scales, kind="stable"), np.zeros(0, int), none)
@@ -96,19 +101,25 @@ def skeleton(matrix: Array, scales: Array, rank: int, condition: float, zero: fl
     lead = np.log(scales / scales.min())
     widest = min(_WIDEST_PREFERENCE, (zero * condition) ** -0.25)
     preference = np.exp(lead * min(1, np.log(widest) / (lead.max() or 1)))
-    triangle, order = scipy.linalg.qr(matrix * preference, mode="r", pivoting=True)
-    triangle = triangle[:rank] / preference[order]
-    weights = scipy.linalg.solve_triangular(triangle[:, :rank], triangle[:, rank:])
+    q, triangle, order = scipy.linalg.qr(matrix * preference, mode="economic", pivoting=True)
     basic, others = order[:rank], order[rank:]
-    noise = min(zero * condition, max(_MOST_NEGLECTED * epsilon(float), 4 * zero))
-    weights[abs(weights) <= noise * abs(weights).max(axis=0)] = 0
+    triangle = triangle[:rank, :rank] / preference[basic]
+    inverse = scipy.linalg.solve_triangular(triangle, q[:, :rank].conj().T)
+    spanning, spanned = matrix[:, basic], matrix[:, others]
+    weights = np.zeros((rank, len(others)), matrix.dtype)
+    for _ in range(3):  # refinement gives the small weights digits of their own
+        misfits = spanned - spanning @ weights
+        weights += scipy.linalg.solve_triangular(triangle, q[:, :rank].conj().T @ misfits)
+    errors = zero * abs(inverse) @ (abs(spanning) @ abs(weights))  # Skeel, 1979
+    most, largest = max(_MOST_NEGLECTED * epsilon(float), 4 * zero), abs(weights).max(axis=0)
+    weights[abs(weights) <= np.clip(errors, noise * largest, max(most, noise) * largest)] = 0
     while True:
         in_user_units = weights / scales[basic, None] * scales[others]
         row, col = np.unravel_index(np.argmax(abs(in_user_units)), weights.shape)
         if abs(in_user_units[row, col]) <= _LARGEST_WEIGHT:
             heaviest_first = np.argsort(-scales[basic], kind="stable")
             return Skeleton(basic[heaviest_first], others, in_user_units[heaviest_first])
-        _exchange(weights, int(row), int(col), noise)
+        _exchange(weights, int(row), int(col), max(min(zero * condition, most), noise))
         basic[row], others[col] = others[col], basic[row]
 
 

@@ -56,6 +56,8 @@ class Inversion:
     """Whether `solver` is Hermitian positive definite."""
     augmented: "Augmented | None" = None
     """`solver` again, if it is damped: null vectors then lead its resolvents, and not itself."""
+    spread: float = 1.0
+    """The heaviest line over the lightest, if they are so far apart that A was equilibrated."""
 
 
 def norm_estimate(backend: Backend) -> float:

@@ -6,6 +6,7 @@ about half as much. A tall or very singular one goes through the augmented syste
 `[[w I, A], [Aᴴ, -δ I]]` (Björck, Numerical Methods for Least Squares Problems, section 2.5).
 """
 
+import copy
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -243,6 +244,14 @@ class Augmented(Solver):
         self.system = SparseLU(_augmented(matrix, weight), guard)
         self.shape, self.dtype = (cols, rows), matrix.dtype
         self.top, self.bottom = slice(rows), slice(rows, None)
+        self.scales = np.ones(rows + cols)
+
+    def with_columns(self, scales: Array) -> "Augmented":
+        """That of `A diag(scales)`, by the same factors, with a δ for each column by its scale."""
+        twin = copy.copy(self)
+        twin.matrix = self.matrix @ scipy.sparse.diags(scales)
+        twin.scales = np.concatenate([self.scales[self.top], scales])
+        return twin
 
     @property
     def cost(self) -> Cost:
@@ -250,8 +259,8 @@ class Augmented(Solver):
 
     def _corner(self, block: Array, takes: slice, gives: slice) -> Array:
         padded = np.zeros((len(block), self.system.shape[0]), self.dtype)
-        padded[:, takes] = block
-        return np.ascontiguousarray(self.system.forward(padded)[:, gives])
+        padded[:, takes] = block / self.scales[takes]
+        return self.system.forward(padded)[:, gives] / self.scales[gives]
 
     def _solve(self, block: Array, transposed: bool) -> Array:
         if transposed:
@@ -260,11 +269,15 @@ class Augmented(Solver):
 
     def blurs_values(self) -> bool:
         """Whether A has values that are not zero, yet too small to stand out from the damping."""
+        return 10 * SHIFT < self.least_value() < self.damping
+
+    def least_value(self) -> float:
+        """An upper bound, by inverse iteration."""
         vector = random_block(np.random.default_rng(0), 1, self.shape[0], self.dtype)
         with np.errstate(all="ignore"):
             for _ in range(2):
                 vector = unit_rows(self.right_resolvent(vector))
-        return bool(10 * SHIFT < np.linalg.norm(self.matrix @ vector[0]) < self.damping)
+        return float(np.linalg.norm(self.matrix @ vector[0]))
 
     def right_resolvent(self, block: Array) -> Array:
         """`(AᴴA + w δ I)⁻¹` times each row. Unlike A⁺, it is led by the null vectors of A."""

@@ -17,13 +17,15 @@ from einop._krylov.tolerance import Tolerance
 from einop._labels.fields import unflattened
 from einop._labels.modes import Modes
 from einop._operators.operator import EinsteinOperator, as_operator
+from einop._run import swamping
 from einop._run.counting import HermitianOperator, common_dtype
 from einop._run.dot_test import noise_at
 from einop._run.monitor import Monitor, Step
 from einop._run.options import checked_fraction, checked_number, generator, start_vectors
 from einop._run.solving import ConvergenceWarning, solving
-from einop._solvers.eigh.choice import solve
+from einop._run.symmetry import require_hermitian_in_units
 from einop._solvers.eigh.mass import Mass
+from einop._solvers.eigh.remedies import solve
 from einop._solvers.eigh.request import Eigenpairs, Request
 from einop._solvers.eigh.result import EighResult, labelled
 from einop._solvers.square import on_modes, squared_up
@@ -134,16 +136,19 @@ def eigh(
     monitor = Monitor(callback, progress, "eigh")
     operator = HermitianOperator(backend, monitor).in_dtype(dtype)
     with solving(operator, tolerance) as tolerance, np.errstate(all="ignore"):
-        examined = Mass(weights, tolerance, request.rng) if weights else None
+        require_hermitian_in_units(operator, tolerance)
+        examined = Mass(weights, operator, tolerance, request.rng) if weights else None
         request = _within_reach(operator, replace(request, tolerance=tolerance, mass=examined))
-        found = solve(operator, request)
+        found = _finite_pairs(operator, request)
         monitor.conclude(found.values, found.residuals)
         converged = request.is_met_by(found, is_final=True)
         is_expected = converged or found.outcome is Outcome.STOPPED
         warning = None if is_expected else _shortcoming(operator, request, found)
     if warning:
         warnings.warn(warning, stacklevel=2)
-    return labelled(found, modes, converged, monitor, {} if weights else source._about)
+    norm = found.norm + (abs(found.values).max() * request.mass_norm if weights else 0)
+    about = {} if weights else source._about
+    return labelled(replace(found, norm=float(norm)), modes, converged, monitor, about)
 
 
 def _checked_point(which: str, near: Any, inverse: Any) -> float | None:
@@ -191,6 +196,21 @@ def _within_reach(operator: HermitianOperator, request: Request) -> Request:
     return replace(request, near=None, which="largest" if request.near > 0 else "smallest")
 
 
+def _finite_pairs(operator: HermitianOperator, request: Request) -> Eigenpairs:
+    mass = request.mass
+    if mass is None or not mass.is_massless.any():
+        return solve(operator, request)
+    if request.near is not None or request.which == "smallest":
+        found = solve(operator, request)
+        if found.outcome is not Outcome.CONVERGED or not mass.are_infinite(found.vectors).any():
+            return found
+    raise ValueError(
+        f"mass is not positive definite: {mass.is_massless.sum():,} unknowns have no mass, which "
+        "makes some eigenvalues infinite, and those are among the wanted ones. Ask for finite "
+        'ones, by near=, by which="smallest" if A is definite, or by a lower k'
+    )
+
+
 def _shortcoming(
     operator: HermitianOperator, request: Request, found: Eigenpairs
 ) -> ConvergenceWarning:
@@ -204,7 +224,9 @@ def _shortcoming(
     vectors = unit_rows(found.vectors)
     least = max(bound, request.tolerance.attainable * found.norm)
     noise = noise_at(operator, vectors, vectors, found.norm, least).level
-    if found.outcome in (Outcome.TOO_SLOW, Outcome.OUT_OF_RESTARTS):
+    if found.outcome is Outcome.SWAMPED:
+        state, advice = f"the largest residual is {found.residuals.max():.1e}", swamping.CAUSE
+    elif found.outcome in (Outcome.TOO_SLOW, Outcome.OUT_OF_RESTARTS):
         helps = "" if request.inverse else "a solve as inverse=, "
         advice = (
             "the iteration was so slow that it could not finish, since the gaps between the wanted "

@@ -5,10 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from einop._backends.base import Backend
-from einop._backends.composites.composite import Product
+from einop._backends.composites.composite import Product, Sum
 from einop._backends.dense import Dense
 from einop._backends.diagonal import Diagonal
 from einop._backends.solvers.assembly import has_entries
@@ -17,11 +18,14 @@ from einop._backends.solvers.solver import Inversion, norm_estimate
 from einop._krylov.inner_product import InnerProduct
 from einop._krylov.jacobi import jacobi_matrices
 from einop._krylov.start import estimate_norm
-from einop._krylov.tolerance import Tolerance
+from einop._krylov.tolerance import FOUR_DIGITS, Tolerance
 from einop._run import costs
 from einop._run.counting import HermitianOperator
 from einop._run.dot_test import examine
 from einop._run.monitor import Monitor
+from einop._run.swamping import with_entries
+from einop._run.symmetry import require_hermitian_in_units
+from einop._run.units import MANY_SAMPLES, Units, filled, line_norms, spread
 from einop._support import memory
 from einop._support.arrays import Array, double, epsilon, random_block, row_norms
 from einop._support.caching import cached_property
@@ -30,6 +34,7 @@ _ALWAYS_FORMED_SIDE = 500
 _STEPS_BEFORE_FACTORISING, _MOST_STEPS = 300, 20_000
 _POWER_METHOD_SAFETY = 100
 _USUAL_SOLVES = 200
+_GRADED = 1e-4  # the least entry of the diagonal over the largest
 
 
 def _guard(nbytes: float, work: float) -> None:
@@ -38,45 +43,52 @@ def _guard(nbytes: float, work: float) -> None:
 
 def _refusal(cause: str) -> ValueError:
     return ValueError(
-        f"mass is not positive definite: {cause}. Leave out the unknowns that have no mass"
+        f"mass is not positive definite: {cause}. It may be singular only by unknowns that have no "
+        "mass at all, whose rows are zero"
     )
 
 
 class Mass:
     """`weigh` and `solve` use `W = M / norm`, so that no length overflows."""
 
-    def __init__(self, backend: Backend, tolerance: Tolerance, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        backend: Backend,
+        stiffness: HermitianOperator,
+        tolerance: Tolerance,
+        rng: np.random.Generator,
+    ) -> None:
         self.operator, self.dtype = HermitianOperator(backend, Monitor()), double(backend.dtype)
         self.size = backend.shape[0]
         try:
-            examine(self.operator, replace(tolerance, tol=None, dtype=backend.dtype))
+            examine(self.operator, usual := replace(tolerance, tol=None, dtype=backend.dtype))
+            require_hermitian_in_units(self.operator, usual)
         except ValueError as error:
             raise ValueError(f"mass must be Hermitian positive definite, but {error}") from None
         self.norm = estimate_norm(self.operator, rng)
         if not self.norm:
             raise _refusal("it is zero")
         self.entries: Any = None
+        self.lent = np.zeros(self.size)
         self._steps = math.inf  # in which products bounded the spectrum, if they did
-        if has_entries(backend):
-            self.entries = hermitian_entries(backend, _guard)
-        elif self.size <= _ALWAYS_FORMED_SIDE:
-            self._form()
+        if has_entries(backend) or self.size <= _ALWAYS_FORMED_SIDE:
+            self.form()
+        diagonal = self._diagonal()
+        self.is_massless = diagonal == 0
+        if self.is_massless.any():
+            diagonal = diagonal + self._lend_mass(diagonal, stiffness)
+        if not diagonal.min() > 0:
+            raise _refusal("its diagonal has a negative entry")
         # With a unit diagonal, a mesh's mass is well conditioned however uneven its cells are.
-        diagonal = (
-            np.full(self.size, self.norm) if self.entries is None else self.entries.diagonal()
-        )
-        if not diagonal.real.min() > 0:
-            raise _refusal("its diagonal is not positive")
-        self._scales = np.sqrt(self.norm / diagonal.real)
+        self.scales = np.sqrt(self.norm / diagonal)
+        self.is_graded = bool(diagonal.min() < _GRADED * diagonal.max())
         self._least = self._least_scaled_value(tolerance.chance / 10, rng)
-        self.inner = InnerProduct(
-            self.weigh, self._scales / math.sqrt(self._least), 1 / self._least
-        )
+        self.inner = InnerProduct(self.weigh, self.scales / math.sqrt(self._least), 1 / self._least)
 
     @property
     def least(self) -> float:
         """A lower bound on the eigenvalues of M."""
-        return self.norm * self._least / float(self._scales.max()) ** 2
+        return self.norm * self._least / float(self.scales.max()) ** 2
 
     def weigh(self, block: Array) -> Array:
         image = self.operator.in_double(block)
@@ -89,12 +101,12 @@ class Mass:
         scaled = LinearOperator(
             self.operator.shape, lambda vector: self._scaled(vector[None])[0], dtype=block.dtype
         )
-        block, rounding = block * self._scales, epsilon(self.operator.precise.dtype)
+        block, rounding = block * self.scales, epsilon(self.operator.precise.dtype)
         most = int(10 * self._steps) + 50
         for row, length in zip(block, row_norms(block), strict=True):
             unit = row / (length or 1)
             row[:] = length * cg(scaled, unit, rtol=rounding, maxiter=most)[0]
-        return block * self._scales
+        return block * self.scales
 
     @property
     def price(self) -> float:
@@ -116,10 +128,43 @@ class Mass:
         return costs.factorization(entries, work / _USUAL_SOLVES, 1, self.dtype)
 
     def _scaled(self, block: Array) -> Array:
-        return self.weigh(block * self._scales) * self._scales
+        return self.weigh(block * self.scales) * self.scales
 
-    def _form(self) -> None:
-        self.entries = hermitian_entries(Dense(self.operator.formed()), _guard)
+    def form(self) -> None:
+        """Make sure of the entries."""
+        if self.entries is None:
+            is_small = self.size <= costs.LARGEST_BASIS and not has_entries(self.operator.backend)
+            backend = Dense(self.operator.formed()) if is_small else with_entries(self.operator)
+            self.entries = hermitian_entries(backend, _guard)
+
+    def _diagonal(self) -> Array:
+        """A function's is estimated, and is taken as constant unless it is far from that."""
+        if self.entries is not None:
+            return self.entries.diagonal().real
+        rows = line_norms(self.operator, 0)
+        if spread(rows) < 1 / math.sqrt(_GRADED):
+            return self.norm * (rows > 0)
+        return Units.of(self.operator, MANY_SAMPLES).diagonal
+
+    def _lend_mass(self, diagonal: Array, stiffness: HermitianOperator) -> Array:
+        """Give each unknown that has no mass so little that no finite value moves.
+
+        To leave those unknowns out would clamp them. This way they follow the others.
+        """
+        sizes, real = filled(Units.of(stiffness).diagonal), np.finfo(self.operator.precise.dtype)
+        least = abs(diagonal / sizes)[~self.is_massless].min(initial=math.inf)
+        share = epsilon(stiffness.precise.dtype) ** 1.5
+        self.lent = np.maximum(share * least * sizes, float(real.tiny)) * self.is_massless
+        added = Diagonal(self.lent.astype(real.dtype))
+        self.operator = HermitianOperator(Sum(self.operator.backend, added), Monitor())
+        if self.entries is not None:
+            whole = self.entries + scipy.sparse.diags(self.lent, format="csc")
+            self.entries = whole if scipy.sparse.issparse(whole) else np.asarray(whole)
+        return self.lent
+
+    def are_infinite(self, vectors: Array) -> Array:
+        """Which of these vectors, of unit mass, owe their values to the mass that was lent."""
+        return abs(vectors) ** 2 @ self.lent > FOUR_DIGITS
 
     @cached_property
     def _inversion(self) -> Inversion:
@@ -146,9 +191,8 @@ class Mass:
                 f"mass is not positive definite, or too ill-conditioned for {len(run):,} products "
                 "to show it; give it as a matrix"
             )
-        if self.entries is None:
-            self._form()
-        inverse = Diagonal(1 / self._scales)
+        self.form()
+        inverse = Diagonal(1 / self.scales)
         scaled = Product([inverse, self._inversion.solver, inverse], inverse.shape, self.dtype)
         least = self._inversion.scale.real / self.norm / norm_estimate(scaled)
         if least <= rounding:

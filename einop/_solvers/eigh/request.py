@@ -26,9 +26,13 @@ class Eigenpairs:
     """A lower bound on ‖A‖₂."""
     method: str
     outcome: Outcome
+    errors: Array
+    """Bounds on those of the values."""
+    is_scale_invariant: bool = False
+    """Whether they come from a route that no heavy line harms, and not from the residuals."""
 
     def take(self, chosen: Array) -> "Eigenpairs":
-        names = "values", "vectors", "residuals"
+        names = "values", "vectors", "residuals", "errors"
         return replace(self, **{name: getattr(self, name)[chosen] for name in names})
 
 
@@ -50,7 +54,10 @@ class Request(Options):
         return self.mass.norm if self.mass else 1.0
 
     def order(self, values: Array, norm: float, errors: float = 0.0) -> Array:
-        """The most wanted first. Of values that tie within their errors, the larger is."""
+        """The most wanted first. Of values that tie within their errors, the larger is.
+
+        A `norm` of zero says that each value has digits of its own.
+        """
         if self.near is None and self.which != "magnitude":
             return np.argsort(values if self.which == "smallest" else -values, kind="stable")
         rounding = self.tolerance.attainable * max(norm / self.mass_norm, abs(values).max())
@@ -59,7 +66,8 @@ class Request(Options):
             0 if self.near is None else np.clip(self.near, *np.sort(values)[[0, -1]])
         )
         # A huge entry swells the norm, but must not tie values that have digits of their own.
-        leans = np.sign(offsets) * np.minimum(max(errors, rounding / 8), FOUR_DIGITS * abs(offsets))
+        digits = FOUR_DIGITS if norm else self.tolerance.default
+        leans = np.sign(offsets) * np.minimum(max(errors, rounding / 8), digits * abs(offsets))
         ranks = -abs(offsets) if self.near is None else abs(offsets)
         return np.argsort(ranks - leans, kind="stable")
 
@@ -89,10 +97,14 @@ def verified(
     norm: float,
     method: str,
     outcome: Outcome = Outcome.CONVERGED,
+    errors: Array | None = None,
+    estimates: Array | None = None,
 ) -> Eigenpairs:
     """The eigenpairs with these vectors, which are orthonormal in `request.inner`, in order.
 
-    They are measured as the user gets them: rounded, and with their signs fixed.
+    They are measured as the user gets them: rounded, and with their signs fixed. A route that no
+    heavy line harms gives the `errors` of its values; and with `estimates` of them, any gap to
+    those is added.
     """
     dtype, root = request.tolerance.dtype, request.mass_norm**0.5
     vectors = vectors / root
@@ -105,6 +117,16 @@ def verified(
     images -= (values * request.mass_norm)[:, None] * weighed
     residuals = row_norms(images) / row_norms(exact)
     norm = norm if request.mass else max(norm, abs(values).max())
-    found = Eigenpairs(values, vectors, residuals, norm, method, outcome)
-    errors = min(residuals.max(), request.tolerance.default * norm / 4) / request.mass_norm
-    return found.take(request.order(values, norm, errors))
+    is_scale_invariant = errors is not None
+    if errors is None and request.mass:  # in the units that give the mass a unit diagonal
+        scales = request.mass.scales
+        errors = row_norms(images * scales) * row_norms(exact / scales) / request.mass_norm
+    errors = residuals if errors is None else errors
+    if estimates is not None:
+        errors = errors + 2 * abs(quotients / request.mass_norm - estimates)
+    found = Eigenpairs(
+        values, vectors, residuals, norm, method, outcome, errors, is_scale_invariant
+    )
+    ties = min(residuals.max(), request.tolerance.default * norm / 4) / request.mass_norm
+    has_digits = is_scale_invariant and (errors <= request.tolerance.default * abs(values)).all()
+    return found.take(request.order(values, 0 if has_digits else norm, ties))

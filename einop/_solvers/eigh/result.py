@@ -10,7 +10,7 @@ import numpy as np
 from einop._labels.modes import Modes
 from einop._plots import figures
 from einop._run.monitor import Monitor, Step
-from einop._solvers.components import component_for, drawn, side_modes, stacked
+from einop._solvers.components import Accuracy, component_for, drawn, side_modes, stacked, summary
 from einop._solvers.eigh.request import Eigenpairs
 from einop._storage import netcdf
 from einop._support.arrays import Tensor, is_dataarray
@@ -59,24 +59,22 @@ class EighResult:
     passes: int
     method: str
     history: tuple[Step, ...]
+    _accuracy: Accuracy = Accuracy()  # noqa: RUF009
 
     def __iter__(self) -> Iterator[Tensor]:
         return iter((self.values, self.vectors))
 
     def __repr__(self) -> str:
-        values = np.asarray(self.values)
-        shown = np.array2string(values, precision=6, threshold=8, max_line_width=200)
-        state = "converged" if self.converged else "NOT converged"
+        lines = summary("values", self.values, self.residuals, self.converged, self._accuracy)
         return (
-            f"<EighResult on {side_modes(self.vectors)}, k={len(values)}\n"
-            f"  values: {shown}\n"
-            f"  {state}, largest residual {np.asarray(self.residuals).max():.1e}; {self.method}, "
+            f"<EighResult on {side_modes(self.vectors)}, k={len(self.values)}\n"
+            f"{lines}; {self.method}, "
             f"{self.products} products, {self.passes} passes>"
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NetCDF-4 file for `einop.load`. A failed write leaves any old file whole."""
-        facts = {name: getattr(self, name) for name in _FACTS}
+        facts = {name: getattr(self, name) for name in _FACTS} | self._accuracy._asdict()
         facts["history"] = [vars(step) for step in self.history]
         arrays = {name: getattr(self, name) for name in _ARRAYS}
         netcdf.write(path, netcdf.Contents("eigenpairs", arrays, facts))
@@ -107,6 +105,7 @@ class EighResult:
             **{name: contents.arrays[name] for name in _ARRAYS},
             **{name: contents.facts[name] for name in _FACTS},
             history=tuple(Step(**step) for step in contents.facts["history"]),
+            _accuracy=Accuracy.stored(contents.facts),
         )
 
 
@@ -128,4 +127,5 @@ def labelled(
         passes=monitor.history[-1].passes,
         method=found.method,
         history=tuple(monitor.history),
+        _accuracy=Accuracy(found.norm, tuple(found.errors.tolist())),
     )

@@ -2,24 +2,24 @@
 
 import math
 from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 
-from einop._backends.base import Backend
-from einop._backends.composites.composite import identity, scaled
-from einop._backends.composites.stack import Stack
+from einop._backends.composites.composite import identity
 from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm
-from einop._run.counting import CountingOperator
 from einop._run.monitor import log
 from einop._solvers.lstsq.direct import direct_route, filtered
-from einop._solvers.lstsq.hybrid import Hybrid
-from einop._solvers.lstsq.lsmr import lsmr
-from einop._solvers.lstsq.problem import Problem, Solution
+from einop._solvers.lstsq.graded import solve_graded
+from einop._solvers.lstsq.hybrid import Hybrid, least_damping
+from einop._solvers.lstsq.lsmr import Stop, lsmr
+from einop._solvers.lstsq.problem import Problem, Solution, stacked
 from einop._support import memory, threads
 from einop._support.arrays import Array, frobenius
 
 _CORRECTIONS = 4
+_MOVED = 1e-2
 _VECTORS_A_TARGET = 6
 
 
@@ -27,36 +27,62 @@ def solve(problem: Problem, targets: Array, start: Array | None = None) -> list[
     """A measured solution for each row of `targets`, taken in groups that fit the budget."""
     operator = problem.operator
     direct = direct_route(operator, len(targets))
-    steps = direct.steps if direct else math.inf
-    if operator.monitor.callback and not steps:  # the user wants to watch, and perhaps to stop it
-        steps = min(operator.shape)
+    is_watched = operator.monitor.callback is not None  # and perhaps to be stopped
+    is_iterated = is_watched or not (direct and direct.steps == 0)
+    is_graded = is_iterated and problem.is_graded(0.0 if problem.damp == "gcv" else problem.damp)
+    direct = direct_route(operator, len(targets), is_graded) if is_graded else direct
+    steps = direct.steps or is_watched * min(operator.shape) if direct else math.inf
     row_bytes = _VECTORS_A_TARGET * sum(operator.shape) * operator.dtype.itemsize
     width, solutions = max(1, memory.budget() // row_bytes), []
     for first in range(0, len(targets), width):
         rows, found = slice(first, first + width), None
         if steps:
             is_threaded = operator.traits.threaded and not operator.traits.gram
+            iterate = _iterated_if_graded if is_graded else _iterated
             with threads.serial_blas() if is_threaded else nullcontext():
-                found = _iterated(
+                found = iterate(
                     problem, targets[rows], None if start is None else start[rows], steps
                 )
         if direct and not (found and all(map(_is_settled, found))):
             log.debug("taking %s", direct.name)
             found, steps = filtered(problem, direct.decompose(), targets[rows]), 0
-            problem.measure(targets[rows], found)
+            _measure_as_right(problem, targets[rows], found)
         solutions += found or []
+    return solutions
+
+
+def _measure_as_right(problem: Problem, targets: Array, solutions: list[Solution]) -> None:
+    """A gradient cannot confirm these, since the rounding of an exact x may swell it."""
+    problem.measure(targets, solutions)
+    for solution in solutions:
+        if solution.outcome is Outcome.CONVERGED and not problem.tolerance.noise:
+            solution.shortfall = 0.0
+
+
+def _iterated_if_graded(
+    problem: Problem, targets: Array, start: Array | None, steps: float
+) -> list[Solution]:
+    if not (problem.noise or problem.damp == "gcv"):
+        solutions = solve_graded(problem, problem.damp, targets, start, steps)
+        problem.norm = max(problem.norm, *(float(side.max()) for side in problem.lines))
+        _measure_as_right(problem, targets, solutions)
+        return solutions
+    solutions = _iterated(problem, targets, None, steps)
+    for index, (chosen, target) in enumerate(zip(solutions, targets[:, None], strict=True)):
+        if chosen.outcome is Outcome.CONVERGED and problem.is_graded(chosen.damp):
+            found = solve_graded(problem, chosen.damp, target, chosen.x[None], steps)
+            _measure_as_right(problem, target, found)
+            solutions[index] = replace(found[0], form=chosen.form)
+            # The rule that chose the damping went by the residual, so it must have had that right.
+            is_moved = abs(found[0].residual - chosen.residual) > _MOVED * chosen.residual
+            if is_moved or (problem.damp == "gcv" and chosen.damp <= 2 * least_damping(problem)):
+                solutions[index].outcome = Outcome.SWAMPED
     return solutions
 
 
 def _is_settled(solution: Solution) -> bool:
     has_converged = solution.outcome is Outcome.CONVERGED and solution.shortfall <= 1
     return has_converged or solution.outcome is Outcome.STOPPED
-
-
-def stacked(operator: CountingOperator, penalty: Backend, damp: float) -> CountingOperator:
-    """`[A; damp L]`, whose plain least-squares problem is the penalised one."""
-    stack = Stack([operator.backend, scaled(penalty, damp)])
-    return CountingOperator(stack, operator.monitor).in_dtype(operator.dtype)
 
 
 def _iterated(
@@ -90,7 +116,8 @@ def _correct(
         # The tolerance is relative to the residual alone, without the damping's share.
         strictness = 2 * math.hypot(1, damp * frobenius(solution.x[None]) / solution.residual)
         whole = whole[None].astype(operator.dtype)
-        (change,) = lsmr(problem, whole, [0.0], problem.deadline(steps), stack, strictness)
+        stop = Stop(problem.aim / strictness, problem.aim)
+        (change,) = lsmr(problem, whole, [0.0], problem.deadline(steps), [stop], stack)
         before = solution.shortfall
         solution.x, solution.outcome = solution.x + change.x, change.outcome
         (residual,) = problem.measure(target[None], [solution])

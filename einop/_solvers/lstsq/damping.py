@@ -20,6 +20,8 @@ _MOST_DAMPING = 1e9  # times the norm: x is then zero to rounding in the residua
 _STEPS_A_DECADE = 6
 _DECADES_ABOVE_NORM = 3
 _MOST_STEPS_DRAWN = 600
+_SLIGHT = 1e-2  # times the norm
+_FLAT = 4  # the mean of (norm / value)², if the values lie within a factor of about four
 
 
 class Fit(NamedTuple):
@@ -111,8 +113,12 @@ def by_cross_validation(
 
     `measure` gives those two, where the freedom is `trace(I - A A⁺)` for the damped inverse; or
     None where it cannot yet tell. The search goes down from heavy damping, and ends at the first
-    None.
+    None. Where the values are much alike and no rows are to spare, every damping scores the same:
+    nothing tells noise from signal, and nothing is damped.
     """
+    heaviest, slight = measure(_MOST_DAMPING * norm), measure(_SLIGHT * norm)
+    if heaviest and slight and slight[1] <= _FLAT * _SLIGHT**2 * heaviest[1]:
+        return 0.0, True
     count = int(_STEPS_A_DECADE * (math.log10(norm / least) + _DECADES_ABOVE_NORM))
     dampings = norm * np.logspace(_DECADES_ABOVE_NORM, math.log10(least / norm), count)
     best, lowest, has_risen, reached = 0, math.inf, False, math.inf

@@ -15,22 +15,30 @@ from einop._backends.base import Backend
 from einop._backends.composites.kronecker import Kronecker
 from einop._backends.composites.ranks import thin_halves
 from einop._backends.dense import Dense
+from einop._backends.solvers import graded
 from einop._run import costs
 from einop._run.counting import CountingOperator
 from einop._run.monitor import Monitor
 from einop._solvers.lstsq.damping import Spectrum, by_cross_validation, by_discrepancy
 from einop._solvers.lstsq.problem import Problem, Solution
 from einop._support import memory
-from einop._support.arrays import Array, double, row_norms, small_svd
+from einop._support.arrays import Array, double, row_norms
 from einop._support.threads import with_all_of_blas
 
 _USUAL_STEPS = 1000  # of LSMR, on the ill-posed problems that have such a structure
+_FEWEST_STEPS = 10  # with the look at the lines, and the measurement
+_JACOBI_OVER_SVD = 5
+_REFINEMENTS = 3  # each takes off another sixteen decades
+_BELOW_THE_LEAST = 1e-8  # of the values: a damping that changes no digit
+_MARGIN = 4  # a zero that was kept would fill x with rounding error
 
 
 class Decomposition(NamedTuple):
     left: Backend
     values: Array
     right: Backend
+    zero: float
+    """Values up to this are zero to rounding. It is zero if each has digits of its own."""
 
 
 class Direct(NamedTuple):
@@ -40,74 +48,97 @@ class Direct(NamedTuple):
     decompose: Callable[[], Decomposition]
 
 
-def direct_route(operator: CountingOperator, count: int) -> Direct | None:
+def direct_route(operator: CountingOperator, count: int, is_graded: bool = False) -> Direct | None:
     """The one for this operator and so many right-hand sides, if any fits in memory."""
     backend, traits = operator.backend, operator.traits
     decompose: Callable[..., Decomposition]
-    parts, decompose, name = [backend], _of_matrix, "the dense SVD"
+    parts, decompose, name = [backend], _of_one, "the dense SVD"
     if traits.kronecker_factors:
         parts, decompose, name = backend.kronecker_factors(), _of_kronecker, "the Kronecker factors"
     elif (halves := thin_halves(backend)) and halves[0].shape[1] <= min(backend.shape):
         parts, decompose, name = list(halves), _of_product, "two thin factors"
-    # An operator that is given by its structure is worth more room than the budget.
-    room = memory.budget() if parts[0] is backend else max(memory.budget(), memory.limit() // 2)
+    # Structure is worth more room than the budget, and so are lines that an iteration may not see.
+    is_plain = parts[0] is backend and (traits.streamed or not is_graded)
+    room = memory.budget() if is_plain else max(memory.budget(), memory.limit() // 2)
     entries = sum(4 * math.prod(part.shape) + 6 * min(part.shape) ** 2 for part in parts)
     if entries * double(operator.dtype).itemsize > room:
         return None
     price = sum(costs.svd(part.shape, part.dtype) + costs.forming(part) for part in parts)
-    steps = price / (count * costs.step(operator, 1, 5 * sum(operator.shape)))
+    steps = (
+        (_JACOBI_OVER_SVD if is_graded else 1)
+        * price
+        / (count * costs.step(operator, 1, 5 * sum(operator.shape)))
+    )
     is_tiny = costs.is_tiny(operator.shape) and not traits.hidden
-    is_first = is_tiny or (parts[0] is not backend and steps <= _USUAL_STEPS)
+    is_first = is_tiny or steps <= (
+        _USUAL_STEPS if is_graded or parts[0] is not backend else _FEWEST_STEPS
+    )
     monitor = operator.monitor if parts[0] is backend else Monitor()
 
     @functools.cache
     def decomposed() -> Decomposition:
         matrices = [CountingOperator(part, monitor).precise.formed() for part in parts]
-        return with_all_of_blas(
-            decompose, *[own.astype(double(own.dtype), copy=False) for own in matrices]
-        )
+        dtypes = [part.dtype for part in parts]
+        return with_all_of_blas(lambda: decompose(*map(_truncated, matrices, dtypes)))
 
     return Direct(name, 0 if is_first else steps, decomposed)
 
 
-def _of_matrix(matrix: Array) -> Decomposition:
-    left, values, right = small_svd(matrix)
-    return Decomposition(Dense(left), values, Dense(right.conj().T))
+def _truncated(matrix: Array, dtype: np.dtype) -> graded.Decomposition:
+    svd = graded.accurate_svd(matrix, dtype, margin=_MARGIN)
+    return svd._replace(values=svd.values * (svd.values > svd.zero))
 
 
-def _of_kronecker(*factors: Array) -> Decomposition:
-    lefts, values, rights = zip(*map(_of_matrix, factors), strict=True)
-    return Decomposition(
-        Kronecker(lefts), functools.reduce(np.multiply.outer, values).ravel(), Kronecker(rights)
-    )
+def _of_one(svd: graded.Decomposition) -> Decomposition:
+    return Decomposition(Dense(svd.left), svd.values, Dense(svd.right.conj().T), svd.zero)
 
 
-def _of_product(first: Array, second_transposed: Array) -> Decomposition:
-    (left, before), (right, after) = np.linalg.qr(first), np.linalg.qr(second_transposed.conj())
-    turn_left, values, turn_right = small_svd(before @ after.conj().T)
-    return Decomposition(Dense(left @ turn_left), values, Dense(right @ turn_right.conj().T))
+def _of_kronecker(*factors: graded.Decomposition) -> Decomposition:
+    lefts, values, rights, zeros = zip(*map(_of_one, factors), strict=True)
+    table = functools.reduce(np.multiply.outer, values).ravel()
+    share = min(zero / (of_factor[0] or 1) for zero, of_factor in zip(zeros, values, strict=True))
+    return Decomposition(Kronecker(lefts), table, Kronecker(rights), share * table.max())
+
+
+def _of_product(first: graded.Decomposition, second: graded.Decomposition) -> Decomposition:
+    """The second is that of the transpose."""
+    core = first.values[:, None] * (first.right @ second.right.T) * second.values
+    left, values, right, zero = graded.accurate_svd(core, margin=_MARGIN)
+    if first.zero and second.zero:  # the small values of the core are then as rounding left them
+        zero = max(first.zero * second.values[0], second.zero * first.values[0])
+    right = second.left.conj() @ right.conj().T
+    return Decomposition(Dense(first.left @ left), values, Dense(right), zero)
 
 
 def filtered(problem: Problem, decomposition: Decomposition, targets: Array) -> list[Solution]:
     """Unmeasured solutions."""
-    left, values, right = decomposition
+    left, values, right, zero = decomposition
     problem.norm = float(values.max())
-    is_kept = values > problem.zero
+    is_kept = values > max(zero, 8 * problem.tolerance.noise * problem.norm * bool(zero))
     coordinates = left.adjoint(targets.astype(double(targets.dtype))) * is_kept
     outsides = row_norms(targets - left.forward(coordinates))
-    if is_kept.sum() == left.shape[0]:  # what is left over is then rounding error
+    height = int(np.count_nonzero(problem.lines[0])) if problem.damp == "gcv" else left.shape[0]
+    if is_kept.sum() == height:  # what is left over is then rounding error
         outsides[:] = 0
-    kept, solutions = values[is_kept], []
-    for row, outside in zip(coordinates, outsides, strict=True):
-        spectrum = Spectrum(kept, abs(row[is_kept]), outside)
-        damp = _damping(problem, spectrum, left.shape[0])
-        sizes = np.hypot(kept, damp)
-        row[is_kept] *= kept / sizes / sizes
-        solutions.append(Solution(right.forward(row[None])[0], damp, form=spectrum))
-    return solutions
+    kept = values[is_kept]
+    least = zero or _BELOW_THE_LEAST * kept.min(initial=math.inf)
+    spectra = list(map(Spectrum, [kept] * len(targets), abs(coordinates[:, is_kept]), outsides))
+    damps = np.array([_damping(problem, spectrum, height, least) for spectrum in spectra])[:, None]
+    sizes = np.where(is_kept, np.hypot(values, damps), np.inf)
+    x = right.forward(coordinates * (values / sizes) / sizes)
+    # A heavy entry of b leaves its rounding in the light coordinates, and the residual shows that.
+    operator = problem.operator.precise
+    for _ in range(0 if zero else _REFINEMENTS):
+        residuals = targets - operator.forward(x.astype(operator.dtype))
+        pulled = right.adjoint(x) * damps * (damps / sizes)
+        x += right.forward((left.adjoint(residuals) * (values / sizes) - pulled) / sizes)
+    return [
+        Solution(row, damp, form=form)
+        for row, damp, form in zip(x, damps.ravel().tolist(), spectra, strict=True)
+    ]
 
 
-def _damping(problem: Problem, spectrum: Spectrum, height: int) -> float:
+def _damping(problem: Problem, spectrum: Spectrum, height: int, least: float) -> float:
     if not spectrum.shares.any():
         return 0.0 if problem.damp == "gcv" else problem.damp
 
@@ -119,9 +150,7 @@ def _damping(problem: Problem, spectrum: Spectrum, height: int) -> float:
         return residual(damp), height - len(lost) + float(lost.sum())
 
     if problem.noise:
-        return by_discrepancy(residual, problem.noise, problem.zero, problem.norm) or 0.0
-    return (
-        by_cross_validation(measure, problem.zero, problem.norm)[0]
-        if problem.damp == "gcv"
-        else problem.damp
-    )
+        return by_discrepancy(residual, problem.noise, least, problem.norm) or 0.0
+    if problem.damp == "gcv":
+        return by_cross_validation(measure, least, problem.norm)[0]
+    return problem.damp

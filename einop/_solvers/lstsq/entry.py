@@ -1,5 +1,6 @@
 """`lstsq`: from the user's arguments to flat solutions and back."""
 
+import hashlib
 import math
 import warnings
 from collections.abc import Callable
@@ -18,11 +19,12 @@ from einop._labels import fields
 from einop._labels.modes import Modes
 from einop._operators import arithmetic
 from einop._operators.operator import as_operator
-from einop._run.counting import common_dtype
+from einop._run.counting import CountingOperator, common_dtype, fixed_noise
 from einop._run.monitor import Monitor, Step
 from einop._run.options import checked_fraction, checked_size, generator
 from einop._run.solving import ConvergenceWarning, counted, solving
 from einop._solvers.lstsq.choice import solve
+from einop._solvers.lstsq.direct import direct_route
 from einop._solvers.lstsq.penalty import solve_penalised
 from einop._solvers.lstsq.problem import Problem, Solution
 from einop._solvers.lstsq.result import LstsqResult, trails
@@ -71,12 +73,12 @@ def lstsq(
     tol : float, optional
         With ``r = b - A x``, the solve stops when ``‖Aᴴ r - damp² x‖ <= tol ‖A‖ ‖r‖`` or
         ``‖r‖ <= tol ‖b‖``. With a penalty, ``Lᴴ L x`` stands for x, and r includes ``damp L x``.
-        The default is 1e-10, or 1e-5 in single precision, and zero means working precision.
+        The default is 1e-10, or 1e-5 in single precision, and zero means working precision. Where
+        rows or columns differ much in size, `tol` holds for the lightest of them too.
     start : tensor or LstsqResult, optional
         A first guess at x, for a solve in which `damp` is a number. With no damping, or with a
         penalty, any part of the guess that A sends to zero would stay in x. In those cases `lstsq`
-        ignores a tensor, and uses only an earlier result, which must come from an operator with the
-        same null space.
+        uses only an earlier result for the same A and penalty, and ignores any other start.
     rng, progress : optional
         As in `svd`.
     callback : callable, optional
@@ -107,10 +109,8 @@ def lstsq(
     weights = None if penalty is None else _penalty(penalty, parts)
     dtype = common_dtype([backend, weights or backend], targets.dtype)
     weights = weights if damp or noise else None
-    # No step takes out of x what A sends to zero, unless plain damping does.
-    is_earlier = isinstance(start, LstsqResult) and bool(weights or not start._is_penalised)
+    earlier = start._origin if isinstance(start, LstsqResult) else None
     start = None if start is None else _start(start, col_modes, extra, dtype)
-    start = start if is_earlier or (damp and not weights) else None
 
     operator, real = counted(backend, Monitor(callback, progress, "lstsq"))
     unreachable = np.zeros(len(targets))
@@ -120,10 +120,17 @@ def lstsq(
         start = None if start is None else as_real(start, real.has_real_cols)
         weights = weights and RealMap(widened(weights, dtype), False, real.has_real_cols)
     operator = operator.in_dtype(np.finfo(dtype).dtype if real else dtype)
-    lengths = row_norms(targets)
     tolerance = Tolerance(tol, operator.dtype, max(operator.shape))
     with solving(operator, tolerance) as tolerance, np.errstate(all="ignore"):
         problem = Problem(operator, tolerance, generator(rng), damp, noise)
+        origin, is_empty = _first_look(problem, weights, len(targets))
+        # No step takes out of x what A sends to zero, unless plain damping does.
+        is_harmless = start is None or (earlier is not None and earlier == origin)
+        start = start if is_harmless or (damp and not weights) else None
+        if is_empty.any():  # a row of zeros is no datum, and b may hold any filler there
+            unreachable = np.hypot(unreachable, row_norms(targets * is_empty))
+            targets = targets * ~is_empty
+        lengths = row_norms(targets)
         x, solutions = _solved(problem, weights, targets, lengths, start)
 
     shortcomings = [_shortcoming(problem, own) for own in solutions]
@@ -141,8 +148,21 @@ def lstsq(
         converged=not failed,
         products=operator.monitor.products,
         _trails=trails(solutions, lengths),
-        _is_penalised=weights is not None,
+        _origin=origin if is_harmless or start is None else None,
     )
+
+
+def _first_look(problem: Problem, penalty: Backend | None, count: int) -> tuple[str | None, Array]:
+    """A digest by which a later solve knows the same operator, and which of its rows are empty."""
+    operator, direct = problem.operator, direct_route(problem.operator, count)
+    is_in_memory = not (operator.traits.hidden or operator.traits.streamed)
+    if direct and not direct.steps and is_in_memory and not penalty:  # no start could help it
+        noise = fixed_noise(operator.shape[1])[None]
+        return None, operator.backend.forward(noise)[0] == 0
+    digest = hashlib.sha1(usedforsecurity=False)
+    for part in [operator] + ([CountingOperator(penalty, Monitor())] if penalty else []):
+        digest.update(part.adjoint(fixed_noise(part.shape[0]).astype(part.dtype)[None]).tobytes())
+    return digest.hexdigest(), problem.lines[0] == 0
 
 
 def _solved(
@@ -227,6 +247,12 @@ def _shortcoming(problem: Problem, solution: Solution) -> str | None:
     """Why a solution has not converged: None if it has, and no words if the user stopped it."""
     if solution.outcome is Outcome.STOPPED:
         return ""
+    if solution.outcome is Outcome.SWAMPED:
+        return (
+            "some rows or columns are so much heavier than the others that products cannot show "
+            "what the light ones say of x. Put them in like units, weigh a constraint or a penalty "
+            "less extremely, or compute in double precision"
+        )
     if problem.is_above_noise(solution):
         return (
             f"the residual stalls at {solution.residual:.3g} of ‖b‖, above noise={problem.noise:g}"
@@ -244,4 +270,4 @@ def _shortcoming(problem: Problem, solution: Solution) -> str | None:
     if noise := problem.tolerance.noise:
         digits = math.floor(-math.log10(noise))
         return f"{state}; the operator's products are only good to about {digits} digits; raise tol"
-    return f"{state}; x or the penalty is so large that rounding allows no better; raise tol"
+    return f"{state}; x is so large that rounding allows no better; raise tol"

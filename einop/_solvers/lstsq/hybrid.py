@@ -37,12 +37,18 @@ class _Run:
     least_residuals: dict[int, float] = field(default_factory=dict)
 
 
+def least_damping(problem: Problem) -> float:
+    """With less, cross-validation would fit the noise by the rounding errors of the products."""
+    return max(problem.zero, math.sqrt(epsilon(problem.operator.dtype)) * problem.norm)
+
+
 class Hybrid:
     def __init__(self, problem: Problem, targets: Array) -> None:
         self.problem, self.targets = problem, targets
         self.runs = [_Run() for _ in targets]
         self.probe = _Run() if problem.damp == "gcv" else None
         self.has_bases = True
+        self.height = np.count_nonzero(problem.lines[0]) if self.probe else 0
 
     def solve(self, deadline: Deadline) -> list[Solution]:
         """Unmeasured solutions: from the bases if they fit the budget, or else by a second pass."""
@@ -67,6 +73,7 @@ class Hybrid:
         problem, start, active, due = self.problem, self.targets, self.runs, 1.0
         if self.probe:
             signs = problem.rng.choice([-1, 1], (1, start.shape[1])).astype(start.dtype)
+            signs *= problem.lines[0] > 0  # a row of zeros is no datum
             start, active = np.concatenate([start, signs]), [*active, self.probe]
         recurrence, room = GolubKahanRecurrence(problem.operator, start), memory.budget()
         for run, alpha in zip(active, recurrence.alphas, strict=True):
@@ -144,10 +151,9 @@ class Hybrid:
             fit = form.fit(damp)
             if not all(self._is_within(_ROUGH, own, damp) for own in (fit, probe.fit(damp))):
                 return None
-            return fit.residual, self.targets.shape[1] * probe.solved(damp)[0][0]
+            return fit.residual, self.height * probe.solved(damp)[0][0]
 
-        # With less damping than this, the rounding errors of the products would fit the noise.
-        least = max(problem.zero, math.sqrt(epsilon(problem.operator.dtype)) * problem.norm)
+        least = least_damping(problem)
         run.damp, is_sure = by_cross_validation(measure, least, problem.norm)
         is_early = form.steps < _STEPS_TO_SEE_PAST_A_GAP and measure(least) is None
         return is_sure and not is_early

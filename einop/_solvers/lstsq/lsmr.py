@@ -6,6 +6,7 @@ its two directions have short recurrences, and `‖Aᴴ r - damp² x‖` falls a
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,11 +22,31 @@ _STEPS_A_REPORT = 10
 _LEAST_SHARE = 1e-4  # of a squared residual: any less is lost in subtracting
 
 
+class Stop(NamedTuple):
+    """A run ends once its slope or its residual is this small, and its gradient too."""
+
+    slope: float
+    """`‖Aᴴ r - damp² x‖ / (‖A‖ ‖r‖)`."""
+    residual: float
+    gradient: float = math.inf
+    """`‖Aᴴ r - damp² x‖`."""
+    rounding: "Stop | None" = None
+    """Where it ends in any case, since it would only go on to fit rounding errors."""
+
+    def shortfall(self, slope: float, residual: float, gradient: float) -> float:
+        """The factor that a run has still to gain."""
+        usual = min(slope / self.slope, residual / self.residual)
+        if self.rounding is None:
+            return usual
+        wanted = max(usual, gradient / self.gradient)
+        return min(wanted, self.rounding.shortfall(slope, residual, gradient))
+
+
 class _Run:
     """The recurrences for one right-hand side, with the names of the paper."""
 
-    def __init__(self, alpha: float, beta: float, v: Array, damp: float) -> None:
-        self.form = Projection()
+    def __init__(self, alpha: float, beta: float, v: Array, damp: float, stop: Stop) -> None:
+        self.form, self.stop = Projection(), stop
         self.form.entries.append(alpha)
         self.solution = Solution(np.zeros_like(v), damp, Outcome.RUNNING, self.form)
         self.h, self.h_bar = v.copy(), np.zeros_like(v)
@@ -70,10 +91,10 @@ class _Run:
         if self.steps <= _STEPS_KEPT_FOR_PLOTS:
             self.form.entries.extend((beta, alpha))
 
-    def slope(self, norm: float, aim: float) -> float:
-        """`‖Aᴴ r - damp² x‖ / (‖A‖ ‖r‖)`, or a little less while it is far above the aim."""
+    def slope(self, norm: float) -> float:
+        """That of `Stop`, or a little less while it is far above the aim."""
         slope = abs(self.zeta_bar) / (norm or 1) / (self.residual or 1)
-        if slope > aim or not (self.solution.damp and self.residual):
+        if slope > self.stop.slope or not (self.solution.damp and self.residual):
             return slope
         # The residual of the recurrence includes the damping's share.
         share = self.solution.damp * frobenius(self.solution.x[None]) / self.residual
@@ -85,33 +106,38 @@ def lsmr(
     targets: Array,
     damps: list[float],
     deadline: Deadline,
+    stops: list[Stop] | None = None,
     stack: CountingOperator | None = None,
-    strictness: float = 1.0,
 ) -> list[Solution]:
     """Unmeasured solutions, for the problem's operator or a `stack` of that and more rows.
 
-    All right-hand sides share each product. The aim for the slope is divided by `strictness`.
+    All right-hand sides share each product. By default they stop at the problem's aim.
     """
     recurrence = GolubKahanRecurrence(stack or problem.operator, targets)
-    everyone = runs = list(map(_Run, recurrence.alphas, recurrence.betas, recurrence.right, damps))
-    monitor, aim = problem.operator.monitor, problem.aim
+    stops = stops or [Stop(problem.aim, problem.aim)] * len(targets)
+    firsts = recurrence.alphas, recurrence.betas, recurrence.right
+    everyone = runs = list(map(_Run, *firsts, damps, stops))
+    monitor = problem.operator.monitor
     outcome, spare = Outcome.TOO_SLOW, np.empty_like(recurrence.right[0])
     for steps in itertools.count():
         if stack is None:
             problem.norm = max(problem.norm, *[run.norm for run in runs])
-        slopes = [strictness * run.slope(problem.scale, aim) for run in runs]
-        errors = [min(slope, run.residual) for slope, run in zip(slopes, runs, strict=True)]
-        if min(errors) <= aim:
-            for run in itertools.compress(runs, [error <= aim for error in errors]):
+        slopes = [run.slope(problem.norm) for run in runs]
+        shortfalls = [
+            run.stop.shortfall(slope, run.residual, abs(run.zeta_bar))
+            for run, slope in zip(runs, slopes, strict=True)
+        ]
+        if min(shortfalls) <= 1:
+            goes_on = [shortfall > 1 for shortfall in shortfalls]
+            for run in itertools.compress(runs, np.logical_not(goes_on)):
                 run.solution.outcome = Outcome.CONVERGED
-            goes_on = [error > aim for error in errors]
             runs = list(itertools.compress(runs, goes_on))
             slopes = list(itertools.compress(slopes, goes_on))
             recurrence.keep(goes_on)
-        if not runs or deadline.has_passed(steps, max(errors) / aim):
+        if not runs or deadline.has_passed(steps, max(shortfalls)):
             break
         is_due = steps and (monitor.callback or not steps % _STEPS_A_REPORT)
-        if is_due and monitor.tell([run.residual for run in runs], slopes, max(errors) / aim):
+        if is_due and monitor.tell([run.residual for run in runs], slopes, max(shortfalls)):
             outcome = Outcome.STOPPED
             break
         recurrence.step()

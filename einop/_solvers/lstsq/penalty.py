@@ -15,8 +15,8 @@ from einop._krylov.start import estimate_norm
 from einop._run.counting import CountingOperator
 from einop._run.dot_test import examine
 from einop._run.monitor import Monitor
-from einop._solvers.lstsq.choice import solve, stacked
-from einop._solvers.lstsq.problem import Problem, Solution
+from einop._solvers.lstsq.choice import solve
+from einop._solvers.lstsq.problem import Problem, Solution, stacked
 from einop._support.arrays import Array, row_norms
 
 _CLOSE_ENOUGH = 1e-4  # the residual's relative distance from the noise
@@ -47,7 +47,6 @@ def _at(
     problem: Problem, penalty: Backend, damp: float, targets: Array, start: Array | None
 ) -> list[Solution]:
     plain = Problem(stacked(problem.operator, penalty, damp), problem.tolerance, problem.rng)
-    plain.unpenalised_norm = problem.norm or math.inf
     solutions = solve(plain, np.pad(targets, ((0, 0), (0, penalty.shape[0]))), start)
     precise = problem.operator.precise
     images = precise.forward(np.array([own.x for own in solutions], precise.dtype))

@@ -9,10 +9,14 @@ from typing import Literal
 
 import numpy as np
 
+from einop._backends.base import Backend
+from einop._backends.composites.composite import scaled
+from einop._backends.composites.stack import Stack
 from einop._krylov.iteration import Outcome
-from einop._krylov.tolerance import Tolerance
+from einop._krylov.tolerance import FOUR_DIGITS, Tolerance
 from einop._run.counting import CountingOperator
 from einop._run.planning import patience_in
+from einop._run.units import harmless_spread, line_norms, spread
 from einop._solvers.lstsq.damping import Projection, Spectrum
 from einop._support.arrays import Array, epsilon, row_norms
 
@@ -40,8 +44,37 @@ class Problem:
     noise: float | None = None
     norm: float = 0.0
     """A lower bound on ‖A‖₂, which every product may raise."""
-    unpenalised_norm: float = math.inf
-    """If the operator is the stack of A and a penalty, ‖A‖₂: a heavy penalty must not hide A."""
+    rows: Array | None = None
+    cols: Array | None = None
+    """The estimated lengths of the lines, once they are known."""
+
+    @property
+    def lines(self) -> tuple[Array, Array]:
+        self.rows = line_norms(self.operator, 0) if self.rows is None else self.rows
+        return self.rows, self._cols()
+
+    def _cols(self) -> Array:
+        self.cols = line_norms(self.operator, 1) if self.cols is None else self.cols
+        return self.cols
+
+    def is_graded(self, damp: float) -> bool:
+        """Whether light lines that help to decide x could hide behind heavy ones."""
+        harmless = harmless_spread(self.tolerance.nominal)
+        if damp * harmless >= self._cols().max():
+            return False
+        lines = (np.sort(np.maximum(side[side > 0], damp)) for side in self.lines)
+        short, long = sorted(lines, key=len)
+        if not len(short):
+            return False
+        # The long side has lines to spare, so a few light ones that trail off decide nothing.
+        deciding = long[min(len(long) - len(short), len(long) // 4) :]
+        gap = (long[1:] / long[:-1]).max(initial=1)
+        return max(spread(short), spread(deciding), gap) > harmless
+
+    @property
+    def bearable(self) -> float:
+        """The relative error of an x that rounding keeps from the tolerance, and that is right."""
+        return max(self.tolerance.nominal, 100 * self.tolerance.default, FOUR_DIGITS)
 
     @property
     def aim(self) -> float:
@@ -54,12 +87,7 @@ class Problem:
     @property
     def zero(self) -> float:
         """The singular value, or the damping, that rounding cannot tell from none."""
-        return max(self.tolerance.attainable * self.scale, 10 * epsilon(float) * self.norm)
-
-    @property
-    def scale(self) -> float:
-        """The norm to which the tolerance is relative."""
-        return min(self.norm, self.unpenalised_norm)
+        return self.tolerance.attainable * self.norm
 
     def measure(self, targets: Array, solutions: list[Solution]) -> Array:
         """Round each x as the user gets it, and note how good it is; return the residuals."""
@@ -75,7 +103,7 @@ class Problem:
         # A small residual is mostly the rounding error of x, which no step can remove.
         share = max(10 * epsilon(self.operator.dtype), 20 * epsilon(float))
         rounding = np.minimum(share * (norm * row_norms(x) + 1), tol)
-        allowed = self.scale * tol * lengths + np.minimum(norm * rounding, self.scale * tol**0.5)
+        allowed = norm * (tol * lengths + rounding)
         shortfalls = np.minimum(
             gradients / np.maximum(allowed, np.finfo(float).tiny), lengths / tol
         )
@@ -93,6 +121,12 @@ class Problem:
         """At so many steps, or else the usual one."""
         usual = patience_in(min(self.operator.shape))
         return Deadline(usual, _EXTENSIONS) if steps >= usual else Deadline(math.ceil(steps), 0)
+
+
+def stacked(operator: CountingOperator, penalty: Backend, damp: float) -> CountingOperator:
+    """`[A; damp L]`, whose plain least-squares problem is the penalised one."""
+    stack = Stack([operator.backend, scaled(penalty, damp)])
+    return CountingOperator(stack, operator.monitor).in_dtype(operator.dtype)
 
 
 @dataclass

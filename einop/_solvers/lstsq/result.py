@@ -55,7 +55,7 @@ class LstsqResult:
     converged: bool
     products: int
     _trails: tuple[Trail, ...] = ()
-    _is_penalised: bool = False
+    _origin: str | None = None
 
     def __repr__(self) -> str:
         shapes = {path: own.shape for path, own in fields.tensors_in(self.x).items()}

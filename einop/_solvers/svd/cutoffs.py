@@ -10,13 +10,15 @@ from dataclasses import replace
 import numpy as np
 
 from einop._backends.base import unit_blocks
+from einop._backends.solvers.graded import zero_share
 from einop._krylov.cutoffs import Energy, Threshold
 from einop._krylov.iteration import Outcome
-from einop._krylov.tolerance import FOUR_DIGITS
 from einop._run import costs
 from einop._run.counting import CountingOperator, finite
 from einop._run.monitor import log
-from einop._solvers.svd.choice import solve
+from einop._run.swamping import SWAMPED_SHARE
+from einop._run.units import is_graded, shares_seen
+from einop._solvers.svd.remedies import solve
 from einop._solvers.svd.request import Request, Start
 from einop._solvers.svd.routes import exact, gram, inverse
 from einop._solvers.svd.running import Outgrown
@@ -27,45 +29,65 @@ from einop._support.threads import with_all_of_blas
 FIRST_COUNT = 10
 
 
-def solve_to_threshold(operator: CountingOperator, request: Request, threshold: float) -> Triplets:
-    """Every triplet whose value reaches `threshold`."""
-    tolerance = request.tolerance
-    zero = min(tolerance.attainable, max(8 * epsilon(tolerance.dtype), 1e-12))
+def solve_to_threshold(
+    operator: CountingOperator, request: Request, threshold: float, rounding: float | None = None
+) -> Triplets:
+    """Every triplet whose value reaches `threshold`.
+
+    `rounding` is the share of the norm that a zero can be, if the operator's dtype does not tell.
+    """
+    tolerance, rounding = request.tolerance, rounding or zero_share(operator.shape, operator.dtype)
+    zero = max(min(tolerance.attainable, max(8 * epsilon(tolerance.dtype), 1e-12)), rounding)
     strict = Threshold(threshold, request.which, tolerance.attainable)
     # The routes look further, by what their values may be off, and the measured residuals decide.
     slack = max(4 * tolerance.attainable, 2 * tolerance.nominal, 1e-10)
     wider = replace(strict, slack=slack, rounding=4 * zero)
-    request = replace(request, cutoff=replace(wider, most_slack=0.5) if tolerance.tol else wider)
+    if not _may_take_all_for_zero(operator, request):
+        request = replace(
+            request, cutoff=replace(wider, most_slack=0.5) if tolerance.tol else wider
+        )
     while True:
         found, request = _solved(operator, request)
-        # LAPACK errs by a share of the norm, where the inverse errs by a share of each value.
-        error = found.residuals.max()
-        are_zeros = found.values.max() <= error < threshold / 2  # which have no digits to gain
-        is_coarse = (
-            found.method == "exact" and 0 < FOUR_DIGITS * threshold < error and not are_zeros
-        )
-        if is_coarse and request.allows_shortcuts and not inverse.objection(operator, request):
-            log.debug("solving again by the inverse: LAPACK's error is large beside the threshold")
-            request = replace(request, method="inverse")
-            continue
-        count, reached = len(found.values), _reaching(found, strict, zero)
+        if threshold and threshold < rounding * found.norm and not is_graded(operator):
+            raise below_rounding(threshold, rounding * found.norm)
+        is_zero = are_zero(operator, found, rounding, zero)
+        errors = found.value_errors * ~is_zero
+        count, reached = len(errors), strict.reached_by(found.values * ~is_zero, found.norm, errors)
         is_whole = reached < count or count == min(operator.shape) or found.cutoff is not None
-        if is_whole or found.outcome is not Outcome.CONVERGED:
+        if found.outcome is not Outcome.CONVERGED:
             return found.take(slice(reached))
-        if count < request.k:  # a route that stopped at the cutoff once would stop there again
-            request = replace(request, cutoff=None)
+        is_hidden = 0 < threshold < rounding * found.norm and found.errors is None
+        if is_whole and not is_hidden:
+            return found.take(slice(reached))
+        if is_hidden and request.cutoff is None:
+            raise below_rounding(threshold, rounding * found.norm)
+        # A route that stopped at the cutoff once would stop there again.
+        request = replace(request, cutoff=None) if count < request.k or is_hidden else request
         request = _grown(operator, request, 2 * count, found)
 
 
-def _reaching(found: Triplets, threshold: Threshold, zero: float) -> int:
-    """How many triplets reach the threshold, if a zero may come out as this share of the norm."""
-    values, errors = found.values, found.residuals
-    if found.by_inverse is not None:  # a huge entry swells the residuals, but not this difference
-        agree = abs(values - found.by_inverse) < FOUR_DIGITS * values
-        errors = np.where(agree, np.minimum(errors, FOUR_DIGITS * values), errors)
-    # A value is no zero, however far below the norm, if its error shows that it has a digit.
-    is_zero = values <= np.minimum(zero * found.norm, 10 * errors)
-    return threshold.reached_by(values * ~is_zero, found.norm, errors * ~is_zero)
+def below_rounding(threshold: float, least: float) -> ValueError:
+    return ValueError(
+        f"threshold={threshold:g} is below {least:.1e}, up to which rounding cannot tell a "
+        "singular value from zero; raise it, or give 0 for the values that are zero"
+    )
+
+
+def _may_take_all_for_zero(operator: CountingOperator, request: Request) -> bool:
+    """Beside a heavy line, an iteration that followed the cutoff would find no end of zeros."""
+    is_iterated = request.which == "smallest" and inverse.objection(operator, request)
+    return bool(is_iterated and is_graded(operator))
+
+
+def are_zero(operator: CountingOperator, found: Triplets, rounding: float, most: float) -> Array:
+    """Which values are zero to rounding, or up to the `most` share of the norm, to their errors."""
+    is_zero = found.values <= np.minimum(most * found.norm, 10 * found.value_errors)
+    is_small = found.values <= rounding * found.norm
+    if (is_small & ~is_zero).any() and found.errors is not None:
+        # Entries are rounded each by a share of itself, so a heavy line leaves the light ones be.
+        shares = shares_seen(operator, found.left, found.right)
+        is_small &= (shares >= SWAMPED_SHARE) | (found.values <= rounding * shares * found.norm)
+    return is_zero | is_small
 
 
 def solve_to_error(operator: CountingOperator, request: Request, error: float) -> Triplets:

@@ -26,8 +26,8 @@ from einop._run.options import (
     start_vectors,
 )
 from einop._run.solving import counted, solving
-from einop._solvers.svd.choice import solve
 from einop._solvers.svd.cutoffs import FIRST_COUNT, solve_to_error, solve_to_threshold
+from einop._solvers.svd.remedies import solve
 from einop._solvers.svd.request import Request, Start
 from einop._solvers.svd.result import SVDResult, described, labelled
 from einop._solvers.svd.shortcomings import verdict

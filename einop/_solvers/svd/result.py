@@ -16,7 +16,15 @@ from einop._labels.modes import Modes, unused_name
 from einop._operators.operator import EinsteinOperator, assemble
 from einop._plots import figures
 from einop._run.monitor import Monitor, Step
-from einop._solvers.components import component_for, component_mode, drawn, side_modes, stacked
+from einop._solvers.components import (
+    Accuracy,
+    component_for,
+    component_mode,
+    drawn,
+    side_modes,
+    stacked,
+    summary,
+)
 from einop._solvers.svd.triplets import Triplets
 from einop._storage import netcdf
 from einop._support import memory
@@ -70,6 +78,7 @@ class SVDResult:
     restarts: int
     history: tuple[Step, ...]
     method: str
+    _accuracy: Accuracy = Accuracy()  # noqa: RUF009
 
     @property
     def Vh(self) -> Tensor:
@@ -80,15 +89,10 @@ class SVDResult:
         return iter((self.U, self.s, self.Vh))
 
     def __repr__(self) -> str:
-        values = np.array2string(np.asarray(self.s), precision=6, threshold=8, max_line_width=200)
-        if note := uncertain_values(self):
-            values += f"\n  no certain digit: {note}"
-        worst = np.asarray(self.residuals).max(initial=0)
-        state = "converged" if self.converged else "NOT converged"
+        lines = summary("s", self.s, self.residuals, self.converged, self._accuracy)
         return (
             f"<SVDResult of {side_modes(self.U)} by {side_modes(self.V)}, k={len(self.s)}\n"
-            f"  s: {values}\n"
-            f"  {state}, largest residual {worst:.1e}; {self.method}, "
+            f"{lines}; {self.method}, "
             f"{self.products} products, {self.passes} passes, {self.restarts} restarts>"
         )
 
@@ -180,7 +184,7 @@ class SVDResult:
         return drawn(getattr(self, kind), kind, np.asarray(self.s), "s")
 
     def _contents(self) -> netcdf.Contents:
-        facts = {name: getattr(self, name) for name in _FACTS}
+        facts = {name: getattr(self, name) for name in _FACTS} | self._accuracy._asdict()
         facts["history"] = [vars(step) for step in self.history]
         return netcdf.Contents("result", {name: getattr(self, name) for name in _ARRAYS}, facts)
 
@@ -190,17 +194,8 @@ class SVDResult:
             **{name: contents.arrays[name] for name in _ARRAYS},
             **{name: contents.facts[name] for name in _FACTS},
             history=tuple(Step(**step) for step in contents.facts["history"]),
+            _accuracy=Accuracy.stored(contents.facts),
         )
-
-
-def uncertain_values(result: SVDResult) -> str:
-    """Which values are smaller than their residuals, in words; empty if none is."""
-    where = np.flatnonzero(np.asarray(result.s) < np.asarray(result.residuals))
-    if len(where) < 2:
-        return f"s[{where[0]}] is below its residual, and may be zero" if len(where) else ""
-    is_run = where[-1] - where[0] < len(where)
-    named = f"s[{where[0]}:{where[-1] + 1}]" if is_run else f"s[{where.tolist()}]"
-    return f"{named} are below their residuals, and may be zero"
 
 
 def labelled(
@@ -217,6 +212,7 @@ def labelled(
         restarts=monitor.restarts,
         history=tuple(monitor.history),
         method=triplets.method,
+        _accuracy=Accuracy(float(triplets.norm), tuple(triplets.value_errors.tolist())),
     )
 
 

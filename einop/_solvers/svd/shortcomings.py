@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from einop._krylov.iteration import Outcome
+from einop._run import swamping
 from einop._run.solving import ConvergenceWarning
 from einop._solvers.svd.request import Request
 from einop._solvers.svd.triplets import Triplets
@@ -33,7 +34,9 @@ def _shortcoming(triplets: Triplets, request: Request, restarts: int) -> Converg
     if worst <= bound:
         state = "the residuals are small, but the search for missed values is unfinished"
     digits = None
-    if triplets.outcome is Outcome.TOO_SLOW:
+    if triplets.outcome is Outcome.SWAMPED:
+        state, advice = f"the largest residual is {worst:.1e}", swamping.CAUSE
+    elif triplets.outcome is Outcome.TOO_SLOW:
         lacks_inverse = request.which == "smallest" and not request.inverse
         helps = "a solve as inverse=, " if lacks_inverse else ""
         advice = (

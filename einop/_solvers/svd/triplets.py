@@ -31,14 +31,20 @@ class Triplets:
     """The cutoff whose every triplet is among these, if one was followed."""
     noise: Noise = field(default_factory=Noise)
     """That of a user's products, where it had to be measured."""
-    by_inverse: Array | None = None
-    """The values once more, as the inverse gave them."""
+    errors: Array | None = None
+    """Bounds on those of the values, from a route that knows more than the residuals show."""
+
+    @property
+    def value_errors(self) -> Array:
+        if self.errors is None:
+            return self.residuals
+        return np.where(self.values > 0, np.minimum(self.errors, self.residuals), self.residuals)
 
     def with_cutoff(self, cutoff: Cutoff | None) -> "Triplets":
         return replace(self, cutoff=cutoff) if cutoff else self
 
     def take(self, chosen: Any) -> "Triplets":
-        names = "left", "values", "right", "residuals"
+        names = ["left", "values", "right", "residuals"] + ["errors"] * (self.errors is not None)
         return replace(self, **{name: getattr(self, name)[chosen] for name in names})
 
     def sorted(self, which: Which) -> "Triplets":

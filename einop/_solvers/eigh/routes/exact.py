@@ -1,12 +1,19 @@
 """The route through LAPACK's dense eigensolver, on the operator formed as a matrix."""
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg
 
+from einop._backends.solvers.graded import accurate_eigh
+from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm
 from einop._run import costs
 from einop._run.counting import HermitianOperator
 from einop._run.solving import Declined
+from einop._run.units import filled
+from einop._solvers.eigh.mass import Mass
 from einop._solvers.eigh.request import Eigenpairs, Request, verified
 from einop._support import memory
 from einop._support.arrays import Array, double
@@ -48,21 +55,45 @@ def price(operator: HermitianOperator) -> float:
     return costs.forming(operator) + costs.eigh(operator.shape[0], operator.dtype)
 
 
-def run(operator: HermitianOperator, request: Request) -> Eigenpairs:
+def run(operator: HermitianOperator, request: Request, needs_digits: bool = False) -> Eigenpairs:
+    """A graded matrix gets Jacobi's method if that is cheap, or with `needs_digits`."""
     matrix, mass = hermitian_matrix(operator), request.mass
+    needs_digits |= costs.is_cheap_by_jacobi(operator.shape)
+    decompose = functools.partial(with_all_of_blas, accurate_eigh if needs_digits else _by_lapack)
     if mass is None:
-        values, vectors = with_all_of_blas(np.linalg.eigh, matrix)
+        values, vectors, zeros = decompose(matrix)
         norm = float(abs(values).max())
     else:
         norm = estimate_norm(operator, request.rng)
-        try:
-            weights = hermitian_matrix(mass.operator) / mass.norm
-            values, vectors = scipy.linalg.eigh(matrix / (norm or 1), weights, check_finite=False)
-        except np.linalg.LinAlgError as error:
-            raise Declined(str(error)) from None
+        values, vectors, zeros = _of_pencil(matrix / (norm or 1), mass, decompose)
         values *= norm / mass.norm
-    wanted = request.order(values, norm)[: request.k]
-    return verified(operator, request, vectors.T[wanted], norm, "exact")
+    is_graded = not zeros.any()
+    wanted = request.order(values, 0 if is_graded else norm)[: request.k]
+    known = (zeros[wanted], values[wanted]) if is_graded else (None, None)
+    return verified(operator, request, vectors.T[wanted], norm, "exact", Outcome.CONVERGED, *known)
+
+
+def _by_lapack(matrix: Array) -> tuple[Array, Array, Array]:
+    values, vectors = np.linalg.eigh(matrix)
+    return values, vectors, np.full(len(values), np.inf)
+
+
+def _of_pencil(
+    matrix: Array, mass: Mass, decompose: Callable[[Array], tuple[Array, Array, Array]]
+) -> tuple[Array, Array, Array]:
+    """Through `L⁻¹ A L⁻ᴴ`, with the heavy lines last, so that L spreads none onto a light one."""
+    scaled = matrix * mass.scales * mass.scales[:, None]
+    weights = hermitian_matrix(mass.operator) / mass.norm * mass.scales * mass.scales[:, None]
+    peaks = abs(scaled).max(axis=1)
+    order = np.argsort((abs(scaled) / filled(peaks)).max(axis=1) * peaks, kind="stable")
+    try:
+        factor = np.linalg.cholesky(weights[np.ix_(order, order)])
+    except np.linalg.LinAlgError as error:
+        raise Declined(str(error)) from None
+    solve = functools.partial(scipy.linalg.solve_triangular, factor, lower=True, check_finite=False)
+    half = solve(solve(scaled[np.ix_(order, order)]).conj().T) / 2
+    values, vectors, zeros = decompose(half + half.conj().T)
+    return values, solve(vectors, trans="C")[np.argsort(order)] * mass.scales[:, None], zeros
 
 
 def hermitian_matrix(operator: HermitianOperator) -> Array:

@@ -4,13 +4,14 @@ The eigenvalues of A closest to a point are the smallest of `(A - near)²`. That
 steps than an inverse does, and it mixes the vectors of values that lie equally far on either side.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from einop._krylov.basis import Basis
-from einop._krylov.iteration import Outcome
+from einop._krylov.iteration import Iteration
 from einop._krylov.protocol import Product
 from einop._krylov.start import estimate_norm
 from einop._krylov.target import Target
@@ -69,7 +70,7 @@ def run(operator: HermitianOperator, request: Request) -> Eigenpairs:
     iteration = begin(price, operator, request, lambda block: shifted(shifted(block)), target)
     if found := race(operator, request, iteration, [], products=2):
         return found
-    found = _unmixed(operator, request, shifted, ritz_vectors(iteration), norm, iteration.outcome)
+    found = _unmixed(operator, request, shifted, iteration, norm)
     if request.is_settled_by(found) or not exact.is_last_resort(operator):
         return found
     return exact.run(operator, request)
@@ -79,12 +80,11 @@ def _unmixed(
     operator: HermitianOperator,
     request: Request,
     shifted: Product,
-    vectors: Array,
+    iteration: Iteration,
     norm: float,
-    outcome: Outcome,
 ) -> Eigenpairs:
     """The residual of a mixture is its counterpart, and the two span the true eigenvectors."""
-    size, k = operator.shape[0], request.k
+    size, k, vectors = operator.shape[0], request.k, ritz_vectors(iteration)
     basis = Basis(size, vectors.dtype, request.rng, request.inner)
     basis.reserve(2 * k)
     basis.extend(vectors)
@@ -102,6 +102,11 @@ def _unmixed(
     if (weights > least).any() and k < size:
         basis.extend(counterparts[weights > least])
         rows, misfits = ritz_pairs()
-    found = verified(operator, request, rows, norm, "folded", outcome)
+    found = verified(operator, request, rows, norm, "folded", iteration.outcome)
     shortfalls = np.maximum(found.residuals / request.bounds(found, is_final=True), 1)
+    # A counterpart may also be an accurate vector from far away, as on a heavy line.
+    reach = 2 * (iteration.check.values[-1] + math.sqrt(epsilon(float)) * iteration.check.norm)
+    shortfalls[
+        abs(found.values - request.near) > max(reach, 2 * iteration.check.residuals.max())
+    ] = np.inf
     return found.take(np.sort(np.argsort(shortfalls, kind="stable")[:k]))

@@ -7,7 +7,7 @@ those are found in later stages, each deflated from the next.
 import itertools
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,15 @@ _SAFETY = 0.3
 _MOST_ASYMMETRY = 1e-4  # beside the last θ of a stage
 _LEAST_THETA = 1e-100
 _WORTH_MOVING = 5  # times closer
+
+
+class Closest(NamedTuple):
+    vectors: Array
+    values: Array
+    """As the inverse gives them."""
+    errors: Array
+    """Of those, if the solves are exact."""
+    outcome: Outcome
 
 
 class FarShift(Exception):
@@ -85,8 +94,8 @@ def closest_vectors(
     shift: float,
     norm: float,
     may_move: bool,
-) -> tuple[Array, Outcome]:
-    """The eigenvectors of the k values closest to `shift`, unverified."""
+) -> Closest:
+    """The k values closest to `shift`, unverified."""
     solver, weigh, size = inversion.solver, request.inner.weigh, operator.shape[0]
     dtype, sign = double(operator.dtype), math.copysign(1, inversion.scale.real)
     which: Which = "magnitude"
@@ -99,6 +108,9 @@ def closest_vectors(
     price = costs.hermitian(size, dtype, replace(solver.cost, width=1))
     found = Basis(size, dtype, request.rng, request.inner)
     found.reserve(request.k)
+    values, errors = [], []
+    seen = min(norm / inversion.spread, request.norm_seen)
+    is_graded = seen < norm or bool(request.mass and request.mass.is_graded)
     request = replace(request, start=None, max_restarts=operator.monitor.restarts + _MOST_RESTARTS)
     for stage in itertools.count(1):
         product = deflated(inverse, found.vectors, found.vectors, weigh)
@@ -109,7 +121,7 @@ def closest_vectors(
             replace(request.tolerance, chance=chance),
             shift=shift,
             scale=abs(inversion.scale) / request.mass_norm,
-            norm=norm / request.mass_norm,
+            norm=seen / request.mass_norm,
             rounding=epsilon(solver.dtype),
             asymmetry=0.0 if inversion.is_definite else _asymmetry(product, request, size, dtype),
         )
@@ -117,19 +129,31 @@ def closest_vectors(
         for _ in checks(iteration, operator.monitor):
             if may_move and stage == 1 and not operator.monitor.stopped:
                 _require_close_shift(iteration, target)
-        found.extend(unit_rows(_purified(iteration, target, product)))
+        check = iteration.check
+        # No stage follows one that falls short.
+        ritz = check.ritz.take(
+            slice(check.k if iteration.outcome is Outcome.CONVERGED else target.k)
+        )
+        found.extend(unit_rows(_purified(iteration, ritz, target, product, is_graded)))
+        values.append(target.values(ritz.values))
+        errors.append(
+            abs(values[-1] - shift) * ritz.residuals / np.maximum(abs(ritz.values), _LEAST_THETA)
+        )
         if len(found) == request.k:
             break
-    return found.vectors, iteration.outcome
+    return Closest(found.vectors, np.concatenate(values), np.concatenate(errors), iteration.outcome)
 
 
-def _purified(iteration: Iteration, target: _StageTarget, product: Product) -> Array:
+def _purified(
+    iteration: Iteration, ritz: Ritz, target: _StageTarget, product: Product, is_graded: bool
+) -> Array:
     """The inverse times each Ritz vector, which damps the errors that A would magnify."""
-    check, factorization = iteration.check, iteration.factorization
-    # No stage follows one that falls short.
-    ritz = check.ritz.take(slice(check.k if iteration.outcome is Outcome.CONVERGED else target.k))
+    factorization, aim = (
+        iteration.factorization,
+        target.tolerance.aim(iteration.check.values, target.norm),
+    )
     errors = max(RELIABLE_SPREAD * target.rounding, target.asymmetry) * target.norm
-    if factorization.locked or target.tolerance.aim(check.values, target.norm) < 10 * errors:
+    if is_graded or factorization.locked or aim < 10 * errors:
         return product(factorization.right.combined(ritz.right))
     # The Lanczos relation gives these products with no solve, and to enough digits.
     images = ritz.values[:, None] * ritz.right, factorization.norm * ritz.coupling.conj()

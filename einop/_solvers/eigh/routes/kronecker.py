@@ -33,11 +33,11 @@ def has_factors(backend: Backend) -> bool:
 
 
 def run(operator: HermitianOperator, request: Request) -> Eigenpairs:
-    table, bases, _ = decomposed(operator.backend, is_rounded=False)
+    table, bases, zeros = decomposed(operator.backend, is_rounded=False)
     norm = float(abs(table).max())
     wanted = request.order(table.ravel(), norm)[: request.k]
     vectors = outer_rows(bases, np.column_stack(np.unravel_index(wanted, table.shape)))
-    return verified(operator, request, vectors, norm, "kronecker")
+    return verified(operator, request, vectors, norm, "kronecker", errors=zeros.ravel()[wanted])
 
 
 def decomposed(backend: Backend, is_rounded: bool = True) -> tuple[Array, list[Array], Array]:

@@ -44,8 +44,7 @@ def run(operator: HermitianOperator, request: Request) -> Eigenpairs:
     found = verified(operator, request, vectors, norm, "lanczos", iteration.outcome)
     if found.outcome is not Outcome.CONVERGED:
         return found
-    found = found if request.is_met_by(found) else _refined(operator, request, found, iteration)
-    return shift_invert.with_digits(operator, request, found)
+    return found if request.is_met_by(found) else _refined(operator, request, found, iteration)
 
 
 def _refined(

@@ -6,7 +6,7 @@ a factorisation proves by being definite (Sylvester's law of inertia). `inverse_
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,16 +18,16 @@ from einop._backends.solvers.shifted import factor_size, hermitian_entries, shif
 from einop._backends.solvers.solver import ROUNDING, SHIFT, Inversion
 from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm
-from einop._krylov.tolerance import FOUR_DIGITS
 from einop._run import costs
 from einop._run.counting import HermitianOperator, NotFinite, in_own_precision
+from einop._run.inverses import counts_to_try, covers
 from einop._run.monitor import log
 from einop._run.solving import Declined
 from einop._solvers.eigh.request import Eigenpairs, Request, verified
 from einop._solvers.eigh.routes.inverse_stages import FarShift, closest_vectors
 from einop._solvers.eigh.running import Rival, product_price
 from einop._support import memory, threads
-from einop._support.arrays import Array, double, epsilon, random_block, row_norms, unit_rows
+from einop._support.arrays import Array, double, random_block, row_norms, unit_rows
 from einop._support.caching import cached_property
 
 NAME = "shift-and-invert"
@@ -36,7 +36,7 @@ _LOOSEST_SOLVE = 1e-3
 _ALLOWED_ERROR = 2e-12  # the backward error of a solve, which the default tolerance can absorb
 _USUAL_STEPS = 300  # of Lanczos on A, at the easier end of a mesh's spectrum
 _WORTH_PRICING = 1000  # products, since just to price a factorisation costs about a tenth of that
-_MOST_FOR_DIGITS = 50_000  # products
+_SWAMPED = 1e-2
 _MOST_MOVES, _MOST_RETREATS, _RETREAT = 8, 25, 8
 
 
@@ -83,26 +83,14 @@ def rivals(operator: HermitianOperator, request: Request) -> list[Rival]:
     ]
 
 
-def with_digits(operator: HermitianOperator, request: Request, found: Eigenpairs) -> Eigenpairs:
-    """`found`, unless a few huge entries have swamped its values, which a factorisation recovers.
-
-    A boundary condition that is imposed by a penalty gives such entries.
-    """
-    rounding = request.tolerance.attainable * found.norm / request.mass_norm
-    has_digits = FOUR_DIGITS * abs(found.values).min() >= rounding
-    if has_digits or request.tolerance.tol is not None or not operator.traits.entries:
-        return found
-    sizes, pencil = abs(operator.backend.entries().diagonal()), _Pencil(operator, request)
-    is_swamped = _usual(sizes) < math.sqrt(epsilon(operator.dtype)) * sizes.max()
-    if is_swamped and pencil.price < _MOST_FOR_DIGITS * costs.both_products(operator, 1):
-        with suppress(Declined):
-            better = pencil.from_estimates(found.values, found.residuals[0] / request.mass_norm)
-            return better if request.is_settled_by(better) else found
-    return found
-
-
-def _usual(sizes: Array) -> float:
-    return float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0
+def beside_heavy_lines(operator: HermitianOperator, request: Request) -> Eigenpairs:
+    """For values that such lines have swamped, so that no Ritz value tells where to shift."""
+    pencil = _Pencil(operator, request)
+    if request.near is not None:
+        return pencil.closest_to(request.near, pencil.inversion(request.near))
+    if request.which == "magnitude":
+        raise Declined("the wanted values lie within the spectrum")
+    return pencil.at_the_end(pencil.beyond(pencil.inner_bound, math.inf))
 
 
 def _guard(nbytes: float, work: float) -> None:
@@ -158,9 +146,12 @@ class _Pencil:
 
     def beyond(self, value: float, error: float) -> Iterator[float]:
         """Shifts ever farther past a Ritz value; and zero, at which so many spectra end."""
-        usual = _usual(abs(self.matrix.diagonal())) or self.norm
-        sign, size = self.sign, max(abs(value), usual / self.request.mass_norm)
+        sign, diagonal = self.sign, abs(self.matrix.diagonal())
+        lightest = diagonal.min(where=diagonal > 0, initial=self.norm) / self.request.mass_norm
         last = sign * min(sign * value, sign * self.inner_bound)
+        size = max(abs(last), lightest)
+        if size < _SWAMPED * error:  # a heavy line has made that error
+            error = size
         for retreat in range(_MOST_RETREATS):
             shift = last - sign * max(error, 100 * ROUNDING * size) * _RETREAT**retreat
             if sign * shift < 0 <= sign * last:
@@ -207,14 +198,16 @@ class _Pencil:
         # Solves run in SciPy's BLAS and the rest in NumPy's, whose idle threads spin and compete.
         with threads.serial_blas():
             try:
-                vectors, outcome = closest_vectors(
+                vectors, values, errors, outcome = closest_vectors(
                     operator, request, inversion, shift, self.norm, may_move
                 )
             except NotFinite:
                 if request.inverse:
                     raise
                 raise Declined("the solves overflow") from None
-            return verified(operator, request, vectors, self.norm, "inverse", outcome)
+            return verified(
+                operator, request, vectors, self.norm, "inverse", outcome, errors, values
+            )
 
     def by_inverse(self, inverse: Backend) -> Eigenpairs:
         """Another operator's inverse can lead to true eigenpairs that are not the closest."""
@@ -233,9 +226,9 @@ class _Pencil:
                 f"a relative residual of {miss:.1e}; give that solve, or tighten its tolerance"
             )
         scale = (self.norm + abs(near) * request.mass_norm) or 1.0
-        found = self.closest_to(near, Inversion(ScaledPermuted(inverse, scale), scale))
+        least = request.mass.least if request.mass else 1.0
+        found = self._by_any_shift(Inversion(ScaledPermuted(inverse, scale), scale))
         if found.outcome is Outcome.CONVERGED and (lost := vector - back).any():
-            least = request.mass.least if request.mass else 1.0
             distance = row_norms(self._shifted(unit_rows(lost)))[0] / least
             if distance < abs(found.values[0] - near) / 2 - found.residuals[0] / least:
                 raise ValueError(
@@ -243,6 +236,22 @@ class _Pencil:
                     "pseudo-inverse does; move near and the solve a little"
                 )
         return found
+
+    def _by_any_shift(self, inversion: Inversion) -> Eigenpairs:
+        """A solve at another shift has the right vectors, but may put them in another order."""
+        request, near, size = self.request, self.request.near or 0.0, self.operator.shape[0]
+        for k in counts_to_try(request.k, size):
+            self.request = replace(request, k=k)
+            found = self.closest_to(near, inversion)
+            distances, offsets = abs(found.values - near), found.errors / 2
+            noise = found.residuals * row_norms(found.vectors) ** 2
+            is_final = k == size or not self.request.is_met_by(found, is_final=True)
+            if is_final or covers(distances, offsets, noise, request.k):
+                return found.take(np.arange(request.k))
+        raise ValueError(
+            f"inverse= does not invert A - near * mass for near={near:g}: it solves at a shift "
+            f"about {offsets.max():.1e} from that; give the solve for this near"
+        )
 
     def _shifted(self, block: Array) -> Array:
         request = self.request

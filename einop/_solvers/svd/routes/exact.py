@@ -1,15 +1,17 @@
 """The route through LAPACK's dense SVD, `A = U diag(s) Vᴴ`, of the operator formed as a matrix."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from einop._backends.solvers.graded import accurate_svd
 from einop._run import costs
 from einop._run.counting import CountingOperator, finite
 from einop._solvers.svd.request import NEEDS_ITERATION, Request
 from einop._solvers.svd.triplets import Triplets, verified
 from einop._support import memory
-from einop._support.arrays import double, small_svd
+from einop._support.arrays import double
 
 NAME = "the dense SVD"
 
@@ -25,7 +27,11 @@ def objection(operator: CountingOperator, request: Request) -> str | None:
         return None
     if request.k < costs.EXACT_FROM_SHARE * min(operator.shape):
         return "few of the triplets are wanted"
-    return "the matrix would not fit" if _bytes(operator) > memory.limit() // 2 else None
+    return None if fits(operator) else "the matrix would not fit"
+
+
+def fits(operator: CountingOperator) -> bool:
+    return _bytes(operator) <= memory.limit() // 2
 
 
 def cost(operator: CountingOperator, request: Request) -> float:
@@ -39,11 +45,14 @@ def cost(operator: CountingOperator, request: Request) -> float:
 def run(operator: CountingOperator, request: Request) -> Triplets:
     memory.require(_bytes(operator), 'method="exact"', 'use method="auto"')
     tall = operator.tall
-    left, values, right = small_svd(tall.formed())
-    order = np.arange(len(values))[:: 1 if request.which == "largest" else -1]
-    values = finite(values).astype(np.float64)
-    wanted = order[: request.count(values[order], values[0])]
+    is_largest, matrix = request.which == "largest", tall.precise.formed()
+    needs_digits = request.method == "exact" or costs.is_cheap_by_jacobi(tall.shape)
+    reach = request.k if is_largest and not request.cutoff else None
+    left, values, right, zero = accurate_svd(matrix, wanted=reach if needs_digits else 1)
+    order = np.arange(len(values))[:: 1 if is_largest else -1]
+    wanted = order[: request.count(finite(values)[order], values[0])]
     triplets = Triplets(left.T[wanted], values[wanted], right[wanted].conj(), values[0], "exact")
+    triplets = triplets if zero else replace(triplets, errors=np.zeros(len(wanted)))
     return verified(tall, triplets.with_cutoff(request.cutoff))
 
 

@@ -13,18 +13,21 @@ import numpy as np
 from einop._backends.base import Backend
 from einop._backends.composites.composite import ScaledPermuted
 from einop._backends.solvers.factorized import inversions, is_factorizable
-from einop._backends.solvers.solver import Inversion
+from einop._backends.solvers.graded import accurate_svd
+from einop._backends.solvers.solver import ROUNDING, Inversion
 from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm
 from einop._run import costs
 from einop._run.counting import CountingOperator, NotFinite
 from einop._run.dot_test import Noise
+from einop._run.inverses import counts_to_try, covers
 from einop._run.solving import Declined
+from einop._run.units import line_norms
 from einop._solvers.svd.request import NEEDS_ITERATION, Request
 from einop._solvers.svd.routes.inverse_stages import smallest_triplets
 from einop._solvers.svd.triplets import Triplets, verified
 from einop._support import memory, threads
-from einop._support.arrays import random_block, row_norms, small_svd, unit_rows
+from einop._support.arrays import random_block, row_norms, unit_rows
 
 _LOOSEST_SOLVE = 1e-3
 _ALWAYS_WORTH_BYTES = 512 * memory.MIB
@@ -67,7 +70,8 @@ def run(operator: CountingOperator, request: Request) -> Triplets:
         for inversion in _inversions(tall, request, norm):
             # A matrix can be so nearly singular that the solves overflow.
             with threads.serial_blas(), nullcontext() if request.inverse else suppress(NotFinite):
-                triplets = _triplets(tall, inversion, request, norm)
+                find = _by_users_solve if request.inverse else _triplets
+                triplets = find(tall, inversion, request, norm)
                 if request.is_met_by(triplets) or triplets.outcome is not Outcome.CONVERGED:
                     break
             del inversion  # before the next is made
@@ -140,14 +144,39 @@ def _check_inverts(inverse: Backend, tall: CountingOperator, rng: np.random.Gene
         )
 
 
+def _by_users_solve(
+    tall: CountingOperator, inversion: Inversion, request: Request, norm: float
+) -> Triplets:
+    """A solve with a shifted A has the right vectors, but may put them in another order."""
+    for k in counts_to_try(request.k, tall.shape[1]):
+        found = _triplets(tall, inversion, replace(request, k=k), norm)
+        assert found.errors is not None
+        offsets = found.errors / 2 - request.tolerance.default * found.values
+        wanted = len(found.values) if request.cutoff else request.k
+        if not request.is_met_by(found) or covers(found.values, offsets, found.residuals, wanted):
+            return found.take(slice(wanted))
+        if k == tall.shape[1]:
+            return found.take(slice(wanted))
+    raise ValueError(
+        f"inverse= solves with another operator, whose values are {offsets.max():.1e} off; give "
+        "the solve for this one"
+    )
+
+
 def _triplets(
     tall: CountingOperator, inversion: Inversion, request: Request, norm: float
 ) -> Triplets:
     found = smallest_triplets(inversion, request, tall, norm)
     # The values come from A itself, and this also settles how vectors pair up at zero.
-    left, right = (side.astype(tall.dtype, copy=False) for side in (found.left, found.right))
-    turn_left, values, turn_right = small_svd(left.conj() @ tall.forward(right).T)
+    precise = tall.precise
+    left, right = (side.astype(precise.dtype, copy=False) for side in (found.left, found.right))
+    turn_left, values, turn_right, _ = accurate_svd(left.conj() @ precise.forward(right).T)
     left, right = turn_left.T[::-1] @ left, turn_right.conj()[::-1] @ right
-    values = values[::-1].astype(np.float64)
-    found = replace(found, left=left, values=values, right=right, by_inverse=found.values)
-    return verified(tall, replace(found, norm=max(norm, values[-1])))
+    by_inverse, values = found.values, values[::-1]
+    found = replace(found, left=left, values=values, right=right, norm=max(norm, values[-1]))
+    # A heavy line swells the residuals, but not the gap between two ways to each value.
+    errors = 2 * abs(values - by_inverse) + request.tolerance.default * values
+    if tall.shape[0] > tall.shape[1]:  # that factorisation errs by a share of each whole column
+        seen = row_norms(right * line_norms(tall, 1)) if inversion.spread > 1 else found.norm
+        errors += ROUNDING * seen
+    return verified(tall, replace(found, errors=errors))

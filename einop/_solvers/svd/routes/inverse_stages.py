@@ -10,6 +10,7 @@ import numpy as np
 
 from einop._backends.base import Backend, Cost
 from einop._backends.composites.composite import ScaledPermuted
+from einop._backends.solvers.graded import accurate_svd
 from einop._backends.solvers.solver import ROUNDING, Inversion
 from einop._backends.solvers.sparse_solvers import Augmented
 from einop._krylov.cutoffs import Stage
@@ -29,7 +30,7 @@ from einop._run.options import Options
 from einop._run.planning import make_plan
 from einop._solvers.svd.request import Request
 from einop._solvers.svd.triplets import Triplets
-from einop._support.arrays import Array, epsilon, random_block, small_svd, unit_rows
+from einop._support.arrays import Array, epsilon, random_block, row_norms, unit_rows
 
 _MOST_RESTARTS = 300
 _LOOSEST_RESIDUAL = 1e-4  # relative to the value, unless `tol` itself is looser
@@ -67,6 +68,7 @@ def smallest_triplets(
 ) -> Triplets:
     """Unverified triplets of A, with the inverse's values: a stage for every few decades."""
     solver, augmented, rng = inversion.solver, inversion.augmented, request.rng
+    norm = min(norm / inversion.spread, request.norm_seen)
     transform = Inverse(abs(inversion.scale), 2 if augmented else 1, norm)
     spread = RELIABLE_SPREAD ** (1 / transform.power)
     damping = augmented.damping * transform.scale if augmented else 0.0
@@ -166,8 +168,9 @@ def _extended(found: Array, more: Array, rng: np.random.Generator) -> Array:
 
 def _left_vectors(solver: Augmented, right: Array, rng: np.random.Generator) -> Array:
     """Those that go with these right vectors; for a null vector, any null vector of Aᴴ."""
-    _, values, turn = small_svd(solver.matrix @ right.T)
-    is_null = values <= _NULL * max(1, np.sqrt(right.shape[1]) / 10)
+    _, values, turn, _ = accurate_svd(solver.matrix @ right.T)
+    seen = row_norms(turn.conj() @ right * solver.scales[solver.bottom])
+    is_null = values <= _NULL * max(1, np.sqrt(right.shape[1]) / 10) * seen
     # Smallest first: each left vector is polluted mainly by those of smaller values.
     images = unit_rows(solver.adjoint((turn.conj() @ right)[~is_null][::-1]))
     null = random_block(rng, int(is_null.sum()), solver.shape[1], solver.dtype)
