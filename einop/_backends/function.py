@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 from einop._backends.base import Backend, Cost, NoAdjoint, Traits, Transposed
 from einop._support.arrays import Array, random_block, unmasked, working_dtype
 from einop._support.caching import cached_property
+from einop._support.user_code import called, in_real_or_complex
 from einop._support.workers import Workers
 
 Shape = tuple[int, ...]
@@ -58,8 +59,9 @@ class _Map:
         return backs
 
     def of_any_dtype(self, row: Array) -> Array:
-        """The result for one row, in the dtype that the function gives it."""
-        return self._result(self._arguments(row)[0][1], None).reshape(1, -1)
+        """The result for one real row, in the dtype that the function gives it."""
+        argument = self._arguments(row)[0][1]
+        return whole_result(lambda x: self._result(x, None), argument).reshape(1, -1)
 
     def _arguments(self, block: Array) -> list[tuple[slice | int, Array]]:
         """What each call takes, and the rows that it stands for."""
@@ -75,12 +77,12 @@ class _Map:
         if self.function is None:
             raise NoAdjoint
         try:
-            result = self.function(argument.copy())
+            result = called(self.function, argument.copy())
         except TypeError:
             # A real FFT gives complex values and refuses to take them, even with no imaginary part.
             if argument.dtype.kind != "c" or argument.imag.any():
                 raise
-            result = self.function(argument.real.copy())
+            result = called(self.function, argument.real.copy())
         except NotImplementedError as error:
             if self.role != "the adjoint":
                 raise
@@ -102,6 +104,15 @@ class _Map:
                 "give a complex dtype=, or return the real part"
             )
         return result.astype(dtype)
+
+
+def whole_result(function: Callable[[Array], Array], x: Array) -> Array:
+    """`function(x)` for a real x, with any imaginary part that a buffer like x would lose."""
+
+    def call(as_complex: bool) -> Array:
+        return function(x.astype(np.result_type(x, np.complex64) if as_complex else x.dtype))
+
+    return in_real_or_complex(call, lambda result: [result])[0]
 
 
 class Function(Backend):

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import DTypeLike
 
-from einop._backends.function import Calling, Function
+from einop._backends.function import Calling, Function, whole_result
 from einop._intake import sparse
 from einop._intake.alignment import AlignedResults
 from einop._intake.parts import Parts
@@ -39,6 +40,23 @@ class _ByMatmul:
     matmat, rmatmat = matvec, rmatvec
 
 
+class _DoubtfullyReal:
+    """A product whose real dtype may have been inferred from a buffer like its argument.
+
+    Its first call shows an imaginary part that it would lose, for `Function` to refuse.
+    """
+
+    def __init__(self, product: Callable[[Array], Array]) -> None:
+        self.product, self.is_real = product, False
+
+    def __call__(self, x: Array) -> Array:
+        if self.is_real or not x.any():
+            return self.product(x)
+        result = whole_result(self.product, x)
+        self.is_real = not np.iscomplexobj(result)
+        return result
+
+
 def from_callable(
     function: Callable[[Array], Any],
     adjoint: Callable[[Array], Any] | None,
@@ -68,13 +86,19 @@ def from_linear_operator(source: Any, dtype: DTypeLike | None, calling: Calling)
     rows = Modes.parse(getattr(source, "dimsd", height), "row_shape")  # PyLops knows its modes
     cols = Modes.parse(getattr(source, "dims", width), "col_shape")
     # SciPy's default matmat hands (N, 1) columns to matvec, which many mishandle silently.
-    if type(source).__name__ == "MatrixLinearOperator" and not calling.batched:
+    is_matrix = type(source).__name__ == "MatrixLinearOperator"
+    if is_matrix and not calling.batched:
         calling = replace(calling, batched=True, has_dear_calls=False)
     batched = calling.batched
     products = source if hasattr(source, "matvec") else _ByMatmul(source)
-    forward = AlignedResults(products.matmat if batched else products.matvec, Modes((height,)))
+    product = products.matmat if batched else products.matvec
+    forward: Callable[[Array], Array] = AlignedResults(product, Modes((height,)))
     adjoint = getattr(products, "rmatmat" if batched else "rmatvec", None)
     adjoint = adjoint and AlignedResults(adjoint, Modes((width,)))
     if dtype is None and getattr(source, "dtype", None) is not None:
         dtype = numpy_dtype(source.dtype)
+        if dtype == np.int8 and not is_matrix:  # that of the argument from which SciPy infers it
+            dtype = None
+        elif dtype.kind != "c":
+            forward = _DoubtfullyReal(forward)
     return Parts(Function(forward, adjoint, (height,), (width,), dtype, calling), rows, cols)

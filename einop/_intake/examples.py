@@ -12,6 +12,7 @@ from einop._backends.base import NoAdjoint
 from einop._backends.derivatives import frameworks
 from einop._backends.derivatives.derivative import Derivative
 from einop._backends.function import Calling, Function
+from einop._backends.linearity import nonlinearity
 from einop._intake.alignment import flatten
 from einop._intake.containers.labelled import variables
 from einop._intake.parts import Parts
@@ -27,6 +28,7 @@ from einop._support.arrays import (
     random_block,
     working_dtype,
 )
+from einop._support.user_code import called, in_real_or_complex
 
 _KINDS = "an array, a DataArray, a PyTorch or JAX tensor, or a dict or a Dataset of those"
 
@@ -85,6 +87,10 @@ class Form:
         kinds = (k if k.framework else replace(k, dtype=dtypes[k.dtype.kind]) for k in self.kinds)
         return replace(self, kinds=tuple(kinds))
 
+    def as_complex(self) -> "Form":
+        kinds = (replace(k, dtype=np.result_type(k.dtype, np.complex64)) for k in self.kinds)
+        return replace(self, kinds=tuple(kinds))
+
     def unflattened(self, flat: Array, stack: Modes | None = None) -> Any:
         """The object with these entries; or with a column of them for each of a `stack`."""
         tensors = (
@@ -106,7 +112,7 @@ class Form:
         """The result of `function` on these entries; with `stack_dim`, on a column for each."""
         stack = Modes(flat.shape[1:], (stack_dim,)) if stack_dim else None
         with self.precision():
-            return function(self.unflattened(flat, stack))
+            return called(function, self.unflattened(flat, stack))
 
 
 def _kind_of(tensor: Any, what: str) -> _Kind:
@@ -185,9 +191,19 @@ def from_example(
     takes = takes if dtype is None else takes.in_precision(working_dtype(dtype))
     stack_dim = unused_name("batch", takes.side.taken_names) if calling.batched else None
     noise = random_block(np.random.default_rng(0), 1, takes.side.size, np.float64)[0]
-    result = takes.passed_to(function, (noise[:, None] if stack_dim else noise).copy(), stack_dim)
-    if stack_dim:
-        result = fields.mapped(lambda tensor: _first_of_stack(tensor, stack_dim), result)
+
+    def call(form: Form, flat: Array) -> Any:
+        result = form.passed_to(function, (flat[:, None] if stack_dim else flat).copy(), stack_dim)
+        if stack_dim:
+            return fields.mapped(lambda tensor: _first_of_stack(tensor, stack_dim), result)
+        return result
+
+    if dtype is None or dtype.kind == "c":
+        forms = takes, takes.as_complex()
+        result, is_complex = in_real_or_complex(lambda at: call(forms[at], noise), _entries)
+        takes = forms[is_complex]
+    else:
+        result = call(takes, noise)
     gives = Form.of(result, "the result of the callable", takes.side)
     if calling.hermitian:
         try:
@@ -205,6 +221,7 @@ def from_example(
     if adjoint is not None:
         backward = _OnFlatVectors(adjoint, gives, cols, "the adjoint", stack_dim)
     elif all(kind.framework for kind in takes.kinds + gives.kinds) and not calling.hermitian:
+        _require_linear(lambda row: call(takes, row[0]), noise[None], result)
         single = _Unstacked(function) if stack_dim else function
         linearization = takes.passed_to(
             functools.partial(frameworks.linearized, single), noise, None
@@ -216,6 +233,33 @@ def from_example(
     return Parts(
         Function(forward, backward, (rows.size,), (cols.size,), dtype, calling), rows, cols
     )
+
+
+def _entries(result: Any) -> list[Array]:
+    """A copy of each tensor of a result, as one row."""
+    tensors = fields.tensors_in(_on_the_cpu(result)).values()
+    return [as_record(tensor).loaded().flatten()[None] for tensor in tensors]
+
+
+def _require_linear(function: Callable[[Array], Any], x: Array, result: Any) -> None:
+    """Any function has a derivative, so autodiff would give an adjoint where there is none.
+
+    Each field of the result is judged alone, since they may be in different units.
+    """
+    results: dict[bytes, list[Array]] = {}
+
+    def product(field: int, row: Array) -> Array:
+        if (key := row.tobytes()) not in results:
+            results[key] = _entries(function(row))
+        return results[key][field]
+
+    for position, image in enumerate(_entries(result)):
+        if error := nonlinearity(functools.partial(product, position), x, image):
+            raise ValueError(
+                f"the callable is not linear, so it has no adjoint: f(c x) and c f(x) differ by "
+                f"{min(error, 1):.1e} of their size. Take out any bias or activation, or use "
+                "einop.jacobian(f, at) for its derivative at a point"
+            )
 
 
 def _dtype_of(takes: Form, gives: Form) -> np.dtype:

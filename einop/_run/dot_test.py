@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from einop._backends.linearity import NOT_LINEAR, SCALE, scaling_error
 from einop._krylov.tolerance import Tolerance
 from einop._run.counting import CountingOperator
 from einop._support.arrays import (
@@ -24,7 +25,6 @@ from einop._support.arrays import (
 )
 
 _OVER_NOISE = 10
-_NOT_LINEAR = 0.05
 _LOOSEST_SYMMETRY = 1e-2
 _SAMPLES = 3
 _SCALES = 1 + 2.0**-50, 1.0003  # single precision loses the first change, and keeps the second
@@ -85,12 +85,17 @@ def require_linear(operator: CountingOperator) -> None:
     """The test for a solve that has no adjoint to compare with."""
     x, image = operator.signature
     weights = np.array([[-0.6, 0.8j if operator.dtype.kind == "c" else 0.8]], operator.dtype)
-    if frobenius(operator.forward(weights @ x) - weights @ image) > _NOT_LINEAR * frobenius(image):
+    if _error_when_large(operator, weights @ x, weights @ image) > NOT_LINEAR:
         over = " over the complex numbers" * (operator.dtype.kind == "c")
         raise ValueError(
             f"the operator is not linear{over}: A (a x + b y) is not a A x + b A y. Take out any "
             "constant term, clipping, conjugate or randomness"
         )
+
+
+def _error_when_large(operator: CountingOperator, x: Array, image: Array) -> float:
+    """The entries of a long unit row are so small that any smooth function is linear on them."""
+    return scaling_error(operator.forward, x, image, SCALE * math.sqrt(x.shape[1]))
 
 
 def dot_test(operator: CountingOperator, tolerance: float, is_suspect: bool) -> tuple[float, float]:
@@ -109,6 +114,8 @@ def dot_test(operator: CountingOperator, tolerance: float, is_suspect: bool) -> 
     noise = max(map(frobenius, errors)) / math.sqrt(_SAMPLES)
     if error > tolerance:
         _judge(operator, error, noise / max(row_norms(image).max(), row_norms(back).max()))
+    if (curved := _error_when_large(operator, x[:1], image[:1])) > max(NOT_LINEAR, tolerance):
+        _judge(operator, error, curved)
     return error, noise / (norm or 1)
 
 
@@ -190,7 +197,7 @@ def _nonlinearity(
 
 
 def _judge(operator: CountingOperator, error: float, noise: float) -> None:
-    if noise > _NOT_LINEAR:
+    if noise > NOT_LINEAR:
         raise ValueError(
             f"the operator or its adjoint is not linear: A (x + y) and A x + A y differ by "
             f"{min(noise, 1):.0%} of their size. Take out any constant term, clipping or randomness"

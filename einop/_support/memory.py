@@ -19,6 +19,8 @@ MIB = 2**20
 _BUDGET_VARIABLE = "EINOP_BUDGET_MIB"
 _DEFAULT_BUDGET_MIB = 256
 _ASSUMED_MACHINE_BYTES = 16 * 1024 * MIB
+_ALWAYS_ALLOWED = 64 * MIB
+_FEWEST_VECTORS = 4  # a recurrence keeps three, and a product makes another
 _PROCESS = Path("/proc/self")
 _CGROUPS = Path("/sys/fs/cgroup")
 # `ulimit -v` and `ulimit -d`, each with the field of /proc/self/statm that counts against it.
@@ -51,11 +53,18 @@ def limit() -> int:
 
 def require(nbytes: float, task: str, advice: str) -> None:
     """Refuse `task` before it starts if it needs more than the limit."""
-    if nbytes > 64 * MIB and nbytes > (most := limit()):
+    if nbytes > _ALWAYS_ALLOWED and nbytes > (most := limit()):
         raise TooLarge(
             f"{task} is too large: it needs {_in_words(nbytes)} of memory and the limit is "
             f"{_in_words(most)}, half of what this process may use; {advice}"
         )
+
+
+def require_vectors(count: int, length: int, itemsize: int) -> None:
+    """Refuse to make so many vectors, unless there is room to work on them too."""
+    if (nbytes := max(count, _FEWEST_VECTORS) * length * itemsize) > _ALWAYS_ALLOWED:
+        advice = "use a smaller operator, or work with its factors or its parts"
+        require(nbytes, f"work on vectors of {length:,} entries", advice)
 
 
 def _in_words(nbytes: float) -> str:

@@ -243,7 +243,7 @@ def on_threads(work: Callable[[slice], T], length: int, count: int) -> list[T]:
     tasks = [_Task(work, part) for part in others]
     try:
         _POOL.submit(tasks)
-        return [work(first), *map(_Task.outcome, tasks)]
+        return [work(first), *[task.outcome() for task in tasks]]
     finally:
         for task in tasks:
             task.discard()
