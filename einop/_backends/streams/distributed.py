@@ -13,6 +13,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import dask.base
+import dask.core
 import numpy as np
 import scipy.sparse
 
@@ -22,6 +23,7 @@ from einop._backends.column_sums import ColumnSums
 from einop._backends.slabs import Rows, Slabbed
 from einop._backends.streams.chunks import Side, box_size
 from einop._backends.streams.graphs import Key, Layer
+from einop._backends.streams.passes import Summed, are_passes_compared, require_unchanged
 from einop._backends.streams.stored import Panels, stored
 from einop._backends.streams.tasks import Chunks, on_tile
 from einop._backends.streams.tiles import (
@@ -51,6 +53,9 @@ class _Group(NamedTuple):
 class Distributed(OutsideMemory):
     """A Dask array whose first `row_ndim` modes are the rows."""
 
+    is_steady = False
+    """Whether its chunks are given and not computed, so that no pass can differ from another."""
+
     def __init__(self, array: Any, row_ndim: int) -> None:
         self.array, self.row_ndim = array, row_ndim
         self.rows, self.cols = tuple(range(row_ndim)), tuple(range(row_ndim, array.ndim))
@@ -68,7 +73,9 @@ class Distributed(OutsideMemory):
     @property
     def T(self) -> Backend:
         array = self.array.transpose(self.cols + self.rows)
-        return self._passed_on(Distributed(array, len(self.cols)))
+        transpose = Distributed(array, len(self.cols))
+        transpose.is_steady = self.is_steady
+        return self._passed_on(transpose)
 
     def as_slabs(self) -> Slabbed | None:
         """Sparse chunks, fetched a row of them at a time for those who need dense pieces."""
@@ -104,7 +111,10 @@ class Distributed(OutsideMemory):
         return self._groups(self.col_side, min(_THIN, most))
 
     def _layer(self, rows: list[_Group], cols: list[_Group]) -> tuple[Layer, Callable[..., Key]]:
-        """A new layer, and `task(work, i, j, *keys)`, which adds `work(tile, *values)` to it."""
+        """A new layer, and `task(work, i, j, *keys)`, which adds `work(tile, *values)` to it.
+
+        In each pass, one task for each tile is `summed`, and its result goes to `_computed`.
+        """
         layer = Layer(self._optimised)
         by_rows = self.centring is not None and self.centring.features_are_rows
         features, samples = (rows, cols) if by_rows else (cols, rows)
@@ -114,39 +124,49 @@ class Distributed(OutsideMemory):
         centrings = [layer.data(alone and alone.part(own.where, own.where)) for own in features]
         terms = [layer.data(series.part(own.where)) if series else nothing for own in samples]
         reading = self.row_ndim, self.dtype, self.masked_is_nan
+        is_compared = are_passes_compared() and not self.is_steady
 
-        def task(work: Callable[..., Any], i: int, j: int, *keys: Key) -> Key:
+        def task(work: Callable[..., Any], i: int, j: int, *keys: Key, summed: bool = False) -> Key:
             name = self.array.name
             chunks = [[(name, *row, *col) for row in rows[i].chunks] for col in cols[j].chunks]
-            function = functools.partial(on_tile, work, reading)
+            place = (rows[i].where, cols[j].where) if summed and is_compared else None
+            function = functools.partial(on_tile, work, reading, place)
             centring = [centrings[i if by_rows else j], terms[j if by_rows else i]]
             return layer.task(function, chunks, centring, *keys)
 
         return layer, task
 
+    def _computed(self, layer: Layer, keys: list[Key]) -> list[Any]:
+        """The values of `keys`, unless this pass found other entries than the first did."""
+        found = layer.compute(keys)
+        if sums := [value.sums for value in found if isinstance(value, Summed)]:
+            require_unchanged((self.array.name, self.rows), np.sum(sums, axis=0), self.dtype)
+        return [value.value if isinstance(value, Summed) else value for value in found]
+
     def _images(
-        self, block: Array, rows: list[_Group], cols: list[_Group]
+        self, block: Array, rows: list[_Group], cols: list[_Group], summed: bool = False
     ) -> tuple[Layer, Callable[..., Key], list[Key]]:
         """A layer with the image of `block` in each group of rows, in double precision."""
         layer, task = self._layer(rows, cols)
         parts = [layer.data(block[:, own.where].astype(double(block.dtype))) for own in cols]
+        forward = functools.partial(task, Chunks.forward, summed=summed)
         images = [
-            layer.reduced(np.add, [task(Chunks.forward, i, j, own) for j, own in enumerate(parts)])
+            layer.reduced(np.add, [forward(i, j, part) for j, part in enumerate(parts)])
             for i in range(len(rows))
         ]
         return layer, task, images
 
     def _forward(self, block: Array) -> Array:
         rows = self._row_groups()
-        layer, _, images = self._images(block, rows, self._col_groups())
-        return _assembled(layer.compute(images), rows, self.shape[0], block.dtype)
+        layer, _, images = self._images(block, rows, self._col_groups(), summed=True)
+        return _assembled(self._computed(layer, images), rows, self.shape[0], block.dtype)
 
     def _backward(self, block: Array) -> Array:
         rows, cols = self._row_groups(), self._col_groups()
         layer, task = self._layer(rows, cols)
         parts = [layer.data(block[:, group.where]) for group in rows]
         sums = _column_sums(layer, task, Chunks.backward, parts, len(cols))
-        return _assembled(layer.compute(sums), cols, self.shape[1], block.dtype)
+        return _assembled(self._computed(layer, sums), cols, self.shape[1], block.dtype)
 
     def round_trip(self, block: Array) -> tuple[Array, Array]:
         if not self.traits.fused:
@@ -154,7 +174,7 @@ class Distributed(OutsideMemory):
         rows, cols = self._row_groups(), self._col_groups()
         layer, task, images = self._images(block, rows, cols)
         sums = _column_sums(layer, task, Chunks.adjoint, images, len(cols))
-        found = layer.compute(sums + images)
+        found = self._computed(layer, sums + images)
         back = _assembled(found[: len(cols)], cols, self.shape[1], block.dtype)
         return _assembled(found[len(cols) :], rows, self.shape[0], block.dtype), back
 
@@ -171,14 +191,14 @@ class Distributed(OutsideMemory):
                 layer, task = self._layer(rows, cols)
                 layer.inputs.extend(kept)
             sums = _column_sums(layer, task, Chunks.adjoint, images, len(cols))
-        return _assembled(layer.compute(sums), cols, self.shape[1], block.dtype)
+        return _assembled(self._computed(layer, sums), cols, self.shape[1], block.dtype)
 
     def gram(self) -> Array:
         width = self.shape[1]
         rows, cols = self._row_groups(max(_THIN, width)), self._groups(self.col_side, width)
         layer, task = self._layer(rows, cols)
-        shares = [task(Chunks.gram, i, 0) for i in range(len(rows))]
-        (total,), where = layer.compute([layer.reduced(np.add, shares)]), cols[0].where
+        shares = [task(Chunks.gram, i, 0, summed=True) for i in range(len(rows))]
+        (total,), where = self._computed(layer, [layer.reduced(np.add, shares)]), cols[0].where
         gram = np.empty_like(total)
         gram[grid(where, where)] = total
         return gram
@@ -204,7 +224,7 @@ class Distributed(OutsideMemory):
         rows, cols = self._row_groups(), self._col_groups()
         layer, task = self._layer(rows, cols)
         pairs = list(itertools.product(range(len(rows)), range(len(cols))))
-        found = layer.compute([task(work, i, j) for i, j in pairs])
+        found = self._computed(layer, [task(work, i, j, summed=True) for i, j in pairs])
         return ((rows[i], cols[j], own) for (i, j), own in zip(pairs, found, strict=True))
 
     def to_matrix(self) -> Array:
@@ -265,12 +285,19 @@ def distributed(array: Any, row_axes: tuple[int, ...], col_axes: tuple[int, ...]
     # SciPy's chunks refuse even the transposition that changes nothing.
     split = array.copy() if axes == tuple(sorted(axes)) else array.transpose(axes)
     backend = Distributed(split, len(row_axes))
+    backend.is_steady = _has_no_tasks(array)
     short, long = sorted((backend.row_side, backend.col_side), key=lambda side: side.size)
     is_one_panel = long.largest == long.size and short.largest < short.size
     is_large = array.nbytes > _MOST_HELD_BYTES and not is_sparse(array._meta)
     if is_one_panel and is_large and not _has_cluster():
         return stored(array, row_axes, col_axes, None)
     return backend
+
+
+def _has_no_tasks(array: Any) -> bool:
+    layers = array.dask.layers.values()
+    are_listed = all(layer.is_materialized() for layer in layers)
+    return are_listed and not any(map(dask.core.istask, array.dask.values()))
 
 
 def _has_cluster() -> bool:
@@ -283,7 +310,7 @@ def _column_sums(
 ) -> list[Key]:
     """For each of `count` groups of columns, the sum of `work` on its tiles and their `parts`."""
     return [
-        layer.reduced(np.add, [task(work, i, j, part) for i, part in enumerate(parts)])
+        layer.reduced(np.add, [task(work, i, j, part, summed=True) for i, part in enumerate(parts)])
         for j in range(count)
     ]
 

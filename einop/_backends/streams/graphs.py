@@ -16,8 +16,10 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
 
+from einop._backends.streams.passes import Summed
 from einop._backends.streams.reading import unreadable
 from einop._support.arrays import Array
+from einop._support.user_code import called
 from einop._support.warning_filters import muted
 
 Key: TypeAlias = tuple[Any, ...]
@@ -63,13 +65,14 @@ class Layer:
 
     def compute(self, keys: Sequence[Key]) -> list[Any]:
         with _running():
-            (values,) = dask.compute(*self._delayed([self.task(list, list(keys), kind="result")]))
+            result = self.task(list, list(keys), kind="result")
+            (values,) = called(dask.compute, *self._delayed([result]))
         return list(values)
 
     def persist(self, keys: Sequence[Key]) -> list[Any]:
         """Collections that keep the values of `keys`, as inputs for another layer."""
         with _running():
-            return list(dask.persist(*self._delayed(keys)))
+            return list(called(dask.persist, *self._delayed(keys)))
 
     def array(self, keys: list[Key], chunks: Sequence[tuple[int, ...]], dtype: np.dtype) -> Any:
         """A Dask array of shape `(b, *modes)`, whose chunks come in C order from these blocks.
@@ -93,6 +96,9 @@ def _references(keys: Any) -> Any:
 
 def _reduce(join: Callable[[Any, Any], Any], values: list[Any]) -> Any:
     with np.errstate(all="ignore"):  # the solver checks the sum
+        if isinstance(values[0], Summed):
+            values, sums = map(list, zip(*values, strict=True))
+            return Summed(functools.reduce(join, values), np.sum(sums, axis=0))
         return functools.reduce(join, values)
 
 

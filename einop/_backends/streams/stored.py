@@ -24,6 +24,7 @@ from einop._backends.slabs import (
 )
 from einop._backends.streams import spill
 from einop._backends.streams.chunks import Box, Side, box_size
+from einop._backends.streams.passes import Part, compared
 from einop._backends.streams.reading import read_ahead, reading
 from einop._backends.streams.streamed import Streamed
 from einop._backends.streams.tiles import (
@@ -82,6 +83,12 @@ class Stored(Tiled):
         """Whether a temporary file has room for a panel."""
         return disk.has_room(self._tiling[0].largest * self.shape[1] * self.entry_dtype.itemsize)
 
+    def _compared(self, parts: Generator[Part]) -> Generator[Part]:
+        """A Dask array is computed anew in each pass, and so may come out otherwise."""
+        if not is_dask(self.store):
+            return parts
+        return compared(parts, (self.store.name, self.row_axes), self.shape[1], self.dtype)
+
     def _tile(self, row_box: Box, col_box: Box) -> Tile:
         where = self.rows.positions(row_box), self.cols.positions(col_box)
         return Tile(*where, self._read(row_box, col_box))
@@ -125,6 +132,9 @@ class Panels(Stored, Streamed):
         return self.rows.split(self._budget_entries // self.shape[1])
 
     def load(self) -> Generator[Slab]:
+        return self._compared(self._loaded())
+
+    def _loaded(self) -> Generator[Slab]:
         if not self.panels_fit and self.can_spill:
             rows, cols = self._tiling
             for row_box in rows.boxes():
@@ -182,7 +192,7 @@ class StoredTiles(Stored, Fused):
     def tiles(self) -> Iterator[Tile]:
         rows, cols = self._tiling
         boxes = itertools.product(rows.boxes(), cols.boxes())
-        return read_ahead(self._tile(*pair) for pair in boxes)
+        return read_ahead(self._compared(self._tile(*pair) for pair in boxes))
 
     def _normal_product(self, block: Array, image: Array | None) -> Array:
         if self.can_spill:

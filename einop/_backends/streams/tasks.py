@@ -10,6 +10,7 @@ from einop._backends.centred import Centring
 from einop._backends.column_sums import ColumnSums, Work
 from einop._backends.moments import Moments
 from einop._backends.slabs import Rows, Slab, piece_entries, row_pieces
+from einop._backends.streams.passes import Summed, column_weights, sums_of
 from einop._backends.streams.streamed import Streamed
 from einop._backends.streams.tiles import Tile, as_chunk, as_matrix, is_sparse, stacked
 from einop._support.arrays import Array, double
@@ -52,13 +53,15 @@ class Chunks(Streamed):
 def on_tile(
     work: Callable[..., Any],
     reading: tuple[int, np.dtype, bool],
+    place: tuple[Rows, Rows] | None,
     chunks: list[list[Any]],
     shares: list[Any],
     *arguments: Any,
 ) -> Any:
     """`work` on the tile whose `chunks` are listed column by column.
 
-    `shares` are the centring of its features, and the terms of its samples.
+    `shares` are the centring of its features, and the terms of its samples. Given the tile's
+    `place`, the result is `Summed`.
     """
     centring = shares[0] and replace(shares[0], series=shares[1])
     row_ndim, dtype, masked_is_nan = reading
@@ -69,4 +72,10 @@ def on_tile(
 
     columns = [stacked([unfolded(chunk) for chunk in column], 0) for column in chunks]
     with np.errstate(all="ignore"):  # the solver checks the sum
-        return work(Chunks(columns, dtype, centring), *arguments)
+        result = work(Chunks(columns, dtype, centring), *arguments)
+    if place is None:
+        return result
+    edges = np.cumsum([column.shape[1] for column in columns[:-1]], dtype=int)
+    weights = np.split(column_weights(place[1], dtype), edges)
+    pairs = zip(columns, weights, strict=True)
+    return Summed(result, np.sum([sums_of(part, place[0], w) for part, w in pairs], axis=0))
