@@ -10,7 +10,7 @@ import numpy as np
 
 from einop._backends.base import NoAdjoint
 from einop._backends.derivatives import frameworks
-from einop._backends.derivatives.derivative import Derivative
+from einop._backends.derivatives.derivative import Derivative, OfLinearFunction
 from einop._backends.function import Calling, Function
 from einop._backends.linearity import nonlinearity
 from einop._intake.alignment import flatten
@@ -227,7 +227,7 @@ def from_example(
             functools.partial(frameworks.linearized, single), noise, None
         )
         backward = _ByAutodiff(
-            Derivative(linearization, (rows.size, cols.size), working_dtype(dtype))
+            OfLinearFunction(linearization, (rows.size, cols.size), working_dtype(dtype))
         )
     forward = _OnFlatVectors(function, takes, rows, "the callable", stack_dim)
     return Parts(

@@ -18,7 +18,7 @@ def jacobian(
 
     The products come from automatic differentiation in PyTorch or JAX, which einop does not
     install. They take and give NumPy arrays. einop leaves a model's parameters, gradients and
-    buffers as they are, and you should not change them while the operator is in use.
+    buffers as they are. The operator stays that of the weights that it was made with.
 
     Parameters
     ----------
@@ -44,9 +44,11 @@ def jacobian(
     Notes
     -----
     - einop evaluates `f` when it makes the operator, and each product runs through the steps
-      recorded then. So the operator keeps the activations, even those of checkpointed layers.
-      Products are batched through ``vmap`` where that works.
+      recorded then. So the operator keeps the activations, even those of checkpointed layers, and
+      a copy of the weights. Products are batched through ``vmap`` where that works.
     - If a PyTorch backward pass cannot be differentiated, each product calls `f` in forward mode.
+    - Forward mode and custom backward passes may read the weights anew. With those, each solve and
+      each product outside one takes one more vector, and raises ValueError if they have changed.
     - While einop evaluates a PyTorch function, attention takes its plain kernel in every thread,
       since that switch is global.
     - Gradients must be dense, so make an embedding with ``sparse=False``.
@@ -71,7 +73,7 @@ def hessian(f: Callable[[Any], Any], at: Any) -> EinsteinOperator:
 
     einop computes the gradient once and keeps it, so each product is one backward pass through it.
     For data in batches, add up one Hessian for each batch. einop leaves a model's parameters,
-    gradients and buffers as they are, and you should not change them while the operator is in use.
+    gradients and buffers as they are. The operator stays that of the weights that it was made with.
 
     Parameters
     ----------
@@ -88,12 +90,13 @@ def hessian(f: Callable[[Any], Any], at: Any) -> EinsteinOperator:
     Raises
     ------
     ValueError
-        If `f` is random from call to call, as with dropout, or cannot be differentiated twice.
+        If `f` is random from call to call, as with dropout, or cannot be differentiated twice. That
+        includes a custom backward pass that uses a value whose derivative is not tracked.
 
     Notes
     -----
-    The notes of `jacobian` apply here too. If a custom PyTorch backward pass detaches the tensors
-    that it saved, einop cannot tell, and the second derivative of that operation is missing.
+    The notes of `jacobian` apply here too. To test a custom backward pass, einop also calls `f` at
+    a few points near `at`.
 
     Examples
     --------

@@ -12,19 +12,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from einop._backends.base import Backend, Traits
+from einop._backends.derivatives.curvature import require_whole_curvature
 from einop._backends.derivatives.linearization import BlockRule, Linearization, Rule
+from einop._backends.linearity import NOT_LINEAR
+from einop._backends.streams.passes import is_first_in_solve
 from einop._support.arrays import Array, epsilon, frobenius, random_block
 from einop._support.caching import cached_property
 from einop._support.warning_filters import muted
 
 _WIDEST_BATCH = 32
 _ENTRIES_A_BATCH = 2**21  # a network holds many times as much between its layers
+_OVER_NOISE = 30
 _REPEATS, _REPEATS_WHEN_IN_DOUBT = 2, 20
 
 
 class _Product(NamedTuple):
     apply: BlockRule
     is_batched: bool
+    witness: tuple[Array, Array] | None
+    """A row and its image, if the rule reads weights that the user may change."""
 
 
 class Derivative(Backend):
@@ -63,8 +69,13 @@ class Derivative(Backend):
     def traits(self) -> Traits:
         return Traits(hidden=True)
 
+    def _freeze(self) -> bool:
+        """Whether the products now stay as they are, whatever becomes of the weights."""
+        return self.linearization.freeze()
+
     @cached_property
     def pull(self) -> _Product:
+        is_frozen = self._freeze()
         y = self._trial(self.shape[0], self.linearization.evaluation.value.dtype)
         back = self._pulled(self.linearization, y)
         if not (np.isfinite(self.linearization.evaluation.value).all() and np.isfinite(back).all()):
@@ -75,7 +86,7 @@ class Derivative(Backend):
                 "was made, as one does that refers to the variable of a loop; make it again"
             )
         self._fingerprint = back[0].copy()
-        return self._fastest(self.linearization.evaluation.pull_back, y, back)
+        return self._fastest(self.linearization.evaluation.pull_back, y, back, is_frozen)
 
     @cached_property
     def push(self) -> _Product:
@@ -85,7 +96,7 @@ class Derivative(Backend):
         back = self.pull.apply(y.copy())
         if x.dtype.kind == "c" and not self._agree(self.pull.apply(1j * y), 1j * back):
             raise _not_holomorphic()
-        for make in linearization.push_forwards():
+        for make, calls_anew in linearization.push_forwards():
             try:
                 with muted():  # from trials of ways that are then not taken
                     rule = make()
@@ -94,7 +105,7 @@ class Derivative(Backend):
                 failure = error
                 continue
             if self._passes_dot_test(x, y, image, back):
-                return self._fastest(rule, x, image)
+                return self._fastest(rule, x, image, not (calls_anew or self.pull.witness))
         raise ValueError(
             "f has an operation with neither a forward mode nor a differentiable backward pass "
             "that agrees with its gradient; give that operation a jvp rule"
@@ -110,7 +121,7 @@ class Derivative(Backend):
 
     def _agree(self, first: Array, second: Array) -> bool:
         first, second = first.reshape(1, -1), second.reshape(1, -1)
-        return frobenius(first - second) <= epsilon(self.dtype) ** 0.5 * frobenius(second)
+        return self._is_rounding(frobenius(first - second), frobenius(second))
 
     def _refuse_randomness(self) -> None:
         """The derivatives are compared too, since dropout leaves a zero as it is."""
@@ -135,15 +146,28 @@ class Derivative(Backend):
         if x.dtype.kind != "c":
             mismatch = mismatch.real
         scale = frobenius(image) + frobenius(back)
-        return bool(np.abs(mismatch).max() <= epsilon(self.dtype) ** 0.5 * scale)
+        return self._is_rounding(float(np.abs(mismatch).max()), scale)
 
-    def _fastest(self, rule: Rule, trial: Array, expected: Array) -> _Product:
+    def _is_rounding(self, error: float, size: float) -> bool:
+        return (
+            error <= epsilon(self.dtype) ** 0.5 * size or error <= _OVER_NOISE * self._noise * size
+        )
+
+    @cached_property
+    def _noise(self) -> float:
+        """The relative rounding error of a product. A layer may be less precise than the point."""
+        y = self._trial(self.shape[0], self.linearization.evaluation.value.dtype)
+        back, scaled = (self._pulled(self.linearization, scale * y) / scale for scale in (1, 0.7))
+        return min(frobenius(scaled - back) / (frobenius(back) or 1), NOT_LINEAR / _OVER_NOISE)
+
+    def _fastest(self, rule: Rule, trial: Array, expected: Array, is_frozen: bool) -> _Product:
         """Through `vmap` if that gives the same, and does not warn that it only loops."""
+        witness = None if is_frozen else (trial[:1], expected[:1].copy())
         with suppress(Exception), muted() as complaints:
             batched = self.linearization.on_blocks(rule, batched=True)
             if self._agree(batched(trial.copy()), expected) and not complaints:
-                return _Product(batched, True)
-        return _Product(self.linearization.on_blocks(rule, batched=False), False)
+                return _Product(batched, True, witness)
+        return _Product(self.linearization.on_blocks(rule, batched=False), False, witness)
 
     def reads(self, vectors: int) -> int:
         is_batched = self.push.is_batched and self.pull.is_batched
@@ -153,7 +177,19 @@ class Derivative(Backend):
     def _width(self) -> int:
         return max(1, min(_WIDEST_BATCH, _ENTRIES_A_BATCH // max(self.shape)))
 
+    def _require_unchanged(self, product: _Product) -> None:
+        """One more vector for each solve, or for each product outside of a solve."""
+        if not product.witness or not is_first_in_solve(id(product)):
+            return
+        row, image = product.witness
+        if not self._agree(product.apply(row.copy()), image):
+            raise ValueError(
+                "the weights of f have changed since this derivative was made, and one of its "
+                "operations reads them anew in each product; make the derivative again"
+            )
+
     def _applied(self, product: _Product, block: Array, takes: np.dtype, gives: np.dtype) -> Array:
+        self._require_unchanged(product)
         is_mutable = self.linearization.has_mutable_tensors  # a rule may then write into its own
         block = block if takes.kind == "c" else block.real
         batches = (
@@ -201,7 +237,15 @@ class Hessian(Derivative):
                 "the second derivative of f is not symmetric, so one of its operations has a "
                 "backward rule that is wrong, or that cannot be differentiated again"
             )
+        require_whole_curvature(self.linearization, self.dtype)
         return self.pull
+
+
+class OfLinearFunction(Derivative):
+    """The function itself, whose own products follow its weights. So this keeps no copy of them."""
+
+    def _freeze(self) -> bool:
+        return True
 
 
 def _not_holomorphic() -> ValueError:

@@ -1,16 +1,25 @@
 """Derivatives from JAX. Its `vjp` is the plain transpose, without conjugation."""
 
+import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
 
 from einop._backends.derivatives.frameworks import jax_precision
-from einop._backends.derivatives.linearization import BlockRule, Evaluation, Linearization, Rule
+from einop._backends.derivatives.linearization import (
+    BackwardPass,
+    BlockRule,
+    Evaluation,
+    Linearization,
+    Rule,
+)
 from einop._labels import fields
 from einop._support.arrays import Array
+from einop._support.caching import cached_property
+from einop._support.user_code import called
 
 _USES_THAT_REPAY_COMPILING = 4
 
@@ -26,6 +35,45 @@ class JaxLinearization(Linearization):
     def at(self) -> Any:
         with jax_precision(self.point_dtype):
             return fields.nested(self.cols, self._pieces(self._flat))
+
+    @property
+    def point(self) -> Array:
+        return np.asarray(self._flat)
+
+    def _as_vector(self, entries: Array) -> Any:
+        with jax_precision(self.point_dtype):
+            return jax.numpy.asarray(entries, self.point_dtype)
+
+    def scalar(self) -> float:
+        with jax_precision(self.point_dtype):
+            return float(self._flat_result(self._flat)[0])
+
+    @cached_property
+    def has_custom_rules(self) -> bool:
+        try:
+            with jax_precision(self.point_dtype):
+                return _has_custom_rules(jax.make_jaxpr(self._flat_result)(self._flat))
+        except Exception:  # a function that needs concrete values may fail in any way
+            return True
+
+    def backward_passes(self, shift: Array, origin: Self) -> list[BackwardPass]:
+        """As one, since JAX leaves no trace of them in a gradient."""
+        slope = self.on_blocks(self.evaluation.pull_back, False)(
+            shift.astype(self.point_dtype)[None]
+        )
+        name = "a custom backward pass (custom_vjp or custom_jvp)"
+        return [BackwardPass(name, self.evaluation.value.astype(float), slope[0].astype(float))]
+
+    def freeze(self) -> bool:
+        self._evaluation = self.evaluation._replace(
+            pull_back=self._copied(self.evaluation.pull_back)
+        )
+        return not self.has_custom_rules
+
+    def _copied(self, rule: Rule) -> Rule:
+        """JAX's arrays never change, but they may share the memory of a NumPy array that does."""
+        with jax_precision(self.point_dtype):
+            return jax.tree_util.tree_map(jax.numpy.copy, rule)
 
     def _keep(self, tensors: Sequence[Any]) -> None:
         with jax_precision(self.point_dtype):
@@ -53,13 +101,13 @@ class JaxLinearization(Linearization):
         # A tree of arrays, so that compiling does not copy the weights into the program.
         return Evaluation(np.asarray(value), jax.tree_util.Partial(_first, vjp))
 
-    def push_forwards(self) -> Iterator[Callable[[], Rule]]:
-        yield self._jvp
-        yield self._double_vjp
+    def push_forwards(self) -> Iterator[tuple[Callable[[], Rule], bool]]:
+        yield self._jvp, False
+        yield self._double_vjp, False
 
     def _jvp(self) -> Rule:
         with jax_precision(self.point_dtype):
-            return jax.linearize(self._call, self._flat)[1]
+            return self._copied(jax.linearize(self._call, self._flat)[1])
 
     def _double_vjp(self) -> Rule:
         value, pull_back, _ = self.evaluation
@@ -92,8 +140,23 @@ def _unpickled(function: Callable[[Any], Any], at: Any, of_gradient: bool) -> Li
         return JaxLinearization(function, fields.mapped(jax.numpy.asarray, at), of_gradient)
 
 
+def _has_custom_rules(program: Any) -> bool:
+    """Whether a jaxpr has any but those of JAX's own functions, such as `relu`."""
+    for equation in getattr(program, "jaxpr", program).eqns:
+        values = (v if isinstance(v, tuple) else (v,) for v in equation.params.values())
+        inner: list[Any] = [getattr(v, "jaxpr", v) for group in values for v in group]
+        inner = [each for each in inner if hasattr(each, "eqns")]
+        if equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
+            home = jax.__path__[0] + os.sep
+            if not any(home in str(each.debug_info.func_src_info) for each in inner):
+                return True
+        elif any(map(_has_custom_rules, inner)):
+            return True
+    return False
+
+
 def _first(vjp: Callable[[Any], tuple[Any]], cotangent: Any) -> Any:
-    return vjp(cotangent)[0]
+    return called(vjp, cotangent)[0]
 
 
 def _mapped(rule: Rule, block: Any) -> Any:

@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from einop._labels import fields
 from einop._labels.modes import Modes
 from einop._support.arrays import Array
+from einop._support.user_code import called
 
 Rule = Callable[[Any], Any]
 """A linear map on one of the framework's flat vectors."""
@@ -25,6 +26,14 @@ class Evaluation(NamedTuple):
     drew_random_numbers: bool = False
 
 
+class BackwardPass(NamedTuple):
+    """What a custom backward pass returns, and autodiff's derivative of that along a shift."""
+
+    name: str
+    result: Array
+    slope: Array
+
+
 class Linearization(ABC):
     """`function` at a point; or with `of_gradient`, the gradient of that scalar function.
 
@@ -37,6 +46,8 @@ class Linearization(ABC):
     rows: Modes
     """The side of the function's result, once it has been called."""
     result_dtypes: list[np.dtype]
+    _flat: Any
+    """The point, as one of the framework's vectors."""
     _evaluation: Evaluation | None = None
 
     def __init__(self, function: Callable[[Any], Any], at: Any, of_gradient: bool = False) -> None:
@@ -50,9 +61,41 @@ class Linearization(ABC):
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.function, self.at, self.of_gradient)
 
-    def again(self) -> "Linearization":
+    def again(self) -> Self:
         """Another evaluation at the same point."""
         return type(self)(self.function, self.at, self.of_gradient)
+
+    def moved(self, shift: Array) -> Self:
+        """The same function at a nearby real point."""
+        twin = self.again()
+        twin._flat = self._as_vector(self.point + shift)
+        return twin
+
+    @property
+    @abstractmethod
+    def point(self) -> Array:
+        """The entries of the point."""
+
+    @abstractmethod
+    def _as_vector(self, entries: Array) -> Any:
+        """A vector of the framework that is like the point."""
+
+    @abstractmethod
+    def scalar(self) -> float:
+        """The value of the function whose gradient this is."""
+
+    @property
+    @abstractmethod
+    def has_custom_rules(self) -> bool:
+        """Whether a user has written the derivative of one of its operations."""
+
+    @abstractmethod
+    def backward_passes(self, shift: Array, origin: Self) -> list[BackwardPass]:
+        """The custom ones in a gradient, given the cotangents that they have at `origin`."""
+
+    @abstractmethod
+    def freeze(self) -> bool:
+        """Let the evaluation keep copies of the weights. False if its rules may still read any."""
 
     @property
     @abstractmethod
@@ -75,8 +118,8 @@ class Linearization(ABC):
     def _evaluated(self) -> Evaluation: ...
 
     @abstractmethod
-    def push_forwards(self) -> Iterator[Callable[[], Rule]]:
-        """Ways to make a rule for J x, the best first."""
+    def push_forwards(self) -> Iterator[tuple[Callable[[], Rule], bool]]:
+        """Ways to make a rule for J x, the best first, and whether each calls the function anew."""
 
     @abstractmethod
     def on_blocks(self, rule: Rule, batched: bool) -> BlockRule:
@@ -89,7 +132,7 @@ class Linearization(ABC):
         return self._evaluation
 
     def _flat_result(self, flat: Any) -> Any:
-        result = self.function(fields.nested(self.cols, self._pieces(flat)))
+        result = called(self.function, fields.nested(self.cols, self._pieces(flat)))
         self.rows, tensors, self.result_dtypes = self._taken_apart(
             result, "the result of f", self.cols
         )

@@ -1,5 +1,6 @@
-"""The state that differentiating a PyTorch model touches: global switches, and its buffers."""
+"""The state that differentiating a PyTorch model touches: switches, buffers and weights."""
 
+import functools
 import gc
 import threading
 from collections import deque
@@ -70,6 +71,54 @@ def _without_checkpoints() -> Iterator[None]:
                     mock.patch.object(owner, name, in_our_threads(plain, original))
                 )
         yield
+
+
+def copy_saved_weights(steps: Iterable[Any]) -> bool:
+    """Give these nodes copies of the tensors that they saved and that the graph did not make.
+
+    Those are the model's own, and a change to them would mix with the old activations. Returns
+    whether all of them could be reached.
+    """
+    copies: dict[tuple[Any, ...], tuple[Any, Any]] = {}
+    is_complete = True
+
+    def copied(tensor: Any) -> Any:
+        if tensor.layout != torch.strided:
+            return tensor.detach().clone()
+        key = tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype, tensor.is_conj()
+        if key not in copies:  # the original is held too, so that no other gets its address
+            compact = tuple(slice(None if stride else 1) for stride in tensor.stride())
+            copies[key] = tensor, tensor.detach()[compact].clone().expand(tensor.shape)
+        return copies[key][1]
+
+    for node in steps:
+        is_complete &= not node.name().endswith("CopySlices")  # which hides the node inside it
+        kind: Any = type(node)
+        for name in _saved_names(kind):
+            try:
+                slots = getattr(node, f"_raw{name}")
+                tensors = getattr(node, name if hasattr(node, name) else name.removeprefix("_"))
+                pairs = (
+                    zip(slots, tensors, strict=True)
+                    if isinstance(slots, tuple)
+                    else [(slots, tensors)]
+                )
+                for slot, tensor in pairs:
+                    if tensor is not None and _is_from_outside(tensor):
+                        slot.register_hooks(copied, lambda copy: copy)
+            except RuntimeError:  # the user's own hooks are there
+                is_complete = False
+    copies.clear()
+    return is_complete
+
+
+@functools.cache
+def _saved_names(kind: type) -> list[str]:
+    return [name.removeprefix("_raw") for name in dir(kind) if name.startswith("_raw_saved_")]
+
+
+def _is_from_outside(tensor: Any) -> bool:
+    return (tensor if tensor._base is None else tensor._base).grad_fn is None
 
 
 def models_of(function: Callable[[Any], Any]) -> list[Any]:
