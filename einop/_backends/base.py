@@ -280,6 +280,7 @@ class Transposed(Backend):
 def unit_blocks(backend: Backend) -> Iterator[Array]:
     """The identity on the columns of `backend`, a few rows at a time."""
     columns = backend.shape[1]
+    memory.require_vectors(1, max(backend.shape), backend.dtype.itemsize)
     width = max(1, _PROBE_BYTES // (max(backend.shape) * backend.dtype.itemsize))
     for first in range(0, columns, width):
         yield np.eye(min(width, columns - first), columns, first, backend.dtype)

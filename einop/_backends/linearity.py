@@ -11,10 +11,10 @@ import numpy as np
 
 from einop._support.arrays import Array, frobenius
 
-SCALE = -16.0
 NOT_LINEAR = 0.05
 """No inexact product errs by this share of its size."""
 
+_LARGE = -16.0
 _NEGLIGIBLE = 1e-4  # below this, a solver measures the error as noise
 _TINY = 2.0**-60
 
@@ -29,7 +29,7 @@ def scaling_error(product: Callable[[Array], Array], x: Array, image: Array, sca
 
 def nonlinearity(product: Callable[[Array], Array], x: Array, image: Array) -> float:
     """How far `product` is from linear, or zero if inexactness explains it. Mostly one product."""
-    error = scaling_error(product, x, image, SCALE)
+    error = scaling_error(product, x, image, _LARGE)
     if error <= _NEGLIGIBLE or not np.isfinite(image).all():
         return 0.0
     if error > NOT_LINEAR:

@@ -9,8 +9,9 @@ from typing import Self
 import numpy as np
 
 from einop._backends.base import Backend
-from einop._backends.composites.nesting import matrix_of
+from einop._backends.composites.nesting import longest_vector, matrix_of
 from einop._run.monitor import Monitor
+from einop._support import memory
 from einop._support.arrays import Array, double, has_finite_norm, random_block, row_norms, unit_rows
 from einop._support.caching import cached_property
 from einop._support.threads import with_all_of_blas
@@ -102,12 +103,17 @@ class CountingOperator:
     @cached_property
     def signature(self) -> tuple[Array, Array]:
         """Unit rows of fixed noise and A times each: one for a checkpoint, two for the dot test."""
+        self.require_room()
         rows = fixed_noise(self.shape[1]).astype(self.dtype)[None]
         if self.traits.hidden or self.traits.hermitian:
             other = random_block(np.random.default_rng(1), 1, self.shape[1], self.dtype)
             rows = np.concatenate([rows, other])
         rows = unit_rows(rows)
-        return rows, self.forward(rows)
+        if not self.traits.hidden:
+            return rows, self.forward(rows)
+        # One goes in with entries near one, since on tiny ones any smooth function is linear.
+        scales = np.array([[1], [2 ** (int(self.shape[1]).bit_length() // 2)]], rows.real.dtype)
+        return rows, self.forward(rows * scales) / scales
 
     @property
     def rough_norm(self) -> float:
@@ -116,6 +122,7 @@ class CountingOperator:
 
     def formed(self) -> Array:
         """The matrix as a new ndarray of this dtype, with its cost on the monitor."""
+        self.require_room()
         is_probed = not (self.traits.entries or self.traits.streamed)
         self.monitor.products += min(self.shape) if is_probed else 0
         self.monitor.passes += self.backend.reads(min(self.shape))
@@ -125,7 +132,17 @@ class CountingOperator:
     def has_gram(self) -> bool:
         return "gram" in vars(self)
 
+    def require_room(self) -> None:
+        """Refuse an operator whose vectors would not fit in memory."""
+        memory.require_vectors(1, self._longest, self.dtype.itemsize)
+
+    @cached_property
+    def _longest(self) -> int:
+        """The long side of a stream may never be held."""
+        return min(self.shape) if self.traits.streamed else longest_vector(self.backend)
+
     def _count(self, block: Array, products: int) -> None:
+        self.require_room()
         self.monitor.products += products * len(block)
         self.monitor.passes += self._reads(len(block)) * (1 if self.traits.fused else products)
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from einop._backends.linearity import NOT_LINEAR, SCALE, scaling_error
+from einop._backends.linearity import NOT_LINEAR, scaling_error
 from einop._krylov.tolerance import Tolerance
 from einop._run.counting import CountingOperator
 from einop._support.arrays import (
@@ -95,7 +95,7 @@ def require_linear(operator: CountingOperator) -> None:
 
 def _error_when_large(operator: CountingOperator, x: Array, image: Array) -> float:
     """The entries of a long unit row are so small that any smooth function is linear on them."""
-    return scaling_error(operator.forward, x, image, SCALE * math.sqrt(x.shape[1]))
+    return scaling_error(operator.forward, x, image, -math.sqrt(x.shape[1]))
 
 
 def dot_test(operator: CountingOperator, tolerance: float, is_suspect: bool) -> tuple[float, float]:

@@ -4,11 +4,13 @@ import math
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
-from einop._backends.base import TooManyProbes, norm_probes_limited
+from einop._backends.base import Backend, TooManyProbes, norm_probes_limited
+from einop._backends.composites.composite import widened
 from einop._krylov.jacobi import jacobi_matrices
 from einop._krylov.tolerance import Tolerance
 from einop._operators.operator import as_operator
@@ -75,35 +77,59 @@ def norm(
     if not (isinstance(ord, str | int | float | np.number) and ord in (2, "fro")):
         raise ValueError(f'ord must be 2 or "fro", not {ord!r}')
     backend, tol = as_operator(A, rows, cols)._parts.backend, checked_fraction(tol, "tol")
-    operator, _ = counted(backend, Monitor(callback, progress, "norm"))
-    find = spectral_norm if ord == 2 else _frobenius_norm
-    usual = Tolerance(None, operator.dtype, max(operator.shape))
-    with solving(operator, usual, uses_adjoint=ord == 2), np.errstate(all="ignore"):
-        value, shortcoming = find(operator, tol, generator(rng))
-    if shortcoming and not operator.monitor.stopped:
+    monitor = Monitor(callback, progress, "norm")
+    if ord == 2 and backend.traits.kronecker_factors:
+        value, shortcoming = _from_factors(backend, tol, generator(rng))
+    else:
+        find = spectral_norm if ord == 2 else _frobenius_norm
+        operator, _ = counted(backend, monitor)
+        usual = Tolerance(None, operator.dtype, max(operator.shape))
+        with solving(operator, usual, uses_adjoint=ord == 2), np.errstate(all="ignore"):
+            value, shortcoming = find(operator, tol, generator(rng))
+    if shortcoming and not monitor.stopped:
         warnings.warn(ConvergenceWarning(f"norm did not converge: {shortcoming}"), stacklevel=2)
     return float(finite(np.array(value)))
 
 
-def spectral_norm(operator: CountingOperator, tol: float, rng: np.random.Generator) -> Finding:
-    """By Lanczos on AᴴA with no basis, unless a route of `svd` is cheaper."""
+def spectral_norm(
+    operator: CountingOperator, tol: float, rng: np.random.Generator, shares: int = 1
+) -> Finding:
+    """By Lanczos on AᴴA with no basis, unless a route of `svd` is cheaper.
+
+    It is one of `shares` norms whose errors, and whose chances of being too low, add up.
+    """
     traits = operator.traits
-    is_tiny = costs.is_tiny(operator.shape) and not traits.hidden
-    if is_tiny or traits.streamed or traits.kronecker_factors:
-        request = Request(
-            1, "largest", Tolerance(tol / 2, operator.dtype, max(operator.shape)), rng
-        )
+    if traits.kronecker_factors:
+        return _from_factors(operator.backend, tol, rng)
+    tolerance = Tolerance(tol, operator.dtype, max(operator.shape)).shared_by(shares)
+    tol = (1 + tol) ** (1 / shares) - 1 if shares > 1 else tol
+    if traits.streamed or (costs.is_tiny(operator.shape) and not traits.hidden):
+        request = Request(1, "largest", replace(tolerance, tol=tol / 2), rng)
         found = solve(operator, request)
         if request.accepts(found):
             slack = 0.0 if found.method == "exact" else request.bound(found)
             return float(found.values[0]) + slack, None
-    return _by_recurrence(operator.tall.precise if tol < 1e-4 else operator.tall, tol, rng)
+    tall = operator.tall.precise if tol < 1e-4 else operator.tall
+    # This bound is sharp, so it would use up all the chance that it was given.
+    return _by_recurrence(tall, tol, tolerance.chance / 4, rng)
 
 
-def _by_recurrence(tall: CountingOperator, tol: float, rng: np.random.Generator) -> Finding:
-    tolerance = Tolerance(tol, tall.dtype, tall.shape[0])
-    tol = max(tol, tolerance.working_precision)
-    chance = tolerance.chance / 4  # this bound is sharp, so it would use up all that it was given
+def _from_factors(kronecker: Backend, tol: float, rng: np.random.Generator) -> Finding:
+    """‖A ⊗ B‖₂ = ‖A‖₂ ‖B‖₂, with no vector longer than a factor's."""
+    factors, findings = kronecker.kronecker_factors(), dict[Backend, Finding]()
+    for factor in dict.fromkeys(factors):
+        operator = CountingOperator(widened(factor, kronecker.dtype), Monitor())
+        usual = Tolerance(None, operator.dtype, max(operator.shape))
+        with solving(operator, usual), np.errstate(all="ignore"):
+            findings[factor] = spectral_norm(operator, tol, rng, len(factors))
+    norms, shortcomings = zip(*(findings[factor] for factor in factors), strict=True)
+    return math.prod(norms), next(filter(None, shortcomings), None)
+
+
+def _by_recurrence(
+    tall: CountingOperator, tol: float, chance: float, rng: np.random.Generator
+) -> Finding:
+    tol = max(tol, Tolerance(tol, tall.dtype, tall.shape[0]).working_precision)
     unit = tall.rough_norm
 
     def product(block: Array) -> Array:

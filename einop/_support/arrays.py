@@ -9,6 +9,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from einop._support import memory
+
 Array: TypeAlias = NDArray[Any]
 Tensor: TypeAlias = Any  # an ndarray, or a DataArray where the modes have names
 
@@ -196,6 +198,7 @@ def small_svd(matrix: Array, full: bool = False) -> tuple[Array, Array, Array]:
 
 def random_block(rng: np.random.Generator, count: int, length: int, dtype: DTypeLike) -> Array:
     """`count` rows of independent Gaussian entries."""
+    memory.require_vectors(count, length, np.dtype(dtype).itemsize)
     block: Array = rng.standard_normal((count, length))
     if np.dtype(dtype).kind == "c":
         block = block + 1j * rng.standard_normal((count, length))

@@ -303,6 +303,13 @@ def entries_of(part: Backend, dtype: np.dtype) -> Any:
     return in_precision(part, dtype).entries()
 
 
+def longest_vector(backend: Backend) -> int:
+    """The longest side of an expression or of any part inside it."""
+    composites = innermost_first(backend) if isinstance(backend, Composite) else []
+    parts = (part for composite in composites for part in composite.parts)
+    return max(max(part.shape) for part in [backend, *parts])
+
+
 def matrix_of(part: Backend, dtype: np.dtype) -> Array:
     """`part.to_matrix()`, for a whole of this dtype."""
     part, traits = in_precision(part, dtype), part.traits
