@@ -10,6 +10,7 @@ import numpy as np
 
 from einop._backends.base import Backend
 from einop._backends.composites.composite import widened
+from einop._backends.real_map import RealMap, as_complex, as_real
 from einop._intake.callables import is_linear_operator
 from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm
@@ -26,7 +27,7 @@ from einop._solvers.eigh.choice import solve
 from einop._solvers.eigh.mass import Mass
 from einop._solvers.eigh.request import Eigenpairs, Request
 from einop._solvers.eigh.result import EighResult, labelled
-from einop._solvers.square import on_modes, squared_up
+from einop._solvers.square import beside, on_modes, squared_up
 from einop._support import memory
 from einop._support.arrays import double, epsilon, unit_rows, whole_number
 
@@ -110,26 +111,29 @@ def eigh(
     array([1. , 0.5])
     """
     source = as_operator(A, rows, cols)
-    backend, modes = squared_up(source._parts, "eigh's operator")
-    if whole_number(k, "k") > modes.size:
-        raise ValueError(f"k={k} is too large: this operator has {modes.size} eigenpairs")
+    monitor = Monitor(callback, progress, "eigh")
+    backend, modes = squared_up(source._parts, "eigh's operator", monitor)
+    if whole_number(k, "k") > backend.shape[0]:
+        raise ValueError(f"k={k} is too large: this operator has {backend.shape[0]} eigenpairs")
     near = _checked_point(which, near, inverse)
-    weights = None if mass is None else _companion(mass, "mass", modes, rows, cols)
+    weights = None if mass is None else beside(_companion(mass, "mass", modes, rows, cols), backend)
     dtype = common_dtype([backend, weights or backend])
     tolerance = Tolerance(None if tol is None else checked_fraction(tol, "tol"), dtype, modes.size)
     memory.require(3 * k * modes.size * double(dtype).itemsize, f"{k:,} eigenpairs", "lower k")
     start = start.vectors if isinstance(start, EighResult) else start
+    real = backend if isinstance(backend, RealMap) else None
+    if start is not None:
+        start = start_vectors(start, modes, np.result_type(dtype, 1j) if real else dtype)
     request = Request(
         k=int(k),
         which=which,
         tolerance=tolerance,
         rng=generator(rng),
         near=near,
-        inverse=None if inverse is None else _inverse(inverse, modes, dtype),
-        start=None if start is None else start_vectors(start, modes, dtype),
+        inverse=None if inverse is None else _inverse(inverse, backend, modes, dtype),
+        start=as_real(start, real.has_real_cols) if real and start is not None else start,
         has_callback=callback is not None,
     )
-    monitor = Monitor(callback, progress, "eigh")
     operator = HermitianOperator(backend, monitor).in_dtype(dtype)
     with solving(operator, tolerance) as tolerance, np.errstate(all="ignore"):
         examined = Mass(weights, tolerance, request.rng) if weights else None
@@ -141,6 +145,8 @@ def eigh(
         warning = None if is_expected else _shortcoming(operator, request, found)
     if warning:
         warnings.warn(warning, stacklevel=2)
+    if real and not real.has_real_cols:
+        found = replace(found, vectors=as_complex(found.vectors, is_real=False))
     return labelled(found, modes, converged, monitor, {} if weights else source._about)
 
 
@@ -163,15 +169,16 @@ def _companion(source: Any, name: str, modes: Modes, rows: Any = None, cols: Any
     return on_modes(as_operator(source, *split)._parts, modes, name)
 
 
-def _inverse(inverse: Any, modes: Modes, dtype: np.dtype) -> Backend:
+def _inverse(inverse: Any, of: Backend, modes: Modes, dtype: np.dtype) -> Backend:
     if callable(inverse) and not is_linear_operator(inverse):
+        takes = dtype if of.shape[1] == modes.size else np.result_type(dtype, 1j)
         side = (
-            {"like": unflattened(np.ones(modes.size, dtype), modes)}
+            {"like": unflattened(np.ones(modes.size, takes), modes)}
             if modes.fields
             else {"col_shape": modes.shape}
         )
-        inverse = EinsteinOperator(inverse, dtype=dtype, hermitian=True, **side)
-    backend = _companion(inverse, "inverse", modes)
+        inverse = EinsteinOperator(inverse, dtype=takes, hermitian=True, **side)
+    backend = beside(_companion(inverse, "inverse", modes), of)
     if backend.dtype.kind == "c" and dtype.kind != "c":
         raise TypeError(f"inverse is complex, but the operator has dtype {dtype}")
     return widened(
