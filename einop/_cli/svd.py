@@ -51,6 +51,6 @@ def run(args: Namespace) -> Report:
         **{name: getattr(result, name) for name in ("converged", "method", "products", "passes")},
         **outputs.written(args, result, inputs.source(args, data), result.plot),
     }
-    note = uncertain_values("s", result.s, result._accuracy.errors)
+    note = uncertain_values("s", result.s, result._accuracy.errors or result.residuals)
     worded = {"no_certain_digit": note} if note else {}
     return Report(facts, ("singular_values", "residuals"), worded)

@@ -41,9 +41,7 @@ SETTLING_EXPONENT = 0.4  # a block of b settles in b ** -0.4 as many steps
 # Sizes.
 TINY_WORK = 128**3  # multiply-adds: LAPACK's SVD is then over in a few ms, and is the most accurate
 TINY_ENTRIES = 2**15  # entries: past these, even a slender matrix is no longer tiny
-JACOBI_WORK = (
-    500**3
-)  # multiply-adds: Jacobi's SVD, some five times slower, is then over in a second
+JACOBI_WORK = 500**3  # multiply-adds: Jacobi's SVD is then over in a second
 EXACT_FROM_SHARE = 1 / 3  # of the short side: for so many triplets a basis would fill the space
 LARGEST_BASIS = 4096  # vectors: past this, one decomposition of the projected matrix takes minutes
 BASIS_SHARE_OF_LIMIT = 1 / 4  # so an eighth of the machine's memory

@@ -65,7 +65,9 @@ class Doubt(NamedTuple):
 
     def tightened(self, tolerance: Tolerance, dtype: np.dtype) -> Tolerance:
         """For a solve in `dtype`, relative to the norm that is seen, as far as rounding allows."""
-        finer = replace(tolerance, tol=tolerance.nominal * self.share / 2, dtype=dtype)
+        finer = replace(
+            tolerance, tol=min(tolerance.nominal, tolerance.default) * self.share / 2, dtype=dtype
+        )
         return finer if finer.nominal > finer.attainable else replace(finer, tol=0)
 
 

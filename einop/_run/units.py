@@ -17,6 +17,7 @@ from einop._support.arrays import Array, row_norms
 FEW_SAMPLES, MANY_SAMPLES = 4, 32  # enough to tell decades apart, and to divide by
 _MOST_SAMPLES_A_READ = 16
 _ABOVE_NOISE = 10
+_ALIKE = 5  # the spread of lines that are so
 
 
 def line_norms(
@@ -86,20 +87,25 @@ def shares_seen(operator: CountingOperator, left: Array, right: Array) -> Array:
     The mean is geometric, so that a trace of a vector on a heavy line does not count. Whether the
     rows or the columns carry the units is not known, so each side is measured first once.
     """
+    if not is_graded(operator, _ALIKE):
+        return np.ones(len(left))
     weights = [(abs(side) / row_norms(side)[:, None]) ** 2 for side in (left, right)]
     choices = []
-    for axis in (0,) if operator.traits.hermitian else (0, 1):
-        rows, cols = (
-            np.log(side / side.max()) for side in map(filled, Units.of(operator, axis=axis))
-        )
+    for axis in _axes(operator):
+        units = map(filled, Units.of(operator, MANY_SAMPLES // 2, axis))
+        rows, cols = (np.log(side / side.max()) for side in units)
         choices.append(weights[0] @ rows + weights[1] @ cols)
     return np.exp(np.min(choices, axis=0))
 
 
-def is_graded(operator: CountingOperator) -> bool:
-    """Whether its rows or its columns differ enough in size to cost a solve half of its digits."""
-    harmless = harmless_spread(Tolerance(None, operator.dtype, 1).default)
-    return any(spread(line_norms(operator, axis)) > harmless for axis in (0, 1))
+def _axes(operator: CountingOperator) -> tuple[int, ...]:
+    return (0,) if operator.traits.hermitian else (0, 1)
+
+
+def is_graded(operator: CountingOperator, harmless: float | None = None) -> bool:
+    """Whether rows or columns differ in size by more than is harmless at the default tol."""
+    harmless = harmless or harmless_spread(Tolerance(None, operator.dtype, 1).default)
+    return any(spread(line_norms(operator, axis)) > harmless for axis in _axes(operator))
 
 
 def filled(scales: Array) -> Array:

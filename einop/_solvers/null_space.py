@@ -27,7 +27,7 @@ from einop._run.options import checked_size, generator
 from einop._run.planning import patience_in
 from einop._run.solving import counted, solving
 from einop._run.swamping import in_double
-from einop._run.units import line_norms
+from einop._run.units import FEW_SAMPLES, line_norms
 from einop._solvers.components import component_for, stacked
 from einop._solvers.svd.cutoffs import FIRST_COUNT, below_rounding, solve_to_threshold
 from einop._solvers.svd.request import Request
@@ -90,6 +90,7 @@ def null_space(
     fewest = width - rank_bound(backend)
     _require_room(fewest, width, backend.dtype)
     operator, real = counted(backend, Monitor(callback, progress, "null_space"))
+    operator.require_room()
     (height, width), dtype = operator.shape, operator.dtype
     fits = 4 * max(height, width) * width * double(dtype).itemsize <= memory.limit()
     is_dense = fits and (costs.is_tiny(operator.shape) or fewest >= costs.EXACT_FROM_SHARE * width)
@@ -133,9 +134,22 @@ def _in_any_units(operator: CountingOperator, request: Request) -> Finding:
         if len(vectors) and scales is not None:
             vectors = _in_user_units(in_double(scaled), vectors, scales)
         findings.append((vectors, warning))
-        if not (len(vectors) or warning):
+        if scales is None or (not warning and _cancel_in_every_row(operator, vectors, request.rng)):
             break
     return min(findings, key=lambda finding: (finding[1] is not None, len(finding[0])))
+
+
+def _cancel_in_every_row(
+    operator: CountingOperator, vectors: Array, rng: np.random.Generator
+) -> bool:
+    """Whether they are null vectors by a test that needs no units (Oettli and Prager, 1964)."""
+    if not len(vectors):
+        return True
+    operator = operator.precise
+    mixed = unit_rows(random_block(rng, 1, len(vectors), vectors.dtype) @ vectors)
+    shaken = mixed * random_block(rng, FEW_SAMPLES, operator.shape[1], float)
+    images = abs(operator.forward(np.concatenate([mixed, shaken]).astype(operator.dtype)))
+    return bool((images[0] <= 1e3 * epsilon(operator.dtype) * images[1:].max(axis=0)).all())
 
 
 def _in_user_units(scaled: CountingOperator, vectors: Array, scales: Array) -> Array:

@@ -92,7 +92,7 @@ def skeleton(
 ) -> Skeleton:
     """That of `matrix * scales`, where `matrix` is equilibrated and has this rank and condition.
 
-    Each entry errs by `zero` times itself, and by `noise` times the largest.
+    Each entry errs by `zero` times itself, and by `noise`.
     """
     if rank == matrix.shape[1]:
         none = np.zeros((rank, 0), matrix.dtype)
@@ -112,7 +112,7 @@ def skeleton(
         weights += scipy.linalg.solve_triangular(triangle, q[:, :rank].conj().T @ misfits)
     errors = zero * abs(inverse) @ (abs(spanning) @ abs(weights))  # Skeel, 1979
     most, largest = max(_MOST_NEGLECTED * epsilon(float), 4 * zero), abs(weights).max(axis=0)
-    weights[abs(weights) <= np.clip(errors, noise * largest, max(most, noise) * largest)] = 0
+    weights[abs(weights) <= np.maximum(np.minimum(errors, most * largest), noise)] = 0
     while True:
         in_user_units = weights / scales[basic, None] * scales[others]
         row, col = np.unravel_index(np.argmax(abs(in_user_units)), weights.shape)

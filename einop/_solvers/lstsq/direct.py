@@ -19,6 +19,7 @@ from einop._backends.solvers import graded
 from einop._run import costs
 from einop._run.counting import CountingOperator
 from einop._run.monitor import Monitor
+from einop._run.units import MANY_SAMPLES, spread
 from einop._solvers.lstsq.damping import Spectrum, by_cross_validation, by_discrepancy
 from einop._solvers.lstsq.problem import Problem, Solution
 from einop._support import memory
@@ -28,6 +29,7 @@ from einop._support.threads import with_all_of_blas
 _USUAL_STEPS = 1000  # of LSMR, on the ill-posed problems that have such a structure
 _FEWEST_STEPS = 10  # with the look at the lines, and the measurement
 _JACOBI_OVER_SVD = 5
+_HEAVY = 100  # times the lightest row
 _REFINEMENTS = 3  # each takes off another sixteen decades
 _BELOW_THE_LEAST = 1e-8  # of the values: a damping that changes no digit
 _MARGIN = 4  # a zero that was kept would fill x with rounding error
@@ -39,6 +41,7 @@ class Decomposition(NamedTuple):
     right: Backend
     zero: float
     """Values up to this are zero to rounding. It is zero if each has digits of its own."""
+    has_heavy_rows: bool = False
 
 
 class Direct(NamedTuple):
@@ -79,7 +82,13 @@ def direct_route(operator: CountingOperator, count: int, is_graded: bool = False
     def decomposed() -> Decomposition:
         matrices = [CountingOperator(part, monitor).precise.formed() for part in parts]
         dtypes = [part.dtype for part in parts]
-        return with_all_of_blas(lambda: decompose(*map(_truncated, matrices, dtypes)))
+        found = with_all_of_blas(lambda: decompose(*map(_truncated, matrices, dtypes)))
+        if found.zero:
+            return found
+        peaks = (abs(matrix).max(axis=1) for matrix in matrices)
+        return found._replace(
+            has_heavy_rows=any(spread(side, MANY_SAMPLES) > _HEAVY for side in peaks)
+        )
 
     return Direct(name, 0 if is_first else steps, decomposed)
 
@@ -94,7 +103,7 @@ def _of_one(svd: graded.Decomposition) -> Decomposition:
 
 
 def _of_kronecker(*factors: graded.Decomposition) -> Decomposition:
-    lefts, values, rights, zeros = zip(*map(_of_one, factors), strict=True)
+    lefts, values, rights, zeros, _ = zip(*map(_of_one, factors), strict=True)
     table = functools.reduce(np.multiply.outer, values).ravel()
     share = min(zero / (of_factor[0] or 1) for zero, of_factor in zip(zeros, values, strict=True))
     return Decomposition(Kronecker(lefts), table, Kronecker(rights), share * table.max())
@@ -112,7 +121,7 @@ def _of_product(first: graded.Decomposition, second: graded.Decomposition) -> De
 
 def filtered(problem: Problem, decomposition: Decomposition, targets: Array) -> list[Solution]:
     """Unmeasured solutions."""
-    left, values, right, zero = decomposition
+    left, values, right, zero, has_heavy_rows = decomposition
     problem.norm = float(values.max())
     is_kept = values > max(zero, 8 * problem.tolerance.noise * problem.norm * bool(zero))
     coordinates = left.adjoint(targets.astype(double(targets.dtype))) * is_kept
@@ -128,7 +137,7 @@ def filtered(problem: Problem, decomposition: Decomposition, targets: Array) -> 
     x = right.forward(coordinates * (values / sizes) / sizes)
     # A heavy entry of b leaves its rounding in the light coordinates, and the residual shows that.
     operator = problem.operator.precise
-    for _ in range(0 if zero else _REFINEMENTS):
+    for _ in range(_REFINEMENTS * has_heavy_rows):
         residuals = targets - operator.forward(x.astype(operator.dtype))
         pulled = right.adjoint(x) * damps * (damps / sizes)
         x += right.forward((left.adjoint(residuals) * (values / sizes) - pulled) / sizes)

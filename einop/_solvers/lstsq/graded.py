@@ -51,8 +51,13 @@ def solve_graded(
         wanted = targets / filled(rows) * (rows > 0)
         scales = units[1] if height == width and spread(relative) > _WORTH_SCALING else None
         found = _in_scales(alike, 0.0, scales, units, wanted, start, steps)
-        misses = row_norms(wanted - weighted.forward(np.array([solution.x for solution in found])))
-        is_met = (misses <= problem.bearable / 10 * row_norms(wanted)).all()
+        misses = wanted - weighted.forward(np.array([solution.x for solution in found]))
+        is_met = all(
+            (
+                row_norms(misses * weights) <= problem.bearable / 10 * row_norms(wanted * weights)
+            ).all()
+            for weights in (1, rows)
+        )
         if found[0].outcome is not Outcome.SWAMPED and (
             is_met or found[0].outcome is not Outcome.CONVERGED
         ):

@@ -55,7 +55,8 @@ def solve(operator: CountingOperator, request: Request) -> Triplets:
 def _errors(operator: CountingOperator, request: Request, found: Triplets) -> Array:
     if found.errors is not None:
         return found.errors
-    margin = 0.0 if found.method in ("exact", "gram") else request.bound(found)
+    is_whole = found.method in ("exact", "gram") or len(found.values) == min(operator.shape)
+    margin = 0.0 if is_whole else request.bound(found)
     return least_errors(operator, found.residuals, found.norm, margin)
 
 
@@ -71,8 +72,8 @@ def _doubt(
 def _densely_if_small(
     operator: CountingOperator, request: Request, found: Triplets, doubt: Doubt
 ) -> Triplets:
-    if not doubt.is_cheap_densely(operator):
-        raise Declined("the matrix is not small")
+    if not doubt.is_cheap_densely(operator) or request.method != "auto":
+        raise Declined("the matrix is not small, or another method was asked for")
     return _densely(operator, request, found, doubt._replace(is_wrong=True))
 
 
@@ -130,8 +131,6 @@ def _densely(
 
 
 def _from_entries(operator: CountingOperator, request: Request, method: str) -> Triplets:
-    if request.method not in ("auto", "inverse"):
-        raise Declined("the method that was asked for uses only products")
     matrix = in_double(CountingOperator(with_entries(operator), operator.monitor))
     tolerance = replace(request.tolerance, tol=None, dtype=matrix.dtype, noise=0.0)
     plain = Request(request.k, request.which, tolerance, request.rng, method, cutoff=request.cutoff)

@@ -212,7 +212,10 @@ def labelled(
         restarts=monitor.restarts,
         history=tuple(monitor.history),
         method=triplets.method,
-        _accuracy=Accuracy(float(triplets.norm), tuple(triplets.value_errors.tolist())),
+        _accuracy=Accuracy(
+            float(triplets.norm),
+            () if triplets.errors is None else tuple(triplets.value_errors.tolist()),
+        ),
     )
 
 

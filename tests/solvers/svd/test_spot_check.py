@@ -20,7 +20,7 @@ def solved(matrix, k, **options):
     """With no probe, so that all products after the last check are those that verify."""
     shapes = {"row_shape": matrix.shape[0], "col_shape": matrix.shape[1], "dtype": matrix.dtype}
     A = einop.EinsteinOperator(matrix.dot, adjoint=matrix.conj().T.dot, **shapes)
-    return einop.svd(A, k, block_size=1, **options)
+    return einop.svd(A, k, block_size=1, guarantee=False, **options)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
