@@ -3,15 +3,12 @@
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
-import numpy as np
-
-from einop._backends.composites.weighted import Weighted
 from einop._backends.solvers.assembly import assembled, has_entries
 from einop._backends.solvers.balancing import choices_of_units
 from einop._run.counting import CountingOperator
 from einop._run.solving import Declined
 from einop._run.swamping import with_entries
-from einop._run.units import MANY_SAMPLES, Units, filled, is_graded, line_norms, spread
+from einop._run.units import MANY_SAMPLES, Units, filled, is_graded, weighted
 from einop._support import memory
 from einop._support.arrays import Array
 
@@ -28,18 +25,11 @@ def equilibria(operator: CountingOperator) -> Iterator[tuple[CountingOperator, A
     if not is_graded(operator):
         yield operator, None
         return
-    backend = operator.backend
-    choices: Iterable[tuple[Array, Array]] = (
-        Units.of(operator, MANY_SAMPLES, axis) for axis in (0, 1)
-    )
-    if (
-        has_entries(backend)
-        or max(spread(line_norms(operator, axis)) for axis in (0, 1)) > _WORTH_FORMING
-    ):
+    choices: Iterable[tuple[Array, Array]]
+    choices = (Units.of(operator, MANY_SAMPLES, axis) for axis in (0, 1))
+    if has_entries(operator.backend) or is_graded(operator, _WORTH_FORMING):
         with suppress(Declined):
-            backend = with_entries(operator)
-            choices = choices_of_units(assembled(backend, guard))
-    real = np.finfo(CountingOperator(backend, operator.monitor).precise.dtype).dtype
+            formed = CountingOperator(with_entries(operator), operator.monitor)
+            operator, choices = formed, choices_of_units(assembled(formed.backend, guard))
     for rows, cols in choices:
-        weights = ((1 / filled(side)).astype(real) for side in (rows, cols))
-        yield CountingOperator(Weighted(backend, *weights), operator.monitor), filled(cols)
+        yield weighted(operator.precise, 1 / filled(rows), 1 / filled(cols)), filled(cols)

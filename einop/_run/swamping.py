@@ -40,7 +40,7 @@ REMEDIABLE = Outcome.CONVERGED, Outcome.TOO_SLOW, Outcome.UNCERTAIN
 SWAMPED_SHARE = 1e-2
 _SHARE_OF_DIGITS = 0.6  # a value errs by about the square of its residual
 _LENIENCY = 100
-_MOST_PROBES = 20_000
+_MOST_PROBES = 40_000  # as many as the steps that an iteration is allowed
 _BYTES_AN_ENTRY = 40  # with the copies that a factorisation makes
 
 

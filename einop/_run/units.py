@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from einop._backends.composites.weighted import Weighted
 from einop._krylov.tolerance import Tolerance
 from einop._run.counting import CountingOperator
 from einop._support.arrays import Array, row_norms
@@ -106,6 +107,17 @@ def is_graded(operator: CountingOperator, harmless: float | None = None) -> bool
     """Whether rows or columns differ in size by more than is harmless at the default tol."""
     harmless = harmless or harmless_spread(Tolerance(None, operator.dtype, 1).default)
     return any(spread(line_norms(operator, axis)) > harmless for axis in _axes(operator))
+
+
+def weighted(
+    operator: CountingOperator, rows: Array | None, cols: Array | None
+) -> CountingOperator:
+    """`diag(rows) A diag(cols)`, in the operator's dtype."""
+    real = np.finfo(operator.dtype).dtype
+    weights = (None if side is None else side.astype(real) for side in (rows, cols))
+    return type(operator)(Weighted(operator.backend, *weights), operator.monitor).in_dtype(
+        operator.dtype
+    )
 
 
 def filled(scales: Array) -> Array:

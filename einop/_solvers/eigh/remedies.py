@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from einop._backends.composites.weighted import Weighted
 from einop._krylov.gram_schmidt import orthonormal
 from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm
@@ -23,7 +22,7 @@ from einop._run.swamping import (
     least_errors,
     with_entries,
 )
-from einop._run.units import shares_seen
+from einop._run.units import shares_seen, weighted
 from einop._solvers.eigh import choice
 from einop._solvers.eigh.request import Eigenpairs, Request, verified
 from einop._solvers.eigh.routes import exact, shift_invert
@@ -68,8 +67,7 @@ def _doubt(
             return shares_seen(operator, found.vectors, found.vectors), found.norm
         # In the units that give the mass a unit diagonal, the pencil is much like one operator.
         scales = request.mass.scales
-        weights = (scales / scales.max()).astype(np.finfo(operator.precise.dtype).dtype)
-        scaled = HermitianOperator(Weighted(operator.backend, weights, weights), operator.monitor)
+        scaled = weighted(operator.precise, *[scales / scales.max()] * 2)
         norm = estimate_norm(scaled, request.rng, steps=1) * scales.max() ** 2 / request.mass_norm
         return shares_seen(scaled, found.vectors / scales, found.vectors / scales), norm
 

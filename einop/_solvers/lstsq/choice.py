@@ -11,7 +11,7 @@ from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm
 from einop._run.monitor import log
 from einop._solvers.lstsq.direct import direct_route, filtered
-from einop._solvers.lstsq.graded import solve_graded
+from einop._solvers.lstsq.graded import Task, solve_graded
 from einop._solvers.lstsq.hybrid import Hybrid, least_damping
 from einop._solvers.lstsq.lsmr import Stop, lsmr
 from einop._solvers.lstsq.problem import Problem, Solution, stacked
@@ -63,14 +63,14 @@ def _iterated_if_graded(
     problem: Problem, targets: Array, start: Array | None, steps: float
 ) -> list[Solution]:
     if not (problem.noise or problem.damp == "gcv"):
-        solutions = solve_graded(problem, problem.damp, targets, start, steps)
+        solutions = solve_graded(Task(problem, problem.damp, targets, start, steps))
         problem.norm = max(problem.norm, *(float(side.max()) for side in problem.lines))
         _measure_as_right(problem, targets, solutions)
         return solutions
     solutions = _iterated(problem, targets, None, steps)
     for index, (chosen, target) in enumerate(zip(solutions, targets[:, None], strict=True)):
         if chosen.outcome is Outcome.CONVERGED and problem.is_graded(chosen.damp):
-            found = solve_graded(problem, chosen.damp, target, chosen.x[None], steps)
+            found = solve_graded(Task(problem, chosen.damp, target, chosen.x[None], steps))
             _measure_as_right(problem, target, found)
             solutions[index] = replace(found[0], form=chosen.form)
             # The rule that chose the damping went by the residual, so it must have had that right.

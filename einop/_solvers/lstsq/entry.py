@@ -261,7 +261,7 @@ def _shortcoming(problem: Problem, solution: Solution) -> str | None:
     state = f"x misses the tolerance by a factor of {solution.shortfall:.2g}"
     if solution.outcome is not Outcome.CONVERGED:
         return (
-            f"{state}. The iteration was so slow that it could not finish, since the problem is "
+            "the iteration was so slow that it could not finish, since the problem is "
             'ill-conditioned. Damp it more, by noise=, damp="gcv" or a larger damp. Or give a '
             "looser tol, or this result as start= to go on"
         )
