@@ -7,8 +7,9 @@ Hochstenbach and van der Vorst, 2000).
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -18,6 +19,15 @@ from einop._krylov.recurrence import Polynomials, lanczos_steps
 from einop._support.arrays import Array, epsilon
 
 _BISECTIONS = 12
+
+
+class Rule(NamedTuple):
+    """A Gauss rule, and what it gives for one function."""
+
+    value: complex
+    error: float
+    nodes: Array
+    weights: Array
 
 
 @dataclass
@@ -53,14 +63,30 @@ class Jacobi:
 
     def rules_out(self, point: float, sign: int, chance: float) -> bool:
         """Whether no eigenvalue lies past `point`, but for this chance over a Gaussian start."""
-        needed = self.dimension / chance ** (1 if self.dtype.kind == "c" else 2)
-        polynomials = Polynomials(sign, point)
+        needed, polynomials = 1 / self._least_weight(chance), Polynomials(sign, point)
         for alpha, beta in zip(self.alphas, self.betas, strict=True):
             if not polynomials.advance(alpha, beta):
                 return False
             if polynomials.total >= needed:
                 return True
         return False
+
+    def _least_weight(self, chance: float) -> float:
+        """Of an eigenvalue in a Gaussian start of length one, but for this chance."""
+        return chance ** (1 if self.dtype.kind == "c" else 2) / self.dimension
+
+    def most_weight(self, points: Array) -> Array:
+        """Christoffel's function: the most that an eigenvalue at each point can weigh."""
+        previous, latest, total = np.zeros_like(points), np.ones_like(points), np.ones_like(points)
+        for alpha, before, beta in zip(self.alphas, [0, *self.betas], self.betas, strict=False):
+            following = ((points - alpha) * latest - before * previous) / beta
+            previous, latest = latest, np.where(total < 1e100, following, 0)
+            total += latest**2
+        return 1 / total
+
+    def may_hold(self, points: Array, chance: float) -> Array:
+        """Whether each point may be an eigenvalue. Unlike `rules_out`, this looks into gaps too."""
+        return self.most_weight(points) >= self._least_weight(chance)
 
     def bound(self, sign: int, chance: float) -> float:
         """About the nearest point that `rules_out` accepts."""
@@ -76,14 +102,18 @@ class Jacobi:
         return _eigenpairs(self.alphas, self.betas[:-1])
 
     def quadrature(
-        self, function: Callable[[Array], Array], ends: tuple[float, float], sweeps: int = 0
-    ) -> tuple[complex, float]:
+        self,
+        function: Callable[[Array], Array],
+        ends: tuple[float, float],
+        sweeps: int = 0,
+        through: Sequence[float] = (),
+    ) -> Rule:
         """The Gauss rule for a unit z, and how far it is from other rules of the same degree.
 
         Each choice of one more diagonal entry gives such a rule. The two of Gauss-Radau have a node
         at one of the `ends`, and enclose the true value if no derivative of the function changes
         its sign. For any other function, so many `sweeps` move the nodes through the gaps between
-        them.
+        them, and one more rule has a node at each of the points to go `through`.
         """
         nodes, vectors = self.eigenpairs()
         ends, beta = (min(ends[0], nodes[0]), max(ends[1], nodes[-1])), self.betas[-1]
@@ -94,10 +124,14 @@ class Jacobi:
             corners.append(
                 np.clip(end - sign * beta**2 * np.sum(vectors[-1] ** 2 / distances), *ends)
             )
+        for point in through:
+            if (nodes != point).all():
+                corners.append(point - beta**2 * np.sum(vectors[-1] ** 2 / (point - nodes)))
         rules = (_eigenpairs([*self.alphas, corner], self.betas) for corner in corners)
-        gauss = vectors[0] ** 2 @ function(nodes)
-        others = (own[0] ** 2 @ function(np.clip(at, *ends)) for at, own in rules)
-        return gauss, float(max(abs(other - gauss) for other in others))
+        weights = vectors[0] ** 2
+        gauss = weights @ function(nodes)
+        others = (basis[0] ** 2 @ function(np.clip(at, *ends)) for at, basis in rules)
+        return Rule(gauss, float(max(abs(other - gauss) for other in others)), nodes, weights)
 
 
 def _eigenpairs(diagonal: list[float], beside: list[float]) -> tuple[Array, Array]:

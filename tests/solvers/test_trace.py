@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 import scipy.fft
 import scipy.sparse
+import trace_campaign
 from helpers import gaussian, hidden, laplacian, second_difference
 
 import einop
+from einop._solvers.eigh.routes import exact
+from einop._solvers.trace import hutchinson, quadrature
 
 
 def with_values(values):
@@ -121,5 +124,162 @@ def test_a_function_that_is_not_linear_is_refused():
 )
 def test_an_f_with_features_within_the_spectrum(f):
     values = np.r_[np.linspace(-3, -2, 2100), np.linspace(2, 3, 2100)]
-    found = einop.trace(scipy.sparse.diags_array(values), f, tol=0.05)
+    found = einop.trace(hidden(scipy.sparse.diags_array(values)), f, tol=0.05)
     assert abs(found.value - f(values).sum()) <= found.error + 1e-9
+
+
+@pytest.fixture
+def short_runs(monkeypatch):
+    monkeypatch.setattr(quadrature, "_MOST_STEPS", 60)
+    monkeypatch.setattr(quadrature, "_POINTS_SWEPT", 100)
+
+
+@pytest.fixture
+def never_formed(monkeypatch, short_runs):
+    monkeypatch.setattr(exact, "is_last_resort", lambda _: False)
+
+
+def assert_covers(found, true, most_products):
+    assert abs(found.value - true) <= 4 * found.error + 1e-9 * abs(true)
+    assert found.error <= 1e-2 * abs(true) and found.products <= most_products
+
+
+def line_values(size):
+    return 4 * np.sin(np.pi * np.arange(1, size + 1) / (2 * size + 2)) ** 2
+
+
+def in_units(matrix, units):
+    scaling = scipy.sparse.diags_array(units)
+    return scaling @ matrix @ scaling
+
+
+@pytest.mark.parametrize("f", [np.log, np.reciprocal])
+def test_a_graded_spectrum_is_formed_if_it_fits(f, short_runs):
+    values = np.geomspace(1e-8, 1, 420)
+    found = einop.trace(with_values(values), f)
+    assert float(found) == pytest.approx(f(values).sum(), 1e-6) and found.products < 1000
+
+
+def test_an_end_that_was_not_reached_makes_the_error_infinite(never_formed):
+    for least in 1e-10, -1e-10:
+        with pytest.warns(einop.ConvergenceWarning, match="low end.*not positive definite"):
+            found = einop.trace(with_values(np.r_[least, np.geomspace(1e-10, 1, 200)]), np.log)
+        assert found.error == np.inf
+
+
+def test_a_longer_first_run_bounds_the_low_end(never_formed):
+    values = np.linspace(1e-3, 1, 2000)
+    assert_covers(einop.trace(with_values(values), np.log), np.log(values).sum(), 2000)
+
+
+def test_entries_settle_what_the_run_cannot(never_formed):
+    line, values = second_difference(1000), line_values(1000)
+    assert float(einop.trace(line @ line, np.log)) == pytest.approx(2 * np.log(1001), 1e-5)
+    assert_covers(einop.trace(line, np.reciprocal), (1 / values).sum(), 2500)
+    for f in np.log, np.sqrt:
+        with pytest.raises(ValueError, match="not positive definite"):
+            einop.trace(line - 1.5 * values[0] * scipy.sparse.eye_array(1000), f)
+    with pytest.raises(ValueError, match="not positive definite"):
+        einop.trace(scipy.sparse.diags_array(np.r_[-1e-7, np.geomspace(1e-7, 1, 999)]), np.log)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
+def test_mixed_units_are_not_singular_and_do_not_hide_it(dtype):
+    units, samples = np.logspace(-5, 4, 12), gaussian((12, 40), np.result_type(dtype, float))
+    inner = samples @ samples.conj().T
+    covariance = in_units(inner, units).astype(dtype)
+    true = np.linalg.slogdet(inner)[1] + 2 * np.log(units).sum()
+    assert float(einop.trace(covariance, np.log)) == pytest.approx(true, 1e-6)
+    assert float(einop.trace(einop.kron(covariance, covariance), np.log)) == pytest.approx(
+        24 * true, 1e-6
+    )
+    true = (np.linalg.inv(inner).diagonal().real / units**2).sum()
+    assert float(einop.trace(hidden(covariance), np.reciprocal)) == pytest.approx(true, 1e-5)
+    factor = units[:, None] * samples[:, :9]
+    singular = (factor @ factor.conj().T).astype(dtype)
+    true = np.linalg.svd(factor, compute_uv=False).sum()
+    assert float(einop.trace(singular, np.sqrt)) == pytest.approx(true, 1e-6)
+    with pytest.raises(ValueError, match="singular"):
+        einop.trace(singular, np.log)
+
+
+def test_a_product_of_resolved_values_is_no_zero():
+    factor = np.array([[1, 1 - 1e-6], [1 - 1e-6, 1]])
+    found = einop.trace(einop.kron(factor, factor, factor), np.log)
+    assert float(found) == pytest.approx(12 * np.log(1e-6 * (2 - 1e-6)))
+
+
+def test_a_penalty_in_one_factor_does_not_hide_a_negative_value():
+    factor = np.array([[1e30, 1, 0], [1, 2, 3], [0, 3, 2]])
+    for A in factor, einop.kron(factor, np.eye(2)):
+        for f in np.sqrt, np.log:
+            with pytest.raises(ValueError, match="not positive definite"):
+                einop.trace(A, f)
+
+
+def test_a_large_function_in_mixed_units_is_equilibrated(never_formed):
+    size = 600
+    inner, units = second_difference(size) + scipy.sparse.eye_array(size), np.logspace(-6, 4, size)
+    A = hidden(in_units(inner, units))
+    true = np.log(line_values(size) + 1).sum() + 2 * np.log(units).sum()
+    assert_covers(einop.trace(A, np.log, rng=1), true, 1500)
+    true = (np.linalg.inv(inner.toarray()).diagonal() / units**2).sum()
+    assert_covers(einop.trace(A, np.reciprocal), true, 3000)
+    with pytest.warns(einop.ConvergenceWarning, match="differ much in size"):
+        found = einop.trace(A, lambda x: np.exp(-1e9 * x))
+    assert found.error > size / 10
+
+
+@pytest.mark.parametrize("penalty", [1e8, 1e30])
+@pytest.mark.parametrize(
+    "f", [np.log1p, lambda x: np.exp(-4 * (x - 2) ** 2)], ids=["both ends", "a bump"]
+)
+def test_a_penalty_hides_nothing(penalty, f, never_formed):
+    line = second_difference(1002).tolil()
+    line[0, 0] = line[-1, -1] = penalty
+    true = f(np.r_[line_values(1000), penalty, penalty]).sum()
+    assert_covers(einop.trace(hidden(line.tocsr()), f), true, 5000)
+
+
+def test_a_pinned_matrix_takes_its_small_values_from_its_inverse():
+    line = second_difference(450).toarray()
+    line[0, 0] = line[-1, -1] = 1e20
+    true = np.log1p(np.r_[line_values(448), 1e20, 1e20]).sum()
+    assert float(einop.trace(line, np.log1p, tol=0)) == pytest.approx(true, 1e-9)
+
+
+def test_the_error_of_a_plain_trace_covers_rounding():
+    matrix = second_difference(30_000).tolil()
+    matrix[0, 0], matrix[-1, -1] = 1e30, -1e30
+    with pytest.warns(einop.ConvergenceWarning, match="cancel"):
+        found = einop.trace(hidden(matrix.tocsr()))
+    assert abs(found.value - 2 * 29_998) <= found.error
+    matrix = second_difference(1000).astype(np.float32).tolil()
+    matrix[:3, :3] = 2.0**60
+    found = einop.trace(hidden(matrix.tocsr()))
+    assert abs(found.value - 3 * 2.0**60) <= 4 * found.error <= 1e-4 * found.value
+
+
+def test_a_tighter_tol_gives_no_worse_a_result(never_formed, monkeypatch):
+    monkeypatch.setattr(hutchinson, "_MOST_PRODUCTS", 2000)
+    values = np.linspace(0.05, 1, 1000)
+    loose = einop.trace(with_values(values), np.log, tol=4e-3)
+    for tol in 1e-4, 0:
+        with pytest.warns(einop.ConvergenceWarning, match="within reach"):
+            tight = einop.trace(with_values(values), np.log, tol=tol)
+        assert abs(tight.value - np.log(values).sum()) <= 4 * tight.error <= 4 * loose.error
+
+
+def test_an_overflow_is_called_one():
+    with pytest.raises(ValueError, match="f overflows") as raised:
+        einop.trace(np.diag([-14.0, -13.0, 2.0]), lambda energy: np.exp(-60 * energy))
+    assert "definite" not in str(raised.value)
+    with pytest.raises(ValueError, match="sum overflows"):
+        einop.trace(np.diag([709.0] * 3), np.exp)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", [0, 50])
+def test_random_cases(first):
+    for seed in range(first, first + 50):
+        trace_campaign.run(seed)

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,19 +10,25 @@ import numpy as np
 from einop._backends.composites.traces import known_trace
 from einop._krylov.tolerance import Tolerance
 from einop._operators.operator import as_operator
-from einop._run import costs
 from einop._run.counting import CountingOperator, HermitianOperator, finite
 from einop._run.monitor import Monitor, Step
 from einop._run.options import checked_fraction, generator
-from einop._run.solving import ConvergenceWarning, Declined, solving
-from einop._solvers.eigh.routes import exact, kronecker
+from einop._run.solving import ConvergenceWarning, solving
+from einop._run.units import spread
 from einop._solvers.square import squared_up
+from einop._solvers.trace.choice import Finding, estimate
+from einop._solvers.trace.direct import Direct
+from einop._solvers.trace.function import SpectralFunction
 from einop._solvers.trace.hutchinson import Forms, Hutchinson, Total, dots
-from einop._solvers.trace.quadrature import Quadrature, SpectralFunction
-from einop._support.arrays import Array, epsilon
+from einop._support.arrays import Array, epsilon, frobenius
 from einop._support.public import public
 
 _ALWAYS_DENSE_SIDE = 400  # the fewest probes, of the fewest steps, take about so many products
+_ROUNDINGS = 10  # in a sum of forms
+_OUT_OF_REACH = (
+    "neither the tol nor the exact sum is within reach, since both take too many products. If that "
+    "error is small enough for you, give a looser tol"
+)
 
 
 @public
@@ -37,9 +42,9 @@ class Estimate:
         The number. It is complex only if its imaginary part is more than rounding error.
     error : float
         The standard error, plus a bound on the error of any quadrature. It is zero if the value is
-        exact.
+        exact, and infinite if an end of the spectrum where `f` is unbounded was not reached.
     products : int
-        The number of vectors multiplied by the operator.
+        The number of vectors multiplied by the operator, or by its inverse.
     """
 
     value: float | complex
@@ -78,7 +83,8 @@ def trace(
     f : callable, optional
         A function from an array of eigenvalues to an array. ``np.log`` gives the log-determinant.
         `f` gets exactly zero for an eigenvalue that is zero to rounding. So on a singular
-        semidefinite operator, ``np.sqrt`` works and ``np.log`` is an error.
+        semidefinite operator, ``np.sqrt`` works and ``np.log`` is an error. A value that
+        is small only because of the units of some rows is no zero.
     rows, cols : optional
         The split of a tensor, as in `EinsteinOperator`.
     tol : float, default 1e-2
@@ -101,14 +107,16 @@ def trace(
     Warns
     -----
     ConvergenceWarning
-        If the tolerance and the exact sum are both out of reach, as for a trace near zero.
+        If the tolerance and the exact sum are both out of reach, as for a trace near zero; or if
+        an operator is too large to form, and the eigenvalues that matter to `f` cannot be resolved.
 
     Notes
     -----
-    With `f`, a first run of up to 1,000 steps looks for the ends of the spectrum, and for features
-    of `f` down to about a 500th of the spectrum's width. If `f` jumps, as it does to count
-    eigenvalues, each random vector takes all of those steps. On a large operator, that run can miss
-    a negative eigenvalue that lies within about 1e-5 of the norm from the others.
+    With `f`, a first run bounds the spectrum, but for a chance of 1e-4 at each end. It also looks
+    for features of `f` down to about a 500th of the spectrum's width, and for finer ones near zero.
+    If `f` jumps, as it does to count eigenvalues, each random vector takes 1,000 steps. Where `f`
+    is finite at zero and undefined below, as ``np.sqrt`` is, an operator that can be neither formed
+    nor factorised is taken for semidefinite unless that run finds a negative eigenvalue.
 
     Examples
     --------
@@ -126,50 +134,52 @@ def trace(
     tolerance = Tolerance(None, operator.dtype, modes.size)
     with solving(operator, tolerance, uses_adjoint=f is not None), np.errstate(all="ignore"):
         if f is not None and isinstance(operator, HermitianOperator):
-            value, error = _of_function(operator, SpectralFunction(f, operator), tol, rng)
+            (value, error), cause = _of_function(operator, SpectralFunction(f), tol, rng)
         else:
-            value, error = _of_operator(operator, tol, rng)
+            (value, error), cause = _of_operator(operator, tol, rng)
     finite(np.array(value))
-    if error > tol * abs(value) and not monitor.stopped:
+    rounding = _ROUNDINGS * epsilon(operator.dtype)
+    if error:  # once a few heavy directions are deflated, the probes' spread may be far less
+        error = max(error, rounding * abs(value))
+    if not Total(value, error).meets(max(tol, rounding)) and not monitor.stopped:
         message = (
-            f"trace did not converge: the estimate is {value:.3g}, with an error of {error:.2g}. "
-            f"Neither tol={tol:g} nor the exact sum is within reach, since both take too many "
-            "products. If that error is small enough for you, give a looser tol"
+            f"trace did not converge to tol={tol:g}: the estimate is {value:.3g}, with an error of "
+            f"{error:.2g}, and {cause or _OUT_OF_REACH}"
         )
         warnings.warn(ConvergenceWarning(message), stacklevel=2)
-    is_real = abs(value.imag) <= 100 * epsilon(operator.dtype) * max(abs(value), error)
+    is_real = abs(value.imag) <= 10 * rounding * max(abs(value), error if error < np.inf else 0)
     return Estimate(
         float(value.real) if is_real else complex(value), float(error), monitor.products
     )
 
 
-def _of_operator(operator: CountingOperator, tol: float, rng: np.random.Generator) -> Total:
+def _of_operator(operator: CountingOperator, tol: float, rng: np.random.Generator) -> Finding:
     if (value := known_trace(operator.backend)) is not None:
-        return Total(value)
+        return Total(value), None
+    rows: list[Array] = []  # their sizes, in the image of the first probe
 
     def forms(block: Array) -> Forms:
         images = operator.forward(block)
+        if not rows:
+            rows.append(abs(images[0]))
         return Forms(dots(block, images), 0.0, lambda: images)
 
-    return Hutchinson(operator, forms, tol, rng).estimate()
+    total = Hutchinson(operator, forms, tol, rng).estimate()
+    # Heavy rows may cancel alike in every probe, and take the light ones' share with them.
+    rounding = _ROUNDINGS * epsilon(operator.dtype) * frobenius(rows[0])
+    is_estimate = total.error or operator.monitor.products < operator.shape[0]
+    if is_estimate and rounding > total.error and spread(rows[0], 1) > 1:
+        cause = "large entries cancel, so that their rounding hides the rest. Leave them out"
+        return Total(total.value, rounding), cause
+    return total, None
 
 
 def _of_function(
     operator: HermitianOperator, function: SpectralFunction, tol: float, rng: np.random.Generator
-) -> Total:
-    def summed(values: Array) -> complex:
-        return function(values.ravel(), float(abs(values).max())).sum().item()
-
-    def dense() -> complex:
-        return summed(np.linalg.eigvalsh(exact.hermitian_matrix(operator)))
-
-    if kronecker.has_factors(operator.backend):
-        with suppress(Declined):
-            return Total(summed(kronecker.decomposed(operator.backend)[0]))
-    is_formable = operator.shape[0] <= costs.LARGEST_BASIS and exact.is_last_resort(operator)
-    if is_formable and (operator.shape[0] <= _ALWAYS_DENSE_SIDE or not tol):
-        return Total(dense())
-    rules = Quadrature(operator, function, tol, rng)
-    return Hutchinson(
-        operator, rules.forms, tol, rng, rules.steps, dense if is_formable else None
-    ).estimate()
+) -> Finding:
+    direct = Direct(operator, function, tol)
+    if total := direct.by_structure():
+        return total, None
+    if direct.is_cheap_to_form and (operator.shape[0] <= _ALWAYS_DENSE_SIDE or not tol):
+        return direct.by_eigenvalues(), None
+    return estimate(direct, rng)

@@ -21,6 +21,9 @@ from einop._support.arrays import Array, double, frobenius, unit_rows
 
 FEWEST_PROBES = 30  # fewer would misjudge their own spread
 _MOST_PROBES, _MOST_PRODUCTS = 20_000, 200_000
+_PROBES_AT_ZERO = 400  # a trace that so many cannot tell from zero is given up, whatever the tol
+_SHARE_OF_BIAS = 0.05  # in the error that all the probes will leave
+_MOST_SURCHARGE = 5
 _WORTH_ANOTHER_ROUND = 1.4  # times less variance
 _ARRAYS_A_PROBE, _WIDEST_BLOCK = 6, 256
 
@@ -39,6 +42,9 @@ class Total(NamedTuple):
     value: complex
     error: float = 0.0
 
+    def meets(self, tol: float) -> bool:
+        return self.error <= tol * abs(self.value)
+
 
 @dataclass
 class Hutchinson:
@@ -47,33 +53,52 @@ class Hutchinson:
     tol: float
     rng: np.random.Generator
     products_a_probe: float = 1.0
-    dense: Callable[[], complex] | None = None
+    dense: Callable[[], Total] | None = None
     """The exact trace for one product a dimension, where forms take more."""
+    last_resort: Callable[[], Total | None] = lambda: None
+    """The trace in a way that is dearer than any number of probes, if there is one."""
+    relax: Callable[[float], float] | None = None
+    """Lets each form have this much bias, and gives the products that one then takes."""
+    surcharge: float = 1.0
+    """A probe's products over those at a loose tolerance, which must not buy a larger basis."""
 
     def estimate(self) -> Total:
-        """To the tolerance, or as it stands once that is seen to be out of reach."""
-        size = self.operator.shape[1]
+        """To the tolerance, or else as near as the most probes come, as a looser one would."""
+        size, most = self.operator.shape[1], self._most_probes()
         exact_price = size / self.products_a_probe if self.dense else size  # in probes
-        most = min(_MOST_PROBES, max(_MOST_PRODUCTS / self.products_a_probe, FEWEST_PROBES))
         if exact_price <= (2 * FEWEST_PROBES if self.tol else most):
             return self._exact()
-        basis, known, values, bias = self._deflate(min(exact_price / 4, most / 2))
-        while True:
-            total = self._total(known, values, bias)
-            if self._report(total):
-                return total
-            # Before giving up, allow that a value that is small beside its error may yet grow.
+        affordable = min(most * min(self.surcharge, _MOST_SURCHARGE), _MOST_PROBES)
+        basis, known, values, bias = self._deflate(min(exact_price / 4, affordable / 2))
+        is_in_reach = True
+        while not self._report(total := self._total(known, values, bias)):
+            # Allow that a value that is small beside its error may yet grow.
             hope = 0 if exact_price <= most else 2 * total.error
             fewest = self._needed(values, abs(total.value) + hope)
             lasting = known.error + bias / len(values)  # which no number of probes removes
-            is_biased = lasting > max(self.tol * abs(total.value), total.error / 2)
-            if is_biased or max(fewest, len(values)) >= min(exact_price, most):
-                return self._exact() if exact_price <= most else total
+            is_biased = lasting > self.tol * abs(total.value) and lasting >= total.error / 2
+            is_zero = len(values) >= _PROBES_AT_ZERO and abs(total.value) <= hope
+            is_dear = max(fewest, len(values)) >= min(exact_price, most)
+            if is_in_reach and (is_biased or is_zero or is_dear):
+                if exact_price <= most:
+                    return self._exact()
+                if found := self.last_resort():
+                    return found
+                is_in_reach = False
+                if self.relax and not is_biased:
+                    self.products_a_probe = self.relax(_SHARE_OF_BIAS * _spread(values) / most**0.5)
+                    most = self._most_probes()
+            if (is_biased and lasting >= 0.9 * total.error) or is_zero or len(values) >= most:
+                break
             missing = self._needed(values, abs(total.value)) - len(values)
-            count = int(min(max(missing, len(values) / 4), len(values)))
+            count = int(min(max(missing, len(values) / 4), len(values), most - len(values)))
             for block in self._probes(count, basis):
                 more = self.forms(block)
                 values, bias = np.append(values, more.values), bias + more.bias
+        return total
+
+    def _most_probes(self) -> int:
+        return int(min(_MOST_PROBES, max(_MOST_PRODUCTS / self.products_a_probe, FEWEST_PROBES)))
 
     def _deflate(self, most_probes: float) -> tuple[Array, Total, Array, float]:
         """The basis and its share, then the forms of some probes outside it and their bias."""
@@ -89,7 +114,7 @@ class Hutchinson:
                 values, bias = np.append(values, forms.values), bias + forms.bias
                 sketches += [forms.images] if may_grow else []
             total, before, spread = self._total(known, values, bias), spread, _spread(values)
-            pays = self._needed(values, abs(total.value)) > 4 * count
+            pays = self._needed(values, abs(total.value)) > 4 * count and bias < math.inf
             has_paid = before > math.sqrt(_WORTH_ANOTHER_ROUND) * spread
             if not (may_grow and pays and has_paid) or self._report(total):
                 return basis, known, values, bias
@@ -114,14 +139,15 @@ class Hutchinson:
 
     def _exact(self) -> Total:
         if self.dense:
-            return Total(self.dense())
+            return self.dense()
         size, dtype = self.operator.shape[1], self.operator.dtype
-        return self._summed(
+        total = self._summed(
             self._blocks(size, lambda rows: np.eye(rows.stop - rows.start, size, rows.start, dtype))
         )
+        return total if total.meets(self.tol) else self.last_resort() or total
 
     def _summed(self, blocks: Iterable[Array]) -> Total:
-        sums = [(own.values.sum().item(), own.bias) for own in map(self.forms, blocks)]
+        sums = [(forms.values.sum().item(), forms.bias) for forms in map(self.forms, blocks)]
         return Total(sum(value for value, _ in sums), sum(bias for _, bias in sums))
 
     def _probes(self, count: int, basis: Array) -> Iterator[Array]:

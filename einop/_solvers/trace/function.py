@@ -1,0 +1,129 @@
+"""The user's f: its values, where it has none, and how much rounding in its argument matters."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from einop._support.arrays import Array
+
+ROUNDINGS = 20
+"""So many rounding errors below zero, an eigenvalue of a semidefinite matrix may be found."""
+
+_TINY = np.array([np.finfo(float).tiny])
+_DOWN_TO_ZERO = np.r_[np.geomspace(1, 1e-40, 2000), np.geomspace(1e-40, 1e-300, 500)]
+_FAR_APART = np.r_[1, np.e, np.geomspace(1e-290, 1e290, 30), np.geomspace(1e-9, 1e9, 30)]
+_ADVICE = "Shift or scale it, or give an f that is finite there"
+
+
+class NotFiniteThere(ValueError):
+    """f is not finite at an eigenvalue."""
+
+    def __init__(self, message: str, value: float = 0.0) -> None:
+        super().__init__(message)
+        self.value = value
+
+
+class SpectralFunction:
+    """A function from an array of eigenvalues to an array of as many numbers."""
+
+    def __init__(self, function: Callable[[Array], Any]) -> None:
+        self.function = function
+
+    def __call__(self, values: Array) -> Array:
+        images = np.asarray(self.function(values.copy()))
+        if images.shape != values.shape or images.dtype.kind not in "biufc":
+            raise ValueError(
+                f"f must map an array of eigenvalues to an array of as many numbers, and for "
+                f"{len(values)} it gave shape {images.shape} and dtype {images.dtype}"
+            )
+        return images.astype(np.result_type(images, float))
+
+    def at(self, value: float) -> complex:
+        return self(np.array([value])).item()
+
+    @property
+    def allows_zero(self) -> bool:
+        return bool(np.isfinite(self._tried(np.zeros(1))[0]))
+
+    @property
+    def allows_negatives(self) -> bool:
+        """Whether f is defined anywhere below zero."""
+        return not all(np.isnan(self._tried(-sizes)).all() for sizes in (_TINY, _FAR_APART))
+
+    def _tried(self, values: Array) -> Array:
+        """NaN if f raises, as it may outside the spectrum."""
+        try:
+            return self(values)
+        except (ArithmeticError, ValueError):
+            return np.full(len(values), np.nan)
+
+    def checked(self, values: Array) -> Array:
+        """f of values that are known to lie within the spectrum."""
+        images = self(values)
+        if (is_bad := ~np.isfinite(images)).any():
+            value = float(values[is_bad].min())
+            raise NotFiniteThere(
+                f"f gives {self.at(value)} at {value:.3g}, which is within the operator's "
+                f"spectrum{self._cause(value)}. {_ADVICE}",
+                value,
+            )
+        return images
+
+    def _cause(self, value: float) -> str:
+        if not value:
+            return ", so the operator is singular, to rounding"
+        try:
+            with np.errstate(over="raise"):
+                self.at(value)
+        except FloatingPointError:
+            return ": f overflows"
+        is_sign = value < 0 and not self.allows_negatives
+        return ", so the operator is not positive definite" if is_sign else ""
+
+    def refusal(self, is_indefinite: bool) -> NotFiniteThere:
+        """The error for an eigenvalue of which only the sign is known."""
+        if is_indefinite:
+            cause = "f is undefined below zero, and the operator is not positive definite"
+        else:
+            cause = f"f gives {self.at(0.0)} at 0, and the operator is singular, to rounding"
+        return NotFiniteThere(f"{cause}. {_ADVICE}")
+
+    def total(self, values: Array) -> complex:
+        total = self.checked(values.ravel()).sum()
+        if not np.isfinite(total):
+            raise ValueError("f is finite at each eigenvalue, but the sum overflows. Scale f down")
+        return total.item()
+
+    def change(self, values: Array, step: float | Array) -> Array:
+        """How far f moves when each value moves by a step, within f's domain."""
+        if not len(values):
+            return values
+        here, above, below = np.split(self(np.r_[values, values + step, values - step]), 3)
+        return np.fmax(np.fmax(abs(above - here), abs(below - here)), 0)
+
+    def variation_near_zero(self, reach: float) -> float:
+        """How far from f(0) it may be at a value of which only this bound on the size is known."""
+        if not self.allows_zero:
+            return np.inf
+        images = np.r_[self(reach * _DOWN_TO_ZERO), self._tried(-reach * _DOWN_TO_ZERO)]
+        return float(np.fmax.reduce(abs(images - self.at(0.0)), initial=0))
+
+    # These two have traces that follow from those of the operator in other units.
+
+    def logarithm(self) -> tuple[complex, complex] | None:
+        """The a and b with `f(x) = a log(x) + b` for all positive x, if there are such."""
+        images = self._tried(_FAR_APART)
+        slope, offset = (images[1] - images[0]).item(), images[0].item()
+        return (slope, offset) if _agree(images, slope * np.log(_FAR_APART) + offset) else None
+
+    def is_reciprocal(self) -> bool:
+        """Whether f is a multiple of `1 / x`."""
+        points = np.r_[_FAR_APART, -_FAR_APART]
+        products = self._tried(points) * points
+        return _agree(products, products[0])
+
+
+def _agree(found: Array, expected: Array) -> bool:
+    is_finite = np.isfinite(found).all()
+    return bool(is_finite and found.any() and np.allclose(found, expected, rtol=1e-12, atol=0))
