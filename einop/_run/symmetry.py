@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from einop._krylov.tolerance import Tolerance
-from einop._run.counting import HermitianOperator
+from einop._run.counting import CountingOperator, in_own_precision
 from einop._run.dot_test import mismatch
 from einop._run.units import Units, filled, spread
 from einop._support.arrays import epsilon, frobenius, random_block, row_norms
@@ -14,7 +14,7 @@ _HARMLESS_SPREAD = 30
 _OVER_NOISE = 30
 
 
-def require_hermitian_in_units(operator: HermitianOperator, tolerance: Tolerance) -> None:
+def require_hermitian_in_units(operator: CountingOperator, tolerance: Tolerance) -> None:
     """It takes products only if the first test's have shown rows of very different sizes."""
     images = operator.signature[1]
     if spread(row_norms(images.T), len(images)) < _HARMLESS_SPREAD:
@@ -23,7 +23,7 @@ def require_hermitian_in_units(operator: HermitianOperator, tolerance: Tolerance
     weights = math.sqrt(roots.max() * roots.min()) / roots
     x = random_block(np.random.default_rng(2027), 3, len(weights), operator.dtype)
     x = np.concatenate([x, x.sum(axis=0)[None]])
-    images = operator.in_double(x * weights) * weights
+    images = in_own_precision(operator.forward, operator.backend, x * weights) * weights
     noise = frobenius(images[3] - images[:3].sum(axis=0)) / (frobenius(images[3]) or 1)
     error = mismatch(x[:3], images[:3], x[:3], images[:3])
     allowed = max(math.sqrt(epsilon(operator.backend.dtype)), min(10 * tolerance.nominal, 1e-2))

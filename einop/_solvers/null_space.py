@@ -133,9 +133,9 @@ def _in_any_units(operator: CountingOperator, request: Request) -> Finding:
         vectors, warning = _searched(scaled, request, 0.0, operator.dtype)
         if len(vectors) and scales is not None:
             vectors = _in_user_units(in_double(scaled), vectors, scales)
-        findings.append((vectors, warning))
         if scales is None or (not warning and _cancel_in_every_row(operator, vectors, request.rng)):
-            break
+            return vectors, warning
+        findings.append((vectors, warning))
     return min(findings, key=lambda finding: (finding[1] is not None, len(finding[0])))
 
 

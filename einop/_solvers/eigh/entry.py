@@ -24,7 +24,6 @@ from einop._run.dot_test import noise_at
 from einop._run.monitor import Monitor, Step
 from einop._run.options import checked_fraction, checked_number, generator, start_vectors
 from einop._run.solving import ConvergenceWarning, solving
-from einop._run.symmetry import require_hermitian_in_units
 from einop._solvers.eigh.mass import Mass
 from einop._solvers.eigh.remedies import solve
 from einop._solvers.eigh.request import Eigenpairs, Request
@@ -140,7 +139,6 @@ def eigh(
     )
     operator = HermitianOperator(backend, monitor).in_dtype(dtype)
     with solving(operator, tolerance) as tolerance, np.errstate(all="ignore"):
-        require_hermitian_in_units(operator, tolerance)
         examined = Mass(weights, operator, tolerance, request.rng) if weights else None
         request = _within_reach(operator, replace(request, tolerance=tolerance, mass=examined))
         found = _finite_pairs(operator, request)

@@ -36,6 +36,10 @@ def solve(operator: HermitianOperator, request: Request) -> Eigenpairs:
         return found
     errors = _errors(operator, request, found)
     doubt = _doubt(operator, request, found, errors)
+    if not doubt and request.mass and request.mass.is_graded and not request.is_settled_by(found):
+        doubt = Doubt(
+            errors, np.full(request.k, True), found.norm / request.mass_norm, 1, True, False
+        )
     for remedy in (_densely_if_small, _more_tightly, _in_stages, _by_inverse, _densely):
         if not doubt or operator.monitor.stopped:
             break

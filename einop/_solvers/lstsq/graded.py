@@ -27,6 +27,8 @@ class Task:
     targets: Array
     start: Array | None
     steps: float
+    measures: tuple[Array, ...] = ()
+    """Units of the unknowns in which x must be right too, whatever becomes of the problem."""
 
     def with_rows_times(self, weights: Array) -> "Task":
         operator = weighted(self.problem.operator.precise, weights, None)
@@ -41,6 +43,8 @@ def solve_graded(task: Task) -> list[Solution]:
     gap that is too wide is narrowed, twice, to see that x does stay.
     """
     rows, rounding = task.problem.lines[0], epsilon(task.problem.operator.precise.dtype)
+    cols = filled(task.problem.lines[1])
+    task = replace(task, measures=(cols / cols.max(),))
     sizes = np.sort(rows[rows > 0])
     gaps = sizes[1:] / np.maximum(sizes[:-1], task.damp)
     if (gap := gaps.max(initial=1)) <= rounding**_WIDE_GAP:
@@ -54,7 +58,7 @@ def solve_graded(task: Task) -> list[Solution]:
     x, earlier = (np.array([solution.x for solution in each]) for each in (found, before))
     stays = all(
         (row_norms((x - earlier) * units) <= task.problem.bearable * row_norms(x * units)).all()
-        for units in (1, task.problem.lines[1] / task.problem.lines[1].max())
+        for units in (1, *task.measures)
     )
     is_settled = stays and _all_are(Outcome.CONVERGED, before + found)
     return found if is_settled or task.problem.operator.monitor.stopped else _with_lines_alike(task)
@@ -117,21 +121,27 @@ def _of_least_norm(task: Task, scales: Array | None, units: list[Array]) -> list
     """
     is_alike = np.zeros(len(units[0]), bool)
     while True:
-        system = Refinement(task.problem, task.damp, scales, units, task.steps)
+        system = Refinement(task.problem, task.damp, scales, [*units, *task.measures], task.steps)
         found = system.solved(task.targets, task.start)
-        is_plain = scales is None and len(units) == 1 and system.sees_every_line
+        is_plain = scales is None and system.sees_every_line
         if is_plain or not _all_are(Outcome.CONVERGED, found):
             return found
-        lost = np.zeros(len(is_alike))
-        for each in units:
-            loss, is_null = system.trial(task.targets, found, each)
+        lost, sees_every_line = np.zeros(len(is_alike)), system.sees_every_line
+        for count in range(len(units)):
+            loss, is_null = system.trial(task.targets, found, units[: count + 1])
             if not is_null:
-                return [replace(solution, outcome=Outcome.SWAMPED) for solution in found]
+                return _as_swamped(found)
             lost = np.maximum(lost, loss / task.problem.bearable)
-            if lost.max() <= 1:
-                return found
-        if scales is None or not (lost[~is_alike] > 1).any():
+            if lost.max() <= 1 and sees_every_line:
+                break
+        if lost.max() <= 1:
             return found
+        if scales is None or not (lost[~is_alike] > 1).any():
+            return found if system.repeats(task.targets, task.start, found) else _as_swamped(found)
         log.debug("solving again, with one scale for %d dependent columns", (lost > 1).sum())
         is_alike = np.full(len(lost), True) if is_alike.any() else lost > 1e-2
         scales = np.where(is_alike, scales[is_alike].max(), scales)
+
+
+def _as_swamped(solutions: list[Solution]) -> list[Solution]:
+    return [replace(solution, outcome=Outcome.SWAMPED) for solution in solutions]

@@ -17,6 +17,7 @@ from einop._support.arrays import Array, epsilon, frobenius, random_block, row_n
 
 _MOST_PASSES = 6
 _TINY = 1e-300
+_OTHER_DIGITS = 0.7
 
 
 class Refinement:
@@ -89,7 +90,8 @@ class Refinement:
     def _stop(self, y: Array, residual: Array, length: float, of_target: float) -> Stop:
         """For a correction to y. Its residual had this length, and now has length one."""
         tol, light = self.problem.tolerance.nominal, self.light
-        size = min(frobenius(y), float(self.scales.min()) * frobenius(y / self.scales))
+        weights = (units / self.scales for units in (1, self.scales, *self.units))
+        size = min(frobenius(y * each) / float(each.max()) for each in weights)
         size = size or length / self.heavy
         # The gradient is lost in the rounding of the rows on which the residual lies.
         noise = self.rounding * frobenius(self.rows * residual)
@@ -98,19 +100,36 @@ class Refinement:
         lost = Stop(max(noise / self.heavy, _TINY), self.rounding)
         return Stop(tol, tol * of_target / length, max(tol * size / length * light**2, _TINY), lost)
 
-    def trial(self, targets: Array, found: list[Solution], units: Array) -> tuple[Array, bool]:
-        """What a solve loses of a known change of size one, and whether A sends that to zero."""
+    def repeats(self, targets: Array, start: Array | None, found: list[Solution]) -> bool:
+        """Whether other rounding errors leave x as it is. They may move it along a null space."""
+        again = self.solved(
+            _OTHER_DIGITS * targets, None if start is None else _OTHER_DIGITS * start
+        )
+        y, other = (
+            np.array([solution.x for solution in each]) * self.scales for each in (found, again)
+        )
+        return bool((self._changes(other / _OTHER_DIGITS - y, y) <= self.problem.bearable).all())
+
+    def trial(
+        self, targets: Array, found: list[Solution], choices: list[Array]
+    ) -> tuple[Array, bool]:
+        """What a solve loses of a known change of size one, and whether A sends that to zero.
+
+        Each entry of the change is as small as a typical one of x is in any of these units.
+        """
         problem, operator = self.problem, self.problem.operator.precise
-        sizes = [frobenius(solution.x * units) for solution in found]
-        x, target = found[np.argmax(sizes)].x, targets[np.argmax(sizes)]
-        size = max(sizes) / math.sqrt(len(x)) or 1.0
-        known = random_block(problem.rng, 1, len(x), operator.dtype) * size / units
+        index = np.argmax([frobenius(solution.x * choices[0]) for solution in found])
+        x, target = found[index].x, targets[index]
+        units = np.max(
+            [each / (frobenius(x * each) / math.sqrt(len(x)) or 1) for each in choices], axis=0
+        )
+        known = random_block(problem.rng, 1, len(x), operator.dtype) / units
         known = (known * (problem.lines[1] > 0)).astype(operator.dtype)
         changed = target + operator.forward(known)
         (again,) = self.solved(
             np.hstack([changed, self.damp * known]) if self.damp else changed, x[None]
         )
         lost = x + known - again.x
-        rows = line_norms(operator, 0, divisors=units) * size
+        rows = line_norms(operator, 0, divisors=units)
         is_null = (abs(operator.forward(lost)[0]) <= 10 * problem.bearable * rows)[rows > 0].all()
-        return abs(lost[0]) * units / size, bool(is_null and again.outcome is Outcome.CONVERGED)
+        return abs(lost[0]) * units, bool(is_null and again.outcome is Outcome.CONVERGED)

@@ -127,9 +127,9 @@ def trace(
     """
     if f is not None and not callable(f):
         raise TypeError(f"f must be a function of an array of eigenvalues, not {f!r}")
-    backend, modes = squared_up(as_operator(A, rows, cols)._parts, "trace's operator")
-    tol, rng = checked_fraction(tol, "tol"), generator(rng)
     monitor = Monitor(callback, progress, "trace")
+    backend, modes = squared_up(as_operator(A, rows, cols)._parts, "trace's operator", monitor)
+    tol, rng = checked_fraction(tol, "tol"), generator(rng)
     operator = (CountingOperator if f is None else HermitianOperator)(backend, monitor)
     tolerance = Tolerance(None, operator.dtype, modes.size)
     with solving(operator, tolerance, uses_adjoint=f is not None), np.errstate(all="ignore"):
