@@ -35,6 +35,7 @@ nav:
       - performance.md
       - paper.md
       - architecture.md
+      - changelog.md
 validation:
   omitted_files: warn
   anchors: warn

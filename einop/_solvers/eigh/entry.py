@@ -70,9 +70,10 @@ def eigh(
         In place of `which`: find the values closest to this number, which may itself be an
         eigenvalue. For a callable without `inverse`, that takes many products.
     mass : matrix or operator, optional
-        A Hermitian positive definite operator. The eigenpairs then solve ``A v = λ mass v``. `eigh`
-        refuses a callable mass on over 4,096 unknowns if 20,000 products cannot show that it is
-        definite. That happens from a condition number of a few million.
+        A Hermitian positive definite operator, but for any rows of zeros, which stand for unknowns
+        with no mass. The eigenpairs then solve ``A v = λ mass v``. `eigh` refuses a callable mass
+        on over 4,096 unknowns if 20,000 products cannot show that it is definite. That happens from
+        a condition number of a few million, beyond what its units explain.
     inverse : operator or callable, optional
         Your own solve with ``A - near * mass``. Without `near`, it must solve with A, and `eigh`
         finds the values closest to zero. A callable takes and returns an array of ``col_shape``, or
@@ -97,7 +98,8 @@ def eigh(
     Raises
     ------
     ValueError
-        If `A` is not Hermitian, or `mass` is not Hermitian positive definite.
+        If `A` is not Hermitian, `mass` is not as described, a wanted value is infinite, or
+        `inverse` solves with another operator.
 
     Warns
     -----

@@ -81,6 +81,7 @@ def svd(
         is 1e-10, or 1e-5 in single precision. `svd` tightens that default if a wanted value would
         have fewer than four digits. Zero means working precision, which is
         ``eps * max(100, 2 * sqrt(max(A.shape)))``, or more if long sums of equal terms lose digits.
+        A value whose vectors lie on light rows or columns is held to their size, not the norm.
     error : float, optional
         In place of `k`: find the fewest triplets that approximate A with this relative Frobenius
         error. For a callable, the Frobenius norm takes ``min(A.shape)`` products, and `svd` refuses
