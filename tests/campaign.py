@@ -34,6 +34,16 @@ def rarely(rng, *choices, share=0.25):
     return pick(rng, *choices) if rng.random() < share else None
 
 
+@contextlib.contextmanager
+def refusal_if(is_below_rounding):
+    """A threshold that rounding cannot tell from zero is met or refused."""
+    try:
+        yield
+    except ValueError as error:
+        if not (is_below_rounding and "rounding cannot tell" in str(error)):
+            raise
+
+
 def plateau(rng, n):
     values = np.ones(n)
     values[: pick(rng, 1, 1, 2, 3)] = pick(rng, 1.001, 0.999, 2, 0.5, 1 + 1e-7)
@@ -186,6 +196,7 @@ def draw_options(rng, container, shape, dtype, k, seeks_zeros):
         "basis_size": basis,
         "max_restarts": basis and 150,
         "start": start,
+        "guarantee": rarely(rng, False, share=0.1),
     }
     return options | {name: value for name, value in drawn.items() if value is not None}
 
@@ -231,11 +242,10 @@ class Case:
         bound = tol * norm + rounding / 6
         assert (measured <= bound).all(), f"residual {measured.max() / norm:.1e}"
         true = self.values[:: 1 if options.get("which", "largest") == "largest" else -1]
-        is_fixed = options.get("method") == "lanczos" and "basis_size" in options
-        if options.get("block_size") == 1 or is_fixed:  # these give up the guarantee
-            errors = np.abs(s[:, None] - true).min(axis=1)
-        else:
+        if options.get("guarantee", True):
             errors = np.abs(s - true[: len(s)])
+        else:
+            errors = np.abs(s[:, None] - true).min(axis=1)
         assert (errors <= bound + rounding).all(), f"a value is off by {errors.max() / norm:.1e}"
 
     def solved(self, options, **size):
@@ -280,11 +290,14 @@ class Case:
         options = self.free_options()
         sign = 1 if options["which"] == "largest" else -1
         edge = self.values[::sign][self.k - 1] * pick(self.rng, 1, 1, 0.9, 1.1, 1.5)
-        result = self.solved(options, threshold=edge * self.scale)
         beyond = sign * (self.values - edge)
         doubt = (options.get("tol", self.default) + 200 * self.eps) * self.values[0]
-        if result.converged:
-            assert (beyond > doubt).sum() <= len(result.s) <= (beyond >= -doubt).sum(), "miscount"
+        with refusal_if(edge < 100 * self.eps * self.values[0]):
+            result = self.solved(options, threshold=edge * self.scale)
+            if result.converged:
+                assert (beyond > doubt).sum() <= len(result.s) <= (beyond >= -doubt).sum(), (
+                    "miscount"
+                )
 
     def pca(self):
         if len(self.matrix) < 2:

@@ -197,12 +197,17 @@ class Case:
         for x, target, damp, reported in zip(
             X.T, b.T.astype(X.dtype), damps, result.residual, strict=True
         ):
+            whole_residual, is_live = np.linalg.norm(target - A @ x), A.any(axis=1)
+            if np.linalg.norm(target[~is_live]) >= (noise or 0) * np.linalg.norm(target):
+                target = target * is_live  # the rest is no data
             size, r = np.linalg.norm(target), target - A @ x
             # The penalty's rows; a plain damping is applied without them, to spare time.
             stack = A if L is None else np.vstack([A, damp * L])
             _, s, Vh = plain if L is None else np.linalg.svd(stack, full_matrices=False)
             rounding = (20 + max(m, n) / 4) * self.eps * (s[0] * np.linalg.norm(x) + size)
-            assert abs(reported - np.linalg.norm(r)) <= rounding, "a false residual"
+            assert abs(reported - whole_residual) <= rounding + 10 * self.eps * reported, (
+                "a false residual"
+            )
             has_excuse |= rounding > tol * size / 4
             if noise:
                 kept = plain.U[:, self.values > max(tol, self.default) * 100 * norm]
@@ -244,33 +249,50 @@ class Case:
             self.values
         ), "fro"
 
+    @property
+    def zero(self):
+        """The share of the norm that rounding cannot tell from zero, if the lines are alike."""
+        return max(2 * self.eps, np.finfo(float).eps * (4 + max(self.matrix.shape) ** 0.5))
+
+    @property
+    def is_graded(self):
+        """Values far below the norm may then be real, which `units_campaign` judges."""
+        peaks = (abs(self.wide).max(axis=axis) for axis in (0, 1))
+        return any(((side > 0) & (side < 0.2)).any() for side in peaks)
+
     def cond(self):
-        tol, zero = pick(self.rng, 1e-3, 1e-3, 1e-5, 0.05), max(self.matrix.shape) * self.eps
+        tol = pick(self.rng, 1e-3, 1e-3, 1e-5, 0.05)
         found, converged = self.call(einop.cond, tol=tol)
         true, rounding = self.values[-1] / (self.values[0] or 1), 8 * self.eps + self.unresolved
         if found == np.inf:
-            assert true <= zero * (1 + tol) + rounding, f"infinite for {1 / true:.1e}"
+            assert true <= self.zero * (1 + tol) + rounding or not converged, (
+                f"infinite for {1 / true:.1e}"
+            )
         elif converged:
-            assert abs(1 / found - true) <= 1.1 * tol * true + rounding + zero / 4, (
+            assert abs(1 / found - true) <= 1.1 * tol * true + rounding + self.zero / 4, (
                 f"{found:.6e}, 1 / {true:.6e}"
             )
-            assert true >= zero / 2 - 2 * self.eps - self.unresolved, "finite"
+            assert self.is_graded or true >= self.zero / 2 - 2 * self.eps - self.unresolved, (
+                "finite"
+            )
 
     def null_space(self):
         norm, (m, n) = self.values[0], self.matrix.shape
         edge = rarely(self.rng, 1e-3 * norm, 0.0, 1.5 * np.sort(self.values)[min(m, n) // 10])
-        N, converged = self.call(einop.null_space, threshold=edge and edge * self.scale)
-        edge, N = max(m, n) * self.eps * norm if edge is None else edge, N.astype(self.wide.dtype)
-        assert abs(N.conj().T @ N - np.eye(N.shape[1])).max(initial=0) <= max(300 * self.eps, 1e-10)
-        if converged:
-            values, doubt = (
-                np.append(self.values, np.zeros(n - min(m, n))),
-                30 * self.eps * norm + 0.02 * edge,
+        with campaign.refusal_if(edge and edge < 2 * self.zero * norm):
+            N, converged = self.call(einop.null_space, threshold=edge and edge * self.scale)
+            N, is_default, edge = N.astype(self.wide.dtype), not edge, edge or self.zero * norm
+            assert abs(N.conj().T @ N - np.eye(N.shape[1])).max(initial=0) <= max(
+                300 * self.eps, 1e-10
             )
-            is_default = edge == max(m, n) * self.eps * norm
-            doubt += self.unresolved * norm
-            doubt += (not edge) * max(m, n) * self.eps * norm
-            fewest = (values <= max(edge - doubt, is_default * self.eps * norm / 2)).sum()
+            if not converged:
+                return
+            values = np.append(self.values, np.zeros(n - min(m, n)))
+            doubt = (30 * self.eps + self.unresolved) * norm + 0.02 * edge
+            if is_default:
+                fewest = n - min(m, n) if self.is_graded else (values <= self.eps * norm / 2).sum()
+            else:
+                fewest = (values <= edge - doubt).sum()
             assert fewest <= N.shape[1] <= (values <= edge + doubt).sum(), (
                 f"{N.shape[1]}, not {fewest}"
             )

@@ -19,7 +19,8 @@ def require_hermitian_in_units(operator: CountingOperator, tolerance: Tolerance)
     images = operator.signature[1]
     if spread(row_norms(images.T), len(images)) < _HARMLESS_SPREAD:
         return
-    roots = np.sqrt(filled(Units.of(operator).diagonal))
+    least = float(np.finfo(operator.dtype).tiny) / epsilon(operator.dtype) ** 2  # or it underflows
+    roots = np.sqrt(np.maximum(filled(Units.of(operator).diagonal), least))
     weights = math.sqrt(roots.max() * roots.min()) / roots
     x = random_block(np.random.default_rng(2027), 3, len(weights), operator.dtype)
     x = np.concatenate([x, x.sum(axis=0)[None]])

@@ -42,8 +42,8 @@ def line_norms(
     images = product(block)
     norms = row_norms(images.T) / math.sqrt(samples)
     floor = float(np.finfo(real).tiny)
-    if operator.traits.hidden and norms.min() < np.finfo(real).eps ** 0.5 * norms.max():
-        # An FFT, say, fills an empty line with rounding error, which is not linear.
+    if norms.min(where=norms > 0, initial=np.inf) < np.finfo(real).eps ** 0.5 * norms.max():
+        # An FFT or a difference fills an empty line with rounding error, which is not linear.
         misfits = abs(product(block.sum(axis=0)[None])[0] - images.sum(axis=0))
         floor = max(floor, _ABOVE_NOISE * misfits[_ABOVE_NOISE * misfits > norms].max(initial=0))
     return np.where(norms > floor, norms / middle, 0)

@@ -32,7 +32,8 @@ from einop._support.arrays import Array, unit_rows
 def solve(operator: HermitianOperator, request: Request) -> Eigenpairs:
     """Verified eigenpairs, each as accurate as if all rows and columns were like its own."""
     first = found = choice.solve(operator, request)
-    if found.outcome not in REMEDIABLE:
+    is_by_jacobi = found.method == "exact" and costs.is_cheap_by_jacobi(operator.shape)
+    if is_by_jacobi or found.outcome not in REMEDIABLE:
         return found
     errors = _errors(operator, request, found)
     doubt = _doubt(operator, request, found, errors)
@@ -49,7 +50,8 @@ def solve(operator: HermitianOperator, request: Request) -> Eigenpairs:
             better = remedy(operator.precise, finer, found, doubt)
             if request.is_met_by(better, is_final=True):
                 found, errors = better, _errors(operator, finer, better)
-                doubt = _doubt(operator, request, found, errors)
+                is_final = remedy in (_densely, _densely_if_small)
+                doubt = None if is_final else _doubt(operator, request, found, errors)
     if found is not first:
         vectors = found.vectors * request.mass_norm**0.5
         found = verified(operator, request, vectors, found.norm, found.method, errors=errors)

@@ -66,7 +66,8 @@ def lstsq(
         generalized cross-validation, which suits white noise of unknown size.
     noise : float, optional
         In place of `damp`: the relative size of the noise, ``‖error in b‖ / ‖b‖``. `lstsq` then
-        chooses the damping that leaves a residual of that size.
+        chooses the damping that leaves a residual of that size. Entries of b on rows where A is
+        zero are left out if they are too large to be such noise.
     penalty : operator, optional
         The operator L, such as a gradient. It acts on the column modes of A, or on some of them. It
         works with a number for `damp`, or with `noise`, which then takes several solves.
@@ -128,8 +129,9 @@ def lstsq(
         is_harmless = start is None or (earlier is not None and earlier == origin)
         start = start if is_harmless or (damp and not weights) else None
         if is_empty.any():  # a row of zeros is no datum, and b may hold any filler there
-            unreachable = np.hypot(unreachable, row_norms(targets * is_empty))
-            targets = targets * ~is_empty
+            fillers = targets * is_empty
+            fillers[row_norms(fillers) < (noise or 0) * row_norms(targets)] = 0  # or else noise
+            unreachable, targets = np.hypot(unreachable, row_norms(fillers)), targets - fillers
         lengths = row_norms(targets)
         x, solutions = _solved(problem, weights, targets, lengths, start)
 

@@ -27,7 +27,7 @@ _FAR_OFF = 10  # times the tolerance: such errors may have put the values out of
 
 def refined(operator: CountingOperator, request: Request, found: Triplets) -> Triplets:
     """`found`, or better triplets."""
-    if operator.traits.hidden:
+    if operator.traits.hidden and not request.is_deflated:
         found = _with_products_checked(operator, request, found)
     is_lazy = not all(isinstance(side, np.ndarray) for side in (found.left, found.right))
     if is_lazy or request.is_settled_by(found) or found.outcome is not Outcome.CONVERGED:

@@ -32,7 +32,8 @@ def solve(operator: CountingOperator, request: Request) -> Triplets:
     """Verified triplets, each as accurate as if all rows and columns were like its own."""
     first = found = choice.solve(operator, request)
     is_lazy = not all(isinstance(side, np.ndarray) for side in (found.left, found.right))
-    if is_lazy or found.outcome not in REMEDIABLE:
+    is_by_jacobi = found.method == "exact" and exact.gives_digits(operator, request)
+    if is_lazy or is_by_jacobi or found.outcome not in REMEDIABLE:
         return found
     with np.errstate(all="ignore"):
         errors = _errors(operator, request, found)
@@ -46,7 +47,8 @@ def solve(operator: CountingOperator, request: Request) -> Triplets:
                 better = remedy(in_double(operator), finer, found, doubt)
                 if request.accepts(better):
                     found, errors = better, _errors(operator, finer, better)
-                    doubt = _doubt(operator, request, found, errors)
+                    is_final = remedy in (_densely, _densely_if_small)
+                    doubt = None if is_final else _doubt(operator, request, found, errors)
         if found is not first:
             found = verified(operator, replace(found, errors=errors))
     return replace(found, outcome=Outcome.SWAMPED) if doubt and doubt.is_wrong else found
@@ -108,7 +110,9 @@ def _in_stages(
     )
     rest = CountingOperator(Deflated(operator.backend, left, right), operator.monitor)
     usual = replace(request.tolerance, tol=None)
-    request = replace(request, k=len(found.values) - sure, tolerance=usual, cutoff=None)
+    request = replace(
+        request, k=len(found.values) - sure, tolerance=usual, cutoff=None, is_deflated=True
+    )
     more = solve(rest, request)
     both = replace(
         found,

@@ -49,6 +49,8 @@ class Request(Options):
     has_callback: bool = False
     may_square: bool = True
     """False once it is known that AᴴA would lose the wanted values."""
+    is_deflated: bool = False
+    """Whether values were projected out, which leaves rounding errors that are no user's fault."""
 
     def __post_init__(self) -> None:
         if self.which not in ("largest", "smallest"):

@@ -42,13 +42,19 @@ def cost(operator: CountingOperator, request: Request) -> float:
     return costs.svd(operator.shape, operator.dtype)
 
 
+def gives_digits(operator: CountingOperator, request: Request) -> bool:
+    """Whether a graded matrix gets Jacobi's method, which is slower than the usual one."""
+    return request.method == "exact" or costs.is_cheap_by_jacobi(operator.shape)
+
+
 def run(operator: CountingOperator, request: Request) -> Triplets:
     memory.require(_bytes(operator), 'method="exact"', 'use method="auto"')
     tall = operator.tall
     is_largest, matrix = request.which == "largest", tall.precise.formed()
-    needs_digits = request.method == "exact" or costs.is_cheap_by_jacobi(tall.shape)
     reach = request.k if is_largest and not request.cutoff else None
-    left, values, right, zero = accurate_svd(matrix, wanted=reach if needs_digits else 1)
+    left, values, right, zero = accurate_svd(
+        matrix, wanted=reach if gives_digits(tall, request) else 1
+    )
     order = np.arange(len(values))[:: 1 if is_largest else -1]
     wanted = order[: request.count(finite(values)[order], values[0])]
     triplets = Triplets(left.T[wanted], values[wanted], right[wanted].conj(), values[0], "exact")
