@@ -19,6 +19,32 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--no-skips", action="store_true", help="count a skipped test as failed")
+
+
+def _failed_if_skipped(report, config):
+    """With every package installed, a skip hides a test. Only the reference data may be absent."""
+    is_skip = report.skipped and not hasattr(report, "wasxfail")
+    if (
+        is_skip
+        and config.getoption("--no-skips")
+        and "no reference data" not in str(report.longrepr)
+    ):
+        report.outcome, report.longrepr = "failed", f"skipped: {report.longrepr}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    return _failed_if_skipped((yield), item.config)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    return _failed_if_skipped((yield), collector.config)
+
+
 @pytest.fixture(autouse=True, scope="session")
 def one_blas_thread():
     """The tests run side by side, and BLAS's idle threads would spin on each other's cores."""

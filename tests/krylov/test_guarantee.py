@@ -170,3 +170,18 @@ def test_the_probe_leads_to_the_vector_that_was_missed(which, dtype):
         f.expand()
     is_clear, lead = probe(f, f.ritz(which), Boundary(2 + sign * 0.95, 1e-6, sign), 1e-4, 1, 200)
     assert not is_clear and abs(lead[0, 0]) > 0.5 * np.linalg.norm(lead)
+
+
+@pytest.mark.parametrize("solver", [einop.svd, einop.eigh])
+def test_only_the_option_of_that_name_gives_the_guarantee_up(solver):
+    A = hidden(diagonal(np.r_[10, 10, 9, np.linspace(0, 5, 997)]))
+    options = {"block_size": 1} if solver is einop.svd else {}
+    sure, quick = (solver(A, 2, guarantee=wanted, **options) for wanted in (True, False))
+    np.testing.assert_allclose(sure.history[-1].values, 10)
+    assert quick.converged and quick.products < sure.products
+
+
+def test_fixed_steps_that_missed_a_copy_have_not_converged():
+    A = diagonal(np.r_[10, 10, 9, np.linspace(0, 1, 997)])
+    with pytest.warns(einop.ConvergenceWarning, match="search for missed values"):
+        assert not einop.svd(A, 2, method="lanczos", basis_size=8).converged

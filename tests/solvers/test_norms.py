@@ -144,3 +144,18 @@ def test_a_small_value_of_a_large_single_precision_operator_is_not_zero():
     vectors = einop.null_space(function)
     assert vectors.shape == (50_000, 2)
     np.testing.assert_allclose(np.linalg.norm(vectors[[3, 7]], axis=0), 1, atol=1e-4)
+
+
+def test_an_empty_null_space_takes_few_products():
+    counted = Counted(second_difference(3000) + scipy.sparse.eye(3000))
+    assert einop.null_space(counted.operator()).shape == (3000, 0) and counted.products < 200
+
+
+def test_a_null_space_that_only_products_show_to_be_too_large_is_refused():
+    def means(x):
+        return np.repeat(x.reshape(-1, 2).mean(axis=1), 2)
+
+    mask = np.arange(10.0**6) % 2
+    for A in einop.diag(mask), einop.EinsteinOperator(means, hermitian=True, like=mask):
+        with pytest.raises(ValueError, match=r"null space of about .* too large"):
+            einop.null_space(A)

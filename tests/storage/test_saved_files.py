@@ -111,6 +111,13 @@ def test_eigenpairs():
     assert result.converged and result.method == "exact" and len(result.history) == 1
 
 
+def test_results_keep_their_norm_and_errors():
+    for name in "result.nc", "eigenpairs.nc":
+        result = einop.load(Path(__file__).parents[1] / "saved" / "format4" / name)
+        np.testing.assert_allclose(result.history[-1].values, [1, 3])
+        assert "of the norm" in repr(result) and "no certain digit" not in repr(result)
+
+
 MONTHS = pd.date_range("2001", periods=36, freq="MS")
 SEASONS = np.cos(MONTHS.month.values)[:, None] * np.arange(8)
 DRIFT = np.outer((MONTHS - MONTHS[0]).days, np.linspace(0, 0.01, 8))

@@ -55,11 +55,13 @@ def solve(operator: CountingOperator, request: Request) -> Triplets:
 
 
 def _errors(operator: CountingOperator, request: Request, found: Triplets) -> Array:
-    if found.errors is not None:
-        return found.errors
-    is_whole = found.method in ("exact", "gram") or len(found.values) == min(operator.shape)
-    margin = 0.0 if is_whole else request.bound(found)
-    return least_errors(operator, found.residuals, found.norm, margin)
+    has_no_margin = found.method in ("exact", "gram", "inverse") or len(found.values) == min(
+        operator.shape
+    )
+    errors = least_errors(
+        operator, found.residuals, found.norm, 0 if has_no_margin else request.bound(found)
+    )
+    return errors if found.errors is None else np.minimum(errors, found.errors)
 
 
 def _doubt(

@@ -1,6 +1,7 @@
 """`eigh`: every route against LAPACK or a closed form, and what it refuses."""
 
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -337,3 +338,22 @@ def test_a_users_solve_gets_the_fields():
     A = einop.block({"u": {"u": diagonal(u)}, "p": {"p": diagonal(p)}})
     result = einop.eigh(A, 3, inverse=lambda x: {"u": x["u"] / u, "p": x["p"] / p})
     np.testing.assert_allclose(result.values, [1, -1.5, 2])
+
+
+@pytest.mark.parametrize("near", [1e-5, 5e-4])
+def test_a_solve_at_another_shift_gives_the_closest_values_all_the_same(near):
+    A, spectrum = second_difference(2000), 4 * np.sin(np.arange(1, 2001) * np.pi / 4002) ** 2
+    result = einop.eigh(hidden(A), 3, near=near, inverse=splu(A.tocsc()).solve)
+    np.testing.assert_allclose(result.values, spectrum[np.argsort(abs(spectrum - near))[:3]], 1e-8)
+
+
+def test_a_solve_at_a_far_shift_is_refused_though_a_heavy_entry_hides_it():
+    values = np.r_[1e12, np.arange(1.0, 200)]
+    with pytest.raises(ValueError, match="solves at a shift about 1.0e\\+02"):
+        einop.eigh(hidden(diagonal(values)), 1, near=100.2, inverse=lambda x: x / values)
+
+
+def test_the_repr_marks_a_zero_and_relates_the_residual_to_the_norm():
+    result = einop.eigh(1e9 * with_values(np.arange(30.0)), 2, which="smallest")
+    assert "no certain digit: values[0]" in repr(result)
+    assert float(re.search(r"residual (\S+) of the norm", repr(result))[1]) < 1e-13

@@ -7,7 +7,7 @@ import pytest
 import scipy.fft
 import scipy.sparse
 import xarray as xr
-from helpers import DTYPES, Stream, gaussian, hidden, peak_bytes, planted
+from helpers import DTYPES, Stream, gaussian, hidden, peak_bytes, planted, second_difference
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -230,7 +230,7 @@ def test_a_zero_b(wrap, rule):
 
 def test_falling_short_warns(monkeypatch, no_direct):
     monkeypatch.setattr(problem, "patience_in", lambda _: 100)
-    A, b = hidden(scipy.sparse.diags_array(np.logspace(0, -9, 500))), np.ones(500)
+    A, b = hidden(second_difference(500)), np.ones(500)
     with pytest.warns(einop.ConvergenceWarning, match="could not finish"):
         result = einop.lstsq(A, b)
     assert not result.converged and result.products < 220
@@ -283,5 +283,16 @@ def test_a_heavy_penalty_does_not_hide_the_operator():
     np.testing.assert_allclose(
         einop.lstsq(hidden(np.eye(100)), b, damp=1e4, penalty=steps).x, 2, 1e-4
     )
-    with pytest.warns(einop.ConvergenceWarning, match="penalty"):
-        einop.lstsq(np.eye(100), b, damp=1e16, penalty=steps)
+    np.testing.assert_allclose(einop.lstsq(np.eye(100), b, damp=1e16, penalty=steps).x, 2, 1e-12)
+
+
+def test_a_start_from_another_operator_is_passed_over():
+    b, odd = gaussian(200), np.arange(200.0) % 2
+    earlier = einop.lstsq(hidden(np.eye(200)), b)
+    np.testing.assert_allclose(einop.lstsq(hidden(np.diag(odd)), b, start=earlier).x, odd * b)
+
+
+def test_an_exact_x_has_converged_however_large():
+    matrix = planted((30, 30), np.geomspace(1, 1e-11, 30))
+    result = einop.lstsq(matrix, gaussian(30))
+    assert result.converged and distance(result.x, np.linalg.solve(matrix, gaussian(30))) < 1e-3

@@ -314,3 +314,10 @@ def test_inexact_solves_meet_a_tolerance_above_their_noise(noise, tol):
     assert result.converged and result.method == "inverse"
     np.testing.assert_allclose(result.s, spectrum[:4], rtol=tol)
     assert len(solves) < 200
+
+
+def test_a_solve_with_a_shifted_operator_passes_off_no_other_values():
+    values = np.r_[1e-6, -2e-6, -3e-6, np.linspace(1, 2, 5000)]
+    A, shifted = (scipy.sparse.diags_array(each) for each in (values, 1 / (values + 2.6e-6)))
+    result = einop.svd(hidden(A), 1, which="smallest", inverse=hidden(shifted))
+    np.testing.assert_allclose(result.s, [1e-6])

@@ -1,0 +1,99 @@
+"""The kinds of matrix on which a campaign once failed."""
+
+import numpy as np
+import pytest
+import references
+import scipy.sparse
+from helpers import Stream, assert_triplets, gaussian, hidden, planted
+from numpy.testing import assert_allclose
+
+import einop
+from einop._run import costs
+from einop._solvers.lstsq import choice
+
+
+@pytest.fixture(autouse=True)
+def nothing_is_tiny(monkeypatch):
+    monkeypatch.setattr(costs, "is_tiny", lambda _: False)
+
+
+def test_a_cluster_in_single_precision_with_a_mass_and_a_start():
+    values = -7e-11 * np.repeat([1, 0.89], 20).astype("f4")
+    mass = np.linspace(1, 2, 40, dtype="f4")
+    A = Stream(np.diag(values), "cols").operator()
+    result = einop.eigh(A, 1, mass=hidden(np.diag(mass)), start=np.ones(40))
+    assert result.values[0] == pytest.approx((values / mass).max(), rel=1e-5)
+
+
+def test_constant_columns_leave_a_direct_solve_no_warning():
+    matrix, b = planted((44, 44), np.arange(1.0, 45) ** -0.7), gaussian(44)
+    matrix[:, 9:] = 1
+    assert_allclose(
+        einop.lstsq(scipy.sparse.csr_array(matrix), b).x, np.linalg.pinv(matrix, 1e-10) @ b
+    )
+
+
+def test_cross_validation_fits_no_rounding_error(monkeypatch):
+    monkeypatch.setattr(choice, "direct_route", lambda *_: None)
+    x = einop.lstsq(np.ones((7, 21), "c8"), np.full(7, 21, "c8"), damp="gcv").x
+    assert_allclose(x, 1, rtol=1e-4)
+
+
+def test_a_light_damping_with_a_start_at_a_huge_scale():
+    matrix, b = planted((11, 33), np.repeat([2.5, 1.7], [5, 6])), gaussian(11)
+    x = einop.lstsq(1e131 * matrix, b, damp=1e127, start=1e-131 * gaussian(33)).x
+    assert_allclose(
+        1e131 * x, matrix.T @ np.linalg.solve(matrix @ matrix.T + 1e-8 * np.eye(11), b), atol=1e-6
+    )
+
+
+def test_noise_with_a_penalty_at_a_loose_tolerance():
+    matrix, steps = 1 * (gaussian((95, 285)) > -1.6), np.diff(np.eye(285), axis=0)
+    b = matrix @ gaussian(285, seed=2)
+    result = einop.lstsq(matrix, b, noise=0.06, penalty=steps, tol=1e-4)
+    assert result.residual == pytest.approx(0.06 * np.linalg.norm(b), rel=2e-3)
+
+
+def test_a_threshold_of_zero_lets_every_zero_through():
+    one_hot = np.eye(97)[np.arange(97) ** 2 % 97]
+    assert einop.null_space(one_hot, threshold=0).shape == (97, 48)
+    matrix = planted((104, 155), np.r_[100, np.linspace(0.1, 1, 103)], complex)
+    matrix[::10], matrix[:, ::10] = 0, 0
+    assert einop.null_space(scipy.sparse.csr_array(matrix), threshold=0).shape == (155, 62)
+
+
+def test_zeros_near_underflow_from_a_start():
+    matrix = planted((53, 74), np.full(53, 1e-18), np.complex64)
+    matrix[::5] = 0
+    first = einop.svd(matrix, 1, which="smallest")
+    assert_triplets(
+        matrix, einop.svd(matrix, 1, which="smallest", block_size=8, start=first), "smallest"
+    )
+
+
+def test_a_tall_band_with_empty_rows():
+    matrix = np.asfortranarray(np.eye(960, 48, 1) - np.eye(960, 48))
+    assert_triplets(matrix, einop.svd(matrix, 3, which="smallest"), "smallest")
+
+
+def test_copies_that_equal_the_threshold_at_a_huge_scale():
+    matrix = 1e150 * np.eye(4)[[0, 0, 0, 0, 1, 1, 2, 2, 3]]
+    assert_allclose(einop.svd(matrix, threshold=1e150).s / 1e150, np.sqrt([4, 2, 2, 1]))
+
+
+def test_heavy_rows_and_a_heavy_right_hand_side():
+    weights = 2.0 ** np.array([0, 53, 0, 0, 53, 0, 0])
+    matrix, b = weights[:, None] * gaussian((7, 4)), weights * gaussian(7, seed=2)
+    assert_allclose(einop.lstsq(matrix, b).x, references.least_squares(matrix, b), rtol=1e-10)
+
+
+def test_a_heavy_zero_comes_before_a_light_value():
+    matrix = gaussian((12, 6)) * [1e8, 1e8, 1e8, 1e8, 1e8, 1]
+    matrix[:, 0] = matrix[:, 1]
+    assert einop.cond(scipy.sparse.csr_array(matrix)) == np.inf
+
+
+def test_a_constant_feature_is_no_light_one():
+    samples = np.c_[np.full(6, 0.1), gaussian((6, 17))]
+    expected = np.linalg.svdvals(samples - samples.mean(axis=0))
+    assert_allclose(einop.PCA(6).fit(samples).singular_values_, expected, atol=1e-12)
