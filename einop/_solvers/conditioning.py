@@ -86,7 +86,8 @@ def cond(
 def _in_any_units(operator: CountingOperator, request: Request, tol: float) -> Finding:
     if rank_bound(operator.backend) < min(operator.shape):
         return math.inf, None
-    if costs.is_tiny(operator.shape):
+    operator.require_room()
+    if costs.is_tiny(operator.shape) and not operator.traits.streamed:
         _, values, _, zero = accurate_svd(operator.precise.formed(), operator.dtype)
         operator.monitor.conclude(values[-1:], np.zeros(1))
         return float(values[0] / values[-1]) if values[-1] > zero else math.inf, None

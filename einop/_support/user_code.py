@@ -41,9 +41,10 @@ def in_real_or_complex(
         with suppress(Exception), raised(_DISCARDS):
             if any(map(_has_imaginary_part, entries(result := call(True)))):
                 return result, True
-        if not (isinstance(error, Warning) and str(error).startswith(_DISCARDS)):
+        if not isinstance(error, Warning):
             raise
-    return call(False), False  # it drops only rounding error, or drops the rest on purpose
+    # It drops only rounding error, or drops the rest on purpose; or another warning was repeated.
+    return call(False), False
 
 
 def _has_imaginary_part(values: Array) -> bool:

@@ -79,7 +79,7 @@ def test_any_netcdf_reader_opens_it(engine, tmp_path):
     result = einop.svd(labelled_field("dates"), 2, cols="t")
     result.save(tmp_path / "a.nc")
     plain = xr.load_dataset(tmp_path / "a.nc", engine=engine)
-    assert plain.attrs["einop_format_version"] == 3
+    assert plain.attrs["einop_format_version"] == 4
     np.testing.assert_array_equal(plain.U.sel(y=20), result.U.sel(y=20))
     np.testing.assert_array_equal(plain.t, result.V.t)
 
@@ -114,6 +114,6 @@ def test_a_foreign_file(tmp_path, engine):
 
 def test_a_newer_format(saved):
     with h5py.File(saved, "r+") as file:
-        file.attrs["einop_format_version"] = 4
-    with pytest.raises(ValueError, match="version 4, newer"):
+        file.attrs["einop_format_version"] = 5
+    with pytest.raises(ValueError, match="version 5, newer"):
         einop.load(saved)

@@ -62,8 +62,8 @@ def in_units(
     the entries are given for a difference, in which some may have cancelled.
     """
     is_square = matrix.shape[0] == matrix.shape[1]
-    sizes = abs(matrix) if sizes is None else sizes
-    peaks = [_peaks(sizes, axis).astype(float) for axis in (1, 0)]
+    sizes = matrix if sizes is None else sizes
+    peaks = _line_peaks(sizes)
     filled = np.concatenate([side[side > 0] for side in peaks[0 if is_square else 1 :]])
     if not _GRADED * filled.min(initial=np.inf) < filled.max(initial=0) < np.inf:
         yield from factorize(matrix)
@@ -162,6 +162,14 @@ def _equilibrated(sizes: Any, units: Units, powers: Iterable[tuple[float, float]
 def _peaks(sizes: Any, axis: int) -> Array:
     peaks = sizes.max(axis=axis)
     return peaks.toarray().ravel() if scipy.sparse.issparse(peaks) else peaks
+
+
+def _line_peaks(matrix: Any) -> list[Array]:
+    """The largest magnitude in each row and in each column, with no copy of a real ndarray."""
+    if scipy.sparse.issparse(matrix) or matrix.dtype.kind != "f":
+        sizes = _sizes(matrix)
+        return [_peaks(sizes, axis) for axis in (1, 0)]
+    return [np.maximum(matrix.max(axis), -matrix.min(axis), dtype=float) for axis in (1, 0)]
 
 
 def _between(left: Array, solver: Backend, right: Array) -> Backend:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from einop._backends.solvers.skeleton import equilibrated, skeleton
+from einop._backends.solvers.skeleton import equilibrated, orthonormalized, skeleton
 from einop._backends.solvers.solver import binary_scale
 from einop._support.arrays import Array, double, epsilon, small_svd
 
@@ -114,7 +114,10 @@ def _through_the_reals(matrix: Array) -> tuple[Array, Array, Array]:
             (left[:, both] @ mix @ before, values, right[:, both] @ mix @ after.conj().T)
         )
     left, values, right = map(np.hstack, zip(*triplets, strict=True))
-    return left, values, right.conj().T
+    # Where the entries barely decide a value, its two copies are found apart.
+    if max(abs(side.conj().T @ side - np.eye(size)).max() for side in (left, right)) > 0.1 / size:
+        return small_svd(matrix)
+    return orthonormalized(left.T)[1].T, values, orthonormalized(right.T)[1].conj()
 
 
 def _clusters(values: Array) -> list[Array]:

@@ -33,10 +33,10 @@ def shifted_inversion(
 
     A `mass` of None is the identity. The solves may have the `allowed` backward error.
     """
-    sizes = abs(matrix)
+    sizes = matrix
     if shift:
         mass = scipy.sparse.identity(matrix.shape[0], format="csc") if mass is None else mass
-        matrix, sizes = matrix - shift * mass, sizes + abs(shift) * abs(mass)
+        matrix, sizes = matrix - shift * mass, abs(matrix) + abs(shift) * abs(mass)
     if not scipy.sparse.issparse(matrix):
         matrix, sizes = np.asarray(matrix), np.asarray(sizes)
 

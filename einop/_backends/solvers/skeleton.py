@@ -64,12 +64,12 @@ class Skeleton(NamedTuple):
 
     def row_space(self) -> tuple[Array, Array]:
         """A lower triangle L and orthonormal rows Q, with `A = A[:, basic] @ L @ Q`."""
-        return _orthonormalized(self._joined(np.eye(len(self.basic)), self.weights))
+        return orthonormalized(self._joined(np.eye(len(self.basic)), self.weights))
 
     def null_space(self, count: int) -> Array:
         """So many orthonormal rows, whose conjugates A sends to zero."""
         free = np.eye(count, len(self.others))
-        return _orthonormalized(self._joined(-self.weights[:, :count].conj().T, free))[1]
+        return orthonormalized(self._joined(-self.weights[:, :count].conj().T, free))[1]
 
     def _joined(self, on_basic: Array, on_others: Array) -> Array:
         rows = np.empty((len(on_basic), len(self.basic) + len(self.others)), self.weights.dtype)
@@ -77,7 +77,7 @@ class Skeleton(NamedTuple):
         return rows
 
 
-def _orthonormalized(rows: Array) -> tuple[Array, Array]:
+def orthonormalized(rows: Array) -> tuple[Array, Array]:
     """By Cholesky, twice. Unlike a reflection, it leaves small entries their digits."""
     triangle = np.eye(len(rows))
     for _ in range(2 if len(rows) else 0):

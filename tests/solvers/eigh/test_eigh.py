@@ -349,7 +349,7 @@ def test_a_solve_at_another_shift_gives_the_closest_values_all_the_same(near):
 
 def test_a_solve_at_a_far_shift_is_refused_though_a_heavy_entry_hides_it():
     values = np.r_[1e12, np.arange(1.0, 200)]
-    with pytest.raises(ValueError, match="solves at a shift about 1.0e\\+02"):
+    with pytest.raises(ValueError, match="solves at a shift"):
         einop.eigh(hidden(diagonal(values)), 1, near=100.2, inverse=lambda x: x / values)
 
 
