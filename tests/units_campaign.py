@@ -186,6 +186,8 @@ class Case:
         near = float(rng.choice([0, 0.777 * rng.choice(quotients)])) if where == "near" else None
         options = {"which": where} if near is None else {"near": near}
         self.story.append(f"n={n} k={k} {options}")
+        if finite < n and near is not None and self.routes == "not formed":
+            self.container = "csr"  # products alone are refused
         if not (result := self.call(einop.eigh, A, k, mass=mass, tol=self.tol, **options)):
             return
         self.story.append(result.method)

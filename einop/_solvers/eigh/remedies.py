@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from einop._backends.solvers.assembly import has_entries
 from einop._krylov.gram_schmidt import orthonormal
 from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm
@@ -31,13 +32,13 @@ from einop._support.arrays import Array, unit_rows
 
 def solve(operator: HermitianOperator, request: Request) -> Eigenpairs:
     """Verified eigenpairs, each as accurate as if all rows and columns were like its own."""
-    first = found = choice.solve(operator, request)
+    first = found = _first_attempt(operator, request)
     is_by_jacobi = found.method == "exact" and costs.is_cheap_by_jacobi(operator.shape)
     if is_by_jacobi or found.outcome not in REMEDIABLE:
         return found
     errors = _errors(operator, request, found)
     doubt = _doubt(operator, request, found, errors)
-    if not doubt and request.mass and request.mass.is_graded and not request.is_settled_by(found):
+    if request.mass and request.mass.is_graded and not request.is_settled_by(found):
         doubt = Doubt(
             errors, np.full(request.k, True), found.norm / request.mass_norm, 1, True, False
         )
@@ -53,9 +54,34 @@ def solve(operator: HermitianOperator, request: Request) -> Eigenpairs:
                 is_final = remedy in (_densely, _densely_if_small)
                 doubt = None if is_final else _doubt(operator, request, found, errors)
     if found is not first:
-        vectors = found.vectors * request.mass_norm**0.5
-        found = verified(operator, request, vectors, found.norm, found.method, errors=errors)
+        found = _remeasured(operator, request, found, errors)
     return replace(found, outcome=Outcome.SWAMPED) if doubt and doubt.is_wrong else found
+
+
+def _first_attempt(operator: HermitianOperator, request: Request) -> Eigenpairs:
+    """Squaring a pencil whose masses are far apart leaves no digit, so that wants the entries."""
+    mass = request.mass
+    is_squared = request.near is not None and not (request.inverse or has_entries(operator.backend))
+    if not (is_squared and mass and mass.is_graded):
+        return choice.solve(operator, request)
+    try:
+        mass.form()
+        found = _from_entries(operator, request, solve)
+    except Declined as reason:
+        if not mass.is_massless.any():
+            return choice.solve(operator, request)
+        raise ValueError(
+            f"with unknowns that have no mass, near= needs a factorisation, and {reason}; give A "
+            "as a matrix, or your own solve as inverse="
+        ) from None
+    return _remeasured(operator, request, found, found.errors)
+
+
+def _remeasured(
+    operator: HermitianOperator, request: Request, found: Eigenpairs, errors: Array
+) -> Eigenpairs:
+    vectors = found.vectors * request.mass_norm**0.5
+    return verified(operator, request, vectors, found.norm, found.method, found.outcome, errors)
 
 
 def _errors(operator: HermitianOperator, request: Request, found: Eigenpairs) -> Array:

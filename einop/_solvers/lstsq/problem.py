@@ -59,7 +59,7 @@ class Problem:
 
     def is_graded(self, damp: float) -> bool:
         """Whether light lines that help to decide x could hide behind heavy ones."""
-        harmless = harmless_spread(self.tolerance.nominal)
+        harmless = harmless_spread(self.tolerance.nominal) / 3  # a residual adds to the error
         if damp * harmless >= self._cols().max():
             return False
         lines = (np.sort(np.maximum(side[side > 0], damp)) for side in self.lines)
