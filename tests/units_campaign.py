@@ -99,6 +99,18 @@ class Case:
         shift = self.pick(0, 0, 0.3, -0.7, -1.9) * np.eye(len(matrix))
         return matrix + shift + np.diag(edge * self.pick(1e4, 1e8, 1e12, 1e16, 1e20, 1e30))
 
+    def saddle(self, most=30):
+        """`[[μ K, G], [Gᴴ, 0]]`, whose every line has an entry of G; and its units."""
+        n = int(self.rng.integers(4, most))
+        m = int(self.rng.integers(1, n // 2 + 1))
+        G = self.noise(n, m) / 4 + 4 * (np.arange(n)[:, None] % m == np.arange(m))
+        K, root = (
+            4 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1),
+            2.0 ** self.pick(-25, -15, -8, 8),
+        )
+        units = np.r_[np.full(n, root), np.full(m, 1 / root)]
+        return units[:, None] * np.block([[K, G], [G.conj().T, np.zeros((m, m))]]) * units, units
+
     def hermitian(self):
         kind = self.pick("pinned", "pinned", "covariance", "indefinite", "mesh")
         if kind == "pinned":
@@ -136,8 +148,8 @@ class Case:
         return matrix
 
     def any_matrix(self):
-        if self.pick("general", "general", "pinned") == "pinned":
-            return self.pinned()
+        if (kind := self.pick(*["general"] * 4, "pinned", "pinned", "saddle")) != "general":
+            return self.pinned() if kind == "pinned" else self.saddle()[0]
         matrix, rows, cols = self.general()
         if self.rng.random() < 0.15 and len(matrix) > matrix.shape[1]:
             matrix[-2:] = 0
@@ -264,8 +276,10 @@ class Case:
             )
 
     def null_space(self):
-        if self.pick("general", "general", "general", "pinned") == "pinned":
-            null = self.call(einop.null_space, self.pinned())
+        if (kind := self.pick(*["general"] * 5, "pinned", "saddle")) != "general":
+            null = self.call(
+                einop.null_space, self.pinned() if kind == "pinned" else self.saddle()[0]
+            )
             assert null is None or not null.size, f"{null.shape[1]} null vectors, not 0"
             return
         matrix, rows, cols = self.general()
@@ -287,12 +301,17 @@ class Case:
 
     def lstsq(self):
         rng, most = self.rng, 12 if self.dtype.kind == "c" else 24
-        kind = self.pick("general", "general", "dependent", "damped", "penalty", "pinned", "masked")
+        kind = self.pick(
+            "general", "general", "dependent", "damped", "penalty", "pinned", "masked", "saddle"
+        )
         options, L, is_regular = {}, None, True
         if kind == "pinned":
             while len(A := self.pinned()) > 36:
                 pass
             cols, b = np.ones(len(A)), A @ self.noise(len(A)) + self.noise(len(A))
+        elif kind == "saddle":
+            A, cols = self.saddle(most * 2 // 3)
+            b = cols * self.noise(len(A))
         elif kind == "penalty":
             n = int(rng.integers(6, most))
             A = {

@@ -3,13 +3,12 @@
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
-from einop._backends.solvers.assembly import assembled, has_entries
+from einop._backends.solvers.assembly import has_entries
 from einop._backends.solvers.balancing import choices_of_units
 from einop._run.counting import CountingOperator
 from einop._run.solving import Declined
 from einop._run.swamping import with_entries
-from einop._run.units import MANY_SAMPLES, Units, filled, is_graded, weighted
-from einop._support import memory
+from einop._run.units import MANY_SAMPLES, Units, filled, is_graded, tiers_of, weighted
 from einop._support.arrays import Array
 
 _WORTH_FORMING = 1e4  # the spread past which products may not find good units
@@ -17,19 +16,16 @@ _WORTH_FORMING = 1e4  # the spread past which products may not find good units
 
 def equilibria(operator: CountingOperator) -> Iterator[tuple[CountingOperator, Array | None]]:
     """Choices of `R⁻¹ A C⁻¹`, each with the diagonal of C; or A with None, if it is not graded."""
-
-    def guard(nbytes: float, work: float) -> None:
-        if nbytes > memory.limit() / 4:
-            raise Declined("its entries would not fit")
-
-    if not is_graded(operator):
+    has_heavy_lines = is_graded(operator)
+    if not has_heavy_lines and tiers_of(operator) == 1:
         yield operator, None
         return
     choices: Iterable[tuple[Array, Array]]
     choices = (Units.of(operator, MANY_SAMPLES, axis) for axis in (0, 1))
-    if has_entries(operator.backend) or is_graded(operator, _WORTH_FORMING):
+    if has_entries(operator.backend) or not has_heavy_lines or is_graded(operator, _WORTH_FORMING):
         with suppress(Declined):
             formed = CountingOperator(with_entries(operator), operator.monitor)
-            operator, choices = formed, choices_of_units(assembled(formed.backend, guard))
+            matrix = formed.backend.entries()
+            operator, choices = formed, choices_of_units(matrix, is_tiered=not has_heavy_lines)
     for rows, cols in choices:
         yield weighted(operator.precise, 1 / filled(rows), 1 / filled(cols)), filled(cols)

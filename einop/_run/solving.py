@@ -13,8 +13,8 @@ from einop._backends.streams.passes import passes_compared
 from einop._krylov.tolerance import Tolerance
 from einop._run.counting import CountingOperator
 from einop._run.dot_test import examine, require_linear
+from einop._run.light_lines import require_hermitian_in_units, require_linear_in_light_rows
 from einop._run.monitor import Monitor, log
-from einop._run.symmetry import require_hermitian_in_units
 from einop._support import threads
 from einop._support.public import public
 
@@ -59,7 +59,9 @@ def solving(
             noise = examine(operator, tolerance) if is_doubtful and uses_adjoint else 0.0
             if is_doubtful and not uses_adjoint:
                 require_linear(operator)
-            elif operator.traits.hermitian:
+            if operator.traits.hidden:
+                require_linear_in_light_rows(operator)
+            if operator.traits.hermitian and uses_adjoint:
                 require_hermitian_in_units(operator, tolerance)
         if noise > tolerance.working_precision / 8:
             log.debug("the products err by %.1e of the norm, so no more is sought", noise)

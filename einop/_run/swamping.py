@@ -15,7 +15,7 @@ import scipy.sparse
 from einop._backends.base import Backend, Cost, Traits, unit_blocks
 from einop._backends.composites.composite import widened
 from einop._backends.dense import Dense
-from einop._backends.solvers.assembly import has_entries
+from einop._backends.solvers.assembly import assembled, has_entries
 from einop._backends.sparse import Sparse
 from einop._krylov.gram_schmidt import orthonormal
 from einop._krylov.iteration import Outcome
@@ -31,8 +31,8 @@ from einop._support.arrays import Array, double, epsilon, row_norms
 
 CAUSE = (
     "some rows or columns are so much larger than the others that they swamp the wanted values. "
-    "Give the operator as a matrix, put its unknowns in like units, or remove those that a huge "
-    "penalty pins"
+    "Put the unknowns in like units, or eliminate those that a huge penalty pins or ties. If the "
+    "operator is a function, its matrix may do"
 )
 Counted = TypeVar("Counted", bound=CountingOperator)
 REMEDIABLE = Outcome.CONVERGED, Outcome.TOO_SLOW, Outcome.UNCERTAIN
@@ -115,10 +115,16 @@ def in_double(operator: Counted) -> Counted:
 
 
 def with_entries(operator: CountingOperator) -> Backend:
-    """The operator's backend, formed from a product for each line if its entries are hidden."""
-    if has_entries(operator.backend):
-        return operator.backend
+    """The operator as a plain matrix, from a product for each line if its entries are hidden."""
     most = costs.basis_budget(operator) / _BYTES_AN_ENTRY
+
+    def guard(nbytes: float, work: float) -> None:
+        if nbytes > costs.basis_budget(operator):
+            raise Declined("the matrix would not fit")
+
+    if has_entries(operator.backend):  # multiplied out, since a solve by structure has no units
+        matrix = assembled(operator.backend, guard)
+        return Sparse.from_scipy(matrix) if scipy.sparse.issparse(matrix) else Dense(matrix)
     if operator.traits.streamed and operator.shape[0] * operator.shape[1] <= most:
         return Dense(operator.formed())
     tall = operator.tall

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from einop._backends.composites.weighted import Weighted
+from einop._backends.solvers.balancing import sampled_columns, tier_gap
 from einop._krylov.tolerance import Tolerance
 from einop._run.counting import CountingOperator
-from einop._support.arrays import Array, row_norms
+from einop._support.arrays import Array, epsilon, row_norms
 
 FEW_SAMPLES, MANY_SAMPLES = 4, 32  # enough to tell decades apart, and to divide by
 _MOST_SAMPLES_A_READ = 16
@@ -89,7 +90,7 @@ def shares_seen(operator: CountingOperator, left: Array, right: Array) -> Array:
     rows or the columns carry the units is not known, so each side is measured first once.
     """
     if not is_graded(operator, _ALIKE):
-        return np.ones(len(left))
+        return np.full(len(left), 1 / tiers_of(operator))
     weights = [(abs(side) / row_norms(side)[:, None]) ** 2 for side in (left, right)]
     choices = []
     for axis in _axes(operator):
@@ -107,6 +108,14 @@ def is_graded(operator: CountingOperator, harmless: float | None = None) -> bool
     """Whether rows or columns differ in size by more than is harmless at the default tol."""
     harmless = harmless or harmless_spread(Tolerance(None, operator.dtype, 1).default)
     return any(spread(line_norms(operator, axis)) > harmless for axis in _axes(operator))
+
+
+def tiers_of(operator: CountingOperator) -> float:
+    """The gap between blocks of very different sizes that share their lines; 1 if there is none."""
+    chosen = sampled_columns(operator.shape[1])
+    block = (chosen[:, None] == np.arange(operator.shape[1])).astype(operator.dtype)
+    noise = 30 * epsilon(operator.dtype) * operator.traits.hidden
+    return tier_gap(operator.forward(block), noise)
 
 
 def weighted(

@@ -5,8 +5,9 @@ import pytest
 import references
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.linalg
 import units_campaign
-from helpers import gaussian, hidden, second_difference
+from helpers import gaussian, hidden, second_difference, stokes
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -218,6 +219,48 @@ def test_masked_rows_are_no_data(is_iterated, request):
 def test_a_flat_score_damps_nothing(matrix, wrap):
     b = gaussian(len(matrix))
     assert_allclose(einop.lstsq(wrap(matrix), b, damp="gcv").x, matrix.T @ b, atol=1e-9)
+
+
+@pytest.mark.parametrize("wrap", WRAPS)
+@pytest.mark.parametrize("viscosity", [1e-11, 1e-18])
+def test_a_saddle_point_whose_lines_all_look_alike(viscosity, wrap):
+    K, B = (part.toarray() for part in stokes(8))
+    plain = np.block([[K, B.T], [B, np.zeros((len(B),) * 2)]])
+    units = np.where(np.arange(len(plain)) < len(K), viscosity**0.5, viscosity**-0.5)
+    A, x = wrap(units[:, None] * plain * units), gaussian(len(plain))
+    assert distance(units * einop.lstsq(A, units * (plain @ x)).x, x) < 1e-6
+    free = scipy.linalg.null_space(B)
+    least = viscosity * np.linalg.eigvalsh(free.T @ K @ free)[0]
+    assert einop.svd(A, 1, which="smallest").s[0] == pytest.approx(least, rel=1e-6, abs=0)
+    assert einop.cond(A) == pytest.approx(np.linalg.norm(B, 2) / least, rel=2e-3)
+    assert einop.null_space(A).shape == (len(plain), 0)
+
+
+def test_a_date_of_a_short_span_beside_many_columns(no_direct):
+    seconds = np.linspace(0, 1, 400)
+    A = np.column_stack([1.7e9 + seconds, np.ones(400), gaussian((400, 40), seed=2)])
+    b = 5 * seconds + 0.1 * gaussian(400)
+    expected = np.linalg.lstsq(np.column_stack([A[:, 0] - 1.7e9, A[:, 1:]]), b)[0]
+    assert einop.lstsq(A, b).x[0] == pytest.approx(expected[0], rel=1e-4)
+
+
+@pytest.mark.parametrize("rule", [{"damp": "gcv"}, {"noise": 0.01, "penalty": np.eye(150)}])
+def test_a_heavy_column_does_not_lead_a_rule_to_damp_everything(rule):
+    matrix, x = gaussian((400, 150)), gaussian(150, seed=2)
+    b, units = matrix @ x + 0.1 * gaussian(400, seed=3), np.r_[1e9, np.ones(149)]
+    assert distance(units * einop.lstsq(hidden(matrix * units), b, **rule).x, x) < 0.02
+
+
+def test_a_pin_hides_no_wrong_inverse_and_no_nonlinear_term():
+    matrix = second_difference(802) + scipy.sparse.diags(np.isin(np.arange(802), [0, 801]) * 1e12)
+    other = scipy.sparse.linalg.splu((matrix + scipy.sparse.diags(np.eye(802)[400] * 1e12)).tocsc())
+    values = einop.eigh(matrix, 2, inverse=other.solve).values
+    assert_allclose(values, 4 * np.sin(np.pi * np.arange(1, 3) / 1602) ** 2, rtol=1e-6)
+    bent = einop.EinsteinOperator(
+        lambda x: matrix @ x + 0.1 * abs(x), hermitian=True, like=np.zeros(802)
+    )
+    with pytest.raises(ValueError, match="not linear"):
+        einop.lstsq(bent, np.ones(802))
 
 
 @pytest.mark.parametrize("solver", units_campaign.SOLVERS)

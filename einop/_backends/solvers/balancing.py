@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from einop._backends.base import Backend
 from einop._backends.composites.composite import Product
-from einop._backends.composites.entries import own_copy, weighted_entries
+from einop._backends.composites.entries import as_ndarray, own_copy, weighted_entries
 from einop._backends.diagonal import Diagonal
 from einop._backends.solvers.solver import ROUNDING, Inversion, norm_estimate
 from einop._support.arrays import Array, double, random_block, row_norms, unit_rows
@@ -23,6 +23,7 @@ from einop._support.arrays import Array, double, random_block, row_norms, unit_r
 _BOTH_AT_ONCE = [(0.5, 0.5)] * 12  # Ruiz, 2001
 _FITTING_STEPS = 50
 _GRADED = 1e3  # the heaviest line over the lightest
+_TIERED, _COLUMNS_SAMPLED = 300, 8
 _WIDEST_EXPONENT = 300  # of two, so that a product of three units stays in range
 _STABLE = 1000 * ROUNDING
 _SETTLING_STEPS, _MEASURED_STEPS, _STALLED = 2, 4, 0.25
@@ -53,6 +54,28 @@ def rebalanced(
     return other if _backward_error(matrix, sizes, other, units) < error else given
 
 
+def tier_gap(columns: Array, noise: float = 0.0) -> float:
+    """The widest gap in size between the entries of these columns, of which each is a row here.
+
+    In `[[μ K, G], [Gᴴ, 0]]` every line has an entry of G, so only such a gap shows the units.
+    Entries up to the share `noise` of their column's largest do not count.
+    """
+    sizes = abs(columns).astype(float)
+    sizes /= np.maximum(sizes.max(axis=1, keepdims=True), np.finfo(float).tiny)
+    sizes = np.sort(sizes[sizes > noise])
+    sizes = sizes[len(sizes) // 10 :]  # a few tiny entries are chance
+    gap = float((sizes[1:] / sizes[:-1]).max(initial=1))
+    return gap if gap > _TIERED else 1.0
+
+
+def sampled_columns(width: int) -> Array:
+    return np.random.default_rng(0).choice(width, min(width, _COLUMNS_SAMPLED), replace=False)
+
+
+def has_tiers(matrix: Any) -> bool:
+    return tier_gap(as_ndarray(matrix[:, sampled_columns(matrix.shape[1])]).T) > 1
+
+
 def in_units(
     matrix: Any, factorize: Callable[[Any], Iterable[Inversion]], sizes: Any = None
 ) -> Iterator[Inversion]:
@@ -65,17 +88,20 @@ def in_units(
     sizes = matrix if sizes is None else sizes
     peaks = _line_peaks(sizes)
     filled = np.concatenate([side[side > 0] for side in peaks[0 if is_square else 1 :]])
-    if not _GRADED * filled.min(initial=np.inf) < filled.max(initial=0) < np.inf:
+    if _GRADED * filled.min(initial=np.inf) < filled.max(initial=0) < np.inf:
+        # Weights on the rows of a tall matrix would change its pseudo-inverse.
+        units = both_at_once(sizes) if is_square else Units(np.ones(len(peaks[0])), peaks[1])
+    elif is_square and (_GRADED * abs(sizes.diagonal()) < peaks[0]).any() and has_tiers(sizes):
+        units = _fitted(_sizes(sizes))
+    else:
         yield from factorize(matrix)
         return
-    # Weights on the rows of a tall matrix would change its pseudo-inverse.
-    units = both_at_once(sizes) if is_square else Units(np.ones(len(peaks[0])), peaks[1])
     # An empty line counts as the lightest, so that its zero comes before every other value.
     rows, cols = (
         np.exp2(np.round(np.log2(np.where(side > 0, scales, scales[side > 0].min()))))
         for side, scales in zip(peaks, units, strict=True)
     )
-    lightest, spread = rows.min() * cols.min(), float(filled.max() / (rows.min() * cols.min()))
+    lightest, spread = rows.min() * cols.min(), max(filled.max() / (rows.min() * cols.min()), 1)
     scaled = Units(rows, cols).removed_from(matrix)
     for found in factorize(scaled):
         # A resolvent passes on no weights on rows, and its damping would put a heavy zero last.
@@ -100,14 +126,16 @@ def both_at_once(matrix: Any) -> Units:
     return _equilibrated(_sizes(matrix), Units(*map(np.ones, matrix.shape)), _BOTH_AT_ONCE)
 
 
-def choices_of_units(matrix: Any) -> Iterator[Units]:
+def choices_of_units(matrix: Any, is_tiered: bool = False) -> Iterator[Units]:
     """Several that equilibrate a matrix, the likeliest first."""
-    yield both_at_once(matrix)
     sizes, ones = _sizes(matrix), Units(*map(np.ones, matrix.shape))
-    # Rows first and columns first, as in LAPACK's expert drivers.
-    for powers in [(1, 0), (0, 1)], [(0, 1), (1, 0)]:
-        yield _equilibrated(sizes, ones, powers)
-    yield _fitted(sizes)
+    # Both at once; and rows first and columns first, as in LAPACK's expert drivers.
+    orders = _BOTH_AT_ONCE, [(1, 0), (0, 1)], [(0, 1), (1, 0)]
+    if is_tiered:
+        yield _fitted(sizes)
+    yield from (_equilibrated(sizes, ones, powers) for powers in orders)
+    if not is_tiered:
+        yield _fitted(sizes)
 
 
 def _sizes(matrix: Any) -> Any:

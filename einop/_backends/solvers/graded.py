@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from einop._backends.solvers.balancing import has_tiers
 from einop._backends.solvers.skeleton import equilibrated, orthonormalized, skeleton
 from einop._backends.solvers.solver import binary_scale
 from einop._support.arrays import Array, double, epsilon, small_svd
 
 _HARMLESS_SPREAD = 1e4  # of the values: LAPACK then leaves twelve digits to the least
+_SURE = 1e-8  # of the largest value: above that share, any method leaves eight digits
 _CLUSTER = 1e-3  # the relative gap across which singular vectors do not mix
 
 
@@ -38,10 +40,11 @@ def zero_share(shape: tuple[int, ...], dtype: np.dtype) -> float:
 
 
 def is_graded(matrix: Array, dtype: np.dtype) -> bool:
-    """Whether rows or columns differ so much in size as to cost an eighth of the digits."""
+    """Whether lines, or blocks, differ so much in size as to cost an eighth of the digits."""
     sizes = abs(matrix)
     least = epsilon(dtype) ** (1 / 8) * sizes.max()
-    return any(((peaks > 0) & (peaks < least)).any() for peaks in (sizes.max(0), sizes.max(1)))
+    sides = sizes.max(axis=0), sizes.max(axis=1)
+    return any(((peaks > 0) & (peaks < least)).any() for peaks in sides) or has_tiers(sizes)
 
 
 def accurate_svd(
@@ -80,6 +83,12 @@ def graded_svd(matrix: Array, zero: float, full: bool = False) -> Decomposition:
     (before, left), (after, right) = rows.row_space(), cols.row_space()
     core = before.conj().T @ matrix[np.ix_(rows.basic, cols.basic)] @ after
     turn_left, values, turn_right = _jacobi_svd(core)
+    if has_tiers(matrix) and not _has_digits(values):
+        units = row_scales[rows.basic, None], col_scales[cols.basic]
+        inverse = np.linalg.inv(core / units[0] / units[1]) / units[0].T / units[1][:, None]
+        error = _HARMLESS_SPREAD * condition * epsilon(float)
+        if not abs(values[-1] * np.linalg.norm(inverse, 2) - 1) < error:
+            turn_left, values, turn_right = _mended(turn_left, values, turn_right, inverse)
     nullity = min(height, width) - rank
     left = np.concatenate([turn_left.conj().T @ left, rows.null_space(nullity)]).conj().T
     right = np.concatenate([turn_right @ right, cols.null_space(width - rank if full else nullity)])
@@ -95,6 +104,22 @@ def _jacobi_svd(matrix: Array) -> tuple[Array, Array, Array]:
     if failed:
         return small_svd(matrix)
     return left, values * (scales[0] / scales[1]), right.T
+
+
+def _mended(left: Array, values: Array, right: Array, inverse: Array) -> tuple[Array, Array, Array]:
+    """Rotations mix the blocks of a saddle point, so the small values come from the inverse."""
+    small_right, reciprocals, small_left = _jacobi_svd(inverse)
+    small = 1 / reciprocals[::-1]
+    # Cut at the widest gap, and if possible where each way is sure of its own side.
+    gaps = np.minimum(values[:-1], small[:-1]) / np.maximum(values[1:], small[1:])
+    is_sure = (values[:-1] > _SURE * values[0]) & (small[-1] > _SURE * small[1:])
+    cut = 1 + int(
+        np.argmax(np.where(is_sure, values[:-1] / small[1:], 0) if is_sure.any() else gaps)
+    )
+    left = np.concatenate([left.T[:cut], small_left.conj()[::-1][cut:]])
+    right = np.concatenate([right[:cut], small_right.conj().T[::-1][cut:]])
+    values = np.concatenate([values[:cut], small[cut:]])
+    return orthonormalized(left)[1].T, values, orthonormalized(right)[1]
 
 
 def _through_the_reals(matrix: Array) -> tuple[Array, Array, Array]:

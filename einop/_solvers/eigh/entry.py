@@ -246,7 +246,8 @@ def _shortcoming(
             f"the operator's products are only good to about {digits} digits, so pass "
             f"tol=1e-{max(digits - 1, 1):02} or more, or make them more accurate"
         )
+    elif request.inverse:
+        advice = "inverse= solves with another operator, or inexactly; correct it, or raise tol"
     else:
-        cause = "the solves of inverse= allow" if request.inverse else "rounding error allows"
-        advice = f"{cause} no smaller residual; raise tol"
+        advice = "rounding error allows no smaller residual; raise tol"
     return ConvergenceWarning(f"eigh did not converge: {state}; {advice}")

@@ -22,9 +22,9 @@ from einop._krylov.tolerance import FOUR_DIGITS, Tolerance
 from einop._run import costs
 from einop._run.counting import HermitianOperator
 from einop._run.dot_test import examine
+from einop._run.light_lines import require_hermitian_in_units
 from einop._run.monitor import Monitor
 from einop._run.swamping import with_entries
-from einop._run.symmetry import require_hermitian_in_units
 from einop._run.units import MANY_SAMPLES, Units, filled, line_norms, spread
 from einop._support import memory
 from einop._support.arrays import Array, double, epsilon, random_block, row_norms

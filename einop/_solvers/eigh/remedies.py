@@ -12,7 +12,7 @@ from einop._krylov.gram_schmidt import orthonormal
 from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm
 from einop._run import costs
-from einop._run.counting import HermitianOperator
+from einop._run.counting import HermitianOperator, common_dtype
 from einop._run.solving import Declined
 from einop._run.swamping import (
     REMEDIABLE,
@@ -149,11 +149,11 @@ def _in_stages(
 def _by_inverse(
     operator: HermitianOperator, request: Request, found: Eigenpairs, doubt: Doubt
 ) -> Eigenpairs:
-    if request.inverse or not doubt.is_wrong:
+    if not doubt.is_wrong:
         raise Declined("a factorisation would add little")
     if request.mass:
         request.mass.form()
-    request = replace(request, norm_seen=doubt.norm_seen * request.mass_norm)
+    request = replace(request, inverse=None, norm_seen=doubt.norm_seen * request.mass_norm)
     return _from_entries(operator, request, shift_invert.beside_heavy_lines)
 
 
@@ -171,6 +171,11 @@ def _from_entries(
     route: Callable[[HermitianOperator, Request], Eigenpairs],
 ) -> Eigenpairs:
     matrix = HermitianOperator(with_entries(operator), operator.monitor).precise
-    tolerance = replace(request.tolerance, tol=None, dtype=matrix.dtype, noise=0.0)
+    dtype = (
+        common_dtype([request.mass.operator.backend], matrix.dtype)
+        if request.mass
+        else matrix.dtype
+    )
+    tolerance = replace(request.tolerance, tol=None, dtype=dtype, noise=0.0)
     found = route(matrix, request := replace(request, tolerance=tolerance))
     return replace(found, errors=_errors(matrix, request, found), is_scale_invariant=True)

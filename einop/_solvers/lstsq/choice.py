@@ -10,7 +10,7 @@ from einop._backends.composites.composite import identity
 from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm
 from einop._run.monitor import log
-from einop._solvers.lstsq.direct import direct_route, filtered
+from einop._solvers.lstsq.direct import Direct, direct_route, filtered
 from einop._solvers.lstsq.graded import Task, solve_graded
 from einop._solvers.lstsq.hybrid import Hybrid, least_damping
 from einop._solvers.lstsq.lsmr import Stop, lsmr
@@ -20,25 +20,21 @@ from einop._support.arrays import Array, frobenius
 
 _CORRECTIONS = 4
 _MOVED = 1e-2
+_HIDDEN_BULK = 1e-2
 _VECTORS_A_TARGET = 6
 
 
 def solve(problem: Problem, targets: Array, start: Array | None = None) -> list[Solution]:
     """A measured solution for each row of `targets`, taken in groups that fit the budget."""
     operator = problem.operator
-    direct = direct_route(operator, len(targets))
-    is_watched = operator.monitor.callback is not None  # and perhaps to be stopped
-    is_iterated = is_watched or not (direct and direct.steps == 0)
-    is_graded = is_iterated and problem.is_graded(0.0 if problem.damp == "gcv" else problem.damp)
-    direct = direct_route(operator, len(targets), is_graded) if is_graded else direct
-    steps = direct.steps or is_watched * min(operator.shape) if direct else math.inf
+    direct, steps, is_graded = _planned(problem, len(targets))
+    iterate = _iterated_if_graded if is_graded else _iterated
     row_bytes = _VECTORS_A_TARGET * sum(operator.shape) * operator.dtype.itemsize
     width, solutions = max(1, memory.budget() // row_bytes), []
     for first in range(0, len(targets), width):
         rows, found = slice(first, first + width), None
         if steps:
             is_threaded = operator.traits.threaded and not operator.traits.gram
-            iterate = _iterated_if_graded if is_graded else _iterated
             with threads.serial_blas() if is_threaded else nullcontext():
                 found = iterate(
                     problem, targets[rows], None if start is None else start[rows], steps
@@ -49,6 +45,23 @@ def solve(problem: Problem, targets: Array, start: Array | None = None) -> list[
             _measure_as_right(problem, targets[rows], found)
         solutions += found or []
     return solutions
+
+
+def _planned(problem: Problem, count: int) -> tuple[Direct | None, float, bool]:
+    """Any direct route, the steps that may come before it, and whether those meet light lines."""
+    operator, damp = problem.operator, problem.given_damp
+    is_watched = operator.monitor.callback is not None  # and perhaps to be stopped
+    direct = direct_route(operator, count)
+    if direct and not (direct.steps or is_watched):
+        return direct, 0, False
+    if is_graded := problem.is_graded(damp or 0.0):
+        direct = direct_route(operator, count, is_graded)
+    if not direct:
+        return None, math.inf, is_graded
+    # A rule's search goes down from heavy damping, and may not get past the heavy lines.
+    is_hard_to_choose = is_graded and damp is None and problem.bulk < _HIDDEN_BULK
+    steps = 0 if is_hard_to_choose else direct.steps
+    return direct, steps or is_watched * min(operator.shape), is_graded
 
 
 def _measure_as_right(problem: Problem, targets: Array, solutions: list[Solution]) -> None:
@@ -62,21 +75,33 @@ def _measure_as_right(problem: Problem, targets: Array, solutions: list[Solution
 def _iterated_if_graded(
     problem: Problem, targets: Array, start: Array | None, steps: float
 ) -> list[Solution]:
-    if not (problem.noise or problem.damp == "gcv"):
-        solutions = solve_graded(Task(problem, problem.damp, targets, start, steps))
-        problem.norm = max(problem.norm, *(float(side.max()) for side in problem.lines))
+    heaviest = max(float(side.max()) for side in problem.lines)
+    if (damp := problem.given_damp) is not None:
+        solutions = solve_graded(Task(problem, damp, targets, start, steps))
+        problem.norm = max(problem.norm, heaviest)
         _measure_as_right(problem, targets, solutions)
         return solutions
-    solutions = _iterated(problem, targets, None, steps)
+    search, is_hidden = problem, problem.bulk < _HIDDEN_BULK
+    if is_hidden:
+        precise = problem.operator.precise
+        tolerance = replace(problem.tolerance, tol=0, dtype=precise.dtype)
+        search = replace(problem, operator=precise, tolerance=tolerance)
+        solutions = Hybrid(search, targets.astype(precise.dtype)).solve(problem.deadline(steps))
+        problem.norm = search.norm
+        problem.measure(targets, solutions)
+    else:
+        solutions = _iterated(problem, targets, None, steps)
+    light = problem.bulk * heaviest
     for index, (chosen, target) in enumerate(zip(solutions, targets[:, None], strict=True)):
-        if chosen.outcome is Outcome.CONVERGED and problem.is_graded(chosen.damp):
-            found = solve_graded(Task(problem, chosen.damp, target, chosen.x[None], steps))
-            _measure_as_right(problem, target, found)
-            solutions[index] = replace(found[0], form=chosen.form)
+        if chosen.outcome is Outcome.CONVERGED and (is_hidden or problem.is_graded(chosen.damp)):
+            (found,) = solve_graded(Task(problem, chosen.damp, target, chosen.x[None], steps))
+            _measure_as_right(problem, target, [found])
             # The rule that chose the damping went by the residual, so it must have had that right.
-            is_moved = abs(found[0].residual - chosen.residual) > _MOVED * chosen.residual
-            if is_moved or (problem.damp == "gcv" and chosen.damp <= 2 * least_damping(problem)):
-                solutions[index].outcome = Outcome.SWAMPED
+            is_moved = abs(found.residual - chosen.residual) > _MOVED * chosen.residual
+            has_seen_all = max(100 * least_damping(search), chosen.damp) < light
+            is_misled = is_moved or (problem.damp == "gcv" and is_hidden and not has_seen_all)
+            outcome = Outcome.SWAMPED if is_misled else found.outcome
+            solutions[index] = replace(found, form=chosen.form, outcome=outcome)
     return solutions
 
 
@@ -89,13 +114,13 @@ def _iterated(
     problem: Problem, targets: Array, start: Array | None, steps: float
 ) -> list[Solution]:
     narrow = targets.astype(problem.operator.dtype, copy=False)
-    if problem.noise or problem.damp == "gcv":
+    if (damp := problem.given_damp) is None:
         solutions = Hybrid(problem, narrow).solve(problem.deadline(steps))
     elif start is None:
-        solutions = lsmr(problem, narrow, [problem.damp] * len(targets), problem.deadline(steps))
+        solutions = lsmr(problem, narrow, [damp] * len(targets), problem.deadline(steps))
     else:
         problem.norm = problem.norm or estimate_norm(problem.operator, problem.rng, steps=2)
-        solutions = [Solution(x, problem.damp) for x in start]
+        solutions = [Solution(x, damp) for x in start]
     residuals = problem.measure(targets, solutions)
     for solution, target, residual in zip(solutions, targets, residuals, strict=True):
         _correct(problem, solution, target, residual, steps)

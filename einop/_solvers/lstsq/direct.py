@@ -41,7 +41,7 @@ class Decomposition(NamedTuple):
     right: Backend
     zero: float
     """Values up to this are zero to rounding. It is zero if each has digits of its own."""
-    has_heavy_rows: bool = False
+    needs_refinement: bool = False
 
 
 class Direct(NamedTuple):
@@ -83,11 +83,11 @@ def direct_route(operator: CountingOperator, count: int, is_graded: bool = False
         matrices = [CountingOperator(part, monitor).precise.formed() for part in parts]
         dtypes = [part.dtype for part in parts]
         found = with_all_of_blas(lambda: decompose(*map(_truncated, matrices, dtypes)))
-        if found.zero:
-            return found
+        if found.zero or parts[0] is backend:
+            return found._replace(needs_refinement=not found.zero)
         peaks = (abs(matrix).max(axis=1) for matrix in matrices)
         return found._replace(
-            has_heavy_rows=any(spread(side, MANY_SAMPLES) > _HEAVY for side in peaks)
+            needs_refinement=any(spread(side, MANY_SAMPLES) > _HEAVY for side in peaks)
         )
 
     return Direct(name, 0 if is_first else steps, decomposed)
@@ -121,7 +121,7 @@ def _of_product(first: graded.Decomposition, second: graded.Decomposition) -> De
 
 def filtered(problem: Problem, decomposition: Decomposition, targets: Array) -> list[Solution]:
     """Unmeasured solutions."""
-    left, values, right, zero, has_heavy_rows = decomposition
+    left, values, right, zero, needs_refinement = decomposition
     problem.norm = float(values.max())
     is_kept = values > max(zero, 8 * problem.tolerance.noise * problem.norm * bool(zero))
     coordinates = left.adjoint(targets.astype(double(targets.dtype))) * is_kept
@@ -137,7 +137,7 @@ def filtered(problem: Problem, decomposition: Decomposition, targets: Array) -> 
     x = right.forward(coordinates * (values / sizes) / sizes)
     # A heavy entry of b leaves its rounding in the light coordinates, and the residual shows that.
     operator = problem.operator.precise
-    for _ in range(_REFINEMENTS * has_heavy_rows):
+    for _ in range(_REFINEMENTS * needs_refinement):
         residuals = targets - operator.forward(x.astype(operator.dtype))
         pulled = right.adjoint(x) * damps * (damps / sizes)
         x += right.forward((left.adjoint(residuals) * (values / sizes) - pulled) / sizes)

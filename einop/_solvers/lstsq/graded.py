@@ -77,11 +77,12 @@ def _with_lines_alike(task: Task) -> list[Solution]:
     operator, (rows, cols) = problem.operator.precise, problem.lines
     height, width = np.count_nonzero(rows), np.count_nonzero(cols)
     may_weigh = not damp and height <= width and spread(rows) > _WORTH_SCALING
-    apart = max(spread(np.hypot(cols, damp)), spread(rows) * may_weigh)
+    apart = max(spread(np.hypot(cols, damp)), spread(rows) * may_weigh, problem.tiers)
     if apart <= _WORTH_SCALING:
         return _of_least_norm(task, None, [filled(np.hypot(cols, damp))])
     tolerance = problem.tolerance
-    tol = max(tolerance.nominal / apart, min(tolerance.nominal, tolerance.default))
+    # A large offset, as in a date, makes a column both heavy and nearly constant.
+    tol = max(tolerance.nominal / apart, 8 * epsilon(tolerance.dtype))
     task = replace(task, problem=replace(problem, tolerance=replace(tolerance, tol=tol)))
     # A heavy row makes its columns look heavy, so they are also measured with the rows made alike.
     rows = line_norms(operator, 0, MANY_SAMPLES)
@@ -95,7 +96,7 @@ def _with_lines_alike(task: Task) -> list[Solution]:
             not _all_are(Outcome.CONVERGED, found) or _is_met(alike, rows, found)
         ):
             return found
-    for scales in [None] if height < width else units:
+    for scales in [None] if height < width or problem.tiers > 1 else units:
         if not _is_swamped(found := _of_least_norm(task, scales, units)):
             break
     return found

@@ -23,6 +23,7 @@ _CLOSE_ENOUGH = 1e-4  # the residual's relative distance from the noise
 _ROUGH = 1e-5  # the tolerance of a trial, where A and the penalty weigh alike
 _LONGEST_STRIDE = math.log(10)
 _MOST_TRIALS = 50
+_ORDINARY_SPREAD = 10  # past this, a few heavy lines have made the norm
 _DEAR_PRODUCTS = 3000
 
 
@@ -38,9 +39,8 @@ def solve_penalised(
     of_penalty = estimate_norm(CountingOperator(penalty, Monitor()), problem.rng, steps=2)
     if not (problem.norm and of_penalty):
         return _at(problem, penalty, 0.0, targets, None)
-    return [
-        _by_discrepancy(problem, penalty, row[None], problem.norm / of_penalty) for row in targets
-    ]
+    balance = problem.norm / of_penalty * min(1, _ORDINARY_SPREAD * problem.bulk)
+    return [_by_discrepancy(problem, penalty, row[None], balance) for row in targets]
 
 
 def _at(
@@ -71,7 +71,12 @@ def _by_discrepancy(problem: Problem, penalty: Backend, target: Array, balance: 
         start, excess = trial.x[None], math.log(trial.residual / problem.noise)
         low, high = (low, point) if excess > 0 else (point, high)
         # Past these, one term is lost in the other's rounding, and the residual moves no more.
-        if abs(excess) <= _CLOSE_ENOUGH or high <= -2 * reach or low >= reach or high - low < 1e-6:
+        if (
+            abs(excess) <= _CLOSE_ENOUGH
+            or high <= -2 * reach
+            or low >= reach - math.log(problem.bulk)
+            or high - low < 1e-6
+        ):
             break
         slope = (excess - before[1]) / (point - before[0]) if before else 0.0
         # Each lighter damping takes more steps than the last, so a hopeless search ends early.

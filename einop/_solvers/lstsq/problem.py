@@ -16,11 +16,12 @@ from einop._krylov.iteration import Outcome
 from einop._krylov.tolerance import FOUR_DIGITS, Tolerance
 from einop._run.counting import CountingOperator
 from einop._run.planning import patience_in
-from einop._run.units import harmless_spread, line_norms, spread
+from einop._run.units import harmless_spread, line_norms, spread, tiers_of
 from einop._solvers.lstsq.damping import Projection, Spectrum
 from einop._support.arrays import Array, epsilon, row_norms
 
 _EXTENSIONS = 3
+_WIDE_GAP = 100
 
 
 @dataclass
@@ -47,6 +48,13 @@ class Problem:
     rows: Array | None = None
     cols: Array | None = None
     """The estimated lengths of the lines, once they are known."""
+    tiers: float = 1.0
+    """The gap between blocks that share their lines, as in a saddle point."""
+
+    @property
+    def given_damp(self) -> float | None:
+        """None if a rule is to choose it."""
+        return None if self.noise or isinstance(self.damp, str) else self.damp
 
     @property
     def lines(self) -> tuple[Array, Array]:
@@ -69,7 +77,21 @@ class Problem:
         # The long side has lines to spare, so a few light ones that trail off decide nothing.
         deciding = long[min(len(long) - len(short), len(long) // 4) :]
         gap = (long[1:] / long[:-1]).max(initial=1)
-        return max(spread(short), spread(deciding), gap) > harmless
+        if (apart := max(spread(short), spread(deciding), gap)) <= harmless and len(
+            long
+        ) <= 2 * len(short):
+            self.tiers = min(tiers_of(self.operator), short[-1] / damp if damp else math.inf)
+        return bool(max(apart, self.tiers) > harmless)
+
+    @property
+    def bulk(self) -> float:
+        """The size of the lighter lines over the heaviest, leaving out any that trail off."""
+        shares = [1 / self.tiers]
+        for sizes in (np.sort(side[side > 0]) for side in self.lines if side.any()):
+            gaps = np.append(sizes[1:] / sizes[:-1], [1.0])
+            below = np.argmax(gaps > _WIDE_GAP) if gaps.max() > _WIDE_GAP else len(sizes)
+            shares.append(sizes[min(below, (len(sizes) - 1) // 2)] / sizes[-1])
+        return float(min(shares))
 
     @property
     def bearable(self) -> float:

@@ -41,7 +41,7 @@ class Refinement:
         self.scales = np.ones(width) if scales is None else scales
         self.scaled, self.rows = Problem(operator, problem.tolerance, problem.rng), rows
         self.heavy = float(max(rows.max(), cols.max()))
-        self.light = float(min(side.max() / spread(side) for side in (rows, cols)))
+        self.light = float(min(side.max() / spread(side) for side in (rows, cols))) / problem.tiers
         self.rounding = max(4 * epsilon(operator.dtype), problem.tolerance.noise)
         self.sees_every_line = True
         """Whether the rounding of the last gradient lay below what the lightest line adds to it."""
@@ -130,6 +130,6 @@ class Refinement:
             np.hstack([changed, self.damp * known]) if self.damp else changed, x[None]
         )
         lost = x + known - again.x
-        rows = line_norms(operator, 0, divisors=units)
+        rows = line_norms(operator, 0, divisors=units) / problem.tiers
         is_null = (abs(operator.forward(lost)[0]) <= 10 * problem.bearable * rows)[rows > 0].all()
         return abs(lost[0]) * units, bool(is_null and again.outcome is Outcome.CONVERGED)

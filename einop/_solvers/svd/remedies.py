@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from einop._backends.composites.nesting import is_factored
 from einop._krylov.gram_schmidt import orthonormal
 from einop._krylov.iteration import Outcome
 from einop._run import costs
@@ -92,7 +93,7 @@ def _more_tightly(
 def _by_inverse(
     operator: CountingOperator, request: Request, found: Triplets, doubt: Doubt
 ) -> Triplets:
-    has_run = found.method == "inverse" and not request.inverse
+    has_run = found.method == "inverse" and not (request.inverse or is_factored(operator.backend))
     if request.which == "largest" or has_run or not doubt.is_wrong:
         raise Declined("the inverse would add nothing")
     return _from_entries(operator, request, "auto")

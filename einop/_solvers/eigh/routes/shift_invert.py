@@ -247,7 +247,8 @@ class _Pencil:
             noise = found.residuals * row_norms(found.vectors) ** 2
             is_final = k == size or not self.request.is_met_by(found, is_final=True)
             if is_final or covers(distances, offsets, noise, request.k):
-                return found.take(np.arange(request.k))
+                # They may agree on another operator's vector, which only its residual shows.
+                return replace(found, errors=found.errors + noise).take(np.arange(request.k))
         raise ValueError(
             f"inverse= does not invert A - near * mass for near={near:g}: it solves at a shift "
             f"about {offsets.max():.1e} from that; give the solve for this near"

@@ -153,10 +153,10 @@ def _by_users_solve(
         assert found.errors is not None
         offsets = found.errors / 2 - request.tolerance.default * found.values
         wanted = len(found.values) if request.cutoff else request.k
-        if not request.is_met_by(found) or covers(found.values, offsets, found.residuals, wanted):
-            return found.take(slice(wanted))
-        if k == tall.shape[1]:
-            return found.take(slice(wanted))
+        is_final = k == tall.shape[1] or not request.is_met_by(found)
+        if is_final or covers(found.values, offsets, found.residuals, wanted):
+            # They may agree on another operator's vector, which only its residual shows.
+            return replace(found, errors=found.errors + found.residuals).take(slice(wanted))
     raise ValueError(
         f"inverse= solves with another operator, whose values are {offsets.max():.1e} off; give "
         "the solve for this one"

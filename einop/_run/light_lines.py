@@ -1,4 +1,4 @@
-"""The test for symmetry once more, in units in which no heavy line hides the others."""
+"""The tests for symmetry and linearity once more, such that no heavy line hides the others."""
 
 import math
 
@@ -12,6 +12,23 @@ from einop._support.arrays import epsilon, frobenius, random_block, row_norms
 
 _HARMLESS_SPREAD = 30
 _OVER_NOISE = 30
+_WIDE_GAP, _NOT_LINEAR = 1e3, 1e-2
+
+
+def require_linear_in_light_rows(operator: CountingOperator) -> None:
+    """Scaling by -2 changes no rounding, so it tells a nonlinear term from mere noise."""
+    rows = row_norms(operator.signature[1].T)
+    sizes = np.sort(rows[rows > 0])
+    gaps = sizes[1:] / sizes[:-1]
+    if gaps.max(initial=0) < _WIDE_GAP:
+        return
+    x = random_block(np.random.default_rng(2027), 1, operator.shape[1], operator.dtype)
+    plain, scaled = operator.forward(np.concatenate([x, -2 * x]))[:, rows <= sizes[np.argmax(gaps)]]
+    if frobenius(scaled + 2 * plain) > _NOT_LINEAR * frobenius(scaled):
+        raise ValueError(
+            "the operator is not linear: A (-2 x) is not -2 A x, in the rows that its largest ones "
+            "dwarf. Take out any constant term, clipping or randomness"
+        )
 
 
 def require_hermitian_in_units(operator: CountingOperator, tolerance: Tolerance) -> None:
