@@ -312,6 +312,7 @@ class Case:
         elif kind == "saddle":
             A, cols = self.saddle(most * 2 // 3)
             b = cols * self.noise(len(A))
+            cols = np.ones(len(A)) if self.may_fall_short else cols  # products cannot find them
         elif kind == "penalty":
             n = int(rng.integers(6, most))
             A = {

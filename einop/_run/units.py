@@ -5,7 +5,7 @@ vector shows the size of every row at once, whether or not the entries can be se
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +14,12 @@ from einop._backends.composites.weighted import Weighted
 from einop._backends.solvers.balancing import sampled_columns, tier_gap
 from einop._krylov.tolerance import Tolerance
 from einop._run.counting import CountingOperator
-from einop._support.arrays import Array, epsilon, row_norms
+from einop._support.arrays import Array, row_norms
 
 FEW_SAMPLES, MANY_SAMPLES = 4, 32  # enough to tell decades apart, and to divide by
 _MOST_SAMPLES_A_READ = 16
 _ABOVE_NOISE = 10
-_ALIKE = 5  # the spread of lines that are so
+_ALIKE, HEAVY = 5, 300  # spreads: of lines that are much alike, and past which some are heavy
 
 
 def line_norms(
@@ -89,33 +89,46 @@ def shares_seen(operator: CountingOperator, left: Array, right: Array) -> Array:
     The mean is geometric, so that a trace of a vector on a heavy line does not count. Whether the
     rows or the columns carry the units is not known, so each side is measured first once.
     """
-    if not is_graded(operator, _ALIKE):
-        return np.full(len(left), 1 / tiers_of(operator))
+    apart = spread_of(operator)
+    by_tiers = np.full(len(left), 1 / tiers_of(operator) if apart < HEAVY else 1)
+    if apart < _ALIKE:
+        return by_tiers
     weights = [(abs(side) / row_norms(side)[:, None]) ** 2 for side in (left, right)]
     choices = []
     for axis in _axes(operator):
         units = map(filled, Units.of(operator, MANY_SAMPLES // 2, axis))
         rows, cols = (np.log(side / side.max()) for side in units)
         choices.append(weights[0] @ rows + weights[1] @ cols)
-    return np.exp(np.min(choices, axis=0))
+    return np.minimum(np.exp(np.min(choices, axis=0)), by_tiers)
 
 
 def _axes(operator: CountingOperator) -> tuple[int, ...]:
     return (0,) if operator.traits.hermitian else (0, 1)
 
 
-def is_graded(operator: CountingOperator, harmless: float | None = None) -> bool:
+def spread_of(operator: CountingOperator) -> float:
+    """That of the rows or of the columns, whichever is wider."""
+    return max(spread(line_norms(operator, axis)) for axis in _axes(operator))
+
+
+def is_graded(operator: CountingOperator) -> bool:
     """Whether rows or columns differ in size by more than is harmless at the default tol."""
-    harmless = harmless or harmless_spread(Tolerance(None, operator.dtype, 1).default)
-    return any(spread(line_norms(operator, axis)) > harmless for axis in _axes(operator))
+    return spread_of(operator) > harmless_spread(Tolerance(None, operator.dtype, 1).default)
 
 
 def tiers_of(operator: CountingOperator) -> float:
     """The gap between blocks of very different sizes that share their lines; 1 if there is none."""
-    chosen = sampled_columns(operator.shape[1])
-    block = (chosen[:, None] == np.arange(operator.shape[1])).astype(operator.dtype)
-    noise = 30 * epsilon(operator.dtype) * operator.traits.hidden
-    return tier_gap(operator.forward(block), noise)
+    chosen, width = sampled_columns(operator.shape[1]), operator.shape[1]
+
+    def columns(is_checked: bool) -> Iterator[Array]:
+        for some in np.array_split(chosen, 1 if operator.traits.streamed else -(-len(chosen) // 2)):
+            block = (some[:, None] == np.arange(width)).astype(operator.dtype)
+            images = operator.forward(block)
+            if is_checked:  # rounding error that stands for a zero changes with the argument's size
+                images *= abs(operator.forward(0.7 * block) / 0.7 - images) <= 1e-3 * abs(images)
+            yield from images
+
+    return 1.0 if tier_gap(columns(False)) == 1 else tier_gap(columns(True))
 
 
 def weighted(

@@ -18,7 +18,7 @@ from einop._run.counting import CountingOperator
 from einop._run.equilibration import equilibria
 from einop._run.monitor import Monitor, Step
 from einop._run.options import checked_fraction, generator
-from einop._run.solving import ConvergenceWarning, counted, solving
+from einop._run.solving import ConvergenceWarning, Declined, counted, solving
 from einop._run.swamping import in_double
 from einop._solvers.norms import spectral_norm
 from einop._solvers.svd.remedies import solve
@@ -96,12 +96,16 @@ def _in_any_units(operator: CountingOperator, request: Request, tol: float) -> F
     if condition * rounding < 1 and not warning:
         return condition, None
     # A value so far below the norm is zero, unless other units bring it up.
-    for scaled, scales in equilibria(operator):
-        least, _ = (condition, None) if scales is None else _condition(scaled, request, _ROUGH)
-        if least * rounding < 1:
-            is_lost = math.isinf(condition) and not warning
-            return condition, ConvergenceWarning(swamping.CAUSE) if is_lost else warning
-    return math.inf, warning if scales is None else None
+    swamped = warning or ConvergenceWarning(swamping.CAUSE)
+    try:
+        for scaled, scales in equilibria(operator):
+            if scales is None:
+                return math.inf, warning
+            if _condition(scaled, request, _ROUGH)[0] * rounding < 1:
+                return condition, swamped if math.isinf(condition) else warning
+    except Declined:
+        return condition, swamped
+    return math.inf, None
 
 
 def _condition(operator: CountingOperator, request: Request, tol: float) -> Finding:

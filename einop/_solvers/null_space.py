@@ -19,13 +19,13 @@ from einop._backends.sparse import Sparse
 from einop._krylov.jacobi import jacobi_matrices
 from einop._krylov.tolerance import Tolerance
 from einop._operators.operator import as_operator
-from einop._run import costs
+from einop._run import costs, swamping
 from einop._run.counting import CountingOperator, finite
 from einop._run.equilibration import equilibria
 from einop._run.monitor import Monitor, Step
 from einop._run.options import checked_size, generator
 from einop._run.planning import patience_in
-from einop._run.solving import counted, solving
+from einop._run.solving import ConvergenceWarning, Declined, counted, solving
 from einop._run.swamping import in_double
 from einop._run.units import FEW_SAMPLES, line_norms
 from einop._solvers.components import component_for, stacked
@@ -102,7 +102,12 @@ def null_space(
         elif threshold:
             vectors, warning = _searched(operator, request, threshold, dtype)
         else:
-            vectors, warning = _in_any_units(operator, request)
+            try:
+                vectors, warning = _in_any_units(operator, request)
+            except Declined:
+                vectors, warning = _searched(operator, request, 0.0, dtype)
+                if not _cancel_in_every_row(operator, vectors, rng):
+                    warning = warning or ConvergenceWarning(swamping.CAUSE)
     if warning:
         warnings.warn(type(warning)(f"in null_space, {warning}"), stacklevel=2)
     vectors = vectors.astype(dtype, order="C")

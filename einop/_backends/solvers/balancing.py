@@ -23,7 +23,8 @@ from einop._support.arrays import Array, double, random_block, row_norms, unit_r
 _BOTH_AT_ONCE = [(0.5, 0.5)] * 12  # Ruiz, 2001
 _FITTING_STEPS = 50
 _GRADED = 1e3  # the heaviest line over the lightest
-_TIERED, _COLUMNS_SAMPLED = 300, 8
+_COLUMNS_SAMPLED, _ENTRIES_SAMPLED = 8, 1000
+_SHARE_OF_RANGE = 0.4  # of the decades of all entries, that a gap between two tiers takes
 _WIDEST_EXPONENT = 300  # of two, so that a product of three units stays in range
 _STABLE = 1000 * ROUNDING
 _SETTLING_STEPS, _MEASURED_STEPS, _STALLED = 2, 4, 0.25
@@ -54,18 +55,25 @@ def rebalanced(
     return other if _backward_error(matrix, sizes, other, units) < error else given
 
 
-def tier_gap(columns: Array, noise: float = 0.0) -> float:
-    """The widest gap in size between the entries of these columns, of which each is a row here.
+def tier_gap(columns: Iterable[Array]) -> float:
+    """If the entries of these columns are of two sizes, the ratio of those; or else 1.
 
     In `[[μ K, G], [Gᴴ, 0]]` every line has an entry of G, so only such a gap shows the units.
-    Entries up to the share `noise` of their column's largest do not count.
     """
-    sizes = abs(columns).astype(float)
-    sizes /= np.maximum(sizes.max(axis=1, keepdims=True), np.finfo(float).tiny)
-    sizes = np.sort(sizes[sizes > noise])
-    sizes = sizes[len(sizes) // 10 :]  # a few tiny entries are chance
-    gap = float((sizes[1:] / sizes[:-1]).max(initial=1))
-    return gap if gap > _TIERED else 1.0
+    shares = [np.zeros(0)]
+    for column in columns:
+        sizes = abs(column[column != 0]).astype(float)
+        some = np.append(sizes[:: 1 + len(sizes) // _ENTRIES_SAMPLED], [sizes.max(initial=0)])
+        shares.append(some / (some[-1] or 1))
+    sizes = np.sort(np.concatenate(shares))
+    sizes = sizes[sizes > 0][len(sizes) // 10 :]  # a few tiny entries are chance
+    gaps = np.diff(np.log(sizes), append=[0.0])
+    if not len(sizes) or gaps.max() < -_SHARE_OF_RANGE * np.log(
+        sizes[0]
+    ):  # as where a kernel decays
+        return 1.0
+    ratio = 1 / float(sizes[np.argmax(gaps)])
+    return ratio if ratio > _GRADED else 1.0
 
 
 def sampled_columns(width: int) -> Array:

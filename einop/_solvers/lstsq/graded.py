@@ -10,12 +10,11 @@ import numpy as np
 
 from einop._krylov.iteration import Outcome
 from einop._run.monitor import log
-from einop._run.units import MANY_SAMPLES, filled, line_norms, spread, weighted
+from einop._run.units import HEAVY, MANY_SAMPLES, filled, line_norms, spread, weighted
 from einop._solvers.lstsq.problem import Problem, Solution
 from einop._solvers.lstsq.refinement import Refinement
 from einop._support.arrays import Array, epsilon, row_norms
 
-_WORTH_SCALING = 300  # the heaviest line over the lightest
 # As powers of the precision: a gap between rows that products cannot span, and two that they can.
 _WIDE_GAP, _NARROW_GAPS = -0.5, (-0.3, -0.4)
 
@@ -51,7 +50,7 @@ def solve_graded(task: Task) -> list[Solution]:
         return _with_lines_alike(task)
     is_heavy = rows > sizes[np.argmax(gaps)]
     # Rows that a heavy column makes heavy have light entries too, which narrowing would lose.
-    if spread(task.with_rows_times(is_heavy / rows.max()).problem.lines[1]) > _WORTH_SCALING:
+    if spread(task.with_rows_times(is_heavy / rows.max()).problem.lines[1]) > HEAVY:
         return _with_lines_alike(task)
     narrowed = (np.where(is_heavy, rounding**power / gap, 1) for power in _NARROW_GAPS)
     before, found = (_with_lines_alike(task.with_rows_times(weights)) for weights in narrowed)
@@ -76,9 +75,9 @@ def _with_lines_alike(task: Task) -> list[Solution]:
     problem, damp = task.problem, task.damp
     operator, (rows, cols) = problem.operator.precise, problem.lines
     height, width = np.count_nonzero(rows), np.count_nonzero(cols)
-    may_weigh = not damp and height <= width and spread(rows) > _WORTH_SCALING
+    may_weigh = not damp and height <= width and spread(rows) > HEAVY
     apart = max(spread(np.hypot(cols, damp)), spread(rows) * may_weigh, problem.tiers)
-    if apart <= _WORTH_SCALING:
+    if apart <= HEAVY:
         return _of_least_norm(task, None, [filled(np.hypot(cols, damp))])
     tolerance = problem.tolerance
     # A large offset, as in a date, makes a column both heavy and nearly constant.
@@ -90,7 +89,7 @@ def _with_lines_alike(task: Task) -> list[Solution]:
     units = [filled(np.hypot(plain, damp)), filled(relative) * plain.max()]
     if may_weigh:  # weights on the rows change nothing if every equation can be met
         alike = task.with_rows_times((rows > 0) / filled(rows))
-        is_square = height == width and spread(relative) > _WORTH_SCALING
+        is_square = height == width and spread(relative) > HEAVY
         found = _of_least_norm(alike, filled(relative) if is_square else None, units)
         if not _is_swamped(found) and (
             not _all_are(Outcome.CONVERGED, found) or _is_met(alike, rows, found)

@@ -16,7 +16,7 @@ from einop._krylov.iteration import Outcome
 from einop._krylov.tolerance import FOUR_DIGITS, Tolerance
 from einop._run.counting import CountingOperator
 from einop._run.planning import patience_in
-from einop._run.units import harmless_spread, line_norms, spread, tiers_of
+from einop._run.units import HEAVY, harmless_spread, line_norms, spread, tiers_of
 from einop._solvers.lstsq.damping import Projection, Spectrum
 from einop._support.arrays import Array, epsilon, row_norms
 
@@ -77,9 +77,8 @@ class Problem:
         # The long side has lines to spare, so a few light ones that trail off decide nothing.
         deciding = long[min(len(long) - len(short), len(long) // 4) :]
         gap = (long[1:] / long[:-1]).max(initial=1)
-        if (apart := max(spread(short), spread(deciding), gap)) <= harmless and len(
-            long
-        ) <= 2 * len(short):
+        apart = max(spread(short), spread(deciding), gap)
+        if apart < HEAVY and len(long) <= 2 * len(short):
             self.tiers = min(tiers_of(self.operator), short[-1] / damp if damp else math.inf)
         return bool(max(apart, self.tiers) > harmless)
 

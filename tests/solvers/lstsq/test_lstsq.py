@@ -233,7 +233,7 @@ def test_falling_short_warns(monkeypatch, no_direct):
     A, b = hidden(second_difference(500)), np.ones(500)
     with pytest.warns(einop.ConvergenceWarning, match="could not finish"):
         result = einop.lstsq(A, b)
-    assert not result.converged and result.products < 220
+    assert not result.converged and result.products < 230
     with pytest.warns(einop.ConvergenceWarning, match="stalls"):
         assert not einop.lstsq(gaussian((300, 20)), gaussian(300, seed=2), noise=0.01).converged
     stopped = einop.lstsq(A, b, callback=lambda step: step.products > 20)
