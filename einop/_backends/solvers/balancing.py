@@ -196,8 +196,11 @@ def _equilibrated(sizes: Any, units: Units, powers: Iterable[tuple[float, float]
 
 
 def _peaks(sizes: Any, axis: int) -> Array:
-    peaks = sizes.max(axis=axis)
-    return peaks.toarray().ravel() if scipy.sparse.issparse(peaks) else peaks
+    if not scipy.sparse.issparse(sizes):
+        return sizes.max(axis=axis)
+    entries, peaks = sizes.tocoo(), np.zeros(sizes.shape[1 - axis])
+    np.maximum.at(peaks, entries.row if axis else entries.col, entries.data)
+    return peaks
 
 
 def _line_peaks(matrix: Any) -> list[Array]:

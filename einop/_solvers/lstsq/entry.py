@@ -23,6 +23,7 @@ from einop._run.counting import CountingOperator, common_dtype, fixed_noise
 from einop._run.monitor import Monitor, Step
 from einop._run.options import checked_fraction, checked_size, generator
 from einop._run.solving import ConvergenceWarning, counted, solving
+from einop._run.units import line_norms
 from einop._solvers.lstsq.choice import solve
 from einop._solvers.lstsq.direct import direct_route
 from einop._solvers.lstsq.penalty import solve_penalised
@@ -161,9 +162,10 @@ def _first_look(problem: Problem, penalty: Backend | None, count: int) -> tuple[
     if direct and not direct.steps and is_in_memory and not penalty:  # no start could help it
         noise = fixed_noise(operator.shape[1])[None]
         return None, operator.backend.forward(noise)[0] == 0
-    digest = hashlib.sha1(usedforsecurity=False)
-    for part in [operator] + ([CountingOperator(penalty, Monitor())] if penalty else []):
-        digest.update(part.adjoint(fixed_noise(part.shape[0]).astype(part.dtype)[None]).tobytes())
+    # The lengths of the lines come from images of fixed vectors, so they change with any entry.
+    digest = hashlib.sha1(np.concatenate(problem.lines).tobytes(), usedforsecurity=False)
+    if penalty:
+        digest.update(line_norms(CountingOperator(penalty, Monitor()), 0).tobytes())
     return digest.hexdigest(), problem.lines[0] == 0
 
 
