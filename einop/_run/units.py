@@ -102,6 +102,17 @@ def shares_seen(operator: CountingOperator, left: Array, right: Array) -> Array:
     return np.minimum(np.exp(np.min(choices, axis=0)), by_tiers)
 
 
+def sensitivities(operator: CountingOperator, left: Array, right: Array) -> Array:
+    """How far the value of each pair of vectors moves as each entry changes by a share of itself.
+
+    It is about the root of `Σ |uᵢ aᵢⱼ vⱼ|²`, times that share.
+    """
+    rng, operator = np.random.default_rng(2027), operator.precise
+    shaken = (right * rng.standard_normal(right.shape) for _ in range(FEW_SAMPLES))
+    images = (operator.forward(block.astype(operator.dtype)) for block in shaken)
+    return np.max([row_norms(left * image) for image in images], axis=0)
+
+
 def _axes(operator: CountingOperator) -> tuple[int, ...]:
     return (0,) if operator.traits.hermitian else (0, 1)
 

@@ -1,5 +1,7 @@
 """The kinds of matrix on which a campaign once failed."""
 
+import warnings
+
 import numpy as np
 import pytest
 import references
@@ -97,3 +99,50 @@ def test_a_constant_feature_is_no_light_one():
     samples = np.c_[np.full(6, 0.1), gaussian((6, 17))]
     expected = np.linalg.svdvals(samples - samples.mean(axis=0))
     assert_allclose(einop.PCA(6).fit(samples).singular_values_, expected, atol=1e-12)
+
+
+def test_null_vectors_that_rounding_leaves_decades_apart():
+    matrix = np.zeros((6, 6))
+    matrix[:5, :3] = [[112, 0, 0], [-2, 112, 0], [0, 7, 112], [0, 0, 15], [0, 0, -35]]
+    matrix[3:5, 3], matrix[:, 4] = [112 * 2.0**53, 20 * 2.0**53], matrix[:, 1]
+    null = einop.null_space(hidden(matrix / 16))
+    true = np.array([[0, 0.5**0.5, 0, 0, -(0.5**0.5), 0], [0, 0, 0, 0, 0, 1]])
+    assert_allclose(null @ null.T, true.T @ true, atol=1e-12)
+
+
+def assert_right_or_unconverged(A, b, whole, **options):
+    with warnings.catch_warnings(action="ignore", category=einop.ConvergenceWarning):
+        result = einop.lstsq(A, b, **options)
+    true = references.least_squares(whole, np.pad(b, (0, len(whole) - len(b))))
+    assert not result.converged or np.linalg.norm(result.x - true) < 1e-3 * np.linalg.norm(true)
+
+
+def test_a_light_row_whose_own_entries_are_in_light_columns(monkeypatch):
+    monkeypatch.setattr(choice, "direct_route", lambda *_: None)
+    matrix = np.array(
+        [
+            [80, 0, 5, 0, 0, 80, 11, 0, 0, 0, 81.5],
+            [0, 80, 0, 0, 0, 0, 80, 0, 0, 0, 0],
+            [0, 0, 80, 76, 0, 0, -3.5, 95, -5.5, 0, 0],
+            [0.5, 0, 2.125, 80, 0, 0, 0, 0, 20, 0, 0],
+            [0, 0, -2, 0, 71.5, 0, 0, 10, 18.5, 80, 0],
+        ],
+        "f4",
+    )
+    matrix[3] *= 2.0**-25
+    matrix[:, 3] *= 2.0**25
+    b = np.array([-0.55, 5, -2.41, -9.4e-8, 7.09], "f4")
+    assert_right_or_unconverged(scipy.sparse.csr_array(matrix), b, matrix.astype(float))
+
+
+def test_a_light_column_beside_repeated_ones_is_not_taken_for_null(monkeypatch):
+    monkeypatch.setattr(choice, "direct_route", lambda *_: None)
+    matrix = np.zeros((7, 7))
+    matrix[[0, 1, 5], 1], matrix[2, 2] = [-6, 139, -10], 128
+    matrix[2:5, 3], matrix[[2, 4], 4] = [10, 128, 20], [-14, 138]
+    matrix[:, 5:] = matrix[:, [1, 4]]
+    matrix *= 2.0**23
+    matrix[[0, 3], 0] = 8, 1.375
+    b, damp = np.array([17, -24, 14, -5, -11, 2, -0.25], "f4"), 2.0**17
+    whole = np.vstack([matrix, damp * np.eye(7)])
+    assert_right_or_unconverged(hidden(matrix.astype("f4")), b, whole, damp=damp)

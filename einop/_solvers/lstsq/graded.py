@@ -113,6 +113,16 @@ def _is_met(task: Task, weights: Array, found: list[Solution]) -> bool:
     )
 
 
+def _is_stationary(task: Task, found: list[Solution]) -> bool:
+    """Whether each entry of the gradient is small beside its own column, however light that is."""
+    operator, x = task.problem.operator.precise, np.array([solution.x for solution in found])
+    residuals = (task.targets - operator.forward(x)).astype(operator.dtype)
+    gradients = operator.adjoint(residuals) - task.damp * (task.damp * x)
+    sizes = np.outer(row_norms(task.targets), filled(task.problem.lines[1]))
+    sizes += task.damp * (task.damp * row_norms(x))[:, None]
+    return bool((abs(gradients) <= 10 * task.problem.bearable * sizes).all())
+
+
 def _of_least_norm(task: Task, scales: Array | None, units: list[Array]) -> list[Solution]:
     """With the columns over `scales`, and judged in each of these `units` of the unknowns.
 
@@ -120,10 +130,12 @@ def _of_least_norm(task: Task, scales: Array | None, units: list[Array]) -> list
     null space for that to matter in, and whether any line was left unseen.
     """
     is_alike = np.zeros(len(units[0]), bool)
+    # A light row and a light column can make a value that is far below either.
+    is_one_sided = min(map(spread, task.problem.lines)) <= HEAVY
     while True:
         system = Refinement(task.problem, task.damp, scales, [*units, *task.measures], task.steps)
         found = system.solved(task.targets, task.start)
-        is_plain = scales is None and system.sees_every_line
+        is_plain = scales is None and is_one_sided and system.sees_every_line
         if is_plain or not _all_are(Outcome.CONVERGED, found):
             return found
         lost, sees_every_line = np.zeros(len(is_alike)), system.sees_every_line
@@ -137,7 +149,10 @@ def _of_least_norm(task: Task, scales: Array | None, units: list[Array]) -> list
         if lost.max() <= 1:
             return found
         if scales is None or not (lost[~is_alike] > 1).any():
-            return found if system.repeats(task.targets, task.start, found) else _as_swamped(found)
+            is_sure = _is_stationary(task, found) and system.repeats(
+                task.targets, task.start, found
+            )
+            return found if is_sure else _as_swamped(found)
         log.debug("solving again, with one scale for %d dependent columns", (lost > 1).sum())
         is_alike = np.full(len(lost), True) if is_alike.any() else lost > 1e-2
         scales = np.where(is_alike, scales[is_alike].max(), scales)

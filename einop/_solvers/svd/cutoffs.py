@@ -17,7 +17,7 @@ from einop._run import costs
 from einop._run.counting import CountingOperator, finite
 from einop._run.monitor import log
 from einop._run.swamping import SWAMPED_SHARE
-from einop._run.units import is_graded, shares_seen
+from einop._run.units import is_graded, sensitivities, shares_seen
 from einop._solvers.svd.remedies import solve
 from einop._solvers.svd.request import Request, Start
 from einop._solvers.svd.routes import exact, gram, inverse
@@ -86,7 +86,8 @@ def are_zero(operator: CountingOperator, found: Triplets, rounding: float, most:
     if (is_small & ~is_zero).any() and found.errors is not None:
         # Entries are rounded each by a share of itself, so a heavy line leaves the light ones be.
         shares = shares_seen(operator, found.left, found.right)
-        is_small &= (shares >= SWAMPED_SHARE) | (found.values <= rounding * shares * found.norm)
+        seen = np.maximum(shares * found.norm, sensitivities(operator, found.left, found.right))
+        is_small &= (shares >= SWAMPED_SHARE) | (found.values <= rounding * seen)
     return is_zero | is_small
 
 

@@ -68,8 +68,8 @@ def smallest_triplets(
 ) -> Triplets:
     """Unverified triplets of A, with the inverse's values: a stage for every few decades."""
     solver, augmented, rng = inversion.solver, inversion.augmented, request.rng
-    norm = min(norm / inversion.spread, request.norm_seen)
-    transform = Inverse(abs(inversion.scale), 2 if augmented else 1, norm)
+    norm_seen = min(norm / inversion.spread, request.norm_seen)
+    transform = Inverse(abs(inversion.scale), 2 if augmented else 1, norm_seen)
     spread = RELIABLE_SPREAD ** (1 / transform.power)
     damping = augmented.damping * transform.scale if augmented else 0.0
     tolerance = replace(request.tolerance, chance=request.tolerance.chance / 4)
@@ -112,7 +112,7 @@ def smallest_triplets(
     # Values far past a cutoff go, since their rounding errors might swamp the wanted ones.
     count = request.count(values / 2 - damping, norm)
     left = _left_vectors(augmented, right[:count], rng) if augmented else left[:count]
-    found = Triplets(left, values[:count], right[:count], norm, "inverse", stage.outcome)
+    found = Triplets(left, values[:count], right[:count], norm_seen, "inverse", stage.outcome)
     return found.with_cutoff(request.cutoff if count < len(values) else None)
 
 
