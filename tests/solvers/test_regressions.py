@@ -101,13 +101,15 @@ def test_a_constant_feature_is_no_light_one():
     assert_allclose(einop.PCA(6).fit(samples).singular_values_, expected, atol=1e-12)
 
 
-def test_null_vectors_that_rounding_leaves_decades_apart():
-    matrix = np.zeros((6, 6))
-    matrix[:5, :3] = [[112, 0, 0], [-2, 112, 0], [0, 7, 112], [0, 0, 15], [0, 0, -35]]
-    matrix[3:5, 3], matrix[:, 4] = [112 * 2.0**53, 20 * 2.0**53], matrix[:, 1]
-    null = einop.null_space(hidden(matrix / 16))
-    true = np.array([[0, 0.5**0.5, 0, 0, -(0.5**0.5), 0], [0, 0, 0, 0, 0, 1]])
-    assert_allclose(null @ null.T, true.T @ true, atol=1e-12)
+@pytest.mark.parametrize("seed", range(4))
+def test_null_vectors_that_rounding_leaves_decades_apart(seed):
+    rng, true = np.random.default_rng(seed), np.eye(4, 300)
+    matrix = 3 * np.eye(300) + rng.random((300, 300)) * (rng.random((300, 300)) < 0.01)
+    true[:3, 4:10] = -np.tile(np.eye(3), 2)
+    matrix[:, :4] = -matrix[:, 4:] @ true[:, 4:].T
+    matrix[:, rng.integers(10, 300, 30)] *= 1e14
+    null = einop.null_space(scipy.sparse.csr_array(matrix))
+    assert_allclose(null @ null.T, np.linalg.pinv(true) @ true, atol=1e-10)
 
 
 def assert_right_or_unconverged(A, b, whole, **options):
