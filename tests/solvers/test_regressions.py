@@ -148,3 +148,16 @@ def test_a_light_column_beside_repeated_ones_is_not_taken_for_null(monkeypatch):
     b, damp = np.array([17, -24, 14, -5, -11, 2, -0.25], "f4"), 2.0**17
     whole = np.vstack([matrix, damp * np.eye(7)])
     assert_right_or_unconverged(hidden(matrix.astype("f4")), b, whole, damp=damp)
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("weight", [2.0**40, 2.0**60, 2.0**80])
+def test_a_sparse_matrix_with_heavy_rows_and_heavy_columns(seed, weight):
+    rng, rows, cols = np.random.default_rng(seed), np.ones(60), np.ones(40)
+    matrix = 192 * np.eye(60, 40) + rng.integers(1, 64, (60, 40)) * (rng.random((60, 40)) < 0.07)
+    rows[rng.integers(0, 60, 6)], cols[rng.integers(0, 40, 6)] = weight, weight
+    y = rng.integers(-20, 20, 40)
+    with warnings.catch_warnings(action="ignore", category=einop.ConvergenceWarning):
+        result = einop.lstsq(rows[:, None] * matrix * cols, rows * (matrix @ y))
+    assert result.converged or weight > 2.0**40
+    assert not result.converged or abs(result.x * cols - y).max() < 1e-3

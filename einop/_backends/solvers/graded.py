@@ -82,17 +82,31 @@ def graded_svd(matrix: Array, zero: float, full: bool = False) -> Decomposition:
     rows = skeleton(scaled[:, cols.basic].conj().T, row_scales, rank, condition, zero)
     (before, left), (after, right) = rows.row_space(), cols.row_space()
     core = before.conj().T @ matrix[np.ix_(rows.basic, cols.basic)] @ after
-    turn_left, values, turn_right = _jacobi_svd(core)
-    if has_tiers(matrix) and not _has_digits(values):
-        units = row_scales[rows.basic, None], col_scales[cols.basic]
-        inverse = np.linalg.inv(core / units[0] / units[1]) / units[0].T / units[1][:, None]
-        error = _HARMLESS_SPREAD * condition * epsilon(float)
-        if not abs(values[-1] * np.linalg.norm(inverse, 2) - 1) < error:
-            turn_left, values, turn_right = _mended(turn_left, values, turn_right, inverse)
+    units = row_scales[rows.basic, None], col_scales[cols.basic]
+    turn_left, values, turn_right = _checked_svd(core, units, condition, has_tiers(matrix))
     nullity = min(height, width) - rank
     left = np.concatenate([turn_left.conj().T @ left, rows.null_space(nullity)]).conj().T
     right = np.concatenate([turn_right @ right, cols.null_space(width - rank if full else nullity)])
     return Decomposition(left, np.append(unit * values, np.zeros(nullity)), right, 0.0)
+
+
+def _checked_svd(
+    matrix: Array, units: tuple[Array, Array], condition: float, is_tiered: bool
+) -> tuple[Array, Array, Array]:
+    """Jacobi's method can fail if both sides are graded. The inverse's norm then shows it."""
+    found, is_two_sided = _jacobi_svd(matrix), not any(map(_has_digits, units))
+    if _has_digits(found[1]) or not (is_tiered or is_two_sided):
+        return found
+    inverse = np.linalg.inv(matrix / units[0] / units[1]) / units[0].T / units[1][:, None]
+    norm, error = np.linalg.norm(inverse, 2), _HARMLESS_SPREAD * condition * epsilon(float)
+    if abs(found[1][-1] * norm - 1) < error:
+        return found
+    if is_tiered:
+        return _mended(*found, inverse)
+    # Its vectors make worse solves, so elimination is only for values that have lost their digits.
+    is_lost = not abs(found[1][-1] * norm - 1) < _SURE
+    other = _after_elimination(matrix) if is_lost else None
+    return other if other and abs(other[1][-1] * norm - 1) < error else found
 
 
 def _jacobi_svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -104,6 +118,22 @@ def _jacobi_svd(matrix: Array) -> tuple[Array, Array, Array]:
     if failed:
         return small_svd(matrix)
     return left, values * (scales[0] / scales[1]), right.T
+
+
+def _after_elimination(matrix: Array) -> tuple[Array, Array, Array] | None:
+    """Complete pivoting keeps the zeros that rotations would fill (Demmel et al., 1999)."""
+    rest, (lower, upper) = matrix.copy(), np.zeros((2, *matrix.shape), matrix.dtype)
+    for step in range(len(matrix)):
+        row, col = np.unravel_index(np.argmax(abs(rest)), rest.shape)
+        if not rest[row, col]:
+            return None
+        lower[:, step], upper[step] = rest[:, col], rest[row] / rest[row, col]
+        filled = np.flatnonzero(lower[:, step])
+        rest[filled] -= np.outer(lower[filled, step], upper[step])
+        rest[row], rest[:, col] = 0, 0
+    q, triangle, order = scipy.linalg.qr(lower, pivoting=True)
+    left, values, right = _jacobi_svd(triangle @ upper[order])
+    return q @ left, values, right
 
 
 def _mended(left: Array, values: Array, right: Array, inverse: Array) -> tuple[Array, Array, Array]:

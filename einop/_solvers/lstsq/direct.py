@@ -16,10 +16,11 @@ from einop._backends.composites.kronecker import Kronecker
 from einop._backends.composites.ranks import thin_halves
 from einop._backends.dense import Dense
 from einop._backends.solvers import graded
+from einop._krylov.iteration import Outcome
 from einop._run import costs
 from einop._run.counting import CountingOperator
 from einop._run.monitor import Monitor
-from einop._run.units import MANY_SAMPLES, spread
+from einop._run.units import MANY_SAMPLES, filled, line_norms, spread
 from einop._solvers.lstsq.damping import Spectrum, by_cross_validation, by_discrepancy
 from einop._solvers.lstsq.problem import Problem, Solution
 from einop._support import memory
@@ -30,7 +31,8 @@ _USUAL_STEPS = 1000  # of LSMR, on the ill-posed problems that have such a struc
 _FEWEST_STEPS = 10  # with the look at the lines, and the measurement
 _JACOBI_OVER_SVD = 5
 _HEAVY = 100  # times the lightest row
-_REFINEMENTS = 3  # each takes off another sixteen decades
+_TINY = 1e-300
+_REFINEMENTS, _MOST_REFINEMENTS = 3, 10  # each takes off up to sixteen decades
 _BELOW_THE_LEAST = 1e-8  # of the values: a damping that changes no digit
 _MARGIN = 4  # a zero that was kept would fill x with rounding error
 
@@ -136,15 +138,29 @@ def filtered(problem: Problem, decomposition: Decomposition, targets: Array) -> 
     sizes = np.where(is_kept, np.hypot(values, damps), np.inf)
     x = right.forward(coordinates * (values / sizes) / sizes)
     # A heavy entry of b leaves its rounding in the light coordinates, and the residual shows that.
-    operator = problem.operator.precise
-    for _ in range(_REFINEMENTS * needs_refinement):
+    operator, changes = problem.operator.precise, np.zeros(len(x))
+    units = _units_of_x(problem) if needs_refinement else []
+    for count in range(1, 1 + _MOST_REFINEMENTS * needs_refinement):
         residuals = targets - operator.forward(x.astype(operator.dtype))
         pulled = right.adjoint(x) * damps * (damps / sizes)
-        x += right.forward((left.adjoint(residuals) * (values / sizes) - pulled) / sizes)
-    return [
-        Solution(row, damp, form=form)
-        for row, damp, form in zip(x, damps.ravel().tolist(), spectra, strict=True)
+        step = right.forward((left.adjoint(residuals) * (values / sizes) - pulled) / sizes)
+        x += step
+        changes = np.max(
+            [row_norms(step * each) / np.maximum(row_norms(x * each), _TINY) for each in units], 0
+        )
+        if count >= _REFINEMENTS and changes.max() <= problem.tolerance.default:
+            break
+    outcomes = [
+        Outcome.CONVERGED if own <= problem.bearable else Outcome.SWAMPED for own in changes
     ]
+    return list(map(Solution, x, damps.ravel().tolist(), outcomes, spectra))
+
+
+def _units_of_x(problem: Problem) -> list[Array]:
+    """The user's, and those of like columns: as they stand, and once the rows are alike."""
+    rows, cols = problem.lines
+    choices = np.ones(len(cols)), cols, line_norms(problem.operator, 1, divisors=rows)
+    return [units / units.max() for units in map(filled, choices)]
 
 
 def _damping(problem: Problem, spectrum: Spectrum, height: int, least: float) -> float:
