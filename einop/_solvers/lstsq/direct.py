@@ -128,7 +128,9 @@ def filtered(problem: Problem, decomposition: Decomposition, targets: Array) -> 
     is_kept = values > max(zero, 8 * problem.tolerance.noise * problem.norm * bool(zero))
     coordinates = left.adjoint(targets.astype(double(targets.dtype))) * is_kept
     outsides = row_norms(targets - left.forward(coordinates))
-    height = int(np.count_nonzero(problem.lines[0])) if problem.damp == "gcv" else left.shape[0]
+    height = left.shape[0]
+    if problem.damp == "gcv":  # an empty row is no datum
+        height = int(np.count_nonzero(line_norms(problem.operator, 0)))
     if is_kept.sum() == height:  # what is left over is then rounding error
         outsides[:] = 0
     kept = values[is_kept]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import Stream, gaussian, hidden, second_difference
+from helpers import Stream, gaussian, hidden, planted, second_difference
 
 import einop
 from einop._run import planning
@@ -36,9 +36,16 @@ def test_a_slow_run_that_will_finish_is_left_to(impatient):
 
 @pytest.mark.slow
 def test_an_ill_conditioned_operator_ends_at_the_defaults():
-    A = hidden(scipy.sparse.diags(np.logspace(0, -9, 300)))
+    A = hidden(planted((300, 300), np.logspace(0, -9, 300)))
     with pytest.warns(einop.ConvergenceWarning, match="could not finish"):
         assert einop.svd(A, 2, which="smallest", basis_size=30).products < 25_000
+
+
+@pytest.mark.slow
+def test_one_that_is_only_badly_scaled_is_solved():
+    values = np.logspace(0, -9, 300)
+    result = einop.svd(hidden(scipy.sparse.diags(values)), 2, which="smallest", basis_size=30)
+    assert result.s == pytest.approx(values[:-3:-1], rel=1e-8, abs=0) and result.products < 25_000
 
 
 def test_values_below_their_residuals_are_marked_but_not_warned_of():
