@@ -69,8 +69,9 @@ def test_recognizer(saved):
     np.testing.assert_allclose(recognizer.mean_, FACES.mean(axis=0))
 
 
-def test_checkpoint(saved, tmp_path):
-    path = shutil.copy(saved / "checkpoint.nc", tmp_path)
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_checkpoint(version, tmp_path):
+    path = shutil.copy(Path(__file__).parents[1] / f"saved/format{version}/checkpoint.nc", tmp_path)
     state = einop.load(path)
     assert state.shape == MATRIX.shape and state.vectors >= 10
     resumed = einop.svd(hidden(MATRIX), 2, checkpoint=path)
