@@ -6,6 +6,7 @@ import dataclasses
 import inspect
 from pathlib import Path
 
+import pytest
 from helpers import ROOT
 
 import einop
@@ -63,3 +64,9 @@ def test_type_checkers_see_the_names_that_programs_do():
     tree = ast.parse((ROOT / "einop" / "__init__.py").read_text())
     exported = {node.asname for node in ast.walk(tree) if isinstance(node, ast.alias)} - {None}
     assert exported == set(einop.__all__) <= set(dir(einop))
+
+
+@pytest.mark.parametrize("name", einop.__all__)
+def test_public_classes_show_no_private_path(name):
+    value = getattr(einop, name)
+    assert not inspect.isclass(value) or value.__module__ == "einop"

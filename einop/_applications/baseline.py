@@ -7,6 +7,7 @@ import numpy as np
 from einop._applications.gaps import Present
 from einop._applications.regression import Design, Fit, refitted
 from einop._applications.trends import Trend
+from einop._support import memory
 from einop._support.arrays import Array
 
 
@@ -15,6 +16,7 @@ class Baseline:
     """Each array has an entry for each feature."""
 
     design: Design
+    """Its time is counted from the mean of each group, so that all its terms are orthogonal."""
     fit: Fit | None
     """None where the plain moments were enough: without weights, gaps or a trend."""
     trend: Trend | None
@@ -26,31 +28,52 @@ class Baseline:
 
     @classmethod
     def of(cls, data: Present, trend: Trend | None) -> "Baseline":
-        weights = data.weights[data.samples]
-        design = plain = Design.of(weights, np.ones((len(weights), 1)))
+        design = Design.of(data.weights[data.samples])
         average, spread = data.gathered("mean"), data.gathered("spread")
         if not (trend or data.has_gaps or data.is_weighted):
             return cls(design, None, None, average, spread, np.abs(average))
 
-        start = np.nan_to_num(average, posinf=0, neginf=0)[:, None]
+        start = _finite(average)[:, None]
+        if data.has_gaps:
+            start = _finite(refitted(data.matrices, design, start, np.ones(len(start)))[0])
+        units = units_of(np.abs(start[:, 0]) + _finite(spread))
         if trend:
-            design = Design.of(weights, *(own[data.samples] for own in trend.terms(trend.clock)))
-            if data.has_gaps:  # so that a feature which lacks a whole month gets its mean there
-                start = refitted(data.matrices, plain, start)[0].coefficients
-        slopes = np.zeros((len(start), design.series.shape[1]))
-        start = np.hstack([start.repeat(design.groups.shape[1], axis=1), slopes])
-        fit, is_accurate = refitted(data.matrices, design, start)
-        if not is_accurate:
-            fit = refitted(data.matrices, design, fit.coefficients)[0]
+            groups, line = (own[data.samples] for own in trend.terms(trend.clock))
+            design = Design(design.weights, line, groups, len(trend.groups) or 1)
+            design = design._replace(series=line - design.means(line)[groups])
+        levels, slopes = design.group_count, design.series.shape[1]
+        task = f"taking {levels:,} means out of each feature"
+        memory.require(4 * (levels + slopes) * start.nbytes, task, "take fewer features")
+        start = np.pad(np.broadcast_to(start, (len(start), levels)), [(0, 0), (0, slopes)])
+        fit = refitted(data.matrices, design, start, units)
+        if not fit.is_accurate:
+            fit = refitted(data.matrices, design, _finite(fit.coefficients), units)
         size = np.abs(fit.coefficients).max(axis=1)
-        return cls(design, fit, trend, average, np.sqrt(fit.squares), size).at(fit.coefficients)
+        return cls(design, fit, trend, average, fit.norms, size).at(fit.coefficients, data)
 
-    def at(self, coefficients: Array) -> "Baseline":
-        """With the mean and the trend of these levels and slopes, which are about the mean time."""
-        levels, slopes = np.split(coefficients, [self.design.groups.shape[1]], axis=1)
-        shares = np.average(self.design.groups, axis=0, weights=self.design.weights)
+    def at(self, coefficients: Array, data: Present) -> "Baseline":
+        """With the mean and the trend of these levels and slopes."""
+        assert self.fit is not None
+        design, trend = self.design, self.trend
+        levels, slopes = np.split(coefficients, [design.group_count], axis=1)
         with np.errstate(invalid="ignore"):  # infinite entries are refused later
-            average = levels[:, 0] + (levels - levels[:, :1]) @ shares  # exact for a constant
-            patterns = np.hstack([levels - average[:, None], slopes])
-        trend = self.trend and replace(self.trend, patterns=patterns)
-        return replace(self, average=average, trend=trend)
+            differences = (levels - levels[:, :1]) @ design.group_weights
+            average = levels[:, 0] + differences / data.count  # exact for a constant
+            if trend is None:
+                return replace(self, average=average)
+            patterns = coefficients.copy("F")
+            own = patterns[:, : design.group_count]
+            own -= average[:, None]
+            own -= slopes @ design.means(trend.terms(trend.clock)[1][data.samples]).T
+        own[~self.fit.has_group & data.kept[:, None]] = np.nan
+        return replace(self, average=average, trend=replace(trend, patterns=patterns))
+
+
+def units_of(sizes: Array) -> Array:
+    """Positive numbers of these sizes, whose reciprocals are finite."""
+    is_usable = np.isfinite(sizes) & (sizes >= np.finfo(float).tiny)
+    return np.where(is_usable, sizes, sizes[is_usable].max(initial=0) or 1)
+
+
+def _finite(values: Array) -> Array:
+    return np.nan_to_num(values, posinf=0, neginf=0)

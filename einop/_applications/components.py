@@ -16,7 +16,7 @@ _ROUNDING_EPSILONS = 16
 
 
 def components_of(
-    result: SVDResult, kept: Array, rotation: str | None
+    result: SVDResult, kept: Array, rotation: str | None, weights: Array
 ) -> tuple[Array, Array, Array]:
     """With scikit-learn's signs, and NaN in the cells left out; and their singular values.
 
@@ -31,7 +31,7 @@ def components_of(
     count = np.count_nonzero(values > _ROUNDING_EPSILONS * epsilon(values.dtype) * values[0])
     if rotation and count > 1:
         loadings = inside[:count].T * values[:count]
-        found = varimax(loadings)
+        found = varimax(loadings[_has_weight(row_norms(loadings), np.abs(weights[kept]))])
         found = found[:, np.argsort(-row_norms((loadings @ found).T), kind="stable")]
         rotated, values = (loadings @ found).T, values.copy()
         values[:count] = row_norms(rotated)
@@ -41,6 +41,15 @@ def components_of(
     components = np.full(vectors.shape, np.nan, vectors.dtype)
     components[:, kept] = inside
     return components, values, turn * (phases.conj() * values)
+
+
+def _has_weight(lengths: Array, weights: Array) -> Array:
+    """Not so a pole, whose weight is the root of a cosine's rounding error, in either precision.
+
+    A small weight that only offsets large units leaves the loadings as long as the others.
+    """
+    least = np.sqrt(_ROUNDING_EPSILONS * epsilon(np.float32))
+    return np.asarray((weights > least * weights.max()) | (lengths > least * lengths.max()))
 
 
 def varimax(loadings: Array) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from einop._applications import features as _features
-from einop._applications.land import missing_in_column
+from einop._applications.land import fill_advice, missing_in_column
 from einop._applications.samples import Field
 from einop._applications.variables import Variables
 from einop._backends.base import Backend
@@ -15,15 +15,11 @@ from einop._backends.slabs import Matrix
 from einop._backends.submatrix import submatrix
 from einop._labels.modes import Modes
 from einop._support.arrays import Array
+from einop._support.wording import setting
 
 MISSING = "raise", "impute", "drop"
 
 _MOST_NAMED_SAMPLES = 10
-_FIT_ADVICE = (
-    "Only cells missing in every sample, and samples missing altogether, are left out: give "
-    'missing="impute" to fit the entries that are there, or missing="drop" to leave out the '
-    "samples with gaps, or fill the gaps (fillna, interpolate_na)"
-)
 
 
 @dataclass(frozen=True)
@@ -34,6 +30,8 @@ class Present:
     moments: list[_features.Moments]
     weights: Array
     """Of all the samples, with zero for those left out."""
+    undetermined: Array
+    """Whether each feature is left out for having too few entries to impute from."""
 
     @classmethod
     def of(cls, fields: Sequence[Field], weights: Array) -> "Present":
@@ -42,7 +40,8 @@ class Present:
         matrices = [
             submatrix(own.backend, used, np.ones(own.features.size, bool)) for own in fields
         ]
-        return cls(matrices, list(map(_features.moments, matrices)), weights)
+        none = np.zeros(sum(own.features.size for own in fields), bool)
+        return cls(matrices, list(map(_features.moments, matrices)), weights, none)
 
     def gathered(self, moment: str) -> Array:
         return np.concatenate([getattr(own, moment) for own in self.moments])
@@ -54,8 +53,8 @@ class Present:
 
     @property
     def kept(self) -> Array:
-        """Whether each feature has any value."""
-        return np.asarray(self.gathered("missing") < self.moments[0].count)
+        """Whether each feature is used."""
+        return np.asarray(self.gathered("missing") < self.moments[0].count) & ~self.undetermined
 
     @property
     def gaps(self) -> Array:
@@ -94,14 +93,20 @@ def present_part(
     data = given.only(fields, has_values)
     if data is not given:
         notes.append(left_out(samples, given.samples & ~data.samples, "missing altogether"))
+    impute, drop = setting("missing", "impute"), setting("missing", "drop")
     if missing == "raise":
-        refuse_gaps(data.gaps, data.matrices, data.samples, samples, features, _FIT_ADVICE)
+        remedy = (
+            "Only cells missing in every sample, and samples missing altogether, are left out: "
+            f"give {impute} to fit the entries that are there, or {drop} to leave out the samples "
+            f"with gaps, or {fill_advice()}"
+        )
+        refuse_gaps(data.gaps, data.matrices, data.samples, samples, features, remedy)
     if missing == "drop" and data.has_gaps:
         is_whole = gap_counts(data.matrices, data.kept) == 0
         if is_whole.sum() < 2:
             raise ValueError(
-                f'missing="drop" leaves {is_whole.sum()} of {len(is_whole):,} samples, since the '
-                'others have gaps; give missing="impute" to fit the entries that are there'
+                f"{drop} leaves {is_whole.sum()} of {len(is_whole):,} samples, since the others "
+                f"have gaps; give {impute} to fit the entries that are there"
             )
         given, data = data, data.only(fields, is_whole)
         notes.append(left_out(samples, given.samples & ~data.samples, "incomplete"))
@@ -117,6 +122,11 @@ def gap_counts(matrices: Sequence[Backend], used: Array) -> Array:
         for matrix, own in zip(matrices, shares, strict=True)
     )
     return sum(counts, samples)
+
+
+def gaps_by_feature(matrices: Sequence[Backend], used: Array) -> Array:
+    """For each feature, how many of the `used` samples lack it."""
+    return np.concatenate([gap_counts([matrix.T], used) for matrix in matrices])
 
 
 def _gaps(piece: Matrix, used: Array, _: Array) -> Array:
@@ -148,7 +158,7 @@ def refuse_gaps(
     present: Array,
     samples: Modes,
     features: Variables,
-    advice: str,
+    remedy: str,
 ) -> None:
     """Say where the first of the `gaps` is, which are counted for each feature.
 
@@ -168,5 +178,5 @@ def refuse_gaps(
     raise ValueError(
         f"the data has scattered NaNs in {np.count_nonzero(gaps):,} of its features: the one at "
         f"{features.position(first)} is missing in {gaps[first]:,} of {matrix.shape[0]:,} samples"
-        f"{when}. {advice}"
+        f"{when}. {remedy}"
     )

@@ -18,12 +18,12 @@ from typing import Any
 import numpy as np
 
 from einop._applications import regression
-from einop._applications.baseline import Baseline
-from einop._applications.gaps import Present
-from einop._applications.regression import Design
+from einop._applications.baseline import Baseline, units_of
+from einop._applications.gaps import Present, gaps_by_feature
+from einop._applications.regression import Design, Guess
 from einop._applications.scaling import Scaling
 from einop._run.solving import ConvergenceWarning
-from einop._support.arrays import Array, epsilon, frobenius, random_block, small_svd
+from einop._support.arrays import Array, epsilon, frobenius, random_block, row_norms, small_svd
 from einop._support.progress import ProgressBar
 
 # A model has settled once a round moves it by this share of the error that noise leaves in it.
@@ -33,24 +33,26 @@ _MOST_ROUNDS, _MOST_ROUNDS_TO_GROW = 300, 10
 
 
 class Model:
-    """`terms @ coefficients.T + scores @ loadings.T`, in the data's own units.
+    """The baseline plus `scores @ loadings.T`, in the data's own units.
 
-    The terms are those of the baseline. The scores are orthonormal under the samples' weights, and
-    orthogonal to the terms.
+    The scores are orthonormal under the samples' weights, and orthogonal to the baseline's terms.
     """
 
     def __init__(
         self, data: Present, baseline: Baseline, scaling: Scaling, is_centred: bool
     ) -> None:
         assert baseline.fit is not None
-        self.matrices, self.scaling, self.weight = data.matrices, scaling, data.count
-        self.design, (self.coefficients, self.squares, self.seen) = baseline.design, baseline.fit
+        self.data, self.scaling, self.weight = data, scaling, data.count
+        self.design, (self.coefficients, self.norms, has_group, *_) = baseline.design, baseline.fit
+        weights, self.units = self.design.weights, units_of(baseline.size + baseline.spread)
+        self.seen = self.weight - gaps_by_feature(data.matrices, weights)
+        self.terms = has_group.sum(axis=1) + self.design.series.shape[1]
         if not is_centred:  # the mean has served to find the first spreads
-            self.design = Design.of(self.design.weights)
-            self.coefficients = self.coefficients[:, :0]
-        self.terms = np.hstack([self.design.groups, self.design.series])
-        self.roots = np.sqrt(self.design.weights)[:, None]
-        self.scores = np.zeros((len(self.terms), 0), self.coefficients.dtype)
+            self.design = Design.of(weights, has_level=False)
+            self.coefficients, self.terms = self.coefficients[:, :0], 0 * self.terms
+        self.roots = np.sqrt(weights)[:, None]
+        self.line_norms = np.sqrt(weights @ self.design.series**2)
+        self.scores = np.zeros((len(weights), 0), self.coefficients.dtype)
         self.loadings = np.zeros((len(self.coefficients), 0), self.coefficients.dtype)
         self.factor = scaling.factors(self.spread)
         self.features = max(1, int(np.count_nonzero(self.factor)))
@@ -62,8 +64,8 @@ class Model:
 
     @property
     def unexplained(self) -> Array:
-        """Each feature's squared residuals, with as much for a gap as for an entry."""
-        return self.squares * self.weight / np.where(self.seen > 0, self.seen, np.inf)
+        """The norm of each feature's residuals, with as much for a gap as for an entry."""
+        return self.norms * np.sqrt(self.weight / np.where(self.data.kept, self.seen, np.inf))
 
     @property
     def mean_score(self) -> Array:
@@ -74,22 +76,21 @@ class Model:
     def spread(self) -> Array:
         """The norm of each feature's deviations from its baseline or its mean, gaps included."""
         deviations = self.roots * (self.scores - self.mean_score)
-        explained = self.loadings @ np.linalg.qr(deviations).R.T if self.k else self.loadings
-        return np.sqrt(np.vecdot(explained, explained).real + self.unexplained)
+        explained = row_norms(self.loadings @ np.linalg.qr(deviations).R.T) if self.k else 0
+        return np.asarray(np.hypot(explained, self.unexplained))
 
     @property
     def share(self) -> float:
         """Of the variance, that the components explain."""
-        explained = frobenius(self.loadings * self.factor[:, None]) ** 2
-        return 1 - (rest := float(self.factor**2 @ self.unexplained)) / ((explained + rest) or 1)
+        explained = frobenius(self.loadings * self.factor[:, None])
+        rest = frobenius(self.factor * self.unexplained)
+        return 1 - (rest / (math.hypot(explained, rest) or 1)) ** 2
 
     def _noise(self) -> float:
         """The deviation of a residual, allowing for the degrees of freedom that the fit took."""
-        entries = float(self.seen[self.factor != 0].sum())
-        taken = (
-            self.k * (self.weight + self.features - self.k) + self.terms.shape[1] * self.features
-        )
-        return math.sqrt(self.factor**2 @ self.squares / (max(entries - taken, entries / 4) or 1))
+        entries, terms = (float(own[self.factor != 0].sum()) for own in (self.seen, self.terms))
+        free = entries - terms - self.k * (self.weight + self.features - self.k)
+        return frobenius(self.factor * self.norms) / math.sqrt(max(free, entries / 4) or 1)
 
     def _ridge(self, values: Array, length: float) -> Array:
         """The noise's variance over the prior's, for coefficients along a side of this length."""
@@ -100,8 +101,8 @@ class Model:
 
     def refitted(self, baseline: Baseline) -> Baseline:
         """With the mean, the trend and the spreads of the data once its gaps are filled."""
-        if self.terms.size:
-            return replace(baseline.at(self.coefficients), spread=self.spread)
+        if self.design.group_count:
+            return replace(baseline.at(self.coefficients, self.data), spread=self.spread)
         return replace(baseline, average=self.loadings @ self.mean_score, spread=self.spread)
 
     def grow(self) -> None:
@@ -114,44 +115,50 @@ class Model:
         """Fit both sides once. Returns how far the model moved, and the error that noise leaves."""
         before = self.coefficients, self.scores, self.loadings
         self._fit_features(*self._fit_samples())
-        left = np.linalg.qr(self.roots * np.hstack([self.terms, self.scores, before[1]])).R
-        right = np.hstack([self.coefficients - before[0], self.loadings, -before[2]])
-        moved = frobenius(right @ left.T * self.factor[:, None])
+        left = np.linalg.qr(self.roots * np.hstack([self.scores, before[1]])).R
+        of_components = np.hstack([self.loadings, -before[2]]) @ left.T * self.factor[:, None]
+        moved = math.hypot(frobenius(of_components), self._norm(self.coefficients - before[0]))
         self.factor = self.scaling.factors(self.spread)
         return moved, self._noise() * math.sqrt(self.k * (self.weight + self.features))
 
     @property
     def rounding(self) -> float:
         """A move that is too small to matter, even where there is no noise."""
-        levels, sizes = (
-            frobenius(own * self.factor[:, None]) if own.size else 0
-            for own in (self.coefficients, self.loadings)
-        )
-        return _EXACT * sizes + 4 * epsilon(float) * levels * math.sqrt(self.weight)
+        sizes = frobenius(self.loadings * self.factor[:, None])
+        return _EXACT * sizes + 4 * epsilon(float) * self._norm(self.coefficients)
+
+    def _norm(self, coefficients: Array) -> float:
+        """That of the weighted baseline with these coefficients."""
+        lengths = np.concatenate([np.sqrt(self.design.group_weights), self.line_norms])
+        return frobenius(row_norms(coefficients * lengths) * self.factor) if len(lengths) else 0
 
     def _fit_samples(self) -> tuple[Array, Array]:
         """New scores, on loadings that are orthonormal once weighted; and those loadings."""
         basis, triangle = np.linalg.qr(self.loadings * self.factor[:, None])
         _, values, turn = small_svd(self.roots * self.scores @ triangle.T)
-        basis = basis @ turn.T * reciprocal(self.factor)[:, None]
+        basis = basis @ turn.T
+        loadings, design = basis * reciprocal(self.factor)[:, None], self.design
         scores, ridge = self.scores @ triangle.T @ turn.conj().T, self._ridge(values, self.weight)
-        design = Design.of(self.factor**2, series=basis, fixed=self.coefficients)
-        for band, found in regression.by_sample(
-            self.matrices, design, np.hstack([scores, self.terms])
-        ):
-            scores[band] += found.solved(scores[band], ridge)[0]
-        return scores, basis
+        series = np.hstack([design.series, scores])
+        guess = Guess(design.groups, series, np.hstack([self.coefficients, loadings]))
+        for band, found in regression.by_sample(self.data.matrices, basis, guess, self.factor):
+            scores[band] += found.slope_step(scores[band], ridge)
+        return scores, loadings
 
-    def _fit_features(self, scores: Array, basis: Array) -> None:
-        roots, count = self.roots, self.terms.shape[1]
-        shared = np.linalg.lstsq(roots * self.terms, roots * scores)[0]
-        left, values, turn = small_svd(roots * (scores - self.terms @ shared))
-        start = np.hstack([self.coefficients + basis @ shared.T, basis @ turn.T * values])
-        design = self.design._replace(series=np.hstack([self.design.series, left / roots]))
-        ridge = np.pad(self._ridge(values, self.features), (self.design.series.shape[1], 0))
-        (found, self.squares, _), _ = regression.refitted(self.matrices, design, start, ridge)
-        self.coefficients, self.loadings = np.split(found, [count], axis=1)
-        self.scores = left / roots
+    def _fit_features(self, scores: Array, loadings: Array) -> None:
+        """The part of the scores that lies along the baseline's terms goes to the baseline."""
+        design, roots, line = self.design, self.roots, self.design.series
+        slopes = (roots**2 * line).T @ scores * reciprocal(self.line_norms**2)[:, None]
+        shared = np.vstack([design.means(scores), slopes])
+        rest = scores - Guess(design.groups, line, shared.T).entries()
+        left, values, turn = small_svd(roots * rest)
+        start = np.hstack([loadings @ shared.T, loadings @ turn.T * values])
+        start[:, : len(shared)] += self.coefficients
+        design = design._replace(series=np.hstack([line, left / roots]))
+        ridge = np.pad(self._ridge(values, self.features), (line.shape[1], 0))
+        fit = regression.refitted(self.data.matrices, design, start, self.units, ridge)
+        self.coefficients, self.loadings = np.split(fit.coefficients, [len(shared)], axis=1)
+        self.scores, self.norms = left / roots, fit.norms
 
 
 def fitted(
@@ -183,13 +190,6 @@ def fitted(
             settles(_SETTLED_ENOUGH_TO_GROW, _MOST_ROUNDS_TO_GROW)
             has_settled = is_enough() and settles(_SETTLED, _MOST_ROUNDS)
         bar.draw(1, f"{model.k} components")
-    entries = len(model.terms) - data.gaps
-    if few := np.count_nonzero((data.gaps > 0) & (entries < model.k + model.terms.shape[1])):
-        warnings.warn(
-            f"{few:,} of the features have too few entries to fit their share of the model, so "
-            "the values in their gaps are guesses; set them to NaN throughout to leave them out",
-            stacklevel=5,
-        )
     if not has_settled:
         warnings.warn(
             ConvergenceWarning(

@@ -20,6 +20,7 @@ from einop._run.counting import NotFinite
 from einop._solvers.svd.entry import svd
 from einop._solvers.svd.result import SVDResult, described, on_modes
 from einop._support.arrays import Array
+from einop._support.wording import advice
 
 Answer = TypeVar("Answer")
 
@@ -130,13 +131,19 @@ def find_sea(parts: Parts, can_split: bool = True) -> Sea | None:
             where = (
                 f"{rows.position(int((lacking & sea.rows).argmax()))} along the rows and {where}"
             )
-        advice = _other_split(rows, cols) if can_split else ":"
+        other = _other_split(rows, cols) if can_split else ":"
         raise ValueError(
             f"the data has scattered NaN or masked cells ({gaps.sum():,}), first at {where}. Only "
-            f"whole rows and whole columns are left out{advice} "
-            "fill the gaps (fillna, interpolate_na)"
+            f"whole rows and whole columns are left out{other} {fill_advice()}"
         ) from None
     return sea
+
+
+def fill_advice() -> str:
+    return advice(
+        "fill the gaps (fillna, interpolate_na)",
+        "fill the empty cells, or keep to a complete part with --sel",
+    )
 
 
 def _other_split(rows: Modes, cols: Modes) -> str:

@@ -7,24 +7,27 @@ each row. The attributes are those of scikit-learn's PCA.
 import math
 import numbers
 import warnings
-from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
 
-from einop._applications import pca_file
+from einop._applications import pca_file, pca_plots, projection
 from einop._applications import samples as _samples
 from einop._applications.components import components_of
 from einop._applications.estimator import Transformer
 from einop._applications.gaps import MISSING, present_part
 from einop._applications.imputation import reciprocal
 from einop._applications.land import spread
-from einop._applications.scores import Fitted, Given, by_sample, correlations, named_like, projected
+from einop._applications.regression import Guess
+from einop._applications.scores import (
+    by_sample,
+    correlations,
+    named_like,
+)
 from einop._applications.standardisation import Standardised, standardised
-from einop._applications.trends import Trend
 from einop._applications.variables import WHOLE, Variables, gathered, parts
-from einop._applications.weights import flat_weights, sample_weights
+from einop._applications.weights import effective_count, flat_weights, sample_weights
 from einop._backends.slabs import row_pieces
 from einop._intake.parts import Parts
 from einop._labels.modes import Modes, transposed
@@ -36,6 +39,7 @@ from einop._storage import netcdf
 from einop._support import memory
 from einop._support.arrays import Array, Tensor, epsilon, frobenius, is_integer, whole_number
 from einop._support.public import public
+from einop._support.wording import argument, setting
 
 # A deviation within so many double-precision epsilons of what it came from is rounding error.
 _NULL_EPSILONS = 16
@@ -60,8 +64,10 @@ class PCA(Transformer):
     ----------
     n_components : int or float
         The number of components, or the fraction of the variance that they must explain.
-    sample_dims : name, axis number, or a sequence of them, default 0
-        The modes that index samples. The others are features.
+    sample_dims : name, axis number, or a sequence of them, optional
+        The modes that index samples. The others are features. By default it is the dim that is
+        time, or else axis 0. It must be given if axis 0 cuts through a map, or if several dims
+        may be time.
     center : bool, default True
         Whether to subtract each feature's mean. If False, "variance" below means the sum of squares
         about zero, divided by ``n - 1``. `PCA` warns of that if you use `whiten`, or a fraction for
@@ -78,17 +84,16 @@ class PCA(Transformer):
     missing : {"raise", "impute", "drop"}, default "raise"
         What to do about scattered gaps, such as clouds. ``"drop"`` leaves out the samples with
         gaps, whose scores are NaN. ``"impute"`` fits the mean, the scale and the components to the
-        entries that are there, and ``inverse_transform(transform(X))`` then fills the gaps. If two
-        groups of samples have no measured feature in common, nothing determines the values between
-        them, and `PCA` does not detect that.
+        entries that are there, and ``inverse_transform(transform(X))`` then fills the gaps. What
+        the entries leave open stays NaN.
     rotation : {None, "varimax"}, optional
         ``"varimax"`` rotates the loadings, with Kaiser's normalisation, towards patterns that are
         each large in few features. The scores stay uncorrelated, the components are no longer
         orthogonal, and the reconstruction does not change.
     detrend : bool, default False
         Whether to take a straight line out of each feature, along the one sample dim. The line runs
-        against that dim's dates or numbers. Without those it runs against the positions of the
-        samples, and `transform` takes its first sample to be the first of the fit.
+        against that dim's dates or numbers. Without labels it runs against the positions of the
+        samples, and `transform` then refuses unlabelled samples that do not begin as the fit's did.
     anomalies : str, optional
         A part of the date, such as ``"month"``, ``"season"``, ``"dayofyear"`` or ``"hour"``. `PCA`
         takes out each feature's mean for each value of that part, and fits those means jointly with
@@ -133,26 +138,13 @@ class PCA(Transformer):
     ((1, 4, 4), (7, 1))
     """
 
-    # For the pickles of earlier versions, which lack these.
-    whiten: bool = False
-    missing: str = "raise"
-    rotation: str | None = None
-    detrend: bool = False
-    anomalies: str | None = None
-    _sample_names: Any = None
-    _sample_count: float | None = None
-    _units: Any = None
-    _trend: Trend | None = None
-    _lengths: Array | None = None
-    _is_rotated: bool = False
-    _weight_name: Any = None
     _progress: bool | None = None  # the command's --progress
 
     def __init__(
         self,
         n_components: float,
         *,
-        sample_dims: Any = 0,
+        sample_dims: Any = None,
         center: bool = True,
         scale: bool = False,
         weights: Any = None,
@@ -179,6 +171,7 @@ class PCA(Transformer):
         sample_weight : array_like, DataArray or Series, optional
             How often each sample counts, matched by label. Whole numbers give the same result as
             repeating the samples. So the variances are divided by the sum of the weights, less one.
+            Fractions count in proportion, and as no fewer than ``sum(w)**2 / sum(w**2)`` samples.
         """
         self._fit(X, sample_weight)
         return self
@@ -209,6 +202,7 @@ class PCA(Transformer):
         for option, choices in ("missing", MISSING), ("rotation", (None, "varimax")):
             if not isinstance(value := getattr(self, option), str | None) or value not in choices:
                 raise ValueError(f"{option} must be one of {choices}, not {value!r}")
+        X = X if self.anomalies is None else _samples.with_periods(X)
         named = _samples.for_fit(X, self.sample_dims)
         fields = list(named.values())
         samples = fields[0].samples
@@ -217,22 +211,30 @@ class PCA(Transformer):
         weights = flat_weights(self.weights, features)
         counts = sample_weights(sample_weight, samples)
         present, notes = present_part(fields, features, counts, self.missing)
-        count, kept = present.count, present.kept
-        size = _size_argument(self.n_components, int(present.samples.sum()), int(kept.sum()))
-        if count <= 1 + math.sqrt(epsilon(float)):
+        effective = effective_count(present.weights)
+        stretch = max(1, effective / present.count)
+        present = replace(present, weights=present.weights * stretch)
+        size = _size_argument(
+            self.n_components, int(present.samples.sum()), int(present.kept.sum())
+        )
+        if (count := present.count) <= 1 + math.sqrt(epsilon(float)):
             raise ValueError(
-                f"sample_weight adds up to {count:g}, and counts how often each sample occurs; "
-                "multiply it so that it adds up to the number of samples"
+                f"{argument('sample_weight')} lies all on one sample; PCA needs at least 2 samples"
             )
         data = standardised(fields, features, present, weights, self)
         if data.start is not None:
             size = {"k": data.start.shape[1], "start": data.start if data.start.any() else None}
         result = svd(_side_by_side(data), **size, progress=self._progress)
         result = replace(result, V=np.asarray(result.V))  # computed once, if it is lazy
-        vectors, values, mix = components_of(result, kept, self.rotation)
+        vectors, values, mix = components_of(result, ~np.isnan(data.mean), self.rotation, weights)
         is_about_variance = self.whiten or not is_integer(self.n_components)
         if is_about_variance and data.offset > _NOTABLE_MEAN * values[-1]:
             notes.append(UNCENTRED)
+        if (few := np.flatnonzero(data.undetermined)).size:
+            notes.append(
+                f"{len(few):,} of the features have too few entries, or entries from too short a "
+                f"time, to fit; they are left out and NaN, as at {features.position(few[0])}"
+            )
         for note in notes:
             warnings.warn(note, stacklevel=3)
 
@@ -248,7 +250,7 @@ class PCA(Transformer):
                 means[name].attrs = netcdf.descriptions(field.record.attrs)
         self.components_ = gathered(features.unflattened(vectors, component))
         self.mean_, self.scale_ = gathered(means), gathered(features.unflattened(data.scale))
-        self.singular_values_ = component.label(values)
+        self.singular_values_ = component.label(values / math.sqrt(stretch))
         with np.errstate(over="ignore"):
             self.explained_variance_ = component.label(values**2 / (count - 1))
         self.explained_variance_ratio_ = component.label((values / (norm or 1)) ** 2)
@@ -256,15 +258,20 @@ class PCA(Transformer):
         axes = {name: field.axes for name, field in named.items()}
         self._sample_axes: Any = axes.get(WHOLE, axes)
         self._factor, self._trend, self._sample_names = data.factor, data.trend, samples.dims
-        self._sample_count = int(count) if count.is_integer() else count
-        self._lengths = None if data.offset else data.lengths
+        self._sample_count: float | None = int(effective) if effective.is_integer() else effective
+        self._divisor: float | None = (count - 1) / stretch
+        self._lengths = None if data.offset else data.lengths / math.sqrt(stretch)
         self._is_rotated = self.rotation is not None
         self._weight_name = (
             None if sample_weight is None else str(getattr(sample_weight, "name", ""))
         )
         self._table_labels = features.table_labels
         self._units = [field.record and field.record.unit for field in fields]
-        has_scores = data.start is None and (counts == 1).all()
+        has_scores = data.start is None and (counts == 1).all() and not data.undetermined.any()
+        if self._trend:
+            factors = (result.U, mix) if has_scores else None
+            witnesses = projection.witnesses(self, fields, present.samples, factors)
+            self._trend = replace(self._trend, witnesses=witnesses)
         return result.U if has_scores else None, mix, present.samples, samples
 
     @property
@@ -275,10 +282,15 @@ class PCA(Transformer):
     @property
     def _relative_error(self) -> float:
         """Of each variance, by North's rule."""
-        if (count := self._sample_count) is None:  # a file of format 1 has only what it divided
-            value, variance = float(self.singular_values_[0]), float(self.explained_variance_[0])
-            count = 1 + round(value**2 / variance) if variance else 2
-        return math.sqrt(2 / count)
+        return math.sqrt(2 / self._count)
+
+    @property
+    def _count(self) -> float:
+        if self._sample_count is not None:
+            return self._sample_count
+        # A file of format 1 has only what it divided.
+        value, variance = float(self.singular_values_[0]), float(self.explained_variance_[0])
+        return 1 + round(value**2 / variance) if variance else 2
 
     @property
     def n_components_(self) -> int:
@@ -306,7 +318,9 @@ class PCA(Transformer):
         if self._sample_count is None:
             deviations = np.sqrt(np.asarray(self.explained_variance_))
         else:
-            deviations = np.asarray(self.singular_values_) / math.sqrt(self._sample_count - 1)
+            deviations = np.asarray(self.singular_values_) / math.sqrt(
+                self._divisor or self._sample_count - 1
+            )
         return np.where(deviations <= self._rounding(deviations), deviations[0] or 1, deviations)
 
     def _rounding(self, deviations: Array) -> Array:
@@ -342,41 +356,20 @@ class PCA(Transformer):
         -------
         ndarray or DataArray
             The scores, of shape ``(*samples, k)``, with NaN for a sample that is left out. With
-            ``missing="impute"``, a sample gets the scores that fit its entries best, or NaN and a
-            warning if it has too few entries. In other cases, the scores of a Dask array stay lazy
-            if they exceed the memory budget, and a gap then gives NaN. `set_output` turns the
-            scores into a table.
+            ``missing="impute"``, a sample gets the scores that it has with the likeliest values in
+            its gaps, or NaN and a warning if it has too few entries. In other cases, the scores of
+            a Dask array stay lazy if they exceed the memory budget, and a gap then gives NaN.
+            `set_output` turns the scores into a table.
         """
         return self._as_output(*self._scores(X), self._component)
 
     def _scores(self, X: Any) -> tuple[Any, Modes]:
         """A matrix with a row for each sample, and the modes of the samples."""
-        given = self._given(X)
-        scores = projected(given, self.missing, self._is_rotated)
+        self._require_fitted()
+        given, scores = projection.scored(self, X)
         if self.whiten:
             scores /= self._score_units
         return scores, given.fields[0].samples
-
-    def _given(self, X: Any) -> Given:
-        self._require_fitted()
-        features = self._features
-        fields = list(_samples.for_transform(X, features, self._sample_axes).values())
-        for unit, field in zip(self._units or (), fields, strict=False):
-            if unit and field.record and field.record.unit not in (None, unit):
-                raise ValueError(
-                    f"the fit was in {unit} and the data is in {field.record.unit}; "
-                    f"convert it with .to({unit!r})"
-                )
-        mean, components = features.flattened(self.mean_)[0], features.flattened(self.components_)
-        series, patterns = self._trend_terms(fields[0].samples)
-        fitted = Fitted(mean, self._factor, np.nan_to_num(components.T), patterns)
-        return Given.of(fields, features, fitted, series)
-
-    def _trend_terms(self, samples: Modes) -> tuple[Array, Array]:
-        """The trend of these samples, as `series @ patterns.T`."""
-        if self._trend is None:
-            return np.zeros((samples.size, 0)), np.zeros((len(self._factor), 0))
-        return self._trend.series(samples), self._trend.patterns
 
     def correlations(self, X: Any = None, sample_weight: Any = None) -> Tensor:
         """The correlation of each score with each feature, less any trend or cycle.
@@ -397,10 +390,9 @@ class PCA(Transformer):
         """
         self._require_fitted()
         if X is not None:
-            given = self._given(X)
-            scores = np.asarray(projected(given, self.missing, self._is_rotated))
+            given, scores = projection.scored(self, X)
             weights = sample_weights(sample_weight, given.fields[0].samples)
-            found = correlations(given, scores, weights)
+            found = correlations(given, np.asarray(scores), weights)
         elif self._lengths is None or sample_weight is not None:
             raise ValueError(
                 "correlations needs X with sample_weight, and for a model that was not centred or "
@@ -426,15 +418,19 @@ class PCA(Transformer):
         values, samples = by_sample(scores, self._component, self._output_names())
         nbytes = samples.size * features.size * values.itemsize
         memory.require(nbytes, "this reconstruction", "take fewer samples")
-        series, patterns = self._trend_terms(samples)
+        values, (trend, assumed) = values * self._score_units, projection.placed(self, samples)
+        if self._trend and assumed:
+            self._trend.confirm(assumed, values)
         if features.are_named and samples.dims is None:
             samples = named_like(samples, self._sample_names)
 
         # A weight of zero has erased its cell, which comes back as its mean.
         undone, vectors = reciprocal(self._factor), features.flattened(self.components_)
-        data = (values * self._score_units) @ (vectors * undone).astype(vectors.dtype)
-        for rows in row_pieces(data.shape) if series.size else ():
-            data[rows] += series[rows] @ patterns.T
+        data = values @ (vectors * undone).astype(vectors.dtype)
+        for rows in row_pieces(data.shape) if self._trend else ():
+            data[rows] += Guess(
+                trend.groups[rows], trend.series[rows], trend.coefficients
+            ).entries()
         data += features.flattened(self.mean_)
         tensors, means = features.unflattened(data, samples), parts(self.mean_)
         for name, tensor in tensors.items():
@@ -459,29 +455,12 @@ class PCA(Transformer):
             return figures.spectrum(shares, f"share of the {self._quantity}", errors=errors)
         if kind != "components":
             raise ValueError(f'kind must be "components" or "variance", not {kind!r}')
-        return figures.patterns(*self._patterns())
+        return figures.patterns(*pca_plots.patterns(self))
 
     @property
     def _quantity(self) -> str:
         """What the shares are of."""
         return "variance" if self.center or self._trend else "sum of squares"
-
-    def _patterns(self) -> tuple[list[Tensor], list[str]]:
-        """Each component, labelled, with a title; for a Dataset, each variable of each."""
-        variables: dict[Hashable, Any] = parts(self.components_)
-        if isinstance(self._table_labels, list):
-            variables = {WHOLE: _named_loadings(self.components_, self._table_labels)}
-        elif single := [name for name, own in variables.items() if own.ndim == 1]:
-            # Variables of one number each are drawn together, as a table's columns are.
-            loadings = np.stack([variables.pop(name) for name in single], axis=1)
-            variables[WHOLE] = _named_loadings(loadings, single)
-        tensors, titles = [], []
-        for number, share in enumerate(np.asarray(self.explained_variance_ratio_)):
-            for name, components in variables.items():
-                title = f"component {number}: {share:.1%} of the {self._quantity}"
-                tensors.append(components[number])
-                titles.append(title if name is WHOLE else f"{name}, {title}")
-        return tensors, titles
 
     def __sklearn_tags__(self) -> Any:
         from sklearn.utils import InputTags, Tags, TargetTags, TransformerTags
@@ -509,13 +488,14 @@ def _size_argument(n_components: Any, samples: int, features: int) -> dict[str, 
     if is_integer(n_components):
         if whole_number(n_components, "n_components") > min(samples, features):
             raise ValueError(
-                f"n_components={n_components} is too large: {samples:,} samples of "
+                f"{setting('n_components', n_components)} is too large: {samples:,} samples of "
                 f"{features:,} feature(s) have at most {min(samples, features):,} components"
             )
         return {"k": int(n_components)}
     if not (isinstance(n_components, numbers.Real) and 0 < float(n_components) < 1):
         raise ValueError(
-            f"n_components must be an integer or a fraction between 0 and 1, not {n_components!r}"
+            f"{argument('n_components')} must be an integer or a fraction between 0 and 1, "
+            f"not {n_components!r}"
         )
     return {"error": math.sqrt(1 - float(n_components))}
 
@@ -523,9 +503,3 @@ def _size_argument(n_components: Any, samples: int, features: int) -> dict[str, 
 def _side_by_side(data: Standardised) -> Any:
     blocks = [Parts(own, Modes(own.shape[:1]), Modes(own.shape[1:])) for own in data.matrices]
     return blocks[0] if len(blocks) == 1 else hstack(blocks)
-
-
-def _named_loadings(loadings: Array, labels: list[Any]) -> list[Tensor]:
-    are_numbers = all(isinstance(label, numbers.Real) for label in labels)
-    columns = Modes.parse({"feature": labels if are_numbers else list(map(str, labels))}, "labels")
-    return [columns.label(own) for own in loadings]

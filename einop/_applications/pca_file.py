@@ -3,7 +3,8 @@
 from collections.abc import Hashable, Iterable, KeysView, Mapping
 from typing import Any
 
-from einop._applications.trends import Clock, Trend
+from einop._applications.clocks import Clock
+from einop._applications.trends import Trend
 from einop._applications.variables import WHOLE, gathered, parts
 from einop._applications.weights import restored_weights, stored_weights
 from einop._labels.modes import unused_name
@@ -19,11 +20,13 @@ _FACTS = (
     "table_labels",
     "sample_names",
     "sample_count",
+    "divisor",
     "units",
     "is_rotated",
     "weight_name",
 )
 _OF_TREND = "part", "origin", "span", "groups"
+_OF_CLOCK = "kind", "zones", "stamped"
 
 
 def contents(model: Any) -> netcdf.Contents:
@@ -41,9 +44,10 @@ def contents(model: Any) -> netcdf.Contents:
     facts = {name: getattr(model, f"_{name}") for name in _FACTS}
     if trend := model._trend:
         own = {"patterns": trend.patterns, "times": trend.clock.times, "parts": trend.clock.parts}
+        own["witnesses"] = trend.witnesses
         arrays |= {f"trend_{name}": array for name, array in own.items() if array is not None}
         facts["trend"] = {name: getattr(trend, name) for name in _OF_TREND} | {
-            "kind": trend.clock.kind
+            name: getattr(trend.clock, name) for name in _OF_CLOCK
         }
     facts["variables"] = suffixes
     facts["output"] = getattr(model, "_sklearn_output_config", {}).get("transform")
@@ -72,8 +76,10 @@ def restored(kind: type, contents: netcdf.Contents) -> Any:
     vars(model).update({f"_{name}": facts.get(name) for name in _FACTS}, _factor=arrays["factor"])
     model._lengths, model._trend = arrays.get("lengths"), None
     if trend := facts.get("trend"):
-        clock = Clock(trend["kind"], arrays.get("trend_times"), arrays.get("trend_parts"))
+        times, groups = arrays.get("trend_times"), arrays.get("trend_parts")
+        clock = Clock(times=times, parts=groups, **{name: trend.get(name) for name in _OF_CLOCK})
         known = {name: trend[name] for name in _OF_TREND}
+        known["witnesses"] = arrays.get("trend_witnesses")
         model._trend = Trend(clock=clock, patterns=arrays["trend_patterns"], **known)
     return model.set_output(transform=facts.get("output"))
 

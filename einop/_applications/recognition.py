@@ -57,8 +57,6 @@ class FaceRecognizer(Estimator):
     ['c', 'b', 'a']
     """
 
-    _image_labels: Any = None  # the pickles of version 0.1.0 lack it
-
     def __init__(
         self,
         n_components: int,
@@ -95,7 +93,7 @@ class FaceRecognizer(Estimator):
         self.mean_, self.labels_, self._pixel_dtype = mean, names.copy(), faces.dtype
         image = record.modes(axes[1:])
         self._image_dims = image.dims or ()
-        self._image_labels = {
+        self._image_labels: Any = {
             dim: index.tolist()
             for dim in self._image_dims
             if (index := image.index(dim)) is not None

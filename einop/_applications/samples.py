@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from einop._applications.variables import WHOLE, Variables
 from einop._backends.base import Backend
@@ -11,16 +13,19 @@ from einop._backends.composites.nesting import footprint
 from einop._backends.slabs import in_slabs
 from einop._backends.solvers.assembly import formed_if_small
 from einop._backends.streams.tiles import outside_memory
+from einop._backends.submatrix import submatrix
 from einop._intake import datasets
 from einop._intake.callables import is_linear_operator
 from einop._intake.parts import Parts
 from einop._intake.record import Record
 from einop._intake.tensors import as_record, backend_of, shape_and_names
+from einop._labels import roles, stamps
 from einop._labels.differences import listed
 from einop._labels.matching import has_labels_of
 from einop._labels.modes import Axes, Modes, Names, find_axes
 from einop._operators.operator import as_operator
-from einop._support.arrays import is_dataset
+from einop._support.arrays import Array, is_dataset
+from einop._support.wording import advice, setting
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,10 @@ class Field:
     record: Record | None
     """None for an operator."""
 
+    def of_samples(self, wanted: Array) -> "Field":
+        backend = submatrix(self.backend, wanted, np.ones(self.features.size, bool))
+        return replace(self, backend=backend, samples=Modes(backend.shape[:1]))
+
 
 Fields = dict[Hashable, Field]
 
@@ -42,18 +51,55 @@ Fields = dict[Hashable, Field]
 def for_fit(X: Any, sample_dims: Any) -> Fields:
     if not is_dataset(X):
         data = _entered(X)
+        if sample_dims is None:
+            sample_dims = 0 if isinstance(X, list | tuple) else default_dim(data)
         shape, names = shape_and_names(data)
         axes = tuple(sorted(find_axes(sample_dims, len(shape), names, "sample_dims")))
         if not 0 < len(axes) < len(shape):
             raise ValueError(
-                f"sample_dims={sample_dims!r} must leave both samples and features in data of "
-                f"shape {shape}. Reshape your data, as with [:, None] for a single feature"
+                f"{setting('sample_dims', sample_dims)} must leave both samples and features in "
+                f"data of shape {shape}"
+                + advice(". Reshape your data, as with [:, None] for a single feature")
             )
         return {WHOLE: _split(data, axes)}
     records = datasets.records(X)
+    if sample_dims is None:
+        sample_dims = default_dim(records[datasets.widest(records)])
     shared = datasets.shared_dims(records, sample_dims, "sample_dims")
     dims = tuple(dim for dim in datasets.all_dims(records) if dim in shared)
     return {name: _split_by_name(name, record, dims) for name, record in records.items()}
+
+
+def default_dim(data: Any) -> Hashable:
+    """Where the samples of a record, a DataArray or an operator lie: along time, or else axis 0."""
+    shape, names = shape_and_names(data)
+    if not (names and all(shape)) or len(set(names)) < len(names):
+        return 0
+    coords = Modes.of_both_sides(*data[1:]).coords if isinstance(data, Parts) else data.coords
+    field = Modes(shape, names, coords).label(np.broadcast_to(False, shape))
+    times, first = roles.time_dims(field), names[0]
+    if len(times) == 1 and (first != "sample" or field.sizes[times[0]] == 1):
+        return 0 if first == "sample" else times[0]
+    places = [name for name in {*names, *coords} if roles.is_position(name, field[name])]
+    grid = {dim for name in places for dim in field[name].dims}
+    if times or (first in grid and len(grid) > 1):
+        cause = f"{listed(times)} may be" if times else "no dim is"
+        raise ValueError(
+            f"the data does not say which of its dims {names} holds the samples, since {cause} "
+            f"their time; choose with {setting('sample_dims')}"
+        )
+    return 0
+
+
+def with_periods(X: Any) -> Any:
+    """A Dataset with a further coordinate that lies inside the bounds of each of its dates."""
+    for name, own in X.coords.items() if is_dataset(X) else ():
+        bounds = X.variables.get({**own.encoding, **own.attrs}.get("bounds"))
+        if bounds is not None and roles.has_dates(own):
+            methods = [variable.attrs.get("cell_methods") for variable in X.data_vars.values()]
+            inside = stamps.inside_bounds(own.values, bounds.values, methods)
+            X = X.assign_coords({f"{name}{stamps.INSIDE}": (own.dims, inside)})
+    return X
 
 
 def for_transform(X: Any, fitted: Variables, axes: Any) -> Fields:
@@ -135,7 +181,7 @@ def _sample_axes(data: Record | Parts, features: Modes, fitted_axes: Axes) -> Ax
             f"the data has shape {shape}, but the fit had the features {features} and samples "
             f"along the axes {fitted_axes}"
             + (f": {counts} as input" if fits and math.prod(found) != features.size else "")
-            + ". Reshape your data, or select the features of the fit"
+            + advice(". Reshape your data, or select the features of the fit")
         )
     return axes
 

@@ -1,6 +1,5 @@
 """The scores of a PCA, `((X - mean) * factor) @ componentsᴴ`: finding them, and taking them in."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,13 +7,13 @@ import numpy as np
 
 from einop._applications import features as _features
 from einop._applications import regression
-from einop._applications.gaps import gap_counts, left_out, present_samples, refuse_gaps
+from einop._applications.baseline import units_of
+from einop._applications.gaps import gap_counts, present_samples, refuse_gaps
 from einop._applications.imputation import reciprocal
-from einop._applications.regression import Design
+from einop._applications.regression import Design, Guess
 from einop._applications.samples import Field
-from einop._applications.standardisation import subtractable
+from einop._applications.standardisation import subtractable, subtractable_terms, terms_of
 from einop._applications.variables import WHOLE, Variables
-from einop._backends.centred import Terms
 from einop._backends.submatrix import submatrix
 from einop._intake.tensors import as_record
 from einop._labels.differences import listed
@@ -22,6 +21,7 @@ from einop._labels.matching import as_index
 from einop._labels.modes import Modes
 from einop._support import memory
 from einop._support.arrays import Array, Tensor, double, epsilon, floating, small_svd
+from einop._support.wording import setting
 
 _UNDETERMINED = 1e-12  # of a component's squared length, on the features that a sample has
 _NOT_FINITE = "the data has infinite entries; replace them"
@@ -34,8 +34,13 @@ class Fitted(NamedTuple):
     factor: Array
     components: Array
     """Zero in the features left out."""
-    patterns: Array
-    """Of the trend, which may have no terms."""
+
+
+class Variances(NamedTuple):
+    """As shares of the whole: that of each component, and that of the rest in one feature."""
+
+    components: Array
+    noise: float
 
 
 class Given(NamedTuple):
@@ -44,24 +49,31 @@ class Given(NamedTuple):
     fields: Sequence[Field]
     features: Variables
     fitted: Fitted
-    series: Array
-    """Of the trend, with a row for each sample."""
+    trend: Guess
     order: Array | slice
     """Which feature of the fit each is."""
 
     @classmethod
     def of(
-        cls, fields: Sequence[Field], features: Variables, fitted: Fitted, series: Array
+        cls, fields: Sequence[Field], features: Variables, fitted: Fitted, trend: Guess
     ) -> "Given":
         order = slice(None) if (found := _order(fields, features)) is None else found
-        return cls(fields, features, Fitted(*(own[order] for own in fitted)), series, order)
+        fitted, patterns = Fitted(*(own[order] for own in fitted)), trend.coefficients[order]
+        return cls(fields, features, fitted, trend._replace(coefficients=patterns), order)
 
     @property
     def matrices(self) -> list[Any]:
         return [field.backend for field in self.fields]
 
+    def baseline(self) -> Guess:
+        """The mean and the trend together."""
+        coefficients = self.trend.coefficients.astype(double(self.fitted.mean.dtype))
+        count = coefficients.shape[1] - self.trend.series.shape[1]
+        coefficients[:, :count] += np.nan_to_num(self.fitted.mean)[:, None]
+        return self.trend._replace(coefficients=coefficients)
 
-def projected(given: Given, missing: str, is_rotated: bool) -> Any:
+
+def projected(given: Given, missing: str, is_rotated: bool, variances: Variances) -> Any:
     """A row for each sample, NaN where that is left out; lazy if large and from Dask."""
     basis, mix = given.fitted.components, None
     if is_rotated:  # then the components are not orthogonal
@@ -70,7 +82,7 @@ def projected(given: Given, missing: str, is_rotated: bool) -> Any:
     scores = _on_orthonormal(given, basis, may_be_lazy=missing != "impute")
     if isinstance(scores, np.ndarray) and (lost := ~np.isfinite(scores).all(axis=1)).any():
         if missing == "impute":
-            scores[lost] = _from_present_entries(given, basis)[lost]
+            scores[lost] = _once_filled(given, basis, variances)[lost]
         elif missing == "raise":
             _require_empty(given.fields, given.features, int(lost.sum()), given.fitted.factor != 0)
         elif not gap_counts(given.matrices, given.fitted.factor != 0)[lost].all():
@@ -79,20 +91,22 @@ def projected(given: Given, missing: str, is_rotated: bool) -> Any:
 
 
 def _on_orthonormal(given: Given, basis: Array, may_be_lazy: bool) -> Any:
-    (mean, factor, _, patterns), series = given.fitted, given.series
+    (mean, factor, _), (series, patterns) = given.fitted, terms_of(given.trend)
     block, k = np.ascontiguousarray(basis.conj().T), basis.shape[1]
+    has_trend = given.trend.coefficients.shape[1] > 1
     terms, offset = [], np.zeros(k, block.dtype)
     for field, (_, _, own) in zip(given.fields, given.features, strict=True):
-        held, trend = (subtractable(part[own], field.backend) for part in (mean, patterns))
-        more = (Terms(series), Terms(trend)) if series.size else ()
+        held = subtractable(mean[own], field.backend)
+        more = (series, subtractable_terms(patterns.part(own), field.backend)) if has_trend else ()
         terms.append(
             (_features.centred(field.backend, held, factor[own], np.nan, *more), block[:, own])
         )
         if held.dtype != mean.dtype:  # real data under a complex fit
             weighted = block[:, own] * factor[own]
             offset = offset - weighted @ np.nan_to_num(mean[own] - held)
-            if series.size:
-                offset = offset - series @ (weighted @ (patterns[own] - trend)).T
+            if has_trend:
+                rest = weighted @ (1j * np.nan_to_num(given.trend.coefficients[own]).imag)
+                offset = offset - given.trend._replace(coefficients=rest).entries()
     count = given.fields[0].samples.size
     is_lazy = may_be_lazy and offset.ndim == 1 and all(own.traits.lazy_forward for own, _ in terms)
     if is_lazy and k * count * block.itemsize > memory.budget():
@@ -107,48 +121,55 @@ def _on_orthonormal(given: Given, basis: Array, may_be_lazy: bool) -> Any:
     return scores
 
 
-def _from_present_entries(given: Given, basis: Array) -> Array:
-    """The scores that fit each sample's entries best; NaN where those leave them open."""
-    (mean, factor, _, patterns), samples, k = given.fitted, given.fields[0].samples, basis.shape[1]
-    baseline = np.column_stack([np.nan_to_num(mean), patterns])
-    design = Design.of(factor**2, series=basis * reciprocal(factor)[:, None], fixed=baseline)
-    known = np.hstack([np.zeros((samples.size, k)), np.ones((samples.size, 1)), given.series])
-    scores = np.empty(
-        (samples.size, k), np.result_type(basis, *(own.dtype for own in given.matrices))
-    )
-    for band, found in regression.by_sample(given.matrices, design, known):
-        if not np.isfinite(found.squares).all():
+def _once_filled(given: Given, basis: Array, variances: Variances) -> Array:
+    """The scores of each sample with its likeliest values in its gaps; NaN if it has too few.
+
+    As in probabilistic PCA, a component counts in the gaps for as much as it stands above the
+    noise. So few entries give scores near zero, and all entries give the plain projection.
+    """
+    k, (_, factor, components) = basis.shape[1], given.fitted
+    turn = basis.conj().T @ components
+    sizes, axes = np.linalg.eigh(turn * variances.components @ turn.conj().T)
+    is_noise = sizes <= variances.noise
+    noise = np.divide(variances.noise, sizes, out=np.ones(k), where=~is_noise) + epsilon(float)
+    damping = axes * noise @ axes.conj().T
+    dtype = np.result_type(basis, *(own.dtype for own in given.matrices))
+    scores = np.empty((given.fields[0].samples.size, k), dtype)
+    for band, found in regression.by_sample(given.matrices, basis, given.baseline(), factor):
+        if not np.isfinite(found.right).all():
             raise ValueError(_NOT_FINITE)
-        is_open = np.linalg.eigvalsh(found.normal)[:, :1] <= _UNDETERMINED
-        scores[band] = np.where(is_open, np.nan, found.solved(known[band, :k])[0])
-    if (lost := np.isnan(scores[:, 0])).any():
-        state = f"too incomplete to fit {k} component{'s' if k > 1 else ''},"
-        warnings.warn(left_out(samples, lost, state), stacklevel=5)
+        is_open = np.linalg.eigvalsh(found.normal)[:, :1, None] <= _UNDETERMINED
+        matrix = np.where(is_open, np.eye(k), found.normal + (np.eye(k) - found.normal) @ damping)
+        solved = np.linalg.solve(matrix, found.right[..., None])
+        scores[band] = np.where(is_open, np.nan, solved)[..., 0]
     return scores
 
 
 def correlations(given: Given, scores: Array, weights: Array) -> Array:
     """Of each score with each feature less its trend, over the samples that have both."""
-    (mean, _, components, patterns), k = given.fitted, scores.shape[1]
+    (mean, factor, components), guess = given.fitted, given.baseline()
     weights = np.where(np.isnan(scores).any(axis=1), 0, weights)
     if not weights.any():
         raise ValueError("no sample has scores, so there is nothing to correlate")
     scores = np.nan_to_num(scores - np.average(np.nan_to_num(scores), 0, weights))
-    design = Design.of(weights, np.ones((len(scores), 1)), scores, given.series)
-    known = np.hstack([np.nan_to_num(mean)[:, None], np.zeros((len(mean), k)), patterns])
+    peaks = units_of(np.abs(scores).max(axis=0).astype(float))
+    units = units_of(np.abs(np.nan_to_num(mean)) + peaks.max() * np.abs(reciprocal(factor)))
+    design = Design.of(weights / weights.max(), scores / peaks)
     found = np.empty(components.shape, np.result_type(components, scores))
+    guess = guess._replace(coefficients=guess.coefficients.astype(double(found.dtype)))
+    levels = guess.coefficients[:, : guess.coefficients.shape[1] - guess.series.shape[1]]
     for _ in range(2):  # a second read, if these samples' mean is far from the fit's
         is_accurate = True
-        for band, sums in regression.by_feature(given.matrices, design, known, is_diagonal=True):
-            rounding = (4 * epsilon(float) * np.abs(known[band, 0])) ** 2 * sums.weight
+        for band, sums in regression.by_feature(given.matrices, design, guess, 1 / units, True):
+            size = np.abs(np.nan_to_num(levels[band])).max(axis=1) / units[band]
+            rounding = (4 * epsilon(float) * size) ** 2 * sums.group_weights[:, 0]
             varies = (sums.squares > rounding) & ~np.isnan(mean[band])
             sizes = np.sqrt(
                 np.maximum(sums.normal.real * sums.squares[:, None] * varies[:, None], 0)
             )
             found[band] = sums.right / np.where(sizes > 0, sizes, np.nan)
             is_accurate &= sums.has_digits(sums.squares)
-            known = known.astype(sums.levels.dtype, copy=False)
-            known[band, 0] += sums.levels[:, 0]
+            levels[band] += sums.levels * units[band, None]
         if is_accurate:
             break
     in_order = np.empty_like(found)
@@ -182,8 +203,8 @@ def _require_empty(fields: Sequence[Field], features: Variables, lost: int, used
     gaps = np.where(used, missing - (~present).sum(), 0)
     matrices = [submatrix(own, present, np.ones(own.shape[1], bool)) for own in matrices]
     given = Variables(dict(zip(features.modes, (field.features for field in fields), strict=True)))
-    advice = 'The fit used it, so fill it in, or fit with missing="impute"'
-    refuse_gaps(gaps, matrices, present, fields[0].samples, given, advice)
+    remedy = f"The fit used it, so fill it in, or fit with {setting('missing', 'impute')}"
+    refuse_gaps(gaps, matrices, present, fields[0].samples, given, remedy)
     raise ValueError(_NOT_FINITE)
 
 

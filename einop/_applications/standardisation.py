@@ -6,7 +6,7 @@ weights, on the samples and the features that are not missing altogether.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,9 @@ import numpy as np
 from einop._applications import features as _features
 from einop._applications import imputation
 from einop._applications.baseline import Baseline
+from einop._applications.determinacy import determined
 from einop._applications.gaps import Present
+from einop._applications.regression import Guess
 from einop._applications.samples import Field
 from einop._applications.scaling import Scaling
 from einop._applications.trends import Trend
@@ -22,6 +24,7 @@ from einop._applications.variables import Variables
 from einop._backends.base import Backend
 from einop._backends.centred import Terms
 from einop._support.arrays import Array, frobenius
+from einop._support.wording import advice, argument
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ class Standardised:
     offset: float
     """The norm of the mean that was left in."""
     trend: Trend | None
+    undetermined: Array
     start: Array | None
     """The components that filled the gaps, in columns; None if there are no gaps."""
 
@@ -50,16 +54,23 @@ def standardised(
     if options.detrend or options.anomalies is not None:
         trend = Trend.for_fit(fields[0].samples, data.weights, options.detrend, options.anomalies)
     baseline, is_centred = Baseline.of(data, trend), bool(options.center or trend)
-    for name, values in ("the data", baseline.spread), ("weights", weights):
+    for name, values in ("the data", baseline.spread), (argument("weights"), weights):
         if (bad := data.kept & ~np.isfinite(values)).any():
             where = features.position(int(bad.argmax()))
-            raise ValueError(f"{name} is not finite at {where}; replace NaN or infinite entries")
+            remedy = "replace NaN or infinite entries" + advice("", ", or leave them out by --sel")
+            raise ValueError(f"{name} is not finite at {where}; {remedy}")
+    least = int(max(options.n_components, 1))
+    if data.has_gaps:
+        data = determined(data, baseline, least, fields[0].samples, features)
     scaling = Scaling.of(fields, data, baseline, weights, bool(options.scale), is_centred)
 
     model = None
     if data.has_gaps:
         model = imputation.fitted(data, baseline, scaling, is_centred, options)
         baseline = model.refitted(baseline)
+        if model.k > least:
+            data = determined(data, baseline, model.k, fields[0].samples, features)
+            scaling = replace(scaling, kept=data.kept)
 
     mean = np.where(data.kept, baseline.average if is_centred else 0, np.nan)
     factor = scaling.factors(baseline.spread)
@@ -72,15 +83,22 @@ def standardised(
     matrices = []
     for matrix, (_, _, own) in zip(data.matrices, features, strict=True):
         held = subtractable(mean[own], matrix)
-        terms = patterns.part(own)._replace(trend=subtractable(patterns.trend[own], matrix))
-        further = (series, terms) if baseline.fit else ()
+        further = (series, subtractable_terms(patterns.part(own), matrix)) if baseline.fit else ()
         matrices.append(
             _features.centred(matrix, held, factor[own], frobenius(lengths[own]), *further)
         )
     start = None if model is None else (model.loadings * factor[:, None]).conj()
     scale = scaling.divisors(baseline.spread)
     return Standardised(
-        matrices, mean, scale, factor, lengths, frobenius(offsets), baseline.trend, start
+        matrices,
+        mean,
+        scale,
+        factor,
+        lengths,
+        frobenius(offsets),
+        baseline.trend,
+        data.undetermined,
+        start,
     )
 
 
@@ -91,10 +109,27 @@ def _terms(
     design = baseline.design
     roots = np.sqrt(design.weights) if data.is_weighted else None
     fills = (None, None) if model is None else (model.scores, model.loadings)
-    trends = np.zeros((len(design.weights), 0)), np.zeros((len(baseline.average), 0))
-    if baseline.trend:
-        trends = np.hstack([design.groups, design.series]), baseline.trend.patterns
-    return Terms(trends[0], fills[0], roots), Terms(trends[1], fills[1])
+    series, patterns = (
+        Terms(np.zeros((len(own), 0))) for own in (design.weights, baseline.average)
+    )
+    if trend := baseline.trend:
+        groups, line = (own[data.samples] for own in trend.terms(trend.clock))
+        series, patterns = terms_of(Guess(groups, line, trend.patterns))
+    return series._replace(fill=fills[0], factor=roots), patterns._replace(fill=fills[1])
+
+
+def terms_of(trend: Guess) -> tuple[Terms, Terms]:
+    """A trend as the centred operator takes it. The level of a single group is the mean."""
+    count = trend.coefficients.shape[1] - trend.series.shape[1]
+    levels, slopes = np.split(trend.coefficients, [count], axis=1)
+    if count <= 1:
+        return Terms(trend.series), Terms(slopes)
+    return Terms(trend.series, cycle=trend.groups), Terms(slopes, cycle=levels)
+
+
+def subtractable_terms(patterns: Terms, matrix: Backend) -> Terms:
+    cycle = None if patterns.cycle is None else subtractable(patterns.cycle, matrix)
+    return patterns._replace(trend=subtractable(patterns.trend, matrix), cycle=cycle)
 
 
 def subtractable(mean: Array, matrix: Backend) -> Array:

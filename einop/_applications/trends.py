@@ -1,45 +1,32 @@
-"""What `detrend` and `anomalies` take from each feature: a line in time, and a mean for each month.
+"""What `detrend` and `anomalies` take from each feature: a line in time, and monthly means."""
 
-Both are a product of low rank, `series @ patternsᵀ`, with a row of `series` for each sample.
-"""
-
-import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from einop._labels import periods, roles
+from einop._applications import clocks
+from einop._applications.clocks import PARTS, POSITIONS, Clock
+from einop._applications.regression import Guess
 from einop._labels.differences import listed
 from einop._labels.modes import Modes
 from einop._support.arrays import Array
+from einop._support.wording import advice, argument, setting
 
-PARTS = "month", "season", "quarter", "dayofyear", "day", "dayofweek", "weekday", "hour", "year"
-_POSITIONS, _GREGORIAN = "positions", ("standard", "gregorian", "proleptic_gregorian")
+_SAME_SCORES = 1e-3  # of the largest
 
 
-class Clock(NamedTuple):
-    """When each sample is, as far as the model needs to know."""
+class Placed(NamedTuple):
+    """The trend of some samples."""
 
-    kind: str
-    """What the times count: that they are dates of some calendar, numbers, or mere positions."""
-    times: Array | None
-    parts: Array | None
-    """For each sample, the month or the other part of its date."""
-
-    @property
-    def size(self) -> int:
-        return next(len(own) for own in (self.times, self.parts) if own is not None)
-
-    @property
-    def is_numbering(self) -> bool:
-        """Whether the times say no more than the positions of the samples do."""
-        return self.parts is None and bool(np.all(self.times == np.arange(self.size)))
+    trend: Guess
+    assumed: Clock | None
+    """The times that samples without any are taken to have, which their scores must bear out."""
 
 
 @dataclass(frozen=True)
 class Trend:
-    """`clock` is that of the fit's samples. `patterns` has a row for each feature."""
+    """`clock` is that of the fit's samples."""
 
     part: str | None
     clock: Clock
@@ -47,28 +34,28 @@ class Trend:
     span: float
     groups: list[Any]
     patterns: Array
+    """For each feature: its mean in each group less its own, NaN where it has none; any slope."""
+    witnesses: Array | None = None
+    """The scores of the samples at `witness_positions`, by which the fit's data is known again."""
 
     @classmethod
     def for_fit(cls, samples: Modes, weights: Array, detrend: bool, part: Any) -> "Trend":
         """Still without patterns. Samples of no weight do not count."""
-        if part is not None and part not in PARTS:
-            raise ValueError(f"anomalies must be a part of the date, one of {PARTS}, not {part!r}")
+        if part is not None and not (isinstance(part, str) and part in PARTS):
+            choices = tuple(PARTS)
+            raise ValueError(
+                f"anomalies must be a part of the date, one of {choices}, not {part!r}"
+            )
         if detrend and len(samples.shape) > 1:
             raise ValueError(
-                f"detrend takes out a line along one sample dim, and the samples are {samples}; "
-                "keep only time among the sample dims"
+                f"{argument('detrend')} takes out a line along one sample dim, and the samples are "
+                f"{samples}; keep only time among the sample dims"
             )
-        clock = _clock(samples, detrend, part)
+        clock = clocks.of(samples, detrend, part)
         if part is not None and clock.parts is None:
             raise ValueError(
-                f"anomalies={part!r} needs the date of each sample, and the samples {samples} have "
-                "none; label them with dates"
-            )
-        if clock.kind == _POSITIONS and samples.flat_index() is not None:
-            warnings.warn(
-                "the labels of the samples are neither dates nor numbers, so detrend takes the "
-                "samples to be evenly spaced and in order; give them dates if they are not",
-                stacklevel=5,
+                f"{setting('anomalies', part)} needs the date of each sample, and the samples "
+                f"{samples} have none; label them with dates"
             )
         origin, span, used = 0.0, 1.0, weights > 0
         if clock.times is not None:
@@ -77,106 +64,78 @@ class Trend:
         groups = [] if clock.parts is None else np.unique(clock.parts[used]).tolist()
         return cls(part, clock, origin, span, groups, np.zeros((0, 0)))
 
+    @property
+    def witness_positions(self) -> Array:
+        """The first samples, and then ever fewer."""
+        return np.unique(np.geomspace(1, self.clock.size, 32).round().astype(np.intp)) - 1
+
     def terms(self, clock: Clock) -> tuple[Array, Array]:
-        """For each sample: which group it is in, and its time about the fit's mean time."""
-        groups, line = np.ones((clock.size, 1)), np.zeros((clock.size, 0))
+        """For each sample: the number of its group, and its time about the fit's mean time."""
+        groups, line = np.zeros(clock.size, np.intp), np.zeros((clock.size, 0))
         if clock.parts is not None:
-            groups = groups * (clock.parts[:, None] == self.groups)
+            groups = np.searchsorted(self.groups, clock.parts)
         if clock.times is not None:
             line = (clock.times[:, None] - self.origin) / self.span
         return groups, line
 
-    def series(self, samples: Modes) -> Array:
-        """What multiplies the patterns, for these samples."""
-        clock = self._matched(samples)
-        groups, line = self.terms(clock)
-        if clock.parts is not None and len(unseen := np.unique(clock.parts[~groups.any(axis=1)])):
+    def of(self, samples: Modes) -> Placed:
+        """Samples without times are taken to start where the fit did."""
+        fitted = self.clock
+        clock = clocks.of(samples, fitted.times is not None, self.part, fitted)
+        is_assumed, kinds = clock.only_counts, {fitted.kind}
+        if fitted.kind == POSITIONS:
+            kinds.add("numbers")
+        if is_assumed and (POSITIONS in (clock.kind, fitted.kind) or clock.kind not in kinds):
+            if fitted.parts is None and clocks.is_numbering(fitted.times):
+                clock = fitted._replace(times=np.arange(samples.size) + np.ravel(fitted.times)[0])
+            elif samples.size <= fitted.size:
+                clock = fitted.first(samples.size)
+            else:
+                raise self._without_times()
+        elif clock.kind not in kinds:
+            raise ValueError(
+                f"the fit took out a trend or a cycle along {fitted.kind}, and these samples have "
+                f"{clock.kind}; label them as the fit's were"
+            )
+        if clock.parts is not None and len(unseen := np.setdiff1d(clock.parts, self.groups)):
             raise ValueError(
                 f"the fit had no sample of the {self.part} {listed(unseen.tolist())}, and so has "
                 "no mean for it; leave those samples out, or fit on a longer period"
             )
-        return np.hstack([groups, line])
+        return Placed(Guess(*self.terms(clock), self.patterns), clock if is_assumed else None)
 
-    def _matched(self, samples: Modes) -> Clock:
-        """The clock of new samples. Those without labels are taken to start where the fit did."""
-        fitted = self.clock
-        clock = _clock(samples, fitted.times is not None, self.part)
-        count, are_numbered = fitted.size, fitted.is_numbering
-        kinds = {fitted.kind, "numbers"} if are_numbered else {fitted.kind}
-        if clock.kind in kinds - {_POSITIONS}:
-            return clock
-        if clock.kind != _POSITIONS or not (are_numbered or samples.size == count):
-            raise ValueError(
-                f"the fit took out a trend or a cycle along {fitted.kind}, and these samples have "
-                f"{'no labels' if clock.kind == _POSITIONS else clock.kind}; label them as the "
-                "fit's were. Scores keep a table's labels after set_output(transform='pandas')"
-            )
-        if not (are_numbered and samples.size == count):
-            warnings.warn(
-                f"these {samples.size:,} samples have no times, and are taken to be the first of "
-                f"the fit's {count:,}; label them if they are not",
-                stacklevel=4,
-            )
-        return clock if are_numbered else fitted
+    def confirm(self, assumed: Clock, scores: Array) -> None:
+        """Refuse unless these are the fit's own scores. Whole components may have been zeroed."""
+        fitted, positions = self.clock, self.witness_positions
+        if self.witnesses is None:  # format 3 has none, but a fit's scores add up to zero
+            size = np.nanmax(np.abs(scores), initial=0)
+            is_centred = (np.abs(np.nansum(scores, 0)) <= _SAME_SCORES * size).all()
+            if not (is_centred and assumed.times is not None and assumed.size == fitted.size):
+                raise self._without_times()
+            return
+        if (
+            assumed.times is not None
+            and fitted.times is not None
+            and clocks.is_numbering(assumed.times)
+        ):
+            positions = (fitted.times[positions] - assumed.times[0]).round().astype(np.intp)
+        is_there = (positions >= 0) & (positions < len(scores)) & ~np.isnan(self.witnesses[:, 0])
+        given, known = np.asarray(scores[positions[is_there]]), self.witnesses[is_there]
+        slack = _SAME_SCORES * np.nanmax(np.abs(self.witnesses), initial=0)
+        agrees, is_zero = (np.abs(given - known) <= slack).all(axis=0), ~given.any(axis=0)
+        is_bare_trend = is_zero.all() and len(scores) == fitted.size
+        if not (len(given) and (agrees | is_zero).all() and (agrees.any() or is_bare_trend)):
+            raise self._without_times()
 
+    def _without_times(self) -> ValueError:
+        return ValueError(
+            "these samples have no times, and do not begin as the fit's did, so the trend or the "
+            f"cycle has no place for them; label them with their {self._labels}"
+            + advice(". Scores keep a table's labels after set_output(transform='pandas')")
+        )
 
-def _clock(samples: Modes, detrend: bool, part: str | None) -> Clock:
-    if (labels := _time_labels(samples)) is None:
-        return Clock(_POSITIONS, np.arange(samples.size, dtype=float) if detrend else None, None)
-    if labels.isnull().any():
-        raise ValueError(f"{labels.name or 'the index'} lacks the time of some samples; drop those")
-    values, parts = labels.values, None
-    if roles.has_dates(labels):
-        calendar = getattr(values[0], "calendar", "standard")
-        kind = f"dates of the {'standard' if calendar in _GREGORIAN else calendar} calendar"
-        values = _since_1970(values)
-        parts = None if part is None else getattr(labels.dt, part).values
-    else:
-        kind = "durations" if values.dtype.kind == "m" else "numbers"
-        kind += f" in {labels.attrs['units']}" if "units" in labels.attrs else ""
-        if part == "month" and (months := periods.months_of(labels)):
-            parts = months[1].astype(int)
-    times = values / np.timedelta64(1, "s") if values.dtype.kind == "m" else values.astype(float)
-    return Clock(kind, times if detrend else None, parts)
-
-
-def _since_1970(dates: Array) -> Array:
-    if dates.dtype.kind == "M":
-        return dates - np.datetime64(0, "s")
-    epoch = dates[0].replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
-    return np.array(dates - epoch, "m8[us]")
-
-
-def _time_labels(samples: Modes) -> Any:
-    """A flat DataArray with the date or the number of each sample; None if they have neither."""
-    import pandas as pd
-    import xarray as xr
-
-    if samples.dims is None:
-        if len(samples.labels) != 1 or (index := samples.labels[0]) is None:
-            return None
-        index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
-        index = index.tz_localize(None) if getattr(index, "tz", None) else index
-        found: Any = xr.DataArray(index.to_numpy())
-    else:
-        frame = samples.label(np.broadcast_to(False, samples.shape))
-        found = roles.time_labels(frame)
-        if found is None and frame.ndim < 2:  # one sample with a scalar time, or a dim like depth
-            scalars = [
-                own
-                for name, own in frame.coords.items()
-                if not own.ndim and (roles.is_time(own) or roles.is_time_name(name))
-            ]
-            scalars.sort(key=lambda own: own.name != "time")
-            found = frame.coords.get(frame.dims[0]) if frame.ndim else next(iter(scalars), None)
-        if found is None:
-            return None
-        flat = found.variable.set_dims(dict(frame.sizes)).values.ravel()
-        found = xr.DataArray(flat, name=found.name, attrs=found.attrs)
-    if found.dtype.kind in "iufm" or roles.has_dates(found):
-        return found
-    try:  # Python's own dates, or text such as 2024-01-31
-        dates = pd.to_datetime(found.values.astype(str), format="ISO8601")
-    except (ValueError, TypeError):
-        return None
-    return found.copy(data=dates.tz_localize(None).to_numpy())
+    @property
+    def _labels(self) -> str:
+        if self.clock.kind in (POSITIONS, "numbers"):
+            return "positions or times, counted as the fit's were, under the name 'time'"
+        return self.clock.kind

@@ -34,6 +34,7 @@ from einop._support.arrays import (
     whole_number,
     working_dtype,
 )
+from einop._support.wording import argument
 
 _ROUNDINGS_A_MODE = 2
 _TIED = 1e-6
@@ -154,7 +155,9 @@ def _ranks(ranks: Any, modes: Modes) -> tuple[int | None, ...]:
             "for a relative error, write error="
         )
     elif len(ranks) != order:
-        raise ValueError(f"ranks has {len(ranks)} numbers for the {order} modes {modes}")
+        raise ValueError(
+            f"{argument('ranks')} has {len(ranks)} numbers for the {order} modes {modes}"
+        )
     else:
         by_mode = dict(enumerate(ranks))
     return tuple(

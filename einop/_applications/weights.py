@@ -11,6 +11,7 @@ from einop._intake.tensors import as_record
 from einop._labels.matching import as_index, broadcast
 from einop._labels.modes import Modes
 from einop._support.arrays import Array, floating
+from einop._support.wording import argument
 
 
 def flat_weights(weights: Any, features: Variables) -> Array:
@@ -56,17 +57,25 @@ def sample_weights(weights: Any, samples: Modes) -> Array:
     """How often each sample counts."""
     if weights is None:
         return np.ones(samples.size)
-    record = as_record(_as_series(weights))
+    record, name = as_record(_as_series(weights)), argument("sample_weight")
     is_flat = record.shape == (samples.size,) and not (record.dims or record.labels)
-    flat = _on_modes(record, Modes(record.shape) if is_flat else samples, "sample_weight")
+    flat = _on_modes(record, Modes(record.shape) if is_flat else samples, name)
     if (bad := ~((flat >= 0) & np.isfinite(flat))).any():
         raise ValueError(
-            f"sample_weight is {flat[bad][0]:g} at {samples.position(int(bad.argmax()))}; it "
-            "counts how often a sample occurs, and so must be finite and not negative"
+            f"{name} is {flat[bad][0]:g} at {samples.position(int(bad.argmax()))}; it counts how "
+            "often a sample occurs, and so must be finite and not negative"
         )
     if not flat.any():
-        raise ValueError("sample_weight is zero for every sample; give some a positive weight")
+        raise ValueError(f"{name} is zero for every sample; give some a positive weight")
     return flat
+
+
+def effective_count(weights: Array) -> float:
+    """How many samples these stand for: their sum if they are whole, and else Kish's count."""
+    if (weights == np.rint(weights)).all():
+        return float(weights.sum())
+    shares = weights / weights.max()
+    return float(shares.sum() ** 2 / (shares @ shares))
 
 
 def _on_modes(weights: Any, modes: Modes, what: str = "weights") -> Array:

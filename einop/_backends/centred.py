@@ -46,6 +46,8 @@ class Terms(NamedTuple):
     """Of the product that stands for each NaN, once the mean and the trend are subtracted."""
     factor: Array | None = None
     """What each sample is multiplied by."""
+    cycle: Array | None = None
+    """For a sample, the number of its group; for a feature, what is subtracted in each group."""
 
     def part(self, own: Rows) -> "Terms":
         return Terms(self.trend[own], *(None if of is None else of[own] for of in self[1:]))
@@ -90,6 +92,8 @@ class Centring:
             term = np.empty_like(result, double(dtype))  # in the layout of the data
             if series.trend.size:
                 result -= np.matmul(series.trend, patterns.trend.T, out=term)
+            if series.cycle is not None and patterns.cycle is not None:
+                result -= patterns.cycle.T[series.cycle]
             if series.fill is not None and patterns.fill is not None:
                 np.matmul(series.fill, patterns.fill.T, out=term)
                 np.copyto(result, term, "same_kind", np.isnan(matrix))
@@ -104,7 +108,7 @@ class Centring:
     def of_sparse(self, matrix: Any) -> Backend:
         """A CSR or CSC matrix of a working dtype, centred and still sparse."""
         mean, factor, series = self.mean, self.factor, self.series
-        if series and (series.trend.size or series.fill is not None):
+        if series and (series.trend.size or series.fill is not None or series.cycle is not None):
             return CentredSlabs(_InPieces(matrix), self)
         samples = matrix.T if self.features_are_rows else matrix
         if not self.is_mild:

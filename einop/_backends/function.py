@@ -42,6 +42,8 @@ class _Map:
     takes: Shape
     gives: Shape
     batched: bool
+    prefers_real: bool = False
+    """It has made a complex result of a real argument, as a real FFT does, which takes no other."""
 
     def __call__(self, block: Array) -> Array:
         """The results are copied out, since the function may reuse its buffer."""
@@ -58,10 +60,11 @@ class _Map:
             backs[rows] = second._flattened(second._result(image, block.dtype))
         return backs
 
-    def of_any_dtype(self, row: Array) -> Array:
-        """The result for one real row, in the dtype that the function gives it."""
+    def tried(self, row: Array) -> Array:
+        """Whether it takes this real row as it is: as a 1 or a 0, in the dtype of its result."""
         argument = self._arguments(row)[0][1]
-        return whole_result(lambda x: self._result(x, None), argument).reshape(1, -1)
+        result, needs_complex = whole_result(lambda x: self._result(x, None), argument)
+        return np.full((1, 1), not needs_complex, result.dtype)
 
     def _arguments(self, block: Array) -> list[tuple[slice | int, Array]]:
         """What each call takes, and the rows that it stands for."""
@@ -76,13 +79,10 @@ class _Map:
         """The function gets a copy, which it may overwrite."""
         if self.function is None:
             raise NoAdjoint
+        if self.prefers_real and not argument.imag.any():
+            argument = argument.real
         try:
             result = called(self.function, argument.copy())
-        except TypeError:
-            # A real FFT gives complex values and refuses to take them, even with no imaginary part.
-            if argument.dtype.kind != "c" or argument.imag.any():
-                raise
-            result = called(self.function, argument.real.copy())
         except NotImplementedError as error:
             if self.role != "the adjoint":
                 raise
@@ -106,13 +106,13 @@ class _Map:
         return result.astype(dtype)
 
 
-def whole_result(function: Callable[[Array], Array], x: Array) -> Array:
-    """`function(x)` for a real x, with any imaginary part that a buffer like x would lose."""
+def whole_result(function: Callable[[Array], Array], x: Array) -> tuple[Array, bool]:
+    """`function(x)` for a real x; and whether x was made complex to keep the imaginary part."""
 
     def call(as_complex: bool) -> Array:
         return function(x.astype(np.result_type(x, np.complex64) if as_complex else x.dtype))
 
-    return in_real_or_complex(call, lambda result: [result])[0]
+    return in_real_or_complex(call, lambda result: [result])
 
 
 class Function(Backend):
@@ -134,21 +134,19 @@ class Function(Backend):
         self.function, self.adjoint_function = function, function if calling.hermitian else adjoint
         self.row_shape, self.col_shape, self.calling = row_shape, col_shape, calling
         self.shape = math.prod(row_shape), math.prod(col_shape)
+        self.prefers_real = False
         if dtype is None:
             trial = random_block(np.random.default_rng(0), 1, self.shape[1], np.float64)
-            dtype = calling.workers.map(self._maps[0].of_any_dtype, trial).dtype
+            forward = _Map(function, "the callable", col_shape, row_shape, calling.batched)
+            found = calling.workers.map(forward.tried, trial)
+            dtype, self.prefers_real = found.dtype, bool(found.dtype.kind == "c" and found[0, 0])
         self.dtype = working_dtype(dtype)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "batched" in state:  # a pickle of version 0.2.0
-            state["calling"] = Calling(state.pop("batched"))
-        vars(self).update(state)
 
     @cached_property
     def _maps(self) -> tuple[_Map, _Map]:
         rows, cols, batched = self.row_shape, self.col_shape, self.calling.batched
         return (
-            _Map(self.function, "the callable", cols, rows, batched),
+            _Map(self.function, "the callable", cols, rows, batched, self.prefers_real),
             _Map(self.adjoint_function, "the adjoint", rows, cols, batched),
         )
 

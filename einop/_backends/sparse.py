@@ -136,8 +136,7 @@ class Sparse(Fused):
         if block.dtype != self.dtype or self._has_long_single_sums:
             return _times_in_double(matrix, block).astype(block.dtype, order="C", copy=False)
         if len(block) == 1:
-            # On a small matrix, the checks in `@` take a third as long as the product behind it.
-            return getattr(matrix, "_matmul_vector", matrix.__matmul__)(block[0])[None]
+            return (matrix @ block[0])[None]
         return np.ascontiguousarray((matrix @ block.T).T)
 
     @cached_property

@@ -8,16 +8,19 @@ from collections.abc import Sequence
 from einop._cli.arguments import parser
 from einop._cli.messages import say
 from einop._run.solving import ConvergenceWarning
+from einop._support.wording import with_flags
 
 _BAD_INPUT, _NOT_CONVERGED, _INTERRUPTED = 1, 3, 130
+_FLAGS = {"k": "-k", "n_components": "-k", "weights": "--coslat"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     args = parser().parse_args(argv)
     args.progress = sys.stderr.isatty() if args.progress is None else args.progress
+    flags = {name: f"--{name.replace('_', '-')}" for name in vars(args)}
     try:
-        with warnings.catch_warnings(record=True) as caught:
+        with warnings.catch_warnings(record=True) as caught, with_flags(flags | _FLAGS):
             warnings.simplefilter("default", UserWarning)
             report = args.run(args)
     except (ValueError, TypeError, OSError, ImportError, IndexError, MemoryError) as error:

@@ -1,24 +1,18 @@
 """The parser of all commands. Each command's module gives its options, its example and `run`."""
 
 import argparse
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from einop import __version__
 from einop._cli import compress, decompress, faces, outputs, pca, svd, transform, tucker
 from einop._cli.messages import printable
 
 _COMMANDS = svd, pca, transform, compress, tucker, decompress, faces
-_LATER_FLAGS = "--detrend", "--header-rows", "--sample-weight"
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"einop: error: {printable(message)}; see '{self.prog} --help'\n")
-
-    def _get_option_tuples(self, option_string: str) -> list[Any]:
-        """An abbreviation keeps the meaning that it had before a later flag began the same way."""
-        found = super()._get_option_tuples(option_string)
-        return [match for match in found if match[1] not in _LATER_FLAGS] or found
 
 
 def parser() -> argparse.ArgumentParser:

@@ -6,7 +6,7 @@ from typing import Any
 from einop._applications.compressed import Compressed
 from einop._applications.compression import compress
 from einop._cli import inputs, options, outputs
-from einop._cli.messages import solving
+from einop._cli.messages import note
 from einop._cli.reports import Report
 from einop._readers.video import Video
 from einop._support.arrays import is_dataarray
@@ -34,8 +34,8 @@ def run(args: Namespace) -> Report:
             cols = data.dims[0]
         elif not _is_video(data):
             tensor, rows, cols = inputs.with_split(args, data)
-    with solving(args, data):
-        small = compress(tensor, args.k, error=args.error, rows=rows, cols=cols)
+    note(args, "solving")
+    small = compress(tensor, args.k, error=args.error, rows=rows, cols=cols)
     written = outputs.written(args, small, inputs.source(args, data), small.plot)
     return Report(described(small) | written)
 

@@ -1,6 +1,5 @@
 """`--coslat`: the weights of a map's cells, from their latitudes."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -42,10 +41,9 @@ def _radians(name: str, latitude: Any) -> Any:
     if is_angle and not is_other:
         values = latitude.values.astype(float)
         if not units and 0 < np.nanmax(np.abs(values), initial=0) <= np.pi / 2 + 1e-6:
-            warnings.warn(
-                f"--coslat {name} has no units and lies within pi/2 of zero, but is taken as "
-                "degrees; if it is in radians, give it the attribute units = 'radians'",
-                stacklevel=2,
+            raise ValueError(
+                f"--coslat {name} has no units and lies within pi/2 of zero; give it the attribute "
+                "units = 'radians' or 'degrees_north'"
             )
         values = values if in_radians else np.deg2rad(values)
         if not (np.abs(values) > np.deg2rad(90.001)).any():

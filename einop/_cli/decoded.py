@@ -1,8 +1,6 @@
 """A decoded tensor as a file for other programs: an array, a picture or a video."""
 
-import io
 import warnings
-import zlib
 from collections.abc import Callable
 from fractions import Fraction
 from pathlib import Path
@@ -22,7 +20,6 @@ from einop._support.extras import need
 
 _CODECS = {".mp4": "libx264", ".mov": "libx264", ".mkv": "ffv1", ".avi": "ffv1"}
 _USUAL_FRAME_RATE = Fraction(25)
-_PNG_HEADER_BYTES = 33
 
 
 class Frames(NamedTuple):
@@ -90,21 +87,12 @@ def _picture(path: Path, frames: Frames, index: int | None) -> None:
     if index is None:
         raise ValueError("a picture holds one frame; choose it with --frame")
     pixels = _pixels(frames, index)
-    if pixels.dtype == np.uint8:
-        need("PIL.Image").fromarray(pixels).save(buffer := io.BytesIO(), "png")
-        png = buffer.getvalue()
-    else:
-        png = bytes(need("imagecodecs").png_encode(pixels))
     with replacing(path) as temporary:
-        temporary.write_bytes(_with_comment(png, FRAME_MARK))
-
-
-def _with_comment(png: bytes, comment: str) -> bytes:
-    """With a text chunk after the header, which the 16-bit encoder has no option to write."""
-    text = b"Comment\0" + comment.encode()
-    chunk = b"tEXt" + text
-    framed = len(text).to_bytes(4, "big") + chunk + zlib.crc32(chunk).to_bytes(4, "big")
-    return png[:_PNG_HEADER_BYTES] + framed + png[_PNG_HEADER_BYTES:]
+        if pixels.dtype == np.uint16 and pixels.ndim == 3:  # which Pillow cannot write
+            temporary.write_bytes(need("imagecodecs").png_encode(pixels))
+        else:
+            (mark := need("PIL.PngImagePlugin").PngInfo()).add_text("Comment", FRAME_MARK)
+            need("PIL.Image").fromarray(pixels).save(temporary, "png", pnginfo=mark)
 
 
 def _video(path: Path, frames: Frames, index: int | None) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from einop._applications.loading import load
 from einop._applications.recognition import FaceRecognizer
 from einop._cli import options, outputs
-from einop._cli.messages import note, solving
+from einop._cli.messages import note
 from einop._cli.reports import Report
 from einop._readers.images import read_images, stack_images
 from einop._support.arrays import Array, whole_number
@@ -71,8 +71,8 @@ def run(args: Namespace) -> Report:
     if args.plot and not len(unseen):
         raise ValueError("--plot needs a face to show; give --identify or --test")
 
-    with solving(args):
-        model = FaceRecognizer(args.k, method=args.method).fit(training, labels[~is_test])
+    note(args, "solving")
+    model = FaceRecognizer(args.k, method=args.method).fit(training, labels[~is_test])
     files = gallery.file.values[~is_test]
     rate = model.score(images[is_test], labels[is_test]) if is_test.any() else None
     source = f"the images in {args.input.absolute().name}"

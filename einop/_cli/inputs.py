@@ -46,9 +46,8 @@ def opened(args: Namespace, also: Sequence[str] = (), preferred: Any = None, **j
     """
     note(args, f"reading {name(args)}")
     columns = vars(args).get("fitted_columns", ())
-    dialect = Dialect(
-        args.encoding, DECIMAL_MARKS.get(args.decimal), args.header, args.labels, columns
-    )
+    given = args.header, args.labels, args.na_values, args.date_format
+    dialect = Dialect(args.encoding, DECIMAL_MARKS.get(args.decimal), *given, columns)
     also = [*also, *(key for key, _ in args.sel)]
     options = files.Options(args.variable, args.size, also, dialect, **joining)
     try:

@@ -32,7 +32,7 @@ def add_input(command: argparse.ArgumentParser) -> None:
     )
     add("--size", type=size, metavar="HxW", help="resize frames or images, as in 72x96")
     add = command.add_argument_group("tables, where the file leaves it open").add_argument
-    add("--encoding", metavar="NAME", help="of a file that is not Unicode, as in cp1250")
+    add("--encoding", metavar="NAME", help="of a file that is not UTF-8, as in cp1252")
     add("--decimal", choices=DECIMAL_MARKS, metavar="{point,comma}", help="the decimal mark")
     add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
     add("--header-rows", dest="header", type=int, metavar="N", help="or how many rows do")
@@ -42,6 +42,8 @@ def add_input(command: argparse.ArgumentParser) -> None:
         metavar="COLUMNS",
         help="the columns that label the rows, joined by commas; '' for none",
     )
+    add("--na-values", type=items, metavar="CODES", help="what else is missing, as in -999,n.d.")
+    add("--date-format", metavar="FORMAT", help="of the labels, as in %%d/%%m/%%Y")
 
 
 def add_rank(command: argparse.ArgumentParser) -> Any:

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from einop._applications import pca_plots
+from einop._applications.clocks import PARTS
 from einop._applications.gaps import MISSING
 from einop._applications.pca import PCA, UNCENTRED
-from einop._applications.trends import PARTS
+from einop._applications.samples import default_dim
 from einop._cli import coslat, inputs, options, outputs, scores
-from einop._cli.messages import solving
+from einop._cli.messages import note
 from einop._cli.reports import Report, numbers
 from einop._intake.tensors import shape_and_names
 from einop._labels import roles
@@ -83,14 +85,14 @@ def run(args: Namespace) -> Report:
     given = {name: getattr(args, name) for name in _PASSED_ON}
     model = PCA(args.k, sample_dims=sample_dims, weights=weights, **given)
     model._progress = args.progress
-    with solving(args, data):
-        found = model.fit_transform(data, sample_weight=counts)
-        related = args.correlations and model.correlations(*(data, counts) * (not args.center))
-        if model._quantity != "variance":
-            warnings.warn(UNCENTRED, stacklevel=1)
+    note(args, "solving")
+    found = model.fit_transform(data, sample_weight=counts)
+    related = args.correlations and model.correlations(*(data, counts) * (not args.center))
+    if model._quantity != "variance":
+        warnings.warn(UNCENTRED, stacklevel=1)
 
     def draw() -> Any:
-        patterns, titles = model._patterns()
+        patterns, titles = pca_plots.patterns(model)
         series = [found[..., index] for index in range(len(titles))]
         return figures.patterns(patterns, titles, series)
 
@@ -141,13 +143,15 @@ def _samples(args: Namespace) -> tuple[Any, Any, tuple[int, ...]]:
 
     # They are found first, so that selecting one time step cannot make another dim the samples.
     shape, names = shape_and_names(data)
-    sample_dims = _default_dim(args, data) if given is None else given
-    sample_axes = _axes(sample_dims, len(shape), names)
+    sample_dims = given
+    if given is None:
+        sample_dims = 0 if inputs.are_tables(args) else default_dim(data)
+    sample_axes = find_axes(sample_dims, len(shape), names, "sample_dims")
     kept = [names[axis] for axis in sample_axes] if names else []
     data = inputs.selected(args, inputs.numbered(args, data, kept), kept)
     if names and (left := shape_and_names(data)[1]) != names:
         sample_dims = kept[0] if len(kept) == 1 else kept
-        sample_axes = _axes(kept, len(left or ()), left)
+        sample_axes = find_axes(kept, len(left or ()), left, "sample_dims")
     _refuse_one_sample(args, data, sample_axes)
     return data, sample_dims, sample_axes
 
@@ -164,31 +168,3 @@ def _refuse_one_sample(args: Namespace, data: Any, sample_axes: tuple[int, ...])
     raise ValueError(
         f"PCA needs at least 2 samples, and {inputs.name(args)} has 1 along {held}; {advice}"
     )
-
-
-def _axes(sample_dims: Any, ndim: int, names: Any) -> tuple[int, ...]:
-    for item in inputs.as_list(sample_dims):
-        if isinstance(item, str) and not names:
-            raise ValueError(f"the data's dims have no names, so no {item!r}; give an axis number")
-    return find_axes(sample_dims, ndim, names, "--sample-dims")
-
-
-def _default_dim(args: Namespace, data: Any) -> Any:
-    times = roles.time_dims(data)
-    if len(times) == 1:
-        return times[0]
-    if not is_dataarray(data) or not data.ndim:
-        return 0
-    first, advice = data.dims[0], "choose with --sample-dims"
-    if times and first not in times:
-        raise ValueError(f"{inputs.name(args)} has several times, {listed(times)}; {advice}")
-    if times:
-        warnings.warn(
-            f"of the times {listed(times)}, the first holds the samples; {advice}", stacklevel=2
-        )
-    elif roles.is_latitude(first, data[first]) or roles.is_longitude(first, data[first]):
-        shape = inputs.shape_of(data)
-        warnings.warn(
-            f"no dim of {shape} is time, so {first} holds the samples; {advice}", stacklevel=2
-        )
-    return 0

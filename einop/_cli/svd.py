@@ -5,7 +5,7 @@ from pathlib import Path
 
 from einop._applications.land import svd_with_land
 from einop._cli import inputs, options, outputs
-from einop._cli.messages import solving
+from einop._cli.messages import note
 from einop._cli.reports import Report, numbers
 from einop._solvers.components import uncertain_values
 from einop._solvers.svd.request import METHODS
@@ -40,8 +40,8 @@ def run(args: Namespace) -> Report:
     data = inputs.read(args, inputs.split_names(args))
     tensor, rows, cols = inputs.with_split(args, data)
     given = {name: value for name in _PASSED_ON if (value := getattr(args, name)) is not None}
-    with solving(args, data):
-        result = svd_with_land(tensor, args.k, rows=rows, cols=cols, **given)
+    note(args, "solving")
+    result = svd_with_land(tensor, args.k, rows=rows, cols=cols, **given)
     facts = {
         "row_shape": list(result.U.shape[:-1]),
         "col_shape": list(result.V.shape[:-1]),
@@ -51,6 +51,6 @@ def run(args: Namespace) -> Report:
         **{name: getattr(result, name) for name in ("converged", "method", "products", "passes")},
         **outputs.written(args, result, inputs.source(args, data), result.plot),
     }
-    note = uncertain_values("s", result.s, result._accuracy.errors or result.residuals)
-    worded = {"no_certain_digit": note} if note else {}
+    doubt = uncertain_values("s", result.s, result._accuracy.errors or result.residuals)
+    worded = {"no_certain_digit": doubt} if doubt else {}
     return Report(facts, ("singular_values", "residuals"), worded)

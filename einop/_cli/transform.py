@@ -3,19 +3,19 @@
 import itertools
 import warnings
 from argparse import ArgumentParser, Namespace
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
 from einop._applications.loading import load
 from einop._applications.pca import PCA
 from einop._cli import inputs, options, outputs, scores
-from einop._cli.messages import solving
+from einop._cli.messages import note
 from einop._cli.reports import Report
 from einop._labels import roles
 from einop._labels.modes import Modes
-from einop._readers import files, tiff, units
-from einop._readers.agreement import first_label
+from einop._readers import files, tiff
+from einop._readers.agreement import differs, first_label
 from einop._readers.common import listed
 from einop._readers.video import Video
 from einop._solvers.components import component_mode
@@ -43,8 +43,8 @@ def run(args: Namespace) -> Report:
     counts = {model._weight_name} - set(getattr(model, "feature_names_in_", ()))
     if model._weight_name and "column" in getattr(data, "indexes", ()):  # it is no feature
         data = data.drop_sel(column=list(counts), errors="ignore")
-    with solving(args, data):
-        found = _labelled_scores(model, data)
+    note(args, "solving")
+    found = _labelled_scores(model, data)
     source = f"{inputs.source(args, data)}, under the model {args.model.name}"
     scores.write(args, args.output, found, model, source)
     facts = {"sample_shape": list(found.shape[:-1]), "k": model.n_components_}
@@ -142,34 +142,34 @@ def _selected(args: Namespace, data: Any, mean: Any) -> Any:
     data = inputs.numbered(args, data, kept - set(mean.dims))
     data = inputs.selected(args, data, kept, is_one_enough=True)
     if is_dataarray(data):
-        for doubt in _differences(mean, data, inputs.name(args)):
-            warnings.warn(doubt, stacklevel=2)
+        _compare(mean, data, inputs.name(args))
     return data
 
 
-def _differences(mean: Any, data: Any, file: str) -> Iterator[str]:
-    """What suggests that this is not the quantity that was fitted, though its grid may match."""
+def _compare(mean: Any, data: Any, file: str) -> None:
+    """Another level or place is refused. Another variable or member may well be meant."""
     if None not in (mean.name, data.name) and mean.name != data.name:
-        yield f"the model is of {mean.name!r}, and {file} gives {data.name!r}"
-    spelt = mean.attrs.get("units"), data.attrs.get("units")
-    if None not in spelt and not units.are_same(*spelt):
-        yield f"the model is in units of {spelt[0]!r}, and {file} in {spelt[1]!r}"
+        warnings.warn(
+            f"the model is of {mean.name!r}, and {file} gives {data.name!r}", stacklevel=2
+        )
     for name in sorted(_scalars(mean) & set(data.coords), key=str):
         fitted, given = (roles.as_text(own[name].values.ravel()) for own in (mean, data))
-        if name in data.dims and len(given) > 1:
-            yield (
-                f"the model was fitted at {name}={fitted[0]}, and each of the {len(given):,} in "
-                f"{file} gets scores; for that one alone, give --sel {name}={fitted[0]}"
+        if differs(mean, data, name) and data[name].ndim <= 1 and not roles.is_time(data[name]):
+            message = (
+                f"the model was fitted at {name}={fitted[0]}, and {file} is at {listed(given)}"
             )
-        elif not data[name].ndim and given != fitted and not roles.is_time(data[name]):
-            yield f"the model was fitted at {name}={fitted[0]}, and {file} is at {given[0]}"
+            if roles.is_level(name, data[name]):
+                raise ValueError(f"{message}; give --sel {name}={fitted[0]}")
+            if name == "place" and "height" in mean.dims:
+                raise ValueError(f"{message}; warp it to the model's grid")
+            warnings.warn(message, stacklevel=2)
 
 
 def _are_pictures(args: Namespace) -> bool:
-    """They are brought to one size anyway. A TIFF stack holds measurements, and is not."""
+    """They are brought to one size anyway. A stack or a raster holds measurements, and is not."""
     members = files.members(args.input, args.variable)
-    is_stack = not args.input[0].is_dir() and members[0].suffix.lower() in tiff.SUFFIXES
-    return not is_stack and all(map(files.is_image, members))
+    is_stack = not args.input[0].is_dir() and tiff.is_tiff(members[0])
+    return not (is_stack or tiff.place(members[0])) and all(map(files.is_image, members))
 
 
 def _scalars(field: Any) -> set[Any]:

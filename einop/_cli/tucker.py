@@ -7,7 +7,7 @@ from typing import Any
 from einop._applications.tucker import tucker
 from einop._applications.tucker_tensor import Tucker
 from einop._cli import inputs, options, outputs
-from einop._cli.messages import solving
+from einop._cli.messages import note
 from einop._cli.reports import Report
 
 SUMMARY = "Store a tensor as a small core and a factor for each mode."
@@ -43,8 +43,8 @@ def _ranks(text: str) -> Any:
 def run(args: Namespace) -> Report:
     outputs.check(args, args.input)
     data = inputs.read(args, list(args.ranks) if isinstance(args.ranks, dict) else [])
-    with solving(args, data):
-        small = tucker(data, args.ranks, error=args.error)
+    note(args, "solving")
+    small = tucker(data, args.ranks, error=args.error)
     return Report(
         described(small) | outputs.written(args, small, inputs.source(args, data), small.plot)
     )

@@ -10,6 +10,7 @@ from einop._intake import sparse
 from einop._intake.containers.labelled import variables
 from einop._intake.record import Record
 from einop._intake.tensors import as_record
+from einop._labels import units
 from einop._labels.differences import listed, require_fields
 from einop._labels.modes import Modes
 from einop._support.arrays import Array, Tensor, floating, is_dataset, is_instance
@@ -97,12 +98,10 @@ class AlignedSlabs:
 
     def __call__(self) -> Iterator[Tensor]:
         ndim, seen = len(self.modes.shape), 0
-        template, units = None, set()
+        template, unit = None, None
         for slab in self.read():
             record = as_record(slab)
-            units |= {record.unit} - {None}
-            if len(units) > 1:
-                raise ValueError(f"the slabs have the units {units}; convert them to one")
+            units.require_same(unit := unit or record.unit, record.unit, "the stream")
             if (record.dims or record.labels) and len(record.shape) == ndim and all(record.shape):
                 template = template or _Template(self.modes, self.axis % ndim, record)
                 slab = template.arranged(record, seen)

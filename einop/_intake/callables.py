@@ -52,7 +52,7 @@ class _DoubtfullyReal:
     def __call__(self, x: Array) -> Array:
         if self.is_real or not x.any():
             return self.product(x)
-        result = whole_result(self.product, x)
+        result = whole_result(self.product, x)[0]
         self.is_real = not np.iscomplexobj(result)
         return result
 

@@ -36,7 +36,8 @@ _SAMPLED_ENTRIES = 2**20
 # These describe the stored numbers, and would mask or rescale decoded ones.
 MARKS = {"_FillValue", "missing_value", "FillValue", "nodata", "nodatavals"}
 PACKING = {"scale_factor", "add_offset", "_Unsigned"}
-STORAGE_ATTRIBUTES = MARKS | PACKING | {"valid_range", "valid_min", "valid_max"}
+LIMITS = {"valid_range", "valid_min", "valid_max"}
+STORAGE_ATTRIBUTES = MARKS | PACKING | LIMITS
 
 
 class Decoded:
@@ -52,25 +53,55 @@ class Decoded:
 
 def declared(store: Any) -> dict[str, Any]:
     """A store's storage attributes. In Zarr 2, xarray keeps `_FillValue` as the array's own."""
-    attrs = dict(store.attrs) if isinstance(getattr(store, "attrs", None), Mapping) else {}
-    if "_ARRAY_DIMENSIONS" in attrs and getattr(store, "fill_value", None) is not None:
-        attrs.setdefault("_FillValue", store.fill_value)
+    if not isinstance(getattr(store, "attrs", None), Mapping):
+        return {}
+    attrs, fill = dict(store.attrs), getattr(store, "fillvalue", getattr(store, "fill_value", None))
+    if "_ARRAY_DIMENSIONS" in attrs and fill is not None:
+        attrs.setdefault("_FillValue", fill)
+    elif "_Netcdf4Coordinates" not in attrs or store.dtype.itemsize > 1:
+        attrs = chosen_fill(fill) | attrs
     return {key: attrs[key] for key in STORAGE_ATTRIBUTES & set(attrs)}
 
 
-def decoded(record: Record, attrs: Mapping[str, Any]) -> Record:
+def chosen_fill(fill: Any) -> dict[str, Any]:
+    """The mark of the cells never written in HDF5 or Zarr. `zeros` and `ones` fill with data."""
+    return {"FillValue": fill} if any(own == own not in (0, 1) for own in _numbers(fill)) else {}
+
+
+def decoded(record: Record, attrs: Mapping[str, Any], is_netcdf: bool = False) -> Record:
     """`record` as these storage attributes say that it is to be read."""
-    entries = record.entries
-    if not attrs or record.dtype.kind not in "iuf" or sparse.holds(entries):
+    if not (attrs or is_netcdf) or record.dtype.kind not in "iuf" or sparse.holds(record.entries):
         return record
-    decoder = Decoder(entries, attrs, getattr(entries, "name", "the tensor"))
+    decoder = Decoder(
+        record.entries, attrs, getattr(record.entries, "name", "the tensor"), is_netcdf
+    )
+    return _mapped(record.entries, decoder, decoder.gives)
+
+
+def masked_again(record: Record, attrs: Mapping[str, Any], dtype: np.dtype) -> Record:
+    """Values that xarray has unpacked from this dtype, with the marks that it passes over."""
+    scale, offset = attrs.get("scale_factor", 1), attrs.get("add_offset", 0)
+
+    def packed(values: Any) -> Array:
+        numbers = np.ma.masked_invalid((np.asarray(values, float) - offset) / scale)
+        whole = np.rint(numbers.filled(0)).astype(np.int64) if dtype.kind in "iu" else numbers.data
+        return np.ma.masked_array(whole.astype(dtype), numbers.mask)
+
+    def masked(values: Any) -> Array:
+        return np.where(np.ma.getmask(decoder(packed(values))), np.nan, values)
+
+    decoder = Decoder(Decoded(record.entries, packed, dtype), attrs, "the tensor", is_netcdf=True)
+    return _mapped(record.entries, masked, record.dtype)
+
+
+def _mapped(entries: Any, decode: Callable[[Any], Array], dtype: np.dtype) -> Record:
     if is_dask(entries):
-        entries = entries.map_blocks(decoder, meta=np.ma.empty([0] * entries.ndim, decoder.gives))
+        entries = entries.map_blocks(decode, meta=np.ma.empty([0] * entries.ndim, dtype))
     elif isinstance(entries, np.ndarray) and not is_memory_map(entries):
-        entries = decoder(entries)
+        entries = decode(entries)
     else:
-        entries = Decoded(entries, decoder, decoder.gives)
-    return Record(entries, decoder.gives, masked=type(entries) is not np.ndarray)
+        entries = Decoded(entries, decode, dtype)
+    return Record(entries, dtype, masked=type(entries) is not np.ndarray)
 
 
 class Decoder:

@@ -31,7 +31,7 @@ class Record:
     packed: bool = False
     """Whether the values were unpacked from a file, to whose numbers `attrs` may still refer."""
     unit: str | None = None
-    """That of a quantity, whose magnitudes the entries are."""
+    """That of a quantity, whose magnitudes the entries are; or the attribute `units`."""
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -8,13 +8,13 @@ Fields match by key.
 """
 
 import math
-import warnings
 from collections.abc import Hashable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from einop._labels.differences import difference, require_fields
+from einop._labels.roles import is_time_name
 from einop._support.arrays import Array
 
 if TYPE_CHECKING:
@@ -60,32 +60,22 @@ def has_labels_of(mode: "Modes", labels: Any) -> bool:
     return not _is_default(labels) and any(_permutation(one, labels) is not None for one in own)
 
 
-def are_windows(indexes: list[Any], what: str) -> bool:
-    """Whether these label different stretches of one axis, which only positions can then match.
-
-    That is usual for dates and counts. Other numbers may be a mistake, and get a warning.
-    """
+def are_windows(indexes: list[Any], name: Hashable) -> bool:
+    """Whether these label different stretches of one time, which only positions can then match."""
     first = indexes[0]
-    if not all(own is not None and len(own) == len(first) and _is_ordinal(own) for own in indexes):
+    if not all(
+        own is not None and len(own) == len(first) and _is_time(own, name) for own in indexes
+    ):
         return False
-    other = next((own for own in indexes if not (own.equals(first) or own.isin(first).all())), None)
-    if other is not None and not all(map(_is_run_of_steps, indexes)):
-        warnings.warn(
-            f"the labels of {what} differ, so they are matched by position and dropped: "
-            f"{difference(first, other)}, or give plain arrays",
-            stacklevel=2,
-        )
-    return other is not None
+    return not all(own.equals(first) or own.isin(first).all() for own in indexes)
 
 
-def _is_ordinal(index: Any) -> bool:
-    return index.dtype.kind in "iufmM" or hasattr(index[0], "year")
-
-
-def _is_run_of_steps(index: Any) -> bool:
+def _is_time(index: Any, name: Hashable) -> bool:
+    """By its dates, or by its name. The numbers of a table's rows count as its steps."""
     if index.dtype.kind in "iuf":
-        return index.dtype.kind != "f" and bool((np.diff(index) == 1).all())
-    return bool(index.is_monotonic_increasing)
+        is_of_rows = name is None and type(index).__name__ == "RangeIndex"
+        return is_of_rows or is_time_name(name) or name in ("step", "lag", "frame", "sample")
+    return index.dtype.kind in "mM" or hasattr(index[0], "year")
 
 
 def as_index(labels: list[Any]) -> Any:
@@ -105,6 +95,7 @@ def broadcast(values: Array, given: "Modes", wanted: "Modes", what: str) -> Arra
     elif (found := _labelled_axes(given, wanted, what)) is not None:
         axes = found
     else:
+        _refuse_several_fits(given.shape, wanted, what)
         try:
             return np.broadcast_to(values, wanted.shape).ravel()
         except ValueError:
@@ -115,6 +106,19 @@ def broadcast(values: Array, given: "Modes", wanted: "Modes", what: str) -> Arra
     shape = [size if axis in axes else 1 for axis, size in enumerate(wanted.shape)]
     aligned = flat if order is None else flat[order]
     return np.broadcast_to(aligned.reshape(shape), wanted.shape).ravel()
+
+
+def _refuse_several_fits(shape: tuple[int, ...], wanted: "Modes", what: str) -> None:
+    """NumPy would lay values for the latitudes along the longitudes of a square grid."""
+    fits = [
+        all(size in (1, own) for size, own in zip(shape, wanted.shape[first:], strict=False))
+        for first in range(len(wanted.shape) - len(shape) + 1)
+    ]
+    if math.prod(shape) > 1 and sum(fits) > 1 and fits[-1]:
+        raise ValueError(
+            f"{what} of shape {shape} fit the modes {wanted} in several ways; give a DataArray, "
+            "or an axis for each mode, as in w[:, None]"
+        )
 
 
 def _labelled_axes(given: "Modes", wanted: "Modes", what: str) -> list[int] | None:
@@ -129,6 +133,7 @@ def _labelled_axes(given: "Modes", wanted: "Modes", what: str) -> list[int] | No
     if len(set(names)) >= count and set(names) <= set(wanted.dims):
         return sorted(map(wanted.dims.index, names))
     if count > 1 or _is_default(labels := given.labels[0]):
+        _refuse_several_fits(given.shape, wanted, what)
         return last
     fitting = [axis for axis in range(ndim) if has_labels_of(wanted.select([axis]), labels)]
     if len(fitting) > 1:

@@ -11,7 +11,8 @@ import numpy as np
 from einop._labels.differences import listed
 from einop._labels.matching import entry_order
 from einop._labels.matching import label_positions as label_positions
-from einop._support.arrays import Array, Tensor, is_dataarray, is_integer
+from einop._support import wording
+from einop._support.arrays import Array, Tensor, is_dataarray, is_instance, is_integer
 
 Names = tuple[Hashable, ...]
 Axes = tuple[int, ...]
@@ -70,10 +71,15 @@ class Modes:
                     f"coordinate values, not {spec!r}"
                 )
             return cls(tuple(map(int, sizes)))
-        labelled = {name: labels for name, labels in spec.items() if not is_integer(labels)}
-        coords = _merge([_coordinate(name, labels, argument) for name, labels in labelled.items()])
-        shape = tuple(len(spec[name]) if name in labelled else int(spec[name]) for name in spec)
-        return cls(shape, tuple(spec), coords)
+        if is_instance(spec, "xarray", "Coordinates"):
+            spec = _by_dim(spec)
+        beside = {name: own for name, own in spec.items() if _is_auxiliary(name, own, spec)}
+        modes = {name: own for name, own in spec.items() if name not in beside}
+        labelled = {name: labels for name, labels in modes.items() if not is_integer(labels)}
+        parts = [_coordinate(name, labels, argument) for name, labels in labelled.items()]
+        coords = _merge([*parts, *(own.coords for own in beside.values())])
+        shape = tuple(len(own) if name in labelled else int(own) for name, own in modes.items())
+        return cls(shape, tuple(modes), coords)
 
     @classmethod
     def of(cls, tensor: Tensor, axes: Sequence[int], dims: Names | None = None) -> "Modes":
@@ -292,8 +298,9 @@ def split_axes(
         col_axes = tuple(axis for axis in range(ndim) if axis not in row_axes)
     if sorted(row_axes + col_axes) != list(range(ndim)):
         raise ValueError(
-            f"rows={rows!r} and cols={cols!r} must hold each of the {ndim} modes once, with none "
-            "repeated or left out; give only one of them and the other is the rest"
+            f"{wording.setting('rows', rows)} and {wording.setting('cols', cols)} must hold each "
+            f"of the {ndim} modes once, with none repeated or left out; give only one of them and "
+            "the other is the rest"
         )
     if not row_axes or not col_axes:
         raise ValueError("the split leaves rows or cols empty; each side needs at least one mode")
@@ -307,14 +314,15 @@ def _side_axes(spec: Any, ndim: int, dims: Names | None, argument: str) -> tuple
         return find_axes(spec, ndim, dims, argument)
     if not 0 < spec < ndim:
         raise ValueError(
-            f"{argument}={spec} counts modes and must be from 1 to {ndim - 1}; "
-            f"for the single axis {spec}, write {argument}=[{spec}]"
+            f"{wording.setting(argument, spec)} counts modes and must be from 1 to {ndim - 1}; "
+            f"for the single axis {spec}, write {wording.setting(argument, [spec])}"
         )
     return tuple(range(spec) if argument == "rows" else range(ndim - spec, ndim))
 
 
 def find_axes(spec: Any, ndim: int, dims: Names | None, argument: str) -> tuple[int, ...]:
     """The axes meant by a name, an axis number, or a sequence of them."""
+    argument = wording.argument(argument)
     if isinstance(spec, set | frozenset):
         raise TypeError(f"{argument} is a set, which has no order; give a list")
     is_single = isinstance(spec, str) or not isinstance(spec, Iterable)
@@ -328,7 +336,7 @@ def find_axes(spec: Any, ndim: int, dims: Names | None, argument: str) -> tuple[
         elif dims is None:
             raise ValueError(
                 f"{argument} has the unknown mode name {item!r}: these modes have no names, "
-                "so use axis numbers or name them with dims="
+                f"so use axis numbers{wording.advice(' or name them with dims=')}"
             )
         elif item not in dims:
             raise ValueError(f"{argument} has the unknown mode name {item!r}; choose from {dims}")
@@ -349,6 +357,17 @@ def unused_name(name: str, taken: set[Hashable]) -> str:
     while name in taken:
         name += "_"
     return name
+
+
+def _by_dim(coords: Any) -> dict[Hashable, Any]:
+    """An array's `coords` in the order of its dims, with the size of any that has no labels."""
+    return {dim: coords.sizes[dim] for dim in coords.dims} | dict(coords)
+
+
+def _is_auxiliary(name: Hashable, labels: Any, modes: Mapping[Hashable, Any]) -> bool:
+    """Whether `labels` is a coordinate of this name that lies on other modes, or on none."""
+    is_coordinate = is_dataarray(labels) and labels.name == name and name in labels.coords
+    return is_coordinate and all(dim != name and dim in modes for dim in labels.dims)
 
 
 def _coordinate(name: Hashable, labels: Any, argument: str) -> Any:

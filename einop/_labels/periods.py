@@ -18,7 +18,6 @@ _FIELDS = {
     "minute": (0, 59),
     "second": (0, 59),
 }
-_MONTHS_SINCE = re.compile(r"(?i)\s*(month|year)s? since (\d{1,4})(?:-(\d\d?)(?:-(\d\d?))?)?\b")
 
 
 def are_dates(wanted: str) -> bool:
@@ -28,17 +27,6 @@ def are_dates(wanted: str) -> bool:
 def fields_of(dates: Any) -> list[Array]:
     """The years, the months and so on, in any calendar."""
     return [getattr(dates.dt, field).values for field in _FIELDS]
-
-
-def months_of(counts: Any) -> list[Array] | None:
-    """The years and the months of a time in ``months since`` or ``years since``."""
-    if not (found := _MONTHS_SINCE.match(str(counts.attrs.get("units", "")))):
-        return None
-    year, month, day = (int(part or 1) for part in found.groups()[1:])
-    elapsed = counts.values.astype(float) * (12 if found[1].lower() == "year" else 1)
-    # A twelfth of a year may have been rounded down.
-    months = np.floor(12 * year + month - 1 + (day - 1) / 31 + elapsed + 0.01)
-    return [months // 12, months % 12 + 1]
 
 
 def matches(fields: Sequence[Array], wanted: str) -> tuple[Array, bool]:

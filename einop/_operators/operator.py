@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from einop._backends.base import Backend
 from einop._backends.composites.composite import conjugated
-from einop._backends.composites.nesting import Composite, depth, refuse_past_limits, uses
+from einop._backends.composites.nesting import depth, refuse_past_limits, uses
 from einop._backends.function import Calling
 from einop._intake import callables, tensors
 from einop._intake.alignment import flatten
@@ -380,13 +380,6 @@ class EinsteinOperator(LinearOperator):
 
     def __pow__(self, n: Any) -> "EinsteinOperator":
         return EinsteinOperator(arithmetic.raised(self._parts, n))
-
-
-def _restored(
-    composites: list[Composite], parts: Parts, about: Mapping[str, str]
-) -> EinsteinOperator:
-    """For the pickles of version 0.2.0."""
-    return _described(parts, about)
 
 
 def _described(parts: Parts, about: Mapping[str, str]) -> EinsteinOperator:

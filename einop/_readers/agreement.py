@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from einop._labels import roles
+from einop._labels import roles, units
 from einop._labels.differences import difference
-from einop._readers import units
 from einop._readers.common import listed
 
 _LEAD_TIMES = "step", "forecast_period", "leadtime"

@@ -4,6 +4,7 @@ AnnData's own library is not needed. A matrix in HDF5 or Zarr that is past the b
 """
 
 import csv
+import glob
 import warnings
 from collections.abc import Collection
 from pathlib import Path
@@ -18,7 +19,7 @@ from einop._intake.parts import Parts
 from einop._intake.tensors import from_tensor
 from einop._labels.modes import Modes
 from einop._readers import market, selection, zarr
-from einop._readers.common import attribute, chosen, listed, reading, whole_text
+from einop._readers.common import attribute, chosen, listed, opened_text, reading
 from einop._support import memory
 from einop._support.arrays import Array
 from einop._support.extras import need
@@ -32,6 +33,8 @@ def holds(path: Path) -> bool:
     """Whether `path` is named `.h5ad`, or is laid out as AnnData or 10x do it."""
     if path.is_dir():
         return _is_anndata(zarr.opened(path)) if zarr.holds(path) else bool(_10x_files(path))
+    if "matrix.mtx" in path.name:
+        return bool(_10x_files(path))
     if path.suffix.lower() not in (".h5", ".hdf5"):
         return path.suffix.lower() == ".h5ad"
     try:
@@ -41,19 +44,20 @@ def holds(path: Path) -> bool:
         return False
 
 
-def read(path: Path, variable: str | None, selected: Collection[str] = ()) -> Parts:
+def read(
+    path: Path, variable: str | None, selected: Collection[str] = (), encoding: str | None = None
+) -> Parts:
     """The matrix, with the modes `cell` and `gene` labelled by their names.
 
     In AnnData, `variable` is `X`, `raw` or a layer. In an old 10x file it is a genome. Features
     that are no genes are left out, unless `feature_type` is among the `selected` labels.
     """
     with reading(path, _FORM):
-        if not path.is_dir():
-            parts = _from_groups(path, need("h5py").File(path, "r"), variable)
-        elif zarr.holds(path):
-            parts = _from_groups(path, zarr.opened(path), variable)
+        if files := _10x_files(path):
+            parts = _from_10x_files(files, encoding)
         else:
-            parts = _from_10x_folder(*_10x_files(path))
+            file = zarr.opened(path) if path.is_dir() else need("h5py").File(path, "r")
+            parts = _from_groups(path, file, variable)
     kinds = set(np.asarray(parts.cols.coords.get("feature_type", ())))
     if not kinds > {_GENES} or "feature_type" in selected:
         return parts
@@ -72,19 +76,25 @@ def _from_groups(path: Path, file: Any, variable: str | None) -> Parts:
     return _from_10x(file[name]) if is_10x else _from_anndata(file, name)
 
 
-def _10x_files(folder: Path) -> list[Path]:
-    """The matrix, the barcodes and the features, whose names may share a prefix; or none."""
-    patterns = ["*matrix.mtx*"], ["*barcodes.tsv*"], ["*features.tsv*", "*genes.tsv*"]
-    found = [[path for one in own for path in folder.glob(one)] for own in patterns]
-    return [paths[0] for paths in found] if all(found) and len(found[0]) == 1 else []
+def _10x_files(path: Path) -> list[Path]:
+    """A matrix, or a folder's only one, and the barcodes and features beside it; or none."""
+    matrices = list(path.glob("*matrix.mtx*")) if path.is_dir() else [path]
+    if len(matrices) != 1 or "matrix.mtx" not in matrices[0].name:
+        return []
+    prefix = glob.escape(matrices[0].name.partition("matrix.mtx")[0]) if path.is_file() else "*"
+    beside = matrices[0].parent.glob
+    barcodes = [*beside(f"{prefix}barcodes.tsv*")]
+    features = [*beside(f"{prefix}features.tsv*"), *beside(f"{prefix}genes.tsv*")]
+    return [*matrices, barcodes[0], features[0]] if barcodes and features else []
 
 
-def _from_10x_folder(matrix: Path, *tables: Path) -> Parts:
-    texts = (whole_text(path, _FORM, 20).decode("utf-8-sig").splitlines() for path in tables)
-    barcodes, features = (
-        np.array(list(filter(None, csv.reader(own, "excel-tab")))).T for own in texts
-    )
-    backend = from_tensor(market.read(matrix).T, None, None, None).backend
+def _from_10x_files(files: list[Path], encoding: str | None) -> Parts:
+    def columns(path: Path) -> Array:
+        with opened_text(path, encoding) as file:
+            return np.array(list(filter(None, csv.reader(file, "excel-tab")))).T
+
+    barcodes, features = map(columns, files[1:])
+    backend = from_tensor(market.read(files[0], encoding).T, None, None, None).backend
     return _labelled(backend, barcodes[0], features[:2][-1], features[0], *features[2:3])
 
 

@@ -7,11 +7,11 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from einop._support import memory
 
-_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b\x08": gzip.open, b"BZh": bz2.open}
+UNPACKERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open}
 _MOST_LISTED = 30
 
 
@@ -92,22 +92,28 @@ def format_suffix(path: Path) -> str:
     return Path(path.name.lower().removesuffix(".gz").removesuffix(".bz2")).suffix
 
 
-def unpacker(path: Path) -> Any:
-    """What opens the file if it is compressed, or else None. Its first bytes decide."""
-    with path.open("rb") as file:
-        return _UNPACKERS.get(file.read(3))
+@contextmanager
+def opened_text(path: Path, encoding: str | None, form: str = "a table") -> Iterator[TextIO]:
+    unpack, name = UNPACKERS.get(path.suffix.lower(), open), encoding or "utf-8-sig"
+    with reading(path, form):
+        try:
+            with unpack(path, "rt", encoding=name) as file:
+                yield file
+        except (UnicodeError, LookupError) as error:
+            raise Unreadable(
+                f"cannot read {path} as {name.removesuffix('-sig')} ({error}); give --encoding, "
+                "such as cp1252 or utf-16"
+            ) from None
 
 
-def whole_text(path: Path, form: str, growth: int) -> bytes:
-    """The unpacked bytes of a text file, whose parsing takes `growth` times as much memory."""
+def require_text(path: Path, growth: int) -> None:
+    """Refuse a text file if `growth` times its unpacked size, as parsing takes, cannot fit."""
     task, advice = f"reading {path}", "convert it to a binary format such as .npy, .npz or NetCDF"
     memory.require(growth * path.stat().st_size, task, advice)
-    parts, total = [], 0
-    with (unpacker(path) or open)(path, "rb") as file, reading(path, form):
-        while part := file.read(16 * memory.MIB):
-            parts.append(part)
-            memory.require(growth * (total := total + len(part)), task, advice)
-    return b"".join(parts)
+    if unpack := UNPACKERS.get(path.suffix.lower()):
+        with reading(path, "compressed text"), unpack(path) as file:
+            while file.read(16 * memory.MIB):
+                memory.require(growth * file.tell(), task, advice)
 
 
 def attribute(node: Any, name: str) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from einop._intake.marks import STORAGE_ATTRIBUTES, declared, has_default_fill
-from einop._labels import roles
+from einop._labels import roles, stamps
 from einop._labels.modes import unused_name
 from einop._readers import dates
 from einop._readers.common import Unreadable, chosen, listed, reading
@@ -95,6 +95,8 @@ class Hierarchy:
                     continue
                 if key in wanted:
                     coords[key] = self._coordinate(key, own)
+                    if (bounds := dataset.variables.get(own.attrs.get("bounds"))) is not None:
+                        coords[key] = self._inside(coords[key], own, bounds, stored.attrs)
                 elif roles.is_position(key, own):
                     places.setdefault(key, self._coordinate(key, own))
                 elif own.dtype.kind in "OSU" and roles.is_time_name(key):
@@ -104,6 +106,19 @@ class Hierarchy:
         return coords | {
             key: own for key, own in _fixed(places, coords).items() if key not in coords
         }
+
+    def _inside(self, times: Any, stored: Any, bounds: Any, attrs: Any) -> Any:
+        """A mean that is stamped at the end of its period gets the middle, and so its own month."""
+        if not roles.is_time(times) or bounds.shape != (*times.shape, 2):
+            return times
+        coding = {key: stored.attrs[key] for key in {"units", "calendar"} & {*stored.attrs}}
+        ends = self._coordinate(
+            "", xr.Variable("end", bounds.values.ravel(), coding | bounds.attrs)
+        )
+        inside = stamps.inside_bounds(
+            times.values, ends.values.reshape(bounds.shape), attrs.get("cell_methods")
+        )
+        return xr.Variable(times.dims, inside, times.attrs)
 
     def _lineage(self, raw: Any, group: str) -> list[Any]:
         """A group and those above it, whose coordinates it inherits."""

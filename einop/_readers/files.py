@@ -111,12 +111,20 @@ def _series(parts: Sequence[Member], options: Options) -> Any:
 
 
 def _pictures(paths: Sequence[Path], folder: Path | None, options: Options) -> Any:
-    """TIFF stacks with their own axes, or else a set of images."""
+    """TIFF stacks with their own axes, or else a set of images. Rasters say where they lie."""
+    (place, first), *others = {tiff.place(path): path for path in paths}.items()
+    if others and options.size is None:
+        raise ValueError(
+            f"{first} and {others[0][1]} are not on one grid: they are {place or 'nowhere'} and "
+            f"{others[0][0] or 'nowhere'}; warp them to one, or give --size for mere pictures"
+        )
     if len(paths) == 1 and folder is None:
-        return _picture(paths[0], options)
-    if parts := stacks.members(paths, options.variable, options.size, folder is not None):
-        return _series(parts, options) if len(parts) > 1 else parts[0].data
-    return images.read_files(paths, options.size, folder)
+        found = _picture(paths[0], options)
+    elif parts := stacks.members(paths, options.variable, options.size, folder is not None):
+        found = _series(parts, options) if len(parts) > 1 else parts[0].data
+    else:
+        found = images.read_files(paths, options.size, folder)
+    return found.assign_coords(place=place) if place and not others else found
 
 
 def is_image(path: Path) -> bool:
@@ -188,6 +196,10 @@ def _in_folder(path: Path, variable: str | None) -> list[Path]:
         )
     kind, *others = sorted(kinds, key=lambda kind: -len(kinds[kind]))
     if others:
+        if len(kinds[kind]) == 1 or len(kinds[others[0]]) > 1:  # a single file is no series
+            raise ValueError(
+                f"{path} has {kind} and {' and '.join(others)}; name the files to read"
+            )
         message = f"read the {kind} in {path}, and left out its {' and '.join(others)}"
         warnings.warn(f"{message}; name the files to choose others", stacklevel=2)
     if kind == "NetCDF files":
@@ -216,7 +228,7 @@ def _single(path: Path, options: Options) -> Any:
     if suffix in tables.SUFFIXES:
         return tables.read(path, options.dialect)
     if cells.holds(path):
-        return cells.read(path, variable, options.also)
+        return cells.read(path, variable, options.also, options.dialect.encoding)
     if suffix in NETCDF_SUFFIXES:
         return netcdf.read(path, variable, options.also)
     match suffix:
@@ -227,10 +239,7 @@ def _single(path: Path, options: Options) -> Any:
         case ".npz":
             return npy.read_archive(path, variable)
         case ".mtx":
-            if cells.holds(path.parent):
-                message = f"{path} is read as it stands, genes by cells; for cells by genes"
-                warnings.warn(f"{message} with their names, give its folder", stacklevel=2)
-            return market.read(path)
+            return market.read(path, options.dialect.encoding)
         case ".mat":
             return matlab.read(path, variable)
     if suffix in _SPREADSHEETS:

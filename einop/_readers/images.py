@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from einop._readers import pictures, tiff
-from einop._readers.common import natural_order, without_decoded
+from einop._readers.common import listed, natural_order, without_decoded
 from einop._readers.pixels import Page, Size, checked_size, grey, resized
 from einop._support import memory
 from einop._support.arrays import Array
@@ -53,15 +53,12 @@ def read_images(folder: str | os.PathLike[str], size: tuple[int, int] | None = N
 
 
 def read_files(paths: Sequence[Path], size: Size | None, folder: Path | None = None) -> Any:
-    """As `read_images`, of these files in this order, and with a warning if they are not alike."""
+    """As `read_images`, of these files in this order, unless one is plainly a stray."""
     labels = [_label_in_name(path) for path in paths]
     if folder is not None:
         paths, labels = _labelled_paths(folder, paths)
-    forms = _forms(paths)
-    found = _image_set(paths, labels, folder, forms, size)
-    height, width = found.shape[1:3]
-    _warn_of_strays(paths, forms, _Form(height, width, found.ndim == 4, found.dtype), size)
-    return found
+    _check_alike(paths, forms := _forms(paths), size)
+    return _image_set(paths, labels, folder, forms, size)
 
 
 class _Form(NamedTuple):
@@ -69,9 +66,6 @@ class _Form(NamedTuple):
     width: int
     is_colour: bool
     dtype: np.dtype
-
-    def __str__(self) -> str:
-        return f"{self.height}x{self.width} {'RGB' if self.is_colour else 'grey'} {self.dtype}"
 
 
 def _forms(paths: Sequence[Path]) -> list[list[_Form]]:
@@ -83,27 +77,19 @@ def _forms(paths: Sequence[Path]) -> list[list[_Form]]:
     return forms
 
 
-def _warn_of_strays(
-    paths: Sequence[Path], forms: list[list[_Form]], result: _Form, size: Size | None
-) -> None:
-    """An overview among frames becomes a sample, and may change how all of them are read."""
-
+def _check_alike(paths: Sequence[Path], forms: list[list[_Form]], size: Size | None) -> None:
+    """An overview among frames would become a sample. Crops and photos come in all sizes."""
     pages = [(path, form) for path, own in zip(paths, forms, strict=True) for form in own]
-    # Crops and photos come in all sizes, and then no size is odd.
-    has_usual_size = 2 * max(Counter(form[:2] for _, form in pages).values()) > len(pages)
-
-    def kind(form: _Form) -> tuple[Any, ...]:
-        return form if has_usual_size and not size else form[2:]
-
-    usual = statistics.mode(kind(form) for _, form in pages)
-    if odd := {path: form for path, form in pages if kind(form) != usual}:
-        model, (stray, *others) = next(own for own in pages if kind(own[1]) == usual), odd
-        more = f", and so do {len(others):,} more" if others else ""
-        warnings.warn(
-            f"{stray} ({odd[stray]}) differs from {model[0]} ({model[1]}){more}; all are read as "
-            f"{result}. Move away any that is no sample",
-            stacklevel=3,
+    usual, count = Counter(form[:2] for _, form in pages).most_common(1)[0]
+    if size is None and len(pages) / 2 < count < len(pages):
+        stray, form = next(own for own in pages if own[1][:2] != usual)
+        raise ValueError(
+            f"{stray} is {form.height}x{form.width}, and most of the images are "
+            f"{usual[0]}x{usual[1]}; move it away if it is no sample, or give --size"
         )
+    if len(kinds := {form[2:]: path for path, form in pages}) > 1:
+        message = f"{listed([*kinds.values()])} differ in colour or depth, so all get the most"
+        warnings.warn(message, stacklevel=3)
 
 
 def _image_set(

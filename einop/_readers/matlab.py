@@ -6,7 +6,6 @@ Arrays have the shapes that MATLAB shows. A field of a struct is named ``struct/
 import math
 import warnings
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -52,38 +51,38 @@ def _read_classic(path: Path, variable: str | None) -> Any:
     with reading(path, _FORM), path.open("rb") as file:
         try:
             listing = scipy.io.whosmat(file)
-        except TypeError:  # SciPy cannot list an object such as a datetime, which has no shape
-            listing, public = [], scipy.io.matlab
-            home = public if hasattr(public, "varmats_from_mat") else public._mio5  # an older SciPy
-            for _, alone in home.varmats_from_mat(file):
-                with suppress(TypeError):
-                    listing += scipy.io.whosmat(alone)
+        except TypeError:  # SciPy cannot list an object such as a datetime, but can load it
+            listing = None
+    if listing is None:
+        loaded = _loaded(path, None, path.stat().st_size).items()
+        found = dict(field for own in loaded if own[0][:2] != "__" for field in _fields(*own))
+        return found[_chosen(path, {name: own.shape for name, own in found.items()}, variable)]
     shapes = {name: shape for name, shape, kind in listing if kind in _DTYPES and name[:2] != "__"}
     fields: dict[str, Any] = {}
     if variable not in shapes:
         for name in [name for name, _, kind in listing if kind == "struct"]:
-            fields.update(_fields(name, _loaded(path, name, path.stat().st_size)))
+            fields.update(_fields(name, _loaded(path, name, path.stat().st_size)[name]))
     name = _chosen(path, shapes | {name: own.shape for name, own in fields.items()}, variable)
     if name in fields:
         return fields[name]
     kind = next(kind for own, _, kind in listing if own == name)
     nbytes = math.prod(shapes[name]) * np.dtype(_DTYPES[kind]).itemsize
     could_be_sparse = kind in ("sparse", "logical")
-    return _loaded(path, name, path.stat().st_size if could_be_sparse else nbytes)
+    return _loaded(path, name, path.stat().st_size if could_be_sparse else nbytes)[name]
 
 
-def _loaded(path: Path, name: str, nbytes: int) -> Any:
+def _loaded(path: Path, name: str | None, nbytes: int) -> Any:
     import scipy.io
 
-    memory.require(nbytes, f"{name!r} in {path}", "save it with -v7.3, which is read in slabs")
+    memory.require(nbytes, f"reading {path}", "save it with -v7.3, which is read in slabs")
     with reading(path, _FORM), path.open("rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # about which sparse class it returns
+        warnings.simplefilter("ignore")  # about objects, and about which sparse class it returns
         warnings.simplefilter("error", np.exceptions.ComplexWarning)
         try:  # MATLAB stores whole doubles as small integers
-            return scipy.io.loadmat(file, variable_names=[name], mat_dtype=True)[name]
+            return scipy.io.loadmat(file, variable_names=name, mat_dtype=True)
         except np.exceptions.ComplexWarning:  # SciPy's cast would drop the imaginary parts
             file.seek(0)
-            return scipy.io.loadmat(file, variable_names=[name])[name]
+            return scipy.io.loadmat(file, variable_names=name)
 
 
 def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:

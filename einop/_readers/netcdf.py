@@ -5,13 +5,15 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from einop._intake.marks import declared
 from einop._intake.stored import chunks_on_disk
-from einop._readers.common import Unreadable, reading, unpacker
+from einop._readers.common import UNPACKERS, Unreadable, reading
 from einop._readers.datasets import Hierarchy
 from einop._readers.lazy import Box, LazyArray, whole_dtype_of
 from einop._storage.netcdf import need_backend
@@ -24,7 +26,7 @@ DECODED_MARK = "einop_decoded"
 
 
 def read(path: Path, variable: str | None, also: Sequence[str] = ()) -> Any:
-    if not (unpack := unpacker(path)):
+    if not (unpack := UNPACKERS.get(path.suffix.lower())):
         return _read(path, path, variable, also)
     # Slicing needs to seek, which a compressed stream does only by starting over.
     handle, name = tempfile.mkstemp(prefix="einop-", suffix=".nc")
@@ -48,14 +50,9 @@ def is_decoded(path: Path) -> bool:
 
 
 def _has_any_attribute(path: Path, names: Sequence[str]) -> bool:
-    with path.open("rb") as file:
-        if file.read(4) != b"\x89HDF":
-            return False
-    try:
-        with need("h5py").File(path, "r") as file:
-            return any(name in file.attrs for name in names)
-    except OSError:
-        return False
+    with suppress(OSError, ImportError), need("h5py").File(path, "r") as file:
+        return any(name in file.attrs for name in names)
+    return False
 
 
 def _unpack(path: Path, source: Any, target: Any) -> None:
@@ -115,8 +112,9 @@ def _hdf5(path: Path, plain: Path) -> Hierarchy:
 
     def open_group(group: str) -> Any:
         with h5py.File(plain, "r") as file:
-            if not isinstance(file.get(group or "/"), h5py.Group):
+            if not isinstance(node := file.get(group or "/"), h5py.Group):
                 return None
+            marks = {} if is_netcdf else {name: declared(node.get(name)) for name in node}
         # Given a name, xarray would take some for URLs.
         options = {"phony_dims": "sort", "decode_vlen_strings": True}
         opener = xr.backends.CachingFileManager(
@@ -124,11 +122,14 @@ def _hdf5(path: Path, plain: Path) -> Hierarchy:
         )
         try:
             store = xr.backends.H5NetCDFStore(opener, group or None, "r")
-            return xr.open_dataset(store, engine="store", decode_cf=False, cache=False)
+            raw = xr.open_dataset(store, engine="store", decode_cf=False, cache=False)
         except (ValueError, TypeError, KeyError, AttributeError, OSError):
             if is_netcdf:
                 raise
             return None  # HDF5 allows much that NetCDF has no model for
+        for name, own in raw.variables.items():
+            own.attrs |= marks.get(name, {})
+        return raw
 
     def arrays() -> dict[str, Any]:
         found: dict[str, Any] = {}

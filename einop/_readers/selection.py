@@ -9,10 +9,9 @@ import numpy as np
 
 from einop._backends.submatrix import submatrix
 from einop._intake.parts import Parts
-from einop._labels import periods, roles
+from einop._labels import periods, roles, stamps
 from einop._labels.modes import Modes
 from einop._readers.common import by_numbers_within, listed
-from einop._readers.tables import numerals
 from einop._support.arrays import Array
 
 _SINGLE_PRECISION = float(np.finfo(np.float32).eps)
@@ -76,7 +75,7 @@ def _matches(labels: Any, wanted: str) -> tuple[Array, bool]:
 def _counted_dates(counts: Any, wanted: str) -> tuple[Array, bool] | None:
     """For a time whose labels are numbers, the matches if it is dates that are wanted."""
     beside = _dates_beside(counts)
-    fields = periods.months_of(counts) if beside is None else periods.fields_of(beside)
+    fields = stamps.months_of(counts) if beside is None else periods.fields_of(beside)
     if fields is None:
         if _time_units(counts) and re.search(r"(^|:)\d{4}(:|$)|\d-", wanted):
             raise ValueError(
@@ -146,7 +145,7 @@ def _number(text: str) -> float:
 def _round_the_globe(labels: Any, wanted: str, between: Array) -> Array:
     """Longitudes run eastward from FIRST to LAST, across the seam and in either convention.
 
-    A falling range keeps those `between` its ends on a grid that falls, or that ends on the way.
+    A falling range keeps those `between` its ends on a grid that ends on the way.
     """
     is_angle = roles.is_position(labels.name, labels) and "rad" not in labels.attrs.get("units", "")
     has_ends = re.search(r"\d *: *-?\d", wanted)
@@ -162,8 +161,11 @@ def _round_the_globe(labels: Any, wanted: str, between: Array) -> Array:
     has_hole = len(where) < 2 or steps.max() > 2.5 * np.median(np.diff(np.unique(east)))
     if not (len(between) and (has_hole or (np.diff(labels.values) < 0).all())):
         return where
+    advice = f"to go eastward, write {first:g}:{last + 360:g}"
+    if not has_hole:
+        raise ValueError(f"the longitudes fall, so that may mean {last:g}:{first:g}; {advice}")
     taken = f"--sel {labels.name}={wanted} takes the labels between {last:g} and {first:g}"
-    warnings.warn(f"{taken}; to go eastward, write {first:g}:{last + 360:g}", stacklevel=2)
+    warnings.warn(f"{taken}; {advice}", stacklevel=2)
     return between
 
 
@@ -172,8 +174,7 @@ def _texts(labels: Any, wanted: str) -> tuple[Array, bool]:
     texts = np.array([str(label) for label in labels.values])
     if wanted in texts:
         return texts == wanted, False
-    values = numerals.unambiguous(texts.tolist())
-    if values is not None and len(set(values)) == len(set(texts)):  # 1.1 and 1.10 are not one
+    if (values := roles.spelt_numbers(labels)) is not None:
         value_of = dict(zip(texts, map(str, values), strict=True))
         in_numbers = ":".join(value_of.get(end.strip(), end) for end in wanted.split(":"))
         return _numbers(labels.copy(data=values), in_numbers), ":" in wanted

@@ -1,8 +1,5 @@
-"""TIFF stacks as the members of a series: with their own axes, and at one size."""
+"""TIFF stacks as the members of a series: with their own axes, and at any size asked for."""
 
-import math
-import statistics
-import warnings
 from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
@@ -40,8 +37,11 @@ def members(
         )
     if not hyper and (is_folder or not _are_alike([stack for _, stack in found])):
         return []
-    if size := checked_size(size) or _common_size(found):
+    if size := checked_size(size):
         found = [Member(path, _resized(path, stack, size)) for path, stack in found]
+    for path, stack in found:
+        if any(stack.sizes.get(dim) != found[0].data.sizes.get(dim) for dim in _PLANE):
+            raise ValueError(f"{found[0].path} and {path} differ in size; give --size")
     if len(found) > 1 and set(_page_dims(found[0].data)) <= {"channel"}:  # a picture to a file
         return [Member(path, stack.assign_coords(image=path.as_posix())) for path, stack in found]
     return found
@@ -76,24 +76,6 @@ def _is_hyperstack(stack: Any) -> bool:
 
 def _are_alike(stacks: Sequence[Any]) -> bool:
     return all(own.dims == stacks[0].dims and own.dtype.kind != "b" for own in stacks)
-
-
-def _common_size(found: Sequence[Member]) -> Size | None:
-    """The median size of the pages, as for images; None if there is nothing to resize."""
-    if not all(set(_PLANE) <= set(stack.dims) for _, stack in found):
-        return None
-    sizes = [(stack.sizes["height"], stack.sizes["width"]) for _, stack in found]
-    if len(set(sizes)) == 1:
-        return None
-    counts = [math.prod(stack.sizes[dim] for dim in _page_dims(stack)) for _, stack in found]
-    height, width = (int(statistics.median_low(own)) for own in np.repeat(sizes, counts, 0).T)
-    odd = [path for (path, _), own in zip(found, sizes, strict=True) if own != (height, width)]
-    warnings.warn(
-        f"the stacks differ in size, so {listed(odd)} became {height}x{width}; "
-        "give --size, or name the files of one size",
-        stacklevel=2,
-    )
-    return height, width
 
 
 def _resized(path: Path, stack: Any, size: Size) -> Any:

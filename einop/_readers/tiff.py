@@ -11,10 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from einop._intake.marks import Decoder
-from einop._intake.record import nan_filled
 from einop._labels.modes import unused_name
-from einop._readers import pictures
+from einop._readers import geotiff, pictures
 from einop._readers.common import chosen, reading
 from einop._readers.lazy import Box, LazyArray
 from einop._readers.pixels import Orientation, Page, on_white
@@ -28,7 +26,6 @@ _DIMS = {"T": "time", "Z": "depth", "C": "channel", "Y": "height", "X": "width",
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE, _YCBCR = 0, 1, 2, 3, 6
 _JPEG_COMPRESSIONS = 6, 7
 _PREMULTIPLIED_ALPHA, _ALPHA = 1, 2
-_NODATA_TAG = 42113
 
 
 class _Complaints(logging.Handler):
@@ -74,7 +71,7 @@ def read_stack(path: Path, variable: str | None) -> Any:
         shape, axes = (len(stacks), *first.shape), "I" + first.axes
         shape, axes = (shape, axes) if len(stacks) > 1 else (shape[1:], axes[1:])
         planes = _Planes(path, file, stacks)
-        dtype, orientation, nodata = np.dtype(first.dtype), _orientation(page), _nodata(page)
+        orientation, bands = _orientation(page), geotiff.Bands(path, page)
 
     # The axes of a page come last, and each read takes whole pages.
     lead = next(n for n in range(len(shape) + 1) if math.prod(shape[n:]) == page.size)
@@ -91,9 +88,9 @@ def read_stack(path: Path, variable: str | None) -> Any:
     if "height" not in dims or "width" not in dims:  # tifffile's own metadata may leave axes open
         dims = [f"axis_{axis}" for axis in range(len(shape))]
     chunks = (1,) * lead + shape[lead:]
-    array = LazyArray(shape, dtype, fetch, chunks)
-    if nodata:
-        array = array.decoded(nodata, path.name)
+    array = LazyArray(shape, np.dtype(first.dtype), fetch, chunks)
+    if bands:
+        array = _decoded(array, bands, axes.index("S") if "S" in axes else None)
     if _has_alpha(page) and "S" in axes:
         warnings.warn("left out the alpha band; where it is 0, pixels are missing", stacklevel=2)
         array = _without_alpha(array, axes.index("S"))
@@ -112,9 +109,14 @@ def _whole_series(file: Any) -> list[Any]:
     return whole or list(file.series)
 
 
-def _nodata(page: Any) -> dict[str, Any]:
-    """GDAL's mark for empty pixels, as an attribute."""
-    return {"nodata": page.tags[_NODATA_TAG].value} if _NODATA_TAG in page.tags else {}
+def _decoded(stored: LazyArray, bands: geotiff.Bands, axis: int | None) -> LazyArray:
+    def fetch(box: Box) -> Array:
+        if axis is None:
+            return bands(stored[box], None)
+        values = bands(stored[(*box[:axis], slice(None), *box[axis + 1 :])], axis)
+        return values[(slice(None),) * axis + (box[axis],)]
+
+    return LazyArray(stored.shape, bands.dtype, fetch, stored.chunks)
 
 
 def _mask(path: Path, file: Any) -> Array | None:
@@ -143,6 +145,13 @@ def _where(opacity: Callable[[Box], Array], array: LazyArray, shape: tuple[int, 
 def is_tiff(path: Path) -> bool:
     with path.open("rb") as file:
         return file.read(4) in _SIGNATURES
+
+
+def place(path: Path) -> str:
+    if not is_tiff(path):
+        return ""
+    with reading(path, "TIFF"), _opened(path) as file:
+        return geotiff.place(path, file.pages.first)
 
 
 def has_own_stack(path: Path) -> bool:
@@ -226,15 +235,15 @@ def _page(path: Path, page: Any) -> Page:
     channels = page.samplesperpixel - _has_alpha(page)
     if dtype.kind == "c" or page.imagedepth > 1 or (is_grey and channels > 1):
         raise ValueError("it is no grey or RGB picture, and can only be read by itself")
-    dtype = np.result_type(dtype, np.float32) if _nodata(page) else dtype
-    return Page(size, not is_grey, dtype, functools.partial(_pixels, page))
+    dtype = bands.dtype if (bands := geotiff.Bands(path, page)) else dtype
+    return Page(size, not is_grey, dtype, functools.partial(_pixels, page, bands))
 
 
 def _has_alpha(page: Any) -> bool:
     return any(kind in (_PREMULTIPLIED_ALPHA, _ALPHA) for kind in page.extrasamples[-1:])
 
 
-def _pixels(page: Any) -> Array:
+def _pixels(page: Any, bands: geotiff.Bands) -> Array:
     pixels = page.asarray()
     if "S" in page.axes:
         pixels = np.moveaxis(pixels, page.axes.index("S"), -1)
@@ -246,8 +255,8 @@ def _pixels(page: Any) -> Array:
         np.subtract(2**bits - 1, grey, out=grey)
     if _has_alpha(page):
         pixels = on_white(pixels, page.extrasamples[-1] == _PREMULTIPLIED_ALPHA)
-    if nodata := _nodata(page):
-        pixels = nan_filled(Decoder(pixels, nodata, "")(pixels))
+    if bands:
+        pixels = bands(pixels, 2 if pixels.ndim == 3 else None)
     return _orientation(page).upright(pixels[..., :3] if pixels.ndim == 3 else pixels)
 
 

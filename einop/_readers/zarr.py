@@ -6,9 +6,9 @@ from typing import Any
 
 import xarray as xr
 
+from einop._intake.marks import declared
 from einop._readers.common import reading
 from einop._readers.datasets import Hierarchy, bare
-from einop._readers.lazy import LazyArray
 from einop._support.extras import need
 
 _MARKERS = "zarr.json", ".zgroup", ".zarray"
@@ -32,19 +32,17 @@ def read(path: Path, variable: str | None, also: Sequence[str] = ()) -> Any:
     def open_group(group: str) -> Any:
         if group and not isinstance(store.get(group), zarr.Group):
             return None
-        try:
-            return xr.open_zarr(
-                store.store, group=group or None, chunks=None, consolidated=False, decode_cf=False
+        try:  # the last option keeps xarray from decoding `_FillValue`, which it often cannot
+            backend = xr.backends.ZarrStore.open_group(
+                store.store, "r", group=group or None, use_zarr_fill_value_as_mask=True
             )
+            raw = xr.open_dataset(backend, engine="store", decode_cf=False, cache=False)
         except (KeyError, ValueError):  # arrays with no names for their dims
             return None
-        except (TypeError, AttributeError, AssertionError):  # a _FillValue that is not in base 64
-            found = dict((store[group] if group else store).arrays())
-            return xr.Dataset({name: labelled(own) for name, own in found.items()})
-
-    def labelled(array: Any) -> Any:
-        dims = array.metadata.dimension_names or ()
-        return LazyArray.of(array, path, "Zarr").labelled(dims, attrs=dict(array.attrs)).variable
+        for name, own in raw.variables.items():
+            own.attrs.pop("_FillValue", None)
+            own.attrs |= declared(store[f"{group}/{name}".lstrip("/")])
+        return raw
 
     def arrays() -> dict[str, Any]:
         members = dict(store.members(max_depth=None))

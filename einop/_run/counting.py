@@ -15,6 +15,7 @@ from einop._support import memory
 from einop._support.arrays import Array, double, has_finite_norm, random_block, row_norms, unit_rows
 from einop._support.caching import cached_property
 from einop._support.threads import with_all_of_blas
+from einop._support.wording import advice
 
 
 class NotFinite(ValueError):
@@ -193,8 +194,9 @@ def finite(values: Array) -> Array:
         found = "NaN" if np.isnan(values).any() else "infinity"
         raise NotFinite(
             f"the operator gave {found}, which is not finite: its data has NaN or infinite "
-            f"entries, a callable returned them, or a product overflows {values.dtype}. "
-            "Fill or drop such entries; einop.PCA leaves out cells that are always missing"
+            f"entries{advice(', a callable returned them')}, or a product overflows "
+            f"{values.dtype}. Fill or drop such entries; PCA leaves out cells that are always "
+            "missing"
         )
     return values
 

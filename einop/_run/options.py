@@ -13,6 +13,7 @@ from einop._krylov.protocol import Which
 from einop._krylov.tolerance import Tolerance
 from einop._labels.modes import Modes
 from einop._support.arrays import Array, Tensor, unit_rows, whole_number
+from einop._support.wording import argument, setting
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Options:
 def checked_count(k: Any, shape: tuple[int, ...], name: str = "k") -> int:
     if whole_number(k, name) > min(shape):
         raise ValueError(
-            f"{name}={k} is too large: a {shape[0]} by {shape[1]} operator has "
+            f"{setting(name, k)} is too large: a {shape[0]} by {shape[1]} matrix has "
             f"{min(shape)} singular triplets"
         )
     return int(k)
@@ -52,9 +53,11 @@ def checked_count(k: Any, shape: tuple[int, ...], name: str = "k") -> int:
 def checked_fraction(value: Any, name: str) -> float:
     """`value` as a float in [0, 1)."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a number, not {value!r}")
+        raise TypeError(f"{argument(name)} must be a number, not {value!r}")
     if not 0 <= float(value) < 1:
-        raise ValueError(f"{name} is relative, and must be at least 0 and below 1, not {value}")
+        raise ValueError(
+            f"{argument(name)} is relative, and must be at least 0 and below 1, not {value}"
+        )
     return float(value)
 
 
@@ -62,16 +65,16 @@ def checked_number(value: Any, name: str) -> float:
     """`value`, which may be any library's scalar, as a finite float."""
     number = np.asarray(value).item() if np.size(value) == 1 else value
     if isinstance(number, bool) or not isinstance(number, numbers.Real):
-        raise TypeError(f"{name} must be a number, and real, not {value!r}")
+        raise TypeError(f"{argument(name)} must be a number, and real, not {value!r}")
     if not math.isfinite(number):
-        raise ValueError(f"{name} must be finite, not {value}")
+        raise ValueError(f"{argument(name)} must be finite, not {value}")
     return float(number)
 
 
 def checked_size(value: Any, name: str) -> float:
     """The same, if it is not negative."""
     if (number := checked_number(value, name)) < 0:
-        raise ValueError(f"{name} must be finite and at least 0, not {value}")
+        raise ValueError(f"{argument(name)} must be finite and at least 0, not {value}")
     return number
 
 

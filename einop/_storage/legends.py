@@ -67,6 +67,7 @@ _KINDS: dict[str, tuple[str, str, dict[str, tuple[str, int | None]]]] = {
             "lengths": ("norm of each feature of (data - mean) * factor, flattened", None),
             "trend_patterns": ("mean in each group less the mean, then any slope; flattened", None),
             "trend_times": ("time of each sample of the fit; of dates, seconds since 1970", None),
+            "trend_witnesses": ("scores of a few samples, by which the fit's are known", None),
             "trend_parts": ("part of the date that groups each sample of the fit", None),
             "weights": ("weights that multiply the features", None),
         },

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from einop._support import memory
+from einop._support.wording import argument
 
 Array: TypeAlias = NDArray[Any]
 Tensor: TypeAlias = Any  # an ndarray, or a DataArray where the modes have names
@@ -213,9 +214,9 @@ def is_integer(value: object) -> bool:
 def whole_number(value: Any, name: str, least: int = 1) -> int:
     """`value` as an int of at least `least`, or an error that names the argument."""
     if not is_integer(value):
-        raise TypeError(f"{name} must be an integer, not {value!r}")
+        raise TypeError(f"{argument(name)} must be an integer, not {value!r}")
     if value < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}")
+        raise ValueError(f"{argument(name)} must be at least {least}, not {value}")
     return int(value)
 
 

@@ -1,6 +1,9 @@
 """Gaps: `missing="impute"` against planted fields, and `missing="drop"` against deleting rows."""
 
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.ndimage
 import xarray as xr
@@ -83,7 +86,7 @@ def test_every_container_gives_the_same_model_and_land_stays_land(source, budget
     assert (np.isnan(model.inverse_transform(np.asarray(scores))) == (np.arange(10) == 3)).all()
 
 
-def test_scores_are_least_squares_on_the_entries_or_nan_where_those_are_too_few():
+def test_scores_are_those_of_the_likeliest_fill_or_nan_where_entries_are_too_few():
     _, seen, gaps = cloudy(0.3, noise=1, shape=(40, 20))
     model = PCA(3, missing="impute", scale=True).fit(seen)
     seen[1, 2:], seen[2] = np.nan, model.mean_ + 1
@@ -91,7 +94,13 @@ def test_scores_are_least_squares_on_the_entries_or_nan_where_those_are_too_few(
         scores = model.transform(seen)
     assert caught[0].filename == __file__ and np.isnan(scores[1]).all()
     deviations, there = (seen - model.mean_) / model.scale_, ~gaps[0]
-    assert_allclose(scores[0], np.linalg.lstsq(model.components_.T[there], deviations[0, there])[0])
+    shares, basis = model.explained_variance_ratio_, model.components_.T
+    noise = (1 - shares.sum()) * 39 / 36 / 17
+    covariance = basis * (shares - noise) @ basis.T + noise * np.eye(20)
+    likeliest = covariance[:, there] @ np.linalg.solve(
+        covariance[there][:, there], deviations[0, there]
+    )
+    assert_allclose(scores[0], likeliest @ basis)
     assert_allclose(scores[2], model.components_ @ deviations[2])
     seen[0, there.argmax()] = np.inf
     for attempt in model.transform, model.fit:
@@ -99,11 +108,80 @@ def test_scores_are_least_squares_on_the_entries_or_nan_where_those_are_too_few(
             attempt(seen)
 
 
-def test_a_feature_with_too_few_entries_is_pointed_out():
+def test_a_feature_with_too_few_entries_is_left_out():
     _, seen, _ = cloudy(0.2, shape=(40, 30))
     seen[3:, 7] = np.nan
-    with pytest.warns(UserWarning, match="1 of the features"):
-        PCA(4, missing="impute").fit(seen)
+    for k in 4, 0.9999:
+        with pytest.warns(UserWarning, match=r"1 of the features.*\(7,\)"):
+            model = PCA(k, missing="impute").fit(seen)
+        filled = model.inverse_transform(model.transform(seen))
+        assert np.array_equal(np.isnan(filled).any(axis=0), np.arange(30) == 7)
+
+
+@pytest.mark.parametrize("options", [{}, {"rotation": "varimax"}, {"whiten": True, "scale": True}])
+@pytest.mark.parametrize("seen", [8, 20, 60])
+def test_few_entries_fill_a_sample_no_worse_than_the_mean(options, seen):
+    cells = np.linspace(0, 1, 200)
+    truth = 20 + 3 * gaussian((100, 4)) @ np.cos(np.outer(range(4), 2 * cells))
+    measured = truth + 0.1 * gaussian((100, 200), seed=1)
+    model = PCA(4, missing="impute", **options).fit(measured[:80])
+    measured[80:, seen:] = np.nan
+    with warnings.catch_warnings(action="ignore"):
+        error = model.inverse_transform(model.transform(measured[80:])) - truth[80:]
+    assert np.sqrt(np.nansum(error**2)) < np.linalg.norm(model.mean_ - truth[80:])
+
+
+@pytest.mark.parametrize("link", ["none", "a feature", "a sample", "enough"])
+def test_groups_are_bridged_only_by_enough_in_common(link):
+    truth = 20 + 4 * gaussian((100, 2)) @ gaussian((2, 40), seed=1)
+    seen, shared = truth.copy(), {"a feature": 1, "enough": 6}.get(link, 0)
+    seen[:50, : 20 - shared] = seen[50 + (link == "a sample") :, 20:] = np.nan
+    model = PCA(2, missing="impute")
+    if link == "enough":
+        with warnings.catch_warnings(action="ignore"):
+            assert_allclose(model.inverse_transform(model.fit_transform(seen)), truth, atol=0.05)
+    else:
+        with pytest.raises(ValueError, match="in common"):
+            model.fit(seen)
+
+
+def seasonal(periods, freq, cells):
+    time = pd.date_range("2001", periods=periods, freq=freq)
+    cycle = 10 * np.cos(2 * np.pi * (time.month.values - 7) / 12)[:, None]
+    values = 15 + cycle + gaussian((periods, 2)) @ gaussian((2, cells), seed=1)
+    return xr.DataArray(values, {"time": time}, ("time", "cell"))
+
+
+def test_a_month_that_a_cell_never_shows_stays_unknown(tmp_path):
+    truth = seasonal(120, "MS", 30)
+    is_dark = truth.time.dt.month.isin([12, 1]) & (truth.cell < 5)
+    seen = truth.where(~is_dark & (gaussian(truth.shape, seed=2) < 1.3))
+    model = PCA(2, missing="impute", anomalies="month").fit(seen)
+    for data in seen, truth:  # an entry with no mean for its month is one more gap
+        filled = model.inverse_transform(model.transform(data))
+        assert_allclose(filled, truth.where(~is_dark), atol=1e-5)
+
+
+def test_a_slope_from_a_short_stretch_is_not_extrapolated():
+    truth = seasonal(120, "MS", 30) + np.arange(120)[:, None] / 10
+    seen = truth.where((truth.cell != 4) | (truth.time < truth.time[10]))
+    with pytest.warns(UserWarning, match="too short a time.*cell=4"):
+        model = PCA(3, missing="impute", detrend=True).fit(seen)
+    filled = model.inverse_transform(model.transform(seen))
+    assert_allclose(filled, truth.where(truth.cell != 4), atol=1e-8)
+
+
+def test_a_mean_for_each_day_takes_no_matrix_of_samples_by_days(budget):
+    budget(4)
+    time = pd.date_range("2001", periods=7000)
+    weather = gaussian((7000, 2)) @ gaussian((2, 30), seed=1)
+    truth = xr.DataArray(
+        weather + np.sin(time.dayofyear.values)[:, None], {"time": time}, ("time", "cell")
+    )
+    seen = truth.where(gaussian(truth.shape, seed=2) < 1.3)
+    model = PCA(2, missing="impute", anomalies="dayofyear")
+    assert peak_bytes(lambda: model.fit(seen)) < 7000 * 366 * 8 / 2
+    assert float(model.explained_variance_ratio_.sum()) > 1 - 1e-9
 
 
 def test_weights_count_samples_with_gaps_too():

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import einop
 from einop import PCA
+from einop._applications import pca_plots
 
 
 def dataset():
@@ -123,7 +124,6 @@ def with_a_gap():
 @pytest.mark.parametrize(
     ("attempt", "cause"),
     [
-        (lambda: PCA(2).fit(dataset()), "sample_dims='time'"),
         (lambda: fitted().fit(dataset().assign(depth=("lat", [1, 2, 3]))), "'depth' lacks"),
         (lambda: fitted().fit(dataset().assign(note=("time", list("abcdefgh")))), "'note' is not"),
         (lambda: fitted().fit(with_a_gap()), "'rain mm/day', site=a .*time=2000-04"),
@@ -141,17 +141,17 @@ def test_bad_input(attempt, cause):
 
 
 def test_patterns_are_labelled():
-    tensors, titles = fitted()._patterns()
+    tensors, titles = pca_plots.patterns(fitted())
     assert (tensors[3].dims, titles[3][:16]) == (("lat", "lon"), "sst, component 1")
     table = pd.DataFrame(gaussian((9, 3)), columns=["ash", "hue", "ph"])
     for data in (table, table.to_xarray()):
-        assert list(PCA(1).fit(data)._patterns()[0][0].feature) == ["ash", "hue", "ph"]
+        assert list(pca_plots.patterns(PCA(1).fit(data))[0][0].feature) == ["ash", "hue", "ph"]
 
 
 def test_the_advice_names_a_dim_that_every_variable_has():
     data = xr.Dataset({"u": (("lat", "time"), np.eye(3)), "index": ("time", np.arange(3.0))})
     with pytest.raises(ValueError, match="sample_dims='time'"):
-        einop.PCA(1).fit(data)
+        einop.PCA(1, sample_dims=0).fit(data)
 
 
 def test_scores_have_one_order_where_the_variables_differ_in_theirs():

@@ -53,7 +53,7 @@ def test_weights_match_by_label_and_are_checked():
     bad = (
         (2 - counts, "-1 at t=c"),
         (0, "zero for every"),
-        (1 / 12, "adds up to 1"),
+        (np.eye(12)[3] / 2, "1 sample"),
         ([1] * 5, "shape"),
     )
     for weights, said in bad:
@@ -123,9 +123,8 @@ def test_tables_have_their_dates_in_the_index():
     model = PCA(2, anomalies="season")
     scores = model.fit_transform(table.to_period("M"))
     assert_allclose(scores, expected)
-    with pytest.warns(UserWarning, match="have no times"):
-        whole = model.inverse_transform(scores)
-    with pytest.raises(ValueError, match="no labels"):
+    whole = model.inverse_transform(scores)
+    with pytest.raises(ValueError, match="have no times"):
         model.inverse_transform(scores[5:])
     some = model.set_output(transform="pandas").transform(table[5:])
     assert_allclose(model.inverse_transform(some), whole[5:])
@@ -136,9 +135,8 @@ def test_a_line_follows_dates_of_any_type_or_says_that_it_has_none():
     expected = PCA(2, detrend=True).fit(table)
     for index in MONTHS.date, MONTHS.strftime("%Y-%m-%d"), MONTHS.tz_localize("UTC"):
         assert_alike(PCA(2, detrend=True).fit(table.set_axis(index)), expected)
-    with pytest.warns(UserWarning, match="evenly spaced") as caught:
+    with pytest.raises(ValueError, match="neither rising numbers nor dates"):
         PCA(2, detrend=True).fit(table.set_axis(MONTHS.strftime("%b of %Y")))
-    assert caught[0].filename == __file__
 
 
 def test_what_a_trend_cannot_do_is_refused():
@@ -278,3 +276,53 @@ def test_features_that_hardly_vary_in_single_precision_are_scaled(beside_others)
     X = np.hstack([X, gaussian((90, 3), np.float32)]) if beside_others else X
     shares = [PCA(3, scale=True).fit(own).explained_variance_ratio_ for own in (X, X.astype(float))]
     assert_allclose(*shares, rtol=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1 / 50, 1 / 3])
+def test_fractional_sample_weights_count_in_proportion(unit):
+    X, weights = gaussian((60, 8)) * np.arange(1, 9), 0.5 + np.random.default_rng(0).random(60)
+    model = PCA(3, whiten=True)
+    scores = model.fit_transform(X, sample_weight=unit * weights)
+    expected = np.linalg.eigvalsh(np.cov(X.T, aweights=weights))[:-4:-1]
+    assert_allclose(model.explained_variance_, expected)
+    assert_allclose(np.cov(scores.T, aweights=weights), np.eye(3), atol=1e-9)
+    count = weights.sum() ** 2 / (weights @ weights)
+    assert_allclose(model.explained_variance_error_, expected * np.sqrt(2 / count))
+
+
+@pytest.mark.parametrize("unit", [1e-170, 1e170])
+@pytest.mark.parametrize("scale", [False, True])
+@pytest.mark.parametrize("option", ["detrend", "anomalies", "missing", "sample_weight"])
+def test_any_unit_gives_the_same_shares(unit, scale, option):
+    field = climate(MONTHS)[0]
+    field = field.where(gaussian(field.shape, seed=3) < 1.5) if option == "missing" else field
+    value = {"detrend": True, "anomalies": "month", "missing": "impute"}.get(option)
+    counts = None if value else 1 + np.arange(len(field)) % 3
+    models = [PCA(2, scale=scale, **{option: value} if value else {}) for _ in range(2)]
+    found = []
+    for model, own in zip(models, (1, unit), strict=True):
+        scores = model.fit(field * own, sample_weight=counts).transform(field * own)
+        found.append([model.inverse_transform(scores) / own, model.correlations(field * own)])
+    assert_alike(*models, ["components_", "explained_variance_ratio_"], 1e-6)
+    for first, second in zip(*found, strict=True):
+        assert_allclose(first, second, atol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+def test_poles_of_no_area_do_not_steer_a_rotation(dtype):
+    latitudes = np.deg2rad(np.linspace(-90, 90, 7, dtype=dtype))
+    X, weights = gaussian((40, 7, 6)), np.sqrt(np.abs(np.cos(latitudes)))[:, None]
+    whole, inner = (
+        PCA(4, rotation="varimax", weights=weights[own]).fit(X[:, own])
+        for own in (slice(None), slice(1, -1))
+    )
+    assert_alike(whole, inner, ["explained_variance_ratio_"], 1e-5)
+
+
+def test_data_in_another_unit_is_refused():
+    field = climate(MONTHS)[0].assign_attrs(units="K")
+    for held in lambda own: own, lambda own: own.to_dataset(name="t"):
+        model = PCA(2).fit(held(field))
+        model.transform(held(field.assign_attrs(units="kelvin")))
+        with pytest.raises(ValueError, match=r"'K' and the data is in 'degC'"):
+            model.transform(held(field.assign_attrs(units="degC")))

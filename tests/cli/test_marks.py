@@ -17,8 +17,8 @@ SCENES = np.rint(1000 + 100 * gaussian((5, 8, 9, 4))).astype(np.int16)
 GEOTIFF = (34735, "H", 4, (1, 1, 0, 0), True)
 
 
-def write_raster(path, pixels, nodata=None, planar=False, **options):
-    tags = [GEOTIFF, *([] if nodata is None else [(42113, "s", 0, nodata, True)])]
+def write_raster(path, pixels, nodata=None, planar=False, tags=(), **options):
+    tags = [GEOTIFF, *tags, *([] if nodata is None else [(42113, "s", 0, nodata, True)])]
     if pixels.ndim == 3:
         options["planarconfig"] = "separate" if planar else "contig"
         pixels = np.moveaxis(pixels, -1, 0) if planar else pixels
@@ -140,8 +140,7 @@ def test_a_first_sample_is_kept_under_repeated_names_or_with_a_word(run):
     assert not run.said
     table.columns, table.iloc[0] = list("uvwxyz"), range(400, 460, 10)
     table.to_csv("b.csv")
-    assert_values(run("pca b.csv -k 2"), table)
-    assert "--header-rows" in run.said
+    assert "--header-rows" in run("pca b.csv -k 2")
     assert_values(run("pca b.csv -k 2 --header-rows 2"), table[1:])
     assert_values(run("pca b.csv -k 2 --header-rows 1"), table)
     assert not run.said
@@ -149,14 +148,14 @@ def test_a_first_sample_is_kept_under_repeated_names_or_with_a_word(run):
 
 @pytest.mark.parametrize("heading", ["rownames", "...1", "FID", "level_0", "X", "Column1"])
 @pytest.mark.parametrize("numbers", [np.arange(1, 13) ** 2, np.arange(12) * 5 % 12])
-def test_row_numbers_are_labels_or_pointed_out(run, heading, numbers):
+def test_row_numbers_are_labels_or_asked_about(run, heading, numbers):
     table = pd.DataFrame(gaussian((12, 3)), pd.Index(numbers, name=heading), list("abc"))
     table.to_csv("a.csv")
     report = run("pca a.csv -k 2")
     if heading in ("X", "Column1"):
-        assert f"{heading!r}; name the columns of labels with --labels" in run.said
-    else:
-        assert_values(report, table)
+        assert f"{heading!r} may be labels or data" in report
+        report = run(f"pca a.csv -k 2 --labels {heading}")
+    assert_values(report, table)
 
 
 GLOBE, PACIFIC = np.arange(-180, 180, 30), [-180, -150, -120, -90, 90, 120, 150]
@@ -172,7 +171,7 @@ GLOBE, PACIFIC = np.arange(-180, 180, 30), [-180, -150, -120, -90, 90, 120, 150]
         (GLOBE, "120:", [120, 150]),
         (GLOBE + 180, "300:30", [300, 330, 0, 30]),
         (GLOBE + 180, "-60:30", [300, 330, 0, 30]),
-        (GLOBE[::-1], "30:-30", [30, 0, -30]),
+        (GLOBE[::-1], "-30:30", [30, 0, -30]),
         (PACIFIC, "120:-150", [120, 150, -180, -150]),
         (np.arange(100, 200, 10), "160:140", [140, 150, 160]),
         (np.arange(100, 200, 10), "300:120", [100, 110, 120]),
@@ -183,7 +182,73 @@ def test_longitudes_run_eastward(run, grid, wanted, kept):
     field.to_netcdf("a.nc")
     assert_values(run(f"pca a.nc -k 2 --sel lon={wanted} -o m.nc"), field.sel(lon=kept))
     assert einop.load("m.nc").mean_.lon.values.tolist() == list(kept)
-    assert ("to go eastward" in run.said) == (wanted in ("30:-30", "160:140"))
+    assert ("to go eastward" in run.said) == (wanted == "160:140")
+
+
+def test_a_falling_range_of_falling_longitudes_is_asked_about(run):
+    xr.DataArray(gaussian((6, 12)), {"lon": GLOBE[::-1]}, ("time", "lon")).to_netcdf("a.nc")
+    assert "may mean -80:120; to go eastward, write 120:280" in run(
+        "pca a.nc -k 1 --sel lon=120:-80"
+    )
+
+
+def gdal(*items):
+    lines = (f'<Item sample="{n}" role="{role}">{value}</Item>' for n, role, value in items)
+    return 42112, "s", 0, f"<GDALMetadata>{''.join(lines)}</GDALMetadata>", True
+
+
+@pytest.mark.parametrize("mebibytes", [256, 1e-3])
+@pytest.mark.parametrize("planar", [False, True])
+@pytest.mark.parametrize("beside", [False, True])
+def test_each_band_has_its_own_scale_and_nodata(run, budget, mebibytes, planar, beside):
+    budget(mebibytes)
+    pixels, scales = SCENES[0].copy(), [1e-2, 1, 3, 1]
+    pixels[:2] = -1, -2, -3, -4
+    own = "<Scale>{}</Scale><Offset>5</Offset>" * beside
+    bands = (
+        f'<PAMRasterBand band="{n}"><NoDataValue>-{n}.0E+00</NoDataValue>{own.format(scale)}'
+        "</PAMRasterBand>"
+        for n, scale in enumerate(scales, 1)
+    )
+    Path("a.tif.aux.xml").write_text(f"<PAMDataset>{''.join(bands)}</PAMDataset>")
+    tags = [] if beside else [gdal((0, "scale", 0.01), (2, "scale", 3), (2, "offset", 5))]
+    write_raster("a.tif", pixels, None, planar, tags)
+    values = pixels[2:].reshape(54, 4) * scales
+    assert_values(run("pca a.tif -k 2 --sample-dims height,width"), values)
+    assert_values(run("pca a.tif -k 2 --sample-dims height,width --sel channel=2:"), values[:, 2:])
+
+
+@pytest.mark.parametrize("bands", [0, slice(2)])
+def test_rasters_are_a_series_only_on_one_grid(run, bands):
+    Path("scenes").mkdir()
+    for number, scene in enumerate(SCENES[..., bands]):
+        corner = 33922, "d", 6, (0, 0, 0, 5e5 + 30 * (number == 4), 4e6, 0), True
+        tags = corner, gdal((0, "scale", 1 + number), (1 * (bands != 0), "scale", 1 + number))
+        write_raster(f"scenes/{number}.tif", scene, tags=tags)
+    assert "scenes/4.tif are not on one grid" in run("pca scenes -k 2")
+    values = (SCENES[..., bands].T * np.arange(1, 6)).T
+    assert_values(run("pca scenes -k 2 --size 8x9"), values)
+    Path("scenes/4.tif").rename("other.tif")
+    assert_values(run("pca scenes -k 2 -o m.nc"), values[:4])
+    assert run("transform m.nc scenes/1.tif -o t.csv")["k"] == 2
+    assert "warp it to the model's grid" in run("transform m.nc other.tif -o u.csv")
+
+
+@pytest.mark.parametrize("calendar", ["standard", "noleap"])
+def test_a_mean_stamped_at_its_end_lies_in_its_own_month(run, calendar):
+    edges = xr.date_range("2001", periods=37, freq="MS", calendar=calendar, use_cftime=True).values
+    values = gaussian((36, 5))
+    variables = {
+        "a": (("time", "x"), values),
+        "ends": (("time", "n"), np.c_[edges[:-1], edges[1:]]),
+    }
+    dataset = xr.Dataset(variables, {"time": ("time", edges[1:], {"bounds": "ends"})})
+    dataset.time.encoding["units"] = "days since 2000-01-01"
+    dataset.to_netcdf("a.nc")
+    assert_values(run("pca a.nc -k 2 --sel time=2002"), values[12:24])
+    dataset.a.attrs["cell_methods"] = "time: point"
+    dataset.to_netcdf("b.nc")
+    assert_values(run("pca b.nc -k 2 --sel time=2002"), values[11:23])
 
 
 def test_the_options_of_pca(run):

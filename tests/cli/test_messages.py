@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from media import monthly_field
 
+import einop
+
 FIELD = monthly_field()
 
 
@@ -50,11 +52,10 @@ def test_latitudes_in_doubt(run):
         narrow=("lat", [1.5, 1, 0.5, 0], {"units": "degrees_north"}),
         holed=("lat", [60, np.nan, 20, 0]),
     ).to_netcdf("a.nc")
-    run("pca a.nc -k 1 --coslat radians")
-    assert "taken as degrees" in run.said
+    assert "units = 'radians'" in run("pca a.nc -k 1 --coslat radians")
     run("pca a.nc -k 1 --coslat narrow")
     assert not run.said
-    assert "--coslat holed is missing at lat=40" in run("pca a.nc -k 1 --coslat holed")
+    assert "--coslat is not finite at lat=40" in run("pca a.nc -k 1 --coslat holed")
 
 
 def test_inputs_that_hold_no_samples(run):
@@ -64,3 +65,11 @@ def test_inputs_that_hold_no_samples(run):
     assert "--sample-dims from: member" in run("pca step.nc -k 1")
     Path("a.xlsx").write_bytes(b"PK")
     assert "save it as CSV" in run("pca a.xlsx -k 1")
+
+
+def test_an_argument_is_named_as_its_user_gave_it(run):
+    assert "--tol is relative" in run("svd a.npy -k 1 --cols 1 --tol 2")
+    assert "-k 9 is too large" in run("svd a.npy -k 9 --cols 1")
+    assert "give --which smallest" in run("svd a.npy -k 1 --cols 1 --method harmonic")
+    with pytest.raises(ValueError, match="k=9 is too large"):
+        einop.svd(np.eye(3), 9)

@@ -44,13 +44,13 @@ def test_time_is_found(run, name, labels):
     assert_values(report, FIELD)
 
 
-def test_doubt_about_time_is_said(run):
+def test_doubt_about_time_is_refused(run):
     bare = FIELD.drop_vars("time").transpose("lat", ...)
     bare.rename(time="n").to_netcdf("a.nc")
-    run("pca a.nc -k 2")
-    assert "lat holds the samples" in run.said
+    assert "no dim is their time; choose with --sample-dims" in run("pca a.nc -k 2")
+    assert run("pca a.nc -k 2 --sample-dims lat")["feature_shape"] == [12, 5]
     bare.rename(time="year", lon="month").to_netcdf("b.nc")
-    assert "year, month; choose with --sample-dims" in run("pca b.nc -k 2")
+    assert "'year', 'month' may be" in run("pca b.nc -k 2")
 
 
 def test_the_printed_report_has_a_row_for_each_component(run):
@@ -124,8 +124,7 @@ def test_transform_refuses_what_does_not_fit(run):
     assert "einop pca -o" in run("transform triplets.nc a.nc -o s.csv")
     assert ".csv, .tsv or .nc" in run("transform model.nc a.nc -o s.xlsx")
     assert "is an input" in run("transform model.nc a.nc -o model.nc --force")
-    run("transform model.nc c.nc -o s.csv")
-    assert "'degC'" in run.said
+    assert "'degC'" in run("transform model.nc c.nc -o s.csv")
 
 
 def test_a_table_keeps_its_labels_as_text(run):
@@ -291,6 +290,7 @@ def test_transform_says_when_the_data_is_not_what_was_fitted(run, options, warni
     run(f"transform model.nc a.nc {options} -o s.csv")
     assert warning in run.said
     assert bool(warning) == bool(run.said)
+    assert Path("s.csv").exists() == ("level" not in warning)
 
 
 @pytest.mark.parametrize(("options", "units"), [("", "K"), ("--coslat lat", "K"), ("--scale", "1")])
@@ -303,12 +303,3 @@ def test_scores_and_singular_values_have_their_units(run, options, units):
     assert [xr.load_dataset(name).scores.units for name in ("s.nc", "t.nc")] == [units] * 2
     run("svd a.nc -k 2 --cols time -o triplets.nc")
     assert xr.load_dataset("triplets.nc").s.units == "K"
-
-
-def test_abbreviations_keep_their_meaning_beside_later_flags(run):
-    np.savetxt("a.csv", gaussian((9, 5)), delimiter=",", header="a,b,c,d,e", comments="")
-    in_full = run("pca a.csv -k 2 --sample-dims column --header --decimal point")
-    assert in_full["k"] == 2
-    assert run("pca a.csv -k 2 --sample column --head --de point") == in_full
-    assert run("pca a.npy -k 2 --det") == run("pca a.npy -k 2 --detrend") != run("pca a.npy -k 2")
-    assert "ambiguous" in run("pca a.npy --co 2")

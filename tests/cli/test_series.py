@@ -11,7 +11,8 @@ from helpers import gaussian
 from media import centred_values, monthly_field
 
 import einop
-from einop._readers import files, series, units
+from einop._labels import units
+from einop._readers import files, series
 from einop._readers.lazy import LazyArray
 
 FIELD = monthly_field()

@@ -1,5 +1,6 @@
 """TIFF stacks in folders and at other sizes, and images that are no samples."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -50,20 +51,20 @@ def test_a_file_of_channels_is_one_sample(run):
 
 @pytest.mark.parametrize("given", ["in", "in/0.tif in/1.tif"])
 @pytest.mark.parametrize(("axes", "stack"), [("TYX", PLAIN), ("TZCYX", HYPER)])
-def test_stacks_of_differing_sizes_are_resized_with_a_warning(run, given, axes, stack):
+def test_stacks_of_differing_sizes_are_resized_only_when_asked(run, given, axes, stack):
     folder(axes, stack[:4], small := stack[4:, ..., :5, :6].copy())
-    assert_values(run(f"pca {given} -k 2"), np.concatenate([stack[:4], at_size(small, (8, 10))]))
-    assert "in/1.tif" in run.said
-    run(f"pca {given} -k 2 --size 4x4")
+    assert re.search(r"in/1\.tif.*--size", run(f"pca {given} -k 2"))
+    expected = np.concatenate([stack[:4], at_size(small, (8, 10))])
+    assert_values(run(f"pca {given} -k 2 --size 8x10"), expected)
     assert not run.said
 
 
 def test_an_image_unlike_the_others_is_named(run):
     folder("YX", *PLAIN)
     pillow.new("RGB", (9, 5)).save("in/overview.tif", "png")
-    run("pca in -k 2")
-    assert "in/overview.tif (5x9 RGB uint8) differs" in run.said
-    assert "read as 8x10 RGB uint16" in run.said
+    assert "in/overview.tif is 5x9, and most of the images are 8x10" in run("pca in -k 2")
+    assert run("pca in -k 2 --size 8x10")["feature_shape"] == [8, 10, 3]
+    assert "in/overview.tif differ in colour or depth" in run.said
 
 
 @pytest.mark.parametrize("dtype", ["u1", "u2"])

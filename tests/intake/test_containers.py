@@ -303,12 +303,26 @@ def test_windows_of_a_series_are_stacked_by_position(wrap, labels):
     assert_allclose(einop.svd(windows, 5).reconstruct(), hankel, atol=1e-12)
 
 
-def test_patches_of_a_grid_are_stacked_with_a_warning_and_still_aligned_across():
-    grid = xr.DataArray(MATRIX, {"lat": np.arange(12) * 2.5, "x": list("abcde")})
-    with pytest.warns(UserWarning, match="'lat' differ, so they are matched by position"):
-        whole = einop.svd([grid[:6], grid[6:, ::-1]], 2, rows=1).reconstruct()
+@pytest.mark.parametrize("labels", [np.arange(12) * 2.5, np.arange(101, 113)])
+def test_only_windows_of_time_are_stacked_by_position(labels):
+    grid = xr.DataArray(MATRIX, {"t": labels, "x": list("abcde")})
+    whole = einop.svd([grid[:6], grid[6:, ::-1]], 2, rows=1).reconstruct()
     assert_allclose(whole, MATRIX.reshape(2, 6, 5), atol=1e-12)
     assert set(whole.coords) == {"x"}
+    for other in grid.rename(t="station"), grid.rename(t="station").to_pandas().iloc:
+        with pytest.raises(ValueError, match=r"labels of .* differ"):
+            einop.svd([other[:6], other[6:]], 2, rows=1)
+
+
+def test_a_list_or_a_stream_keeps_to_one_unit():
+    kelvin = xr.DataArray(MATRIX, name="t", attrs={"units": "K"})
+    same, other = (kelvin.assign_attrs(units=own) for own in ("kelvin", "degC"))
+    einop.svd([kelvin, same, other.rename("dew point")], 1, rows=1)
+    with pytest.raises(ValueError, match="degC"):
+        einop.svd([kelvin, other], 1, rows=1)
+    stream = einop.from_blocks(lambda: [kelvin, other], row_shape=24, col_shape=5, dtype=float)
+    with pytest.raises(ValueError, match="degC"):
+        einop.svd(stream, 1)
 
 
 @pytest.mark.parametrize("index", [list(range(0, 1200, 100)), list("abcdefghijkl")])

@@ -1,5 +1,7 @@
 """A container's own marks for what is missing, by the rule that files follow."""
 
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -7,6 +9,7 @@ from helpers import gaussian
 from numpy.testing import assert_allclose
 
 import einop
+from einop._readers import files
 
 STORED = np.rint(100 * gaussian((12, 7))).astype(np.int16)
 STORED[:, 2] = -9999
@@ -74,7 +77,7 @@ def test_attributes_that_arithmetic_has_outdated_are_not_applied():
     attrs = {"scale_factor": 0.01, "valid_range": [270, 310], "_FillValue": np.nan}
     field = xr.DataArray(gaussian((9, 5)), attrs=attrs)
     assert_allclose(einop.svd(field, 2).s, np.linalg.svd(field.values).S[:2])
-    with pytest.warns(UserWarning, match="scale_factor, which is not applied"):
+    with pytest.raises(ValueError, match="may be packed or not"):
         einop.svd(field.copy(data=np.rint(100 * field.values)), 2)
 
 
@@ -102,3 +105,61 @@ def test_dask_tasks_may_have_any_keys():
     task = dask.delayed(np.copy)(STORED, dask_key_name=("day", 1))
     result = einop.svd(da.from_delayed(task, STORED.shape, STORED.dtype), 2)
     assert_allclose(result.s, np.linalg.svd(STORED).S[:2])
+
+
+@pytest.mark.parametrize("how", [{}, {"chunks": {}}, {"decode_cf": False}, {"cache": False}, None])
+@pytest.mark.parametrize(
+    ("dtype", "attrs", "odd"),
+    [
+        ("f8", {}, None),
+        ("f4", {"valid_range": np.float32([0, 900])}, -5),
+        ("i2", {}, None),
+        ("i2", {"scale_factor": 0.1, "add_offset": 200.0}, None),
+        (
+            "i2",
+            {"scale_factor": 0.1, "valid_max": np.int16(900), "missing_value": np.int16(-1)},
+            999,
+        ),
+        ("i2", {"scale_factor": 0.1, "valid_range": np.float32([0.05, 90.05])}, 999),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*outside its valid range")
+def test_a_variable_from_a_file_has_the_marks_of_that_file(tmp_path, how, dtype, attrs, odd):
+    stored = np.rint(500 + 50 * gaussian((9, 5)))
+    pytest.importorskip("dask")
+    with pytest.importorskip("netCDF4").Dataset(tmp_path / "a.nc", "w") as file:
+        dims = file.createDimension("time", 11), file.createDimension("x", 5)
+        variable = file.createVariable("v", dtype, dims)
+        variable[:9] = stored
+        if odd:
+            variable[9] = odd
+        variable.setncatts(attrs)
+    with (
+        xr.open_dataarray(tmp_path / "a.nc", **how or {}) as field,
+        pytest.warns(UserWarning, match="2 of 11 samples"),
+    ):
+        model = einop.PCA(2).fit(field.load() if how is None else field)
+    expected = np.linalg.svd((stored - stored.mean(axis=0)) * attrs.get("scale_factor", 1)).S
+    assert_allclose(model.singular_values_, expected[:2], 1e-5)
+
+
+@pytest.mark.parametrize("fill", [-9999, 0, 1])
+@pytest.mark.parametrize("form", ["h5", "zarr", "labelled zarr"])
+def test_a_chosen_fill_value_marks_what_was_never_written(tmp_path, form, fill):
+    values, path = np.full((11, 5), float(fill)), tmp_path / f"a.{form.split()[-1]}"
+    values[:9] = gaussian((9, 5))
+    if form == "h5":
+        with pytest.importorskip("h5py").File(path, "w") as file:
+            file.create_dataset("v", (11, 5), "f8", fillvalue=fill)[:9] = values[:9]
+        source = pytest.importorskip("h5py").File(path)["v"]
+    else:
+        names = {"dimension_names": ("time", "x")} if "labelled" in form else {}
+        group = pytest.importorskip("zarr").open_group(path)
+        source = group.create_array("v", shape=(11, 5), dtype="f8", fill_value=fill, **names)
+        source[:9] = values[:9]
+        source = xr.open_zarr(path, chunks=None, consolidated=False).v if names else source
+    kept = values[:9] if fill == -9999 else values
+    for own in source, files.read(path, None, None):
+        with warnings.catch_warnings(action="ignore"):
+            found = einop.PCA(2).fit(own).singular_values_
+        assert_allclose(found, np.linalg.svd(kept - kept.mean(axis=0)).S[:2])

@@ -89,11 +89,14 @@ def test_a_series_finds_its_dims_among_several():
         (along_y.to_series().rename_axis(None), along_y),
         (both.to_series(), both),
         (both.to_pandas(), both),
-        (pd.Series([1.0, 2, 3]), field.x),
+        (np.array([[1.0, 2, 3]]), field.x),
     ]
     for weights, meant in cases:
         expected = PCA(2).fit(field * meant).singular_values_
         assert_allclose(PCA(2, weights=weights).fit(field).singular_values_, expected)
+    for plain in pd.Series([1.0, 2, 3]), [1.0, 2, 3]:
+        with pytest.raises(ValueError, match="in several ways"):
+            PCA(2, weights=plain).fit(field)
 
 
 def curvilinear():
@@ -182,3 +185,12 @@ def test_tables_match_the_declared_labels():
 def test_the_advice_on_a_split_names_time():
     with pytest.raises(ValueError, match="cols='valid_time'"):
         einop.svd(curvilinear().rename(t="valid_time"), 1)
+
+
+@pytest.mark.parametrize("container", [lambda coords: coords, dict])
+def test_only_dims_among_coordinates_are_modes(container):
+    coords = {"x": range(4), "depth": ("x", range(4)), "level": 5, "y": range(3)}
+    field = xr.DataArray(gaussian((4, 3)), coords, ("x", "y"))
+    field = field.assign_coords(area=field.x * field.y)
+    A = einop.EinsteinOperator(np.negative, hermitian=True, col_shape=container(field.coords))
+    xr.testing.assert_identical(A @ field, -field)

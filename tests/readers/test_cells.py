@@ -8,7 +8,7 @@ import scipy.sparse
 from helpers import assert_triplets
 
 import einop
-from einop._readers import cells
+from einop._readers import cells, files
 
 h5py = pytest.importorskip("h5py")
 
@@ -114,7 +114,7 @@ def write_mixed(folder, form):
             matrix = COUNTS if "dense" in form else scipy.sparse.csc_matrix(COUNTS)
             data = pytest.importorskip("anndata").AnnData(matrix, pd.DataFrame(index=CELLS), genes)
             (data.write_zarr if form.endswith(".zarr") else data.write_h5ad)(path)
-        with pytest.warns(UserWarning, match="mixes the features"):
+        with pytest.raises(ValueError, match="mixes the features"):
             einop.svd(data, 1)
     return path
 
@@ -127,3 +127,12 @@ def test_features_that_are_no_genes_are_left_out_unless_selected(form, mebibytes
     with pytest.warns(UserWarning, match="left out the Antibody Capture, Peaks"):
         assert_read(path, COUNTS[:, :9], GENES[:9])
     assert_triplets(COUNTS, einop.svd(cells.read(path, None, ["feature_type"]), 2))
+
+
+def test_a_matrix_beside_its_barcodes_is_cells_by_genes(tmp_path):
+    for prefix, counts in ("A_", COUNTS), ("B_", COUNTS[:3]):
+        scipy.io.mmwrite(tmp_path / f"{prefix}matrix.mtx", scipy.sparse.coo_array(counts.T))
+        (tmp_path / f"{prefix}barcodes.tsv").write_text("\n".join(CELLS[: len(counts)]))
+        (tmp_path / f"{prefix}genes.tsv").write_text("\n".join(GENES))
+    found = einop.EinsteinOperator(files.read(tmp_path / "B_matrix.mtx", None, None))
+    np.testing.assert_array_equal(found.to_dense(), COUNTS[:3])

@@ -12,6 +12,7 @@ from media import moving_bars, portraits, write_portraits, write_video
 
 import einop
 from einop._readers import files
+from einop._readers.tables import Dialect
 
 pillow = pytest.importorskip("PIL.Image")
 MATRIX = gaussian((6, 4))
@@ -45,14 +46,22 @@ MARKET = "%%MatrixMarket matrix coordinate real symmetric\n% é\n2 2 2\n1 1 3.5\
     [
         ("a.mtx", MARKET.encode()),
         ("a.MTX", MARKET.replace("\n", "\r\n").encode("utf-8-sig")),
-        ("a.mtx", MARKET.replace("\n", "\r").strip().encode("utf-16")),
-        ("a.mtx.gz", gzip.compress(MARKET.encode("latin-1"))),
+        ("a.mtx", MARKET.replace("\n", "\r").strip().encode()),
+        ("a.mtx.gz", gzip.compress(MARKET.encode())),
     ],
-    ids=["plain", "windows", "utf-16", "gzip"],
+    ids=["plain", "windows", "mac", "gzip"],
 )
 def test_matrix_market(tmp_path, name, content):
     (tmp_path / name).write_bytes(content)
     np.testing.assert_array_equal(read(tmp_path / name).toarray(), [[3.5, -1], [-1, 0]])
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "latin-1"])
+def test_matrix_market_in_another_encoding(tmp_path, encoding):
+    (tmp_path / "a.mtx").write_text(MARKET, encoding)
+    with pytest.raises(ValueError, match="--encoding"):
+        read(tmp_path / "a.mtx")
+    assert files.opened([tmp_path / "a.mtx"], files.Options(dialect=Dialect(encoding))).sum() == 1.5
 
 
 @pytest.mark.parametrize(

@@ -34,8 +34,8 @@ def assert_is_the_table(table):
 @pytest.mark.parametrize(
     "content",
     [
-        *(TEXT.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
-        gzip.compress(TEXT.encode(), mtime=0),
+        TEXT.encode("utf-8-sig"),
+        f"```csv\n{TEXT}```\n",
         *(TEXT.replace(",", separator) for separator in ("\t", ";", "|", ", ", "   ")),
         *(TEXT.replace("\n", end) for end in ("\r\n", "\r", "\n\n", ",\n", "\n,,\n", "\n# note\n")),
         GERMAN,
@@ -61,12 +61,11 @@ def test_the_same_table(read, content):
 @pytest.mark.parametrize(
     ("content", "said"),
     [
-        (TEXT.encode("cp1252"), "cp1252.*Zürich.*--encoding"),
         (TEXT + "Total,-0.25,1210.25\n", "line 5.*Total"),
         (TEXT + "\nSource: the lab\n", "line 6.*note"),
         (TEXT.replace("hue\n", "hue\n,mg,nm\n"), "line 2.*units"),
         (TEXT.replace("hue\n", "hue\n-,-,-\n"), "line 2.*units"),
-        (TEXT.replace("\n", ",red\n"), "text.*'red'"),
+        (TEXT.replace("\n", ",red\n"), "labels, not data: 'red'"),
     ],
 )
 def test_what_is_left_out_or_assumed_is_said(read, content, said):
@@ -78,6 +77,15 @@ def test_what_is_left_out_or_assumed_is_said(read, content, said):
     ("content", "said"),
     [
         ("", "empty"),
+        *((TEXT.encode(name), "--encoding") for name in ("cp1252", "utf-16", "utf-16-be")),
+        *(
+            (f"s,a,b\nx,1,9{own}\ny,2,4{own}\nz,5,3{own}\n", "line 2: '9")
+            for own in (".16 mg", " mg", "mg", "%")
+        ),
+        (
+            "s,a,b\nu,1,n.d.\nv,2,n.d.\nw,2,0.5\nx,5,0.7\ny,2,n.d.\nz,2,n.d.\n",
+            "'n.d.' in column 'b'",
+        ),
         ("a,b,c\n", "no rows of numbers"),
         (b"PK\3\4\0\0", "not a text table"),
         (TEXT.replace("1.5", "ca. 1.5"), "line 2: 'ca. 1.5' in column 'Zürich'"),
@@ -88,7 +96,7 @@ def test_what_is_left_out_or_assumed_is_said(read, content, said):
         (GERMAN.replace("0,5", "0.5"), "line 4.*decimal mark"),
         ("a,b\n1,5,2,5\n3,5,4,5\n", "2 names.*4 cells"),
         ("a,b\n1,5,2\n3,5,4\n", "2 names.*3 cells"),
-        ("<0.1,2,3\n4,6,5\n7,9,8\n", "'<0.1' among the numbers of line 1"),
+        ("<0.1,2,3\n4,6,5\n7,9,8\n", "line 1, '<0.1.*--header"),
         ("a,b\n5%,2\n7%,4\n", "line 2: '5%'"),
         ("a;b\n1,234;2\n5;6\n", "line 2: '1,234'.*--decimal"),
         ("a;b\n1.234;2\n5;6\n", "line 2: '1.234'.*--decimal"),
@@ -105,6 +113,9 @@ def test_options_settle_what_the_file_leaves_open(read):
     assert read("a;b\n1,234;2\n5;6\n", decimal=",")[0, 0] == 1.234
     assert read("a;b\n1,234;2\n5;6\n", decimal=".")[0, 0] == 1234
     assert read("Łódź,b\n1,2\n".encode("cp1250"), encoding="cp1250").column[0] == "Łódź"
+    assert_is_the_table(read(TEXT.encode("utf-16"), encoding="utf-16"))
+    assert read("d,a\n01/02/2024,1\n01/03/2024,2\n", date_format="%d/%m/%Y").d.dt.month[1] == 3
+    assert read("a,b\n1,2\n3,n.d.\n5,6\n7,9\n", na_values=["n.d."]).isnull().sum() == 1
     assert read("0,1,2\n5,2,3\n1,7,2\n", header=True).shape == (2, 3)
     assert read("0,1,2\n5,2,3\n1,7,2\n", header=False).shape == (3, 3)
     assert read("year,b\n1,2\n3,4\n", labels=[]).shape == (2, 2)
@@ -199,15 +210,15 @@ def test_numbers_beside_a_heading_are_the_header(read, above, corner, header):
 def test_full_rows_above_a_header_of_numbers(read):
     header = "sample,254,280,365\n"
     np.testing.assert_array_equal(read("Lamp,D2,Operator,Jo\n" + header + ROWS), NUMBERS)
-    with pytest.warns(UserWarning, match="line 1.*settings"):
-        np.testing.assert_array_equal(read("Dilution,10,10,10\n" + header + ROWS), NUMBERS)
-    with pytest.warns(UserWarning, match="line 3.*read as a sample"):
+    with pytest.raises(ValueError, match=r"line 1.*--header"):
+        read("Dilution,10,10,10\n" + header + ROWS)
+    with pytest.raises(ValueError, match=r"line 3.*--header-rows"):
         read("Lamp,D2,Operator,Jo\n\nWine,254,280,365\n" + ROWS)
 
 
 @pytest.mark.parametrize("above", ["", "Instrument,UV-1800,,\n"])
 @pytest.mark.parametrize(
-    "first", ["Land,1990,2000,2005", "Compound,181.07,163.06,203.05", "Wine,254,365,280"]
+    "first", ["Land,1990,2000,2005", "Peak,181.07,163.06,203.05", "Wine,254,365,280", "Dose,5,1,2"]
 )
 def test_a_first_row_unlike_the_others_is_asked_about(read, above, first):
     content = f"{above}{first}\n{ROWS}"
@@ -216,12 +227,6 @@ def test_a_first_row_unlike_the_others_is_asked_about(read, above, first):
     np.testing.assert_array_equal(read(content, header=True), NUMBERS)
     with warnings.catch_warnings(action="ignore" if above else "error"):
         assert read(content, header=False).shape == (5, 3)
-
-
-@pytest.mark.parametrize("first", ["Peak,181.07,163.06,203.05", "Dose,5,1,2"])
-def test_a_first_row_that_stands_out_in_one_way_is_pointed_out(read, first):
-    with pytest.warns(UserWarning, match="line 1.*--header"):
-        assert read(f"{first}\n{ROWS}").shape == (5, 3)
 
 
 @pytest.mark.parametrize(
@@ -251,16 +256,16 @@ def test_measurements_with_a_like_heading_are_data(read, heading):
 
 
 @pytest.mark.parametrize(("heading", "cells"), [("Messung", "1234"), ("Run", "7194")])
-def test_data_that_looks_like_labels_is_pointed_out(read, heading, cells):
-    with pytest.warns(UserWarning, match=f"look like labels: '{heading}'.*--labels"):
-        assert read(relabelled(heading, cells)).shape == (4, 4)
+def test_data_that_looks_like_labels_is_asked_about(read, heading, cells):
+    with pytest.raises(ValueError, match=f"'{heading}' may be labels or data.*--labels"):
+        read(relabelled(heading, cells))
     assert read(relabelled(heading, cells), labels=[]).shape == (4, 4)
 
 
 @pytest.mark.parametrize("heading", ["year", "Rep", "plot id", "time (h)"])
 def test_numbers_that_carry_the_labels_on(read, heading):
     content = relabelled(f"station,{heading}", ["X,2000", "X,2010", "Y,2000", "Y,2010"])
-    with pytest.warns(UserWarning, match="numbers are labels"):
+    with pytest.warns(UserWarning, match="labels, not data"):
         table = read(content)
     np.testing.assert_array_equal(table, NUMBERS)
     assert table[heading].values.tolist() == [2000, 2010] * 2
@@ -294,13 +299,96 @@ def test_samples_named_like_statistics_are_kept(read):
     np.testing.assert_array_equal(read(relabelled("is", ["x", "y", "average", "z"])), NUMBERS)
 
 
-def test_a_total_among_the_samples_is_pointed_out(read):
-    with pytest.warns(UserWarning, match="line 4.*sums up others"):
-        read("site,a,b\nx,1,2\ny,3,5\nTotal,4,7\nz,2,2\n")
+def with_rows(rows, labels=None):
+    """The twelve samples of MANY, with these further rows at these places."""
+    lines = [
+        f"{(labels or {}).get(n, f's{n}')},{','.join(map(str, own))}" for n, own in enumerate(MANY)
+    ]
+    for at, (name, values) in sorted(rows.items(), reverse=True):
+        lines.insert(at, f"{name},{','.join(f'{own:.2f}' for own in values)}")
+    return "name,a,b,c,d\n" + "\n".join(lines)
+
+
+MANY = np.round(30 + 9 * np.random.default_rng(0).standard_normal((12, 4)), 2)
+NORTH, SOUTH = MANY[:5], MANY[5:]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        {0: ("Total", MANY.sum(0))},
+        {0: ("Mean", MANY.mean(0))},
+        {0: ("All", MANY.sum(0))},
+        {5: ("Subtotal", NORTH.sum(0)), 12: ("Subtotal", SOUTH.sum(0))},
+        {0: ("Total North", NORTH.sum(0)), 5: ("Total South", SOUTH.sum(0))},
+        {5: ("North average", NORTH.mean(0)), 12: ("South average", SOUTH.mean(0))},
+    ],
+)
+def test_rows_that_sum_up_others_are_left_out_anywhere(read, rows):
+    with pytest.warns(UserWarning, match="summary of others"):
+        np.testing.assert_array_equal(read(with_rows(rows)), MANY)
+
+
+@pytest.mark.parametrize(
+    ("rows", "said"),
+    [
+        ({5: ("Subtotal", NORTH.sum(0) + 9)}, "line 7: 'Subtotal'"),
+        ({12: ("World", MANY.sum(0))}, "line 14: 'World'"),
+        ({5: ("", NORTH.sum(0))}, "line 7"),
+        ({0: ("lat", [31.5, 28.25, 40, 35])}, "line 2.*--header-rows"),
+        ({0: ("y", [5310, 5120, 5233, 5400]), 1: ("x", [410, 395, 402, 388])}, "--header-rows"),
+        ({12: ("Longitude", [31.5, 28.25, 40, 35])}, "line 14: 'Longitude'"),
+    ],
+)
+def test_rows_that_may_be_no_samples_are_refused(read, rows, said):
+    with pytest.raises(ValueError, match=said):
+        read(with_rows(rows))
+
+
+def test_samples_with_a_statistic_in_their_name_are_kept(read):
+    names = {0: "Total protein", 4: "Mean Streets", 11: "Sum 41"}
+    np.testing.assert_array_equal(read(with_rows({}, names)), MANY)
+
+
+@pytest.mark.parametrize("heading", ["sample_id", "ID", "year", "Plot No."])
+@pytest.mark.parametrize("at", [2, 4])
+def test_a_column_of_ids_is_labels_anywhere(read, heading, at):
+    table = pd.DataFrame(MANY, columns=list("abcd"))
+    table.insert(at, heading, 1000 + 37 * np.arange(12) % 100)
+    with pytest.warns(UserWarning, match="labels, not data"):
+        np.testing.assert_array_equal(read(table.to_csv(index=False)), MANY)
+
+
+@pytest.mark.parametrize("code", ["-999", "-99.99", "9999", "-9999.0", "1e+20", "-9.9"])
+def test_a_code_for_a_gap_is_declared_or_asked_about(read, code):
+    content, expected = with_rows({}).replace(str(MANY[3, 1]), code), MANY.copy()
+    expected[3, 1] = np.nan
+    with pytest.raises(ValueError, match=r"line 5.*column 'b'.*--na-values"):
+        read(content)
+    np.testing.assert_array_equal(read(content, na_values=[code]), expected)
+    np.testing.assert_array_equal(read(f"# missing value: {code}\n{content}"), expected)
+    assert read(content, na_values=[])[3, 1] == float(code)
+
+
+@pytest.mark.parametrize("separator", [",", ";", " "])
+@pytest.mark.parametrize("scale", [1, 1e-19])
+def test_what_lies_past_the_first_rows(tmp_path, monkeypatch, separator, scale):
+    monkeypatch.setattr(tables.text, "_EXACT_BYTES", 0)
+    values, path = scale * np.random.default_rng(0).random((2000, 3)), tmp_path / "a.csv.gz"
+    lines = [separator.join(f"{own:.40f}" for own in row) for row in values]
+    lines[1500:1500] = "", "# a comment"
+    path.write_bytes(gzip.compress("\n".join(lines).encode()))
+    np.testing.assert_allclose(tables.read(path, tables.Dialect()), values, 0, 1e-15 * scale)
+    for extra in 1, 9:
+        path.write_bytes(
+            gzip.compress("\n".join([*lines, separator.join("123" + "4" * extra)]).encode())
+        )
+        with pytest.raises(ValueError, match=r"line 2003"):
+            tables.read(path, tables.Dialect())
 
 
 def test_an_empty_row_that_shifts_the_numbers_of_samples_is_said(read):
-    with pytest.warns(UserWarning, match="above line 4.*numbered"):
+    with pytest.warns(UserWarning, match="line 3.*numbered"):
         assert len(read("a,b\n1,2\n,\n5,3\n4,4\n")) == 3
     assert len(read("a,b\n,\n1,2\n\n5,3\n4,4\n,\n")) == 3
     assert len(read("a,b\n1,2\n,\n5,3\n,\n4,4\n")) == 3
@@ -321,23 +409,23 @@ def test_months_with_short_years(read):
 
 
 @pytest.mark.parametrize(
-    ("cells", "said"),
+    "cells",
     [
-        ("1/2/24 1/3/24 1/4/24 1/5/24", "day or the month"),
-        ("24/01/13 24/01/14 24/01/15 24/01/16", "day or the year"),
-        ("Jan-13 Jan-14 Jan-15 Jan-16", "stay text"),
-        ("1/13/24 1/14/24 soon 1/16/24", "'soon'"),
-        ("1/2/2024 1/13/2024 14/1/2024 1/16/2024", "'14/1/2024'"),
+        "1/2/24 1/3/24 1/4/24 1/5/24",
+        "24/01/13 24/01/14 24/01/15 24/01/16",
+        "Jan-13 Jan-14 Jan-15 Jan-16",
+        "1/13/24 1/14/24 soon 1/16/24",
+        "1/2/2024 1/13/2024 14/1/2024 1/16/2024",
+        "1/13/28 1/13/29 1/13/30 1/13/31",
     ],
 )
-def test_dates_that_stay_text_are_said(read, cells, said):
-    with pytest.warns(UserWarning, match=said):
+def test_dates_that_stay_text_are_said(read, cells):
+    with pytest.warns(UserWarning, match="stay text; give --date-format"):
         assert read(relabelled("when", cells.split())).when.values.tolist() == cells.split()
 
 
-def test_a_doubtful_century_is_said(read):
-    with pytest.warns(UserWarning, match="'1/13/55' is read as in 1955"):
-        table = read(relabelled("when", [f"1/13/{year}" for year in (55, 70, 99, 10)]))
+def test_short_years_run_from_1930(read):
+    table = read(relabelled("when", [f"1/13/{year}" for year in (55, 70, 99, 10)]))
     assert table.when.dt.year.values.tolist() == [1955, 1970, 1999, 2010]
 
 

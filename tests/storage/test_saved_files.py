@@ -137,6 +137,14 @@ def test_pca_with_a_trend_a_rotation_and_gaps():
     xr.testing.assert_allclose(model.correlations(), model.correlations(CLIMATE), atol=1e-6)
 
 
+def test_a_detrended_pca_of_a_plain_array():
+    model = einop.load(Path(__file__).parents[1] / "saved" / "format3" / "line_pca.nc")
+    X = MATRIX[:40, :6] + np.arange(40)[:, None]
+    assert np.abs(model.inverse_transform(model.transform(X[:20])) - X[:20]).max() < 1
+    with pytest.raises(ValueError, match="have no times"):
+        model.transform(X[20:])
+
+
 def test_tucker_with_land():
     small = einop.load(Path(__file__).parents[1] / "saved" / "format3" / "land_tucker.nc")
     assert COAST.isnull().any()

@@ -29,9 +29,9 @@ def differentiable_kernels() -> Iterator[None]:
     """
     with _lock:
         if not _threads:
+            _switches.enter_context(_without_checkpoints())
             # The fused kernels for attention have neither a forward mode nor a second derivative.
             _switches.enter_context(sdpa_kernel(SDPBackend.MATH))
-            _switches.enter_context(_without_checkpoints())
         _threads.append(threading.get_ident())
     try:
         yield
@@ -66,10 +66,13 @@ def _without_checkpoints() -> Iterator[None]:
             (checkpoint.CheckpointFunction, "apply", call),
             (checkpoint, "_checkpoint_without_reentrant_generator", around_nothing),
         ]:
-            if original := getattr(owner, name, None):
-                patches.enter_context(
-                    mock.patch.object(owner, name, in_our_threads(plain, original))
+            if not (original := getattr(owner, name, None)):
+                raise RuntimeError(
+                    f"PyTorch {torch.__version__} has no {owner.__name__}.{name}, without which a "
+                    "checkpointed layer would get a wrong derivative; upgrade einop, or use an "
+                    "earlier PyTorch"
                 )
+            patches.enter_context(mock.patch.object(owner, name, in_our_threads(plain, original)))
         yield
 
 

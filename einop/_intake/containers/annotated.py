@@ -1,6 +1,5 @@
 """AnnData, as the table of its observations by its variables."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +15,8 @@ def record(source: Any, as_record: AsRecord) -> Record:
     if (matrix := source.X) is None:
         raise ValueError(f"the AnnData has no X; give one of its layers: {list(source.layers)}")
     if len(kinds := set(source.var.get("feature_types", ()))) > 1:
-        message = f"the AnnData mixes the features {sorted(kinds)}, and all are taken as data"
-        warnings.warn(f"{message}; select one kind by var['feature_types']", stacklevel=2)
+        raise ValueError(
+            f"the AnnData mixes the features {sorted(kinds)}; select one kind by "
+            "var['feature_types'], or give its X for all"
+        )
     return replace(as_record(matrix), labels=(source.obs_names, source.var_names))

@@ -1,6 +1,5 @@
 """xarray's DataArrays and Variables, and Datasets as their variables."""
 
-import warnings
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
@@ -30,24 +29,40 @@ def record(source: Any, as_record: AsRecord) -> Record:
         source = xr.DataArray(source)
     entries = payload(source)
     inner = Record(entries, source.dtype) if entries is source.variable else as_record(entries)
-    # Arithmetic keeps attributes, so limits may be stale, and floats may be unpacked already.
-    used = marks.MARKS | (marks.PACKING if source.dtype.kind in "iu" else set())
-    has_scale = "scale_factor" not in used and np.any(source.attrs.get("scale_factor", 1) != 1)
-    if has_scale and _may_be_whole(entries):
-        message = "these floats have a scale_factor, which is not applied; if they are still packed"
-        warnings.warn(f"{message}, use xarray.decode_cf; if not, drop that attribute", stacklevel=2)
-    stored = {key: own for key, own in source.attrs.items() if key in used}
-    attrs = {key: own for key, own in {**inner.attrs, **source.attrs}.items() if key not in used}
+    hidden = marks.MARKS | (marks.PACKING if source.dtype.kind in "iu" else set())
+    attrs = {key: own for key, own in {**inner.attrs, **source.attrs}.items() if key not in hidden}
     return replace(
-        marks.decoded(inner, stored),
-        unit=inner.unit,
+        _decoded(source, inner, hidden),
+        unit=inner.unit or str(attrs.get("units") or "") or None,
         dims=source.dims,
         coords=source.coords,
         labels=(),
         name=source.name,
         attrs=attrs,
-        packed=not marks.PACKING.isdisjoint({*source.encoding, *stored}),
+        packed=not marks.PACKING.isdisjoint({*source.encoding, *(hidden & {*source.attrs})}),
     )
+
+
+def _decoded(source: Any, inner: Record, used: set[str]) -> Record:
+    """Arithmetic keeps attributes, so limits may be stale, and floats may be unpacked already.
+
+    It drops the encoding, so a variable that has one is still as its file had it.
+    """
+    attrs, encoding = source.attrs, source.encoding
+    is_as_read = "dtype" in encoding and not {"source", "preferred_chunks"}.isdisjoint(encoding)
+    is_packed = np.any(attrs.get("scale_factor", 1) != 1) or np.any(attrs.get("add_offset", 0))
+    if is_packed and source.dtype.kind == "f" and (is_as_read or _may_be_whole(inner.entries)):
+        raise ValueError(
+            "these floats have a scale_factor or an add_offset, and may be packed or not; use "
+            "xarray.decode_cf if they are, or else drop those attributes"
+        )
+    stored = {key: attrs[key] for key in (used | marks.LIMITS if is_as_read else used) & {*attrs}}
+    stored = marks.chosen_fill(encoding.get("fill_value")) | stored
+    has_default_fill = is_as_read and "fill_value" not in encoding and "_FillValue" not in encoding
+    was_packed = is_as_read and source.dtype.kind == "f" and marks.PACKING & {*encoding}
+    if was_packed and (stored or has_default_fill):
+        return marks.masked_again(inner, encoding | stored, np.dtype(encoding["dtype"]))
+    return marks.decoded(inner, stored, is_netcdf=has_default_fill)
 
 
 def _may_be_whole(entries: Any) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from einop._intake.record import AsRecord, Record
+from einop._labels import units
 from einop._labels.matching import are_windows
 from einop._labels.modes import Modes, unused_name
 from einop._support import memory
@@ -25,8 +26,9 @@ def record(source: Sequence[Any], as_record: AsRecord) -> Record:
         except ValueError:
             pass  # they are ragged, which is said below in our own words
     items = _without_sliding_labels([as_record(item) for item in source])
-    if len(units := {item.unit for item in items if item.unit}) > 1:
-        raise ValueError(f"the items of the list have the units {units}; convert them to one")
+    known: dict[Hashable, str] = {}  # other variables have other units
+    for item in filter(lambda item: item.unit, items):
+        units.require_same(known.setdefault(item.name, str(item.unit)), item.unit, "the list")
     first = next((item for item in items if item.dims or item.labels), items[0])
     nbytes = len(items) * np.prod(first.shape, dtype=float) * first.dtype.itemsize
     memory.require(nbytes, "the list as one tensor", "give its items to from_blocks")
@@ -54,10 +56,10 @@ def _without_sliding_labels(items: list[Record]) -> list[Record]:
     for axis in range(len(first.shape)):
         if first.dims and all(first.dims[axis] in (item.dims or ()) for item in items):
             dim = first.dims[axis]
-            if are_windows([item.modes().index(dim) for item in items], f"the items' {dim!r}"):
+            if are_windows([item.modes().index(dim) for item in items], dim):
                 items = [replace(item, coords=_not_along(item.coords, dim)) for item in items]
         elif all(len(item.labels) > axis for item in items) and are_windows(
-            [item.labels[axis] for item in items], f"the items' axis {axis}"
+            [item.labels[axis] for item in items], getattr(first.labels[axis], "name", None)
         ):
             items = [
                 replace(item, labels=(*item.labels[:axis], None, *item.labels[axis + 1 :]))

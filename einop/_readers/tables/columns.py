@@ -1,173 +1,100 @@
-"""Which columns of a table label its rows, and are not data."""
+"""Which columns of numbers label the rows of a table, and are not data."""
 
 import re
-import warnings
-from collections.abc import Collection, Sequence
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Sequence
 
 import numpy as np
 
 from einop._labels.roles import is_time_name
-from einop._readers.common import listed
-from einop._readers.tables import headings, numerals
-from einop._readers.tables.layout import Table
+from einop._support.arrays import Array
 
-# The headings of the parts of a date, the cells that they take, and what stands before each.
-_DATE_PARTS = (
-    ("year|yr|yyyy", r"\d{3,4}", ""),
-    ("month|mon?|mm", r"0?[1-9]|1[0-2]", "-"),
-    ("day|dy|dd", r"0?[1-9]|[12]\d|3[01]", "-"),
-    ("hour|hr|hh", r"[01]?\d|2[0-3]", "T"),
-    ("minute|min|mm", r"[0-5]?\d", ":"),
-    ("second|sec|ss", r"[0-5]?\d", ":"),
+_UNITS_OF_STUDY = (
+    "sample|specimen|subject|patient|participant|respondent|individual|animal|station|site|plot|"
+    "run|trial|test|experiment|batch|lot|rep|replicate|block|well|vial|case|record|item|row|"
+    "obs|observation|scan|serial|probe"
 )
-_ALSO_MEASUREMENTS = "mm", "min"  # millimetres, and a minimum
-_UNLIKELY_COUNT = 4  # so many measurements do not rise by one each
+_NUMBER = "no|nr|num|number|nummer|#|n°|nº|№"
+_IDENTIFIER = (
+    rf"(.+ )?(id|name)|id [a-z]+|(id|{_UNITS_OF_STUDY}) ?(id|name|code|label|index|{_NUMBER})|"
+    r"sample|specimen|index|label|row|#|nr|station|subject|year|date|"
+    r"row ?names?|(object|[fou]|uu|gu)id|unnamed \d+|level \d"
+)
+_COUNTER = (
+    rf"{_UNITS_OF_STUDY}|{_NUMBER}|(.+ )?code|yr|month|week|day|doy|hour|minute|datum|jahr|"
+    "class|group|cluster|target"
+)
+COORDINATE = r"lat(itude)?|lon(g|gitude)?|elev(ation)?|altitude|depth|wave(length|number)s?|m z"
+# The headings of the parts of a date, and their greatest values.
+_DATE_PARTS = {"year|yr|yyyy": 9999, "month|mon?|mm": 12, "day|dy|dd": 31, "hour|hr|hh": 23}
+_DATE_PARTS |= {"minute|min|mm": 59, "second|sec|ss": 59}
 
 
-def with_one_date(table: Table, features: Collection[str]) -> Table:
-    """First columns of the year and the month, and so on down to the second, become one."""
-    parts: list[list[str]] = []
-    for (heading, form, before), name, cells in zip(
-        _DATE_PARTS, table.names, table.columns, strict=False
-    ):
-        is_part = re.fullmatch(heading, name.lower()) and name not in features
-        if not (is_part and all(map(re.compile(form).fullmatch, cells))):
+def _is(pattern: str, heading: str) -> bool:
+    parted = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading)
+    words = " ".join(re.findall(r"[^\s_.:/-]+", parted.lower()))
+    return heading != "NO" and bool(re.fullmatch(pattern, words))  # in capitals, NO is a gas
+
+
+def _is_identifier(heading: str) -> bool:
+    return heading in ("No", "No.", "no.", "...1") or _is(_IDENTIFIER, heading)
+
+
+def _bare(heading: str) -> str:
+    return re.sub(r"\s*[(\[].*", "", heading)
+
+
+def _is_time(heading: str) -> bool:
+    return is_time_name(_bare(heading)) and _bare(heading) != "T"  # as often a temperature
+
+
+def heads_labels(cell: str) -> bool:
+    """Such as ``SampleID`` or ``time``, which no sample is called."""
+    return _is_identifier(cell) or (len(cell) > 1 and _is_time(cell))
+
+
+def is_coordinate(cell: str) -> bool:
+    """Such as ``lat``, which labels a row that describes the columns."""
+    return _is(COORDINATE, _bare(cell))
+
+
+def may_label(heading: str) -> bool:
+    return not heading or heads_labels(heading) or _is_time(heading) or _is(_COUNTER, heading)
+
+
+def date_parts(names: Sequence[str], values: Array) -> int:
+    """How many first columns make a date: the year, the month, and so on down to the second."""
+    count = 0
+    for (heading, most), name, own in zip(_DATE_PARTS.items(), names, values.T, strict=False):
+        if not (re.fullmatch(heading, name.lower()) and np.isin(own, range(most + 1)).all()):
             break
-        parts.append([before + cell.zfill(2 if before else 4) for cell in cells])
-    if parts and table.names[len(parts) - 1].lower() in _ALSO_MEASUREMENTS:
-        *earlier, last = parts
-        if len(set(zip(*earlier, strict=True))) == len(last) and len(set(last)) > 1:
-            parts.pop()  # the rows are told apart without it
-    if len(parts) < 2:
-        return table
-    dates = ["".join(row) for row in zip(*parts, strict=True)]
-    return replace(
-        table,
-        header=["date", *table.names[len(parts) :]],
-        columns=[dates, *table.columns[len(parts) :]],
-    )
+        # Millimetres and a minimum are no parts if the rows are told apart without them.
+        if (
+            name in ("mm", "min")
+            and np.ptp(own)
+            and len(np.unique(values[:, :count], axis=0)) == len(own)
+        ):
+            break
+        count += 1
+    return count * (count > 1)
 
 
-def labelling(
-    path: Path, table: Table, asked: Sequence[str] | None, features: Collection[str]
-) -> list[int]:
-    """Those asked for, or the first few if they hold labels; and then any other column of text.
-
-    The `features` are known to be data.
-    """
-    texts = [at for at, cells in enumerate(table.columns) if numerals.is_text(cells)]
-    if asked is not None:
-        if absent := [name for name in asked if name not in table.names]:
-            raise ValueError(f"{path} has no column {absent[0]!r}; it has {listed(table.names)}")
-        named = [table.names.index(name) for name in dict.fromkeys(asked)]
-    else:
-        named = [at for at in _leading(table, texts) if table.names[at] not in features]
-        if not features:
-            _warn_of_numbers(path, table, named, texts)
-    if others := [at for at in texts if at not in named]:
-        shown = [f"{table.names[at]!r} (as in {max(table.columns[at][:20])!r})" for at in others]
-        message = f"{path}: these columns are text, and so labels and not data: {listed(shown)}"
-        warnings.warn(message, stacklevel=2)
-    return sorted(named + others) if asked is None else named + others
-
-
-def _leading(table: Table, texts: list[int]) -> list[int]:
-    """The first column if it holds labels, and the numbers after it that carry the labels on."""
-    if not (0 in texts or _starts_labels(table.given_name(0), table.columns[0])):
-        return []
-    found = [0]
-    for at in range(1, len(table.names) - 1):
-        if at not in texts:
-            is_index_level = table.given_name(at) == table.given_name(at - 1) == ""
-            if not (is_index_level or _continues_labels(table.names[at], table.columns[at])):
-                break
-            found.append(at)
-    return found
-
-
-def _starts_labels(name: str | None, cells: Sequence[str]) -> bool:
-    if name is None:
+def holds_labels(heading: str | None, values: Array, is_first: bool, leads: bool) -> bool | None:
+    """None if that is in doubt. A column `leads` if all those before it are labels."""
+    is_named = heading is not None and may_label(heading)
+    if not (is_named or values[0] % 1 == 0):
         return False
-    if not name:
-        return len(set(cells)) == len(cells) or _are_whole(cells)
-    if headings.is_identifier(name) or (headings.is_counter(name) and _are_keys(cells)):
-        return True
-    # A time that does not run one way is a measurement, and T is as often a temperature.
-    bare = headings.without_units(name)
-    return is_time_name(bare) and bare != "T" and _run_one_way(cells)
-
-
-def _continues_labels(name: str, cells: Sequence[str]) -> bool:
-    if headings.is_identifier(name):
-        return _are_whole(cells)
-    if headings.without_units(name).lower() == "time":  # the same few for each subject
-        return 1 < len(set(cells)) <= len(cells) / 2
-    return headings.is_counter(name) and _are_keys(cells)
-
-
-def _are_whole(cells: Sequence[str]) -> bool:
-    return all(re.fullmatch(r"[0-9]{1,18}", cell) for cell in cells)
-
-
-def _are_keys(cells: Sequence[str]) -> bool:
-    """Whole numbers that are in order, or leave none out, or come again and again."""
-    if not _are_whole(cells):
-        return False
-    distinct = set(map(int, cells))
-    leave_none_out = max(distinct) - min(distinct) + 1 == len(distinct)
-    return leave_none_out or 2 * len(distinct) <= len(cells) or _run_one_way(cells)
-
-
-def _run_one_way(cells: Sequence[str]) -> bool:
-    steps = np.diff([numerals.roughly(cell) for cell in cells])
-    return bool((steps >= 0).all() or (steps <= 0).all())
-
-
-def _counts_rows(cells: Sequence[str], is_first: bool) -> bool:
-    """Whole numbers that never repeat, and leave few out or, in the first column, always rise."""
-    if len(cells) < _UNLIKELY_COUNT or not _are_whole(cells) or len(set(cells)) < len(cells):
-        return False
-    numbers = np.array(cells, np.int64)
-    if len(cells) < 2 * _UNLIKELY_COUNT:
-        return is_first and bool((np.diff(numbers) == 1).all())
-    return bool(np.ptp(numbers) < 1.5 * len(cells) or (is_first and (np.diff(numbers) > 0).all()))
-
-
-def _may_be_measured(table: Table) -> bool:
-    """Whether the first column, headed as labels are, has fractions or repeats in no order."""
-    name, cells = table.given_name(0), table.columns[0]
-    if not name or _run_one_way(cells):
-        return False
-    if headings.is_identifier(name):
-        return all(re.fullmatch(r"-?\d*[.,]?\d+", cell) for cell in cells) and not _are_whole(cells)
-    return len(set(cells)) < len(cells)
-
-
-def _warn_of_numbers(path: Path, table: Table, leading: list[int], texts: list[int]) -> None:
-    """Say which way each column went that could be either labels or data."""
-
-    def may_label(at: int) -> bool:
-        name, cells = table.names[at], table.columns[at]
-        if headings.is_identifier(name) or headings.is_counter(name):
-            return _are_whole(cells)
-        return _counts_rows(cells, at == 0)
-
-    def quoted(columns: list[int]) -> str:
-        return listed([repr(table.names[at]) for at in columns])
-
-    is_first_doubtful = leading[:1] == [0] and 0 not in texts and _may_be_measured(table)
-    if taken := leading[0 if is_first_doubtful else 1 :]:
-        warnings.warn(
-            f"{path}: by their headings, these columns of numbers are labels and not data: "
-            f"{quoted(taken)}; give --labels to choose otherwise",
-            stacklevel=2,
-        )
-    data = [at for at in range(len(table.names)) if at not in leading and at not in texts]
-    if doubtful := list(filter(may_label, data)):
-        warnings.warn(
-            f"{path}: these columns are data, though they look like labels: {quoted(doubtful)}; "
-            "name the columns of labels with --labels, or give --labels '' for none",
-            stacklevel=2,
-        )
+    steps, count, distinct = np.diff(values), len(values), len(np.unique(values))
+    is_whole, run_one_way = (values % 1 == 0).all(), (steps >= 0).all() or (steps <= 0).all()
+    repeats = 1 < distinct <= count / 2 and not is_first  # the same few for each subject
+    if heading is None or not is_named:
+        is_dense = np.ptp(values) < 1.5 * count or (is_first and (steps > 0).all())
+        counts_rows = is_dense if count >= 8 else is_first and count >= 4 and (steps == 1).all()
+        return None if is_whole and distinct == count and counts_rows else False
+    if not heading:
+        return bool(leads and (is_whole or (is_first and distinct == count)))
+    if _is_identifier(heading):
+        return None if (values % 1 > 0).any() and not (is_first and run_one_way) else True
+    if _is(_COUNTER, heading) and is_whole:
+        return True if leads and (run_one_way or repeats or np.ptp(values) + 1 == count) else None
+    is_clock = _is_time(heading) and (run_one_way or (repeats and _bare(heading).lower() == "time"))
+    return (leads or None) if is_clock else False

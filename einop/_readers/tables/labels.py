@@ -2,87 +2,73 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from datetime import datetime
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from einop._readers.tables import dates
+from einop._labels import stamps
 from einop._support.arrays import Array
 
-_SAMPLED_CELLS = 20
-_ADVICE = "write them as 2024-01-31 to sort or select by date"
+_DAYS = (  # noqa: SIM905
+    "%Y-%m|%Y-%m-%d|%Y/%m/%d|%Y.%m.%d|%Y/%m|%m/%Y|%d.%m.%Y|%d/%m/%Y|%m/%d/%Y|%d-%m-%Y|%m-%d-%Y|"
+    "%d %b %Y|%d %B %Y|%d-%b-%Y|%b %d, %Y|%B %d, %Y|%b %Y|%B %Y|%b-%Y|%d-%b-%y|%d %b %y|%b-%y|"
+    "%d/%m/%y|%m/%d/%y|%d-%m-%y|%m-%d-%y|%d.%m.%y|%y/%m/%d|%y-%m-%d|%y.%m.%d"
+).split("|")
+_CLOCKS = " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p"
+_CODE = r"(?!\d\d.\d\d.\d\d$)\d\d?[.-]\d\d?[.-]\d\d?"  # such as 1.2.10
+_LAST_SHORT_YEAR = 2029  # as in spreadsheets
 
 
-class Labels(NamedTuple):
-    """Times are as the file's clock shows them, with any offsets from UTC beside them."""
-
-    values: Array
-    utc_offsets: Array | None = None
-    doubt: str | None = None
-
-    def part(self, start: int, stop: int) -> "Labels":
-        offsets = None if self.utc_offsets is None else self.utc_offsets[start:stop]
-        return Labels(self.values[start:stop], offsets, None if start else self.doubt)
-
-    def warn(self, place: str) -> None:
-        if self.doubt:
-            warnings.warn(f"{place} {self.doubt}", stacklevel=2)
-
-
-def parsed(cells: Sequence[str], mark: str) -> Labels:
-    """Dates or numbers if every cell is one, and else the text. An id of 007 stays text."""
-    if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", cell) for cell in cells):
-        return Labels(np.array(cells, np.int64))
-    if all(re.fullmatch(rf"-?(0|[1-9][0-9]{{0,11}})([.{mark}][0-9]+)?", cell) for cell in cells):
-        values = np.array([cell.replace(",", ".") for cell in cells], float)
-        if len(set(values)) == len(set(cells)):  # sections 1.1 and 1.10 are not one
-            return Labels(values)
-    readings = dates.readings(cells)
-    if len(readings) == 1:
-        return _dated(readings[0], cells)
-    return Labels(np.array(cells), doubt=_why_text(cells, readings))
+def parsed(cells: Sequence[str], form: str | None, place: str) -> tuple[Array, Array | None]:
+    """Dates or numbers if every cell is one, and else the text; and any offsets from UTC."""
+    texts = pd.Series(cells)
+    if form and _forms(cells[0], [form]):
+        return pd.to_datetime(texts, format=form).to_numpy("M8[us]"), None
+    if all(map(re.compile(r"-?(0|[1-9][0-9]{0,17})([.,][0-9]+)?").fullmatch, cells)):  # not 007
+        values = pd.to_numeric(texts.str.replace(",", "."))
+        if values.nunique() == texts.nunique():  # sections 1.1 and 1.10 are not one
+            return values.to_numpy(), None
+    if found := stamps.from_iso(texts):
+        return found
+    if len(readings := {dates.tobytes(): dates for dates in _readings(texts)}) == 1:
+        return readings.popitem()[1], None
+    if is_date(cells[0]):
+        message = (
+            f"{place}, such as {cells[0]!r}, may have the day or the month first, or mix forms"
+        )
+        warnings.warn(
+            f"{message}, and stay text; give --date-format, as in '%d/%m/%Y'", stacklevel=2
+        )
+    return np.array(cells), None
 
 
-def parsed_alike(columns: Sequence[Sequence[str]], marks: Sequence[str]) -> list[Labels]:
-    """One column of several files. What one of them leaves open, another may settle."""
-    apart = [parsed(cells, mark) for cells, mark in zip(columns, marks, strict=True)]
-    kinds = {own.values.dtype.kind for own in apart}
-    if len(apart) == 1 or "U" not in kinds:
-        return apart
-    whole = parsed([cell for cells in columns for cell in cells], marks[0])
-    if "M" in kinds and whole.values.dtype.kind != "M":
-        return apart
-    stops = np.cumsum([len(cells) for cells in columns])
-    return [whole.part(stop - len(own), stop) for own, stop in zip(columns, stops, strict=True)]
+def is_date(cell: str) -> bool:
+    return bool(re.match(r"\d{4}-\d\d-\d\d", cell) or _forms(cell))
 
 
-def _dated(reading: dates.Reading, cells: Sequence[str]) -> Labels:
-    values = np.array([date.replace(tzinfo=None) for date in reading.dates], "M8[us]")
-    if any(date.tzinfo for date in reading.dates):
-        return Labels(values, np.array([_utc_offset(date) for date in reading.dates]))
-    if not reading.has_doubtful_century:
-        return Labels(values)
-    earliest = int(values.argmin())
-    doubt = f"have no century, and {cells[earliest]!r} is read as in {reading.dates[earliest].year}"
-    return Labels(values, doubt=f"{doubt}; write the years in full to settle that")
+def _forms(cell: str, given: Sequence[str] = ()) -> list[str]:
+    found = []
+    for form in given or [day + own for day in _DAYS for own in (_CLOCKS if ":" in cell else [""])]:
+        with suppress(ValueError):
+            found += [form] * bool(datetime.strptime(cell, form))
+    return [] if re.fullmatch(_CODE, cell) and not given else found
 
 
-def _utc_offset(date: datetime) -> str:
-    digits = f"{date:%z}"
-    return digits and f"UTC{digits[:3]}:{digits[3:5]}"
-
-
-def _why_text(cells: Sequence[str], readings: list[dates.Reading]) -> str | None:
-    """What keeps cells that look like dates from being read as such."""
-    if readings:
-        has_year_first = any(own.form.startswith("%y") for own in readings)
-        parts = "the day or the year" if has_year_first else "the day or the month"
-        return f"may have {parts} first, as in {cells[0]!r}, so they stay text; {_ADVICE}"
-    sample = cells[:: 1 + len(cells) // _SAMPLED_CELLS]
-    dated = list(filter(dates.is_date, sample))
-    if 2 * len(dated) <= len(sample):
-        return None
-    odd = dates.first_unlike(dated[0], cells)
-    return f"include {odd!r}, which is no date like {dated[0]!r}, so they stay text; {_ADVICE}"
+def _readings(texts: Any) -> Iterator[Array]:
+    shortest = np.inf
+    for form in _forms(texts[0]):
+        dates = pd.DatetimeIndex(pd.to_datetime(texts, format=form, errors="coerce"))
+        if dates.hasnans or (form == "%b-%y" and dates.month.nunique() == 1):  # Jan-24, Jan-25
+            continue
+        if "%y" in form:
+            dates = dates.where(dates.year <= _LAST_SHORT_YEAR, dates - pd.DateOffset(years=100))
+        days = np.unique(dates.to_numpy("M8[D]").astype(int))
+        is_torn = "%y" in form and np.ptp(days) + np.diff(days).max(initial=0) > 36_525  # 29, 30
+        # A short year seldom comes first, so 13/01/24 and 14/01/24 are not a year apart.
+        if not (is_torn or (form.startswith("%y") and np.ptp(days) > shortest)):
+            shortest = min(shortest, np.ptp(days))
+            yield dates.to_numpy("M8[us]")

@@ -1,131 +1,84 @@
-"""From the bytes of a table to its rows of cells: the encoding and the separator."""
+"""A table's rows of cells: the first few for its layout, and all of them through pandas."""
 
-import codecs
 import csv
-import io
 import itertools
 import re
-import shlex
 import warnings
-from collections.abc import Iterator
+from collections.abc import Container, Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from einop._readers.common import whole_text
+from einop._readers.common import opened_text, require_text
 from einop._readers.tables import numerals
 
-_BYTES_PER_CHARACTER = 20  # each cell becomes a Python string
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-_SEPARATORS = "\t;|,"  # a comma comes last, since it may be a decimal mark
-_SPACES = " "
-_SAMPLED_ROWS = 300
+_SEPARATORS = "\t;|, "  # of equals the first is taken, since a comma may be a decimal mark
+_EXACT_BYTES = 2**23  # up to which it costs little to read the very last bit of each number
 
 
 class Row(NamedTuple):
     line: int
     cells: list[str]
-    follows_empty_cells: bool = False
 
     def __str__(self) -> str:
-        shown = " | ".join(self.cells).rstrip(" |")
-        return f"line {self.line}, {shown[:60] + '...' * (len(shown) > 60)!r}"
+        return f"line {self.line}, {' | '.join(self.cells).rstrip(' |')[:60]!r}"
 
-    @property
-    def is_wide(self) -> bool:
-        return sum(map(bool, self.cells)) > 1
-
-    def cell(self, at: int) -> str:
-        return self.cells[at] if at < len(self.cells) else ""
+    def at(self, columns: Iterable[int]) -> list[str]:
+        return [self.cells[at] if at < len(self.cells) else "" for at in columns]
 
 
-def leave_out(path: Path, row: Row, role: str) -> None:
-    warnings.warn(f"{path}: left out {row}, as {role}", stacklevel=2)
+class Text:
+    """`head` has the first rows that are not empty."""
+
+    def __init__(self, path: Path, encoding: str | None) -> None:
+        require_text(path, growth=8)
+        with opened_text(path, encoding) as file:
+            lines = [*itertools.islice(file, 40), *file.readlines(2**20)][:600]
+            if any("\0" in line for line in lines):
+                raise UnicodeError("it is not a text table, but perhaps a workbook or UTF-16")
+            self.separator = max(_SEPARATORS, key=lambda own: _share_of_numbers(lines, own))
+            self.head = [row for row in _split(lines, self.separator) if any(row.cells)]
+        self.path, self.encoding = path, encoding
+
+    def rows(self, first_line: int, wanted: Container[int]) -> list[Row]:
+        """Those with these numbers, counted from a line."""
+        with opened_text(self.path, self.encoding) as file:
+            lines = itertools.islice(file, first_line - 1, None)
+            return list(_split(lines, self.separator, first_line, wanted))
+
+    def frame(self, first_line: int, **options: Any) -> Any:
+        """All of the `rows`, with numbers wherever a whole column is plain ones."""
+        import pandas as pd
+
+        # The quick parser counts the zeros of 0.0000001 among the 17 digits that it reads.
+        has_tiny = any(re.search(r"0[.,]0{6,}[1-9]", " ".join(row.cells)) for row in self.head)
+        if has_tiny or self.path.stat().st_size < _EXACT_BYTES:
+            options["float_precision"] = "round_trip"
+        options["sep"] = r"\s+" if self.separator == " " else self.separator
+        with opened_text(self.path, self.encoding) as file, warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            list(itertools.islice(file, first_line - 1))
+            return pd.read_csv(file, skip_blank_lines=False, skipinitialspace=True, **options)
 
 
-def rows(path: Path, encoding: str | None) -> tuple[list[Row], str]:
-    """The rows that are not empty, with their cells trimmed; and the separator."""
-    text = _decoded(path, whole_text(path, "a table", _BYTES_PER_CHARACTER), encoding)
-    if "\0" in text:
-        raise ValueError(f"{path} is not a text table; if it is a workbook, save it as CSV")
-    text = re.sub(r"\r\n?", "\n", text).removeprefix("\ufeff").removesuffix("\x1a")
-    text = re.sub(r"(?m)^```.*", "", text)
-    if declared := re.match(r'(?i)"?sep=(.)"?\n', text):  # Excel's own hint
-        text, separator = text[declared.end() - 1 :], declared[1]
-    else:
-        separator = _separator(text)
-    try:
-        return list(_split(text, separator)), separator
-    except csv.Error as error:
-        raise ValueError(f"cannot read {path} as a table ({error}); check its quotes") from error
+def _split(text: Iterable[str], separator: str, line: int = 1, wanted: Any = None) -> Iterator[Row]:
+    lines = iter(text)
+    if separator == " ":
+        lines = (re.sub(r"^#\s+", "#", own.strip().expandtabs()) for own in lines)
+    for number, first in enumerate(lines):
+        count, is_wanted = 1, wanted is None or number in wanted
+        if is_wanted or first.count('"') % 2:  # a quoted cell may go on in the next lines
+            rest = itertools.chain([first], lines)
+            reader = csv.reader(rest, delimiter=separator, skipinitialspace=True)
+            row, count = Row(line, [cell.strip() for cell in next(reader)]), reader.line_num
+            yield from [row] * is_wanted
+        line += count
 
 
-def _decoded(path: Path, raw: bytes, encoding: str | None) -> str:
-    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    if not (known := marked or encoding) and b"\0" in raw[:2]:  # UTF-16 without its mark
-        known = "utf-16-le" if raw[0] else "utf-16-be"
-    try:
-        return raw.decode(known or "utf-8")
-    except LookupError:
-        raise ValueError(f"--encoding {encoding} is unknown; give one like cp1250") from None
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        if known:
-            raise ValueError(f"{path} is not {known} at line {line}; check its encoding") from None
-    text = raw.decode("cp1252", errors="backslashreplace")
-    # Numbers are the same in every code page, so only names can be wrong.
-    word = re.findall(r"\w*[^\x00-\x7f]\w*", text)[:1]
-    warnings.warn(
-        f"{path} is not UTF-8 at line {line}, and is read as Western European (cp1252), as in "
-        f"{''.join(word)!r}; give --encoding to confirm that or to name another",
-        stacklevel=2,
-    )
-    return text
-
-
-def _split(text: str, separator: str) -> Iterator[Row]:
-    if separator == _SPACES:
-        for line, content in enumerate(text.split("\n"), 1):
-            if words := _words(content):
-                yield Row(line, words)
-        return
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    follows_empty_cells = False
-    for cells in reader:
-        if any(cells := [cell.strip() for cell in cells]):
-            yield Row(reader.line_num, cells, follows_empty_cells)
-            follows_empty_cells = False
-        elif len(cells) > 1:
-            follows_empty_cells = True
-
-
-def _words(line: str) -> list[str]:
-    line = re.sub(r"^#\s+", "#", line)
-    return shlex.split(line) if '"' in line and not line.count('"') % 2 else line.split()
-
-
-def _separator(text: str) -> str:
-    """The one that leaves the greatest share of numbers among the cells."""
-
-    def share(separator: str) -> float:
-        try:
-            sample = [row.cells for row in itertools.islice(_split(text, separator), _SAMPLED_ROWS)]
-        except (csv.Error, ValueError):
-            return 0
-        later = sample[len(sample) // 2 :]
-        split = [row for row in later if len(row) > 1]
-        cells = [cell for row in split for cell in row[:_SAMPLED_ROWS] if cell]
-        if 2 * len(split) < len(later) or not cells:
-            return 0
-        return sum(map(numerals.is_numeral, cells)) / len(cells)
-
-    best = max(_SEPARATORS, key=share)
-    if share(_SPACES) > share(best) and (best == "," or not share(best)):
-        # Decimal commas between spaces split at the commas too, into pieces that are no numbers.
-        return _SPACES if not share(best) or share(_SPACES) == 1 else best
-    return best if share(best) else max(",\t;|", key=text.count)
+def _share_of_numbers(lines: list[str], separator: str) -> float:
+    """Among the cells of the later lines, if it splits most of those."""
+    rows = [row.cells for row in _split((own[:999] for own in lines), separator) if any(row.cells)]
+    later = rows[len(rows) // 2 :][:50]
+    cells = [cell for row in later if len(row) > 1 for cell in row if cell]
+    if not cells or 2 * sum(len(row) > 1 for row in later) < len(later):
+        return 0
+    return sum(map(numerals.is_numeral, cells)) / len(cells)

@@ -25,6 +25,7 @@ from einop._solvers.svd.running import Outgrown
 from einop._solvers.svd.triplets import Triplets
 from einop._support.arrays import Array, epsilon, frobenius
 from einop._support.threads import with_all_of_blas
+from einop._support.wording import argument
 
 FIRST_COUNT = 10
 
@@ -68,8 +69,8 @@ def solve_to_threshold(
 
 def below_rounding(threshold: float, least: float) -> ValueError:
     return ValueError(
-        f"threshold={threshold:g} is below {least:.1e}, up to which rounding cannot tell a "
-        "singular value from zero; raise it, or give 0 for the values that are zero"
+        f"{argument('threshold')}={threshold:g} is below {least:.1e}, up to which rounding "
+        "cannot tell a singular value from zero; raise it, or give 0 for the values that are zero"
     )
 
 

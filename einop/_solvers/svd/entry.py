@@ -34,6 +34,7 @@ from einop._solvers.svd.shortcomings import verdict
 from einop._solvers.svd.squares import stays_lazy
 from einop._solvers.svd.triplets import with_fixed_signs
 from einop._support.arrays import Array, Tensor, is_dask
+from einop._support.wording import argument, setting
 
 
 def svd(
@@ -165,7 +166,10 @@ def svd(
             "give either k, the number of triplets, or one of error and threshold, and not both"
         )
     if error is not None and which == "smallest":
-        raise ValueError('error= measures the largest triplets; give k with which="smallest"')
+        raise ValueError(
+            f"{setting('error')} measures the largest triplets; give {argument('k')} with "
+            f"{setting('which', 'smallest')}"
+        )
     error = None if error is None else checked_fraction(error, "error")
     tol = None if tol is None else checked_fraction(tol, "tol")
     threshold = None if threshold is None else checked_size(threshold, "threshold")

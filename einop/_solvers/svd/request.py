@@ -15,6 +15,7 @@ from einop._run.options import Options
 from einop._solvers.svd.triplets import Triplets
 from einop._support import memory
 from einop._support.arrays import Array
+from einop._support.wording import advice, setting
 
 METHODS = "auto", "lanczos", "ritz", "harmonic", "inverse", "exact"
 NEEDS_ITERATION = "the method or an option asks for an iteration"
@@ -58,8 +59,10 @@ class Request(Options):
         if self.method not in METHODS:
             raise ValueError(f"method must be one of {METHODS}, not {self.method!r}")
         if self.which == "largest" and (self.method in ("harmonic", "inverse") or self.inverse):
-            asked = "inverse=" if self.inverse else f"method={self.method!r}"
-            raise ValueError(f'{asked} finds the smallest triplets; give which="smallest"')
+            asked = "inverse=" if self.inverse else setting("method", self.method)
+            raise ValueError(
+                f"{asked} finds the smallest triplets; give {setting('which', 'smallest')}"
+            )
         if self.inverse and self.method not in ("auto", "inverse"):
             raise ValueError(f'inverse= goes with method="inverse", not {self.method!r}')
         super().__post_init__()
@@ -92,12 +95,12 @@ class Request(Options):
         """Refuse k triplets that would not fit in memory."""
         is_lazy = operator.traits.streamed and operator.tall.traits.lazy_forward
         entries = min(operator.shape) if is_lazy else sum(operator.shape)
-        task, advice = f"a result of {k:,} triplets", "lower k"
+        task, remedy = f"a result of {k:,} triplets", "lower k"
         if self.cutoff:
-            task, advice = f"{task} or more", "ask for fewer, by k, error or threshold"
+            task, remedy = f"{task} or more", "ask for fewer, by k, error or threshold"
         if operator.traits.streamed:
-            advice += ", or give the data as a Dask array, which leaves the long side lazy"
-        memory.require(k * entries * operator.dtype.itemsize, task, advice)
+            remedy += advice(", or give the data as a Dask array, which leaves the long side lazy")
+        memory.require(k * entries * operator.dtype.itemsize, task, remedy)
 
     def bound(self, triplets: Triplets) -> float:
         return self.tolerance.bound(triplets.values, triplets.norm)

@@ -11,6 +11,7 @@ from einop._run.solving import ConvergenceWarning
 from einop._solvers.svd.request import Request
 from einop._solvers.svd.triplets import Triplets
 from einop._support.arrays import epsilon
+from einop._support.wording import advice, argument, setting
 
 
 def verdict(found: Triplets, request: Request, restarts: int) -> tuple[bool, UserWarning | None]:
@@ -35,28 +36,33 @@ def _shortcoming(triplets: Triplets, request: Request, restarts: int) -> Converg
         state = "the residuals are small, but the search for missed values is unfinished"
     digits = None
     if triplets.outcome is Outcome.SWAMPED:
-        state, advice = f"the largest residual is {worst:.1e}", swamping.CAUSE
+        state, remedy = f"the largest residual is {worst:.1e}", swamping.CAUSE
     elif triplets.outcome is Outcome.TOO_SLOW:
         lacks_inverse = request.which == "smallest" and not request.inverse
         helps = "a solve as inverse=, " if lacks_inverse else ""
-        advice = (
+        helps = advice(
+            f"{helps}a looser tol, or a larger basis_size and max_restarts", "a looser --tol"
+        )
+        remedy = (
             "the iteration was so slow that it could not finish, since the gaps between the wanted "
-            f"values are tiny relative to the norm. Give {helps}a looser tol, "
-            "or a larger basis_size and max_restarts"
+            f"values are tiny relative to the norm. Give {helps}"
         )
     elif triplets.noise.level > 30 * epsilon(request.tolerance.dtype):
         digits = math.floor(-math.log10(max(triplets.noise.level, worst / (triplets.norm or 1))))
         source = "the solves of inverse=" if request.inverse else "the operator's products"
-        advice = (
+        remedy = (
             f"{source} are only good to about {digits} digits, so pass "
-            f"tol=1e-{max(digits - 1, 1):02} or more, or make them more accurate"
+            f"{argument('tol')}=1e-{max(digits - 1, 1):02} or more, or make them more accurate"
         )
     elif request.method == "lanczos":
-        advice = 'raise basis_size, or use method="ritz"'
+        remedy = f"{advice('raise basis_size, or ')}use {setting('method', 'ritz')}"
     elif triplets.outcome is Outcome.OUT_OF_RESTARTS:
-        advice = "raise max_restarts or basis_size, or pass this result as start= to go on"
+        remedy = advice(
+            "raise max_restarts or basis_size, or pass this result as start= to go on",
+            "raise --tol, or give --checkpoint and run it again to go on",
+        )
     else:
-        advice = "rounding error allows no smaller residual; raise tol"
-    warning = ConvergenceWarning(f"svd did not converge in {restarts} restarts: {state}; {advice}")
+        remedy = f"rounding error allows no smaller residual; raise {argument('tol')}"
+    warning = ConvergenceWarning(f"svd did not converge in {restarts} restarts: {state}; {remedy}")
     warning._digits, warning._is_too_slow = digits, triplets.outcome is Outcome.TOO_SLOW
     return warning

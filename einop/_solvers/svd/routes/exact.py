@@ -12,6 +12,7 @@ from einop._solvers.svd.request import NEEDS_ITERATION, Request
 from einop._solvers.svd.triplets import Triplets, verified
 from einop._support import memory
 from einop._support.arrays import double
+from einop._support.wording import setting
 
 NAME = "the dense SVD"
 
@@ -48,7 +49,7 @@ def gives_digits(operator: CountingOperator, request: Request) -> bool:
 
 
 def run(operator: CountingOperator, request: Request) -> Triplets:
-    memory.require(_bytes(operator), 'method="exact"', 'use method="auto"')
+    memory.require(_bytes(operator), setting("method", "exact"), f"use {setting('method', 'auto')}")
     tall = operator.tall
     is_largest, matrix = request.which == "largest", tall.precise.formed()
     reach = request.k if is_largest and not request.cutoff else None

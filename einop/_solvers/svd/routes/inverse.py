@@ -28,6 +28,7 @@ from einop._solvers.svd.routes.inverse_stages import smallest_triplets
 from einop._solvers.svd.triplets import Triplets, verified
 from einop._support import memory, threads
 from einop._support.arrays import random_block, row_norms, unit_rows
+from einop._support.wording import advice, setting
 
 _LOOSEST_SOLVE = 1e-3
 _ALWAYS_WORTH_BYTES = 512 * memory.MIB
@@ -60,8 +61,9 @@ def run(operator: CountingOperator, request: Request) -> Triplets:
     is_in_memory = tall.traits.resident or not (tall.traits.hidden or tall.traits.streamed)
     if not (request.inverse or is_in_memory or is_factorizable(tall.backend)):
         raise ValueError(
-            'method="inverse" needs the entries in memory, or a solve of your own as inverse=; '
-            'method="ritz" needs only products'
+            f"{setting('method', 'inverse')} needs the entries in memory"
+            f"{advice(', or a solve of your own as inverse=')}; "
+            f"{setting('method', 'ritz')} needs only products"
         )
     # Solves run in SciPy's BLAS and the rest in NumPy's, whose idle threads spin and compete.
     with threads.serial_blas():
@@ -116,8 +118,8 @@ def _value_left_out(inverse: Backend, tall: CountingOperator, rng: np.random.Gen
 def _inversions(tall: CountingOperator, request: Request, norm: float) -> Iterator[Inversion]:
     def guard(nbytes: float, work: float) -> None:
         if request.method == "inverse":
-            advice = 'use method="ritz", or give a solve as inverse='
-            return memory.require(nbytes, "factorising this operator", advice)
+            remedy = f"use {setting('method', 'ritz')}{advice(', or give a solve as inverse=')}"
+            return memory.require(nbytes, "factorising this operator", remedy)
         step = tall.cost.work + _VECTORS_A_STEP * tall.shape[1]
         is_slow = nbytes > _ALWAYS_WORTH_BYTES and work > _PLAIN_STEPS * step
         if is_slow or nbytes > memory.limit():

@@ -38,6 +38,14 @@ def are_same(first: object, second: object) -> bool:
     return _powers(str(first)) == _powers(str(second))
 
 
+def require_same(first: str | None, second: str | None, what: str) -> None:
+    """Unless either is unknown."""
+    if first and second and first != second and not are_same(first, second):
+        raise ValueError(
+            f"{what} begins in the units {first!r} and goes on in {second!r}; convert them to one"
+        )
+
+
 def _powers(text: str) -> dict[str, int]:
     """``m/s`` and ``meters s**-1`` as the same powers of symbols. Other text is one symbol."""
     text = re.sub(r"(?i)\b(deg(?:rees?)?) +", r"\1_", text.strip()).replace(" per ", "/")

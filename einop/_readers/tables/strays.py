@@ -1,0 +1,95 @@
+"""Numbers among a table's samples that are no measurements: totals, and codes for a gap."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from einop._readers.tables import columns
+from einop._support.arrays import Array
+
+_TOTAL = r"(grand ?|sub[ -]?)?totals?|(zwischen)?sum(me)?|gesamt"
+_PLAIN = (
+    rf"{_TOTAL}|mean|average|avg|median|mittelwert|moyenne|variance|minimum|maximum|"
+    r"(st(an)?d(ard)?|st)[. _]*(dev(iation)?|err(or)?)(\.[sp])?"
+)
+_TERSE = r"(% ?)?(s\.?[de]|sem|std|rsd|cv|var|min|max|range|n|count|all|overall)\.?( ?\(?%\)?)?:?"
+NAMED = re.compile(rf"(?i)(?<![a-z])({_PLAIN})(?![a-z])|^({_TERSE})$")
+_COORDINATE = re.compile(columns.COORDINATE, re.IGNORECASE)
+_STATISTICS = ["sum", "mean", "median", "min", "max", "std", "sem", "var", "count"]
+_CODE = r"-?9{2,}(\.9+)?|-9\.9+|-(7{3,}|8{3,})|-?(1e\+[23]\d|3276[78]|65535|9\.9\d*e\+3\d)"
+_LONGEST_RUN = 2000
+
+
+def summaries(words: Iterable[Any], data: Any) -> tuple[list[int], list[int]]:
+    """The rows of a frame that sum up others and are named so; and those that only may be such.
+
+    A name such as Max or SD is also that of a person or a state, and needs its numbers to agree.
+    """
+    named: dict[str, list[int]] = {}
+    for column in words:
+        if re.search(r"[a-su-zA-SU-Y]", "".join(column.tolist())):  # dates have no other letters
+            found = column[column.isin([*filter(_stands_out, column.unique())])]
+            named |= {name: list(rows) for name, rows in found.groupby(found).groups.items()}
+    samples = data.drop(index=[row for rows in named.values() for row in rows])
+    if len(samples) < 2:
+        return [], []
+    sums, doubtful, last = [], [], samples.index[-1]
+    statistics = [samples.agg(_STATISTICS).to_numpy()] if named else []
+    for name, rows in sorted(named.items(), key=lambda item: item[1]):
+        agree = [_sums_up(data.loc[row], samples, statistics, 1e-3) for row in rows[:20]]
+        is_plain = re.fullmatch(rf"(?i)({_PLAIN})\.?:?", name) or max(sums, default=last) > last
+        if np.mean(agree) > 0.5 or (rows[0] > last and is_plain):
+            sums += rows
+        elif re.fullmatch(rf"(?i)({_TOTAL}):?|subtotal .*", name) or (
+            rows[0] > last and columns.is_coordinate(name)
+        ):
+            doubtful += rows
+    # A total under any other name is the largest row, and agrees to many digits.
+    largest = samples.iloc[np.nansum(np.abs(samples.to_numpy()), axis=1).argmax()]
+    digits = sum(len(f"{abs(own):e}"[:8].replace(".", "").strip("0")) for own in largest)
+    if digits >= 10 and _sums_up(largest, samples.drop(index=largest.name), [], 1e-9, least=3):
+        doubtful.append(largest.name)
+    return sums, doubtful
+
+
+def _stands_out(label: str) -> bool:
+    return bool(NAMED.search(label) or _COORDINATE.fullmatch(label))
+
+
+def _sums_up(row: Any, samples: Any, statistics: list[Array], slack: float, least: int = 1) -> bool:
+    """Whether it holds a statistic of all samples, or the sum or the mean of those next to it."""
+    given, at = row.to_numpy(), samples.index.searchsorted(row.name)
+    found, values = list(statistics), samples.to_numpy()
+    for run in values[:at][::-1][:_LONGEST_RUN], values[at:][:_LONGEST_RUN]:
+        totals = np.nancumsum(run, 0)
+        found += [totals[least - 1 :], (totals / np.isfinite(run).cumsum(0).clip(1))[least:]]
+    decimals = next((n for n in range(12) if not np.nansum(abs(given.round(n) - given))), 12)
+    rounding = min(0.51 * 10.0**-decimals, np.nansum(abs(given)) / 100) if least == 1 else 0
+    fits = np.isclose(np.vstack(found), given, slack, rounding) | np.isnan(given)
+    return bool(np.nansum(abs(given)) and fits.all(axis=1).any())
+
+
+def declared_codes(notes: Iterable[str]) -> list[str]:
+    """The numbers in lines such as ``missing value: -999``."""
+    lines = filter(re.compile(r"(?i)missing|no.?data|fill.?value").search, notes)
+    found = re.findall(r"(?<![\w.])-?\d+(?:\.\d+)?(?:[eE]\+?\d+)?", " ".join(lines))
+    return [own for own in found if own.startswith("-") or _is_code(float(own))]
+
+
+def likely_code(values: Array) -> tuple[int, int] | None:
+    """The place of a number such as -999 that lies far beyond the rest of its column."""
+    for ends in np.fmin.reduce(values), np.fmax.reduce(values):
+        for at in np.flatnonzero([*map(_is_code, ends.tolist())]):
+            rest = np.unique(values[np.isfinite(values[:, at]), at])
+            rest = np.setdiff1d(rest, [*filter(_is_code, (*rest[:2], *rest[-2:]))])
+            if len(rest) and (
+                abs(rest - ends[at]).min() > 2 * np.ptp(rest) or ends[at] < 0 <= rest[0]
+            ):
+                return int(np.argmax(values[:, at] == ends[at])), int(at)
+    return None
+
+
+def _is_code(number: float) -> bool:
+    return bool(re.fullmatch(_CODE, f"{number:.8g}"))
