@@ -95,6 +95,7 @@ EXAMPLES = {
     "blur.py": "blur.png",
     "dead_pixels.py": "dead_pixels.png",
     "benchmarks/copies.py --sides 32": "einop",
+    "benchmarks/tables.py --rows 50 --rounds 1": "script",
     "benchmarks/solvers.py callable-random lstsq-sparse-small --rounds 1": "against",
     "mca.py": "mca.png",
     "pde.py": "condition number",

@@ -49,17 +49,19 @@ class Baseline:
         if not fit.is_accurate:
             fit = refitted(data.matrices, design, _finite(fit.coefficients), units)
         size = np.abs(fit.coefficients).max(axis=1)
-        return cls(design, fit, trend, average, fit.norms, size).at(fit.coefficients, data)
+        return cls(design, fit, trend, average, fit.norms, size).at(
+            fit.coefficients, data, not data.has_gaps
+        )
 
-    def at(self, coefficients: Array, data: Present) -> "Baseline":
-        """With the mean and the trend of these levels and slopes."""
+    def at(self, coefficients: Array, data: Present, is_final: bool = True) -> "Baseline":
+        """With the mean of these levels and slopes and, unless gaps will change them, the trend."""
         assert self.fit is not None
         design, trend = self.design, self.trend
         levels, slopes = np.split(coefficients, [design.group_count], axis=1)
         with np.errstate(invalid="ignore"):  # infinite entries are refused later
             differences = (levels - levels[:, :1]) @ design.group_weights
             average = levels[:, 0] + differences / data.count  # exact for a constant
-            if trend is None:
+            if trend is None or not is_final:
                 return replace(self, average=average)
             patterns = coefficients.copy("F")
             own = patterns[:, : design.group_count]

@@ -22,6 +22,7 @@ from einop._applications.baseline import Baseline, units_of
 from einop._applications.gaps import Present, gaps_by_feature
 from einop._applications.regression import Design, Guess
 from einop._applications.scaling import Scaling
+from einop._backends.slabs import row_pieces
 from einop._run.solving import ConvergenceWarning
 from einop._support.arrays import Array, epsilon, frobenius, random_block, row_norms, small_svd
 from einop._support.progress import ProgressBar
@@ -117,7 +118,9 @@ class Model:
         self._fit_features(*self._fit_samples())
         left = np.linalg.qr(self.roots * np.hstack([self.scores, before[1]])).R
         of_components = np.hstack([self.loadings, -before[2]]) @ left.T * self.factor[:, None]
-        moved = math.hypot(frobenius(of_components), self._norm(self.coefficients - before[0]))
+        # The levels of many groups are large, and the old ones are of no more use.
+        change = np.subtract(self.coefficients, before[0], out=before[0])
+        moved = math.hypot(frobenius(of_components), self._norm(change))
         self.factor = self.scaling.factors(self.spread)
         return moved, self._noise() * math.sqrt(self.k * (self.weight + self.features))
 
@@ -130,20 +133,22 @@ class Model:
     def _norm(self, coefficients: Array) -> float:
         """That of the weighted baseline with these coefficients."""
         lengths = np.concatenate([np.sqrt(self.design.group_weights), self.line_norms])
-        return frobenius(row_norms(coefficients * lengths) * self.factor) if len(lengths) else 0
+        bands = row_pieces(coefficients.shape, 2**16) if len(lengths) else []
+        return math.hypot(
+            *(frobenius(coefficients[own] * lengths * self.factor[own, None]) for own in bands)
+        )
 
     def _fit_samples(self) -> tuple[Array, Array]:
         """New scores, on loadings that are orthonormal once weighted; and those loadings."""
         basis, triangle = np.linalg.qr(self.loadings * self.factor[:, None])
         _, values, turn = small_svd(self.roots * self.scores @ triangle.T)
-        basis = basis @ turn.T
-        loadings, design = basis * reciprocal(self.factor)[:, None], self.design
-        scores, ridge = self.scores @ triangle.T @ turn.conj().T, self._ridge(values, self.weight)
-        series = np.hstack([design.series, scores])
-        guess = Guess(design.groups, series, np.hstack([self.coefficients, loadings]))
-        for band, found in regression.by_sample(self.data.matrices, basis, guess, self.factor):
-            scores[band] += found.slope_step(scores[band], ridge)
-        return scores, loadings
+        basis, ridge = basis @ turn.T, self._ridge(values, self.weight)
+        baseline = Guess(self.design.groups, self.design.series, self.coefficients)
+        scores = self.scores @ triangle.T @ turn.conj().T
+        for band, found in regression.by_sample(self.data.matrices, basis, baseline, self.factor):
+            left = found.right - (found.normal @ scores[band, :, None])[..., 0]
+            scores[band] += replace(found, right=left).slope_step(scores[band], ridge)
+        return scores, basis * reciprocal(self.factor)[:, None]
 
     def _fit_features(self, scores: Array, loadings: Array) -> None:
         """The part of the scores that lies along the baseline's terms goes to the baseline."""
@@ -152,7 +157,7 @@ class Model:
         shared = np.vstack([design.means(scores), slopes])
         rest = scores - Guess(design.groups, line, shared.T).entries()
         left, values, turn = small_svd(roots * rest)
-        start = np.hstack([loadings @ shared.T, loadings @ turn.T * values])
+        start = loadings @ np.hstack([shared.T, turn.T * values])
         start[:, : len(shared)] += self.coefficients
         design = design._replace(series=np.hstack([line, left / roots]))
         ridge = np.pad(self._ridge(values, self.features), (line.shape[1], 0))

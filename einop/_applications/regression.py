@@ -154,7 +154,7 @@ def _in_bands(
     width = 1 + (groups + (1 if layout.is_diagonal else series) + 1) * (series + 2)
     # Each band is another read, except of an array in memory.
     is_at_hand = all(matrix.kind == "dense" for matrix in stacked)
-    room = min(_CACHED_BYTES, memory.budget() // 4) if is_at_hand else memory.budget() // 4
+    room = min(_CACHED_BYTES, memory.budget() // 16) if is_at_hand else memory.budget() // 4
     for band in row_pieces((len(by_col[0]), width), room // dtype.itemsize):
         columns = np.column_stack([own[band] for own in by_col]).astype(dtype, copy=False)
         sums = functools.reduce(
@@ -164,7 +164,7 @@ def _in_bands(
                 for matrix, own in zip(stacked, shares, strict=True)
             ),
         )
-        for some in row_pieces(sums.shape, _CACHED_BYTES // dtype.itemsize):
+        for some in row_pieces(sums.shape, min(room, _CACHED_BYTES) // dtype.itemsize):
             with np.errstate(all="ignore"):  # the caller looks for what is not finite
                 found = _equations(sums[some], layout)
             yield slice(band.start + some.start, band.start + some.stop), found

@@ -66,7 +66,7 @@ class Given(NamedTuple):
         return [field.backend for field in self.fields]
 
     def baseline(self) -> Guess:
-        """The mean and the trend together."""
+        """A copy of the trend, with the mean."""
         coefficients = self.trend.coefficients.astype(double(self.fitted.mean.dtype))
         count = coefficients.shape[1] - self.trend.series.shape[1]
         coefficients[:, :count] += np.nan_to_num(self.fitted.mean)[:, None]

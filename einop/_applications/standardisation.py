@@ -71,6 +71,8 @@ def standardised(
         if model.k > least:
             data = determined(data, baseline, model.k, fields[0].samples, features)
             scaling = replace(scaling, kept=data.kept)
+    elif baseline.fit and data.undetermined.any():
+        baseline = baseline.at(baseline.fit.coefficients, data)
 
     mean = np.where(data.kept, baseline.average if is_centred else 0, np.nan)
     factor = scaling.factors(baseline.spread)

@@ -34,10 +34,10 @@ def from_iso(texts: Any) -> tuple[Array, Array | None] | None:
 
     By NumPy, since pandas 2 has no years before 1677.
     """
-    if not (re.match(r"\d{4}-\d\d", texts.iloc[0]) and texts.str.len().min() > 6):
+    if not re.match(r"\d{4}-\d\d", texts.iloc[0]):
         return None
     zones = None
-    if texts.str.contains(r"[Z+C]|:.*-").any():
+    if re.search(r"[Z+C]|:\d\d(\.\d+)? ?-", "\n".join(texts.tolist())):
         _, hours, minutes = texts.str.extract(_OFFSET).fillna("").T.to_numpy()
         pairs = zip(hours, minutes, strict=True)
         zones = np.array([f"UTC{hour or '+00'}:{minute or '00'}" for hour, minute in pairs])
@@ -46,9 +46,10 @@ def from_iso(texts: Any) -> tuple[Array, Array | None] | None:
             return None
         texts = local
     try:
-        return texts.to_numpy(str).astype("M8[us]"), zones
+        dates = np.array(texts.tolist(), "M8[us]")
     except ValueError:
         return None
+    return None if np.isnat(dates).any() else (dates, zones)
 
 
 def in_utc(dates: Array, zones: Any) -> tuple[list[str], Array]:

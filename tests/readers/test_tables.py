@@ -64,7 +64,7 @@ def test_the_same_table(read, content):
         (TEXT + "Total,-0.25,1210.25\n", "line 5.*Total"),
         (TEXT + "\nSource: the lab\n", "line 6.*note"),
         (TEXT.replace("hue\n", "hue\n,mg,nm\n"), "line 2.*units"),
-        (TEXT.replace("hue\n", "hue\n-,-,-\n"), "line 2.*units"),
+        *((TEXT.replace("hue\n", f"hue\n{own},-,-\n"), "line 2.*units") for own in ("-", "")),
         (TEXT.replace("\n", ",red\n"), "labels, not data: 'red'"),
     ],
 )

@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from einop._labels.modes import unused_name
 from einop._labels.stamps import ZONE
@@ -25,8 +27,6 @@ def read(path: Path, dialect: Dialect) -> Any:
 
 def read_alike(paths: Sequence[Path], dialect: Dialect) -> list[Any]:
     """The tables of one series. What the labels of one leave open, another may settle."""
-    import xarray as xr
-
     sheets = [Sheet(path, dialect) for path in paths]
     coords: dict[Sheet, dict[str, Any]] = {sheet: {} for sheet in sheets}
     for name in dict.fromkeys(name for sheet in sheets for name in sheet.labels):
@@ -43,6 +43,8 @@ def read_alike(paths: Sequence[Path], dialect: Dialect) -> list[Any]:
     for sheet, own in coords.items():
         dim = next(iter(sheet.labels), "sample")
         column = unused_name("column", {dim, *own})
-        names = {column: np.array(sheet.features)} if sheet.features else {}
-        tables.append(xr.DataArray(sheet.values, own | names, (dim, column)))
+        own |= {column: (column, sheet.features)} if sheet.features else {}
+        # Given anything but an Index, xarray imports every array library that it knows.
+        indexed = {key: (own[key][0], pd.Index(own[key][1])) for key in (dim, column) if key in own}
+        tables.append(xr.DataArray(sheet.values, own | indexed, (dim, column)))
     return tables

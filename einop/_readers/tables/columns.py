@@ -1,5 +1,6 @@
 """Which columns of numbers label the rows of a table, and are not data."""
 
+import functools
 import re
 from collections.abc import Sequence
 
@@ -57,8 +58,11 @@ def is_coordinate(cell: str) -> bool:
     return _is(COORDINATE, _bare(cell))
 
 
-def may_label(heading: str) -> bool:
-    return not heading or heads_labels(heading) or _is_time(heading) or _is(_COUNTER, heading)
+@functools.cache
+def may_label(heading: str | None) -> bool:
+    return heading == "" or bool(
+        heading and (heads_labels(heading) or _is_time(heading) or _is(_COUNTER, heading))
+    )
 
 
 def date_parts(names: Sequence[str], values: Array) -> int:
@@ -80,7 +84,7 @@ def date_parts(names: Sequence[str], values: Array) -> int:
 
 def holds_labels(heading: str | None, values: Array, is_first: bool, leads: bool) -> bool | None:
     """None if that is in doubt. A column `leads` if all those before it are labels."""
-    is_named = heading is not None and may_label(heading)
+    is_named = may_label(heading)
     if not (is_named or values[0] % 1 == 0):
         return False
     steps, count, distinct = np.diff(values), len(values), len(np.unique(values))

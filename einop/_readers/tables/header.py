@@ -4,15 +4,18 @@ import itertools
 import re
 import statistics
 import warnings
+from typing import Any
 
 import numpy as np
 
 from einop._readers.tables import columns, labels, numerals, strays
 from einop._readers.tables.text import Row, Text
 
+_SAMPLED = 200  # columns
+
 
 class Layout:
-    """`names` is None without a header. `body` has the first rows of data."""
+    """Without a header, the `headings` are None and the `names` numbers. `body` starts the data."""
 
     def __init__(self, text: Text, header_rows: int | None) -> None:
         self.path = text.path
@@ -30,12 +33,15 @@ class Layout:
         self.numeric = sorted({*filled} - {*self.texts})
         header = self._header(header_rows) if self.numeric else range(len(rows), 0)
         self.body = rows[header.stop :] if self.numeric else []
-        self.names = self._joined(rows[header.start : header.stop]) if header else None
+        self.headings: list[Any] = [None] * self.width
+        if header:
+            self.headings = self._joined(rows[header.start : header.stop])
+        self.names = [own or f"column {at + 1}" for at, own in enumerate(self.headings)]
         if not self.body:
             raise ValueError(f"{self.path} has no rows of numbers, down to {rows[-1]}")
 
     def _words(self, row: Row) -> set[str]:
-        return {*filter(numerals.is_word, row.at(self.numeric))}
+        return {*filter(numerals.is_word, row.at(self.numeric[:_SAMPLED]))}
 
     def _is_title(self, row: Row) -> bool:
         """Or a key and its value, such as ``Instrument,UV-1800,,``."""
@@ -81,7 +87,7 @@ class Layout:
         return len(names - {("",)}) == len(named)
 
     def _is_level(self, top: int, at: int) -> bool:
-        cells = self.rows[at].at(at for at in self.numeric if at)
+        cells = self.rows[at].at(at for at in self.numeric[:_SAMPLED] if at)
         if all(map(numerals.is_word, cells)):
             return not (self._are_named(top, at) or any(map(numerals.has_value, cells)))
         return all(map(numerals.is_numeral, cells)) and self._is_header(
@@ -99,7 +105,7 @@ class Layout:
         )
         if not below or is_like_others or strays.NAMED.search(corner):
             return False
-        signs = _signs([own.at(self.numeric[:100]) for own in (row, *below)])
+        signs = _signs([own.at(self.numeric[:_SAMPLED]) for own in (row, *below)])
         is_bare, is_word = not corner and all(others), is_labelled and corner not in others
         if (is_bare and not are_named) or (
             is_word and "0" not in corner and labels.is_date(below[-1].cells[0])
@@ -134,7 +140,7 @@ class Layout:
             if rows[1:] and not any(row.at(at for at in self.numeric if at)):  # pandas' label names
                 names[0] = self.body.pop(0).cells[0]
             elif not any(map(numerals.has_value, row.at(self.numeric))) and (
-                self._words(row) or row.cells[0] == "-"
+                self._words(row) or {*row.cells} <= {"", "-"}
             ):
                 warnings.warn(f"{self.path}: left out {self.body.pop(0)}, as units", stacklevel=2)
         given, used = len(rows[-1].cells), max(self.numeric + self.texts) + 1

@@ -22,13 +22,15 @@ _QUANTITY = r"-?([<>≤≥~$€£¥]=? ?-?\d.*|\d+[.,]\d+(?![.,:/-]?\d).*|\d+( \
 
 def value(cell: str, marks: str = ".,") -> float:
     """Under the first of these decimal marks that fits; NaN if none does."""
+    if cell.isdecimal():
+        return float(cell)
     if not (cell.isascii() or re.search("[²³¹⁰-⁹]", cell)):
         cell = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("\u2013", "-")
     if cell.endswith((")", "-")):  # an accountant's negative
         cell = re.sub(r"^\((\d.*)\)$|^(\d.*)-$", r"-\1\2", cell)
     for mark in marks or "." * ("." not in cell and "," not in cell):
         if _SPELLINGS[mark].fullmatch(cell):
-            digits = cell if cell.isdigit() else re.sub(rf"[^-+\w{mark}]", "", cell.lower())
+            digits = re.sub(rf"[^-+\w{mark}]", "", cell.lower())
             return float(digits.replace(mark, ".").replace("d", "e"))
     return math.nan
 
@@ -47,6 +49,8 @@ def has_value(cell: str) -> bool:
 
 def is_text(cells: Sequence[str]) -> bool:
     """Whether a column is words. Among fractions, or among more numbers, words are mistakes."""
+    if all(map(_SPELLINGS["."].fullmatch, cells)):
+        return False
     present = [cell for cell in cells if cell not in MISSING]
     units = {re.sub(r"^\d+(?=[a-zµ]{1,3}$)", "", cell) for cell in present}  # as in 5mg, 12mg
     is_measured = (

@@ -19,7 +19,7 @@ NAMED = re.compile(rf"(?i)(?<![a-z])({_PLAIN})(?![a-z])|^({_TERSE})$")
 _COORDINATE = re.compile(columns.COORDINATE, re.IGNORECASE)
 _STATISTICS = ["sum", "mean", "median", "min", "max", "std", "sem", "var", "count"]
 _CODE = r"-?9{2,}(\.9+)?|-9\.9+|-(7{3,}|8{3,})|-?(1e\+[23]\d|3276[78]|65535|9\.9\d*e\+3\d)"
-_LONGEST_RUN = 2000
+_NO_DIGITS, _LONGEST_RUN = dict.fromkeys(b"0123456789"), 2000
 
 
 def summaries(words: Iterable[Any], data: Any) -> tuple[list[int], list[int]]:
@@ -29,10 +29,11 @@ def summaries(words: Iterable[Any], data: Any) -> tuple[list[int], list[int]]:
     """
     named: dict[str, list[int]] = {}
     for column in words:
-        if re.search(r"[a-su-zA-SU-Y]", "".join(column.tolist())):  # dates have no other letters
+        # Without their digits, most labels are a few words.
+        if any(map(_stands_out, {*"\n".join(column.tolist()).translate(_NO_DIGITS).split("\n")})):
             found = column[column.isin([*filter(_stands_out, column.unique())])]
             named |= {name: list(rows) for name, rows in found.groupby(found).groups.items()}
-    samples = data.drop(index=[row for rows in named.values() for row in rows])
+    samples = data.drop(index=[row for own in named.values() for row in own]) if named else data
     if len(samples) < 2:
         return [], []
     sums, doubtful, last = [], [], samples.index[-1]
@@ -49,7 +50,7 @@ def summaries(words: Iterable[Any], data: Any) -> tuple[list[int], list[int]]:
     # A total under any other name is the largest row, and agrees to many digits.
     largest = samples.iloc[np.nansum(np.abs(samples.to_numpy()), axis=1).argmax()]
     digits = sum(len(f"{abs(own):e}"[:8].replace(".", "").strip("0")) for own in largest)
-    if digits >= 10 and _sums_up(largest, samples.drop(index=largest.name), [], 1e-9, least=3):
+    if digits >= 10 and _sums_up(largest, samples, [], 1e-9, least=3):
         doubtful.append(largest.name)
     return sums, doubtful
 
@@ -60,9 +61,9 @@ def _stands_out(label: str) -> bool:
 
 def _sums_up(row: Any, samples: Any, statistics: list[Array], slack: float, least: int = 1) -> bool:
     """Whether it holds a statistic of all samples, or the sum or the mean of those next to it."""
-    given, at = row.to_numpy(), samples.index.searchsorted(row.name)
+    given, (at, after) = row.to_numpy(), samples.index.searchsorted([row.name, row.name + 1])
     found, values = list(statistics), samples.to_numpy()
-    for run in values[:at][::-1][:_LONGEST_RUN], values[at:][:_LONGEST_RUN]:
+    for run in values[:at][::-1][:_LONGEST_RUN], values[after:][:_LONGEST_RUN]:
         totals = np.nancumsum(run, 0)
         found += [totals[least - 1 :], (totals / np.isfinite(run).cumsum(0).clip(1))[least:]]
     decimals = next((n for n in range(12) if not np.nansum(abs(given.round(n) - given))), 12)

@@ -8,6 +8,8 @@ from collections.abc import Container, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from einop._readers.common import opened_text, require_text
 from einop._readers.tables import numerals
 
@@ -32,7 +34,7 @@ class Text:
     def __init__(self, path: Path, encoding: str | None) -> None:
         require_text(path, growth=8)
         with opened_text(path, encoding) as file:
-            lines = [*itertools.islice(file, 40), *file.readlines(2**20)][:600]
+            lines = [*itertools.islice(file, 12), *file.readlines(2**19)][:600]
             if any("\0" in line for line in lines):
                 raise UnicodeError("it is not a text table, but perhaps a workbook or UTF-16")
             self.separator = max(_SEPARATORS, key=lambda own: _share_of_numbers(lines, own))
@@ -46,9 +48,7 @@ class Text:
             return list(_split(lines, self.separator, first_line, wanted))
 
     def frame(self, first_line: int, **options: Any) -> Any:
-        """All of the `rows`, with numbers wherever a whole column is plain ones."""
-        import pandas as pd
-
+        """All of the `rows`, with numbers wherever a column is plain ones."""
         # The quick parser counts the zeros of 0.0000001 among the 17 digits that it reads.
         has_tiny = any(re.search(r"0[.,]0{6,}[1-9]", " ".join(row.cells)) for row in self.head)
         if has_tiny or self.path.stat().st_size < _EXACT_BYTES:

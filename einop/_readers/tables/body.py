@@ -1,0 +1,123 @@
+"""The rows of a table's samples, as numbers and as words, without its notes and its totals."""
+
+import itertools
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from einop._readers.tables import columns, numerals, strays
+from einop._readers.tables.header import Layout
+from einop._readers.tables.text import Text
+
+
+class Body:
+    """`values` has every column. `words` has the cells that pandas left as text, by row number."""
+
+    def __init__(self, text: Text, layout: Layout, decimal: str | None, labels: list[int]) -> None:
+        self.text, self.layout, self.first_line = text, layout, layout.body[0].line
+        self.notes = [" ".join(row.cells) for row in text.head if row.line < self.first_line]
+        self.empty_rows: list[int] = []
+        mark, width = decimal or self._decimal_mark(), len(layout.names)
+        cells = self._parsed(mark, labels)
+        self.values = np.empty((len(cells), width), order="F")
+        self.words = pd.DataFrame(index=cells.index)
+        for at, column in itertools.islice(cells.items(), width):
+            if at in layout.texts:
+                self.words[at], self.values[:, at] = column, np.nan
+            elif column.dtype.kind in "iuf":
+                self.values[:, at] = column.to_numpy()
+            else:  # pandas has read those stretches of it that are plain numbers
+                own = [
+                    cell if type(cell) in (int, float) else str(cell).strip()
+                    for cell in column.tolist()
+                ]
+                self.words[at] = [cell if isinstance(cell, str) else "" for cell in own]
+                self.values[:, at] = [
+                    numerals.value(cell, mark) if isinstance(cell, str) else cell for cell in own
+                ]
+        is_long = cells[width].notna() | cells[width + 1].notna()
+        self._drop(self._notes(np.isnan(self.values[:, layout.numeric[-1]]) | is_long))
+        self._drop(self._summaries())
+
+    def refusal(self, row: int, at: int, problem: str) -> ValueError:
+        (found,) = self.text.rows(self.first_line, {row})
+        cell = f"{found.at([at])[0][:40]!r} in column {self.layout.names[at]!r}"
+        return ValueError(f"{self.text.path}, line {found.line}: {cell} {problem}")
+
+    def _drop(self, rows: list[int]) -> None:
+        if rows:
+            is_kept = ~self.words.index.isin(rows)
+            self.values, self.words = self.values[is_kept], self.words[is_kept]
+
+    def _decimal_mark(self) -> str:
+        rows, numeric = self.layout.body, self.layout.numeric
+        sample = [(row, cell) for row in rows for cell in row.at(numeric[:100])]
+        if (
+            len(marks := numerals.decimal_marks([own[1] for own in sample], self.text.separator))
+            < 2
+        ):
+            return marks
+        row, cell = next(own for own in sample if re.search(r"\d[.,]\d", own[1]))
+        raise ValueError(
+            f"{self.text.path}, line {row.line}: {cell!r} may have a decimal mark or a thousands "
+            "separator, and no other number tells which; give --decimal point or comma"
+        )
+
+    def _parsed(self, mark: str, labels: list[int]) -> Any:
+        """What may be labels stays text. Spare columns take the commas of a note."""
+        layout, separator = self.layout, self.text.separator
+        texts = {
+            *layout.texts,
+            *labels,
+            *np.flatnonzero([*map(columns.may_label, layout.headings)]).tolist(),
+        }
+        width = max(len(layout.names), *(len(row.cells) for row in layout.body)) + 2
+        return self.text.frame(
+            self.first_line,
+            names=range(width),
+            converters=dict.fromkeys(texts, str.strip),
+            decimal="," if separator != "," and (mark or separator) in ",;" else ".",
+            na_values=numerals.MISSING,
+            keep_default_na=False,
+        )
+
+    def _notes(self, is_odd: Any) -> list[int]:
+        """The empty rows, comments and notes among those that end in no number, or too late."""
+        width, numeric, notes = len(self.layout.names), self.layout.numeric, []
+        odd = np.flatnonzero(is_odd).tolist()
+        for number, row in zip(odd, odd and self.text.rows(self.first_line, {*odd}), strict=True):
+            first, has_values = row.at([0])[0], any(map(numerals.has_value, row.at(numeric)))
+            is_whole = len(row.cells) > numeric[-1] and not any(row.cells[width:])
+            may_be_sample = has_values or 0 in self.layout.texts or first in numerals.MISSING
+            if not any(row.cells) or (
+                first.startswith(("#", "`")) and not (is_whole and has_values)
+            ):
+                self.empty_rows += [number] * (len(row.cells) > 1 and not first)
+            elif is_whole and may_be_sample:
+                continue
+            elif has_values:
+                raise ValueError(
+                    f"{self.text.path} has {len(row.cells)} cells in {row}, and {width} columns; "
+                    "mend that line, and put any cell that holds the separator in quotes"
+                )
+            else:
+                warnings.warn(f"{self.text.path}: left out {row}, as a note", stacklevel=2)
+            notes.append(number)
+            self.notes.append(" ".join(row.cells))
+        return notes
+
+    def _summaries(self) -> list[int]:
+        data = [
+            at for at in self.layout.numeric[:20] if not columns.may_label(self.layout.headings[at])
+        ]
+        numbers = pd.DataFrame(self.values[:, data[:8]], self.words.index, copy=False)
+        sums, doubtful = strays.summaries([self.words[at] for at in self.words], numbers)
+        if doubtful:
+            problem = "may sum up samples or describe columns; delete that row, or rename it"
+            raise self.refusal(doubtful[0], next(iter(self.words), 0), problem)
+        for row in self.text.rows(self.first_line, {*sums[:12]}) if sums else ():
+            warnings.warn(f"{self.text.path}: left out {row}, as a summary of others", stacklevel=2)
+        return sums
