@@ -75,8 +75,8 @@ def of(samples: Modes, detrend: bool, part: str | None, fitted: Clock | None = N
     return Clock(kind, times if detrend else None, parts, only_counts=counts)
 
 
-def is_numbering(times: Array | None) -> bool:
-    return times is not None and times[0] in (0, 1) and bool((np.diff(times) == 1).all())
+def is_numbering(times: Array) -> bool:
+    return times[0] in (0, 1) and bool((np.diff(times) == 1).all())
 
 
 def _of_dates(

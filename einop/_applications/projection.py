@@ -35,7 +35,7 @@ def scored(model: Any, X: Any) -> tuple[Given, Any]:
 
 def placed(model: Any, samples: Modes) -> Placed:
     if model._trend:
-        return model._trend.of(samples)  # type: ignore[no-any-return]
+        return model._trend.of(samples)
     groups, line = np.zeros(samples.size, np.intp), np.zeros((samples.size, 0))
     return Placed(Guess(groups, line, np.zeros((len(model._factor), 1))), None)
 
@@ -48,7 +48,8 @@ def witnesses(model: Any, fields: Sequence[Field], present: Array, factors: Any)
     if factors:
         scores = np.asarray(factors[0][np.flatnonzero(chosen[present])]) @ factors[1]
     elif chosen.any():
-        own = Guess(*(terms[chosen] for terms in trend.terms(trend.clock)), trend.patterns)
+        groups, line = trend.terms(trend.clock)
+        own = Guess(groups[chosen], line[chosen], trend.patterns)
         scores = _projected(model, [field.of_samples(chosen) for field in fields], own)[1]
     else:
         scores = np.zeros((0, model.n_components_))
@@ -76,5 +77,5 @@ def _projected(model: Any, fields: Sequence[Field], trend: Guess) -> tuple[Given
     shares, free = np.asarray(model.explained_variance_ratio_, float), max(model._count - 1, 1)
     # New samples leave more unexplained than those that the components were fitted to.
     rest = max(0, 1 - shares.sum()) * free / max(free - len(shares), 1)
-    variances = Variances(shares, rest / max(np.count_nonzero(factor) - len(shares), 1))
+    variances = Variances(shares, rest / max(int(np.count_nonzero(factor)) - len(shares), 1))
     return given, projected(given, model.missing, model._is_rotated, variances)

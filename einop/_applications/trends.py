@@ -86,8 +86,12 @@ class Trend:
         if fitted.kind == POSITIONS:
             kinds.add("numbers")
         if is_assumed and (POSITIONS in (clock.kind, fitted.kind) or clock.kind not in kinds):
-            if fitted.parts is None and clocks.is_numbering(fitted.times):
-                clock = fitted._replace(times=np.arange(samples.size) + np.ravel(fitted.times)[0])
+            if (
+                fitted.parts is None
+                and (times := fitted.times) is not None
+                and clocks.is_numbering(times)
+            ):
+                clock = fitted._replace(times=np.arange(samples.size) + times[0])
             elif samples.size <= fitted.size:
                 clock = fitted.first(samples.size)
             else:

@@ -1,6 +1,5 @@
 """Whether the files of a series hold one quantity on one grid, and how they line up."""
 
-import itertools
 import warnings
 from collections.abc import Hashable, Sequence
 from pathlib import Path
@@ -13,7 +12,6 @@ from einop._labels.differences import difference
 from einop._readers.common import listed
 
 _LEAD_TIMES = "step", "forecast_period", "leadtime"
-_ROUNDING = 1e-6  # of labels that were computed in single precision
 
 
 class Member(NamedTuple):
@@ -65,7 +63,8 @@ def aligned(first: Member, other: Member, dim: Hashable) -> Any:
             wanted, given = _in_one_precision(model[key].to_index(), field[key].to_index())
             if not wanted.equals(given) and wanted.is_unique and given.is_unique:
                 if len(wanted.symmetric_difference(given, sort=False)):
-                    raise mismatch(first, other, _odd_labels(key, model[key], field[key]))
+                    how = difference(model[key].to_index(), field[key].to_index())
+                    raise mismatch(first, other, f"differing labels of {key!r}: {how}")
                 field = field.isel({name: given.get_indexer(wanted)})
         if model.sizes[name] != field.sizes[name]:
             sizes = f"{model.sizes[name]} and {field.sizes[name]}"
@@ -77,9 +76,7 @@ def aligned(first: Member, other: Member, dim: Hashable) -> Any:
             if name in model.dims:
                 raise mismatch(first, other, f"labels along {name!r} in only one of them")
         elif labels.ndim and not _are_same(labels, own_grid[name]):
-            how = "differs only in precision; round both" * _are_close(labels, own_grid[name])
-            held = f"differing grids: their {name!r} {how or 'is not the same'}"
-            raise mismatch(first, other, held)
+            raise mismatch(first, other, f"differing grids: their {name!r} is not the same")
     return field
 
 
@@ -107,35 +104,6 @@ def first_label(coordinate: Any) -> str:
     return roles.as_text(coordinate.values.ravel()[:1])[0]
 
 
-def warn_of_interleaving(members: Sequence[Member], series: Any) -> None:
-    """One period may be stamped at its start in one file, and at its middle in another."""
-    if (times := roles.time_labels(series)) is None:
-        return
-    parts = [member.data.coords.get(times.name) for member in members]
-    if any(part is None for part in parts) or sum(part.size for part in parts) != times.size:
-        return  # they were joined along another dim
-    spans = [
-        (_sortable(part.values.min()), _sortable(part.values.max()), str(member.path))
-        for part, member in zip(parts, members, strict=True)
-        if part.size
-    ]
-    for (_, end, path), (start, _, later) in itertools.pairwise(sorted(spans)):
-        if start < end:
-            warnings.warn(
-                f"{path} and {later} cover the same period, and their steps were interleaved by "
-                f"{times.name}; if they are the same steps under other stamps, give each once",
-                stacklevel=2,
-            )
-            return
-
-
-def _sortable(label: Any) -> Any:
-    """Dates of NumPy and of cftime, which one series may mix, do not compare."""
-    if isinstance(label, np.datetime64):
-        label = label.astype("M8[s]").item()
-    return label.timetuple()[:6] if hasattr(label, "timetuple") else label
-
-
 def _in_one_precision(first: Any, second: Any) -> tuple[Any, Any]:
     """Both in single precision, if one has been through that and it keeps their labels apart."""
     if not first.dtype.kind == second.dtype.kind == "f":
@@ -160,19 +128,3 @@ def _are_same(first: Any, second: Any) -> bool:
         return True
     first, second = _in_one_precision(first.to_base_variable(), second.to_base_variable())
     return bool(first.broadcast_equals(second))
-
-
-def _are_close(first: Any, second: Any) -> bool:
-    if first.shape != second.shape or not {first.dtype.kind, second.dtype.kind} <= set("iuf"):
-        return False
-    slack = _ROUNDING * np.nanmax(np.abs(np.asarray(first)))
-    return bool(np.allclose(first, second, rtol=0, atol=slack, equal_nan=True))
-
-
-def _odd_labels(name: Hashable, first: Any, second: Any) -> str:
-    wanted, given = first.to_index(), second.to_index()
-    if _are_close(wanted, given):
-        return f"differing labels of {name!r}: {difference(wanted, given)}"
-    wanted, given = _in_one_precision(wanted, given)
-    odd = wanted.symmetric_difference(given, sort=False)
-    return f"differing labels of {name!r}, such as {odd.tolist()[0]!r}"

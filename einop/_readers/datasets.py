@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from einop._intake.marks import STORAGE_ATTRIBUTES, declared, has_default_fill
 from einop._labels import roles, stamps
 from einop._labels.modes import unused_name
-from einop._readers import dates
 from einop._readers.common import Unreadable, chosen, listed, reading
 from einop._readers.lazy import LazyArray
 
@@ -161,8 +161,14 @@ class Hierarchy:
             if variable.dtype.kind == "S":
                 text = np.char.strip(np.char.decode(variable.values, errors="replace"))
                 variable = xr.Variable(variable.dims, text, variable.attrs)
-            dated = dates.from_text(variable) if roles.is_time_name(name) else None
-        return variable if dated is None else dated
+        is_text = variable.dtype.kind in "OU" and variable.size and not roles.has_dates(variable)
+        if is_text and roles.is_time_name(name):
+            texts = pd.Series(variable.values.ravel()).astype(str).str.strip()
+            # WRF and MPAS write 2000-01-31_18:00:00, or 2000-01-31_18_00_00.
+            if found := stamps.from_iso(texts.str.replace("_", "T", n=1).str.replace("_", ":")):
+                dates = stamps.in_utc(*found)[1].reshape(variable.shape)
+                return xr.Variable(variable.dims, dates, variable.attrs)
+        return variable
 
 
 def _fixed(places: dict[Any, Any], coords: dict[Any, Any]) -> dict[Any, Any]:

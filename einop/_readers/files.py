@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from einop._readers import (
-    agreement,
     cells,
     images,
     market,
@@ -100,14 +99,12 @@ def _series(parts: Sequence[Member], options: Options) -> Any:
     free = [dim for dim in getattr(parts[0].data, "dims", ()) if dim not in options.features]
     along = free[0] if options.features and len(free) == 1 else options.along
     try:
-        whole = series.joined(parts, along, options.across)
+        return series.joined(parts, along, options.across)
     except series.Overlap as error:
         if not options.features or error.tag in (None, *options.features, *options.across):
             raise
         # Whatever is no feature holds samples.
         return _series(parts, replace(options, across=[*options.across, error.tag]))
-    agreement.warn_of_interleaving(parts, whole)
-    return whole
 
 
 def _pictures(paths: Sequence[Path], folder: Path | None, options: Options) -> Any:

@@ -1,5 +1,6 @@
 """Several files as one series along a dim: in order of its labels, aligned, and read lazily."""
 
+import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -206,6 +207,12 @@ def _order(members: Sequence[Member], along: dict[Hashable, Any], dim: Hashable)
         pair = order[is_shared.argmax() :][:2]
         first, second = (members[owner] for owner in owners[pair])
         raise _overlap(first, second, dim, roles.as_text(labels[pair])[0])
+    runs = owners[order][np.flatnonzero(np.diff(owners[order], prepend=-1))]
+    if found is not None and len(runs) > len(members):  # as starts and middles of months would
+        again = next(at for at in range(len(runs)) if runs[at] in runs[:at])
+        one, other = (members[own].path for own in (runs[again], runs[again - 1]))
+        message = f"{one} and {other} cover the same period, and their steps were interleaved"
+        warnings.warn(f"{message}; if they are the same steps, give each once", stacklevel=2)
     return given if is_text else order
 
 

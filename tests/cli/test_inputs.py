@@ -72,7 +72,7 @@ NO_LEAP = xr.date_range("2001", periods=6, calendar="noleap", use_cftime=True)
     ("second", "cause"),
     [
         (CURVED[5:], "overlap: both have time=2000-06-01"),
-        (CURVED[6:, 1:], "'lat', such as 60.0"),
+        (CURVED[6:, 1:], "'lat': 60.0 is absent"),
         (CURVED[6:].assign_coords(lon=FIELD.lon + 0.5), "'lon'"),
         (CURVED[6:].assign_coords(depth=CURVED.depth + 1), "'depth'"),
         (CURVED[6:].drop_vars("lat"), "'lat' in only one"),

@@ -263,3 +263,11 @@ def test_a_detached_result_is_refused(torch):
 def test_neither_framework_is_imported_before_it_is_met():
     program = "import einop, sys; einop.jacobian; assert not {'torch', 'jax'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_checkpoints_that_cannot_be_switched_off_are_refused(torch, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.delattr("torch.utils.checkpoint._checkpoint_without_reentrant_generator")
+        with pytest.raises(RuntimeError, match="checkpointed layer"):
+            einop.jacobian(torch.tanh, torch.zeros(3))
+    np.testing.assert_allclose(einop.jacobian(torch.tanh, torch.zeros(3)).to_dense(), np.eye(3))

@@ -217,3 +217,16 @@ def test_the_fft_of_pylops_on_a_real_model(real):
     for A in (fft @ pylops.Diagonal(gains), einop.EinsteinOperator(fft) @ einop.diag(gains)):
         np.testing.assert_allclose(einop.svds(A, 3)[1], gains[-3:])
         np.testing.assert_allclose(einop.svds(A.H, 3)[1], gains[-3:])
+
+
+def test_a_function_is_not_called_again_after_its_own_type_error():
+    calls = []
+
+    def faulty(x):
+        calls.append(x)
+        raise TypeError("its own")
+
+    A = functions(faulty, faulty, (3, 3), dtype=complex)
+    with pytest.raises(TypeError, match="its own"):
+        A @ np.ones(3, complex)
+    assert len(calls) == 1

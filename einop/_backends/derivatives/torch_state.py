@@ -68,7 +68,7 @@ def _without_checkpoints() -> Iterator[None]:
         ]:
             if not (original := getattr(owner, name, None)):
                 raise RuntimeError(
-                    f"PyTorch {torch.__version__} has no {owner.__name__}.{name}, without which a "
+                    f"PyTorch {torch.__version__} has no {name}, without which a "
                     "checkpointed layer would get a wrong derivative; upgrade einop, or use an "
                     "earlier PyTorch"
                 )

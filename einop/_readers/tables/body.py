@@ -88,7 +88,7 @@ class Body:
         """The empty rows, comments and notes among those that end in no number, or too late."""
         width, numeric, notes = len(self.layout.names), self.layout.numeric, []
         odd = np.flatnonzero(is_odd).tolist()
-        for number, row in zip(odd, odd and self.text.rows(self.first_line, {*odd}), strict=True):
+        for number, row in zip(odd, self.text.rows(self.first_line, {*odd}), strict=True):
             first, has_values = row.at([0])[0], any(map(numerals.has_value, row.at(numeric)))
             is_whole = len(row.cells) > numeric[-1] and not any(row.cells[width:])
             may_be_sample = has_values or 0 in self.layout.texts or first in numerals.MISSING
@@ -118,6 +118,6 @@ class Body:
         if doubtful:
             problem = "may sum up samples or describe columns; delete that row, or rename it"
             raise self.refusal(doubtful[0], next(iter(self.words), 0), problem)
-        for row in self.text.rows(self.first_line, {*sums[:12]}) if sums else ():
+        for row in self.text.rows(self.first_line, {*sums[:12]}):
             warnings.warn(f"{self.text.path}: left out {row}, as a summary of others", stacklevel=2)
         return sums

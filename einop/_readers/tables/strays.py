@@ -36,7 +36,7 @@ def summaries(words: Iterable[Any], data: Any) -> tuple[list[int], list[int]]:
     samples = data.drop(index=[row for own in named.values() for row in own]) if named else data
     if len(samples) < 2:
         return [], []
-    sums, doubtful, last = [], [], samples.index[-1]
+    sums, doubtful, last = list[int](), list[int](), samples.index[-1]
     statistics = [samples.agg(_STATISTICS).to_numpy()] if named else []
     for name, rows in sorted(named.items(), key=lambda item: item[1]):
         agree = [_sums_up(data.loc[row], samples, statistics, 1e-3) for row in rows[:20]]

@@ -4,7 +4,7 @@ import csv
 import itertools
 import re
 import warnings
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -41,11 +41,13 @@ class Text:
             self.head = [row for row in _split(lines, self.separator) if any(row.cells)]
         self.path, self.encoding = path, encoding
 
-    def rows(self, first_line: int, wanted: Container[int]) -> list[Row]:
+    def rows(self, first_line: int, wanted: Collection[int]) -> list[Row]:
         """Those with these numbers, counted from a line."""
         with opened_text(self.path, self.encoding) as file:
             lines = itertools.islice(file, first_line - 1, None)
-            return list(_split(lines, self.separator, first_line, wanted))
+            return [
+                *itertools.islice(_split(lines, self.separator, first_line, wanted), len(wanted))
+            ]
 
     def frame(self, first_line: int, **options: Any) -> Any:
         """All of the `rows`, with numbers wherever a column is plain ones."""
