@@ -1,5 +1,7 @@
 """When each sample of a PCA is, as its labels say: dates, numbers, or mere positions."""
 
+import re
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +20,7 @@ PARTS = {
     "year": "month",
 }
 POSITIONS = "positions"
+_PART_NAMES = re.compile(r"(?i)yr|yy|yyyy|jahr|mon?|mm|monat|quarter|week|dd|doy|hour|hr|hh|minute")
 _SETTLE_BOUNDS = (
     "give a Dataset that has the bounds, or put the stamps inside their periods, or drop the "
     "attribute 'bounds' if they are at the start"
@@ -103,8 +106,11 @@ def _of_dates(
     parts = getattr(dates.dt, part).values
     # Stamps a whole period late only rename the groups, unless a group has several periods.
     is_coarser = part in ("season", "quarter", "year") and len(set(dates.dt.month.values)) > 1
+    theirs = fitted and fitted.stamped
+    if stamped == "start" and theirs == "either" and "is_of_table" in dates.attrs:
+        stamped = theirs  # a table of scores has no place for the attribute
     if (stamped == "either" and is_coarser) or (
-        fitted is not None and {stamped, fitted.stamped} == {"inside", "either"}
+        theirs and (stamped == "either") != (theirs == "either")
     ):
         whose = "these samples" if stamped == "either" else "the fit's samples"
         raise ValueError(
@@ -143,6 +149,11 @@ def _from_text(labels: Any) -> tuple[Any, Any]:
     texts = pd.Series(labels.values).astype(str)
     if (found := stamps.from_iso(texts)) is not None:
         return labels.copy(data=found[0]), found[1]
+    with suppress(ValueError):
+        if texts.str.fullmatch(r"\d{4}-?Q\d").all():
+            return labels.copy(data=pd.PeriodIndex(texts, freq="Q").to_timestamp().to_numpy()), None
+        if texts.str.contains(r"days? \d\d:").all():
+            return labels.copy(data=pd.to_timedelta(texts).to_numpy()), None
     before, numbers, after = texts.str.extract(r"^(\D*)(\d+(?:\.\d+)?)(\D*)$").T.to_numpy()
     if len({*before}) == len({*after}) == 1 and (np.diff(numbers.astype(float)) > 0).all():
         return labels.copy(data=numbers.astype(float)), None
@@ -161,11 +172,11 @@ def _labels(samples: Modes) -> tuple[Any, Any] | None:
     import pandas as pd
     import xarray as xr
 
-    attrs, zones, order = {}, None, np.arange(samples.size)
+    zones, order = None, np.arange(samples.size)
     if samples.dims is None:
         if len(samples.labels) != 1 or (index := samples.labels[0]) is None:
             return None
-        name = index.name
+        name, attrs = index.name, {"is_of_table": True}
     else:
         frame = samples.label(np.broadcast_to(False, samples.shape))
         if (found := _coordinate(frame)) is None:
@@ -175,9 +186,8 @@ def _labels(samples: Modes) -> tuple[Any, Any] | None:
         order = numbers.set_dims(dict(frame.sizes)).values.ravel()
         if (offsets := frame.coords.get(f"{name}{stamps.ZONE}")) is not None:
             zones = offsets.values.ravel()[order]
-        if (inside := frame.coords.get(f"{name}{stamps.INSIDE}")) is not None:
-            found, attrs = inside, inside.attrs
         index = found.variable.to_index() if found.ndim else pd.Index(found.values[None])
+        index = _completed(index, found, frame)
     index = (index.to_timestamp() if hasattr(index, "to_timestamp") else index)[order]
     if getattr(index, "tz", None):
         index, zones = index.tz_localize(None), index
@@ -188,9 +198,37 @@ def _coordinate(frame: Any) -> Any:
     """The time; a scalar, for a single sample; or else the labels of a dim such as depth."""
     if (found := roles.time_labels(frame)) is not None or frame.ndim > 1:
         return found
-    if frame.ndim:
-        return dict(frame.coords).get(frame.dims[0])  # xarray would number a bare dim
-    times = [
-        own for name, own in frame.coords.items() if roles.is_time(own) or roles.is_time_name(name)
+    times = [own for own in frame.coords.values() if own.dims == frame.dims and _tells_time(own)]
+    labels = dict(frame.coords).get(frame.dims[0]) if frame.ndim else None  # xarray would number it
+    return min(times, key=lambda own: own.name != "time", default=labels)
+
+
+def _tells_time(coordinate: Any) -> bool:
+    name = re.sub(r"\s*[(\[].*", "", str(coordinate.name))
+    return (
+        roles.is_time(coordinate) or roles.is_time_name(name) or bool(_PART_NAMES.fullmatch(name))
+    )
+
+
+def _completed(index: Any, time: Any, frame: Any) -> Any:
+    """With the time of day from a coordinate beside the dates. Other parts are refused."""
+    import pandas as pd
+
+    beside = (own for own in frame.coords.values() if own.dims == time.dims and time.ndim)
+    parts = [
+        own
+        for own in beside
+        if own.name != time.name and _tells_time(own) and len({*own.values}) > 1
     ]
-    return min(times, key=lambda own: own.name != "time", default=None)
+    for part in parts:
+        if index.dtype.kind == "M" and re.fullmatch(r"\d\d?:\d\d(:[\d.]+)?", str(part.values[0])):
+            clocks = [f"{own}:00" if own.count(":") == 1 else own for own in part.values]
+            return index.normalize() + pd.to_timedelta(clocks)
+    is_whole = roles.is_time(time) or time.name == "time"
+    for part in parts:
+        if not is_whole or index.nunique() < len({*zip(index, part.values, strict=True)}):
+            raise ValueError(
+                f"the time of the samples is spread over {time.name!r} and {part.name!r}; make "
+                "them one column of dates, as in 2024-01-31T18:00"
+            )
+    return index

@@ -82,6 +82,7 @@ def default_dim(data: Any) -> Hashable:
         return 0 if first == "sample" else times[0]
     places = [name for name in {*names, *coords} if roles.is_position(name, field[name])]
     grid = {dim for name in places for dim in field[name].dims}
+    grid |= roles.map_dims(field) if len(names) > 2 else set()
     if times or (first in grid and len(grid) > 1):
         cause = f"{listed(times)} may be" if times else "no dim is"
         raise ValueError(
@@ -92,13 +93,14 @@ def default_dim(data: Any) -> Hashable:
 
 
 def with_periods(X: Any) -> Any:
-    """A Dataset with a further coordinate that lies inside the bounds of each of its dates."""
+    """A Dataset whose dates lie in their bounds, and no longer name them."""
     for name, own in X.coords.items() if is_dataset(X) else ():
-        bounds = X.variables.get({**own.encoding, **own.attrs}.get("bounds"))
-        if bounds is not None and roles.has_dates(own):
+        bounds = {**own.encoding, **own.attrs}.get("bounds")
+        if bounds in X.variables and roles.has_dates(own):
             methods = [variable.attrs.get("cell_methods") for variable in X.data_vars.values()]
-            inside = stamps.inside_bounds(own.values, bounds.values, methods)
-            X = X.assign_coords({f"{name}{stamps.INSIDE}": (own.dims, inside)})
+            inside = stamps.inside_bounds(own.values, X[bounds].values, methods)
+            attrs = {key: value for key, value in own.attrs.items() if key != "bounds"}
+            X = X.drop_vars(bounds).assign_coords({name: (own.dims, inside, attrs)})
     return X
 
 

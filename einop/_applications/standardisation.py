@@ -19,6 +19,7 @@ from einop._applications.gaps import Present
 from einop._applications.regression import Guess
 from einop._applications.samples import Field
 from einop._applications.scaling import Scaling
+from einop._applications.settling import settle
 from einop._applications.trends import Trend
 from einop._applications.variables import Variables
 from einop._backends.base import Backend
@@ -66,7 +67,7 @@ def standardised(
 
     model = None
     if data.has_gaps:
-        model = imputation.fitted(data, baseline, scaling, is_centred, options)
+        settle(model := imputation.Model(data, baseline, scaling, is_centred), options)
         baseline = model.refitted(baseline)
         if model.k > least:
             data = determined(data, baseline, model.k, fields[0].samples, features)

@@ -60,7 +60,10 @@ class Trend:
         origin, span, used = 0.0, 1.0, weights > 0
         if clock.times is not None:
             origin = float(np.average(clock.times, weights=weights))
-            span = float(np.ptp(clock.times[used])) or 1.0
+            if not (span := float(np.ptp(clock.times[used]))):
+                raise ValueError(
+                    f"all samples have one label, so {argument('detrend')} has no time"
+                )
         groups = [] if clock.parts is None else np.unique(clock.parts[used]).tolist()
         return cls(part, clock, origin, span, groups, np.zeros((0, 0)))
 

@@ -7,12 +7,14 @@ from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
+
 from einop._applications.loading import load
 from einop._applications.pca import PCA
 from einop._cli import inputs, options, outputs, scores
 from einop._cli.messages import note
 from einop._cli.reports import Report
-from einop._labels import roles
+from einop._labels import roles, units
 from einop._labels.modes import Modes
 from einop._readers import files, tiff
 from einop._readers.agreement import differs, first_label
@@ -95,8 +97,6 @@ def _dataset(args: Namespace, means: Any) -> Any:
 
 def _merged(fields: dict[Hashable, Any]) -> Any:
     """One Dataset, aligned by label. A coordinate such as each variable's height is dropped."""
-    import xarray as xr
-
     for (name, field), (other_name, other) in itertools.combinations(fields.items(), 2):
         for dim in set(field.dims) & set(other.dims):
             labels = [own.get_index(dim) for own in (field, other)]
@@ -152,6 +152,9 @@ def _compare(mean: Any, data: Any, file: str) -> None:
         warnings.warn(
             f"the model is of {mean.name!r}, and {file} gives {data.name!r}", stacklevel=2
         )
+    if "units" in mean.coords and "units" in data.coords:  # of a table's columns
+        for own, other in zip(*xr.align(mean["units"], data["units"]), strict=True):
+            units.require_same(own.item(), other.item(), f"from the model to {file}, a column")
     for name in sorted(_scalars(mean) & set(data.coords), key=str):
         fitted, given = (roles.as_text(own[name].values.ravel()) for own in (mean, data))
         if differs(mean, data, name) and data[name].ndim <= 1 and not roles.is_time(data[name]):

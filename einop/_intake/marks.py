@@ -35,6 +35,7 @@ _SAMPLED_ENTRIES = 2**20
 
 # These describe the stored numbers, and would mask or rescale decoded ones.
 MARKS = {"_FillValue", "missing_value", "FillValue", "nodata", "nodatavals"}
+MARKS |= {"MissingValue", "CodeMissingValue", "NoDataValue"}
 PACKING = {"scale_factor", "add_offset", "_Unsigned"}
 LIMITS = {"valid_range", "valid_min", "valid_max"}
 STORAGE_ATTRIBUTES = MARKS | PACKING | LIMITS
@@ -88,7 +89,7 @@ def masked_again(record: Record, attrs: Mapping[str, Any], dtype: np.dtype) -> R
         return np.ma.masked_array(whole.astype(dtype), numbers.mask)
 
     def masked(values: Any) -> Array:
-        return np.where(np.ma.getmask(decoder(packed(values))), np.nan, values)
+        return np.ma.masked_array(values, np.ma.getmask(decoder(packed(values))))
 
     decoder = Decoder(Decoded(record.entries, packed, dtype), attrs, "the tensor", is_netcdf=True)
     return _mapped(record.entries, masked, record.dtype)
@@ -113,7 +114,7 @@ class Decoder:
     def __init__(self, stored: Any, attrs: Mapping, name: str, is_netcdf: bool = False) -> None:
         self.shape, self.name, self.has_warned = tuple(stored.shape), name, False
         self.file_dtype = self.dtype = stored.dtype.newbyteorder("=")
-        if self.dtype.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true":
+        if self.dtype.kind == "i" and "true" in str(attrs.get("_Unsigned")).lower():
             self.dtype = np.dtype(f"u{self.dtype.itemsize}")
 
         scale, offset = (_numbers(attrs.get(key))[:1] for key in ("scale_factor", "add_offset"))
@@ -225,6 +226,8 @@ class Decoder:
 
 def has_default_fill(numbers: Array) -> bool:
     default = _DEFAULT_FILLS.get(numbers.dtype.str[1:])
+    if numbers.dtype.kind == "f":  # it is the greatest, which takes no mask to find
+        numbers = np.fmax.reduce(numbers, None, initial=0)
     return default is not None and bool((numbers == default).any())
 
 

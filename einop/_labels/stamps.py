@@ -11,8 +11,7 @@ from einop._support.arrays import Array
 from einop._support.extras import need
 
 GREGORIAN = "standard", "gregorian", "proleptic_gregorian"
-# What is added to the name of a time, for the coordinates that say more of it.
-ZONE, INSIDE = "_zone", "_inside"
+ZONE = "_zone"  # after the name of a time, for its offsets from UTC
 
 _MONTHS_SINCE = re.compile(r"(?i)\s*(month|year)s? since (\d{1,4})(?:-(\d\d?)(?:-(\d\d?))?)?\b")
 _OFFSET = r"(?<=:\d\d)(\.\d+)? ?(?:Z|UTC|([-+]\d\d):?(\d\d)?)$"
@@ -84,44 +83,63 @@ def from_digits(labels: Any) -> Any:
     declared = {"month as": 6, "day as": 8}.get(units.partition(" %")[0])
     if not declared and (units or not np.isfinite(values).all()):
         return labels
-    if values.max() < 10_000 and np.allclose(values * 100, np.rint(values * 100), 0, 0.02):
-        values = values if declared else np.rint(values * 100)
+    if (
+        not declared
+        and np.ptp(values % 1)
+        and np.allclose(100 * values, np.rint(100 * values), 0, 0.02)
+    ):
+        values = np.rint(100 * values) if 1000 < values.max() < 10_000 else values
     whole, fractions = np.divmod(values, 1)
-    width = declared or len(f"{whole.max():.0f}")
-    if not declared and (width not in _YEAR_FIRST or (width != 8 and fractions.any())):
+    width, calendar = (
+        declared or len(f"{whole.max():.0f}"),
+        labels.attrs.get("calendar", "standard"),
+    )
+    if fractions.any() and not (declared or width == 8):
         return labels
-
-    def read(form: str) -> list[datetime] | None:
-        with suppress(ValueError):
-            dates = [datetime.strptime(f"{own:0{width}.0f}", form) for own in whole]
-            # strptime takes one digit for a month where it finds no two.
-            if all(int(own.strftime(form)) == n for own, n in zip(dates, whole, strict=True)):
-                return dates
-        return None
-
-    calendar = str(labels.attrs.get("calendar", "standard"))
+    since = (fractions * 86_400 * (width == 8)).round().astype("m8[s]")
     if declared == 8 and calendar not in GREGORIAN:
-        make, days = need("cftime").datetime, (fractions * 86400).astype("m8[s]").tolist()
-        parts = zip(
-            *(own.astype(int) for own in (whole // 10_000, whole // 100 % 100, whole % 100)),
-            strict=True,
-        )
-        return _like(labels, np.array([make(*own, calendar=calendar) for own in parts]) + days)
-    dates = read(_YEAR_FIRST[width])
+        make = need("cftime").datetime
+        days = [
+            make(n // 10_000, n // 100 % 100, n % 100, calendar=calendar) for n in map(int, whole)
+        ]
+        return labels.copy(data=np.array(days) + since.tolist()).drop_attrs()
+    dates = _spelt(whole, width, _YEAR_FIRST.get(width, ""))
     if dates and (declared or all(own.year in _LIKELY_YEARS for own in dates)):
-        since = (fractions * 86400 * (width == 8)).round().astype("m8[s]")
-        return _like(labels, np.array(dates, "M8[s]") + since)
-    is_uneven = len(whole) >= _UNLIKELY_COUNT and len(set(np.diff(np.unique(whole)))) > 1
-    if declared or (is_uneven and any(map(read, _OTHER_ORDERS.get(width, ())))):
+        return labels.copy(data=np.array(dates, "M8[s]") + since).drop_attrs()
+    is_uneven = len(whole) >= _UNLIKELY_COUNT and len({*np.diff(np.unique(whole))}) > 1
+    forms = _OTHER_ORDERS.get(width + width % 2, ()) if is_uneven else ()
+    if (
+        declared
+        or _rolls_over(np.unique(whole))
+        or any(_spelt(whole, width + width % 2, own) for own in forms)
+    ):
         raise ValueError(
             f"the labels {whole[0]:.0f} to {whole[-1]:.0f} look like dates in digits, which cannot "
-            "be read beyond doubt; write them as in 2024-01-31"
+            "be read beyond doubt; write them as in 2024-01-31, or as numbers with units"
         )
     return labels
 
 
-def _like(labels: Any, dates: Array) -> Any:
-    return labels.copy(data=dates).drop_attrs()
+def _spelt(numbers: Array, width: int, form: str) -> list[datetime]:
+    """The dates that all these numbers spell in this form; or none."""
+    with suppress(ValueError):
+        dates = [datetime.strptime(f"{own:0{width}.0f}", form) for own in numbers]
+        # strptime takes one digit for a month where it finds no two.
+        if all(int(own.strftime(form)) == n for own, n in zip(dates, numbers, strict=True)):
+            return dates
+    return []
+
+
+def _rolls_over(numbers: Array) -> bool:
+    """Whether they jump just where their last digits start anew, as from 200052 to 200101."""
+    steps = np.diff(numbers)
+    if len(numbers) < _UNLIKELY_COUNT:
+        return False
+    jumps = steps > 2 * np.median(steps)
+    are_long = numbers[-1] >= 10_000
+    bases = (10, 100, 1000, 10_000) if are_long else (100,)
+    fits = (np.array_equal(jumps, np.diff(numbers // base) > 0) for base in bases)
+    return jumps.sum() >= 2 - are_long and any(fits)
 
 
 def months_of(counts: Any) -> list[Array] | None:

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import einop
 from einop import PCA
-from einop._applications import imputation
+from einop._applications import settling
 
 
 def cloudy(share, noise=0.01, shape=(120, 300), rank=4, dtype=float, seed=0, blobs=False):
@@ -215,7 +215,7 @@ def test_no_filled_copy_is_made_and_the_reads_are_few(budget):
 
 
 def test_it_shows_progress_and_says_if_it_does_not_settle(monkeypatch, capsys):
-    monkeypatch.setattr(imputation, "_MOST_ROUNDS", 1)
+    monkeypatch.setattr(settling, "_MOST_ROUNDS", 1)
     model = PCA(4, missing="impute")
     model._progress = True
     with pytest.warns(einop.ConvergenceWarning, match="not settled") as caught:
@@ -246,3 +246,19 @@ def test_refusals_name_the_way_out():
     for missing, said in ("raise", 'missing="impute"'), ("drop", "leaves 0"), ("mean", "one of"):
         with pytest.raises(ValueError, match=said):
             PCA(2, missing=missing).fit(X)
+
+
+@settings(max_examples=10)
+@given(seed=st.integers(0, 29), kind=st.sampled_from(["networks", "band", "corner"]))
+def test_blocks_of_gaps_do_not_trap_the_fit(seed, kind):
+    i, j = np.ogrid[:120, :30]
+    gaps = {
+        "networks": ((i < 58) & (j >= 15)) | ((i >= 88) & (j < 15)),
+        "band": abs(i / 120 - j / 30) > 0.3,
+        "corner": (i < 84) & (j < 20),
+    }[kind]
+    truth = (gaussian((120, 3), seed=seed) * [3, 2, 1]) @ gaussian((3, 30), seed=seed + 99)
+    seen = np.where(gaps, np.nan, truth + 0.05 * gaussian(truth.shape, seed=7))
+    for k in 3, 0.995:
+        assert error_in_gaps(model := PCA(k, missing="impute").fit(seen), truth, seen, gaps) < 0.1
+        assert model.n_components_ == 3

@@ -71,8 +71,15 @@ def test_other_numbers_stay_numbers_or_are_refused():
     for index in 200_001 + np.arange(48), [f"day {n}" for n in range(3, 51)], 1.5 + np.arange(48):
         model = PCA(2, detrend=True).fit(table := pd.DataFrame(RISING, index))
         assert_allclose(model.transform(table.iloc[2:9]), expected[2:9], atol=1e-9)
-    for form in "%y%m%d", "%d%m%Y":
-        index = pd.date_range("1991-11-10", periods=48, freq="5D").strftime(form).astype(int)
+    spellings = (
+        ("%y%m%d", "5D"),
+        ("%d%m%Y", "5D"),
+        ("%Y%W", "W"),
+        ("%H%M", "5min"),
+        ("8%y%m15", "MS"),
+    )
+    for form, step in spellings:
+        index = pd.date_range("1991-11-10", periods=48, freq=step).strftime(form).astype(int)
         with pytest.raises(ValueError, match="dates in digits"):
             PCA(2, detrend=True).fit(pd.DataFrame(RISING, index))
 
@@ -122,8 +129,11 @@ def test_bounds_say_which_month_a_mean_is_of(part):
         assert_allclose(scores := model.transform(means(share)), expected, atol=1e-9)
         assert_allclose(model.inverse_transform(scores).a, back)
         assert_allclose(PCA(2, anomalies=part).fit_transform(means(share)), expected, atol=1e-9)
-    with pytest.raises(ValueError, match="bounds"):
-        PCA(2, anomalies=part).fit(means(0.5).a).transform(means(1).a)
+    model.set_output(transform="pandas")
+    assert_allclose(model.inverse_transform(model.transform(means(1))).a, back)
+    for plain in means(0.5).a, means(0).a.assign_coords(time=MONTHS):
+        with pytest.raises(ValueError, match="bounds"):
+            PCA(2, anomalies=part).fit(plain).transform(means(1).a)
 
 
 def test_the_samples_lie_along_time_unless_that_is_in_doubt():
@@ -135,6 +145,16 @@ def test_the_samples_lie_along_time_unless_that_is_in_doubt():
         "lat",
         "component",
     )
-    for data in field.drop_vars("time").rename(time="band"), field.rename(lat="sample"):
+    for data in (
+        field.drop_vars("time").rename(time="band"),
+        field.rename(lat="sample"),
+        xr.DataArray(field.values, dims=("y", "x", "band")),
+    ):
         with pytest.raises(ValueError, match="sample_dims="):
             PCA(2).fit(data)
+
+
+def test_a_time_beside_the_sample_dim_is_the_time():
+    days = np.r_[:20, 80:108] * 1.0
+    field = xr.DataArray(NOISE + days[:, None], {"time": ("obs", days)}, ("obs", "x"))
+    assert PCA(1, detrend=True).fit(field).singular_values_[0] < 1

@@ -43,6 +43,7 @@ def test_files_are_ordered_and_aligned_by_label(run, budget):
     st.sets(st.integers(1, 11), min_size=1),
     st.slices(12).filter(lambda cut: (cut.step or 1) > 0),
 )
+@pytest.mark.filterwarnings("ignore:.*interleaved")
 def test_a_series_reads_only_what_is_asked(steps, cuts, wanted):
     read = []
 

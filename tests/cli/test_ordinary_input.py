@@ -78,3 +78,47 @@ def test_crops_of_all_sizes_get_no_warning(run):
         Image.fromarray(picture[0, number:]).save(f"crops/{number}.png")
     assert run("pca crops -k 1")["k"] == 1
     assert not run.said
+
+
+DAYS = pd.to_datetime("2020-01-01") + pd.to_timedelta([0, 8, 16, 24, 32, 40, 72, 80], "h")
+
+
+@pytest.mark.parametrize(
+    ("labels", "times"),
+    [
+        ({"station": 433, "year": [1990, 1991, 1992, 1999, 2000, 2001, 2007, 2020]}, None),
+        ({"": range(8), "year": [1990, 1991, 1992, 1999, 2000, 2001, 2007, 2020]}, None),
+        ({"Date": DAYS.strftime("%Y-%m-%d"), "Time": DAYS.strftime("%H:%M")}, DAYS.asi8),
+        ({"year": np.repeat([2000, 2001], 4), "month": ["Jan", "Apr", "Jul", "Oct"] * 2}, "spread"),
+        (
+            {"site": "Oslo", "year": np.repeat([2000, 2001], 4), "month": [1, 4, 7, 10] * 2},
+            "spread",
+        ),
+    ],
+)
+def test_a_line_runs_along_the_whole_time_among_the_labels(run, labels, times):
+    pd.DataFrame({**labels, "a": VALUES[:8, 0], "b": VALUES[:8, 1]}).to_csv("a.csv", index=False)
+    report = run("pca a.csv -k 2 --detrend")
+    if isinstance(times, str):
+        assert "spread over 'year' and 'month'" in report
+    else:
+        times = np.array(labels["year"] if times is None else times - times[0], float)
+        line = np.c_[np.ones(8), (times - times.mean()) / times.std()]
+        assert_read(report, VALUES[:8] - line @ np.linalg.lstsq(line, VALUES[:8])[0])
+
+
+def test_rows_of_units_and_codes_count_in_other_files(run):
+    rows = pd.DataFrame(VALUES, [f"s{n}" for n in range(12)]).to_csv(header=False).splitlines()
+    Path("a.csv").write_text("\n".join(["id,a,b", ",mm,degC", *rows[:6]]))
+    Path("b.csv").write_text("\n".join(["id,a,b", ",mm,degF", *rows[6:]]))
+    Path("c.csv").write_text("id,a,b\nnew,3.1,-999\n")
+    assert "'units'" in run("pca a.csv b.csv -k 1")
+    run("pca a.csv -k 1 -o m.nc")
+    assert "'degF'" in run("transform m.nc b.csv -o s.csv")
+    assert "--na-values=-999" in run("transform m.nc c.csv -o s.csv")
+
+
+def test_files_that_number_their_own_rows_are_a_series(run):
+    for name, part in ("a", VALUES[:6]), ("b", VALUES[6:]):
+        pd.DataFrame(part, columns=["x", "y"]).to_csv(f"{name}.csv")
+    assert_read(run("pca a.csv b.csv -k 2"), VALUES)

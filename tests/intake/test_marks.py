@@ -114,6 +114,8 @@ def test_dask_tasks_may_have_any_keys():
         ("f8", {}, None),
         ("f4", {"valid_range": np.float32([0, 900])}, -5),
         ("i2", {}, None),
+        ("f4", {"missing_value": np.float64(-999.9)}, -999.9),
+        ("i2", {"_Unsigned": "true", "valid_range": np.int16([0, -6])}, -2),
         ("i2", {"scale_factor": 0.1, "add_offset": 200.0}, None),
         (
             "i2",
@@ -123,7 +125,7 @@ def test_dask_tasks_may_have_any_keys():
         ("i2", {"scale_factor": 0.1, "valid_range": np.float32([0.05, 90.05])}, 999),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*outside its valid range")
+@pytest.mark.filterwarnings("ignore:.*(outside its valid range|cannot be safely cast)")
 def test_a_variable_from_a_file_has_the_marks_of_that_file(tmp_path, how, dtype, attrs, odd):
     stored = np.rint(500 + 50 * gaussian((9, 5)))
     pytest.importorskip("dask")
@@ -144,7 +146,7 @@ def test_a_variable_from_a_file_has_the_marks_of_that_file(tmp_path, how, dtype,
 
 
 @pytest.mark.parametrize("fill", [-9999, 0, 1])
-@pytest.mark.parametrize("form", ["h5", "zarr", "labelled zarr"])
+@pytest.mark.parametrize("form", ["h5", "zarr", "labelled zarr", "dask zarr"])
 def test_a_chosen_fill_value_marks_what_was_never_written(tmp_path, form, fill):
     values, path = np.full((11, 5), float(fill)), tmp_path / f"a.{form.split()[-1]}"
     values[:9] = gaussian((9, 5))
@@ -158,6 +160,11 @@ def test_a_chosen_fill_value_marks_what_was_never_written(tmp_path, form, fill):
         source = group.create_array("v", shape=(11, 5), dtype="f8", fill_value=fill, **names)
         source[:9] = values[:9]
         source = xr.open_zarr(path, chunks=None, consolidated=False).v if names else source
+        source = (
+            pytest.importorskip("dask.array").from_zarr(source)[:, ::-1]
+            if "dask" in form
+            else source
+        )
     kept = values[:9] if fill == -9999 else values
     for own in source, files.read(path, None, None):
         with warnings.catch_warnings(action="ignore"):

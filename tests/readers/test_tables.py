@@ -304,7 +304,7 @@ def with_rows(rows, labels=None):
     lines = [
         f"{(labels or {}).get(n, f's{n}')},{','.join(map(str, own))}" for n, own in enumerate(MANY)
     ]
-    for at, (name, values) in sorted(rows.items(), reverse=True):
+    for at, (name, values) in sorted(rows.items(), key=lambda item: (-min(item[0], 12), item[0])):
         lines.insert(at, f"{name},{','.join(f'{own:.2f}' for own in values)}")
     return "name,a,b,c,d\n" + "\n".join(lines)
 
@@ -318,7 +318,11 @@ NORTH, SOUTH = MANY[:5], MANY[5:]
     [
         {0: ("Total", MANY.sum(0))},
         {0: ("Mean", MANY.mean(0))},
+        {5: ("", NORTH.sum(0))},
         {0: ("All", MANY.sum(0))},
+        {12: ("", MANY.mean(0)), 13: ("", MANY.std(0, ddof=1))},
+        {12: ("CV (%)", 100 * MANY.std(0, ddof=1) / MANY.mean(0))},
+        {12 + n: own for n, own in enumerate(pd.DataFrame(MANY).describe().iterrows())},
         {5: ("Subtotal", NORTH.sum(0)), 12: ("Subtotal", SOUTH.sum(0))},
         {0: ("Total North", NORTH.sum(0)), 5: ("Total South", SOUTH.sum(0))},
         {5: ("North average", NORTH.mean(0)), 12: ("South average", SOUTH.mean(0))},
@@ -334,7 +338,7 @@ def test_rows_that_sum_up_others_are_left_out_anywhere(read, rows):
     [
         ({5: ("Subtotal", NORTH.sum(0) + 9)}, "line 7: 'Subtotal'"),
         ({12: ("World", MANY.sum(0))}, "line 14: 'World'"),
-        ({5: ("", NORTH.sum(0))}, "line 7"),
+        ({12: ("1991-2020 mean", NORTH.mean(0))}, "line 14"),
         ({0: ("lat", [31.5, 28.25, 40, 35])}, "line 2.*--header-rows"),
         ({0: ("y", [5310, 5120, 5233, 5400]), 1: ("x", [410, 395, 402, 388])}, "--header-rows"),
         ({12: ("Longitude", [31.5, 28.25, 40, 35])}, "line 14: 'Longitude'"),
@@ -346,7 +350,7 @@ def test_rows_that_may_be_no_samples_are_refused(read, rows, said):
 
 
 def test_samples_with_a_statistic_in_their_name_are_kept(read):
-    names = {0: "Total protein", 4: "Mean Streets", 11: "Sum 41"}
+    names = {0: "Total protein", 4: "Mean Streets", 11: "Sum of Us"}
     np.testing.assert_array_equal(read(with_rows({}, names)), MANY)
 
 
@@ -359,7 +363,9 @@ def test_a_column_of_ids_is_labels_anywhere(read, heading, at):
         np.testing.assert_array_equal(read(table.to_csv(index=False)), MANY)
 
 
-@pytest.mark.parametrize("code", ["-999", "-99.99", "9999", "-9999.0", "1e+20", "-9.9"])
+@pytest.mark.parametrize(
+    "code", ["-999", "-99.99", "9999", "-9999.0", "1e+20", "-9.9", "-999.25", "-3.4028235e+38"]
+)
 def test_a_code_for_a_gap_is_declared_or_asked_about(read, code):
     content, expected = with_rows({}).replace(str(MANY[3, 1]), code), MANY.copy()
     expected[3, 1] = np.nan
@@ -464,3 +470,30 @@ def test_the_labels_of_a_series_are_read_alike(tmp_path, first, second, labels):
     parts = tables.read_alike(paths, tables.Dialect())
     np.testing.assert_array_equal(np.concatenate([part.id for part in parts]), labels)
     assert parts[0].id.dtype.kind == parts[1].id.dtype.kind
+
+
+@pytest.mark.parametrize(
+    "first",
+    [np.linspace(400.3, 900, 12), 73_557 + 7919 * np.arange(12) % 9001, np.repeat([1998, 1999], 6)],
+)
+def test_an_axis_or_ids_under_any_heading_are_asked_about(read, first):
+    with pytest.raises(ValueError, match="'q' may be labels or data"):
+        read(pd.DataFrame(MANY, pd.Index(first, name="q"), list("abcd")).to_csv())
+
+
+def test_a_repeated_header_and_a_sample_commented_out_are_skipped(read):
+    lines = with_rows({5: ("#old", MANY[0])}).splitlines()
+    np.testing.assert_array_equal(read("\n".join([*lines[:4], lines[0], *lines[4:]])), MANY)
+
+
+def test_a_word_above_dates_may_be_a_sample(read):
+    with pytest.raises(ValueError, match="--header-rows"):
+        read(relabelled("visit", ["baseline", *pd.date_range("2020", periods=3).astype(str)]))
+
+
+def test_a_mark_that_comes_late_is_judged_as_an_early_one(read):
+    start = "a;b\n" + "7;2\n3;5\n" * 400
+    assert read(start + "1,5;2\n")[-1, 0] == 1.5
+    for doubtful in "1,234", "1.234":
+        with pytest.raises(ValueError, match="--decimal"):
+            read(f"{start}{doubtful};2\n")

@@ -23,6 +23,7 @@ def record(source: Any, as_record: AsRecord) -> Record:
             raise ValueError("the Dask array's shape is unknown; call its compute_chunk_sizes()")
         if _is_narrow_float(source.dtype):
             source = source.astype(np.float32)
+        return marks.decoded(Record(source, source.dtype), _marks_of_store(source))
     is_readable = hasattr(source, "__getitem__") or hasattr(source, "__array__")
     has_dtype = isinstance(getattr(source, "dtype", None), np.dtype)
     if is_readable and has_dtype and hasattr(source, "shape"):
@@ -34,6 +35,15 @@ def record(source: Any, as_record: AsRecord) -> Record:
             "or use from_blocks for a stream"
         )
     return _of_ndarray(np.asanyarray(source))
+
+
+def _marks_of_store(array: Any) -> dict[str, Any]:
+    """Those of the one store behind a Dask array, if that only moves its entries about."""
+    layers = {str(key): own for key, own in array.dask.layers.items()}
+    stores = [own[key] for key, own in layers.items() if key.startswith("original-")]
+    moves = "original-", "array-", "from-zarr-", "getitem-", "rechunk-", "transpose-", "reshape-"
+    is_as_stored = len(stores) == 1 and all(key.startswith(moves) for key in layers)
+    return marks.declared(stores[0]) if is_as_stored else {}
 
 
 def _of_ndarray(array: Array) -> Record:

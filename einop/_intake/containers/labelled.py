@@ -58,10 +58,14 @@ def _decoded(source: Any, inner: Record, used: set[str]) -> Record:
         )
     stored = {key: attrs[key] for key in (used | marks.LIMITS if is_as_read else used) & {*attrs}}
     stored = marks.chosen_fill(encoding.get("fill_value")) | stored
+    if is_as_read and "missing_value" in encoding:  # xarray misses one of another type
+        stored["missing_value"] = encoding["missing_value"]
     has_default_fill = is_as_read and "fill_value" not in encoding and "_FillValue" not in encoding
-    was_packed = is_as_read and source.dtype.kind == "f" and marks.PACKING & {*encoding}
+    was_packed = is_as_read and marks.PACKING & {*encoding}
     if was_packed and (stored or has_default_fill):
         return marks.masked_again(inner, encoding | stored, np.dtype(encoding["dtype"]))
+    if source.name and source.dtype.kind == "f" and type(inner.entries) is np.ndarray:
+        has_default_fill = marks.has_default_fill(inner.entries)  # whatever was done to it
     return marks.decoded(inner, stored, is_netcdf=has_default_fill)
 
 

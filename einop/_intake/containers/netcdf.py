@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from einop._intake.marks import Decoded
+from einop._intake import marks
 from einop._intake.record import AsRecord, Record
 from einop._support.arrays import is_dask, is_instance
 
@@ -23,7 +23,10 @@ def record(source: Any, as_record: AsRecord) -> Record:
     dtype = np.asarray(source[(slice(1),) * len(source.shape)]).dtype  # and not that on disk
     if is_dask(source):
         return Record(source.astype(dtype), dtype)
-    return Record(Decoded(source, np.asanyarray, dtype), dtype, masked=True)
+    whole = Record(marks.Decoded(source, np.asanyarray, dtype), dtype, masked=True)
+    names = {*source.ncattrs()}  # the library passes over a mark of another type
+    own = {name: getattr(source, name) for name in marks.MARKS & names}
+    return whole if marks.PACKING & names else marks.decoded(whole, own)
 
 
 def _is_variable(source: Any) -> bool:

@@ -33,6 +33,13 @@ def read_alike(paths: Sequence[Path], dialect: Dialect) -> list[Any]:
         holders = [sheet for sheet in sheets if name in sheet.labels]
         cells = [cell for sheet in holders for cell in sheet.labels[name]]
         found = labels.parsed(cells, dialect.date_format, f"{holders[0].path}: the labels {name!r}")
+        if (
+            name == "sample"
+            and holders[1:]
+            and len({sheet.labels[name][0] for sheet in holders}) == 1
+            and found[0][0] in (0, 1)
+        ):
+            continue  # each file numbers its own rows
         stops = np.cumsum([len(sheet.values) for sheet in holders])[:-1]
         for key, whole in zip((name, name + ZONE), found, strict=True):
             for sheet, part in zip(
@@ -44,6 +51,7 @@ def read_alike(paths: Sequence[Path], dialect: Dialect) -> list[Any]:
         dim = next(iter(sheet.labels), "sample")
         column = unused_name("column", {dim, *own})
         own |= {column: (column, sheet.features)} if sheet.features else {}
+        own |= {"units": (column, sheet.units)} if sheet.units and "units" not in own else {}
         # Given anything but an Index, xarray imports every array library that it knows.
         indexed = {key: (own[key][0], pd.Index(own[key][1])) for key in (dim, column) if key in own}
         tables.append(xr.DataArray(sheet.values, own | indexed, (dim, column)))

@@ -20,8 +20,12 @@ class Body:
         self.text, self.layout, self.first_line = text, layout, layout.body[0].line
         self.notes = [" ".join(row.cells) for row in text.head if row.line < self.first_line]
         self.empty_rows: list[int] = []
-        mark, width = decimal or self._decimal_mark(), len(layout.names)
+        sample = [cell for row in layout.body for cell in row.at(layout.numeric[:100])]
+        mark, width = decimal or self._decimal_mark(sample), len(layout.names)
         cells = self._parsed(mark, labels)
+        if not mark:  # the first rows have only whole numbers
+            unread = cells[layout.numeric].select_dtypes(exclude="number").to_numpy().ravel()
+            mark = self._decimal_mark([own for own in unread if isinstance(own, str)])
         self.values = np.empty((len(cells), width), order="F")
         self.words = pd.DataFrame(index=cells.index)
         for at, column in itertools.islice(cells.items(), width):
@@ -38,8 +42,12 @@ class Body:
                 self.values[:, at] = [
                     numerals.value(cell, mark) if isinstance(cell, str) else cell for cell in own
                 ]
-        is_long = cells[width].notna() | cells[width + 1].notna()
-        self._drop(self._notes(np.isnan(self.values[:, layout.numeric[-1]]) | is_long))
+        is_odd = cells[width].notna() | cells[width + 1].notna()
+        if 0 in layout.texts and not layout.body[0].cells[0].startswith("#"):
+            is_odd |= np.array(
+                [own[:1] == "#" or own == layout.headings[0] for own in cells[0].tolist()]
+            )
+        self._drop(self._notes(is_odd | np.isnan(self.values[:, layout.numeric[-1]])))
         self._drop(self._summaries())
 
     def refusal(self, row: int, at: int, problem: str) -> ValueError:
@@ -52,17 +60,13 @@ class Body:
             is_kept = ~self.words.index.isin(rows)
             self.values, self.words = self.values[is_kept], self.words[is_kept]
 
-    def _decimal_mark(self) -> str:
-        rows, numeric = self.layout.body, self.layout.numeric
-        sample = [(row, cell) for row in rows for cell in row.at(numeric[:100])]
-        if (
-            len(marks := numerals.decimal_marks([own[1] for own in sample], self.text.separator))
-            < 2
-        ):
+    def _decimal_mark(self, cells: list[str]) -> str:
+        if len(marks := numerals.decimal_marks(cells, self.text.separator)) < 2:
             return marks
-        row, cell = next(own for own in sample if re.search(r"\d[.,]\d", own[1]))
+        cell = next(own for own in cells if re.search(r"\d[.,]\d", own))
+        place = next((f", line {row.line}" for row in self.text.head if cell in row.cells), "")
         raise ValueError(
-            f"{self.text.path}, line {row.line}: {cell!r} may have a decimal mark or a thousands "
+            f"{self.text.path}{place}: {cell!r} may have a decimal mark or a thousands "
             "separator, and no other number tells which; give --decimal point or comma"
         )
 
@@ -75,11 +79,11 @@ class Body:
             *np.flatnonzero([*map(columns.may_label, layout.headings)]).tolist(),
         }
         width = max(len(layout.names), *(len(row.cells) for row in layout.body)) + 2
-        return self.text.frame(
+        return self.text.frame(  # with no mark known, numbers that have one stay text
             self.first_line,
             names=range(width),
             converters=dict.fromkeys(texts, str.strip),
-            decimal="," if separator != "," and (mark or separator) in ",;" else ".",
+            decimal=mark if mark not in ("", separator) else "\1",
             na_values=numerals.MISSING,
             keep_default_na=False,
         )
@@ -92,9 +96,10 @@ class Body:
             first, has_values = row.at([0])[0], any(map(numerals.has_value, row.at(numeric)))
             is_whole = len(row.cells) > numeric[-1] and not any(row.cells[width:])
             may_be_sample = has_values or 0 in self.layout.texts or first in numerals.MISSING
-            if not any(row.cells) or (
-                first.startswith(("#", "`")) and not (is_whole and has_values)
-            ):
+            is_comment = (
+                re.match(r"```|#(?!N/A|.*[!?]$)", first) and self.layout.body[0].cells[0][:1] != "#"
+            )
+            if is_comment or not any(row.cells) or row.cells == self.layout.headings:
                 self.empty_rows += [number] * (len(row.cells) > 1 and not first)
             elif is_whole and may_be_sample:
                 continue

@@ -21,12 +21,17 @@ _IDENTIFIER = (
     r"row ?names?|(object|[fou]|uu|gu)id|unnamed \d+|level \d"
 )
 _COUNTER = (
-    rf"{_UNITS_OF_STUDY}|{_NUMBER}|(.+ )?code|yr|month|week|day|doy|hour|minute|datum|jahr|"
-    "class|group|cluster|target"
+    rf"{_UNITS_OF_STUDY}|{_NUMBER}|(.+ )?(code|datum|date)|class|group|cluster|target|stn|"
+    "start|end|yr|yy|jahr|ano|quarter|month|monat|mes|week|day|doy|hour|minute"
 )
 COORDINATE = r"lat(itude)?|lon(g|gitude)?|elev(ation)?|altitude|depth|wave(length|number)s?|m z"
 # The headings of the parts of a date, and their greatest values.
-_DATE_PARTS = {"year|yr|yyyy": 9999, "month|mon?|mm": 12, "day|dy|dd": 31, "hour|hr|hh": 23}
+_DATE_PARTS = {
+    "year|yr|yy|yyyy|jahr": 9999,
+    "month|mon?|mm|monat": 12,
+    "day|dy|dd|tag": 31,
+    "hour|hr|hh": 23,
+}
 _DATE_PARTS |= {"minute|min|mm": 59, "second|sec|ss": 59}
 
 
@@ -72,33 +77,41 @@ def date_parts(names: Sequence[str], values: Array) -> int:
         if not (re.fullmatch(heading, name.lower()) and np.isin(own, range(most + 1)).all()):
             break
         # Millimetres and a minimum are no parts if the rows are told apart without them.
-        if (
-            name in ("mm", "min")
-            and np.ptp(own)
-            and len(np.unique(values[:, :count], axis=0)) == len(own)
-        ):
+        may_be_measured = name in ("mm", "min") and np.ptp(own)
+        if may_be_measured and len(np.unique(values[:, :count], axis=0)) == len(own):
             break
         count += 1
-    return count * (count > 1)
+    return count * (count > 1 and values[:, 0].min() > 99)
 
 
 def holds_labels(heading: str | None, values: Array, is_first: bool, leads: bool) -> bool | None:
     """None if that is in doubt. A column `leads` if all those before it are labels."""
-    is_named = may_label(heading)
-    if not (is_named or values[0] % 1 == 0):
+    if not (leads or values[0] % 1 == 0 or may_label(heading)):
         return False
     steps, count, distinct = np.diff(values), len(values), len(np.unique(values))
     is_whole, run_one_way = (values % 1 == 0).all(), (steps >= 0).all() or (steps <= 0).all()
     repeats = 1 < distinct <= count / 2 and not is_first  # the same few for each subject
-    if heading is None or not is_named:
-        is_dense = np.ptp(values) < 1.5 * count or (is_first and (steps > 0).all())
-        counts_rows = is_dense if count >= 8 else is_first and count >= 4 and (steps == 1).all()
-        return None if is_whole and distinct == count and counts_rows else False
-    if not heading:
-        return bool(leads and (is_whole or (is_first and distinct == count)))
-    if _is_identifier(heading):
-        return None if (values % 1 > 0).any() and not (is_first and run_one_way) else True
-    if _is(_COUNTER, heading) and is_whole:
+    if heading == "" and leads and (is_whole or (is_first and distinct == count)):
+        return True
+    if heading and _is_identifier(heading):
+        is_time = _is_time(heading) and np.isnan(values).any()  # with a row such as 1991-2020
+        return (
+            None if is_time or ((values % 1 > 0).any() and not (is_first and run_one_way)) else True
+        )
+    if heading and _is(_COUNTER, heading) and is_whole:
         return True if leads and (run_one_way or repeats or np.ptp(values) + 1 == count) else None
-    is_clock = _is_time(heading) and (run_one_way or (repeats and _bare(heading).lower() == "time"))
-    return (leads or None) if is_clock else False
+    if heading and _is_time(heading) and (run_one_way or (repeats and _is("time", _bare(heading)))):
+        return leads or None
+    if count < 8:
+        return None if is_first and count > 3 and (steps == 1).all() else False
+    # Under any heading: an axis, years or dates, ids of one length, or the numbers of the rows.
+    is_axis = run_one_way and distinct == count and np.ptp(steps) <= abs(np.median(steps)) / 2
+    are_dates = any(((values >= 1850 * n) & (values < 2100 * n)).all() for n in (1, 100, 10_000))
+    are_ids = (
+        distinct == count
+        and values.min() >= 1000
+        and len(f"{values.min():.0f}") == len(f"{values.max():.0f}")
+    )
+    is_count = distinct == count and (np.ptp(values) < 1.5 * count or (is_first and run_one_way))
+    is_odd = is_whole and (is_count or (are_dates and run_one_way) or (is_first and are_ids))
+    return None if is_odd or (leads and is_axis) else False

@@ -19,6 +19,7 @@ class Layout:
 
     def __init__(self, text: Text, header_rows: int | None) -> None:
         self.path = text.path
+        self.units: Row | None = None
         self.rows = rows = [
             row for row in text.head if row.cells[1:] or row.cells[0][0] not in "#`"
         ]
@@ -46,8 +47,8 @@ class Layout:
     def _is_title(self, row: Row) -> bool:
         """Or a key and its value, such as ``Instrument,UV-1800,,``."""
         filled = [bool(cell) for cell in row.at(at for at in self.numeric if at)]
-        is_short = len(row.cells) < self.width - 1 or 0 < 2 * sum(filled) <= len(filled)
-        return (is_short or (filled and not any(filled))) and any(map(numerals.is_word, row.cells))
+        is_short = len(row.cells) < self.width - 1 or 2 * sum(filled) <= len(filled) > 0
+        return is_short and any(map(numerals.is_word, row.cells))
 
     def _header(self, count: int | None) -> range:
         """The rows that name the columns. If there are none, it stops where the data starts."""
@@ -107,20 +108,19 @@ class Layout:
             return False
         signs = _signs([own.at(self.numeric[:_SAMPLED]) for own in (row, *below)])
         is_bare, is_word = not corner and all(others), is_labelled and corner not in others
-        if (is_bare and not are_named) or (
-            is_word and "0" not in corner and labels.is_date(below[-1].cells[0])
+        is_coordinate = is_word and columns.is_coordinate(corner)
+        heads_dates = is_word and "0" not in corner and labels.is_date(below[-1].cells[0])
+        heads_labels = is_word and columns.heads_labels(corner) and (are_named is None or signs)
+        if (
+            heads_labels
+            or (heads_dates and is_coordinate)
+            or ((is_bare or heads_dates) and not are_named)
         ):
-            return True
-        if is_word and columns.heads_labels(corner) and (are_named is None or signs):
             return True
         has_heading = any(columns.heads_labels(own.cells[0]) for own in self.rows[at + 1 : at + 9])
         stands_out = not are_named or (is_word and len({*others}) < len(others))
-        if (
-            is_bare
-            or (has_heading and are_named is None)
-            or (is_word and columns.is_coordinate(corner))
-            or signs > (0 if stands_out else 1)
-        ):
+        is_odd = is_bare or heads_dates or is_coordinate or (has_heading and are_named is None)
+        if is_odd or signs > (not stands_out):
             raise self._doubt(
                 at, "--header or --no-header" if are_named is None else "--header-rows N"
             )
@@ -142,7 +142,8 @@ class Layout:
             elif not any(map(numerals.has_value, row.at(self.numeric))) and (
                 self._words(row) or {*row.cells} <= {"", "-"}
             ):
-                warnings.warn(f"{self.path}: left out {self.body.pop(0)}, as units", stacklevel=2)
+                self.units = self.body.pop(0)
+                warnings.warn(f"{self.path}: left out {row}, as units", stacklevel=2)
         given, used = len(rows[-1].cells), max(self.numeric + self.texts) + 1
         are_labels = 0 in self.texts or [row.cells[0] for row in self.body[:2]] == ["1", "2"]
         if given < used - are_labels:

@@ -16,8 +16,11 @@ def _spelling(mark: str, thousands: str) -> re.Pattern[str]:
 
 
 _SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
-# Meant as a number, though not readable as one: $5, <0.1, 9.16mg, 12 %, #DIV/0!.
-_QUANTITY = r"-?([<>≤≥~$€£¥]=? ?-?\d.*|\d+[.,]\d+(?![.,:/-]?\d).*|\d+( \D+\d?|[%°€].?))|#\w+.*[!?]"
+# Meant as a number, though not readable as one: $5, <0.1, 9.16mg, 12 %, #DIV/0!, tensor(1.2).
+_QUANTITY = (
+    r"-?([<>≤≥~$€£¥]=? ?-?\d.*|\d+[.,]\d+(?![.,:/-]?\d).*|\d+( \D+\d?|[%°€].?))|#\w+.*[!?]|"
+    r'(.*[(\["]|[A-Z]{3} )-?\d+\.\d+[)\]"]?'
+)
 
 
 def value(cell: str, marks: str = ".,") -> float:
@@ -28,7 +31,7 @@ def value(cell: str, marks: str = ".,") -> float:
         cell = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("\u2013", "-")
     if cell.endswith((")", "-")):  # an accountant's negative
         cell = re.sub(r"^\((\d.*)\)$|^(\d.*)-$", r"-\1\2", cell)
-    for mark in marks or "." * ("." not in cell and "," not in cell):
+    for mark in marks or ".":
         if _SPELLINGS[mark].fullmatch(cell):
             digits = re.sub(rf"[^-+\w{mark}]", "", cell.lower())
             return float(digits.replace(mark, ".").replace("d", "e"))

@@ -43,6 +43,7 @@ class Sheet:
         body = Body(text, layout, dialect.decimal, asked)
         self.labels, data = self._labels(body, asked)
         self.features = [layout.names[at] for at in data if layout.headings[at] is not None]
+        self.units = layout.units and layout.units.at(data)
         self.values = self._checked(body, data)
         gaps = [body.first_line + row for row in body.empty_rows if row < body.words.index[-1]]
         if not self.labels and 0 < len(gaps) < max(2, len(self.values) - 1):  # or mere spacing
@@ -59,6 +60,10 @@ class Sheet:
         labelling, data = list(asked), list[int]()
         for at in (at for at in range(parts, len(names)) if at not in asked):
             holds: bool | None = at in self.layout.texts
+            if holds and not numerals.is_text(
+                body.words[at].iloc[:: 1 + len(values) // 300].tolist()
+            ):
+                holds = False  # its numbers come late
             if not (holds or headings[at]) and np.isnan(values[:, at]).all():
                 continue  # the lines end in a separator
             if is_open and not holds and names[at] not in features:
@@ -88,7 +93,9 @@ class Sheet:
         for at in sorted({*data} & {*words}):
             is_bad = np.isnan(values[:, at]) & ~words[at].isin([*numerals.MISSING, *codes])
             if is_bad.any():
-                problem = "is not a number; mend it, or see --na-values, --labels and --header-rows"
+                problem = (
+                    "is not a number; write it as one, or see --na-values, --labels, --header-rows"
+                )
                 if numerals.is_numeral(words[at][row := is_bad.idxmax()]):
                     problem = "has a decimal mark that the first rows have not; see --decimal"
                 raise body.refusal(row, at, problem)

@@ -12,14 +12,18 @@ from einop._support.arrays import Array
 _TOTAL = r"(grand ?|sub[ -]?)?totals?|(zwischen)?sum(me)?|gesamt"
 _PLAIN = (
     rf"{_TOTAL}|mean|average|avg|median|mittelwert|moyenne|variance|minimum|maximum|"
-    r"(st(an)?d(ard)?|st)[. _]*(dev(iation)?|err(or)?)(\.[sp])?"
+    r"standardabweichung|(st(an)?d(ard)?|st)[. _]*(dev(iation)?|err(or)?)(\.[sp])?|"
+    r"lo[dq]|detection limit|__[a-z]+_\w+"  # the last as HTSeq's __no_feature
 )
-_TERSE = r"(% ?)?(s\.?[de]|sem|std|rsd|cv|var|min|max|range|n|count|all|overall)\.?( ?\(?%\)?)?:?"
-NAMED = re.compile(rf"(?i)(?<![a-z])({_PLAIN})(?![a-z])|^({_TERSE})$")
+_TERSE = r"s\.?[de]|sem|std|rsd|cv|var|min|max|range|n|count|all|overall|[0257][05]%"
+NAMED = re.compile(rf"(?i)(?<![a-z])({_PLAIN})(?![a-z])|^(% ?)?({_TERSE})\.?( ?\(?%\)?)?:?$")
 _COORDINATE = re.compile(columns.COORDINATE, re.IGNORECASE)
 _STATISTICS = ["sum", "mean", "median", "min", "max", "std", "sem", "var", "count"]
-_CODE = r"-?9{2,}(\.9+)?|-9\.9+|-(7{3,}|8{3,})|-?(1e\+[23]\d|3276[78]|65535|9\.9\d*e\+3\d)"
-_NO_DIGITS, _LONGEST_RUN = dict.fromkeys(b"0123456789"), 2000
+_CODE = (
+    r"-?(9{2,}(\.9+)?|[67]999|3276[78]|65535|1e\+[23]\d|(9\.9|3\.4|1\.7)\d*e\+3\d+)|"
+    r"-(9\.9+|999\.25|6{3,}|7{3,}|8{3,})"
+)
+_ZEROS, _LONGEST_RUN = dict.fromkeys(b"123456789", "0"), 2000
 
 
 def summaries(words: Iterable[Any], data: Any) -> tuple[list[int], list[int]]:
@@ -29,23 +33,29 @@ def summaries(words: Iterable[Any], data: Any) -> tuple[list[int], list[int]]:
     """
     named: dict[str, list[int]] = {}
     for column in words:
-        # Without their digits, most labels are a few words.
-        if any(map(_stands_out, {*"\n".join(column.tolist()).translate(_NO_DIGITS).split("\n")})):
-            found = column[column.isin([*filter(_stands_out, column.unique())])]
+        labels = column.tolist()
+        # With all digits alike, most labels are a few words.
+        if any(map(_stands_out, {*"\n".join(labels).translate(_ZEROS).split("\n")})):
+            found = column[column.isin([*filter(_stands_out, {*labels})])]
             named |= {name: list(rows) for name, rows in found.groupby(found).groups.items()}
+        if column.name == 0 and 0 < labels.count("") <= len(labels) / 3:
+            named[""] = list(column.index[column == ""])
     samples = data.drop(index=[row for own in named.values() for row in own]) if named else data
     if len(samples) < 2:
         return [], []
     sums, doubtful, last = list[int](), list[int](), samples.index[-1]
-    statistics = [samples.agg(_STATISTICS).to_numpy()] if named else []
+    statistics = []
+    if named:
+        own = samples.agg(_STATISTICS).T
+        derived = own["max"] - own["min"], 100 * own["std"] / own["mean"], samples.std(ddof=0)
+        statistics = [own.T.to_numpy(), np.array(derived)]
     for name, rows in sorted(named.items(), key=lambda item: item[1]):
         agree = [_sums_up(data.loc[row], samples, statistics, 1e-3) for row in rows[:20]]
-        is_plain = re.fullmatch(rf"(?i)({_PLAIN})\.?:?", name) or max(sums, default=last) > last
-        if np.mean(agree) > 0.5 or (rows[0] > last and is_plain):
+        is_closing, is_plain = rows[0] > last, re.fullmatch(rf"(?i)({_PLAIN})\.?:?", name)
+        is_like = _COORDINATE.fullmatch(name) or re.search(rf"(?i)\b({_PLAIN})$", name)
+        if np.mean(agree) > 0.5 or (is_closing and (is_plain or max(sums, default=last) > last)):
             sums += rows
-        elif re.fullmatch(rf"(?i)({_TOTAL}):?|subtotal .*", name) or (
-            rows[0] > last and columns.is_coordinate(name)
-        ):
+        elif re.fullmatch(rf"(?i)({_TOTAL}):?|subtotal .*", name) or (is_closing and is_like):
             doubtful += rows
     # A total under any other name is the largest row, and agrees to many digits.
     largest = samples.iloc[np.nansum(np.abs(samples.to_numpy()), axis=1).argmax()]
@@ -84,9 +94,11 @@ def likely_code(values: Array) -> tuple[int, int] | None:
     for ends in np.fmin.reduce(values), np.fmax.reduce(values):
         for at in np.flatnonzero([*map(_is_code, ends.tolist())]):
             rest = np.unique(values[np.isfinite(values[:, at]), at])
-            rest = np.setdiff1d(rest, [*filter(_is_code, (*rest[:2], *rest[-2:]))])
-            if len(rest) and (
-                abs(rest - ends[at]).min() > 2 * np.ptp(rest) or ends[at] < 0 <= rest[0]
+            rest, code = np.setdiff1d(rest, [*filter(_is_code, (*rest[:4], *rest[-4:]))]), ends[at]
+            is_far = not len(rest) or abs(rest - code).min() > (1 + (code > 0)) * np.ptp(rest)
+            # A few rows do not show how far a column ranges, and 99 is an ordinary number.
+            if (is_far and (len(rest) > 2 or not 0 < code < 1000)) or code < 0 <= rest.min(
+                initial=0
             ):
                 return int(np.argmax(values[:, at] == ends[at])), int(at)
     return None
