@@ -12,6 +12,7 @@ from einop._support.arrays import Array
 
 # With less, the slope's error over half the record is more than the noise of one entry.
 _LEAST_REACH = 1 / 4
+_POWER_STEPS = 4
 
 
 def determined(
@@ -38,6 +39,24 @@ def determined(
             f"{features.position(feature)}; fit each group alone"
         )
     return data
+
+
+def blockiness(data: Present) -> float:
+    """About the second singular value of the mask of the entries, scaled so that the first is 1.
+
+    It is small if the gaps are scattered, and 1 if they part the data in two.
+    """
+    kept, matrices = data.kept, data.matrices
+    of_samples = (kept.sum() - gap_counts(matrices, kept)).clip(min=1)
+    of_features = np.where(kept, len(of_samples) - data.gaps, 0)
+    x, value = np.random.default_rng(0).standard_normal(len(kept)) * kept, 0.0
+    for _ in range(_POWER_STEPS):
+        x = (x - np.average(x, weights=of_features)) * kept
+        x /= np.sqrt(of_features @ x**2) or 1
+        y = (x.sum() - gap_counts(matrices, x)) / of_samples
+        value = float(np.sqrt(of_samples @ y**2))
+        x = (y.sum() - gaps_by_feature(matrices, y)) / of_features.clip(min=1)
+    return value
 
 
 def _island(data: Present, k: int) -> tuple[int, int, int] | None:

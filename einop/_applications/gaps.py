@@ -114,7 +114,7 @@ def present_part(
 
 
 def gap_counts(matrices: Sequence[Backend], used: Array) -> Array:
-    """For each sample, how many of the `used` features it lacks."""
+    """For each sample, how many of the `used` features it lacks; or the sum of their weights."""
     shares = np.split(used.astype(float), np.cumsum([own.shape[1] for own in matrices])[:-1])
     samples = np.zeros(matrices[0].shape[0])
     counts = (

@@ -2,7 +2,7 @@
 
 As in DINEOF (Beckers and Rixen, 2003), the components are added one at a time, and each fit starts
 from the last. Under scattered gaps that settles in a few rounds. Under blocks of gaps it can crawl
-into a fit that is far from the best. So a slow fit starts anew along the path of Soft-Impute
+into a fit that is far from the best. So a slow fit there starts anew along the path of Soft-Impute
 (Mazumder, Hastie and Tibshirani, 2010): with spare components, and with a threshold that is taken
 from every singular value and falls as fast as the model can follow.
 """
@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from einop._applications.determinacy import blockiness
 from einop._applications.imputation import Model
 from einop._run.solving import ConvergenceWarning
 from einop._support.progress import ProgressBar
@@ -22,7 +23,7 @@ from einop._support.progress import ProgressBar
 _SETTLED, _SETTLED_ENOUGH_TO_GROW = 0.03, 1.0
 _MOST_ROUNDS, _FEW_ROUNDS = 300, 10
 _QUICK = 0.6  # the ratio of two moves, up to which the gaps hardly hold the rounds back
-_SPARE_COMPONENTS = 2
+_SCATTERED, _SPARE_COMPONENTS = 0.3, 2
 _LEAST_THRESHOLD = 1e-3  # of the least wanted value
 
 
@@ -41,9 +42,10 @@ def settle(model: Model, options: Any) -> None:
 
         grow()
         has_settled = rounds.settle(_SETTLED, _FEW_ROUNDS)
-        if not (has_settled and rounds.rate <= _QUICK):
+        if not (has_settled and rounds.rate <= _QUICK) and blockiness(data) > _SCATTERED:
             rounds.anneal(min(model.k + _SPARE_COMPONENTS, room))
-            has_settled = rounds.settle(_SETTLED, _MOST_ROUNDS)
+            has_settled = False
+        has_settled = has_settled or rounds.settle(_SETTLED, _MOST_ROUNDS)
         while share and model.k > 1 and model.share(model.k - 1) >= share:
             model.resize(model.k - 1)
             has_settled = rounds.settle(_SETTLED, _MOST_ROUNDS)

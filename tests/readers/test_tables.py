@@ -77,6 +77,7 @@ def test_what_is_left_out_or_assumed_is_said(read, content, said):
     ("content", "said"),
     [
         ("", "empty"),
+        (TEXT + "Standard deviations\n" + TEXT, "1 cells in line 5"),
         *((TEXT.encode(name), "--encoding") for name in ("cp1252", "utf-16", "utf-16-be")),
         *(
             (f"s,a,b\nx,1,9{own}\ny,2,4{own}\nz,5,3{own}\n", "line 2: '9")
@@ -163,6 +164,8 @@ def test_dates_that_could_be_read_in_two_ways_stay_text(read):
 
 
 def test_empty_cells_are_missing(read):
+    for header in "a,b\n", "":
+        assert read(header + ",2.5\n1.5,3.1\n2.5,0.3\n4.5,1.2\n").isnull().sum() == 1
     table = read("site,a,b\nw,,\nx,NA,2\ny,3,\nz,5,6\nzz,,\n")
     np.testing.assert_array_equal(table.isnull(), [[1, 1], [1, 0], [0, 1], [0, 0], [1, 1]])
 
@@ -337,6 +340,7 @@ def test_rows_that_sum_up_others_are_left_out_anywhere(read, rows):
     ("rows", "said"),
     [
         ({5: ("Subtotal", NORTH.sum(0) + 9)}, "line 7: 'Subtotal'"),
+        ({0: ("Detection limit", [0.1, 0.2, 0.1, 0.5])}, "line 2"),
         ({12: ("World", MANY.sum(0))}, "line 14: 'World'"),
         ({12: ("1991-2020 mean", NORTH.mean(0))}, "line 14"),
         ({0: ("lat", [31.5, 28.25, 40, 35])}, "line 2.*--header-rows"),

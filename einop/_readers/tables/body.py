@@ -91,7 +91,7 @@ class Body:
     def _notes(self, is_odd: Any) -> list[int]:
         """The empty rows, comments and notes among those that end in no number, or too late."""
         width, numeric, notes = len(self.layout.names), self.layout.numeric, []
-        odd = np.flatnonzero(is_odd).tolist()
+        odd, last = np.flatnonzero(is_odd).tolist(), np.flatnonzero(~is_odd).max(initial=0)
         for number, row in zip(odd, self.text.rows(self.first_line, {*odd}), strict=True):
             first, has_values = row.at([0])[0], any(map(numerals.has_value, row.at(numeric)))
             is_whole = len(row.cells) > numeric[-1] and not any(row.cells[width:])
@@ -103,7 +103,7 @@ class Body:
                 self.empty_rows += [number] * (len(row.cells) > 1 and not first)
             elif is_whole and may_be_sample:
                 continue
-            elif has_values:
+            elif has_values or number < last:
                 raise ValueError(
                     f"{self.text.path} has {len(row.cells)} cells in {row}, and {width} columns; "
                     "mend that line, and put any cell that holds the separator in quotes"

@@ -93,11 +93,13 @@ def holds_labels(heading: str | None, values: Array, is_first: bool, leads: bool
     repeats = 1 < distinct <= count / 2 and not is_first  # the same few for each subject
     if heading == "" and leads and (is_whole or (is_first and distinct == count)):
         return True
+    if heading and heads_labels(heading) and np.isnan(values).all():  # such as 2000 Jan
+        return True
     if heading and _is_identifier(heading):
-        is_time = _is_time(heading) and np.isnan(values).any()  # with a row such as 1991-2020
-        return (
-            None if is_time or ((values % 1 > 0).any() and not (is_first and run_one_way)) else True
-        )
+        is_key = leads or distinct == count or _is(r".*id|year", heading)
+        if _is_time(heading) and np.isnan(values).any():  # with a row such as 1991-2020
+            return None
+        return (is_key and (not (values % 1 > 0).any() or (is_first and run_one_way))) or None
     if heading and _is(_COUNTER, heading) and is_whole:
         return True if leads and (run_one_way or repeats or np.ptp(values) + 1 == count) else None
     if heading and _is_time(heading) and (run_one_way or (repeats and _is("time", _bare(heading)))):

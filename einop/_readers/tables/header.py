@@ -107,7 +107,8 @@ class Layout:
         if not below or is_like_others or strays.NAMED.search(corner):
             return False
         signs = _signs([own.at(self.numeric[:_SAMPLED]) for own in (row, *below)])
-        is_bare, is_word = not corner and all(others), is_labelled and corner not in others
+        is_bare = not corner and all(others) and (is_labelled or {*others} == {"0"} or signs > 0)
+        is_word = is_labelled and corner not in others
         is_coordinate = is_word and columns.is_coordinate(corner)
         heads_dates = is_word and "0" not in corner and labels.is_date(below[-1].cells[0])
         heads_labels = is_word and columns.heads_labels(corner) and (are_named is None or signs)
@@ -119,7 +120,12 @@ class Layout:
             return True
         has_heading = any(columns.heads_labels(own.cells[0]) for own in self.rows[at + 1 : at + 9])
         stands_out = not are_named or (is_word and len({*others}) < len(others))
-        is_odd = is_bare or heads_dates or is_coordinate or (has_heading and are_named is None)
+        is_odd = (
+            (is_bare and is_labelled)
+            or heads_dates
+            or is_coordinate
+            or (has_heading and are_named is None)
+        )
         if is_odd or signs > (not stands_out):
             raise self._doubt(
                 at, "--header or --no-header" if are_named is None else "--header-rows N"
@@ -173,4 +179,4 @@ def _signs(cells: list[list[str]]) -> int:
     is_far = (top > high + reach) | (top < low - reach) | ((top > 0) & (top < low / 10))
     is_round = whole[0].all() and top.all() and whole[1:].mean() < 0.2  # but a blank is all zeros
     signs = is_round, are_years[0] > are_years[1], is_far.mean() >= 0.75 and abs(top).max() > 1
-    return 2 * int(is_axis[0] > is_axis[1]) + sum(map(bool, signs))
+    return 2 * int(is_axis[0] and is_axis[1:].mean() < 0.1) + sum(map(bool, signs))

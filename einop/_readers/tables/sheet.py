@@ -100,8 +100,8 @@ class Sheet:
                     problem = "has a decimal mark that the first rows have not; see --decimal"
                 raise body.refusal(row, at, problem)
         values = values[:, data[0] :] if len(data) + data[0] == values.shape[1] else values[:, data]
-        if codes:
-            values[np.isin(values, [*map(numerals.value, codes)])] = np.nan
+        for code in map(numerals.value, codes):  # as closely as single precision prints it
+            values[np.isclose(values, code, 5e-8, 0)] = np.nan
         if np.isinf(values).any():
             row, at = np.argwhere(np.isinf(values))[0]
             raise body.refusal(words.index[row], data[at], "is infinite; replace it")

@@ -13,7 +13,7 @@ _TOTAL = r"(grand ?|sub[ -]?)?totals?|(zwischen)?sum(me)?|gesamt"
 _PLAIN = (
     rf"{_TOTAL}|mean|average|avg|median|mittelwert|moyenne|variance|minimum|maximum|"
     r"standardabweichung|(st(an)?d(ard)?|st)[. _]*(dev(iation)?|err(or)?)(\.[sp])?|"
-    r"lo[dq]|detection limit|__[a-z]+_\w+"  # the last as HTSeq's __no_feature
+    r"lo[dq]|detection limit|__[a-z]\w+"  # the last as HTSeq's __no_feature
 )
 _TERSE = r"s\.?[de]|sem|std|rsd|cv|var|min|max|range|n|count|all|overall|[0257][05]%"
 NAMED = re.compile(rf"(?i)(?<![a-z])({_PLAIN})(?![a-z])|^(% ?)?({_TERSE})\.?( ?\(?%\)?)?:?$")
@@ -52,10 +52,15 @@ def summaries(words: Iterable[Any], data: Any) -> tuple[list[int], list[int]]:
     for name, rows in sorted(named.items(), key=lambda item: item[1]):
         agree = [_sums_up(data.loc[row], samples, statistics, 1e-3) for row in rows[:20]]
         is_closing, is_plain = rows[0] > last, re.fullmatch(rf"(?i)({_PLAIN})\.?:?", name)
-        is_like = _COORDINATE.fullmatch(name) or re.search(rf"(?i)\b({_PLAIN})$", name)
-        if np.mean(agree) > 0.5 or (is_closing and (is_plain or max(sums, default=last) > last)):
+        is_like = (is_closing and _COORDINATE.fullmatch(name)) or re.search(
+            rf"(?i)\b({_PLAIN})$", name
+        )
+        agrees = np.mean(agree) > 0.5 and (is_plain or (len(samples) > 2 and data.shape[1] > 1))
+        if agrees or (is_closing and (is_plain or max(sums, default=last) > last)):
             sums += rows
-        elif re.fullmatch(rf"(?i)({_TOTAL}):?|subtotal .*", name) or (is_closing and is_like):
+        elif re.fullmatch(rf"(?i)({_TOTAL}):?|subtotal .*", name) or (
+            is_like and (is_closing or rows[-1] < samples.index[0])
+        ):
             doubtful += rows
     # A total under any other name is the largest row, and agrees to many digits.
     largest = samples.iloc[np.nansum(np.abs(samples.to_numpy()), axis=1).argmax()]
