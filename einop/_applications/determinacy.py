@@ -30,7 +30,11 @@ def determined(
             f"only {data.kept.sum():,} features have enough entries to fit {k} component(s); "
             "ask for fewer, or give more samples"
         )
-    if data.has_gaps and (island := _island(data, k)) is not None:
+    if (
+        data.has_gaps
+        and (island := _island(data, k, k + design.group_count + design.series.shape[1]))
+        is not None
+    ):
         sample, feature, links = island
         raise ValueError(
             f"the samples fall into groups with {links or 'no'} feature(s) or sample(s) in common, "
@@ -59,10 +63,11 @@ def blockiness(data: Present) -> float:
     return value
 
 
-def _island(data: Present, k: int) -> tuple[int, int, int] | None:
-    """A sample and a feature that fewer than k others connect, and how many do; if one is found.
+def _island(data: Present, k: int, terms: int) -> tuple[int, int, int] | None:
+    """A sample and a feature that too few others connect, and how many do; if one is found.
 
-    An island grows from an ordinary sample, by each sample or feature that has k entries in it.
+    It takes k features, or as many samples as a feature has `terms`. An island grows from an
+    ordinary sample, by each sample or feature that has enough entries in it.
     """
 
     def of_samples(features: Array) -> Array:
@@ -78,17 +83,18 @@ def _island(data: Present, k: int) -> tuple[int, int, int] | None:
     seed = np.argsort(entries)[len(entries) - 1 - scored.sum() // 2]
     samples = np.arange(len(entries)) == seed
     features = of_features(samples) > 0
+    needed = np.minimum(terms, len(entries) - data.gaps).clip(min=1)
     while True:
         size = samples.sum() + features.sum()
         samples |= (by_sample := of_samples(features)) >= k
-        features |= (by_feature := of_features(samples)) >= k
+        features |= (by_feature := of_features(samples)) >= needed
         other_samples, other_features = scored & ~samples, data.kept & ~features
         if not (other_samples.any() and other_features.any()):
             return None
         if samples.sum() + features.sum() == size:
-            links = np.count_nonzero(of_features(other_samples)[features])
-            links += np.count_nonzero(of_samples(other_features)[samples])
-            if links < k:
-                return int(seed), int(other_features.argmax()), int(links)
+            shared = np.count_nonzero(of_features(other_samples)[features])
+            bridges = np.count_nonzero(of_samples(other_features)[samples])
+            if shared / k + bridges / terms < 1:
+                return int(seed), int(other_features.argmax()), int(shared + bridges)
             samples |= by_sample > 0
             features |= by_feature > 0

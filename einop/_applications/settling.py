@@ -2,9 +2,10 @@
 
 As in DINEOF (Beckers and Rixen, 2003), the components are added one at a time, and each fit starts
 from the last. Under scattered gaps that settles in a few rounds. Under blocks of gaps it can crawl
-into a fit that is far from the best. So a slow fit there starts anew along the path of Soft-Impute
-(Mazumder, Hastie and Tibshirani, 2010): with spare components, and with a threshold that is taken
-from every singular value and falls as fast as the model can follow.
+into a fit that is far from the best. So a slow fit there, or any that swells inside the gaps,
+starts anew along the path of Soft-Impute (Mazumder, Hastie and Tibshirani, 2010): with spare
+components, and with a threshold that is taken from every singular value and falls as fast as the
+model can follow.
 """
 
 import math
@@ -17,13 +18,16 @@ import numpy as np
 from einop._applications.determinacy import blockiness
 from einop._applications.imputation import Model
 from einop._run.solving import ConvergenceWarning
+from einop._support.arrays import frobenius
 from einop._support.progress import ProgressBar
 
 # A model has settled once it is within this share of the error that noise leaves in it.
 _SETTLED, _SETTLED_ENOUGH_TO_GROW = 0.03, 1.0
 _MOST_ROUNDS, _FEW_ROUNDS = 300, 10
 _QUICK = 0.6  # the ratio of two moves, up to which the gaps hardly hold the rounds back
-_SCATTERED, _SPARE_COMPONENTS = 0.3, 2
+_SCATTERED = 0.3  # in `blockiness`
+_SWOLLEN = 1.1  # the data's spread once it is filled, over that of its entries
+_SPARE_COMPONENTS = 2
 _LEAST_THRESHOLD = 1e-3  # of the least wanted value
 
 
@@ -40,12 +44,16 @@ def settle(model: Model, options: Any) -> None:
                 model.resize(model.k + 1)
                 rounds.settle(_SETTLED_ENOUGH_TO_GROW, _FEW_ROUNDS)
 
+        factor, seen = model.factor, frobenius(model.factor * model.spread)
         grow()
         has_settled = rounds.settle(_SETTLED, _FEW_ROUNDS)
-        if not (has_settled and rounds.rate <= _QUICK) and blockiness(data) > _SCATTERED:
+        is_trapped = not (has_settled and rounds.rate <= _QUICK) and blockiness(data) > _SCATTERED
+        if not is_trapped:
+            has_settled = has_settled or rounds.settle(_SETTLED, _MOST_ROUNDS)
+            is_trapped = frobenius(factor * model.spread) > _SWOLLEN * seen
+        if is_trapped:
             rounds.anneal(min(model.k + _SPARE_COMPONENTS, room))
-            has_settled = False
-        has_settled = has_settled or rounds.settle(_SETTLED, _MOST_ROUNDS)
+            has_settled = rounds.settle(_SETTLED, _MOST_ROUNDS)
         while share and model.k > 1 and model.share(model.k - 1) >= share:
             model.resize(model.k - 1)
             has_settled = rounds.settle(_SETTLED, _MOST_ROUNDS)

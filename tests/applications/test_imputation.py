@@ -131,11 +131,13 @@ def test_few_entries_fill_a_sample_no_worse_than_the_mean(options, seen):
     assert np.sqrt(np.nansum(error**2)) < np.linalg.norm(model.mean_ - truth[80:])
 
 
-@pytest.mark.parametrize("link", ["none", "a feature", "a sample", "enough"])
+@pytest.mark.parametrize("link", ["none", "a feature", "a sample", "two samples", "enough"])
 def test_groups_are_bridged_only_by_enough_in_common(link):
     truth = 20 + 4 * gaussian((100, 2)) @ gaussian((2, 40), seed=1)
     seen, shared = truth.copy(), {"a feature": 1, "enough": 6}.get(link, 0)
-    seen[:50, : 20 - shared] = seen[50 + (link == "a sample") :, 20:] = np.nan
+    seen[:50, : 20 - shared] = seen[50 + {"a sample": 1, "two samples": 2}.get(link, 0) :, 20:] = (
+        np.nan
+    )
     model = PCA(2, missing="impute")
     if link == "enough":
         with warnings.catch_warnings(action="ignore"):
@@ -216,6 +218,7 @@ def test_no_filled_copy_is_made_and_the_reads_are_few(budget):
 
 def test_it_shows_progress_and_says_if_it_does_not_settle(monkeypatch, capsys):
     monkeypatch.setattr(settling, "_MOST_ROUNDS", 1)
+    monkeypatch.setattr(settling, "_FEW_ROUNDS", 1)
     model = PCA(4, missing="impute")
     model._progress = True
     with pytest.warns(einop.ConvergenceWarning, match="not settled") as caught:

@@ -170,3 +170,13 @@ def test_a_chosen_fill_value_marks_what_was_never_written(tmp_path, form, fill):
         with warnings.catch_warnings(action="ignore"):
             found = einop.PCA(2).fit(own).singular_values_
         assert_allclose(found, np.linalg.svd(kept - kept.mean(axis=0)).S[:2])
+
+
+@pytest.mark.filterwarnings("ignore:.*outside its valid range")
+def test_limits_that_a_change_in_place_has_outdated_are_refused(tmp_path):
+    pytest.importorskip("h5netcdf")
+    xr.DataArray(5 + gaussian((20, 9)), attrs={"valid_min": 0}).to_netcdf(tmp_path / "a.nc")
+    field = xr.load_dataarray(tmp_path / "a.nc")
+    field -= 5
+    with pytest.raises(ValueError, match="may be stale"):
+        einop.PCA(2, missing="impute").fit(field)

@@ -31,8 +31,11 @@ def record(source: Any, as_record: AsRecord) -> Record:
     inner = Record(entries, source.dtype) if entries is source.variable else as_record(entries)
     hidden = marks.MARKS | (marks.PACKING if source.dtype.kind in "iu" else set())
     attrs = {key: own for key, own in {**inner.attrs, **source.attrs}.items() if key not in hidden}
+    decoded = _decoded(source, inner, hidden)
+    if marks.LIMITS & {*attrs} and not inner.masked and np.ma.is_masked(decoded.entries):
+        _refuse_stale_limits(np.asarray(entries)[decoded.entries.mask], decoded.entries.size)
     return replace(
-        _decoded(source, inner, hidden),
+        decoded,
         unit=inner.unit or str(attrs.get("units") or "") or None,
         dims=source.dims,
         coords=source.coords,
@@ -67,6 +70,15 @@ def _decoded(source: Any, inner: Record, used: set[str]) -> Record:
     if source.name and source.dtype.kind == "f" and type(inner.entries) is np.ndarray:
         has_default_fill = marks.has_default_fill(inner.entries)  # whatever was done to it
     return marks.decoded(inner, stored, is_netcdf=has_default_fill)
+
+
+def _refuse_stale_limits(masked: Any, size: int) -> None:
+    """Flags take a few values. Data that was changed in place leaves its range with many."""
+    if len(np.unique(masked)) > max(10, size / 20):
+        raise ValueError(
+            f"{len(masked):,} of {size:,} values lie outside the valid range, which may be stale; "
+            "drop the attributes valid_range, valid_min and valid_max, or mask them with where"
+        )
 
 
 def _may_be_whole(entries: Any) -> bool:
