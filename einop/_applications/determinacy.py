@@ -30,11 +30,8 @@ def determined(
             f"only {data.kept.sum():,} features have enough entries to fit {k} component(s); "
             "ask for fewer, or give more samples"
         )
-    if (
-        data.has_gaps
-        and (island := _island(data, k, k + design.group_count + design.series.shape[1]))
-        is not None
-    ):
+    terms = k + design.group_count + design.series.shape[1]
+    if data.has_gaps and (island := _island(data, k, terms)):
         sample, feature, links = island
         raise ValueError(
             f"the samples fall into groups with {links or 'no'} feature(s) or sample(s) in common, "

@@ -108,14 +108,11 @@ class Model:
 
         Or what takes about `threshold` from each value, if that is more.
         """
-        sizes, most = (
-            np.maximum(values, self.edge),
-            1 / (math.sqrt(self.weight) + math.sqrt(self.features)),
-        )
+        sizes = np.maximum(values, self.edge)
+        most = 1 / (math.sqrt(self.weight) + math.sqrt(self.features))
         ratios = np.divide(self.noise, sizes, out=np.full(len(sizes), most), where=sizes > 0)
-        return np.maximum(
-            length * ratios**2, threshold and threshold / np.maximum(values, threshold)
-        )
+        softening = threshold and threshold / np.maximum(values, threshold)
+        return np.maximum(length * ratios**2, softening)
 
     def refitted(self, baseline: Baseline) -> Baseline:
         """With the mean, the trend and the spreads of the data once its gaps are filled."""

@@ -89,11 +89,8 @@ class Trend:
         if fitted.kind == POSITIONS:
             kinds.add("numbers")
         if is_assumed and (POSITIONS in (clock.kind, fitted.kind) or clock.kind not in kinds):
-            if (
-                fitted.parts is None
-                and (times := fitted.times) is not None
-                and clocks.is_numbering(times)
-            ):
+            times = fitted.times if fitted.parts is None else None
+            if times is not None and clocks.is_numbering(times):
                 clock = fitted._replace(times=np.arange(samples.size) + times[0])
             elif samples.size <= fitted.size:
                 clock = fitted.first(samples.size)
@@ -120,12 +117,9 @@ class Trend:
             if not (is_centred and assumed.times is not None and assumed.size == fitted.size):
                 raise self._without_times()
             return
-        if (
-            assumed.times is not None
-            and fitted.times is not None
-            and clocks.is_numbering(assumed.times)
-        ):
-            positions = (fitted.times[positions] - assumed.times[0]).round().astype(np.intp)
+        times = assumed.times
+        if times is not None and fitted.times is not None and clocks.is_numbering(times):
+            positions = (fitted.times[positions] - times[0]).round().astype(np.intp)
         is_there = (positions >= 0) & (positions < len(scores)) & ~np.isnan(self.witnesses[:, 0])
         given, known = np.asarray(scores[positions[is_there]]), self.witnesses[is_there]
         slack = _SAME_SCORES * np.nanmax(np.abs(self.witnesses), initial=0)

@@ -66,16 +66,16 @@ def declared(store: Any) -> dict[str, Any]:
 
 def chosen_fill(fill: Any) -> dict[str, Any]:
     """The mark of the cells never written in HDF5 or Zarr. `zeros` and `ones` fill with data."""
-    return {"FillValue": fill} if any(own == own not in (0, 1) for own in _numbers(fill)) else {}
+    is_mark = any(not math.isnan(own) and own not in (0, 1) for own in _numbers(fill))
+    return {"FillValue": fill} if is_mark else {}
 
 
 def decoded(record: Record, attrs: Mapping[str, Any], is_netcdf: bool = False) -> Record:
     """`record` as these storage attributes say that it is to be read."""
     if not (attrs or is_netcdf) or record.dtype.kind not in "iuf" or sparse.holds(record.entries):
         return record
-    decoder = Decoder(
-        record.entries, attrs, getattr(record.entries, "name", "the tensor"), is_netcdf
-    )
+    name = getattr(record.entries, "name", "the tensor")
+    decoder = Decoder(record.entries, attrs, name, is_netcdf)
     return _mapped(record.entries, decoder, decoder.gives)
 
 
@@ -239,7 +239,7 @@ def _numbers(attribute: Any) -> list[Any]:
     """The numbers in an attribute, which some write as text. Other text holds none."""
     if isinstance(attribute, str) and re.fullmatch(r"[\w+/]{11}=", attribute, re.ASCII):
         attribute = np.frombuffer(base64.b64decode(attribute), "<f8")  # as xarray does in Zarr 3
-    values = np.ravel([] if attribute is None else attribute)
+    values = np.ravel([] if attribute is None or np.iscomplexobj(attribute) else attribute)
     try:
         return list(values if values.dtype.kind in "iuf" else values.astype(float))
     except (TypeError, ValueError):

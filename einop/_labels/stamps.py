@@ -83,17 +83,12 @@ def from_digits(labels: Any) -> Any:
     declared = {"month as": 6, "day as": 8}.get(units.partition(" %")[0])
     if not declared and (units or not np.isfinite(values).all()):
         return labels
-    if (
-        not declared
-        and np.ptp(values % 1)
-        and np.allclose(100 * values, np.rint(100 * values), 0, 0.02)
-    ):
-        values = np.rint(100 * values) if 1000 < values.max() < 10_000 else values
+    has_months = np.ptp(values % 1) and np.allclose(100 * values, np.rint(100 * values), 0, 0.02)
+    if not declared and has_months and 1000 < values.max() < 10_000:
+        values = np.rint(100 * values)
     whole, fractions = np.divmod(values, 1)
-    width, calendar = (
-        declared or len(f"{whole.max():.0f}"),
-        labels.attrs.get("calendar", "standard"),
-    )
+    width = declared or len(f"{whole.max():.0f}")
+    calendar = labels.attrs.get("calendar", "standard")
     if fractions.any() and not (declared or width == 8):
         return labels
     since = (fractions * 86_400 * (width == 8)).round().astype("m8[s]")
@@ -108,11 +103,8 @@ def from_digits(labels: Any) -> Any:
         return labels.copy(data=np.array(dates, "M8[s]") + since).drop_attrs()
     is_uneven = len(whole) >= _UNLIKELY_COUNT and len({*np.diff(np.unique(whole))}) > 1
     forms = _OTHER_ORDERS.get(width + width % 2, ()) if is_uneven else ()
-    if (
-        declared
-        or _rolls_over(np.unique(whole))
-        or any(_spelt(whole, width + width % 2, own) for own in forms)
-    ):
+    has_other_order = any(_spelt(whole, width + width % 2, own) for own in forms)
+    if declared or has_other_order or _rolls_over(np.unique(whole)):
         raise ValueError(
             f"the labels {whole[0]:.0f} to {whole[-1]:.0f} look like dates in digits, which cannot "
             "be read beyond doubt; write them as in 2024-01-31, or as numbers with units"

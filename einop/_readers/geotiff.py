@@ -27,9 +27,8 @@ class Bands:
             if role in _ATTRIBUTES:
                 bands[number][_ATTRIBUTES[role]] = text
         # This one marks a pixel, by the values of all its bands together.
-        joint = items.findtext("*[@name='NODATA_VALUES']") or beside.findtext(
-            ".//*[@key='NODATA_VALUES']"
-        )
+        joint = items.findtext("*[@name='NODATA_VALUES']")
+        joint = joint or beside.findtext(".//*[@key='NODATA_VALUES']")
         self.empty_pixel = np.array((joint or "").split(), float)
         self.decoders = [
             Decoder(np.zeros(0, page.dtype if page.bitspersample != 1 else "u1"), own, path.name)
@@ -62,9 +61,8 @@ def place(path: Path, page: Any) -> str:
         numbers += world.read_text().split()
     grid = " ".join(f"{float(own):.9g}" for own in numbers if float(own))
     system = int((page.geotiff_tags or {}).get("ProjectedCSTypeGeoKey", 0))
-    return grid and f"{page.imagelength}x{page.imagewidth} at {grid} in EPSG:{system}".removesuffix(
-        " in EPSG:0"
-    )
+    text = f"{page.imagelength}x{page.imagewidth} at {grid}" + f" in EPSG:{system}" * bool(system)
+    return grid and text
 
 
 def _aux(path: Path) -> Any:

@@ -57,10 +57,8 @@ def _comment(path: Path) -> Any:
 
 
 def is_own_plot(path: Path) -> bool:
-    return path.suffix.lower() in (".png", ".jpg") and _comment(path) in (
-        PLOT_MARK,
-        PLOT_MARK.encode(),
-    )
+    marks = PLOT_MARK, PLOT_MARK.encode()
+    return path.suffix.lower() in (".png", ".jpg") and _comment(path) in marks
 
 
 def is_decoded(path: Path) -> bool:

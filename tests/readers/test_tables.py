@@ -434,6 +434,24 @@ def test_dates_that_stay_text_are_said(read, cells):
         assert read(relabelled("when", cells.split())).when.values.tolist() == cells.split()
 
 
+def test_a_date_format_keeps_the_zone_and_must_fit_every_label(read):
+    cells = [f"0{day}/02/2024 00:30+0100" for day in (1, 2, 3, 4)]
+    table = read(relabelled("when", cells), date_format="%d/%m/%Y %H:%M%z")
+    assert table.when.dt.strftime("%m-%d %H").values.tolist() == [
+        f"02-0{n} 00" for n in (1, 2, 3, 4)
+    ]
+    assert {*table.when_zone.values} == {"UTC+01:00"}
+    with pytest.raises(ValueError, match=r"do not all fit --date-format.*soon"):
+        read(relabelled("when", [*cells[:3], "soon"]), date_format="%d/%m/%Y %H:%M%z")
+
+
+def test_parts_of_a_date_that_are_named_as_labels_still_make_one(read):
+    text = "year,month,class,x\n2000,11,1,0.5\n2000,12,2,0.7\n2001,1,1,0.1\n"
+    table = read(text, labels=["year", "month"])
+    assert table.date.dt.month.values.tolist() == [11, 12, 1]
+    np.testing.assert_array_equal(table, [[1, 0.5], [2, 0.7], [1, 0.1]])
+
+
 def test_short_years_run_from_1930(read):
     table = read(relabelled("when", [f"1/13/{year}" for year in (55, 70, 99, 10)]))
     assert table.when.dt.year.values.tolist() == [1955, 1970, 1999, 2010]

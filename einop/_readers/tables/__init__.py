@@ -33,18 +33,13 @@ def read_alike(paths: Sequence[Path], dialect: Dialect) -> list[Any]:
         holders = [sheet for sheet in sheets if name in sheet.labels]
         cells = [cell for sheet in holders for cell in sheet.labels[name]]
         found = labels.parsed(cells, dialect.date_format, f"{holders[0].path}: the labels {name!r}")
-        if (
-            name == "sample"
-            and holders[1:]
-            and len({sheet.labels[name][0] for sheet in holders}) == 1
-            and found[0][0] in (0, 1)
-        ):
+        start_alike = len({sheet.labels[name][0] for sheet in holders}) == 1 < len(holders)
+        if name == "sample" and start_alike and found[0][0] in (0, 1):
             continue  # each file numbers its own rows
         stops = np.cumsum([len(sheet.values) for sheet in holders])[:-1]
         for key, whole in zip((name, name + ZONE), found, strict=True):
-            for sheet, part in zip(
-                holders, [] if whole is None else np.split(whole, stops), strict=False
-            ):
+            parts = [] if whole is None else np.split(whole, stops)
+            for sheet, part in zip(holders, parts, strict=False):
                 coords[sheet][key] = next(iter(sheet.labels)), part
     tables = []
     for sheet, own in coords.items():

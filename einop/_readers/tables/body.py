@@ -34,19 +34,16 @@ class Body:
             elif column.dtype.kind in "iuf":
                 self.values[:, at] = column.to_numpy()
             else:  # pandas has read those stretches of it that are plain numbers
-                own = [
-                    cell if type(cell) in (int, float) else str(cell).strip()
-                    for cell in column.tolist()
-                ]
+                own = column.tolist()
+                own = [cell if type(cell) in (int, float) else str(cell).strip() for cell in own]
                 self.words[at] = [cell if isinstance(cell, str) else "" for cell in own]
                 self.values[:, at] = [
                     numerals.value(cell, mark) if isinstance(cell, str) else cell for cell in own
                 ]
         is_odd = cells[width].notna() | cells[width + 1].notna()
         if 0 in layout.texts and not layout.body[0].cells[0].startswith("#"):
-            is_odd |= np.array(
-                [own[:1] == "#" or own == layout.headings[0] for own in cells[0].tolist()]
-            )
+            firsts = cells[0].tolist()
+            is_odd |= np.array([own[:1] == "#" or own == layout.headings[0] for own in firsts])
         self._drop(self._notes(is_odd | np.isnan(self.values[:, layout.numeric[-1]])))
         self._drop(self._summaries())
 
@@ -73,16 +70,12 @@ class Body:
     def _parsed(self, mark: str, labels: list[int]) -> Any:
         """What may be labels stays text. Spare columns take the commas of a note."""
         layout, separator = self.layout, self.text.separator
-        texts = {
-            *layout.texts,
-            *labels,
-            *np.flatnonzero([*map(columns.may_label, layout.headings)]).tolist(),
-        }
+        doubtful = [at for at, own in enumerate(layout.headings) if columns.may_label(own)]
         width = max(len(layout.names), *(len(row.cells) for row in layout.body)) + 2
         return self.text.frame(  # with no mark known, numbers that have one stay text
             self.first_line,
             names=range(width),
-            converters=dict.fromkeys(texts, str.strip),
+            converters=dict.fromkeys(layout.texts + labels + doubtful, str.strip),
             decimal=mark if mark not in ("", separator) else "\1",
             na_values=numerals.MISSING,
             keep_default_na=False,
@@ -91,14 +84,13 @@ class Body:
     def _notes(self, is_odd: Any) -> list[int]:
         """The empty rows, comments and notes among those that end in no number, or too late."""
         width, numeric, notes = len(self.layout.names), self.layout.numeric, []
+        has_comments = self.layout.body[0].cells[0][:1] != "#"  # or else labels start so
         odd, last = np.flatnonzero(is_odd).tolist(), np.flatnonzero(~is_odd).max(initial=0)
         for number, row in zip(odd, self.text.rows(self.first_line, {*odd}), strict=True):
             first, has_values = row.at([0])[0], any(map(numerals.has_value, row.at(numeric)))
             is_whole = len(row.cells) > numeric[-1] and not any(row.cells[width:])
             may_be_sample = has_values or 0 in self.layout.texts or first in numerals.MISSING
-            is_comment = (
-                re.match(r"```|#(?!N/A|.*[!?]$)", first) and self.layout.body[0].cells[0][:1] != "#"
-            )
+            is_comment = has_comments and re.match(r"```|#(?!N/A|.*[!?]$)", first)
             if is_comment or not any(row.cells) or row.cells == self.layout.headings:
                 self.empty_rows += [number] * (len(row.cells) > 1 and not first)
             elif is_whole and may_be_sample:
@@ -115,9 +107,8 @@ class Body:
         return notes
 
     def _summaries(self) -> list[int]:
-        data = [
-            at for at in self.layout.numeric[:20] if not columns.may_label(self.layout.headings[at])
-        ]
+        headings = self.layout.headings
+        data = [at for at in self.layout.numeric[:20] if not columns.may_label(headings[at])]
         numbers = pd.DataFrame(self.values[:, data[:8]], self.words.index, copy=False)
         sums, doubtful = strays.summaries([self.words[at] for at in self.words], numbers)
         if doubtful:

@@ -99,7 +99,8 @@ def holds_labels(heading: str | None, values: Array, is_first: bool, leads: bool
         is_key = leads or distinct == count or _is(r".*id|year", heading)
         if _is_time(heading) and np.isnan(values).any():  # with a row such as 1991-2020
             return None
-        return (is_key and (not (values % 1 > 0).any() or (is_first and run_one_way))) or None
+        is_id = not (values % 1 > 0).any() or (is_first and run_one_way)
+        return True if is_key and is_id else None
     if heading and _is(_COUNTER, heading) and is_whole:
         return True if leads and (run_one_way or repeats or np.ptp(values) + 1 == count) else None
     if heading and _is_time(heading) and (run_one_way or (repeats and _is("time", _bare(heading)))):
@@ -109,11 +110,8 @@ def holds_labels(heading: str | None, values: Array, is_first: bool, leads: bool
     # Under any heading: an axis, years or dates, ids of one length, or the numbers of the rows.
     is_axis = run_one_way and distinct == count and np.ptp(steps) <= abs(np.median(steps)) / 2
     are_dates = any(((values >= 1850 * n) & (values < 2100 * n)).all() for n in (1, 100, 10_000))
-    are_ids = (
-        distinct == count
-        and values.min() >= 1000
-        and len(f"{values.min():.0f}") == len(f"{values.max():.0f}")
-    )
+    lengths = {len(f"{end:.0f}") for end in (values.min(), values.max())}
+    are_ids = distinct == count and values.min() >= 1000 and len(lengths) == 1
     is_count = distinct == count and (np.ptp(values) < 1.5 * count or (is_first and run_one_way))
     is_odd = is_whole and (is_count or (are_dates and run_one_way) or (is_first and are_ids))
     return None if is_odd or (leads and is_axis) else False

@@ -18,11 +18,9 @@ class Layout:
     """Without a header, the `headings` are None and the `names` numbers. `body` starts the data."""
 
     def __init__(self, text: Text, header_rows: int | None) -> None:
-        self.path = text.path
+        rows = [row for row in text.head if row.cells[1:] or row.cells[0][0] not in "#`"]
+        self.path, self.rows = text.path, rows
         self.units: Row | None = None
-        self.rows = rows = [
-            row for row in text.head if row.cells[1:] or row.cells[0][0] not in "#`"
-        ]
         if not rows:
             raise ValueError(f"{self.path} is empty")
         later = [row.cells for row in rows if any(row.cells[1:])] or [row.cells for row in rows]
@@ -73,11 +71,8 @@ class Layout:
         start, stop = top, top + 1
         while not count and stop + 2 < len(rows) and self._is_level(top, stop):
             stop += 1
-        while (
-            not (count or self._are_named(top, top + 1))
-            and start
-            and any(rows[start - 1].cells[1:])
-        ):
+        is_settled = count or self._are_named(top, top + 1)
+        while not is_settled and start and any(rows[start - 1].cells[1:]):
             start -= 1
         return range(start, stop)
 
@@ -89,21 +84,18 @@ class Layout:
 
     def _is_level(self, top: int, at: int) -> bool:
         cells = self.rows[at].at(at for at in self.numeric[:_SAMPLED] if at)
+        are_named = self._are_named(top, at)
         if all(map(numerals.is_word, cells)):
-            return not (self._are_named(top, at) or any(map(numerals.has_value, cells)))
-        return all(map(numerals.is_numeral, cells)) and self._is_header(
-            at, self._are_named(top, at)
-        )
+            return not (are_named or any(map(numerals.has_value, cells)))
+        return all(map(numerals.is_numeral, cells)) and self._is_header(at, are_named)
 
     def _is_header(self, at: int, are_named: bool | None) -> bool:
         """Whether a row of numbers names the columns. `are_named` is None if none above does."""
         row, below = self.rows[at], self.rows[at + 1 : at + 50]
         below = below[2:] if len(below) > 6 else below  # those may be more of the same
         corner, *others = (re.sub(r"\d+", "0", own.cells[0]) for own in (row, *below))
-        is_labelled = 0 not in self.numeric
-        is_like_others = (
-            are_named is not None and is_labelled and "0" in corner and corner in others
-        )
+        is_labelled, is_top = 0 not in self.numeric, are_named is None
+        is_like_others = is_labelled and not is_top and "0" in corner and corner in others
         if not below or is_like_others or strays.NAMED.search(corner):
             return False
         signs = _signs([own.at(self.numeric[:_SAMPLED]) for own in (row, *below)])
@@ -111,25 +103,15 @@ class Layout:
         is_word = is_labelled and corner not in others
         is_coordinate = is_word and columns.is_coordinate(corner)
         heads_dates = is_word and "0" not in corner and labels.is_date(below[-1].cells[0])
-        heads_labels = is_word and columns.heads_labels(corner) and (are_named is None or signs)
-        if (
-            heads_labels
-            or (heads_dates and is_coordinate)
-            or ((is_bare or heads_dates) and not are_named)
-        ):
+        heads_labels = is_word and columns.heads_labels(corner) and (is_top or signs)
+        is_needed = (is_bare or heads_dates) and not are_named
+        if heads_labels or is_needed or (heads_dates and is_coordinate):
             return True
         has_heading = any(columns.heads_labels(own.cells[0]) for own in self.rows[at + 1 : at + 9])
         stands_out = not are_named or (is_word and len({*others}) < len(others))
-        is_odd = (
-            (is_bare and is_labelled)
-            or heads_dates
-            or is_coordinate
-            or (has_heading and are_named is None)
-        )
-        if is_odd or signs > (not stands_out):
-            raise self._doubt(
-                at, "--header or --no-header" if are_named is None else "--header-rows N"
-            )
+        is_odd = (is_bare and is_labelled) or (has_heading and is_top)
+        if is_odd or heads_dates or is_coordinate or signs > (not stands_out):
+            raise self._doubt(at, "--header or --no-header" if is_top else "--header-rows N")
         return False
 
     def _doubt(self, at: int, choice: str) -> ValueError:
@@ -143,11 +125,10 @@ class Layout:
         names = [" ".join(filter(None, cells)) for cells in zip(*levels, strict=False)]
         names[0] = re.sub(r"^#\s*(?=\S)", "", names[0])  # as NumPy writes a header
         for row in self.body[:1]:
+            is_wordy = self._words(row) or {*row.cells} <= {"", "-"}
             if rows[1:] and not any(row.at(at for at in self.numeric if at)):  # pandas' label names
                 names[0] = self.body.pop(0).cells[0]
-            elif not any(map(numerals.has_value, row.at(self.numeric))) and (
-                self._words(row) or {*row.cells} <= {"", "-"}
-            ):
+            elif is_wordy and not any(map(numerals.has_value, row.at(self.numeric))):
                 self.units = self.body.pop(0)
                 warnings.warn(f"{self.path}: left out {row}, as units", stacklevel=2)
         given, used = len(rows[-1].cells), max(self.numeric + self.texts) + 1
@@ -168,9 +149,8 @@ def _signs(cells: list[list[str]]) -> int:
     if np.isnan(top).any() or len(top) < 2:
         return 0
     # Six numbers are in order once in 360 times.
-    is_even = (len(top) > 5) | (np.ptp(steps, axis=1) < 1e-9) & (
-        len(top) > 2 or top.tolist() == [0, 1]
-    )
+    has_steps = len(top) > 2 or top.tolist() == [0, 1]
+    is_even = (len(top) > 5) | ((np.ptp(steps, axis=1) < 1e-9) & has_steps)
     is_axis = ((steps > 0).all(axis=1) | (steps < 0).all(axis=1)) & is_even
     whole = np.array([[cell.isdigit() for cell in row] for row in cells])
     are_years = (whole & (values >= 1800) & (values <= 2100)).all(axis=1)

@@ -25,9 +25,12 @@ _LAST_SHORT_YEAR = 2029  # as in spreadsheets
 
 def parsed(cells: Sequence[str], form: str | None, place: str) -> tuple[Array, Array | None]:
     """Dates or numbers if every cell is one, and else the text; and any offsets from UTC."""
-    texts = pd.Series(cells)
     if form and _forms(cells[0], [form]):
-        return pd.to_datetime(texts, format=form).to_numpy("M8[us]"), None
+        try:
+            cells = [datetime.strptime(cell, form).isoformat() for cell in cells]
+        except ValueError as error:
+            raise ValueError(f"{place} do not all fit --date-format: {error}") from None
+    texts = pd.Series(cells)
     if all(map(re.compile(r"-?(0|[1-9][0-9]{0,17})([.,][0-9]+)?").fullmatch, cells)):  # not 007
         values = pd.to_numeric(texts.str.replace(",", "."))
         if values.nunique() == texts.nunique():  # sections 1.1 and 1.10 are not one
@@ -37,11 +40,10 @@ def parsed(cells: Sequence[str], form: str | None, place: str) -> tuple[Array, A
     if len(readings := {dates.tobytes(): dates for dates in _readings(texts)}) == 1:
         return readings.popitem()[1], None
     if is_date(cells[0]):
-        message = (
-            f"{place}, such as {cells[0]!r}, may have the day or the month first, or mix forms"
-        )
         warnings.warn(
-            f"{message}, and stay text; give --date-format, as in '%d/%m/%Y'", stacklevel=2
+            f"{place}, such as {cells[0]!r}, may have the day or the month first, or mix forms, "
+            "and stay text; give --date-format, as in '%d/%m/%Y'",
+            stacklevel=2,
         )
     return np.array(cells), None
 

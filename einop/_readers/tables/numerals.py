@@ -56,9 +56,8 @@ def is_text(cells: Sequence[str]) -> bool:
         return False
     present = [cell for cell in cells if cell not in MISSING]
     units = {re.sub(r"^\d+(?=[a-zµ]{1,3}$)", "", cell) for cell in present}  # as in 5mg, 12mg
-    is_measured = (
-        len(units) == 1 < len({*present}) or sum(value(own) % 1 > 0 for own in present) > 1
-    )
+    fractions = sum(value(own) % 1 > 0 for own in present)
+    is_measured = len(units) == 1 < len({*present}) or fractions > 1
     return 2 * sum(map(has_value, present)) < len(present) and not is_measured
 
 

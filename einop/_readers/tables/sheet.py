@@ -54,16 +54,15 @@ class Sheet:
         """The columns of labels by name, and the numbers of the columns of data."""
         names, headings, values = self.layout.names, self.layout.headings, body.values
         is_open, features, found = self.dialect.labels is None, {*self.dialect.features}, {}
-        if parts := columns.date_parts(names, values) * (is_open and names[0] not in features):
+        parts = columns.date_parts(names, values) * (names[0] not in features)
+        if parts := parts * (is_open or {*range(parts)} <= {*asked}):
             form = "{:04.0f}-{:02.0f}-{:02.0f}T{:02.0f}:{:02.0f}:{:02.0f}"[: 9 * parts - 1]
             found["date"] = [form.format(*row) for row in values[:, :parts].tolist()]
-        labelling, data = list(asked), list[int]()
+        labelling, data = [at for at in asked if at >= parts], list[int]()
         for at in (at for at in range(parts, len(names)) if at not in asked):
             holds: bool | None = at in self.layout.texts
-            if holds and not numerals.is_text(
-                body.words[at].iloc[:: 1 + len(values) // 300].tolist()
-            ):
-                holds = False  # its numbers come late
+            if holds:  # unless its numbers come late
+                holds = numerals.is_text(body.words[at].iloc[:: 1 + len(values) // 300].tolist())
             if not (holds or headings[at]) and np.isnan(values[:, at]).all():
                 continue  # the lines end in a separator
             if is_open and not holds and names[at] not in features:
@@ -81,9 +80,8 @@ class Sheet:
             warnings.warn(f"{self.path}: these are labels, not data: {others}", stacklevel=2)
         for at in labelling:
             name = unused_name(names[at] if found else headings[at] or "sample", {*found})
-            found[name] = (
-                body.words[at] if at in body.words else values[:, at].astype(str)
-            ).tolist()
+            cells = body.words[at] if at in body.words else values[:, at].astype(str)
+            found[name] = cells.tolist()
         return found, data
 
     def _checked(self, body: Body, data: list[int]) -> Array:
@@ -93,9 +91,7 @@ class Sheet:
         for at in sorted({*data} & {*words}):
             is_bad = np.isnan(values[:, at]) & ~words[at].isin([*numerals.MISSING, *codes])
             if is_bad.any():
-                problem = (
-                    "is not a number; write it as one, or see --na-values, --labels, --header-rows"
-                )
+                problem = "is not a number; mend it, or see --na-values, --labels, --header-rows"
                 if numerals.is_numeral(words[at][row := is_bad.idxmax()]):
                     problem = "has a decimal mark that the first rows have not; see --decimal"
                 raise body.refusal(row, at, problem)

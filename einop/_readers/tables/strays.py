@@ -52,15 +52,13 @@ def summaries(words: Iterable[Any], data: Any) -> tuple[list[int], list[int]]:
     for name, rows in sorted(named.items(), key=lambda item: item[1]):
         agree = [_sums_up(data.loc[row], samples, statistics, 1e-3) for row in rows[:20]]
         is_closing, is_plain = rows[0] > last, re.fullmatch(rf"(?i)({_PLAIN})\.?:?", name)
-        is_like = (is_closing and _COORDINATE.fullmatch(name)) or re.search(
-            rf"(?i)\b({_PLAIN})$", name
-        )
+        ends_so = re.search(rf"(?i)\b({_PLAIN})$", name)
+        is_like = ends_so or (is_closing and _COORDINATE.fullmatch(name))
+        is_total = re.fullmatch(rf"(?i)({_TOTAL}):?|subtotal .*", name)
         agrees = np.mean(agree) > 0.5 and (is_plain or (len(samples) > 2 and data.shape[1] > 1))
         if agrees or (is_closing and (is_plain or max(sums, default=last) > last)):
             sums += rows
-        elif re.fullmatch(rf"(?i)({_TOTAL}):?|subtotal .*", name) or (
-            is_like and (is_closing or rows[-1] < samples.index[0])
-        ):
+        elif is_total or (is_like and (is_closing or rows[-1] < samples.index[0])):
             doubtful += rows
     # A total under any other name is the largest row, and agrees to many digits.
     largest = samples.iloc[np.nansum(np.abs(samples.to_numpy()), axis=1).argmax()]
@@ -102,9 +100,8 @@ def likely_code(values: Array) -> tuple[int, int] | None:
             rest, code = np.setdiff1d(rest, [*filter(_is_code, (*rest[:4], *rest[-4:]))]), ends[at]
             is_far = not len(rest) or abs(rest - code).min() > (1 + (code > 0)) * np.ptp(rest)
             # A few rows do not show how far a column ranges, and 99 is an ordinary number.
-            if (is_far and (len(rest) > 2 or not 0 < code < 1000)) or code < 0 <= rest.min(
-                initial=0
-            ):
+            is_sure = len(rest) > 2 or not 0 < code < 1000
+            if (is_far and is_sure) or code < 0 <= rest.min(initial=0):
                 return int(np.argmax(values[:, at] == ends[at])), int(at)
     return None
 

@@ -45,9 +45,8 @@ class Text:
         """Those with these numbers, counted from a line."""
         with opened_text(self.path, self.encoding) as file:
             lines = itertools.islice(file, first_line - 1, None)
-            return [
-                *itertools.islice(_split(lines, self.separator, first_line, wanted), len(wanted))
-            ]
+            rows = _split(lines, self.separator, first_line, wanted)
+            return list(itertools.islice(rows, len(wanted)))
 
     def frame(self, first_line: int, **options: Any) -> Any:
         """All of the `rows`, with numbers wherever a column is plain ones."""
