@@ -139,6 +139,11 @@ class Model:
         self.factor = self.scaling.factors(self.spread)
         return self.edge
 
+    def resume(self, scores: Array, loadings: Array) -> None:
+        """Go back to these components, and fit the baseline to them."""
+        self._fit_features(scores, loadings, 0)
+        self.factor, self.step = self.scaling.factors(self.spread), None
+
     def round(self, threshold: float, momentum: float) -> float:
         """Fit both sides once, after a share of the last step. Returns how far the model moved."""
         start, scores, loadings = self.coefficients, self.scores, self.loadings

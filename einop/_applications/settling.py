@@ -18,7 +18,7 @@ import numpy as np
 from einop._applications.determinacy import blockiness
 from einop._applications.imputation import Model
 from einop._run.solving import ConvergenceWarning
-from einop._support.arrays import frobenius
+from einop._support.arrays import Array, frobenius
 from einop._support.progress import ProgressBar
 
 # A model has settled once it is within this share of the error that noise leaves in it.
@@ -27,7 +27,8 @@ _MOST_ROUNDS, _FEW_ROUNDS = 300, 10
 _QUICK = 0.6  # the ratio of two moves, up to which the gaps hardly hold the rounds back
 _SCATTERED = 0.3  # in `blockiness`
 _SWOLLEN = 1.1  # the data's spread once it is filled, over that of its entries
-_SPARE_COMPONENTS = 2
+_SPARE_COMPONENTS = 2, 4, 3, 5  # at each new start
+_SAME_FIT = 0.01  # of the norm of the residuals
 _LEAST_THRESHOLD = 1e-3  # of the least wanted value
 
 
@@ -52,8 +53,7 @@ def settle(model: Model, options: Any) -> None:
             has_settled = has_settled or rounds.settle(_SETTLED, _MOST_ROUNDS)
             is_trapped = frobenius(factor * model.spread) > _SWOLLEN * seen
         if is_trapped:
-            rounds.anneal(min(model.k + _SPARE_COMPONENTS, room))
-            has_settled = rounds.settle(_SETTLED, _MOST_ROUNDS)
+            has_settled = rounds.start_anew(factor, room)
         while share and model.k > 1 and model.share(model.k - 1) >= share:
             model.resize(model.k - 1)
             has_settled = rounds.settle(_SETTLED, _MOST_ROUNDS)
@@ -98,7 +98,27 @@ class _Rounds:
                 return True
         return False
 
-    def anneal(self, size: int) -> None:
+    def start_anew(self, factor: Array, room: int) -> bool:
+        """Until the best fit is reached twice, since poor ones differ. True if it has settled."""
+        model = self.model
+
+        def misfit() -> float:
+            return max(frobenius(factor * model.norms), 1000 * model.rounding)
+
+        least, best = misfit(), (model.scores, model.loadings)
+        for spares in _SPARE_COMPONENTS:
+            self._anneal(min(model.k + spares, room))
+            has_settled = self.settle(_SETTLED, _MOST_ROUNDS)
+            if math.isclose(misfit(), least, rel_tol=_SAME_FIT):
+                return has_settled
+            if misfit() < least:
+                least, best = misfit(), (model.scores, model.loadings)
+        if best[0] is model.scores:
+            return has_settled
+        model.resume(*best)
+        return self.settle(_SETTLED, _MOST_ROUNDS)
+
+    def _anneal(self, size: int) -> None:
         """Fit the model anew by way of `size` components."""
         model, k = self.model, self.model.k
         threshold = model.restart() / 2

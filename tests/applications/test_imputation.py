@@ -265,3 +265,12 @@ def test_blocks_of_gaps_do_not_trap_the_fit(seed, kind):
     for k in 3, 0.995:
         assert error_in_gaps(model := PCA(k, missing="impute").fit(seen), truth, seen, gaps) < 0.1
         assert model.n_components_ == 3
+
+
+@pytest.mark.parametrize("seed", range(144, 148))
+def test_weak_components_are_carried_across_a_few_shared_features(seed):
+    rng, (i, j) = np.random.default_rng(seed), np.ogrid[:120, :30]
+    truth = (rng.normal(size=(120, 5)) * [9, 3, 1, 0.5, 0.3]) @ rng.normal(size=(5, 30))
+    gaps = np.where(i < 60, j >= 19, j < 11)
+    seen = np.where(gaps, np.nan, truth + 0.05 * rng.normal(size=truth.shape))
+    assert error_in_gaps(PCA(5, missing="impute").fit(seen), truth, seen, gaps) < 0.4
