@@ -178,7 +178,7 @@ def test_a_mean_for_each_day_takes_no_matrix_of_samples_by_days(budget):
     time = pd.date_range("2001", periods=7000)
     weather = gaussian((7000, 2)) @ gaussian((2, 30), seed=1)
     truth = xr.DataArray(
-        weather + np.sin(time.dayofyear.values)[:, None], {"time": time}, ("time", "cell")
+        weather + np.sin(time.day_of_year.values)[:, None], {"time": time}, ("time", "cell")
     )
     seen = truth.where(gaussian(truth.shape, seed=2) < 1.3)
     model = PCA(2, missing="impute", anomalies="dayofyear")

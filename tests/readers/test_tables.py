@@ -457,6 +457,11 @@ def test_short_years_run_from_1930(read):
     assert table.when.dt.year.values.tolist() == [1955, 1970, 1999, 2010]
 
 
+def test_a_label_is_never_a_missing_value(read):
+    codes = ["DE", "NA", "FR", "US"]
+    assert read(relabelled("country", codes)).country.values.tolist() == codes
+
+
 def test_codes_are_not_dates(read):
     codes = ["1.2.10", "1.2.11", "1.3.10", "2.1.12"]
     assert read(relabelled("part", codes)).part.values.tolist() == codes

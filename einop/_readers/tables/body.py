@@ -72,14 +72,18 @@ class Body:
         layout, separator = self.layout, self.text.separator
         doubtful = [at for at, own in enumerate(layout.headings) if columns.may_label(own)]
         width = max(len(layout.names), *(len(row.cells) for row in layout.body)) + 2
-        return self.text.frame(  # with no mark known, numbers that have one stay text
+        texts = {*layout.texts, *labels, *doubtful}
+        cells = self.text.frame(  # with no mark known, numbers that have one stay text
             self.first_line,
             names=range(width),
-            converters=dict.fromkeys(layout.texts + labels + doubtful, str.strip),
+            converters=dict.fromkeys(texts, "{} ".format),  # or the label NA would be missing
             decimal=mark if mark not in ("", separator) else "\1",
             na_values=numerals.MISSING,
             keep_default_na=False,
         )
+        for at in texts:
+            cells[at] = [own.strip() for own in cells[at].tolist()]
+        return cells
 
     def _notes(self, is_odd: Any) -> list[int]:
         """The empty rows, comments and notes among those that end in no number, or too late."""

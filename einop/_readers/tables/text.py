@@ -14,6 +14,7 @@ from einop._readers.common import opened_text, require_text
 from einop._readers.tables import numerals
 
 _SEPARATORS = "\t;|, "  # of equals the first is taken, since a comma may be a decimal mark
+_PANDAS_ROUNDS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)  # later ones are exact
 _EXACT_BYTES = 2**23  # up to which it costs little to read the very last bit of each number
 
 
@@ -52,7 +53,7 @@ class Text:
         """All of the `rows`, with numbers wherever a column is plain ones."""
         # The quick parser counts the zeros of 0.0000001 among the 17 digits that it reads.
         has_tiny = any(re.search(r"0[.,]0{6,}[1-9]", " ".join(row.cells)) for row in self.head)
-        if has_tiny or self.path.stat().st_size < _EXACT_BYTES:
+        if _PANDAS_ROUNDS and (has_tiny or self.path.stat().st_size < _EXACT_BYTES):
             options["float_precision"] = "round_trip"
         options["sep"] = r"\s+" if self.separator == " " else self.separator
         with opened_text(self.path, self.encoding) as file, warnings.catch_warnings():
