@@ -21,7 +21,8 @@ from einop._intake.callables import is_linear_operator
 from einop._intake.parts import Parts
 from einop._intake.record import Record
 from einop._intake.tensors import as_record, split
-from einop._labels.modes import Axes, split_axes
+from einop._labels.axes import split_axes
+from einop._labels.modes import Axes
 from einop._operators.operator import as_operator
 from einop._readers.video import VIDEO_DIMS, Video
 from einop._solvers.svd.entry import svd

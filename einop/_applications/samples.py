@@ -20,9 +20,10 @@ from einop._intake.parts import Parts
 from einop._intake.record import Record
 from einop._intake.tensors import as_record, backend_of, shape_and_names
 from einop._labels import roles, stamps
+from einop._labels.axes import find_axes
 from einop._labels.differences import listed
 from einop._labels.matching import has_labels_of
-from einop._labels.modes import Axes, Modes, Names, find_axes
+from einop._labels.modes import Axes, Modes, Names
 from einop._operators.operator import as_operator
 from einop._support.arrays import Array, is_dataset
 from einop._support.wording import advice, setting

@@ -20,7 +20,8 @@ from einop._intake import sparse
 from einop._intake.callables import is_linear_operator
 from einop._intake.parts import Parts
 from einop._intake.tensors import as_record
-from einop._labels.modes import Modes, find_axes
+from einop._labels.axes import find_axes
+from einop._labels.modes import Modes
 from einop._operators.operator import EinsteinOperator
 from einop._readers import files
 from einop._readers.video import VIDEO_DIMS, Video

@@ -13,7 +13,8 @@ from einop._applications.compressed import quantised
 from einop._applications.frames import frame_axis
 from einop._applications.hosvd.boxes import columns
 from einop._backends.composites.network import Network
-from einop._labels.modes import Modes, split_axes, unused_name
+from einop._labels.axes import split_axes
+from einop._labels.modes import Modes, unused_name
 from einop._operators.operator import EinsteinOperator, assemble
 from einop._plots.spectra import spectra
 from einop._storage import netcdf

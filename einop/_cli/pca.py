@@ -18,7 +18,8 @@ from einop._cli.messages import note
 from einop._cli.reports import Report, numbers
 from einop._intake.tensors import shape_and_names
 from einop._labels import roles
-from einop._labels.modes import find_axes, transposed
+from einop._labels.axes import find_axes
+from einop._labels.modes import transposed
 from einop._plots import figures
 from einop._readers import files
 from einop._readers.common import listed

@@ -7,7 +7,8 @@ from einop._intake.containers import labelled
 from einop._intake.parts import Parts
 from einop._intake.record import Record
 from einop._intake.tensors import as_record, backend_of
-from einop._labels.modes import Axes, Names, find_axes
+from einop._labels.axes import find_axes
+from einop._labels.modes import Axes, Names
 from einop._support.arrays import is_integer
 
 Records = dict[Hashable, Record]

@@ -11,7 +11,8 @@ from einop._intake.containers import FAMILIES
 from einop._intake.containers.labelled import payload as payload
 from einop._intake.parts import Parts
 from einop._intake.record import Record
-from einop._labels.modes import Axes, Modes, Names, refuse_repeats, split_axes
+from einop._labels.axes import split_axes
+from einop._labels.modes import Axes, Modes, Names, refuse_repeats
 from einop._support.arrays import is_dataarray, working_dtype
 
 # The first that holds the entries makes their backend.

@@ -8,7 +8,8 @@ import numpy as np
 from einop._backends.composites.network import Network
 from einop._intake.record import Record
 from einop._intake.tensors import as_record
-from einop._labels.modes import Modes, label_positions, split_axes
+from einop._labels.axes import split_axes
+from einop._labels.modes import Modes, label_positions
 from einop._operators.arithmetic import united
 from einop._operators.operator import EinsteinOperator, assemble
 from einop._support.arrays import floating

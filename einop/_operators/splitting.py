@@ -28,7 +28,8 @@ from einop._backends.streams.regrouped import Regrouped
 from einop._backends.streams.stored import Stored
 from einop._intake import dense, distributed, stored
 from einop._intake.parts import Parts
-from einop._labels.modes import Axes, Modes, split_axes
+from einop._labels.axes import split_axes
+from einop._labels.modes import Axes, Modes
 from einop._operators import dask_arrays
 from einop._operators.networks import split_as_network
 from einop._operators.refolding import Split, by_modes, joined

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from einop._intake.streams import from_slabs
-from einop._labels.modes import split_axes
+from einop._labels.axes import split_axes
 from einop._readers.pixels import Orientation, checked_size, resized
 from einop._support import disk, memory
 from einop._support.arrays import Array
