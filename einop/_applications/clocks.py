@@ -204,7 +204,7 @@ def _coordinate(frame: Any) -> Any:
 
 
 def _tells_time(coordinate: Any) -> bool:
-    name = re.sub(r"\s*[(\[].*", "", str(coordinate.name))
+    name = roles.without_unit(coordinate.name)
     return (
         roles.is_time(coordinate) or roles.is_time_name(name) or bool(_PART_NAMES.fullmatch(name))
     )

@@ -19,12 +19,7 @@ from einop._applications.estimator import Transformer
 from einop._applications.gaps import MISSING, present_part
 from einop._applications.imputation import reciprocal
 from einop._applications.land import spread
-from einop._applications.regression import Guess
-from einop._applications.scores import (
-    by_sample,
-    correlations,
-    named_like,
-)
+from einop._applications.scores import by_sample, correlations, named_like
 from einop._applications.standardisation import Standardised, standardised
 from einop._applications.variables import WHOLE, Variables, gathered, parts
 from einop._applications.weights import effective_count, flat_weights, sample_weights
@@ -428,9 +423,7 @@ class PCA(Transformer):
         undone, vectors = reciprocal(self._factor), features.flattened(self.components_)
         data = values @ (vectors * undone).astype(vectors.dtype)
         for rows in row_pieces(data.shape) if self._trend else ():
-            data[rows] += Guess(
-                trend.groups[rows], trend.series[rows], trend.coefficients
-            ).entries()
+            data[rows] += trend.of_samples(rows).entries()
         data += features.flattened(self.mean_)
         tensors, means = features.unflattened(data, samples), parts(self.mean_)
         for name, tensor in tensors.items():

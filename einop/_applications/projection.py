@@ -48,8 +48,7 @@ def witnesses(model: Any, fields: Sequence[Field], present: Array, factors: Any)
     if factors:
         scores = np.asarray(factors[0][np.flatnonzero(chosen[present])]) @ factors[1]
     elif chosen.any():
-        groups, line = trend.terms(trend.clock)
-        own = Guess(groups[chosen], line[chosen], trend.patterns)
+        own = trend.at(trend.clock).of_samples(chosen)
         scores = _projected(model, [field.of_samples(chosen) for field in fields], own)[1]
     else:
         scores = np.zeros((0, model.n_components_))

@@ -58,9 +58,16 @@ class Guess(NamedTuple):
     coefficients: Array
     """For each feature: any levels, and then the slopes. A level of NaN makes a gap."""
 
+    @property
+    def level_count(self) -> int:
+        return int(self.coefficients.shape[1] - self.series.shape[1])
+
+    def of_samples(self, wanted: Array | slice) -> "Guess":
+        return self._replace(groups=self.groups[wanted], series=self.series[wanted])
+
     def entries(self) -> Array:
         """With a row for each sample."""
-        count = self.coefficients.shape[1] - self.series.shape[1]
+        count = self.level_count
         levels, slopes = self.coefficients.T[:count], self.coefficients.T[count:]
         entries: Array = self.series @ slopes
         if count:
@@ -178,7 +185,7 @@ def _sums(piece: Matrix, by_row: Array, by_col: Array, layout: _Layout) -> Array
     weights, groups, factors = weights.real, groups[:, 0].real.astype(np.intp), features[:, 0].real
 
     is_dense = isinstance(piece, np.ndarray)
-    has_one_level = layout.groups == guess.coefficients.shape[1] - guess.series.shape[1] == 1
+    has_one_level = layout.groups == guess.level_count == 1
     if not is_dense and (not has_one_level or features[:, 2:].any() or np.isnan(piece.data).any()):
         by_rows = piece.tocsr()
         parts = row_pieces(piece.shape, max(2**18, 16 * piece.shape[1]))

@@ -68,8 +68,7 @@ class Given(NamedTuple):
     def baseline(self) -> Guess:
         """A copy of the trend, with the mean."""
         coefficients = self.trend.coefficients.astype(double(self.fitted.mean.dtype))
-        count = coefficients.shape[1] - self.trend.series.shape[1]
-        coefficients[:, :count] += np.nan_to_num(self.fitted.mean)[:, None]
+        coefficients[:, : self.trend.level_count] += np.nan_to_num(self.fitted.mean)[:, None]
         return self.trend._replace(coefficients=coefficients)
 
 
@@ -157,7 +156,7 @@ def correlations(given: Given, scores: Array, weights: Array) -> Array:
     design = Design.of(weights / weights.max(), scores / peaks)
     found = np.empty(components.shape, np.result_type(components, scores))
     guess = guess._replace(coefficients=guess.coefficients.astype(double(found.dtype)))
-    levels = guess.coefficients[:, : guess.coefficients.shape[1] - guess.series.shape[1]]
+    levels = guess.coefficients[:, : guess.level_count]
     for _ in range(2):  # a second read, if these samples' mean is far from the fit's
         is_accurate = True
         for band, sums in regression.by_feature(given.matrices, design, guess, 1 / units, True):

@@ -109,10 +109,11 @@ class _Rounds:
         for spares in _SPARE_COMPONENTS:
             self._anneal(min(model.k + spares, room))
             has_settled = self.settle(_SETTLED, _MOST_ROUNDS)
-            if math.isclose(misfit(), least, rel_tol=_SAME_FIT):
+            found = misfit()
+            if math.isclose(found, least, rel_tol=_SAME_FIT):
                 return has_settled
-            if misfit() < least:
-                least, best = misfit(), (model.scores, model.loadings)
+            if found < least:
+                least, best = found, (model.scores, model.loadings)
         if best[0] is model.scores:
             return has_settled
         model.resume(*best)

@@ -116,16 +116,14 @@ def _terms(
         Terms(np.zeros((len(own), 0))) for own in (design.weights, baseline.average)
     )
     if trend := baseline.trend:
-        groups, line = (own[data.samples] for own in trend.terms(trend.clock))
-        series, patterns = terms_of(Guess(groups, line, trend.patterns))
+        series, patterns = terms_of(trend.at(trend.clock).of_samples(data.samples))
     return series._replace(fill=fills[0], factor=roots), patterns._replace(fill=fills[1])
 
 
 def terms_of(trend: Guess) -> tuple[Terms, Terms]:
     """A trend as the centred operator takes it. The level of a single group is the mean."""
-    count = trend.coefficients.shape[1] - trend.series.shape[1]
-    levels, slopes = np.split(trend.coefficients, [count], axis=1)
-    if count <= 1:
+    levels, slopes = np.split(trend.coefficients, [trend.level_count], axis=1)
+    if trend.level_count <= 1:
         return Terms(trend.series), Terms(slopes)
     return Terms(trend.series, cycle=trend.groups), Terms(slopes, cycle=levels)
 

@@ -81,6 +81,9 @@ class Trend:
             line = (clock.times[:, None] - self.origin) / self.span
         return groups, line
 
+    def at(self, clock: Clock) -> Guess:
+        return Guess(*self.terms(clock), self.patterns)
+
     def of(self, samples: Modes) -> Placed:
         """Samples without times are taken to start where the fit did."""
         fitted = self.clock
@@ -106,7 +109,7 @@ class Trend:
                 f"the fit had no sample of the {self.part} {listed(unseen.tolist())}, and so has "
                 "no mean for it; leave those samples out, or fit on a longer period"
             )
-        return Placed(Guess(*self.terms(clock), self.patterns), clock if is_assumed else None)
+        return Placed(self.at(clock), clock if is_assumed else None)
 
     def confirm(self, assumed: Clock, scores: Array) -> None:
         """Refuse unless these are the fit's own scores. Whole components may have been zeroed."""

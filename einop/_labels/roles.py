@@ -38,6 +38,11 @@ def is_time_name(name: Hashable) -> bool:
     return bool(_TIME_NAMES.fullmatch(str(name).lower()))
 
 
+def without_unit(name: Hashable) -> str:
+    """``time`` for ``time (s)`` or ``time [s]``."""
+    return re.sub(r"\s*[(\[].*", "", str(name))
+
+
 def time_dims(field: Any) -> list[Hashable]:
     """The dims with the strongest claim to be time. Those of length one come last."""
     if not is_dataarray(field):

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from einop._labels.roles import is_time_name
+from einop._labels.roles import is_time_name, without_unit
 from einop._support.arrays import Array
 
 _UNITS_OF_STUDY = (
@@ -45,12 +45,10 @@ def _is_identifier(heading: str) -> bool:
     return heading in ("No", "No.", "no.", "...1") or _is(_IDENTIFIER, heading)
 
 
-def _bare(heading: str) -> str:
-    return re.sub(r"\s*[(\[].*", "", heading)
-
-
 def _is_time(heading: str) -> bool:
-    return is_time_name(_bare(heading)) and _bare(heading) != "T"  # as often a temperature
+    return (
+        is_time_name(without_unit(heading)) and without_unit(heading) != "T"
+    )  # as often a temperature
 
 
 def heads_labels(cell: str) -> bool:
@@ -60,7 +58,7 @@ def heads_labels(cell: str) -> bool:
 
 def is_coordinate(cell: str) -> bool:
     """Such as ``lat``, which labels a row that describes the columns."""
-    return _is(COORDINATE, _bare(cell))
+    return _is(COORDINATE, without_unit(cell))
 
 
 @functools.cache
@@ -103,7 +101,11 @@ def holds_labels(heading: str | None, values: Array, is_first: bool, leads: bool
         return True if is_key and is_id else None
     if heading and _is(_COUNTER, heading) and is_whole:
         return True if leads and (run_one_way or repeats or np.ptp(values) + 1 == count) else None
-    if heading and _is_time(heading) and (run_one_way or (repeats and _is("time", _bare(heading)))):
+    if (
+        heading
+        and _is_time(heading)
+        and (run_one_way or (repeats and _is("time", without_unit(heading))))
+    ):
         return leads or None
     if count < 8:
         return None if is_first and count > 3 and (steps == 1).all() else False
