@@ -57,7 +57,7 @@ def _varying(fields: Sequence[Field], data: Present, baseline: Baseline) -> Arra
     """Which features vary by more than rounding: on the whole, or else in a few entries."""
     spread = np.where(data.kept, baseline.spread, 0)
     deviation = spread / math.sqrt(data.count)
-    noise = np.repeat(list(map(_rounding, fields)), [field.features.size for field in fields])
+    noise = np.concatenate(list(map(_roundings, fields)))
     in_double = _ROUNDING_EPSILONS * epsilon(float) * baseline.size
     rounding = np.maximum(noise * baseline.size, in_double if baseline.fit else 0)
     varies = deviation > rounding
@@ -84,13 +84,21 @@ def _outliers(piece: Matrix, _: Array, limits: Array) -> Array:
     return counts
 
 
-def _rounding(field: Field) -> float:
-    """The relative deviation that rounding alone gives a feature. Integers have none."""
+def _roundings(field: Field) -> Array:
+    """For each feature. A table's column keeps its own rounding errors in a wider dtype."""
     if field.record is not None:
-        dtype = field.record.dtype
+        dtype, columns = field.record.dtype, field.record.column_dtypes
     else:
         offer = in_slabs(field.backend)
-        dtype = offer[0].entry_dtype if offer else field.backend.dtype
+        dtype, columns = offer[0].entry_dtype if offer else field.backend.dtype, ()
+    known = {own: _rounding(own) for own in {dtype, *columns}}
+    if columns and field.axes == (0,):
+        return np.maximum([known[own] for own in columns], known[dtype])
+    return np.full(field.features.size, max(known.values()))
+
+
+def _rounding(dtype: np.dtype) -> float:
+    """The relative deviation that rounding alone gives a feature. Integers have none."""
     if dtype.kind not in "fc":
         return 0.0
     # Half precision is computed in single, and rounded once.

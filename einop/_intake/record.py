@@ -26,6 +26,8 @@ class Record:
     coords: Any = field(default_factory=dict)
     labels: tuple[Any, ...] = ()
     """A table's: a pandas Index, or None, for each mode. Results on a table stay plain arrays."""
+    column_dtypes: tuple[np.dtype, ...] = ()
+    """A table's, as they were before one dtype took them all."""
     name: Hashable = None
     attrs: Mapping[Any, Any] = field(default_factory=dict)
     packed: bool = False

@@ -131,6 +131,20 @@ def test_no_centred_copy_is_made():
     assert peak_bytes(lambda: PCA(2).fit(sparse)) < 30e6
 
 
+@pytest.mark.parametrize("kind", ["pandas", "nullable", "pyarrow", "polars", "dask.dataframe"])
+def test_a_single_column_among_doubles_keeps_its_own_rounding(kind):
+    z, line = gaussian(240), (288 + 0.01 * np.arange(240)).astype(np.float32)
+    table = pd.DataFrame({"a": z, "faint": 1e5 + 1e-4 * z, "line": line})
+    if kind == "nullable":
+        table = table.astype({"line": "Float32"})
+    elif kind != "pandas":
+        library = pytest.importorskip(kind)
+        table = library.table(table) if kind == "pyarrow" else library.from_pandas(table)
+    model = PCA(2, scale=True, detrend=True).fit(table)
+    np.testing.assert_allclose(model.explained_variance_ratio_, [1, 0], atol=1e-9)
+    np.testing.assert_allclose(model.components_[0], [0.5**0.5, 0.5**0.5, 0], atol=1e-6)
+
+
 def test_constant_data():
     pca = PCA(2, scale=True).fit(np.full((9, 5), 0.1))
     assert set(pca.explained_variance_ratio_) == {0}

@@ -41,8 +41,12 @@ def record(source: Any, as_record: AsRecord) -> Record:
             (name, own.type, _decoded(own).to_numpy(zero_copy_only=False)) for name, own in kept
         ]
         rows = source.select(index).to_pandas().index if index else None
-    matrix = side_by_side([_numbers(*column) for column in columns], len(source))
-    return replace(as_record(matrix), labels=(rows, pd.Index([name for name, *_ in columns])))
+    numbers = [_numbers(*column) for column in columns]
+    return replace(
+        as_record(side_by_side(numbers, len(source))),
+        labels=(rows, pd.Index([name for name, *_ in columns])),
+        column_dtypes=tuple(own.dtype for own in numbers),
+    )
 
 
 def _decoded(column: Any) -> Any:

@@ -24,12 +24,15 @@ def recognises(source: Any) -> bool:
 def record(source: Any, as_record: AsRecord) -> Record:
     if is_instance(source, "dask.dataframe", "DataFrame"):
         array, index = _dask_array(source)
-        return replace(as_record(array), labels=(index, source.columns))
+        return replace(
+            as_record(array), labels=(index, source.columns), column_dtypes=_dtypes(source)
+        )
     if is_instance(source, "dask.dataframe", "Series"):
         source = source.compute()
     name = source.name if source.ndim == 1 else None
     entries = _column(name, source) if source.ndim == 1 else _matrix(source)
-    return replace(as_record(entries), labels=tuple(source.axes), name=name)
+    dtypes = _dtypes(source) if source.ndim == 2 else ()
+    return replace(as_record(entries), labels=tuple(source.axes), column_dtypes=dtypes, name=name)
 
 
 def not_numeric(name: Hashable, dtype: Any) -> TypeError:
@@ -42,6 +45,17 @@ def not_numeric(name: Hashable, dtype: Any) -> TypeError:
 def side_by_side(columns: Sequence[Array], height: int) -> Array:
     """The columns as a matrix, in the dtype that holds them all."""
     return np.stack(columns).T if columns else np.empty((height, 0))
+
+
+def _plain(dtype: Any) -> np.dtype:
+    """NumPy's dtype for the numbers of a nullable or a sparse column."""
+    if isinstance(dtype, np.dtype):
+        return dtype
+    return getattr(dtype, "numpy_dtype", None) or getattr(dtype, "subtype", np.dtype(float))
+
+
+def _dtypes(table: Any) -> tuple[np.dtype, ...]:
+    return tuple(map(_plain, table.dtypes.tolist()))
 
 
 def _matrix(table: Any) -> Any:
@@ -73,7 +87,7 @@ def _column(name: Hashable, column: Any) -> Array:
     if _is_numpy_number(dtype):
         return column.to_numpy()
     if dtype.kind in "biufc":
-        plain = getattr(dtype, "numpy_dtype", None) or getattr(dtype, "subtype", np.dtype(float))
+        plain = _plain(dtype)
         if not column.hasnans:
             return column.to_numpy(plain)
         return column.to_numpy(plain if plain.kind in "fc" else float, na_value=np.nan)
