@@ -356,12 +356,19 @@ def run(seed):
             raise
 
 
-def recording(svd, file, seed):
-    """`svd`, writing a line with the method, the products and the values of each solve."""
+RECORDED = "svd", "eigh", "lstsq", "norm", "cond", "null_space", "trace"
+
+
+def recording(solver, file, seed):
+    """`solver`, writing a line with the method, the products and the values of each solve."""
 
     def recorded(*args, **options):
-        result = svd(*args, **options)
-        print(seed, result.method, result.products, *result.s.tolist(), file=file)
+        result = solver(*args, **options)
+        names = (name for name in ("s", "values", "residual", "value") if hasattr(result, name))
+        values = getattr(result, next(names, ""), result)
+        shown = np.ravel(values).tolist() if np.ndim(values) < 2 else np.shape(values)
+        facts = (getattr(result, name, "-") for name in ("method", "products"))
+        print(seed, solver.__name__, *facts, *shown, file=file)
         return result
 
     return recorded
@@ -373,9 +380,11 @@ def main(run, description):
     parser.add_argument("first", type=int)
     parser.add_argument("last", type=int, help="the first seed that is left out")
     parser.add_argument("--record", type=argparse.FileType("w", 1), help="a file for the solves")
-    args, failures, svd = parser.parse_args(), 0, einop.svd
+    args, failures = parser.parse_args(), 0
+    solvers = {name: getattr(einop, name) for name in RECORDED if args.record}
     for seed in range(args.first, args.last):
-        einop.svd = recording(svd, args.record, seed) if args.record else svd
+        for name, solver in solvers.items():
+            setattr(einop, name, recording(solver, args.record, seed))
         try:
             run(seed)
         except Exception as error:
