@@ -40,27 +40,29 @@ _HOMES = {
     "Bidiagonalization": "_solvers.bidiagonalize",
     "svds": "_solvers.svd.svds",
     "NoConvergence": "_solvers.svd.svds",
-    "compare": "_solvers.svd.compare",
-    "Comparison": "_solvers.svd.compare",
-    "PCA": "_applications.pca",
-    "compress": "_applications.compression",
-    "Compressed": "_applications.compressed",
-    "tucker": "_applications.tucker",
-    "Tucker": "_applications.tucker_tensor",
-    "FaceRecognizer": "_applications.recognition",
+    "compare": "_applications.comparison.entry",
+    "Comparison": "_applications.comparison.entry",
+    "PCA": "_applications.pca.model",
+    "compress": "_applications.compression.entry",
+    "Compressed": "_applications.compression.compressed",
+    "tucker": "_applications.tucker.entry",
+    "Tucker": "_applications.tucker.tensor",
+    "FaceRecognizer": "_applications.recognition.model",
     "load": "_applications.loading",
     "read_images": "_readers.images",
     "read_video": "_readers.video",
 }
 
 if TYPE_CHECKING:
-    from einop._applications.compressed import Compressed as Compressed
-    from einop._applications.compression import compress as compress
+    from einop._applications.comparison.entry import Comparison as Comparison
+    from einop._applications.comparison.entry import compare as compare
+    from einop._applications.compression.compressed import Compressed as Compressed
+    from einop._applications.compression.entry import compress as compress
     from einop._applications.loading import load as load
-    from einop._applications.pca import PCA as PCA
-    from einop._applications.recognition import FaceRecognizer as FaceRecognizer
-    from einop._applications.tucker import tucker as tucker
-    from einop._applications.tucker_tensor import Tucker as Tucker
+    from einop._applications.pca.model import PCA as PCA
+    from einop._applications.recognition.model import FaceRecognizer as FaceRecognizer
+    from einop._applications.tucker.entry import tucker as tucker
+    from einop._applications.tucker.tensor import Tucker as Tucker
     from einop._operators.block_matrix import block as block
     from einop._operators.blocks import from_blocks as from_blocks
     from einop._operators.derivatives import hessian as hessian
@@ -88,8 +90,6 @@ if TYPE_CHECKING:
     from einop._solvers.lstsq.result import LstsqResult as LstsqResult
     from einop._solvers.norms import norm as norm
     from einop._solvers.null_space import null_space as null_space
-    from einop._solvers.svd.compare import Comparison as Comparison
-    from einop._solvers.svd.compare import compare as compare
     from einop._solvers.svd.entry import svd as svd
     from einop._solvers.svd.result import SVDResult as SVDResult
     from einop._solvers.svd.svds import NoConvergence as NoConvergence

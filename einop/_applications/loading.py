@@ -4,10 +4,10 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from einop._applications.compressed import Compressed
-from einop._applications.pca import PCA
-from einop._applications.recognition import FaceRecognizer
-from einop._applications.tucker_tensor import Tucker
+from einop._applications.compression.compressed import Compressed
+from einop._applications.pca.model import PCA
+from einop._applications.recognition.model import FaceRecognizer
+from einop._applications.tucker.tensor import Tucker
 from einop._run import checkpoint
 from einop._solvers.eigh.result import EighResult
 from einop._solvers.svd.result import SVDResult

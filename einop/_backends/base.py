@@ -121,7 +121,7 @@ class Backend(ABC):
 
     @property
     def kind(self) -> str:
-        """A word for an operator's repr."""
+        """A word for an operator's repr and for messages. It decides nothing."""
         return re.sub(r"(?<=.)(?=[A-Z])", " ", type(self).__name__).lower()
 
     def forward(self, block: Array) -> Array:

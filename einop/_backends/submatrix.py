@@ -11,7 +11,14 @@ from einop._backends.slabs import Rows, Slab, Slabbed, in_slabs
 from einop._backends.sparse import Sparse
 from einop._backends.streams.stored import stored
 from einop._backends.streams.streamed import Streamed
-from einop._backends.streams.tiles import Tile, Tiled, chained, is_sparse, outside_memory
+from einop._backends.streams.tiles import (
+    Tile,
+    Tiled,
+    chained,
+    dask_array,
+    is_sparse,
+    outside_memory,
+)
 from einop._support import memory
 from einop._support.arrays import Array
 
@@ -20,7 +27,7 @@ def submatrix(backend: Backend, rows: Array, cols: Array) -> Backend:
     """`backend[rows][:, cols]` for boolean masks. It must offer its entries, slabs or tiles."""
     if rows.all() and cols.all():
         return backend
-    if (array := _dask_array(backend)) is not None and not is_sparse(array._meta):
+    if (array := dask_array(backend)) is not None and not is_sparse(array._meta):
         return _of_dask(backend, rows, cols)
     offer: tuple[Any, bool] | None = in_tiles(backend) or in_slabs(backend)
     if offer is None:
@@ -36,15 +43,11 @@ def submatrix(backend: Backend, rows: Array, cols: Array) -> Backend:
 
 def in_tiles(backend: Backend) -> tuple[Tiled, bool] | None:
     """A matrix outside memory, or its transpose, as tiles to read here; and whether transposed."""
-    if (array := _dask_array(backend)) is not None:
+    if (array := dask_array(backend)) is not None:
         source: Any = backend
         backend = stored(array, source.rows, source.cols, None)
     outside = outside_memory(backend)
     return (outside[0], outside[1]) if outside and isinstance(outside[0], Tiled) else None
-
-
-def _dask_array(backend: Backend) -> Any:
-    return getattr(backend, "array", None) if backend.kind == "distributed" else None
 
 
 def _of_dask(backend: Any, rows: Array, cols: Array) -> Backend:

@@ -3,8 +3,8 @@
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-from einop._applications.compressed import Compressed
-from einop._applications.compression import compress
+from einop._applications.compression.compressed import Compressed
+from einop._applications.compression.entry import compress
 from einop._cli import inputs, options, outputs
 from einop._cli.messages import note
 from einop._cli.reports import Report

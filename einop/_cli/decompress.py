@@ -3,9 +3,9 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from einop._applications.compressed import Compressed
+from einop._applications.compression.compressed import Compressed
 from einop._applications.loading import load
-from einop._applications.tucker_tensor import Tucker
+from einop._applications.tucker.tensor import Tucker
 from einop._cli import compress, decoded, options, outputs, tucker
 from einop._cli.reports import Report
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from einop._applications.loading import load
-from einop._applications.recognition import FaceRecognizer
+from einop._applications.recognition.model import FaceRecognizer
 from einop._cli import options, outputs
 from einop._cli.messages import note
 from einop._cli.reports import Report

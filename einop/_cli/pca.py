@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from einop._applications import pca_plots
-from einop._applications.clocks import PARTS
-from einop._applications.gaps import MISSING
-from einop._applications.pca import PCA, UNCENTRED
-from einop._applications.samples import default_dim
+from einop._applications.pca import plots
+from einop._applications.pca.clocks import PARTS
+from einop._applications.pca.gaps import MISSING
+from einop._applications.pca.model import PCA, UNCENTRED
+from einop._applications.pca.samples import default_dim
 from einop._cli import coslat, inputs, options, outputs, scores
 from einop._cli.messages import note
 from einop._cli.reports import Report, numbers
@@ -93,7 +93,7 @@ def run(args: Namespace) -> Report:
         warnings.warn(UNCENTRED, stacklevel=1)
 
     def draw() -> Any:
-        patterns, titles = pca_plots.patterns(model)
+        patterns, titles = plots.patterns(model)
         series = [found[..., index] for index in range(len(titles))]
         return figures.patterns(patterns, titles, series)
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from einop._applications.pca import PCA
+from einop._applications.pca.model import PCA
 from einop._cli import inputs
 from einop._cli.outputs import writing
 from einop._labels import roles

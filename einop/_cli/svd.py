@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from einop._applications.land import svd_with_land
+from einop._applications.common.land import svd_with_land
 from einop._cli import inputs, options, outputs
 from einop._cli.messages import note
 from einop._cli.reports import Report, numbers

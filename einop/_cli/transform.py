@@ -10,7 +10,7 @@ from typing import Any
 import xarray as xr
 
 from einop._applications.loading import load
-from einop._applications.pca import PCA
+from einop._applications.pca.model import PCA
 from einop._cli import inputs, options, outputs, scores
 from einop._cli.messages import note
 from einop._cli.reports import Report

@@ -4,8 +4,8 @@ import argparse
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-from einop._applications.tucker import tucker
-from einop._applications.tucker_tensor import Tucker
+from einop._applications.tucker.entry import tucker
+from einop._applications.tucker.tensor import Tucker
 from einop._cli import inputs, options, outputs
 from einop._cli.messages import note
 from einop._cli.reports import Report

@@ -10,6 +10,7 @@ import numpy as np
 
 from einop._backends.base import NoAdjoint
 from einop._backends.derivatives import frameworks
+from einop._backends.derivatives.choice import linearized
 from einop._backends.derivatives.derivative import Derivative, OfLinearFunction
 from einop._backends.function import Calling, Function
 from einop._backends.linearity import nonlinearity
@@ -223,9 +224,7 @@ def from_example(
     elif all(kind.framework for kind in takes.kinds + gives.kinds) and not calling.hermitian:
         _require_linear(lambda row: call(takes, row[0]), noise[None], result)
         single = _Unstacked(function) if stack_dim else function
-        linearization = takes.passed_to(
-            functools.partial(frameworks.linearized, single), noise, None
-        )
+        linearization = takes.passed_to(functools.partial(linearized, single), noise, None)
         backward = _ByAutodiff(
             OfLinearFunction(linearization, (rows.size, cols.size), working_dtype(dtype))
         )

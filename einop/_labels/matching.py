@@ -8,8 +8,8 @@ Fields match by key.
 """
 
 import math
-from collections.abc import Hashable, Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -17,14 +17,39 @@ from einop._labels.differences import difference, require_fields
 from einop._labels.roles import is_time_name
 from einop._support.arrays import Array
 
-if TYPE_CHECKING:
-    from einop._labels.modes import Modes
-
 # Some of the wanted axes, and the permutation of the entries over them.
 Move = tuple[tuple[int, ...], Array]
 
 
-def entry_order(wanted: "Modes", given: "Modes") -> Array | None:
+class Side(Protocol):
+    """All that matching reads of a `Modes`."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def dims(self) -> tuple[Hashable, ...] | None: ...
+
+    @property
+    def coords(self) -> Any: ...
+
+    @property
+    def labels(self) -> tuple[Any, ...]: ...
+
+    @property
+    def fields(self) -> "Mapping[Hashable, Side] | None": ...
+
+    def index(self, name: Hashable) -> Any: ...
+
+    def select(self, axes: Sequence[int]) -> "Side": ...
+
+    def stretches(self) -> "Iterator[tuple[Hashable, Side, slice]]": ...
+
+
+def entry_order(wanted: Side, given: Side) -> Array | None:
     """Where each wanted entry lies in a flat vector over `given`; None if all are in place."""
     if wanted.fields or given.fields:
         return _by_key(wanted, given)
@@ -54,7 +79,7 @@ def label_positions(name: Hashable, wanted: Any, given: Any) -> Array | None:
     return positions
 
 
-def has_labels_of(mode: "Modes", labels: Any) -> bool:
+def has_labels_of(mode: Side, labels: Any) -> bool:
     """Whether a single mode has a table's `labels`, in some order. A default index is none."""
     own = _labellings(mode, 0)
     return not _is_default(labels) and any(_permutation(one, labels) is not None for one in own)
@@ -86,7 +111,7 @@ def as_index(labels: list[Any]) -> Any:
     return pd.RangeIndex(len(labels)) if counts else pd.Index(labels)
 
 
-def broadcast(values: Array, given: "Modes", wanted: "Modes", what: str) -> Array:
+def broadcast(values: Array, given: Side, wanted: Side, what: str) -> Array:
     """`values`, which lie on some of the wanted modes, repeated along the others and flattened."""
     if wanted.dims is not None and given.dims is not None:
         if others := [name for name in given.dims if name not in wanted.dims]:
@@ -108,7 +133,7 @@ def broadcast(values: Array, given: "Modes", wanted: "Modes", what: str) -> Arra
     return np.broadcast_to(aligned.reshape(shape), wanted.shape).ravel()
 
 
-def _refuse_several_fits(shape: tuple[int, ...], wanted: "Modes", what: str) -> None:
+def _refuse_several_fits(shape: tuple[int, ...], wanted: Side, what: str) -> None:
     """NumPy would lay values for the latitudes along the longitudes of a square grid."""
     fits = [
         all(size in (1, own) for size, own in zip(shape, wanted.shape[first:], strict=False))
@@ -121,7 +146,7 @@ def _refuse_several_fits(shape: tuple[int, ...], wanted: "Modes", what: str) -> 
         )
 
 
-def _labelled_axes(given: "Modes", wanted: "Modes", what: str) -> list[int] | None:
+def _labelled_axes(given: Side, wanted: Side, what: str) -> list[int] | None:
     """The wanted axes for modes of which one side is a table's; None if no labels can match."""
     count, ndim = len(given.shape), len(wanted.shape)
     if not (0 < count <= ndim and _has_labels(given) and _has_labels(wanted)):
@@ -142,11 +167,11 @@ def _labelled_axes(given: "Modes", wanted: "Modes", what: str) -> list[int] | No
     return fitting or last
 
 
-def _has_labels(modes: "Modes") -> bool:
+def _has_labels(modes: Side) -> bool:
     return bool(modes.labels or (modes.coords and modes.coords.dims))
 
 
-def _by_key(wanted: "Modes", given: "Modes") -> Array | None:
+def _by_key(wanted: Side, given: Side) -> Array | None:
     """One unnamed mode may stand for all the fields, in their order."""
     if not (wanted.fields and given.fields):
         plain = given if wanted.fields else wanted
@@ -171,7 +196,7 @@ def _by_key(wanted: "Modes", given: "Modes") -> Array | None:
     return order
 
 
-def _by_name(wanted: "Modes", given: "Modes") -> tuple[list[int], list[Move]]:
+def _by_name(wanted: Side, given: Side) -> tuple[list[int], list[Move]]:
     assert wanted.dims is not None and given.dims is not None
     if set(wanted.dims) != set(given.dims):
         fewer, more = sorted((wanted.dims, given.dims), key=len)
@@ -203,7 +228,7 @@ def _by_name(wanted: "Modes", given: "Modes") -> tuple[list[int], list[Move]]:
 
 
 def _by_coordinates(
-    wanted: "Modes", given: "Modes", positions: dict[Hashable, Array], settled: set[Hashable]
+    wanted: Side, given: Side, positions: dict[Hashable, Array], settled: set[Hashable]
 ) -> list[Move]:
     """The moves that bring the shared coordinates into line, once the dims' own labels are."""
     assert wanted.dims is not None
@@ -256,7 +281,7 @@ def _unmatched_coordinate(first: Hashable, keys: dict[Hashable, list[Any]]) -> V
     return ValueError(f"{mismatch}, or drop_vars({name!r}) if it is no label")
 
 
-def _by_position(wanted: "Modes", given: "Modes") -> tuple[list[int], list[Move]]:
+def _by_position(wanted: Side, given: Side) -> tuple[list[int], list[Move]]:
     axes = list(range(len(wanted.shape)))
     moves: list[Move] = []
     if wanted.labels or given.labels:
@@ -271,7 +296,7 @@ def _by_position(wanted: "Modes", given: "Modes") -> tuple[list[int], list[Move]
     return axes, moves
 
 
-def _table_positions(wanted: "Modes", axis: int, given: "Modes", source: int) -> Array | None:
+def _table_positions(wanted: Side, axis: int, given: Side, source: int) -> Array | None:
     """By the first labelling of a named mode that has the table's labels."""
     pairs = [
         (own, other) for own in _labellings(wanted, axis) for other in _labellings(given, source)
@@ -293,7 +318,7 @@ def _table_positions(wanted: "Modes", axis: int, given: "Modes", source: int) ->
     raise _mismatch(f"dim {name!r} and of the table", *closest)
 
 
-def _flat_order(wanted: "Modes", given: "Modes") -> Array | None:
+def _flat_order(wanted: Side, given: Side) -> Array | None:
     """One unnamed mode may stand for several. If it has labels, they must be those of all."""
     flat, other = (given, wanted) if len(given.shape) == 1 else (wanted, given)
     if flat.dims is not None or flat.shape != (math.prod(other.shape),):
@@ -311,13 +336,13 @@ def _flat_order(wanted: "Modes", given: "Modes") -> Array | None:
     return label_positions(other.dims, *(pair if flat is given else pair[::-1]))
 
 
-def _mode_names(modes: "Modes") -> list[Hashable]:
+def _mode_names(modes: Side) -> list[Hashable]:
     if modes.dims is not None:
         return list(modes.dims)
     return [getattr(labels, "name", None) for labels in modes.labels or modes.shape]
 
 
-def _labellings(modes: "Modes", axis: int) -> Iterator[Any]:
+def _labellings(modes: Side, axis: int) -> Iterator[Any]:
     """Each pandas index that labels one mode, its own first."""
     if modes.dims is None:
         yield from (labels for labels in modes.labels[axis : axis + 1] if labels is not None)

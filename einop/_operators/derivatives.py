@@ -3,8 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from einop._backends.derivatives.choice import linearized
 from einop._backends.derivatives.derivative import Derivative, Hessian
-from einop._backends.derivatives.frameworks import linearized
 from einop._labels.differences import listed
 from einop._labels.fields import of_fields
 from einop._labels.modes import Modes

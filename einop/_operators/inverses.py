@@ -3,8 +3,8 @@
 from typing import Any
 
 from einop._backends.composites.composite import reordered
-from einop._backends.solvers.cholesky import cholesky_factor
-from einop._backends.solvers.invertible import inverse_of
+from einop._direct.cholesky import cholesky_factor
+from einop._direct.invertible import inverse_of
 from einop._intake.parts import Parts
 from einop._operators.operator import EinsteinOperator, as_operator, assemble
 from einop._support import memory

@@ -22,10 +22,10 @@ from einop._backends.composites.stack import Stack
 from einop._backends.dense import Dense
 from einop._backends.diagonal import Diagonal
 from einop._backends.slabs import slabbed
-from einop._backends.solvers.assembly import formed_if_small
 from einop._backends.sparse import Sparse
 from einop._backends.streams.regrouped import Regrouped
 from einop._backends.streams.stored import Stored
+from einop._direct.assembly import formed_if_small
 from einop._intake import dense, distributed, stored
 from einop._intake.parts import Parts
 from einop._labels.axes import split_axes

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator
 from contextlib import nullcontext, suppress
 
-from einop._backends.solvers.assembly import has_entries
-from einop._backends.solvers.balancing import choices_of_units
+from einop._direct.assembly import has_entries
+from einop._direct.balancing import choices_of_units
 from einop._krylov.tolerance import Tolerance
 from einop._run.counting import CountingOperator
 from einop._run.solving import Declined

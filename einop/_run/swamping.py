@@ -15,8 +15,8 @@ import scipy.sparse
 from einop._backends.base import Backend, Cost, Traits, unit_blocks
 from einop._backends.composites.composite import widened
 from einop._backends.dense import Dense
-from einop._backends.solvers.assembly import assembled, has_entries
 from einop._backends.sparse import Sparse
+from einop._direct.assembly import assembled, has_entries
 from einop._krylov.gram_schmidt import orthonormal
 from einop._krylov.iteration import Outcome
 from einop._krylov.protocol import unweighted

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from einop._backends.composites.weighted import Weighted
-from einop._backends.solvers.balancing import sampled_columns, tier_gap
+from einop._direct.balancing import sampled_columns, tier_gap
 from einop._krylov.tolerance import Tolerance
 from einop._run.counting import CountingOperator
 from einop._support.arrays import Array, row_norms

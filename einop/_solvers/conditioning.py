@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from einop._backends.composites.ranks import rank_bound
-from einop._backends.solvers.factorized import is_factorizable
-from einop._backends.solvers.graded import accurate_svd, zero_share
+from einop._direct.factorized import is_factorizable
+from einop._direct.graded import accurate_svd, zero_share
 from einop._krylov.tolerance import Tolerance
 from einop._operators.operator import as_operator
 from einop._run import costs, swamping

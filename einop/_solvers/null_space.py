@@ -12,10 +12,10 @@ import scipy.sparse
 from einop._backends.composites.ranks import rank_bound
 from einop._backends.composites.stack import Stack
 from einop._backends.real_map import as_complex
-from einop._backends.solvers.factorized import is_factorizable
-from einop._backends.solvers.graded import accurate_svd, zero_share
-from einop._backends.solvers.skeleton import skeleton
 from einop._backends.sparse import Sparse
+from einop._direct.factorized import is_factorizable
+from einop._direct.graded import accurate_svd, zero_share
+from einop._direct.skeleton import skeleton
 from einop._krylov.jacobi import jacobi_matrices
 from einop._krylov.tolerance import Tolerance
 from einop._operators.operator import as_operator

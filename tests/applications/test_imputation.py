@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import einop
 from einop import PCA
-from einop._applications import settling
+from einop._applications.pca import settling
 
 
 def cloudy(share, noise=0.01, shape=(120, 300), rank=4, dtype=float, seed=0, blobs=False):

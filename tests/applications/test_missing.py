@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import einop
 from einop import PCA
-from einop._applications.land import svd_with_land
+from einop._applications.common.land import svd_with_land
 
 
 def with_holes(rows, cols, dtype=np.float64):

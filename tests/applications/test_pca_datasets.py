@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import einop
 from einop import PCA
-from einop._applications import pca_plots
+from einop._applications.pca import plots as pca_plots
 
 
 def dataset():

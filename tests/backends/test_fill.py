@@ -4,7 +4,7 @@ import scipy.sparse
 from helpers import laplacian
 from scipy.sparse.linalg import splu
 
-from einop._backends.solvers import fill
+from einop._direct import fill
 
 
 def random_pattern(size, per_row, seed):

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import einop
-from einop._applications import features
+from einop._applications.common import features
 from einop._backends import moments
 
 

@@ -20,6 +20,7 @@ from einop._backends.base import Backend, Cost, Traits, Transposed, by_products
 from einop._backends.composites.entries import Footprint, own_copy
 from einop._backends.slabs import Slabbed
 from einop._backends.streams.rowwise import entry_slabs, slab_view
+from einop._backends.streams.tiles import dask_array
 from einop._support.arrays import Array, double, frobenius
 from einop._support.caching import cached_property
 
@@ -277,9 +278,9 @@ def both_products(part: Backend, block: Array, keep_image: bool) -> tuple[Array 
 
 def _store_of(leaf: Backend) -> Hashable:
     """A key that is equal for backends that read the same data, as `X` and `X.T` do."""
-    source: Any = leaf.original if isinstance(leaf, Transposed) else leaf
-    if source.kind == "distributed":
-        layers = source.array.__dask_graph__().dependencies
+    source = leaf.original if isinstance(leaf, Transposed) else leaf
+    if (array := dask_array(source)) is not None:
+        layers = array.__dask_graph__().dependencies
         return frozenset(name for name, needs in layers.items() if not needs)
     return id(getattr(source, "store", source))
 

@@ -70,7 +70,7 @@ def panels_of(backend: Backend, readers: int = 1) -> SharedPanels | None:
         return None
     if isinstance(source, Stored):
         store, sides = source.store, (source.rows, source.cols)
-    elif source.kind == "distributed":
+    elif source.array is not None:
         spread: Any = source  # whose class would import Dask
         store, sides = spread.array, (spread.row_side, spread.col_side)
     else:

@@ -59,6 +59,8 @@ class Tile(NamedTuple):
 class OutsideMemory(Backend):
     """A backend that finds its own moments, and centres its entries as it reads them."""
 
+    array: Any = None
+    """The Dask array, if it is one."""
     centring: Centring | None = None
     masked_is_nan = False
     """Whether masked entries are read as NaN. Otherwise they are refused."""
@@ -106,6 +108,11 @@ def outside_memory(backend: Backend) -> tuple[OutsideMemory, bool] | None:
     """The source that `backend` is, or is the transpose of; and whether transposed."""
     source = backend.original if isinstance(backend, Transposed) else backend
     return (source, source is not backend) if isinstance(source, OutsideMemory) else None
+
+
+def dask_array(backend: Backend) -> Any:
+    """The Dask array that `backend` is, or None. Asking for its class would import Dask."""
+    return backend.array if isinstance(backend, OutsideMemory) else None
 
 
 class Tiled(OutsideMemory):

@@ -12,9 +12,9 @@ from einop._backends.base import Backend
 from einop._backends.composites.composite import Product, Sum
 from einop._backends.dense import Dense
 from einop._backends.diagonal import Diagonal
-from einop._backends.solvers.assembly import has_entries
-from einop._backends.solvers.shifted import factor_size, hermitian_entries, shifted_inversion
-from einop._backends.solvers.solver import Inversion, norm_estimate
+from einop._direct.assembly import has_entries
+from einop._direct.shifted import factor_size, hermitian_entries, shifted_inversion
+from einop._direct.solver import Inversion, norm_estimate
 from einop._krylov.inner_product import InnerProduct
 from einop._krylov.jacobi import jacobi_matrices
 from einop._krylov.start import estimate_norm

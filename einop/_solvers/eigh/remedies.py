@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from einop._backends.solvers.assembly import has_entries
+from einop._direct.assembly import has_entries
 from einop._krylov.gram_schmidt import orthonormal
 from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm

@@ -15,7 +15,7 @@ from einop._backends.base import Backend
 from einop._backends.composites.kronecker import Kronecker
 from einop._backends.composites.ranks import thin_halves
 from einop._backends.dense import Dense
-from einop._backends.solvers import graded
+from einop._direct import graded
 from einop._krylov.iteration import Outcome
 from einop._run import costs
 from einop._run.counting import CountingOperator

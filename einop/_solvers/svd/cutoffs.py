@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from einop._backends.base import unit_blocks
-from einop._backends.solvers.graded import zero_share
+from einop._direct.graded import zero_share
 from einop._krylov.cutoffs import Energy, Threshold
 from einop._krylov.iteration import Outcome
 from einop._run import costs

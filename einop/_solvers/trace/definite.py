@@ -13,9 +13,9 @@ import scipy.sparse
 from einop._backends.base import Backend
 from einop._backends.composites.composite import Product
 from einop._backends.diagonal import Diagonal
-from einop._backends.solvers.dense_solvers import DenseCholesky, cholesky_triangle
-from einop._backends.solvers.solver import Guard, Singular, norm_estimate
-from einop._backends.solvers.sparse_solvers import SparseLU
+from einop._direct.dense_solvers import DenseCholesky, cholesky_triangle
+from einop._direct.solver import Guard, Singular, norm_estimate
+from einop._direct.sparse_solvers import SparseLU
 from einop._solvers.trace.function import ROUNDINGS
 from einop._support.arrays import Array, epsilon
 

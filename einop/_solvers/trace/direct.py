@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from einop._backends.solvers.assembly import has_entries
-from einop._backends.solvers.graded import accurate_eigh, is_graded, zero_share
-from einop._backends.solvers.shifted import hermitian_entries
+from einop._direct.assembly import has_entries
+from einop._direct.graded import accurate_eigh, is_graded, zero_share
+from einop._direct.shifted import hermitian_entries
 from einop._run import costs
 from einop._run.counting import HermitianOperator, finite
 from einop._run.solving import Declined

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import cg, splu
 
 import einop
-from einop._backends.solvers import sparse_solvers
+from einop._direct import sparse_solvers
 
 SHAPE = 150, 110
 
@@ -155,7 +155,7 @@ def test_the_inverse_needs_entries_or_a_solve():
 
 @pytest.mark.parametrize("shape", [(300, 300), (500, 250)])
 def test_a_sparse_matrix_that_fills_in_is_factorised_densely(shape, monkeypatch):
-    monkeypatch.delattr("einop._backends.solvers.sparse_solvers.splu")
+    monkeypatch.delattr("einop._direct.sparse_solvers.splu")
     matrix = scipy.sparse.random(*shape, density=0.05, random_state=0, format="csr")
     result = einop.svd(matrix, 2, which="smallest")
     assert result.method == "inverse"
@@ -256,7 +256,7 @@ STRUCTURED = {
 
 @pytest.mark.parametrize("case", STRUCTURED)
 def test_a_kronecker_sum_is_inverted_through_its_factors(case, monkeypatch):
-    monkeypatch.delattr("einop._backends.solvers.factorized.assembled")
+    monkeypatch.delattr("einop._direct.factorized.assembled")
     operator = STRUCTURED[case]()
     result = einop.svd(operator, 5, which="smallest")
     assert result.method == "inverse"

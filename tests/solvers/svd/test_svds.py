@@ -90,7 +90,7 @@ def test_a_peer_that_fails_is_a_row():
 @pytest.mark.parametrize("solver", ["arpack", "propack", "lobpcg"])
 def test_a_peer_that_is_far_behind_is_stopped(solver, monkeypatch, capsys):
     clock = types.SimpleNamespace(perf_counter=itertools.count().__next__)  # a second a product
-    monkeypatch.setattr("einop._solvers.svd.peers.time", clock)
+    monkeypatch.setattr("einop._applications.comparison.peers.time", clock)
     row = einop.compare(hidden(MATRIX), 3, solvers=solver, progress=True)[solver]
     assert row.status.startswith("stopped") and row.values is None and 0 < row.products <= 30
     assert f"{solver}: " in capsys.readouterr().err

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from einop._backends.solvers.graded import accurate_eigh
+from einop._direct.graded import accurate_eigh
 from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm
 from einop._run import costs

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from einop._backends.solvers.solver import Inversion
+from einop._direct.solver import Inversion
 from einop._krylov.basis import Basis
 from einop._krylov.factorization import Factorization, Ritz
 from einop._krylov.iteration import Iteration, Outcome

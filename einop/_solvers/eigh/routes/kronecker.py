@@ -8,8 +8,8 @@ import functools
 import numpy as np
 
 from einop._backends.base import Backend
-from einop._backends.solvers.factorized import are_balanced, shifted_kronsum
-from einop._backends.solvers.graded import accurate_eigh
+from einop._direct.factorized import are_balanced, shifted_kronsum
+from einop._direct.graded import accurate_eigh
 from einop._run.counting import CountingOperator, HermitianOperator
 from einop._run.monitor import Monitor
 from einop._run.solving import Declined

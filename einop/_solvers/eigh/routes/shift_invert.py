@@ -13,9 +13,9 @@ import numpy as np
 
 from einop._backends.base import Backend
 from einop._backends.composites.composite import ScaledPermuted
-from einop._backends.solvers.assembly import has_entries
-from einop._backends.solvers.shifted import factor_size, hermitian_entries, shifted_inversion
-from einop._backends.solvers.solver import ROUNDING, SHIFT, Inversion
+from einop._direct.assembly import has_entries
+from einop._direct.shifted import factor_size, hermitian_entries, shifted_inversion
+from einop._direct.solver import ROUNDING, SHIFT, Inversion
 from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm
 from einop._run import costs

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from einop._backends.solvers.graded import accurate_svd
+from einop._direct.graded import accurate_svd
 from einop._run import costs
 from einop._run.counting import CountingOperator, finite
 from einop._solvers.svd.request import NEEDS_ITERATION, Request

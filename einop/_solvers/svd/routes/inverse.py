@@ -12,9 +12,9 @@ import numpy as np
 
 from einop._backends.base import Backend
 from einop._backends.composites.composite import ScaledPermuted
-from einop._backends.solvers.factorized import inversions, is_factorizable
-from einop._backends.solvers.graded import accurate_svd
-from einop._backends.solvers.solver import ROUNDING, Inversion
+from einop._direct.factorized import inversions, is_factorizable
+from einop._direct.graded import accurate_svd
+from einop._direct.solver import ROUNDING, Inversion
 from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm
 from einop._run import costs

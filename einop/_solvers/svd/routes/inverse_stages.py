@@ -10,9 +10,9 @@ import numpy as np
 
 from einop._backends.base import Backend, Cost
 from einop._backends.composites.composite import ScaledPermuted
-from einop._backends.solvers.graded import accurate_svd
-from einop._backends.solvers.solver import ROUNDING, Inversion
-from einop._backends.solvers.sparse_solvers import Augmented
+from einop._direct.graded import accurate_svd
+from einop._direct.solver import ROUNDING, Inversion
+from einop._direct.sparse_solvers import Augmented
 from einop._krylov.cutoffs import Stage
 from einop._krylov.factorization import Factorization, Ritz
 from einop._krylov.golub_kahan import GolubKahan

@@ -1,0 +1,1 @@
+"""einop timed beside SciPy's solvers."""

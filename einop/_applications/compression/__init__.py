@@ -1,0 +1,1 @@
+"""A tensor stored as its leading triplets."""

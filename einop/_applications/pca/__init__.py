@@ -1,0 +1,1 @@
+"""Principal components, with their gaps, weights and trends."""

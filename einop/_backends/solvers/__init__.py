@@ -1,1 +1,0 @@
-"""Inverses and Cholesky factors, each from one factorisation."""

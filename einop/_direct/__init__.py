@@ -1,0 +1,1 @@
+"""What is known of an operator: its symmetry, entries, factorisations and exact spectrum."""

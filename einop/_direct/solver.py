@@ -1,0 +1,117 @@
+"""What every factorisation gives: solves with a matrix that was first scaled to size one."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse
+
+from einop._backends.base import Backend
+from einop._support.arrays import Array, double, epsilon, random_block, row_norms, unit_rows
+
+if TYPE_CHECKING:
+    from einop._direct.sparse_solvers import Augmented
+
+Guard = Callable[[float, float], None]
+"""Gets the bytes and the multiply-adds of a factorisation to come, and raises to prevent it."""
+
+_POWER_STEPS = 2
+ROUNDING = epsilon(np.float64)
+SHIFT = 32 * ROUNDING
+"""Enough to make a semidefinite matrix of size one definite, whatever rounding does to it."""
+
+
+class Singular(ArithmeticError):
+    """The factorisation met a zero pivot."""
+
+
+class Solver(Backend):
+    """An inverse, applied in double precision whatever the precision of the block."""
+
+    @abstractmethod
+    def _solve(self, block: Array, transposed: bool) -> Array:
+        """The inverse, or its plain transpose, times each row of a double-precision block."""
+
+    @property
+    def kind(self) -> str:
+        return "inverse"
+
+    def _forward(self, block: Array) -> Array:
+        return self._solve(block, False)
+
+    def _backward(self, block: Array) -> Array:
+        return self._solve(block, True)
+
+
+@dataclass(frozen=True)
+class Inversion:
+    """`solver` is the pseudo-inverse of `A / scale`."""
+
+    solver: Backend
+    scale: complex
+    is_definite: bool = False
+    """Whether `solver` is Hermitian positive definite."""
+    augmented: "Augmented | None" = None
+    """`solver` again, if it is damped: null vectors then lead its resolvents, and not itself."""
+    spread: float = 1.0
+    """The heaviest line over the lightest, if they are so far apart that A was equilibrated."""
+
+
+def norm_estimate(backend: Backend) -> float:
+    """A lower bound on ‖A‖₂ by the power method; infinite if the products overflow."""
+    vector = random_block(np.random.default_rng(0), 1, backend.shape[1], backend.dtype)
+    with np.errstate(all="ignore"):
+        for _ in range(_POWER_STEPS):
+            vector = backend.adjoint(unit_rows(backend.forward(unit_rows(vector))))
+        return float(np.nan_to_num(row_norms(vector)[0], nan=np.inf, posinf=np.inf))
+
+
+def binary_scale(values: Array) -> float:
+    """The power of two just under the largest magnitude: dividing by it rounds nothing."""
+    if values.dtype.kind == "c":
+        largest = float(np.abs(values).max(initial=0))
+    else:
+        largest = max(float(values.max(initial=0)), -float(values.min(initial=0)))
+    if not math.isfinite(largest):
+        raise ValueError("the operator has NaN or infinite entries; fill or drop them")
+    return math.ldexp(1.0, max(math.frexp(largest)[1] - 1, -1022)) if largest else 1.0
+
+
+def diagonal_sign(diagonal: Array) -> int:
+    """1 or -1 if this could be the diagonal of a semidefinite matrix of that sign, or else 0."""
+    real = diagonal.real
+    return 1 if real.min() >= 0 else -1 if real.max() <= 0 else 0
+
+
+def scaled_copy(matrix: Array, scale: float) -> Array:
+    """`matrix / scale` in double precision, laid out for LAPACK."""
+    return np.divide(matrix, scale, dtype=double(matrix.dtype), order="F")
+
+
+def diagonal_shifts(diagonal: Array) -> Array:
+    """What makes a semidefinite matrix definite: a few rounding errors in each diagonal entry.
+
+    One shift for all would swamp the small values of a matrix with some huge entries.
+    """
+    sizes = np.abs(diagonal)
+    return SHIFT * np.where(sizes > 0, sizes, sizes.min(where=sizes > 0, initial=1))
+
+
+def is_hermitian(matrix: Any, tolerance: float = 4 * ROUNDING) -> bool:
+    """Whether each entry is within `tolerance * sqrt(|aᵢᵢ aⱼⱼ|)` of its mirror image."""
+    dtype = double(matrix.dtype)
+    roots = np.sqrt(tolerance * np.abs(matrix.diagonal().astype(dtype)))
+    if scipy.sparse.issparse(matrix):
+        listed = (matrix - matrix.conj().T).tocoo()
+        return bool((np.abs(listed.data) <= roots[listed.row] * roots[listed.col]).all())
+    first, height = 0, 1  # most matrices fail on their first row
+    while first < len(matrix):
+        rows = slice(first, first + height)
+        difference = np.subtract(matrix[rows, first:], matrix[first:, rows].conj().T, dtype=dtype)
+        if not (np.abs(difference) <= np.outer(roots[rows], roots[first:])).all():
+            return False
+        first, height = first + height, 128
+    return True
