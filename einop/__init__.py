@@ -19,12 +19,13 @@ _HOMES = {
     "hstack": "_operators.stacks",
     "block": "_operators.block_matrix",
     "diag": "_operators.diagonal",
+    "eye": "_operators.diagonal",
     "inv": "_operators.inverses",
     "cholesky": "_operators.inverses",
     "jacobian": "_operators.derivatives",
     "hessian": "_operators.derivatives",
     "svd": "_solvers.svd.entry",
-    "ConvergenceWarning": "_run.solving",
+    "ConvergenceWarning": "_run.shortcomings",
     "SVDResult": "_solvers.svd.result",
     "eigh": "_solvers.eigh.entry",
     "EighResult": "_solvers.eigh.result",
@@ -68,6 +69,7 @@ if TYPE_CHECKING:
     from einop._operators.derivatives import hessian as hessian
     from einop._operators.derivatives import jacobian as jacobian
     from einop._operators.diagonal import diag as diag
+    from einop._operators.diagonal import eye as eye
     from einop._operators.einsum import from_einsum as from_einsum
     from einop._operators.inverses import cholesky as cholesky
     from einop._operators.inverses import inv as inv
@@ -79,7 +81,7 @@ if TYPE_CHECKING:
     from einop._readers.images import read_images as read_images
     from einop._readers.video import read_video as read_video
     from einop._run.monitor import Step as Step
-    from einop._run.solving import ConvergenceWarning as ConvergenceWarning
+    from einop._run.shortcomings import ConvergenceWarning as ConvergenceWarning
     from einop._solvers.adjoint import check_adjoint as check_adjoint
     from einop._solvers.bidiagonalize import Bidiagonalization as Bidiagonalization
     from einop._solvers.bidiagonalize import bidiagonalize as bidiagonalize

@@ -23,7 +23,7 @@ import einop
 from einop._backends import dense, sparse
 from einop._backends.compiled import accel
 from einop._run import costs
-from einop._solvers.svd.routes import exact, gram
+from einop._solvers.svd.routes import gram
 
 
 def pick(rng, *choices):
@@ -167,7 +167,7 @@ DECLARED = {
 HIDDEN, IN_MEMORY = ("callable", "batched"), ("array", "fortran", "csr", "csc", "coo")
 
 # What makes a small matrix take the paths of a large one.
-NO_SHORTCUT = [(exact, "_is_tiny", lambda _: False), (gram, "fits", lambda _: False)]
+NO_SHORTCUT = [(costs, "is_tiny", lambda _: False), (gram, "fits", lambda _: False)]
 FUSED = [*NO_SHORTCUT, (dense, "FUSED_FROM_ENTRIES", 0), (sparse, "_THREADED_FROM_ENTRIES", 0)]
 COMPILED = [(accel, "DENSE_FROM_ENTRIES", 0), (accel, "SPARSE_FROM_ENTRIES", 0)]
 BACKENDS = {

@@ -19,16 +19,16 @@ from helpers import gaussian, hidden
 
 import einop
 from einop._run import costs
-from einop._solvers.eigh import mass as masses
-from einop._solvers.eigh.routes import exact, shift_invert
+from einop._run import mass as masses
 from einop._solvers.lstsq import choice, problem
+from einop._solvers.lstsq.routes import factorised
 from einop._solvers.trace import entry as traces
 
 NOT_TINY = [(costs, "is_tiny", lambda _: False)]
 NOT_DENSE = [
     *NOT_TINY,
-    (exact, "is_last_resort", lambda _: False),
-    (choice, "direct_route", lambda *_: None),
+    (costs, "is_last_resort", lambda _: False),
+    (choice, "DIRECT", []),
     (problem, "patience_in", lambda _: 300),
     (masses, "_ALWAYS_FORMED_SIDE", 0),
     (traces, "_ALWAYS_DENSE_SIDE", 0),
@@ -40,7 +40,9 @@ ROUTES = {
     "factorised": [
         *NOT_DENSE,
         (costs, "factorization", lambda *_: 0),
-        (shift_invert, "_WORTH_PRICING", 0),
+        (costs, "WORTH_PRICING", 0),
+        (costs, "qr", lambda *_: 0),
+        (choice, "DIRECT", [factorised]),
     ],
 }
 

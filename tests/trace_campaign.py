@@ -18,7 +18,6 @@ from campaign import pick
 
 import einop
 from einop._run import costs
-from einop._solvers.eigh.routes import exact
 from einop._solvers.trace import direct, entry, hutchinson, quadrature
 
 SHORT = [
@@ -31,8 +30,8 @@ SHORT = [
 ROUTES = {
     "as it is": [],
     "formed": SHORT,
-    "formed at last": [*SHORT, (costs, "LARGEST_BASIS", 0), (exact, "is_last_resort", bool)],
-    "never formed": [*SHORT, (exact, "is_last_resort", lambda _: False)],
+    "formed at last": [*SHORT, (costs, "LARGEST_BASIS", 0), (costs, "is_last_resort", bool)],
+    "never formed": [*SHORT, (costs, "is_last_resort", lambda _: False)],
 }
 CONTAINERS = {
     "array": np.asarray,

@@ -20,18 +20,15 @@ from helpers import Stream, hidden
 
 import einop
 from einop._run import costs, planning, swamping
-from einop._solvers.eigh.routes import exact as dense_eigh
-from einop._solvers.lstsq import choice, entry, problem
-from einop._solvers.svd.routes import exact as dense_svd
+from einop._solvers.lstsq import choice, problem
+from einop._solvers.lstsq.routes import factorised
 
 NOT_SMALL = [(costs, "is_tiny", lambda _: False), (costs, "is_cheap_by_jacobi", lambda _: False)]
 NOT_DENSE = [
     *NOT_SMALL,
-    (dense_eigh, "fits", lambda _: False),
-    (dense_eigh, "is_last_resort", lambda _: False),
-    (dense_svd, "fits", lambda _: False),
-    (choice, "direct_route", lambda *_: None),
-    (entry, "direct_route", lambda *_: None),
+    (costs, "is_last_resort", lambda _: False),
+    (costs, "fits_densely", lambda _: False),
+    (choice, "DIRECT", []),
     (problem, "patience_in", lambda _: 300),
     (planning, "patience_in", lambda _: 300),
 ]
@@ -39,6 +36,13 @@ ROUTES = {
     "as it is": [],
     "not small": NOT_SMALL,
     "not dense": NOT_DENSE,
+    "factorised": [
+        *NOT_DENSE,
+        (costs, "factorization", lambda *_: 0),
+        (costs, "WORTH_PRICING", 0),
+        (costs, "qr", lambda *_: 0),
+        (choice, "DIRECT", [factorised]),
+    ],
     "not formed": [*NOT_DENSE, (swamping, "_MOST_PROBES", 0)],
 }
 CONTAINERS = {
@@ -62,7 +66,7 @@ class Case:
         # What LAPACK would keep on the well-scaled problem, with room for its condition number.
         self.error = max(3e-3 if self.is_single else 1e-6, 30 * (self.tol or 0))
         self.may_fall_short = (
-            self.routes in ("not dense", "not formed") or self.container == "stream"
+            self.routes not in ("as it is", "not small") or self.container == "stream"
         )
 
     def pick(self, *choices):

@@ -71,7 +71,7 @@ class Traits:
     concurrent: bool = False
     """A user's workers share its products, and BLAS's idle threads would compete with them."""
     hermitian: bool = False
-    """The user has declared that it is its own adjoint."""
+    """The user has declared that it is its own adjoint. `_direct.symmetry` knows what follows."""
     sums_in_double: bool = False
     """Its products with a single-precision block are right to their last digit."""
     fused: bool = False
@@ -257,7 +257,7 @@ class Transposed(Backend):
     @property
     def traits(self) -> Traits:
         traits = self.original.traits
-        return traits.wrapped(sums_in_double=traits.sums_in_double, hermitian=traits.hermitian)
+        return traits.wrapped(sums_in_double=traits.sums_in_double)
 
     @property
     def kind(self) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from einop._cli.arguments import parser
 from einop._cli.messages import say
-from einop._run.solving import ConvergenceWarning
+from einop._run.shortcomings import ConvergenceWarning
 from einop._support.wording import with_flags
 
 _BAD_INPUT, _NOT_CONVERGED, _INTERRUPTED = 1, 3, 130

@@ -94,7 +94,7 @@ def in_units(
     """
     is_square = matrix.shape[0] == matrix.shape[1]
     sizes = matrix if sizes is None else sizes
-    peaks = _line_peaks(sizes)
+    peaks = line_peaks(sizes)
     filled = np.concatenate([side[side > 0] for side in peaks[0 if is_square else 1 :]])
     if _GRADED * filled.min(initial=np.inf) < filled.max(initial=0) < np.inf:
         # Weights on the rows of a tall matrix would change its pseudo-inverse.
@@ -203,7 +203,7 @@ def _peaks(sizes: Any, axis: int) -> Array:
     return peaks
 
 
-def _line_peaks(matrix: Any) -> list[Array]:
+def line_peaks(matrix: Any) -> list[Array]:
     """The largest magnitude in each row and in each column, with no copy of a real ndarray."""
     if scipy.sparse.issparse(matrix) or matrix.dtype.kind != "f":
         sizes = _sizes(matrix)

@@ -33,7 +33,9 @@ def banded_inversion(matrix: Any) -> Inversion | None:
         return None
     listed = matrix.tocoo()
     orders = np.arange(size, dtype=np.int32), fill.banded_positions(matrix)
-    widths = [int(abs(own[listed.row] - own[listed.col]).max(initial=0)) + 1 for own in orders]
+    widths = [
+        int(abs(order[listed.row] - order[listed.col]).max(initial=0)) + 1 for order in orders
+    ]
     width, position = min(widths), orders[int(np.argmin(widths))]
     if size * width * matrix.dtype.itemsize > memory.limit() / 8 or not _pays(matrix, width):
         return None
@@ -54,8 +56,9 @@ def _pays(matrix: Any, width: int) -> bool:
     is_crowded = np.diff(matrix.indptr).max() > fill.crowded(size)
     if width**2 <= _SOLID * size or is_crowded:
         return False
-    counts = fill.column_counts(matrix, "MMD_AT_PLUS_A", pivots=False)
-    return bool(size * width <= _ENTRIES_OVER_SPARSE * counts.sum())
+    pattern = matrix, "MMD_AT_PLUS_A", False
+    entries, _ = fill.known_size(*pattern) or fill.counted_size(*pattern)
+    return bool(size * width <= _ENTRIES_OVER_SPARSE * entries)
 
 
 class _BandedCholesky(Solver):

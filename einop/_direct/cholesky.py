@@ -6,6 +6,7 @@ the factor is `Pᵀ R P D`.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -21,22 +22,20 @@ from einop._backends.diagonal import Diagonal
 from einop._backends.sparse import Sparse
 from einop._direct.assembly import assembled
 from einop._direct.dense_solvers import Triangular, cholesky_triangle
-from einop._direct.invertible import (
-    Invertible,
-    Solves,
-    is_lost,
-    require_entries,
-)
+from einop._direct.inverse import is_lost, require_entries
+from einop._direct.invertible import Invertible, Solves
 from einop._direct.solver import (
     Guard,
     Inversion,
     Singular,
     binary_scale,
-    is_hermitian,
+    has_hermitian_entries,
     norm_estimate,
 )
 from einop._direct.sparse_solvers import SparseLU
+from einop._direct.spectra import spectrum_in_units
 from einop._support.arrays import Array, double, epsilon
+from einop._support.declined import Declined
 
 
 def cholesky_factor(backend: Backend, guard: Guard) -> Backend:
@@ -62,7 +61,7 @@ def _up_to_phase(backend: Backend, whole: np.dtype, guard: Guard) -> tuple[Backe
             *(_up_to_phase(f, dtype, guard) for f in backend.factors), strict=True
         )
         return Kronecker(factors), math.prod(phases)
-    if isinstance(backend, ScaledPermuted) and backend.scale and _keeps_symmetry(backend):
+    if isinstance(backend, ScaledPermuted) and backend.scale and backend.keeps_symmetry:
         factor, phase = _up_to_phase(backend.inner, dtype, guard)
         phase *= backend.scale / abs(backend.scale)
         scaled = replace(backend, inner=factor, scale=math.sqrt(abs(backend.scale)))
@@ -71,6 +70,8 @@ def _up_to_phase(backend: Backend, whole: np.dtype, guard: Guard) -> tuple[Backe
         roots, phase = _diagonal_roots(backend.weights, backend.dtype)
         return Diagonal(roots.astype(dtype)), phase
     require_entries(backend, "cholesky")
+    with suppress(Declined):
+        return _by_spectrum(backend, dtype)
     matrix = assembled(backend, guard)
     roots, phase = _diagonal_roots(matrix.diagonal(), backend.dtype)
     factorize = _sparse if scipy.sparse.issparse(matrix) else _dense
@@ -81,13 +82,28 @@ def _up_to_phase(backend: Backend, whole: np.dtype, guard: Guard) -> tuple[Backe
     if is_lost(root_condition**2, dtype):
         raise _refusal(f"it is singular to the precision of {dtype}")
     inverse = Product([Diagonal(1 / roots), solver], solver.shape, solver.dtype)
-    return Invertible(factor, Solves(Inversion(inverse, 1), dtype)), phase
+    return Invertible(factor, Solves(Inversion(inverse, 1), dtype), is_inverse=False), phase
 
 
-def _keeps_symmetry(view: ScaledPermuted) -> bool:
-    if view.row_order is None or view.col_order is None:
-        return view.row_order is view.col_order
-    return np.array_equal(view.row_order, view.col_order)
+def _by_spectrum(backend: Backend, dtype: np.dtype) -> tuple[Backend, complex]:
+    """The Hermitian root of S, times D, where `W = D S D` and S has an exact spectrum."""
+    rows, spectrum, cols = spectrum_in_units(backend, is_normal=True)
+    if spectrum.is_zero.any():
+        raise _refusal(f"it is singular to the precision of {dtype}")
+    (_, phase), values = _diagonal_roots(rows, dtype), spectrum.values
+    if abs(values / abs(values) - values[0] / abs(values[0])).max() > _tolerance(dtype):
+        raise _indefinite()
+    roots, shape = np.sqrt(abs(values)), backend.shape
+    factor, inverse = (
+        Solves(Inversion(Product(factors, shape, double(dtype)), 1), dtype, kind)
+        for kind, factors in (
+            ("root", [spectrum.operator(roots), Diagonal(cols)]),
+            ("inverse", [Diagonal(1 / cols), spectrum.operator(1 / roots)]),
+        )
+    )
+    return Invertible(factor, inverse, is_inverse=False), phase * (
+        values[0] / abs(values[0])
+    ).item()
 
 
 def _diagonal_roots(diagonal: Array, dtype: np.dtype) -> tuple[Array, complex]:
@@ -111,7 +127,7 @@ def _dense(
     unit = np.divide(matrix, phase * roots, dtype=double(dtype), order="F")
     unit /= roots[:, None]
     binary_scale(unit)
-    if not is_hermitian(unit, asymmetry):
+    if not has_hermitian_entries(unit, asymmetry):
         raise _asymmetry()
     if (triangle := cholesky_triangle(unit)) is None:
         raise _indefinite()
@@ -128,7 +144,7 @@ def _sparse(
     diags = scipy.sparse.diags
     unit = scipy.sparse.csc_matrix(diags(1 / roots) @ matrix @ diags(1 / (phase * roots)))
     binary_scale(unit.data)
-    if not is_hermitian(unit, asymmetry):
+    if not has_hermitian_entries(unit, asymmetry):
         raise _asymmetry()
     try:
         whole = SparseLU(unit, guard, pivots=False, copies=3)

@@ -4,9 +4,9 @@ None squares the condition number (Golub and Van Loan, Matrix Computations, chap
 """
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs, qr
+from scipy.linalg import get_lapack_funcs
 
-from einop._backends.base import Cost
+from einop._backends.base import Backend, Cost
 from einop._direct.solver import (
     ROUNDING,
     Inversion,
@@ -15,11 +15,12 @@ from einop._direct.solver import (
     binary_scale,
     diagonal_shifts,
     diagonal_sign,
-    is_hermitian,
+    has_hermitian_entries,
     scaled_copy,
 )
 from einop._support.arrays import Array
 
+_PANEL = 64  # columns that LAPACK reflects at once
 _BLOCK_SOLVE_FROM = 3  # with several columns BLAS first copies the factors, which two do not repay
 
 
@@ -29,7 +30,7 @@ def dense_inversion(matrix: Array, regularize: bool) -> Inversion:
     if matrix.shape[0] > matrix.shape[1]:
         return Inversion(DenseQR(scaled_copy(matrix, scale)), scale)
     sign = diagonal_sign(matrix.diagonal())
-    if sign and is_hermitian(matrix):
+    if sign and has_hermitian_entries(matrix):
         shifted = scaled_copy(matrix, sign * scale)
         shifted[np.diag_indices(len(matrix))] += regularize * diagonal_shifts(shifted.diagonal())
         if (triangle := cholesky_triangle(shifted)) is not None:
@@ -123,15 +124,41 @@ class DenseLU(_DenseSolver):
         return triangular_solve(factors, half)
 
 
+class Reflections(Backend):
+    """The square unitary Q of `matrix = Q R`, as Householder reflections in the matrix's place."""
+
+    def __init__(self, matrix: Array) -> None:
+        factorize = get_lapack_funcs("geqrt", (matrix,))
+        self.vectors, self.blocks, _ = factorize(min(_PANEL, *matrix.shape), matrix, overwrite_a=1)
+        self.triangle = np.asfortranarray(np.triu(self.vectors[: matrix.shape[1]]))
+        self.shape, self.dtype = (len(matrix), len(matrix)), matrix.dtype
+
+    @property
+    def cost(self) -> Cost:
+        return Cost(work=2 * self.vectors.size)
+
+    def _turned(self, block: Array, trans: str) -> Array:
+        apply = get_lapack_funcs("gemqrt", (self.vectors,))
+        return apply(self.vectors, self.blocks, block.T, trans=trans)[0].T
+
+    def _forward(self, block: Array) -> Array:
+        return self._turned(block, "N")
+
+    def _backward(self, block: Array) -> Array:
+        return self._turned(block.conj(), "C" if self.dtype.kind == "c" else "T").conj()
+
+
 class DenseQR(_DenseSolver):
     """`R⁻¹ Qᴴ`, with zero pivots moved by a rounding error. It overwrites `matrix`."""
 
     def __init__(self, matrix: Array) -> None:
-        self.q, triangle = qr(matrix, overwrite_a=True, mode="economic", check_finite=False)
-        super().__init__(np.asfortranarray(triangle), len(matrix))
+        self.q = Reflections(matrix)
+        super().__init__(self.q.triangle, len(matrix))
         self._lift_zero_pivots()
 
     def _solve(self, block: Array, transposed: bool) -> Array:
+        width, height = self.shape
         if transposed:
-            return (triangular_solve(self.triangle, block, 1).conj() @ self.q.T).conj()
-        return triangular_solve(self.triangle, (block.conj() @ self.q).conj())
+            solved = triangular_solve(self.triangle, block, 1).conj()
+            return self.q.forward(np.pad(solved, ((0, 0), (0, height - width)))).conj()
+        return triangular_solve(self.triangle, self.q.adjoint(block)[:, :width])

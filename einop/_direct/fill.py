@@ -6,13 +6,18 @@ are interchanged, L and U each fit within the Cholesky factor of AᴴA (George a
 """
 
 import math
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import spilu
 
+from einop._support import memory
 from einop._support.arrays import Array
+
+_MOST_REMEMBERED = 64
+_SIZES: dict[Hashable, tuple[float, float]] = {}
 
 
 def envelope(matrix: Any) -> Array:
@@ -45,6 +50,35 @@ def dense_rows(matrix: Any) -> Array:
     size = matrix.shape[0]
     is_dense = np.bincount(matrix.indices, minlength=size) > crowded(size)
     return is_dense & (10 * is_dense.sum() < size)
+
+
+def counted_size(matrix: Any, ordering: str, pivots: bool) -> tuple[float, float]:
+    """The entries of L, and the multiply-adds that find it."""
+    counts = column_counts(matrix, ordering, pivots)
+    return _remembered(matrix, ordering, pivots, float(counts.sum()), float(counts @ counts))
+
+
+def note_too_large(matrix: Any, ordering: str, pivots: bool) -> None:
+    """Memory has run out after all, so the same is not to be tried again within this limit."""
+    _remembered(matrix, ordering, pivots, memory.limit() / 8, 0.0)
+
+
+def known_size(matrix: Any, ordering: str, pivots: bool) -> tuple[float, float] | None:
+    """As `counted_size`, if this pattern has been seen, as at another shift or another damping."""
+    return _SIZES.get(_key(matrix, ordering, pivots)) if _SIZES else None
+
+
+def _remembered(
+    matrix: Any, ordering: str, pivots: bool, entries: float, work: float
+) -> tuple[float, float]:
+    if len(_SIZES) >= _MOST_REMEMBERED:
+        _SIZES.clear()
+    _SIZES[_key(matrix, ordering, pivots)] = entries, work
+    return entries, work
+
+
+def _key(matrix: Any, ordering: str, pivots: bool) -> Hashable:
+    return hash(matrix.indices.tobytes()), hash(matrix.indptr.tobytes()), ordering, pivots
 
 
 def column_counts(matrix: Any, ordering: str, pivots: bool) -> Array:

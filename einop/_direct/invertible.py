@@ -1,40 +1,26 @@
-"""A matrix together with its inverse, and the inverse of any backend that has one.
+"""A matrix together with its inverse, and the rules by which an inverse passes through parts."""
 
-Inverses pass through products, Kronecker products, scalings and transposes. What is left is
-factorised, and refused if it is singular to working precision however its rows and columns are
-scaled: if `κ(R A C) ≥ 1 / (4 ε)` for each R and C that `balancing` tries.
-"""
-
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from einop._backends.base import Backend, Cost, Traits, Transposed
-from einop._backends.composites.composite import Product, ScaledPermuted, widened
+from einop._backends.composites.composite import Product, ScaledPermuted
 from einop._backends.composites.kronecker import Kronecker
-from einop._backends.composites.ranks import rank_bound
+from einop._backends.composites.weighted import Weighted
 from einop._backends.diagonal import Diagonal
-from einop._direct.assembly import assembled, has_entries
-from einop._direct.balancing import least_condition, rebalanced, refinement_stalls
-from einop._direct.factorized import (
-    inversions,
-    matrix_inversions,
-    shifted_kronsum,
-    square_factors,
-)
-from einop._direct.solver import Guard, Inversion, norm_estimate
-from einop._support.arrays import Array, double, epsilon
-
-_HARMLESS_CONDITION = 1e5  # below this, eleven digits are right whatever the units
-_COPIES_TO_BALANCE = 4
+from einop._direct.solver import Inversion
+from einop._support.arrays import Array
 
 
 class Invertible(Backend):
-    """`matrix`, which knows its `inverse`."""
+    """`matrix`, which knows its `inverse`. One of them is `given`, and the other solves with it."""
 
-    def __init__(self, matrix: Backend, inverse: Backend) -> None:
-        self.matrix, self.inverse = matrix, inverse
-        self.shape, self.dtype = matrix.shape, matrix.dtype
+    def __init__(self, given: Backend, solves: Backend, is_inverse: bool) -> None:
+        self.given, self.solves, self.is_inverse = given, solves, is_inverse
+        self.matrix, self.inverse = (solves, given) if is_inverse else (given, solves)
+        self.shape, self.dtype = given.shape, self.matrix.dtype
 
     @property
     def cost(self) -> Cost:
@@ -50,7 +36,7 @@ class Invertible(Backend):
 
     @property
     def T(self) -> Backend:
-        return Invertible(self.matrix.T, self.inverse.T)
+        return Invertible(self.given.T, self.solves.T, self.is_inverse)
 
     def _forward(self, block: Array) -> Array:
         return self.matrix.forward(block)
@@ -74,8 +60,8 @@ class Invertible(Backend):
 class Solves(Backend):
     """The inverse that a factorisation gives, at the matrix's own scale and precision."""
 
-    def __init__(self, inversion: Inversion, dtype: np.dtype) -> None:
-        self.solver, self.scale = inversion.solver, inversion.scale
+    def __init__(self, inversion: Inversion, dtype: np.dtype, kind: str = "inverse") -> None:
+        self.solver, self.scale, self._kind = inversion.solver, inversion.scale, kind
         self.shape, self.dtype = self.solver.shape, dtype
 
     @property
@@ -84,7 +70,7 @@ class Solves(Backend):
 
     @property
     def kind(self) -> str:
-        return "inverse"
+        return self._kind
 
     def _forward(self, block: Array) -> Array:
         return (self.solver.forward(block) / self.scale).astype(block.dtype, copy=False)
@@ -93,98 +79,45 @@ class Solves(Backend):
         return (self.solver.backward(block) / self.scale).astype(block.dtype, copy=False)
 
 
-def inverse_of(backend: Backend, guard: Guard) -> Backend:
-    """The inverse of a square backend, in the same dtype."""
-    if (rank := rank_bound(backend)) < backend.shape[0]:
-        raise _singular(
-            f"the way it is built gives it a rank of at most {rank:,} of {backend.shape[0]:,}"
-        )
-    return _inverse(backend, backend.dtype, guard)
+class Rule(NamedTuple):
+    """How the inverse of a whole follows from those of its square `parts`."""
+
+    parts: list[Backend]
+    join: Callable[[list[Backend]], Backend]
+    """From their inverses, that of the whole over its `scale`."""
+    keeps_definite: bool = True
+    scale: complex = 1
+    counts: list[int] | None = None
+    """How often the determinant of each part divides that of the whole, if not once."""
 
 
-def _inverse(backend: Backend, whole: np.dtype, guard: Guard) -> Backend:
-    """That of one part, as precise as the dtype of the `whole`."""
-    dtype = np.result_type(backend.dtype, np.finfo(whole).dtype)
-    if isinstance(backend, Invertible):
-        return Invertible(backend.inverse, backend.matrix)
-    if isinstance(backend, Diagonal):
-        return Diagonal(_reciprocal(backend.weights.astype(dtype)))
+def inverse_rule(backend: Backend) -> Rule | None:
+    rule = _rule(backend)
+    return rule if rule and all(part.shape[0] == part.shape[1] for part in rule.parts) else None
+
+
+def _rule(backend: Backend) -> Rule | None:
+    def product(inverses: list[Backend]) -> Backend:
+        dtype = np.result_type(backend.dtype, *{inverse.dtype for inverse in inverses})
+        return Product(inverses[::-1], backend.shape, dtype)
+
     if isinstance(backend, Transposed):
-        return _inverse(backend.original, dtype, guard).T
+        return Rule([backend.original], lambda inverses: inverses[0].T)
     if isinstance(backend, ScaledPermuted):
-        scale = _reciprocal(np.array(backend.scale, double(np.result_type(backend.scale)))).item()
-        inner = _inverse(backend.inner, dtype, guard)
-        return ScaledPermuted(inner, scale, backend.conjugate, backend.col_order, backend.row_order)
-    if isinstance(backend, Kronecker):
-        return Kronecker(_inverses(backend.factors, dtype, guard))
-    if (factors := square_factors(backend)) is not None:
-        return Product(_inverses(factors[::-1], dtype, guard), backend.shape, dtype)
-    return Invertible(_factorized(backend, dtype, guard), backend)
-
-
-def _inverses(factors: list[Backend], whole: np.dtype, guard: Guard) -> list[Backend]:
-    """A factor that appears again, as in a power, is factorised once."""
-    found = {factor: _inverse(factor, whole, guard) for factor in dict.fromkeys(factors)}
-    return [found[factor] for factor in factors]
-
-
-def _reciprocal(values: Array) -> Array:
-    with np.errstate(all="ignore"):
-        reciprocal = 1 / values
-    if not np.isfinite(reciprocal).all():
-        raise _singular(f"a weight or a scale is zero, or too small to invert in {values.dtype}")
-    return reciprocal
-
-
-def _singular(cause: str) -> ValueError:
-    return ValueError(
-        f"the operator is singular, so it has no inverse: {cause}. Add a multiple of the "
-        'identity, or find its null space with svd(which="smallest")'
-    )
-
-
-def require_entries(backend: Backend, function: str) -> None:
-    if backend.traits.hidden:
-        raise ValueError(
-            f"{function} needs the operator's entries, and a callable or a LinearOperator hides "
-            "them; give a matrix, form one with to_dense(), or wrap a solve of your own in "
-            "EinsteinOperator"
+        view = 1, backend.conjugate, backend.col_order, backend.row_order
+        return Rule(
+            [backend.inner],
+            lambda inverses: ScaledPermuted(inverses[0], *view),
+            backend.keeps_symmetry,
+            backend.scale.conjugate() if backend.conjugate else backend.scale,
         )
-
-
-def _factorized(backend: Backend, dtype: np.dtype, guard: Guard) -> Backend:
-    require_entries(backend, "inv")
-
-    def factorize(matrix: Any) -> Inversion | None:
-        return next(matrix_inversions(matrix, guard, regularize=False), None)
-
-    matrix = None if shifted_kronsum(backend) else assembled(backend, guard)
-    if matrix is None:
-        inversion = next(inversions(backend, guard, regularize=False), None)
-    else:
-        inversion = factorize(matrix)
-    condition = np.inf
-    if inversion:
-        # A matrix that had to be formed is not read again: its largest entry stands for its norm.
-        is_at_hand = has_entries(backend) and not backend.traits.streamed
-        size = norm_estimate(widened(backend, double(backend.dtype))) if is_at_hand else 0.0
-        condition = max(1, size / abs(inversion.scale)) * norm_estimate(inversion.solver)
-    is_suspect = matrix is not None and condition > _HARMLESS_CONDITION
-    is_definite = inversion is not None and inversion.is_definite  # so that it needed no pivots
-    if matrix is not None and is_suspect and not is_definite:
-        guard(_COPIES_TO_BALANCE * matrix.size * double(matrix.dtype).itemsize, 0)
-        inversion = rebalanced(matrix, inversion, factorize)
-    if inversion is None:
-        raise _singular("its factorisation has a zero pivot")
-    if matrix is not None and is_lost(condition, dtype):
-        condition = least_condition(matrix, inversion)
-    if is_lost(condition, dtype):
-        raise _singular(f"its condition number of {condition:.0e} is too large for {dtype}")
-    if is_suspect and refinement_stalls(matrix, inversion):
-        raise _singular("some right-hand sides have no solution")
-    return Solves(inversion, dtype)
-
-
-def is_lost(condition: float, dtype: np.dtype) -> bool:
-    """Whether rounding the entries could make a matrix of this condition number singular."""
-    return not 4 * condition * epsilon(dtype) < 1
+    if isinstance(backend, Kronecker):
+        counts = [backend.shape[0] // factor.shape[0] for factor in backend.factors]
+        return Rule(backend.factors, Kronecker, counts=counts)
+    if isinstance(backend, Weighted):
+        sides = backend.left, backend.right
+        left, right = ([] if weights is None else [Diagonal(weights)] for weights in sides)
+        return Rule([*left, backend.inner, *right], product, keeps_definite=False)
+    if isinstance(backend, Product):
+        return Rule(backend.factors, product, keeps_definite=len(backend.factors) < 2)
+    return None

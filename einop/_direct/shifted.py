@@ -7,13 +7,18 @@ import numpy as np
 import scipy.sparse
 
 from einop._backends.base import Backend
+from einop._backends.composites.composite import Sum
+from einop._backends.diagonal import Diagonal
 from einop._direct import fill
 from einop._direct.assembly import assembled
 from einop._direct.balancing import in_units
 from einop._direct.banded import banded_inversion
-from einop._direct.factorized import matrix_inversions
+from einop._direct.diagonals import diagonal_alone
+from einop._direct.factorized import by_spectrum, matrix_inversions
+from einop._direct.low_rank import as_low_rank
 from einop._direct.solver import SHIFT, Guard, Inversion
-from einop._support.arrays import double
+from einop._support.arrays import Array, double
+from einop._support.caching import cached_property
 
 
 def hermitian_entries(backend: Backend, guard: Guard) -> Any:
@@ -55,3 +60,32 @@ def factor_size(matrix: Any) -> tuple[float, float]:
         return matrix.size / 2, len(matrix) ** 3 / 6
     reach = fill.envelope(matrix)
     return float(reach.sum()), float(np.square(reach).sum()) / 2
+
+
+class Pencil:
+    """`A - shift M` for any shift, where A has entries and `mass` is M's matrix or None."""
+
+    def __init__(self, backend: Backend, mass: Any, guard: Guard) -> None:
+        self.backend, self.mass, self.guard = backend, mass, guard
+        self.masses: Any = 1.0 if mass is None else diagonal_alone(mass)
+        self.low_rank = None if self.masses is None else as_low_rank(backend)
+
+    @cached_property
+    def matrix(self) -> Any:
+        return hermitian_entries(self.backend, self.guard)
+
+    @cached_property
+    def diagonal(self) -> Array:
+        return (self.low_rank.whole_diagonal() if self.low_rank else self.matrix.diagonal()).real
+
+    def factor_size(self) -> tuple[float, float]:
+        if self.low_rank:
+            entries = self.backend.shape[0] * self.low_rank.rank
+            return 4 * entries, entries * self.low_rank.rank
+        return factor_size(self.matrix if self.mass is None else self.matrix + self.mass)
+
+    def inversion(self, shift: float, allowed: float = SHIFT) -> Inversion | None:
+        if not self.low_rank:
+            return shifted_inversion(self.matrix, self.mass, shift, self.guard, allowed)
+        weights = np.full(self.backend.shape[0], -shift) * np.real(self.masses)
+        return by_spectrum(Sum(self.backend, Diagonal(weights)), regularize=True)

@@ -2,26 +2,37 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from einop._backends.base import Backend
+from einop._backends.composites.entries import Guard as Guard
+from einop._support import memory
 from einop._support.arrays import Array, double, epsilon, random_block, row_norms, unit_rows
-
-if TYPE_CHECKING:
-    from einop._direct.sparse_solvers import Augmented
-
-Guard = Callable[[float, float], None]
-"""Gets the bytes and the multiply-adds of a factorisation to come, and raises to prevent it."""
+from einop._support.declined import Declined
 
 _POWER_STEPS = 2
 ROUNDING = epsilon(np.float64)
 SHIFT = 32 * ROUNDING
 """Enough to make a semidefinite matrix of size one definite, whatever rounding does to it."""
+
+
+def refusing(subject: str, advice: str) -> Guard:
+    """For a factorisation that the user has asked for, and that has no alternative."""
+    return lambda nbytes, work: memory.require(nbytes, f"factorising {subject}", advice)
+
+
+def declining(most_work: float = math.inf) -> Guard:
+    """For one that is only a shortcut."""
+
+    def guard(nbytes: float, work: float) -> None:
+        if nbytes > memory.limit() or work > most_work:
+            raise Declined("its factors would not fit, or would take too long")
+
+    return guard
 
 
 class Singular(ArithmeticError):
@@ -54,10 +65,15 @@ class Inversion:
     scale: complex
     is_definite: bool = False
     """Whether `solver` is Hermitian positive definite."""
-    augmented: "Augmented | None" = None
-    """`solver` again, if it is damped: null vectors then lead its resolvents, and not itself."""
+    augmented: Any = None
+    """`solver` again, if it is `Augmented`: null vectors then lead only its resolvents."""
     spread: float = 1.0
     """The heaviest line over the lightest, if they are so far apart that A was equilibrated."""
+
+    @property
+    def damping(self) -> float:
+        """The singular value of A below which the solves lose it."""
+        return self.augmented.damping * abs(self.scale) if self.augmented else 0.0
 
 
 def norm_estimate(backend: Backend) -> float:
@@ -100,7 +116,7 @@ def diagonal_shifts(diagonal: Array) -> Array:
     return SHIFT * np.where(sizes > 0, sizes, sizes.min(where=sizes > 0, initial=1))
 
 
-def is_hermitian(matrix: Any, tolerance: float = 4 * ROUNDING) -> bool:
+def has_hermitian_entries(matrix: Any, tolerance: float = 4 * ROUNDING) -> bool:
     """Whether each entry is within `tolerance * sqrt(|aᵢᵢ aⱼⱼ|)` of its mirror image."""
     dtype = double(matrix.dtype)
     roots = np.sqrt(tolerance * np.abs(matrix.diagonal().astype(dtype)))

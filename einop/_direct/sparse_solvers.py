@@ -28,17 +28,18 @@ from einop._direct.solver import (
     binary_scale,
     diagonal_shifts,
     diagonal_sign,
-    is_hermitian,
+    has_hermitian_entries,
 )
 from einop._support import memory
 from einop._support.arrays import Array, double, random_block, row_norms, unit_rows
 
-_WEIGHTS = 3e-2, 1e-5, 1e-8, 1e-12  # each serves singular values within a few decades of itself
+WEIGHTS = 3e-2, 1e-5, 1e-8, 1e-12  # each serves singular values within a few decades of itself
 _SMALL_BYTES = 64 * memory.MIB
 _DENSE_BYTES = 512 * memory.MIB
 _GROWTH = 1.5  # SuperLU enlarges its arrays by half at a time
 _DENSE_ROW_SCALE = 2.0**-24
 _WORKSPACE_VECTORS = 50
+_QUICK_WORK = 1e11  # multiply-adds within a band, of which a better order spares the most
 _MOST_ENTRIES = 2**31 - 1  # SuperLU indexes each factor with 32 bits
 
 
@@ -66,7 +67,7 @@ def sparse_inversions(
 def _augmented_solvers(matrix: Any, guard: Guard) -> Iterator["Augmented"]:
     """Those whose damping would blur small values come last."""
     postponed = []
-    for weight in _WEIGHTS:
+    for weight in WEIGHTS:
         with suppress(Singular):
             solver = Augmented(matrix, weight, guard)
             if solver.blurs_values():
@@ -94,7 +95,7 @@ def _square(matrix: Any, scale: float, regularize: bool, guard: Guard, allowed: 
         ((2 + SHIFT / 2) * np.abs(diagonal) >= magnitudes.sum(axis).A1).all() for axis in (0, 1)
     )
     sign = diagonal_sign(diagonal)
-    if sign and is_hermitian(matrix):
+    if sign and has_hermitian_entries(matrix):
         shifts = scipy.sparse.diags(regularize * diagonal_shifts(diagonal), format="csc")
         shifted = sign * matrix + shifts
         with suppress(Singular):
@@ -119,11 +120,11 @@ def _fills_in(matrix: Any) -> bool:
     if is_treelike or rows * cols * matrix.dtype.itemsize > min(_DENSE_BYTES, memory.limit() / 8):
         return False
     dense_work = cols**3 / 3 if rows == cols else 2 * rows * cols**2
-    square = matrix if rows == cols else _augmented(matrix, 1)
+    square = matrix if rows == cols else augmented_matrix(matrix, 1)
     return bool(np.square(fill.envelope(square)).sum() > dense_work / 4)
 
 
-def _augmented(matrix: Any, weight: float) -> Any:
+def augmented_matrix(matrix: Any, weight: float) -> Any:
     top, bottom = (scipy.sparse.identity(size) for size in matrix.shape)
     return scipy.sparse.bmat([[weight * top, matrix], [matrix.conj().T, -SHIFT * bottom]], "csc")
 
@@ -149,7 +150,13 @@ class SparseLU(Solver):
             raise Singular
         if guard:
             self._check_size(guard, copies)
-        self._factorize()
+        try:
+            self._factorize()
+        except MemoryError:
+            if guard:
+                fill.note_too_large(matrix, self.ordering, pivots)
+                self._check_size(guard, copies)
+            raise
 
     def _check_size(self, guard: Guard, copies: int) -> None:
         """Count the fill only where cruder bounds leave it in doubt."""
@@ -157,13 +164,14 @@ class SparseLU(Solver):
         entry_bytes = (itemsize + 4) * (_GROWTH + copies - 1)
         if size**2 * entry_bytes <= _SMALL_BYTES:
             return
-        banded = (4 if self.pivots else 2) * fill.envelope(self.matrix).sum() * entry_bytes
-        if banded <= min(memory.limit() / 4, 4 * _DENSE_BYTES):
-            return
-        counts = fill.column_counts(self.matrix, self.ordering, self.pivots)
-        nbytes = 2 * counts.sum() * entry_bytes + _WORKSPACE_VECTORS * size * itemsize
-        guard(nbytes, float(np.square(counts).sum()))
-        if counts.sum() > _MOST_ENTRIES:
+        if (known := fill.known_size(self.matrix, self.ordering, self.pivots)) is None:
+            reach = (2 if self.pivots else 1) * fill.envelope(self.matrix)
+            is_small = 2 * reach.sum() * entry_bytes <= min(memory.limit() / 4, 4 * _DENSE_BYTES)
+            if is_small and np.square(reach).sum() <= _QUICK_WORK:
+                return
+        entries, work = known or fill.counted_size(self.matrix, self.ordering, self.pivots)
+        guard(2 * entries * entry_bytes + _WORKSPACE_VECTORS * size * itemsize, work)
+        if entries > _MOST_ENTRIES:
             guard(np.inf, np.inf)
 
     def _factorize(self) -> None:
@@ -241,7 +249,7 @@ class Augmented(Solver):
         rows, cols = matrix.shape
         self.matrix, self.weight = matrix, weight
         self.damping = (weight * SHIFT) ** 0.5
-        self.system = SparseLU(_augmented(matrix, weight), guard)
+        self.system = SparseLU(augmented_matrix(matrix, weight), guard)
         self.shape, self.dtype = (cols, rows), matrix.dtype
         self.top, self.bottom = slice(rows), slice(rows, None)
         self.scales = np.ones(rows + cols)

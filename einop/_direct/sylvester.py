@@ -21,7 +21,7 @@ from einop._direct.solver import (
     Singular,
     Solver,
     binary_scale,
-    is_hermitian,
+    has_hermitian_entries,
     scaled_copy,
 )
 from einop._support.arrays import Array
@@ -54,19 +54,12 @@ def kronsum_inversion(factors: Sequence[Array], shift: complex, regularize: bool
     scale = max((binary_scale(p) for p in (*factors, np.array([shift])) if p.any()), default=1.0)
     matrices = [scaled_copy(factor, scale) for factor in factors]
     dtype = np.result_type(*matrices, shift)
-    are_hermitian = [is_hermitian(matrix) for matrix in matrices]
+    are_hermitian = [has_hermitian_entries(matrix) for matrix in matrices]
     condition = _MOST_CONDITION ** (1 / max(1, are_hermitian.count(False)))
     forms = [_form(*pair, condition) for pair in zip(matrices, are_hermitian, strict=True)]
     sums = functools.reduce(np.add.outer, [form.eigenvalues for form in forms]) + shift / scale
     if not regularize and np.abs(sums).min() <= ROUNDING * np.abs(sums).max():
         raise Singular
-    lift = SHIFT * len(factors) * regularize
-    if all(are_hermitian) and sums.dtype.kind == "f":
-        for sign in 1, -1:
-            if (sign * sums).min() > -lift / 2:
-                signed = [form._replace(middle=sign * form.middle) for form in forms]
-                solver = KroneckerSumSolver(signed, sign * shift / scale + lift, dtype)
-                return Inversion(solver, sign * scale, is_definite=True)
     return Inversion(KroneckerSumSolver(forms, shift / scale, dtype), scale)
 
 

@@ -20,6 +20,8 @@ class InnerProduct:
     """A diagonal S with `S W S >= I`, so that random vectors slight no direction."""
     excess: float = 1.0
     """The mean eigenvalue of `S W S`: by how much they may favour some."""
+    is_graded: bool = False
+    """Whether some entries of W's diagonal are far lighter than others."""
 
     def random_block(
         self, rng: np.random.Generator, count: int, length: int, dtype: np.dtype

@@ -97,6 +97,10 @@ class Iteration:
         is_last = self.is_full or not self.plan.fixed_steps
         return (self.check.shortfall <= 1 and is_last) or not self.factorization.width
 
+    def vectors(self) -> Array:
+        """The wanted right vectors of the latest check, as a new array."""
+        return self.factorization.right.combined(self.check.wanted.right)
+
     def foreseen_count(self) -> int:
         """How many values the cutoff is likely to want, which may be more than have shown."""
         start, check = self.certification.start, self.check
@@ -127,22 +131,15 @@ class Iteration:
             return self.certification.certify(
                 self.check, self.schedule.steps, self.basis, may_probe
             )
-        verdict = Verdict.MISSED if self._may_miss_zeros() else Verdict.UNDECIDED
+        verdict = Verdict.MISSED if self._should_search_now() else Verdict.UNDECIDED
         return verdict, self.check.shortfall
 
-    def _may_miss_zeros(self) -> bool:
-        """Whether to look for more null vectors now, before the other values have converged.
-
-        Rounding error brings in the copies of any other value, but not those of an exact zero.
-        """
-        if self.target.which != "smallest" or self.plan.fixed_steps:
+    def _should_search_now(self) -> bool:
+        """Whether to look for more copies before the other values have converged."""
+        if self.plan.fixed_steps or not self.target.may_hide_copies(self.check, self.block):
             return False
-        check, factorization = self.check, self.factorization
-        found = check.lacks_left[: check.converged_count].sum()
-        to_go = min(
-            self.schedule.remaining, (factorization.dimension - factorization.size) / self.block
-        )
-        return found >= self.block and to_go > self.schedule.steps
+        room = self.factorization.dimension - self.factorization.size
+        return min(self.schedule.remaining, room / self.block) > self.schedule.steps
 
     def _search_afresh(self) -> None:
         """Lock what has converged, and look for the missed value in a new sequence."""

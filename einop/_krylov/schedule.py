@@ -39,3 +39,12 @@ class Schedule:
         before = min(shortfall for steps, shortfall in self._shortfalls if steps <= half)
         best = max(min(shortfall for _, shortfall in self._shortfalls), 1)
         return half * math.log(best) / math.log(before / best) if best < before else math.inf
+
+    def foreseen(self, by_long_run: bool) -> float:
+        """The steps to come that a rival's cost is weighed against: the one rule for handing over.
+
+        Convergence speeds up, so a forecast is too long, and an early one far too long. After a
+        restart, or with no basis, only the rate of the long run tells much.
+        """
+        remaining = self.remaining_in_the_long_run() if by_long_run else self.remaining
+        return min(0.55 * remaining, 2.5 * self.steps)

@@ -36,14 +36,7 @@ class Check(NamedTuple):
         return self.first(self.k)
 
     def first(self, count: int) -> Ritz:
-        """The most wanted so many, with a left vector of zero where only the right is known."""
-        ritz = self.ritz.take(slice(count))
-        return ritz._replace(left=np.where(self.lacks_left[:count, None], 0, ritz.left))
-
-    @property
-    def lacks_left(self) -> Array:
-        """Which Ritz values have converged as null vectors, whose left vectors are out of reach."""
-        return (self.shortfalls <= 1) & (self.ritz.residuals > self.aims)
+        return self.ritz.take(slice(count))
 
     @property
     def shortfall(self) -> float:
@@ -82,6 +75,15 @@ class Target:
     floor: float = -math.inf
     """What no value can lie below: zero for singular values."""
 
+    @property
+    def seeks_floor(self) -> bool:
+        """Whether it is the low end of a squared operator, where the values crowd together."""
+        return self.floor == 0 and self.which == "smallest"
+
+    def may_hide_copies(self, check: Check, block: int) -> bool:
+        """Whether a sequence this wide has found a value of which it can find no more copies."""
+        return False
+
     def check(self, factorization: Factorization) -> Check:
         return self._assessed(factorization, factorization.ritz(self.which))
 
@@ -92,13 +94,6 @@ class Target:
         gains = transform.gains(ritz.values, factorization.norm)
         aims = np.maximum(self._aims(factorization, values[:k], norm, gains), _TINY)
         residuals, shortfalls = ritz.residuals / gains, ritz.residuals / aims
-        if self.floor == 0 and self.which == "smallest":
-            # A null vector is found once A shrinks it enough. Its residual need never fall, since
-            # its left vector lies outside the range of A, where no product reaches.
-            lengths = transform.image_lengths(values, residuals)
-            as_null = lengths / max(self.tolerance.zero(values[:k], norm), _TINY)
-            residuals = np.where(as_null <= 1, np.minimum(lengths, residuals), residuals)
-            shortfalls = np.minimum(shortfalls, as_null)
         return Check(ritz, k, aims, shortfalls, values[:k], residuals[:k], norm)
 
     def _aims(
@@ -130,3 +125,39 @@ class Target:
         margin = max(tolerance.bound(check.values, check.norm), tolerance.attainable * check.norm)
         last = abs(last) if self.which == "magnitude" else last
         return last + sign * margin, margin
+
+
+@dataclass(frozen=True)
+class SignedTarget(Target):
+    """Of two values that tie in size, it wants the positive one.
+
+    So sizes are measured from a point just below zero, as far below as values are uncertain.
+    """
+
+    norm_over_mass: float | None = None
+    """With a mass, `‖A‖ / ‖M‖`. Residuals are held to that, which values may far exceed."""
+
+    def check(self, factorization: Factorization) -> Check:
+        check = super().check(factorization)
+        if self.which != "magnitude":
+            return check
+        order = np.argsort(-abs(check.ritz.values + self._margin(check)), kind="stable")
+        return self._assessed(factorization, check.ritz.take(order))
+
+    def boundaries(self, check: Check) -> list[Boundary]:
+        last, margin = float(check.ritz.values[check.k - 1]), self._margin(check)
+        if self.which == "magnitude":
+            reach = abs(last + margin) + margin
+            return [Boundary(sign * reach - margin, margin, sign) for sign in (1, -1)]
+        sign = 1 if self.which == "largest" else -1
+        return [Boundary(last + sign * margin, margin, sign)]
+
+    def _margin(self, check: Check) -> float:
+        return self._edge(check, 1)[1]
+
+    def _aims(
+        self, factorization: Factorization, wanted: Array, norm: float, gains: Array
+    ) -> Array:
+        if self.norm_over_mass is not None:
+            norm = min(norm, self.norm_over_mass + float(abs(wanted).min()))
+        return self.tolerance.aim(wanted, norm) * gains

@@ -14,7 +14,7 @@ from einop._support.arrays import Array, are_safe_squares, epsilon, has_finite_n
 
 RELIABLE_SPREAD = 1e3
 """Squaring or inverting leaves full accuracy to values within this factor of the first."""
-_WIDEST_THETA = 1e40
+_LEAST_THETA = 1e-100
 
 
 class Transform:
@@ -36,19 +36,12 @@ class Transform:
         """A lower bound on ‖A‖₂, given the largest θ so far."""
         return float(self.values(theta_norm))
 
-    def image_lengths(self, values: Array, residuals: Array) -> Array:
-        """`‖A v‖` for Ritz vectors with these singular values and residuals of A."""
-        return values
-
 
 class Absolute(Transform):
     """s = |θ|, from Lanczos on a Hermitian A itself."""
 
     def values(self, thetas: Any) -> Any:
         return abs(thetas)
-
-    def image_lengths(self, values: Array, residuals: Array) -> Array:
-        return np.hypot(values, residuals)
 
 
 class OutOfRange(ArithmeticError):
@@ -88,24 +81,26 @@ class Square(Transform):
 
 @dataclass(frozen=True)
 class Inverse(Transform):
-    """θ = (scale / s) ** power, from solves with A, or with AᴴA for a power of two.
+    """θ = scale / (λ - shift); or with no shift, `(scale / s) ** power` for singular values.
 
-    A θ with the relative residual r leaves a residual of r s in A, after one more solve
+    A θ with the relative residual r leaves a residual of `r |λ - shift|` in A, after one more solve
     (Ericsson and Ruhe, 1980).
     """
 
     scale: float
     power: int
     norm_of_a: float
+    shift: float | None = None
 
     def values(self, thetas: Any) -> Any:
-        return self.scale / np.clip(thetas, 1 / _WIDEST_THETA, _WIDEST_THETA) ** (1 / self.power)
+        distances = self._distances(thetas)
+        return distances if self.shift is None else self.shift + np.copysign(distances, thetas)
 
-    def thetas(self, values: Any) -> Any:
-        return (self.scale / values) ** self.power
+    def _distances(self, thetas: Any) -> Any:
+        return self.scale / np.maximum(abs(thetas), _LEAST_THETA) ** (1 / self.power)
 
     def gains(self, thetas: Array, theta_norm: float) -> Array:
-        return np.maximum(thetas, 1 / _WIDEST_THETA) / self.values(thetas)
+        return np.maximum(abs(thetas), _LEAST_THETA) / self._distances(thetas)
 
     def norm(self, theta_norm: float) -> float:
         return self.norm_of_a

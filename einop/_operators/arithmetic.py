@@ -93,6 +93,8 @@ def weighted(backend: Backend, left: Array | None, right: Array | None) -> Backe
         None if side is None else side.astype(np.promote_types(side.dtype, real), copy=False)
         for side in (left, right)
     )
+    if composite.is_identity(backend):
+        backend = Diagonal(np.ones(backend.shape[0], backend.dtype))
     if isinstance(backend, Diagonal):
         return Diagonal(times(times(backend.weights, left), right))
     if isinstance(backend, Weighted):

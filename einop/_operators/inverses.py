@@ -4,10 +4,12 @@ from typing import Any
 
 from einop._backends.composites.composite import reordered
 from einop._direct.cholesky import cholesky_factor
-from einop._direct.invertible import inverse_of
+from einop._direct.inverse import inverse_of
+from einop._direct.solver import refusing
 from einop._intake.parts import Parts
 from einop._operators.operator import EinsteinOperator, as_operator, assemble
-from einop._support import memory
+
+_GUARD = refusing("this operator", "wrap an iterative solve of your own in EinsteinOperator")
 
 
 def inv(A: Any) -> EinsteinOperator:
@@ -42,7 +44,7 @@ def inv(A: Any) -> EinsteinOperator:
     array([1., 2.])
     """
     backend, rows, cols = _square_parts(A, "inv")
-    return assemble(inverse_of(backend, _guard), cols, rows)
+    return assemble(inverse_of(backend, _GUARD), cols, rows)
 
 
 def cholesky(W: Any) -> EinsteinOperator:
@@ -76,7 +78,7 @@ def cholesky(W: Any) -> EinsteinOperator:
     backend, rows, cols = _square_parts(W, "cholesky")
     if rows.has_names_of(cols):
         backend = reordered(backend, rows=cols.order_in(rows))
-    return assemble(cholesky_factor(backend, _guard), cols, cols)
+    return assemble(cholesky_factor(backend, _GUARD), cols, cols)
 
 
 def _square_parts(source: Any, function: str) -> Parts:
@@ -86,8 +88,3 @@ def _square_parts(source: Any, function: str) -> Parts:
             f"{function} needs a square operator, and this is {parts.rows} by {parts.cols}"
         )
     return parts
-
-
-def _guard(nbytes: float, work: float) -> None:
-    advice = "wrap an iterative solve of your own in EinsteinOperator"
-    memory.require(nbytes, "factorising this operator", advice)

@@ -366,6 +366,11 @@ class EinsteinOperator(LinearOperator):
     def __add__(self, x: Any) -> "EinsteinOperator":
         if _is_zero(x):  # where `sum` starts
             return self
+        if _is_scalar(x):
+            raise TypeError(
+                "a number cannot be added to an operator; to shift its diagonal, write "
+                "A + c * einop.eye(A)"
+            )
         if not _is_term(x):
             return NotImplemented
         return EinsteinOperator(arithmetic.added(self._parts, as_operator(x)._parts))

@@ -8,6 +8,7 @@ import numpy as np
 
 from einop._backends.composites.stack import Stack
 from einop._backends.function import Calling
+from einop._direct.symmetry import is_hermitian
 from einop._intake import callables, datasets, tensors
 from einop._intake.parts import Parts
 from einop._labels.fields import of_fields
@@ -78,7 +79,7 @@ def parts_of(source: Any, options: SourceOptions, calling: Calling) -> Parts:
 
 def redeclared(operator: Any, parts: Parts, calling: Calling) -> Parts:
     """An operator behind its own products, so that `hermitian` and `workers` apply to it."""
-    if parts.backend.traits.hermitian:
+    if is_hermitian(parts.backend):
         calling = replace(calling, hermitian=True)
     return parts._replace(backend=callables.from_linear_operator(operator, None, calling).backend)
 

@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,6 @@ from einop._krylov.iteration import Iteration
 from einop._krylov.protocol import Which
 from einop._krylov.start import warm_start
 from einop._run.counting import CountingOperator, finite, fixed_noise
-from einop._run.driving import Saver
 from einop._storage import netcdf
 from einop._storage.atomic import check_writable
 from einop._support.arrays import Array, double, epsilon, row_norms, unit_rows
@@ -98,8 +98,11 @@ class Checkpointer:
         warm_start(iteration, factorization.right.combined(best.right))
         return True
 
-    def saver(self, side: CountingOperator) -> Saver:
-        """Saves after every step; for data in memory, once the steps outweigh the write."""
+    def saver(self, side: CountingOperator) -> Callable[[Iteration, bool], None]:
+        """Saves after every step; for data in memory, once the steps outweigh the write.
+
+        It gets each state from which a run can resume, and whether the user is stopping it there.
+        """
         is_dear = side.traits.streamed or side.traits.hidden
         due = 0.0
 

@@ -38,7 +38,12 @@ CHECK = 100_000.0  # ns of the interpreter in a convergence check
 STEPS_PER_VALUE, STEPS_TO_SETTLE = 2.5, 30.0
 SETTLING_EXPONENT = 0.4  # a block of b settles in b ** -0.4 as many steps
 
+WORTH_PRICING = 1000  # since just to price a sparse factorisation costs about a tenth of that
+PROBING_STEPS = 3000  # thirty random vectors of a hundred steps
+SLOW_STEPS = 20_000  # what an iteration may take where a factorisation is of most use
+
 # Sizes.
+QUICK_FACTORING = 1e11  # multiply-adds: a sparse factorisation is then over within a minute
 TINY_WORK = 128**3  # multiply-adds: LAPACK's SVD is then over in a few ms, and is the most accurate
 TINY_ENTRIES = 2**15  # entries: past these, even a slender matrix is no longer tiny
 JACOBI_WORK = 500**3  # multiply-adds: Jacobi's SVD is then over in a second
@@ -94,6 +99,25 @@ def is_tiny(shape: tuple[int, int]) -> bool:
     return entries <= TINY_ENTRIES and entries * min(shape) <= TINY_WORK
 
 
+def dense_bytes(operator: Priced) -> int:
+    """For a dense decomposition: the matrix, LAPACK's copy of it, the vectors and the workspace."""
+    short, long = sorted(operator.shape)
+    entries = 6 * short**2 if operator.traits.hermitian else 4 * short * long + 6 * short**2
+    return entries * double(operator.dtype).itemsize
+
+
+def fits_densely(operator: Priced) -> bool:
+    """A stream is there because memory is short, so it is held to the budget."""
+    room = memory.budget() if operator.traits.streamed else memory.limit() // 2
+    return dense_bytes(operator) <= room
+
+
+def is_last_resort(operator: Priced) -> bool:
+    """Whether a dense decomposition may stand in for a slow iteration, in that one's memory."""
+    is_bearable = min(operator.shape) <= 2 * LARGEST_BASIS
+    return is_bearable and dense_bytes(operator) <= basis_budget(operator)
+
+
 def is_cheap_by_jacobi(shape: tuple[int, int]) -> bool:
     return math.prod(shape) * min(shape) <= JACOBI_WORK
 
@@ -113,9 +137,15 @@ def eigh(size: int, dtype: np.dtype) -> float:
 
 
 def svd(shape: tuple[int, int], dtype: np.dtype) -> float:
-    """A QR factorisation, at a quarter of the speed of a product, and the SVD of its triangle."""
+    """NumPy's QR, at a quarter of the speed of a product, and the SVD of its triangle."""
     short, long = sorted(shape)
     return 4 * blas3(3 * (long - short) * short**2, dtype) + SVD_OVER_EIGH * eigh(short, dtype)
+
+
+def qr(shape: tuple[int, int], dtype: np.dtype) -> float:
+    """With a copy of the matrix, at half the speed of a product."""
+    short, long = sorted(shape)
+    return 10 * READ * short * long + 2 * blas3((long - short / 3) * short**2, dtype)
 
 
 def forming(operator: Priced) -> float:
@@ -129,6 +159,16 @@ def factorization(entries: float, work: float, solves: float, dtype: np.dtype) -
     """A triangular factor with so many entries and multiply-adds, and so many solves with it."""
     width = width_of(double(dtype))
     return FACTORING * work * width**2 + solves * (VECTOR_STEP + SOLVING * entries * width)
+
+
+def most_factoring_work(operator: Priced) -> float:
+    """The multiply-adds past which even a slow iteration would end before a factorisation."""
+    return max(SLOW_STEPS * (operator.cost.work + 20 * min(operator.shape)), QUICK_FACTORING)
+
+
+def factoring_work_beside_probes(operator: Priced) -> float:
+    """The multiply-adds up to which an exact trace is worth more than its estimate would cost."""
+    return max(PROBING_STEPS * step(operator, 1, 0) / FACTORING, QUICK_FACTORING / 10)
 
 
 def both_products(operator: Priced, block: int) -> float:

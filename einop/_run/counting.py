@@ -10,6 +10,7 @@ import numpy as np
 
 from einop._backends.base import Backend
 from einop._backends.composites.nesting import longest_vector, matrix_of
+from einop._direct.symmetry import is_hermitian
 from einop._run.monitor import Monitor
 from einop._support import memory
 from einop._support.arrays import Array, double, has_finite_norm, random_block, row_norms, unit_rows
@@ -29,6 +30,10 @@ class CountingOperator:
         self.backend, self.monitor, self.flipped = backend, monitor, flipped
         self.shape, self.dtype = backend.shape, backend.dtype
         self.cost, self.traits = backend.cost, backend.traits
+        self.is_doubtful = self.traits.hidden
+        """Whether a solve must first test what it takes for granted of the products."""
+        if is_hermitian(backend):
+            self.traits = replace(self.traits, hermitian=True)
         self._reads = functools.cache(backend.reads)
 
     @cached_property
@@ -61,11 +66,21 @@ class CountingOperator:
         self._count(block, 1)
         return finite(with_all_of_blas(self.backend.adjoint, block))
 
+    def in_double(self, block: Array) -> Array:
+        """A times each row of a double-precision block, which a user's function gets in its own."""
+        return in_own_precision(self.forward, self.backend, block)
+
     # These three square the values, and so may overflow where the operator does not.
 
     def normal(self, block: Array) -> Array:
         self._count(block, 2)
-        return self._unless_fluke(with_all_of_blas(self._prepared.normal, block), block)
+        return self._check_repeatable(with_all_of_blas(self._prepared.normal, block), block)
+
+    def scaled_normal(self, block: Array) -> Array:
+        """That of A over its `rough_norm`, whose squares stay in range."""
+        image = finite(self.normal(block * (1 / self.rough_norm)))
+        image *= 1 / self.rough_norm
+        return image
 
     @cached_property
     def _prepared(self) -> Backend:
@@ -74,16 +89,16 @@ class CountingOperator:
     def round_trip(self, block: Array) -> tuple[Array, Array]:
         self._count(block, 2)
         image, back = with_all_of_blas(self.backend.round_trip, block)
-        return image, self._unless_fluke(back, block)
+        return image, self._check_repeatable(back, block)
 
     @cached_property
     def gram(self) -> Array:
         self.monitor.passes += self.backend.reads(1)
         gram = self.backend.gram()
-        self._unless_fluke(gram.diagonal(), np.ones((1, len(gram)), gram.dtype))
+        self._check_repeatable(gram.diagonal(), np.ones((1, len(gram)), gram.dtype))
         return gram
 
-    def _unless_fluke(self, squares: Array, block: Array) -> Array:
+    def _check_repeatable(self, squares: Array, block: Array) -> Array:
         """Raise if `squares` is not finite, and yet AᴴA times `block` is so when tried again."""
         may_vary = self.traits.hidden or self.traits.streamed
         if may_vary and not _is_finite(squares):
@@ -116,7 +131,7 @@ class CountingOperator:
         scales = np.array([[1], [2 ** (int(self.shape[1]).bit_length() // 2)]], rows.real.dtype)
         return rows, self.forward(rows * scales) / scales
 
-    @property
+    @cached_property
     def rough_norm(self) -> float:
         """A lower bound on ‖A‖₂ from the signature, by which to keep squares in range."""
         return float(row_norms(self.signature[1]).max())
@@ -153,20 +168,22 @@ class HermitianOperator(CountingOperator):
 
     def __init__(self, backend: Backend, monitor: Monitor, flipped: bool = False) -> None:
         super().__init__(backend, monitor, flipped)
+        self.is_doubtful |= not self.traits.hermitian
         self.traits = replace(self.traits, hermitian=True, fused=False)
         self.cost = backend.hermitian_cost
 
     def adjoint(self, block: Array) -> Array:
         return self.forward(block)
 
+    def formed(self) -> Array:
+        """In double precision, and rid of the asymmetry that rounding left."""
+        half = CountingOperator.formed(self.precise).astype(double(self.dtype), copy=False) / 2
+        return half + half.conj().T
+
     def by_symmetry(self, block: Array) -> Array:
         """A product that may read only half of the entries, and so can verify nothing."""
         self._count(block, 1)
         return finite(with_all_of_blas(self.backend.hermitian, block))
-
-    def in_double(self, block: Array) -> Array:
-        """A times each row of a double-precision block, which a user's function gets in its own."""
-        return in_own_precision(self.forward, self.backend, block)
 
 
 def in_own_precision(product: Callable[[Array], Array], backend: Backend, block: Array) -> Array:
@@ -180,7 +197,7 @@ def in_own_precision(product: Callable[[Array], Array], backend: Backend, block:
 def common_dtype(backends: list[Backend], *others: np.dtype) -> np.dtype:
     """The widest, unless a user's function computes in single precision."""
     dtype = np.result_type(*(backend.dtype for backend in backends), *others)
-    if any(own.traits.hidden and own.dtype != double(own.dtype) for own in backends):
+    if any(part.traits.hidden and part.dtype != double(part.dtype) for part in backends):
         return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
     return dtype
 

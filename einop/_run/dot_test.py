@@ -7,13 +7,14 @@ noise. Only a mismatch far above that noise is the adjoint's fault.
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from einop._backends.linearity import NOT_LINEAR, scaling_error
 from einop._krylov.tolerance import Tolerance
 from einop._run.counting import CountingOperator
+from einop._run.options import Options
+from einop._run.triplets import Noise, Triplets
 from einop._support.arrays import (
     Array,
     double,
@@ -28,15 +29,6 @@ _OVER_NOISE = 10
 _LOOSEST_SYMMETRY = 1e-2
 _SAMPLES = 3
 _SCALES = 1 + 2.0**-50, 1.0003  # single precision loses the first change, and keeps the second
-
-
-class Noise(NamedTuple):
-    """The error in a user's products."""
-
-    level: float = 0.0
-    """Relative to ‖A‖₂."""
-    is_single_precision: bool = False
-    """Whether it comes of rounding to single precision, within an operator of double."""
 
 
 def _generator() -> np.random.Generator:
@@ -136,22 +128,35 @@ def _rounds_to_single(
     return bool(stays and noise < _OVER_NOISE**2 * changes[1])
 
 
-def passes_dot_test(
-    operator: CountingOperator, left: Array, values: Array, right: Array, most: Array
-) -> bool:
-    """Whether `‖Aᴴ u - s v‖` seems within `most` for the true adjoint, by forward products alone.
+def seems_hermitian(operator: CountingOperator) -> bool:
+    """Whether a square function agrees with its adjoint, by one more product if it may."""
+    if not operator.traits.hidden or operator.shape[0] != operator.shape[1]:
+        return False
+    x, image = operator.trial
+    rounding = Tolerance(None, operator.dtype, operator.shape[0]).working_precision
+    if mismatch(x, image, x[1:], image[1:]) > _OVER_NOISE * rounding:
+        return False
+    return frobenius(operator.adjoint(x[1:]) - image[1:]) <= rounding * frobenius(image[1:])
+
+
+def has_adjoint_residuals(operator: CountingOperator, found: Triplets, options: Options) -> bool:
+    """Whether `‖Aᴴ u - s v‖` seems as small for the true adjoint, by forward products alone.
 
     For x of unit variance, `<A x, u> - s <x, v>` has that residual for its deviation.
     """
     x, image = operator.trial
-    return bool((np.abs(_dots(image, left) - values * _dots(x, right)).max(axis=0) <= most).all())
+    misfits = _dots(image, np.asarray(found.left)) - found.values * _dots(
+        x, np.asarray(found.right)
+    )
+    bound = np.maximum(options.bounds(found), options.tolerance.attainable * found.norm)
+    return bool((np.abs(misfits).max(axis=0) <= bound + 3 * found.residuals).all())
 
 
-def noise_at(
-    operator: CountingOperator, left: Array, right: Array, norm: float, bound: float
-) -> Noise:
-    """The noise in the products; raise if the adjoint errs by over `bound` on `left`."""
-    rng, (rows, cols), unit = _generator(), operator.shape, norm or 1
+def noise_at(operator: CountingOperator, found: Triplets, options: Options) -> Noise:
+    """The noise in the products; raise if the adjoint errs past the tolerance on these vectors."""
+    rng, (rows, cols), unit = _generator(), operator.shape, found.norm or 1
+    left, right = (unit_rows(np.asarray(side)) for side in (found.left, found.right))
+    bound = max(np.max(options.bounds(found)), options.tolerance.attainable * found.norm)
     x = random_block(rng, _SAMPLES, cols, operator.dtype)
     y = unit_rows(random_block(rng, _SAMPLES, rows, operator.dtype))
     image, back = operator.forward(x), operator.adjoint(y)
@@ -215,7 +220,8 @@ def _judge(operator: CountingOperator, error: float, noise: float) -> None:
             f"the operator is not Hermitian: <A x, y> and <x, A y> differ by {min(error, 1):.1e} "
             "of their size. Only svd, lstsq and the norms take such an operator, with its adjoint= "
             "in place of hermitian=True. If it is meant to be Hermitian only nearly, give "
-            "(A + A.H) / 2, or a tol well above that figure"
+            "(A + A.H) / 2, or a tol well above that figure. If it is built from a function and "
+            "its adjoint, as J.H @ J is, that adjoint does not match"
         )
     raise ValueError(
         f"the adjoint does not match the operator: <A x, y> and <x, Aᴴ y> differ by "

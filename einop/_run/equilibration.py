@@ -7,7 +7,6 @@ from einop._direct.assembly import has_entries
 from einop._direct.balancing import choices_of_units
 from einop._krylov.tolerance import Tolerance
 from einop._run.counting import CountingOperator
-from einop._run.solving import Declined
 from einop._run.swamping import with_entries
 from einop._run.units import (
     HEAVY,
@@ -20,6 +19,7 @@ from einop._run.units import (
     weighted,
 )
 from einop._support.arrays import Array
+from einop._support.declined import Declined
 
 _WORTH_FORMING = 1e4  # the spread past which products may not find good units
 

@@ -1,24 +1,89 @@
-"""A user's solve that belongs to a slightly different operator, such as one with another shift.
+"""The trial of a user's `inverse=`, which may belong to another operator than it is given for.
 
-It can lead to true vectors whose values are not the closest. The operator and the solve then
-disagree on each value, by an *offset*. So more are found, until none outside them can be closer.
+Such a solve can lead to true vectors whose values are not the closest. The operator and the solve
+then disagree on each value, by an *offset*. So more are found, until none outside can be closer.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
 
-from einop._support.arrays import Array
+import numpy as np
 
+from einop._backends.base import Backend
+from einop._krylov.protocol import Product
+from einop._run.counting import CountingOperator, in_own_precision
+from einop._run.options import Options
+from einop._run.triplets import Triplets
+from einop._support.arrays import Array, double, random_block, row_norms, unit_rows
+
+Found = TypeVar("Found", bound=Triplets)
+
+_LOOSEST_SOLVE = 1e-3
 _SPARE_VALUES = 20
 
 
-def counts_to_try(k: int, space: int) -> Iterator[int]:
-    most = min(4 * k + _SPARE_VALUES, space)
-    yield k
-    while k < most:
-        yield (k := min(2 * k + 1, most))
+class GivenInverse:
+    """The user's solve with the `subject`, whose products `shifted` takes in double precision."""
 
+    def __init__(
+        self,
+        operator: CountingOperator,
+        options: Options,
+        solver: Backend,
+        shifted: Product,
+        subject: str,
+    ) -> None:
+        self.options, self.space, self.subject = options, operator.shape[1], subject
+        vector = random_block(options.rng, 1, self.space, double(operator.dtype))
+        image = shifted(vector)
+        operator.monitor.aside("inverse").products += 1
+        back = in_own_precision(solver.forward, solver, image)
+        if not np.isfinite(back).all():
+            raise self._refusal("it gave NaN or infinity. If that is singular, shift it a little")
+        miss = row_norms(shifted(back) - image)[0] / (row_norms(image)[0] or 1)
+        if not miss <= _LOOSEST_SOLVE:
+            raise self._refusal(
+                f"a trial solve left a relative residual of {miss:.1e}; give the solve for that, "
+                "or tighten its tolerance"
+            )
+        lost = vector - back
+        self.left_out = float(row_norms(shifted(unit_rows(lost)))[0]) if lost.any() else math.inf
+        """A bound on the least value: what the subject does to the part that the solve loses."""
 
-def covers(distances: Array, offsets: Array, errors: Array, wanted: int) -> bool:
-    """Whether the first so many of these ascending distances are the least that there are."""
-    unexplained = (offsets - 4 * errors).max()
-    return bool(unexplained <= 0 or distances[wanted - 1] + 2 * offsets.max() <= distances[-1])
+    def _refusal(self, cause: str) -> ValueError:
+        return ValueError(f"inverse= does not invert {self.subject}: {cause}")
+
+    def leaves_out(self, value: str) -> ValueError:
+        return ValueError(
+            f"inverse= leaves out {value} of {self.subject}, at most {self.left_out:.1e} in size, "
+            "as the pseudo-inverse of a singular operator does; shift the operator and its "
+            "solve a little, or leave out inverse="
+        )
+
+    def closest(
+        self, find: Callable[[int], Found], assess: Callable[[Found], tuple[Array, Array, Array]]
+    ) -> Found:
+        """What is wanted, from `find(k)` for ever larger k.
+
+        `assess` gives the values' distances from the shift, their offsets, and their errors.
+        """
+        k = self.options.k
+        most = min(4 * k + _SPARE_VALUES, self.space)
+        while True:
+            found = find(k)
+            distances, offsets, errors = assess(found)
+            wanted = len(distances) if self.options.cutoff else self.options.k
+            is_explained = (offsets <= 4 * errors).all()
+            is_covered = distances[wanted - 1] + 2 * offsets.max() <= distances[-1]
+            if k == self.space or not self.options.accepts(found) or is_explained or is_covered:
+                # They may agree on another operator's vector, which only its residual shows.
+                assert found.errors is not None
+                return replace(found, errors=found.errors + errors).take(slice(wanted))
+            if k == most:
+                raise self._refusal(
+                    f"it solves at a shift of about {offsets.max():.1e} from that, or with another "
+                    "operator; give the solve for this one"
+                )
+            k = min(2 * k + 1, most)

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -56,6 +57,18 @@ class Monitor:
         self.callback = callback
         self.bar = ProgressBar(progress, title)
         self.stopped = False
+        self._asides: dict[str, Monitor] = {}
+
+    def aside(self, kind: str) -> "Monitor":
+        """The account of the products with something else than the operator, such as a mass."""
+        if kind not in self._asides:
+            self._asides[kind] = _Aside(self)
+        return self._asides[kind]
+
+    @property
+    def counts(self) -> dict[str, int]:
+        others = {kind: aside.products for kind, aside in self._asides.items() if aside.products}
+        return {"products": self.products, **others}
 
     def _step(self, values: Array, residuals: Array) -> Step:
         passes = math.ceil(self.passes - 1e-9)
@@ -96,3 +109,16 @@ class Monitor:
             except StopIteration:
                 answer = True
             self.stopped = isinstance(answer, bool | np.bool_) and bool(answer)
+
+
+class _Aside(Monitor):
+    """It counts for itself, and what it has to tell goes to the user of the whole solve."""
+
+    def __init__(self, whole: Monitor) -> None:
+        super().__init__()
+        self._tell = weakref.WeakMethod(whole.tell)
+
+    def tell(self, values: Any, residuals: Any, shortfall: float) -> bool:
+        tell = self._tell()
+        self.stopped = bool(tell and tell(values, residuals, shortfall))
+        return self.stopped

@@ -1,23 +1,54 @@
-"""The options that every iterating solver takes, checked."""
+"""The options that every iterating solver takes, checked, and when an answer meets them."""
 
 import math
 import numbers
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
+from einop._backends.base import Backend
 from einop._intake.alignment import flatten
 from einop._krylov.cutoffs import Cutoff
+from einop._krylov.inner_product import EUCLIDEAN, InnerProduct
+from einop._krylov.iteration import Outcome
 from einop._krylov.protocol import Which
 from einop._krylov.tolerance import Tolerance
 from einop._labels.modes import Modes
+from einop._run.checkpoint import Checkpointer
+from einop._run.counting import CountingOperator
+from einop._run.triplets import Triplets
+from einop._support import memory
 from einop._support.arrays import Array, Tensor, unit_rows, whole_number
-from einop._support.wording import argument, setting
+from einop._support.wording import advice, argument, setting
+
+
+@dataclass(frozen=True)
+class Start:
+    """Rows near the wanted vectors, on at least one side of the user's operator."""
+
+    left: Array | None
+    right: Array | None
+
+    @classmethod
+    def from_sides(cls, left: Any, right: Any) -> "Start":
+        # A lazy side is too long to gather; the other says as much.
+        return cls(*(side if isinstance(side, np.ndarray) else None for side in (left, right)))
+
+    def on(self, operator: CountingOperator) -> Array:
+        """The rows on the column side of `operator`."""
+        near, far = (self.left, self.right) if operator.flipped else (self.right, self.left)
+        rows = far if near is None else near
+        assert rows is not None
+        rows = (rows.conj() if operator.flipped else rows).astype(operator.dtype)
+        return operator.adjoint(rows) if near is None else rows
 
 
 @dataclass(frozen=True)
 class Options:
+    is_tunable: ClassVar[bool] = False
+    """Whether the user can set the sizes of the iteration."""
+
     k: int
     which: Which
     tolerance: Tolerance
@@ -32,6 +63,12 @@ class Options:
     """Whether to search for missed values."""
     norm_seen: float = math.inf
     """The norm that the wanted vectors see, where it is known to be far below the operator's."""
+    start: Start | None = None
+    inverse: Backend | None = None
+    checkpoint: Checkpointer | None = None
+    has_callback: bool = False
+    noun: str = "triplets"
+    """What the user has asked for, in messages."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.guarantee, bool | np.bool_):
@@ -39,6 +76,57 @@ class Options:
         for name, least in ("basis_size", 1), ("block_size", 1), ("max_restarts", 0):
             if getattr(self, name) is not None:
                 whole_number(getattr(self, name), name, least)
+
+    @property
+    def inner(self) -> InnerProduct:
+        return EUCLIDEAN
+
+    @property
+    def mass_norm(self) -> float:
+        return 1.0
+
+    @property
+    def lacks_inverse(self) -> bool:
+        """Whether a solve of the user's would help a slow run."""
+        return not self.inverse
+
+    def plain(self, **options: Any) -> "Options":
+        """Those of a further run, for which none of the user's sizes or starts was meant."""
+        return Options(self.k, self.which, self.tolerance, self.rng, **options)
+
+    def require_room(self, operator: CountingOperator, k: int) -> None:
+        """Refuse k values whose vectors would not fit in memory."""
+        is_lazy = operator.traits.streamed and operator.tall.traits.lazy_forward
+        entries = min(operator.shape) if is_lazy else sum(operator.shape)
+        task, remedy = f"a result of {k:,} {self.noun}", "lower k"
+        if self.cutoff:
+            task, remedy = f"{task} or more", "ask for fewer, by k, error or threshold"
+        if operator.traits.streamed:
+            remedy += advice(", or give the data as a Dask array, which leaves the long side lazy")
+        memory.require(k * entries * operator.dtype.itemsize, task, remedy)
+
+    def bounds(self, found: Triplets, is_final: bool = False) -> Array | float:
+        """The most that each residual may be; once no more can be done, with rounding allowed."""
+        bound = self.tolerance.accepted if is_final else self.tolerance.bound
+        return bound(found.values, found.norm)
+
+    def is_met_by(self, found: Triplets, is_final: bool = False) -> bool:
+        is_accurate = (found.residuals <= self.bounds(found, is_final)).all()
+        return bool(is_accurate and found.outcome is Outcome.CONVERGED)
+
+    def accepts(self, found: Triplets) -> bool:
+        """Whether this counts as converged, if it is the last word."""
+        return self.is_met_by(found, is_final=True)
+
+    def is_settled_by(self, found: Triplets) -> bool:
+        """Whether further work would be of no use, or is not wanted."""
+        if found.outcome is not Outcome.CONVERGED:
+            return found.outcome is Outcome.STOPPED
+        is_rounding = found.residuals.max() <= self.tolerance.attainable * found.norm
+        return bool(is_rounding) or self.accepts(found)
+
+    def shortfall(self, found: Triplets) -> float:
+        return float(found.residuals.max())
 
 
 def checked_count(k: Any, shape: tuple[int, ...], name: str = "k") -> int:

@@ -6,6 +6,7 @@ import math
 from einop._krylov.factorization import Factorization
 from einop._krylov.plan import Plan
 from einop._krylov.restart import harmonic_restart, ritz_restart
+from einop._krylov.target import Target
 from einop._run import costs
 from einop._run.costs import Priced
 from einop._run.monitor import Monitor
@@ -22,21 +23,25 @@ _DEAREST_CHECK_WATCHED = 0.5  # in steps, so that a callback hears of the run ev
 
 
 def make_plan(
-    operator: Priced, factorization: Factorization, options: Options, monitor: Monitor
+    operator: Priced,
+    factorization: Factorization,
+    target: Target,
+    options: Options,
+    monitor: Monitor,
 ) -> Plan:
     """A plan for an iteration on this factorization, with the restarts that the solve has left."""
-    k, space, vector_bytes = options.k, min(operator.shape), factorization.vector_bytes
+    k, space, vector_bytes = target.k, min(operator.shape), factorization.vector_bytes
     affordable = _affordable(vector_bytes, costs.basis_budget(operator))
     if operator.traits.streamed:  # the result may take more than the budget, and a basis as much
         affordable = max(affordable, 3 * k * sum(operator.shape) // (2 * operator.shape[1]) // 2)
-    block = min(options.block_size or _block(operator, options, affordable), space)
+    block = min(options.block_size or _block(operator, target, options, affordable), space)
     if options.basis_size is None:
         largest = max(affordable, _least_basis(k, block))
-        if options.which == "smallest" and not operator.traits.streamed:  # or it might never end
+        if target.seeks_floor and not operator.traits.streamed:  # or it might never end
             largest = max(largest, 2 * k + 40)
-        basis = min(largest, _first_basis(operator, options, block, vector_bytes))
+        basis = min(largest, _first_basis(operator, target, options, block, vector_bytes))
     else:
-        block = _block_within(options, block, space)
+        block = _block_within(k, options, block, space)
         basis = largest = options.basis_size
     # Past the whole space F shrinks to nothing, so no restart is ever needed.
     basis, largest = (min(size, operator.shape[1]) for size in (basis, largest))
@@ -78,8 +83,8 @@ def best_block(operator: Priced, k: int) -> int:
     return min(_BLOCKS, key=lambda block: costs.iteration(operator, k, block))
 
 
-def _block(operator: Priced, options: Options, affordable: int) -> int:
-    cost, k = operator.cost, options.k
+def _block(operator: Priced, target: Target, options: Options, affordable: int) -> int:
+    cost, k = operator.cost, target.k
     if operator.traits.streamed:
         wanted = best_block(operator, cost.width if options.cutoff else k)
         if not operator.traits.fused:  # the block's long image is held between two reads
@@ -91,7 +96,7 @@ def _block(operator: Priced, options: Options, affordable: int) -> int:
         if has_limits and not operator.traits.concurrent:
             return 1
         affordable = min(affordable, options.basis_size or affordable)
-    elif options.which == "smallest":
+    elif target.seeks_floor:
         return 1
     return max(1, min(best_block(operator, k), affordable // 8))
 
@@ -106,12 +111,14 @@ def _least_basis(k: int, block: int) -> int:
     return k + max(2 * block, k // 4, 4)
 
 
-def _first_basis(operator: Priced, options: Options, block: int, vector_bytes: int) -> int:
+def _first_basis(
+    operator: Priced, target: Target, options: Options, block: int, vector_bytes: int
+) -> int:
     """It grows if restarts pile up."""
-    k, space = options.k, operator.shape[1]
+    k, space = target.k, operator.shape[1]
     if options.method == "lanczos":
         return max(costs.LARGEST_BASIS, _least_basis(k, block))
-    if options.which == "smallest":
+    if target.seeks_floor:
         # A basis that holds the whole space ends the run, however ill-conditioned the operator.
         usual = max(_affordable(vector_bytes, memory.budget()), 2 * k + 30 * block)
         ample = max(4 * k + 30 + 30 * block, 2**23 // space)
@@ -135,9 +142,9 @@ def _check_cost(
     return min(steps, _DEAREST_CHECK_WATCHED) if is_watched and size < 100 else steps
 
 
-def _block_within(options: Options, block: int, space: int) -> int:
+def _block_within(k: int, options: Options, block: int, space: int) -> int:
     """The block that leaves the user's `basis_size` room to work."""
-    k, basis = options.k, options.basis_size or 0
+    basis = options.basis_size or 0
     if options.method == "lanczos":
         block = options.block_size or 1
         if min(basis - basis % block, space) < k and basis < space:

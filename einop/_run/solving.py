@@ -16,20 +16,6 @@ from einop._run.dot_test import examine, require_linear
 from einop._run.light_lines import require_hermitian_in_units, require_linear_in_light_rows
 from einop._run.monitor import Monitor, log
 from einop._support import threads
-from einop._support.public import public
-
-
-@public
-class ConvergenceWarning(UserWarning):
-    """A solver returned a result that does not meet its tolerance."""
-
-    _digits: int | None = None
-    """Those of the user's products, if their noise is the cause."""
-    _is_too_slow = False
-
-
-class Declined(Exception):
-    """A route has turned out unable to serve a request. The argument says why."""
 
 
 def counted(backend: Backend, monitor: Monitor) -> tuple[CountingOperator, RealMap | None]:
@@ -54,14 +40,14 @@ def solving(
     """The setting of one solve. It gives the tolerance, with any noise in a user's products."""
     blas = _blas_for(operator, is_dense)
     with closing(operator.monitor.bar), passes_compared(tolerance.nominal), blas:
-        is_doubtful = operator.traits.hidden or operator.traits.hermitian
+        is_doubtful = operator.is_doubtful
         with np.errstate(all="ignore"), beside_own_threads(operator):
             noise = examine(operator, tolerance) if is_doubtful and uses_adjoint else 0.0
             if is_doubtful and not uses_adjoint:
                 require_linear(operator)
             if operator.traits.hidden:
                 require_linear_in_light_rows(operator)
-            if operator.traits.hermitian and uses_adjoint:
+            if is_doubtful and operator.traits.hermitian and uses_adjoint:
                 require_hermitian_in_units(operator, tolerance)
         if noise > tolerance.working_precision / 8:
             log.debug("the products err by %.1e of the norm, so no more is sought", noise)

@@ -18,24 +18,17 @@ from einop._backends.dense import Dense
 from einop._backends.sparse import Sparse
 from einop._direct.assembly import assembled, has_entries
 from einop._krylov.gram_schmidt import orthonormal
-from einop._krylov.iteration import Outcome
 from einop._krylov.protocol import unweighted
 from einop._krylov.tolerance import FOUR_DIGITS, Tolerance
 from einop._krylov.transform import deflated
 from einop._run import costs
 from einop._run.counting import CountingOperator
 from einop._run.monitor import log
-from einop._run.solving import Declined
 from einop._run.units import line_norms
 from einop._support.arrays import Array, double, epsilon, row_norms
+from einop._support.declined import Declined
 
-CAUSE = (
-    "some rows or columns are so much larger than the others that they swamp the wanted values. "
-    "Put the unknowns in like units, or eliminate those that a huge penalty pins or ties. If the "
-    "operator is a function, its matrix may do"
-)
 Counted = TypeVar("Counted", bound=CountingOperator)
-REMEDIABLE = Outcome.CONVERGED, Outcome.TOO_SLOW, Outcome.UNCERTAIN
 
 SWAMPED_SHARE = 1e-2
 _SHARE_OF_DIGITS = 0.6  # a value errs by about the square of its residual

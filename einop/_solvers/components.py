@@ -1,7 +1,7 @@
 """Labelled tensors along `component`, as `svd`, `eigh` and `null_space` return them."""
 
 import functools
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,8 @@ import numpy as np
 from einop._labels import fields
 from einop._labels.modes import Modes, unused_name
 from einop._plots import figures
+from einop._run.monitor import Monitor, Step
+from einop._storage.netcdf import Contents
 from einop._support.arrays import Array, Tensor, is_dataarray
 
 
@@ -19,9 +21,31 @@ class Accuracy(NamedTuple):
     errors: tuple[float, ...] = ()
     """Bounds on those of the values."""
 
-    @classmethod
-    def stored(cls, facts: Mapping[str, Any]) -> "Accuracy":
-        return cls(facts.get("norm", 0.0), tuple(facts.get("errors", ())))
+
+def to_contents(result: Any, kind: str, arrays: Iterable[str], facts: Iterable[str]) -> Contents:
+    """What a file holds of a result that has these arrays and facts, beside those that all have."""
+    told = {name: getattr(result, name) for name in (*facts, "counts")} | result._accuracy._asdict()
+    told["history"] = [vars(step) for step in result.history]
+    return Contents(kind, {name: getattr(result, name) for name in arrays}, told)
+
+
+def from_contents(
+    contents: Contents, arrays: Iterable[str], facts: Iterable[str]
+) -> dict[str, Any]:
+    told = contents.facts
+    return {
+        **{name: contents.arrays[name] for name in arrays},
+        **{name: told[name] for name in facts},
+        "history": tuple(Step(**step) for step in told["history"]),
+        "counts": told.get("counts", {"products": told["products"]}),
+        "_accuracy": Accuracy(told.get("norm", 0.0), tuple(told.get("errors", ()))),
+    }
+
+
+def account(monitor: Monitor) -> dict[str, Any]:
+    """What a finished solve has spent, as a result has it."""
+    spent = {"products": monitor.products, "passes": monitor.history[-1].passes}
+    return {**spent, "history": tuple(monitor.history), "counts": monitor.counts}
 
 
 def component_for(*sides: Modes) -> Modes:
@@ -45,7 +69,9 @@ def stacked(side: Modes | None, component: Modes, data: Any, name: str | None = 
     k = data.shape[-1]
     if side and side.fields:
         matrix = data.reshape(side.size, k)
-        tensors = (stacked(own, component, matrix[at], name) for _, own, at in fields.leaves(side))
+        tensors = (
+            stacked(part, component, matrix[at], name) for _, part, at in fields.leaves(side)
+        )
         return fields.nested(side, tensors)
     sides = [side] if side else []
     if component.dims is None:
@@ -76,10 +102,10 @@ def drawn(tensors: Tensor, name: str, values: Array, symbol: str) -> Any:
 
 def _heaviest(tensors: Tensor, component: int) -> dict[fields.Path, Tensor]:
     """The fields of one component; of more than a figure shows, those that hold most of it."""
-    own = {path: tensor[..., component] for path, tensor in fields.tensors_in(tensors).items()}
-    if len(own) <= figures.MOST_PATTERNS:
-        return own
-    return dict(sorted(own.items(), key=lambda item: -float((abs(item[1]) ** 2).sum())))
+    parts = {path: tensor[..., component] for path, tensor in fields.tensors_in(tensors).items()}
+    if len(parts) <= figures.MOST_PATTERNS:
+        return parts
+    return dict(sorted(parts.items(), key=lambda item: -float((abs(item[1]) ** 2).sum())))
 
 
 def uncertain_values(name: str, values: Tensor, errors: Any) -> str:

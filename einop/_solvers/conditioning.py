@@ -11,19 +11,21 @@ import numpy as np
 from einop._backends.composites.ranks import rank_bound
 from einop._direct.factorized import is_factorizable
 from einop._direct.graded import accurate_svd, zero_share
+from einop._direct.spectra import exact_spectrum
 from einop._krylov.tolerance import Tolerance
 from einop._operators.operator import as_operator
-from einop._run import costs, swamping
+from einop._run import costs
 from einop._run.counting import CountingOperator
 from einop._run.equilibration import equilibria
 from einop._run.monitor import Monitor, Step
-from einop._run.options import checked_fraction, generator
-from einop._run.solving import ConvergenceWarning, Declined, counted, solving
+from einop._run.options import Start, checked_fraction, generator
+from einop._run.shortcomings import SWAMPED, ConvergenceWarning, verdict
+from einop._run.solving import counted, solving
 from einop._run.swamping import in_double
 from einop._solvers.norms import spectral_norm
 from einop._solvers.svd.remedies import solve
-from einop._solvers.svd.request import Request, Start
-from einop._solvers.svd.shortcomings import verdict
+from einop._solvers.svd.request import Request
+from einop._support.declined import Declined
 
 Finding = tuple[float, UserWarning | None]
 """A condition number, and what the user is to be warned of."""
@@ -87,6 +89,10 @@ def _in_any_units(operator: CountingOperator, request: Request, tol: float) -> F
     if rank_bound(operator.backend) < min(operator.shape):
         return math.inf, None
     operator.require_room()
+    if spectrum := exact_spectrum(operator.backend, is_needed=True):
+        sizes = abs(spectrum.values)
+        operator.monitor.conclude(sizes.min(keepdims=True), np.zeros(1))
+        return math.inf if spectrum.is_zero.any() else float(sizes.max() / sizes.min()), None
     if costs.is_tiny(operator.shape) and not operator.traits.streamed:
         _, values, _, zero = accurate_svd(operator.precise.formed(), operator.dtype)
         operator.monitor.conclude(values[-1:], np.zeros(1))
@@ -96,7 +102,7 @@ def _in_any_units(operator: CountingOperator, request: Request, tol: float) -> F
     if condition * rounding < 1 and not warning:
         return condition, None
     # A value so far below the norm is zero, unless other units bring it up.
-    swamped = warning or ConvergenceWarning(swamping.CAUSE)
+    swamped = warning or ConvergenceWarning(SWAMPED)
     try:
         for scaled, scales in equilibria(operator):
             if scales is None:
@@ -124,7 +130,7 @@ def _condition(operator: CountingOperator, request: Request, tol: float) -> Find
         aim = aim if aim is None or aim > floor else 0.0
         request = replace(request, tolerance=replace(request.tolerance, tol=aim))
         found = solve(operator, request)
-        converged, warning = verdict(found, request, operator.monitor.restarts)
+        converged, warning = verdict("svd", found, request, operator.monitor.restarts)
         least, error = float(found.values[0]), float(found.value_errors[0])
         margin = 0 if found.errors is not None else (aim or 0) * largest
         is_zero = least <= min(2 * error, floor * largest)

@@ -11,6 +11,7 @@ import numpy as np
 
 from einop._backends.base import Backend, TooManyProbes, norm_probes_limited
 from einop._backends.composites.composite import widened
+from einop._direct.spectra import exact_spectrum
 from einop._krylov.jacobi import jacobi_matrices
 from einop._krylov.tolerance import Tolerance
 from einop._operators.operator import as_operator
@@ -19,11 +20,12 @@ from einop._run.counting import CountingOperator, finite
 from einop._run.monitor import Monitor, Step
 from einop._run.options import checked_fraction, generator
 from einop._run.planning import patience_in
-from einop._run.solving import ConvergenceWarning, beside_own_threads, counted, solving
+from einop._run.shortcomings import not_converged
+from einop._run.solving import beside_own_threads, counted, solving
 from einop._solvers.svd.choice import solve
 from einop._solvers.svd.request import Request
 from einop._solvers.trace.hutchinson import FEWEST_PROBES, Forms, Hutchinson
-from einop._support.arrays import Array, epsilon, random_block, row_norms
+from einop._support.arrays import Array, epsilon, frobenius, random_block, row_norms
 
 Finding = tuple[float, str | None]
 """A norm, and what the user is to be told if it falls short."""
@@ -87,7 +89,7 @@ def norm(
         with solving(operator, usual, uses_adjoint=ord == 2), np.errstate(all="ignore"):
             value, shortcoming = find(operator, tol, generator(rng))
     if shortcoming and not monitor.stopped:
-        warnings.warn(ConvergenceWarning(f"norm did not converge: {shortcoming}"), stacklevel=2)
+        warnings.warn(not_converged("norm", shortcoming), stacklevel=2)
     return float(finite(np.array(value)))
 
 
@@ -101,6 +103,8 @@ def spectral_norm(
     traits = operator.traits
     if traits.kronecker_factors:
         return _from_factors(operator.backend, tol, rng)
+    if spectrum := exact_spectrum(operator.backend):
+        return float(abs(spectrum.values).max()), None
     tolerance = Tolerance(tol, operator.dtype, max(operator.shape)).shared_by(shares)
     tol = (1 + tol) ** (1 / shares) - 1 if shares > 1 else tol
     if traits.streamed or (costs.is_tiny(operator.shape) and not traits.hidden):
@@ -130,18 +134,11 @@ def _by_recurrence(
     tall: CountingOperator, tol: float, chance: float, rng: np.random.Generator
 ) -> Finding:
     tol = max(tol, Tolerance(tol, tall.dtype, tall.shape[0]).working_precision)
-    unit = tall.rough_norm
-
-    def product(block: Array) -> Array:
-        image = finite(tall.normal(block * (1 / unit)))
-        image *= 1 / unit
-        return image
-
-    if not unit:  # only the zero operator sends random vectors to zero
+    if not (unit := tall.rough_norm):  # only the zero operator sends random vectors to zero
         return 0.0, None
     start = random_block(rng, 1, tall.shape[1], tall.dtype)
     with beside_own_threads(tall):
-        for (run,) in jacobi_matrices(product, start, rng, _GROWTH):
+        for (run,) in jacobi_matrices(tall.scaled_normal, start, rng, _GROWTH):
             least = run.end(1)
             # Rounding may have put the Ritz value a little above the norm.
             enough = least * (1 + max(tol - 10 * epsilon(tall.dtype), tol / 2)) ** 2
@@ -159,6 +156,8 @@ def _by_recurrence(
 def _frobenius_norm(operator: CountingOperator, tol: float, rng: np.random.Generator) -> Finding:
     with suppress(TooManyProbes), norm_probes_limited(2 * FEWEST_PROBES):
         return operator.backend.frobenius_norm(), None
+    if spectrum := exact_spectrum(operator.backend):
+        return frobenius(spectrum.values), None
     tall = operator.tall
     unit = tall.rough_norm or 1.0
 

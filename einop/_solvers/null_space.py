@@ -16,24 +16,26 @@ from einop._backends.sparse import Sparse
 from einop._direct.factorized import is_factorizable
 from einop._direct.graded import accurate_svd, zero_share
 from einop._direct.skeleton import skeleton
+from einop._direct.spectra import Spectrum, exact_spectrum
 from einop._krylov.jacobi import jacobi_matrices
 from einop._krylov.tolerance import Tolerance
 from einop._operators.operator import as_operator
-from einop._run import costs, swamping
-from einop._run.counting import CountingOperator, finite
+from einop._run import costs
+from einop._run.counting import CountingOperator
 from einop._run.equilibration import equilibria
 from einop._run.monitor import Monitor, Step
 from einop._run.options import checked_size, generator
 from einop._run.planning import patience_in
-from einop._run.solving import ConvergenceWarning, Declined, counted, solving
+from einop._run.shortcomings import SWAMPED, ConvergenceWarning, verdict
+from einop._run.solving import counted, solving
 from einop._run.swamping import in_double
 from einop._run.units import FEW_SAMPLES, line_norms
 from einop._solvers.components import component_for, stacked
 from einop._solvers.svd.cutoffs import FIRST_COUNT, below_rounding, solve_to_threshold
 from einop._solvers.svd.request import Request
-from einop._solvers.svd.shortcomings import verdict
 from einop._support import memory
 from einop._support.arrays import Array, Tensor, double, epsilon, random_block, row_norms, unit_rows
+from einop._support.declined import Declined
 from einop._support.signs import normalise_signs
 
 Finding = tuple[Array, UserWarning | None]
@@ -97,7 +99,9 @@ def null_space(
     usual = Tolerance(None, operator.precise.dtype, max(operator.shape))
     with solving(operator, usual, is_dense) as tolerance, np.errstate(all="ignore"):
         request = Request(min(FIRST_COUNT, width), "smallest", tolerance, rng)
-        if is_dense:
+        if spectrum := exact_spectrum(operator.backend, is_needed=True):
+            vectors, warning = _from_spectrum(spectrum, threshold), None
+        elif is_dense:
             vectors, warning = _by_dense_svd(operator, threshold), None
         elif threshold:
             vectors, warning = _searched(operator, request, threshold, dtype)
@@ -107,7 +111,7 @@ def null_space(
             except Declined:
                 vectors, warning = _searched(operator, request, 0.0, dtype)
                 if not _cancel_in_every_row(operator, vectors, rng):
-                    warning = warning or ConvergenceWarning(swamping.CAUSE)
+                    warning = warning or ConvergenceWarning(SWAMPED)
     if warning:
         warnings.warn(type(warning)(f"in null_space, {warning}"), stacklevel=2)
     vectors = vectors.astype(dtype, order="C")
@@ -119,6 +123,19 @@ def null_space(
 def _require_room(count: float, width: int, dtype: np.dtype) -> None:
     task = f"a null space of about {count:,.0f} vectors or more"
     memory.require(2 * count * width * dtype.itemsize, task, "find its complement with svd")
+
+
+def _from_spectrum(spectrum: Spectrum, threshold: float) -> Array:
+    sizes = abs(spectrum.values)
+    if (
+        0
+        < threshold
+        < (zero := spectrum.errors[sizes <= threshold + spectrum.errors].max(initial=0))
+    ):
+        raise below_rounding(threshold, zero)
+    null = np.flatnonzero(spectrum.is_zero | (sizes <= threshold))
+    _require_room(len(null), len(sizes), spectrum.right.dtype)
+    return spectrum.vectors(null[np.argsort(sizes[null], kind="stable")])
 
 
 def _by_dense_svd(operator: CountingOperator, threshold: float) -> Array:
@@ -186,7 +203,7 @@ def _searched(
     request = replace(request, may_square=False)
     found = solve_to_threshold(operator, request, threshold, rounding)
     operator.monitor.conclude(found.values, found.residuals)
-    converged, warning = verdict(found, request, operator.monitor.restarts)
+    converged, warning = verdict("svd", found, request, operator.monitor.restarts)
     is_null = found.values <= max(threshold, rounding * found.norm)
     return found.right if converged else found.right[is_null], warning
 
@@ -209,12 +226,9 @@ def _survey(
     if not (may_pay or may_overflow) or not (unit := operator.rough_norm):
         return False
 
-    def product(block: Array) -> Array:
-        return finite(operator.normal(block / unit)) / unit
-
     most = min(width, patience_in(width)) / 2 if may_pay else _STEPS_TO_COUNT
     start = unit_rows(random_block(request.rng, 1, width, operator.dtype))
-    for (run,) in jacobi_matrices(product, start, request.rng, growth=1.2):
+    for (run,) in jacobi_matrices(operator.scaled_normal, start, request.rng, growth=1.2):
         least, largest = run.end(-1), run.end(1)
         zero = 10 * (epsilon(operator.dtype) + request.tolerance.noise) * largest
         edge = max((threshold / unit) ** 2, rounding**2 * largest, zero)

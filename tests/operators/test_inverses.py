@@ -110,7 +110,7 @@ def test_cholesky(case, dtype, monkeypatch):
     source = DEFINITE[case](dtype)
     factor = pickle.loads(pickle.dumps(einop.cholesky(source)))
     assert_close(matrix_of(factor.H @ factor), matrix_of(source), dtype)
-    monkeypatch.delattr("einop._direct.invertible.inversions")
+    monkeypatch.delattr("einop._direct.inverse.matrix_inversions")
     for operator in factor, factor.H:
         inverse = einop.inv(operator)
         assert factor.dtype == inverse.dtype == dtype

@@ -36,7 +36,7 @@ def test_constant_columns_leave_a_direct_solve_no_warning():
 
 
 def test_cross_validation_fits_no_rounding_error(monkeypatch):
-    monkeypatch.setattr(choice, "direct_route", lambda *_: None)
+    monkeypatch.setattr(choice, "DIRECT", [])
     x = einop.lstsq(np.ones((7, 21), "c8"), np.full(7, 21, "c8"), damp="gcv").x
     assert_allclose(x, 1, rtol=1e-4)
 
@@ -120,7 +120,7 @@ def assert_right_or_unconverged(A, b, whole, **options):
 
 
 def test_a_light_row_whose_own_entries_are_in_light_columns(monkeypatch):
-    monkeypatch.setattr(choice, "direct_route", lambda *_: None)
+    monkeypatch.setattr(choice, "DIRECT", [])
     matrix = np.array(
         [
             [80, 0, 5, 0, 0, 80, 11, 0, 0, 0, 81.5],
@@ -138,7 +138,7 @@ def test_a_light_row_whose_own_entries_are_in_light_columns(monkeypatch):
 
 
 def test_a_light_column_beside_repeated_ones_is_not_taken_for_null(monkeypatch):
-    monkeypatch.setattr(choice, "direct_route", lambda *_: None)
+    monkeypatch.setattr(choice, "DIRECT", [])
     matrix = np.zeros((7, 7))
     matrix[[0, 1, 5], 1], matrix[2, 2] = [-6, 139, -10], 128
     matrix[2:5, 3], matrix[[2, 4], 4] = [10, 128, 20], [-14, 138]

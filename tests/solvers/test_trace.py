@@ -8,7 +8,7 @@ import trace_campaign
 from helpers import gaussian, hidden, laplacian, second_difference
 
 import einop
-from einop._solvers.eigh.routes import exact
+from einop._run import costs
 from einop._solvers.trace import hutchinson, quadrature
 
 
@@ -136,7 +136,7 @@ def short_runs(monkeypatch):
 
 @pytest.fixture
 def never_formed(monkeypatch, short_runs):
-    monkeypatch.setattr(exact, "is_last_resort", lambda _: False)
+    monkeypatch.setattr(costs, "is_last_resort", lambda _: False)
 
 
 def assert_covers(found, true, most_products):

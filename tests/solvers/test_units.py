@@ -14,15 +14,14 @@ from numpy.testing import assert_allclose
 
 import einop
 from einop._run import swamping
-from einop._solvers.lstsq import choice, entry
+from einop._solvers.lstsq import choice
 
 WRAPS = [np.asarray, scipy.sparse.csr_array, hidden]
 
 
 @pytest.fixture
 def no_direct(monkeypatch):
-    for module in choice, entry:
-        monkeypatch.setattr(module, "direct_route", lambda *_: None)
+    monkeypatch.setattr(choice, "DIRECT", [])
 
 
 def distance(x, expected):

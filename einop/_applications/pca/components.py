@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from einop._krylov.gram_schmidt import orthonormal
-from einop._run.solving import ConvergenceWarning
+from einop._run.shortcomings import ConvergenceWarning
 from einop._solvers.svd.result import SVDResult
 from einop._support.arrays import Array, double, epsilon, random_block, row_norms, small_svd
 from einop._support.signs import normalise_signs

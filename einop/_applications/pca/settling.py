@@ -17,7 +17,7 @@ import numpy as np
 
 from einop._applications.pca.determinacy import blockiness
 from einop._applications.pca.imputation import Model
-from einop._run.solving import ConvergenceWarning
+from einop._run.shortcomings import ConvergenceWarning
 from einop._support.arrays import Array, frobenius
 from einop._support.progress import ProgressBar
 

@@ -2,15 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from einop._backends.base import Backend
-from einop._backends.composites.entries import Footprint, own_copy, tiled_footprint
-from einop._backends.composites.nesting import Composite, entries_of, matrix_of
+from einop._backends.composites.entries import Footprint, Guard, own_copy, tiled_footprint
+from einop._backends.composites.nesting import Composite, matrix_of
 from einop._support.arrays import Array
 
 
@@ -27,7 +27,7 @@ class BlockMatrix(Composite):
         self.shape = sum(heights), sum(widths)
         self.dtype = np.result_type(*{block.dtype for block in blocks.values()})
         rows, cols = _stretches(heights), _stretches(widths)
-        self._places = [(rows[row], cols[col]) for row, col in blocks]
+        self.places = [(rows[row], cols[col]) for row, col in blocks]
         self._measure()
 
     @property
@@ -40,13 +40,13 @@ class BlockMatrix(Composite):
 
     def _forward(self, block: Array) -> Array:
         image = np.zeros((len(block), self.shape[0]), block.dtype)
-        for part, (rows, cols) in zip(self.parts, self._places, strict=True):
+        for part, (rows, cols) in zip(self.parts, self.places, strict=True):
             image[:, rows] += part.forward(block[:, cols])
         return image
 
     def _backward(self, block: Array) -> Array:
         image = np.zeros((len(block), self.shape[1]), block.dtype)
-        for part, (rows, cols) in zip(self.parts, self._places, strict=True):
+        for part, (rows, cols) in zip(self.parts, self.places, strict=True):
             image[:, cols] += part.backward(block[:, rows])
         return image
 
@@ -54,24 +54,21 @@ class BlockMatrix(Composite):
         return tiled_footprint(parts, self.shape)
 
     def entries(self) -> Any:
-        if not (self.footprint and self.footprint.is_sparse):
-            return self.to_matrix()
-        return self.joined(
-            [own_copy(entries_of(part, self.dtype), self.dtype) for part in self.parts]
+        return (
+            super().entries() if self.footprint and self.footprint.is_sparse else self.to_matrix()
         )
 
-    def joined(self, matrices: Sequence[Any]) -> Any:
-        """One CSR matrix, from a matrix for each of the parts."""
-        listed = list(map(scipy.sparse.coo_matrix, matrices))
-        pairs = list(zip(listed, self._places, strict=True))
-        rows = np.concatenate([own.row.astype(np.intp) + at.start for own, (at, _) in pairs])
-        cols = np.concatenate([own.col.astype(np.intp) + at.start for own, (_, at) in pairs])
-        values = np.concatenate([own.data for own in listed])
+    def joined(self, matrices: Iterator[Any], guard: Guard) -> Any:
+        listed = [scipy.sparse.coo_matrix(own_copy(matrix, self.dtype)) for matrix in matrices]
+        pairs = list(zip(listed, self.places, strict=True))
+        rows = np.concatenate([part.row.astype(np.intp) + at.start for part, (at, _) in pairs])
+        cols = np.concatenate([part.col.astype(np.intp) + at.start for part, (_, at) in pairs])
+        values = np.concatenate([part.data for part in listed])
         return scipy.sparse.csr_matrix((values, (rows, cols)), self.shape)
 
     def to_matrix(self) -> Array:
         matrix = np.zeros(self.shape, self.dtype)
-        for part, place in zip(self.parts, self._places, strict=True):
+        for part, place in zip(self.parts, self.places, strict=True):
             matrix[place] = matrix_of(part, self.dtype)
         return matrix
 

@@ -6,8 +6,7 @@ Sums of sums and products of products are kept flat, so that a loop does not dee
 import copy
 import functools
 import math
-import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,8 +16,10 @@ from einop._backends.base import Backend, Traits
 from einop._backends.composites.entries import (
     FEW_ENTRIES,
     Footprint,
+    Guard,
     as_ndarray,
     if_cheap,
+    multiplied,
     own_copy,
     product_entries,
 )
@@ -26,7 +27,6 @@ from einop._backends.composites.nesting import (
     Composite,
     Transpose,
     depth,
-    entries_of,
     is_factored,
     uses,
 )
@@ -85,11 +85,6 @@ class Sum(Composite):
     def is_factored(self) -> bool:
         return any(map(is_factored, self.positions))
 
-    def _traits(self) -> Traits:
-        is_real = not self.coefficients.imag.any()
-        is_hermitian = is_real and all(part.traits.hermitian for part in self.positions)
-        return super()._traits().wrapped(hermitian=is_hermitian)
-
     def _transposed(self) -> Backend:
         if len(self.positions) > _FEW_PARTS or self.uses > _FEW_PARTS**2:
             return Transpose(self)
@@ -112,12 +107,13 @@ class Sum(Composite):
         listed = sum(part.entries for part in parts)
         return Footprint(min(listed, size) if is_sparse else size, is_sparse)
 
-    def entries(self) -> Any:
-        is_sparse = self.footprint is not None and self.footprint.is_sparse
+    def joined(self, matrices: Iterator[Any], guard: Guard) -> Any:
         total: Any = None
-        for scale, part in self.combination:
-            term = own_copy(entries_of(part, self.dtype), self.dtype)
-            total = _accumulated(total, scale, term if is_sparse else as_ndarray(term))
+        for (scale, _), matrix in zip(self.combination, matrices, strict=True):
+            term = own_copy(matrix, self.dtype)
+            if total is not None and scipy.sparse.issparse(total) != scipy.sparse.issparse(term):
+                total, term = as_ndarray(total), as_ndarray(term)
+            total = _accumulated(total, scale, term)
         return total
 
     def to_matrix(self) -> Array:
@@ -161,6 +157,10 @@ class Product(Composite):
     @property
     def parts(self) -> Sequence[Backend]:
         return self.factors
+
+    @property
+    def kind(self) -> str:
+        return super().kind if self.factors else "identity"
 
     def _traits(self) -> Traits:
         return super()._traits().wrapped(product_factors=True)
@@ -211,15 +211,20 @@ class Product(Composite):
             return None
         return if_cheap(product_entries([part.entries() for part in self.factors]), self.shape)
 
-    def entries(self) -> Any:
+    def joined(self, matrices: Iterator[Any], guard: Guard) -> Any:
         if not self.factors:
             return scipy.sparse.identity(self.shape[0], self.dtype, "csr")
-        if len(self.factors) > 1 and not (self.footprint and self.footprint.is_sparse):
-            return self.to_matrix()
-        matrices = (own_copy(entries_of(factor, self.dtype), self.dtype) for factor in self.factors)
-        return functools.reduce(operator.matmul, matrices)
+        copies = (own_copy(matrix, self.dtype) for matrix in matrices)
+        return functools.reduce(functools.partial(multiplied, guard=guard), copies)
+
+    def entries(self) -> Any:
+        """Products from the shorter side avoid a large matrix on the way."""
+        is_dense = len(self.factors) > 1 and not (self.footprint and self.footprint.is_sparse)
+        return self.to_matrix() if is_dense else super().entries()
 
     def frobenius_norm(self) -> float:
+        if not self.factors:
+            return math.sqrt(self.shape[0])
         return self._norm_of_entries() if self.footprint else super().frobenius_norm()
 
 

@@ -1,7 +1,7 @@
 """The entries of sums and products: whether they are cheap to form, and how to form them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,36 @@ from einop._support.arrays import Array
 
 FEW_ENTRIES = 2**20
 _BYTES_AN_ENTRY = 16
+_BYTES_TO_FORM_AN_ENTRY = 40  # with its indices, and the copies that SciPy makes on the way
 _VECTORS_IN_A_BASIS = 32
+
+
+Guard = Callable[[float, float], None]
+"""Gets the bytes and the multiply-adds of work to come, and raises to prevent it."""
+
+
+def unguarded(nbytes: float, work: float) -> None:
+    """For work whose size is known to be bearable."""
+
+
+def guard_dense(shape: tuple[int, int], guard: Guard) -> None:
+    """For a dense matrix, and its factorisation."""
+    guard(16 * shape[0] * shape[1], max(shape) * min(shape) ** 2 / 3)
+
+
+def multiplied(first: Any, second: Any, guard: Guard) -> Any:
+    if scipy.sparse.issparse(first) and scipy.sparse.issparse(second):
+        terms = product_entries([first, second])
+        guard(_BYTES_TO_FORM_AN_ENTRY * terms, terms)
+    else:
+        guard_dense((first.shape[0], second.shape[1]), guard)
+    return first @ second
+
+
+def sparse_kron(first: Any, second: Any, guard: Guard) -> Any:
+    first, second = map(scipy.sparse.csr_matrix, (first, second))
+    guard(_BYTES_TO_FORM_AN_ENTRY * first.nnz * second.nnz, 0)
+    return scipy.sparse.kron(first, second, "csr")
 
 
 class Footprint(NamedTuple):

@@ -5,7 +5,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,15 @@ import scipy.sparse
 
 from einop._backends.base import Backend, Cost, Traits
 from einop._backends.composites.composite import is_identity
-from einop._backends.composites.entries import FEW_ENTRIES, Footprint, if_cheap, own_copy
-from einop._backends.composites.nesting import Composite, entries_of
+from einop._backends.composites.entries import (
+    FEW_ENTRIES,
+    Footprint,
+    Guard,
+    if_cheap,
+    own_copy,
+    sparse_kron,
+)
+from einop._backends.composites.nesting import Composite
 from einop._backends.dense import Dense
 from einop._backends.sparse import Sparse
 from einop._support.arrays import Array, double, frobenius
@@ -107,12 +114,6 @@ class _Factored(Composite):
             for factor, part in zip(self.factors, parts, strict=True)
         ]
 
-    def _sparse_factors(self) -> list[Any]:
-        return [
-            scipy.sparse.csr_matrix(own_copy(entries_of(f, self.dtype), self.dtype))
-            for f in self.factors
-        ]
-
 
 class Kronecker(_Factored):
     """A ⊗ B ⊗ ..."""
@@ -147,9 +148,10 @@ class Kronecker(_Factored):
     def _footprint(self, parts: list[Footprint]) -> Footprint | None:
         return if_cheap(math.prod(self._nonzeros(parts)), self.shape, room=FEW_ENTRIES)
 
-    def entries(self) -> Any:
-        kron = functools.partial(scipy.sparse.kron, format="csr")
-        return functools.reduce(kron, self._sparse_factors()).astype(self.dtype, copy=False)
+    def joined(self, matrices: Iterator[Any], guard: Guard) -> Any:
+        copies = (scipy.sparse.csr_matrix(own_copy(matrix, self.dtype)) for matrix in matrices)
+        whole = functools.reduce(functools.partial(sparse_kron, guard=guard), copies)
+        return whole.astype(self.dtype, copy=False)
 
     def frobenius_norm(self) -> float:
         return math.prod(factor.frobenius_norm() for factor in self.factors)
@@ -168,12 +170,13 @@ class KroneckerSum(_Factored):
         pairs = zip(self._nonzeros(parts), self.factors, strict=True)
         return if_cheap(sum(n * (self.shape[0] // f.shape[0]) for n, f in pairs), self.shape)
 
-    def entries(self) -> Any:
-        # SciPy's kronsum(A, B) is I ⊗ A + B ⊗ I.
-        kronsum = functools.partial(scipy.sparse.kronsum, format="csr")
-        return functools.reduce(kronsum, self._sparse_factors()[::-1]).astype(
-            self.dtype, copy=False
-        )
+    def joined(self, matrices: Iterator[Any], guard: Guard) -> Any:
+        def summed(first: Any, second: Any) -> Any:
+            before, after = (scipy.sparse.identity(part.shape[0]) for part in (first, second))
+            return sparse_kron(first, after, guard) + sparse_kron(before, second, guard)
+
+        copies = (scipy.sparse.csr_matrix(own_copy(matrix, self.dtype)) for matrix in matrices)
+        return functools.reduce(summed, copies).astype(self.dtype, copy=False)
 
     def frobenius_norm(self) -> float:
         """Less the means of their diagonals, the terms are orthogonal to each other and to I."""

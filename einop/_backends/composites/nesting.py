@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse
 
 from einop._backends.base import Backend, Cost, Traits, Transposed, by_products
-from einop._backends.composites.entries import Footprint, own_copy
+from einop._backends.composites.entries import Footprint, Guard, own_copy, unguarded
 from einop._backends.slabs import Slabbed
 from einop._backends.streams.rowwise import entry_slabs, slab_view
 from einop._backends.streams.tiles import dask_array
@@ -116,6 +116,13 @@ class Composite(Backend):
     def _footprint(self, parts: list[Footprint]) -> Footprint | None:
         """The same, given that of each part."""
 
+    @abstractmethod
+    def joined(self, matrices: Iterator[Any], guard: Guard) -> Any:
+        """Its matrix, from an ndarray or a sparse matrix for each part, which it only reads."""
+
+    def entries(self) -> Any:
+        return self.joined((entries_of(part, self.dtype) for part in self.parts), unguarded)
+
     def _normal_through(self, slabs: Slabbed | None, block: Array, image: Array | None) -> Array:
         """`Fused._normal_product`: from one read of `slabs` if that pays, else by two products."""
         if slabs and self.traits.fused:
@@ -194,8 +201,8 @@ class Transpose(Composite, Transposed):
     def _footprint(self, parts: list[Footprint]) -> Footprint:
         return parts[0]
 
-    def entries(self) -> Any:
-        return entries_of(self.original, self.dtype).T
+    def joined(self, matrices: Iterator[Any], guard: Guard) -> Any:
+        return next(matrices).T
 
     def to_matrix(self) -> Array:
         return matrix_of(self.original, self.dtype).T

@@ -9,12 +9,12 @@ import numpy as np
 from einop._backends.base import Backend, Traits
 from einop._backends.composites.entries import (
     Footprint,
+    Guard,
     own_copy,
 )
 from einop._backends.composites.nesting import (
     Composite,
     both_products,
-    entries_of,
     in_precision,
     is_factored,
     matrix_of,
@@ -68,6 +68,13 @@ class ScaledPermuted(Composite):
         return self.row_order is not None or self.col_order is not None
 
     @property
+    def keeps_symmetry(self) -> bool:
+        """Whether the rows and the columns are in one order."""
+        if self.row_order is None or self.col_order is None:
+            return self.row_order is self.col_order
+        return np.array_equal(self.row_order, self.col_order)
+
+    @property
     def _keeps_kind(self) -> bool:
         """False for a real A with a complex scale, whose fused products take no complex block."""
         return self.dtype == self.inner.dtype
@@ -77,7 +84,6 @@ class ScaledPermuted(Composite):
         keeps_normal = self._keeps_kind or inner.streamed
         return replace(
             inner.passed_on() if keeps_normal else inner.wrapped(gram=inner.gram),
-            hermitian=inner.hermitian and not self.scale.imag and not self.is_reordered,
             kronecker_factors=inner.kronecker_factors and not self.is_reordered,
             lazy_forward=inner.lazy_forward and self.row_order is None and self._keeps_kind,
         )
@@ -150,8 +156,8 @@ class ScaledPermuted(Composite):
     def _footprint(self, parts: list[Footprint]) -> Footprint:
         return parts[0]
 
-    def entries(self) -> Any:
-        return self._applied_to(entries_of(self.inner, self.dtype), self.dtype)
+    def joined(self, matrices: Iterator[Any], guard: Guard) -> Any:
+        return self._applied_to(next(matrices), self.dtype)
 
     def to_matrix(self) -> Array:
         return self._applied_to(matrix_of(self.inner, self.dtype), self.dtype)

@@ -15,7 +15,14 @@ import scipy.sparse
 
 from einop._backends.base import Backend, Fused, Traits
 from einop._backends.composites.composite import ScaledPermuted, widened
-from einop._backends.composites.entries import Footprint, as_ndarray, own_copy, tiled_footprint
+from einop._backends.composites.entries import (
+    Footprint,
+    Guard,
+    as_ndarray,
+    guard_dense,
+    own_copy,
+    tiled_footprint,
+)
 from einop._backends.composites.nesting import (
     Composite,
     Transpose,
@@ -168,13 +175,18 @@ class Stack(Composite, Fused):
         return tiled_footprint(parts, self.shape)
 
     def entries(self) -> Any:
-        if not (self.footprint and self.footprint.is_sparse):
-            return self.to_matrix()
-        matrices = [
-            scipy.sparse.csr_matrix(own_copy(entries_of(p, self.dtype), self.dtype))
-            for p in self._parts
-        ]
-        joined = scipy.sparse.vstack(matrices, format="csr")
+        return (
+            super().entries() if self.footprint and self.footprint.is_sparse else self.to_matrix()
+        )
+
+    def joined(self, matrices: Iterator[Any], guard: Guard) -> Any:
+        parts = [own_copy(matrix, self.dtype) for matrix in matrices]
+        sizes = [Footprint(part.size, scipy.sparse.issparse(part)) for part in parts]
+        if tiled_footprint(sizes, self.shape).is_sparse:
+            joined = scipy.sparse.vstack(list(map(scipy.sparse.csr_matrix, parts)), format="csr")
+        else:
+            guard_dense(self.shape, guard)
+            joined = np.vstack(list(map(as_ndarray, parts)))
         return joined if self.row_order is None else joined[self.row_order]
 
     def to_matrix(self) -> Array:

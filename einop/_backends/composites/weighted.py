@@ -8,11 +8,10 @@ import numpy as np
 
 from einop._backends.base import Backend, Fused, Traits
 from einop._backends.centred import Centring
-from einop._backends.composites.entries import Footprint, weighted_entries
+from einop._backends.composites.entries import Footprint, Guard, weighted_entries
 from einop._backends.composites.nesting import (
     Composite,
     both_products,
-    entries_of,
     in_precision,
     matrix_of,
 )
@@ -110,10 +109,8 @@ class Weighted(Composite, Fused):
     def _footprint(self, parts: list[Footprint]) -> Footprint:
         return parts[0]
 
-    def entries(self) -> Any:
-        return weighted_entries(
-            entries_of(self.inner, self.dtype), self.left, self.right, self.dtype
-        )
+    def joined(self, matrices: Iterator[Any], guard: Guard) -> Any:
+        return weighted_entries(next(matrices), self.left, self.right, self.dtype)
 
     def to_matrix(self) -> Array:
         return weighted_entries(

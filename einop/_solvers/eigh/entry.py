@@ -1,6 +1,5 @@
 """`eigh`: from the user's arguments to flat eigenpairs and back."""
 
-import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,19 +17,19 @@ from einop._krylov.tolerance import Tolerance
 from einop._labels.fields import unflattened
 from einop._labels.modes import Modes
 from einop._operators.operator import EinsteinOperator, as_operator
-from einop._run import swamping
 from einop._run.counting import HermitianOperator, common_dtype
 from einop._run.dot_test import noise_at
+from einop._run.mass import Mass
 from einop._run.monitor import Monitor, Step
-from einop._run.options import checked_fraction, checked_number, generator, start_vectors
-from einop._run.solving import ConvergenceWarning, solving
-from einop._solvers.eigh.mass import Mass
+from einop._run.options import Start, checked_fraction, checked_number, generator, start_vectors
+from einop._run.shortcomings import verdict
+from einop._run.solving import solving
+from einop._run.square import beside, on_modes, squared_up
+from einop._run.triplets import Noise
 from einop._solvers.eigh.remedies import solve
 from einop._solvers.eigh.request import Eigenpairs, Request
 from einop._solvers.eigh.result import EighResult, labelled
-from einop._solvers.square import beside, on_modes, squared_up
-from einop._support import memory
-from einop._support.arrays import double, epsilon, unit_rows, whole_number
+from einop._support.arrays import whole_number
 
 _OVER_THE_ESTIMATE = 10  # no norm is so far above what the power method finds
 
@@ -120,38 +119,42 @@ def eigh(
     if whole_number(k, "k") > backend.shape[0]:
         raise ValueError(f"k={k} is too large: this operator has {backend.shape[0]} eigenpairs")
     near = _checked_point(which, near, inverse)
-    weights = None if mass is None else beside(_companion(mass, "mass", modes, rows, cols), backend)
+    weights = None if mass is None else _companion(mass, "mass", modes, rows, cols)
+    weights = weights and beside(weights, backend, monitor.aside("mass"))
     dtype = common_dtype([backend, weights or backend])
     tolerance = Tolerance(None if tol is None else checked_fraction(tol, "tol"), dtype, modes.size)
-    memory.require(3 * k * modes.size * double(dtype).itemsize, f"{k:,} eigenpairs", "lower k")
     start = start.vectors if isinstance(start, EighResult) else start
     real = backend if isinstance(backend, RealMap) else None
     if start is not None:
         start = start_vectors(start, modes, np.result_type(dtype, 1j) if real else dtype)
+        start = Start(None, as_real(start, real.has_real_cols) if real else start)
     request = Request(
         k=int(k),
         which=which,
         tolerance=tolerance,
         rng=generator(rng),
         near=near,
-        inverse=None if inverse is None else _inverse(inverse, backend, modes, dtype),
-        start=as_real(start, real.has_real_cols) if real and start is not None else start,
+        inverse=None if inverse is None else _inverse(inverse, backend, modes, dtype, monitor),
+        start=start,
         has_callback=callback is not None,
         guarantee=guarantee,
+        noun="eigenpairs",
     )
     operator = HermitianOperator(backend, monitor).in_dtype(dtype)
+    request.require_room(operator, request.k)
     with solving(operator, tolerance) as tolerance, np.errstate(all="ignore"):
         examined = Mass(weights, operator, tolerance, request.rng) if weights else None
         request = _within_reach(operator, replace(request, tolerance=tolerance, mass=examined))
         found = _finite_pairs(operator, request)
         monitor.conclude(found.values, found.residuals)
-        converged = request.is_met_by(found, is_final=True)
-        is_expected = converged or found.outcome is Outcome.STOPPED
-        warning = None if is_expected else _shortcoming(operator, request, found)
+        if not request.accepts(found) and found.outcome is not Outcome.STOPPED:
+            # This raises if the cause is that A is not Hermitian.
+            found = replace(found, noise=Noise(noise_at(operator, found, request).level))
+    converged, warning = verdict("eigh", found, request, monitor.restarts)
     if warning:
         warnings.warn(warning, stacklevel=2)
     if real and not real.has_real_cols:
-        found = replace(found, vectors=as_complex(found.vectors, is_real=False))
+        found = replace(found, right=as_complex(found.right, is_real=False))
     norm = found.norm + (abs(found.values).max() * request.mass_norm if weights else 0)
     about = {} if weights else source._about
     return labelled(replace(found, norm=float(norm)), modes, converged, monitor, about)
@@ -176,7 +179,7 @@ def _companion(source: Any, name: str, modes: Modes, rows: Any = None, cols: Any
     return on_modes(as_operator(source, *split)._parts, modes, name)
 
 
-def _inverse(inverse: Any, of: Backend, modes: Modes, dtype: np.dtype) -> Backend:
+def _inverse(inverse: Any, of: Backend, modes: Modes, dtype: np.dtype, monitor: Monitor) -> Backend:
     if callable(inverse) and not is_linear_operator(inverse):
         takes = dtype if of.shape[1] == modes.size else np.result_type(dtype, 1j)
         side = (
@@ -185,7 +188,7 @@ def _inverse(inverse: Any, of: Backend, modes: Modes, dtype: np.dtype) -> Backen
             else {"col_shape": modes.shape}
         )
         inverse = EinsteinOperator(inverse, dtype=takes, hermitian=True, **side)
-    backend = beside(_companion(inverse, "inverse", modes), of)
+    backend = beside(_companion(inverse, "inverse", modes), of, monitor.aside("inverse"))
     if backend.dtype.kind == "c" and dtype.kind != "c":
         raise TypeError(f"inverse is complex, but the operator has dtype {dtype}")
     return widened(
@@ -209,45 +212,10 @@ def _finite_pairs(operator: HermitianOperator, request: Request) -> Eigenpairs:
         return solve(operator, request)
     if request.near is not None or request.which == "smallest":
         found = solve(operator, request)
-        if found.outcome is not Outcome.CONVERGED or not mass.are_infinite(found.vectors).any():
+        if found.outcome is not Outcome.CONVERGED or not mass.are_infinite(found.right).any():
             return found
     raise ValueError(
         f"mass is not positive definite: {mass.is_massless.sum():,} unknowns have no mass, which "
         "makes some eigenvalues infinite, and those are among the wanted ones. Ask for finite "
         'ones, by near=, by which="smallest" if A is definite, or by a lower k'
     )
-
-
-def _shortcoming(
-    operator: HermitianOperator, request: Request, found: Eigenpairs
-) -> ConvergenceWarning:
-    """Why the result falls short. Raises if that is because A is not Hermitian."""
-    bounds = request.bounds(found)
-    worst = int(np.argmax(found.residuals / bounds))
-    residual, bound = found.residuals[worst], bounds[worst]
-    state = f"a residual is {residual:.1e}, above the tolerance of {bound:.1e}"
-    if residual <= bound:
-        state = "the residuals are small, but the search for missed values is unfinished"
-    vectors = unit_rows(found.vectors)
-    least = max(bound, request.tolerance.attainable * found.norm)
-    noise = noise_at(operator, vectors, vectors, found.norm, least).level
-    if found.outcome is Outcome.SWAMPED:
-        state, advice = f"the largest residual is {found.residuals.max():.1e}", swamping.CAUSE
-    elif found.outcome in (Outcome.TOO_SLOW, Outcome.OUT_OF_RESTARTS):
-        helps = "" if request.inverse else "a solve as inverse=, "
-        advice = (
-            "the iteration was so slow that it could not finish, since the gaps between the wanted "
-            f"values are tiny relative to the norm. Give {helps}a looser tol, "
-            "or this result as start= to go on"
-        )
-    elif noise > 30 * epsilon(operator.dtype):
-        digits = math.floor(-math.log10(max(noise, residual / (found.norm or 1))))
-        advice = (
-            f"the operator's products are only good to about {digits} digits, so pass "
-            f"tol=1e-{max(digits - 1, 1):02} or more, or make them more accurate"
-        )
-    elif request.inverse:
-        advice = "inverse= solves with another operator, or inexactly; correct it, or raise tol"
-    else:
-        advice = "rounding error allows no smaller residual; raise tol"
-    return ConvergenceWarning(f"eigh did not converge: {state}; {advice}")

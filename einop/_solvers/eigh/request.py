@@ -1,39 +1,33 @@
 """What the user asked of `eigh`, checked and flattened, and the eigenpairs that answer it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from einop._backends.base import Backend
 from einop._krylov.inner_product import EUCLIDEAN, InnerProduct
-from einop._krylov.iteration import Outcome
+from einop._krylov.iteration import Iteration, Outcome
+from einop._krylov.protocol import Product
 from einop._krylov.tolerance import FOUR_DIGITS
+from einop._run import costs
 from einop._run.counting import HermitianOperator
+from einop._run.driving import steps_to_come
+from einop._run.mass import Mass
 from einop._run.options import Options
-from einop._solvers.eigh.mass import Mass
+from einop._run.triplets import Triplets
 from einop._support.arrays import Array, double, row_norms
 from einop._support.signs import normalise_signs
 
 
 @dataclass(frozen=True)
-class Eigenpairs:
-    """The most wanted first, with the vectors in rows, and residuals measured on the operator."""
+class Eigenpairs(Triplets):
+    """The most wanted first, with their signs. `right` has the vectors, and `left` is the same."""
 
-    values: Array
-    vectors: Array
-    residuals: Array
-    norm: float
-    """A lower bound on ‖A‖₂."""
-    method: str
-    outcome: Outcome
-    errors: Array
-    """Bounds on those of the values."""
-    is_scale_invariant: bool = False
-    """Whether they come from a route that no heavy line harms, and not from the residuals."""
+    residual_errors: Array = field(default_factory=lambda: np.zeros(0))
+    """Bounds on those of the values that follow from the residuals, which a mass changes."""
 
-    def take(self, chosen: Array) -> "Eigenpairs":
-        names = "values", "vectors", "residuals", "errors"
-        return replace(self, **{name: getattr(self, name)[chosen] for name in names})
+    @property
+    def value_errors(self) -> Array:
+        return self.residual_errors if self.errors is None else self.errors
 
 
 @dataclass(frozen=True)
@@ -41,9 +35,6 @@ class Request(Options):
     near: float | None = None
     """If it is given, the values closest to it are wanted, whatever `which` says."""
     mass: Mass | None = None
-    inverse: Backend | None = None
-    start: Array | None = None
-    has_callback: bool = False
 
     @property
     def inner(self) -> InnerProduct:
@@ -52,6 +43,21 @@ class Request(Options):
     @property
     def mass_norm(self) -> float:
         return self.mass.norm if self.mass else 1.0
+
+    def pencil_product(self, operator: HermitianOperator) -> Product:
+        """`M⁻¹ A` in double precision, whose eigenpairs are the wanted ones."""
+        if (mass := self.mass) is None:
+            return operator.in_double
+        return lambda block: mass.solve(operator.in_double(block)) / mass.norm
+
+    def product_price(self, operator: HermitianOperator, block: int = 1) -> float:
+        return costs.both_products(operator, block) + (block * self.mass.price if self.mass else 0)
+
+    def cost_to_come(self, operator: HermitianOperator, run: Iteration, products: int = 1) -> float:
+        """That of the rest of a run whose steps take so many pencil products."""
+        step = costs.step(operator, run.block, run.factorization.size * operator.shape[0])
+        step += products * self.product_price(operator, run.block)
+        return steps_to_come(run) * (step - costs.both_products(operator, run.block))
 
     def order(self, values: Array, norm: float, errors: float = 0.0) -> Array:
         """The most wanted first. Of values that tie within their errors, the larger is.
@@ -71,23 +77,15 @@ class Request(Options):
         ranks = -abs(offsets) if self.near is None else abs(offsets)
         return np.argsort(ranks - leans, kind="stable")
 
-    def bounds(self, found: Eigenpairs, is_final: bool = False) -> Array:
-        """The most that each residual may be; once no more can be done, with rounding allowed."""
+    def bounds(self, found: Triplets, is_final: bool = False) -> Array:
         bound = self.tolerance.accepted if is_final else self.tolerance.bound
         sizes = abs(found.values) * self.mass_norm
         bounds = [bound(size, found.norm + (size if self.mass else 0)) for size in sizes]
         return np.maximum(bounds, np.finfo(float).tiny)
 
-    def is_met_by(self, found: Eigenpairs, is_final: bool = False) -> bool:
-        is_accurate = (found.residuals <= self.bounds(found, is_final)).all()
-        return bool(is_accurate and found.outcome is Outcome.CONVERGED)
-
-    def is_settled_by(self, found: Eigenpairs) -> bool:
-        """Whether further work would be of no use, or is not wanted."""
-        if found.outcome is not Outcome.CONVERGED:
-            return found.outcome is Outcome.STOPPED
-        is_rounding = found.residuals.max() <= self.tolerance.attainable * found.norm
-        return bool(is_rounding) or self.is_met_by(found, is_final=True)
+    def is_settled_by(self, found: Triplets) -> bool:
+        """After the user's solve, any other route would be slower by far."""
+        return bool(self.inverse) or super().is_settled_by(found)
 
 
 def verified(
@@ -117,16 +115,14 @@ def verified(
     images -= (values * request.mass_norm)[:, None] * weighed
     residuals = row_norms(images) / row_norms(exact)
     norm = norm if request.mass else max(norm, abs(values).max())
-    is_scale_invariant = errors is not None
-    if errors is None and request.mass:  # in the units that give the mass a unit diagonal
+    bounds = residuals
+    if request.mass:  # in the units that give the mass a unit diagonal
         scales = request.mass.scales
-        errors = row_norms(images * scales) * row_norms(exact / scales) / request.mass_norm
-    errors = residuals if errors is None else errors
-    if estimates is not None:
+        bounds = row_norms(images * scales) * row_norms(exact / scales) / request.mass_norm
+    if errors is not None and estimates is not None:
         errors = errors + 2 * abs(quotients / request.mass_norm - estimates)
-    found = Eigenpairs(
-        values, vectors, residuals, norm, method, outcome, errors, is_scale_invariant
-    )
+    found = Eigenpairs(vectors, values, vectors, norm, method, outcome, residuals)
+    found = replace(found, errors=errors, residual_errors=bounds)
     ties = min(residuals.max(), request.tolerance.default * norm / 4) / request.mass_norm
-    has_digits = is_scale_invariant and (errors <= request.tolerance.default * abs(values)).all()
+    has_digits = errors is not None and (errors <= request.tolerance.default * abs(values)).all()
     return found.take(request.order(values, 0 if has_digits else norm, ties))

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -10,7 +10,17 @@ import numpy as np
 from einop._labels.modes import Modes
 from einop._plots import figures
 from einop._run.monitor import Monitor, Step
-from einop._solvers.components import Accuracy, component_for, drawn, side_modes, stacked, summary
+from einop._solvers.components import (
+    Accuracy,
+    account,
+    component_for,
+    drawn,
+    from_contents,
+    side_modes,
+    stacked,
+    summary,
+    to_contents,
+)
 from einop._solvers.eigh.request import Eigenpairs
 from einop._storage import netcdf
 from einop._support.arrays import Tensor, is_dataarray
@@ -40,8 +50,7 @@ class EighResult:
     converged : bool
         Whether the search finished, with every residual within the tolerance.
     products : int
-        The number of vectors multiplied by A, including those of the final check. Solves are not
-        counted.
+        The number of vectors multiplied by A, including those of the final check.
     passes : int
         How often the whole tensor was read.
     method : str
@@ -49,6 +58,9 @@ class EighResult:
         ``"kronecker"``.
     history : tuple of Step
         The values and residuals at each convergence check.
+    counts : dict
+        The number of vectors by what they went through: ``"products"``, and ``"mass"`` and
+        ``"inverse"`` if there were any.
     """
 
     values: Tensor
@@ -59,6 +71,7 @@ class EighResult:
     passes: int
     method: str
     history: tuple[Step, ...]
+    counts: dict[str, int] = field(default_factory=dict)
     _accuracy: Accuracy = Accuracy()  # noqa: RUF009
 
     def __iter__(self) -> Iterator[Tensor]:
@@ -74,10 +87,7 @@ class EighResult:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NetCDF-4 file for `einop.load`. A failed write leaves any old file whole."""
-        facts = {name: getattr(self, name) for name in _FACTS} | self._accuracy._asdict()
-        facts["history"] = [vars(step) for step in self.history]
-        arrays = {name: getattr(self, name) for name in _ARRAYS}
-        netcdf.write(path, netcdf.Contents("eigenpairs", arrays, facts))
+        netcdf.write(path, to_contents(self, "eigenpairs", _ARRAYS, _FACTS))
 
     def plot(self, kind: Literal["spectrum", "convergence", "vectors"] = "spectrum") -> Any:
         """Draw the values, the residuals against the passes, or the first eigentensors.
@@ -101,12 +111,7 @@ class EighResult:
 
     @classmethod
     def _from_contents(cls, contents: netcdf.Contents) -> "EighResult":
-        return cls(
-            **{name: contents.arrays[name] for name in _ARRAYS},
-            **{name: contents.facts[name] for name in _FACTS},
-            history=tuple(Step(**step) for step in contents.facts["history"]),
-            _accuracy=Accuracy.stored(contents.facts),
-        )
+        return cls(**from_contents(contents, _ARRAYS, _FACTS))
 
 
 def labelled(
@@ -114,18 +119,16 @@ def labelled(
 ) -> EighResult:
     """Flat eigenpairs, with the modes of their operator, and what is known `about` its entries."""
     component = component_for(modes)
-    values = stacked(None, component, found.values.astype(found.vectors.real.dtype), "values")
+    values = stacked(None, component, found.values.astype(found.right.real.dtype), "values")
     residuals = stacked(None, component, found.residuals, "residuals")
     if is_dataarray(values):
         values, residuals = values.assign_attrs(about), residuals.assign_attrs(about)
     return EighResult(
         values,
-        stacked(modes, component, found.vectors.T, "vectors"),
+        stacked(modes, component, found.right.T, "vectors"),
         residuals,
         converged=converged,
-        products=monitor.products,
-        passes=monitor.history[-1].passes,
+        **account(monitor),
         method=found.method,
-        history=tuple(monitor.history),
-        _accuracy=Accuracy(found.norm, tuple(found.errors.tolist())),
+        _accuracy=Accuracy(found.norm, tuple(found.value_errors.tolist())),
     )

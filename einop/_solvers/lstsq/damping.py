@@ -8,12 +8,14 @@ import math
 from array import array
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.linalg
 import scipy.optimize
 
+from einop._backends.base import Backend
+from einop._krylov.recurrence import GolubKahanRecurrence
 from einop._support.arrays import Array, frobenius, small_svd
 
 _MOST_DAMPING = 1e9  # times the norm: x is then zero to rounding in the residual
@@ -88,6 +90,19 @@ class Projection:
         )
         left, values, _ = small_svd(matrix, full=True)
         return Spectrum(values, abs(left[0, :steps]), abs(left[0, steps]))
+
+
+Form: TypeAlias = Spectrum | Projection
+
+
+def projection_of(backend: Backend, target: Array) -> Projection:
+    """For the plots of a solve that has never seen the spectrum."""
+    recurrence, form = GolubKahanRecurrence(backend, target[None]), Projection()
+    form.entries.extend(recurrence.alphas)
+    for _ in range(min(_MOST_STEPS_DRAWN, 2 * min(backend.shape))):
+        recurrence.step()
+        form.entries.extend(recurrence.betas + recurrence.alphas)
+    return form
 
 
 def by_discrepancy(

@@ -1,7 +1,6 @@
 """`lstsq`: from the user's arguments to flat solutions and back."""
 
 import hashlib
-import math
 import warnings
 from collections.abc import Callable
 from typing import Any, Literal
@@ -22,10 +21,10 @@ from einop._operators.operator import as_operator
 from einop._run.counting import CountingOperator, common_dtype, fixed_noise
 from einop._run.monitor import Monitor, Step
 from einop._run.options import checked_fraction, checked_size, generator
-from einop._run.solving import ConvergenceWarning, counted, solving
+from einop._run.shortcomings import not_converged, too_noisy, too_slow
+from einop._run.solving import counted, solving
 from einop._run.units import line_norms
-from einop._solvers.lstsq.choice import solve
-from einop._solvers.lstsq.direct import direct_route
+from einop._solvers.lstsq.choice import is_direct_at_once, solve
 from einop._solvers.lstsq.penalty import solve_penalised
 from einop._solvers.lstsq.problem import Problem, Solution
 from einop._solvers.lstsq.result import LstsqResult, trails
@@ -125,7 +124,7 @@ def lstsq(
     tolerance = Tolerance(tol, operator.dtype, max(operator.shape))
     with solving(operator, tolerance) as tolerance, np.errstate(all="ignore"):
         problem = Problem(operator, tolerance, generator(rng), damp, noise)
-        origin, is_empty = _first_look(problem, weights, len(targets))
+        origin, is_empty = _first_look(problem, weights, targets)
         # No step takes out of x what A sends to zero, unless plain damping does.
         is_harmless = start is None or (earlier is not None and earlier == origin)
         start = start if is_harmless or (damp and not weights) else None
@@ -136,36 +135,41 @@ def lstsq(
         lengths = row_norms(targets)
         x, solutions = _solved(problem, weights, targets, lengths, start)
 
-    shortcomings = [_shortcoming(problem, own) for own in solutions]
-    failed = sum(own is not None for own in shortcomings)
+    shortcomings = [_shortcoming(problem, solution) for solution in solutions]
+    failed = sum(told is not None for told in shortcomings)
     if told := next(filter(None, shortcomings), None):
         count = f" for {failed} of {len(solutions)} right-hand sides" if extra.shape else ""
-        warnings.warn(ConvergenceWarning(f"lstsq did not converge{count}: {told}"), stacklevel=2)
+        warnings.warn(not_converged("lstsq", told, count), stacklevel=2)
     x = as_complex(x, real.has_real_cols) if real else x
     return LstsqResult(
         x=fields.unflattened(x.T, col_modes, extra),
         residual=_for_each(
-            np.hypot(lengths * [own.residual for own in solutions], unreachable), extra
+            np.hypot(lengths * [solution.residual for solution in solutions], unreachable), extra
         ),
-        damp=_for_each(np.array([own.damp for own in solutions]), extra),
+        damp=_for_each(np.array([solution.damp for solution in solutions]), extra),
         converged=not failed,
         products=operator.monitor.products,
+        counts=operator.monitor.counts,
         _trails=trails(solutions, lengths),
         _origin=origin if is_harmless or start is None else None,
     )
 
 
-def _first_look(problem: Problem, penalty: Backend | None, count: int) -> tuple[str | None, Array]:
+def _first_look(
+    problem: Problem, penalty: Backend | None, targets: Array
+) -> tuple[str | None, Array]:
     """A digest by which a later solve knows the same operator, and which of its rows are empty."""
-    operator, direct = problem.operator, direct_route(problem.operator, count)
+    operator = problem.operator
     is_in_memory = not (operator.traits.hidden or operator.traits.streamed)
-    if direct and not direct.steps and is_in_memory and not penalty:  # no start could help it
+    if is_in_memory and not penalty and is_direct_at_once(problem, targets):  # no start could help
         noise = fixed_noise(operator.shape[1])[None]
         return None, operator.backend.forward(noise)[0] == 0
     # The lengths of the lines come from images of fixed vectors, so they change with any entry.
     digest = hashlib.sha1(np.concatenate(problem.lines).tobytes(), usedforsecurity=False)
     if penalty:
-        digest.update(line_norms(CountingOperator(penalty, Monitor()), 0).tobytes())
+        digest.update(
+            line_norms(CountingOperator(penalty, operator.monitor.aside("penalty")), 0).tobytes()
+        )
     return digest.hexdigest(), problem.lines[0] == 0
 
 
@@ -180,7 +184,7 @@ def _solved(
         solutions = solve(problem, targets, start)
     else:
         solutions = solve_penalised(problem, penalty, targets, start)
-    x = np.array([own.x for own in solutions])
+    x = np.array([solution.x for solution in solutions])
     x *= units
     if not np.isfinite(x).all():
         raise ValueError(f"x overflows {x.dtype}; rescale A or b")
@@ -234,12 +238,14 @@ def _penalty(penalty: Any, parts: Parts) -> Backend:
 
 
 def _start(start: Any, modes: Modes, extra: Modes, dtype: np.dtype) -> Array:
-    block, own = _finite_rows(start.x if isinstance(start, LstsqResult) else start, modes, "start")
+    block, given = _finite_rows(
+        start.x if isinstance(start, LstsqResult) else start, modes, "start"
+    )
     if block.dtype.kind == "c" and dtype.kind != "c":
         raise TypeError(f"start is complex, but the problem has dtype {dtype}")
-    if own.size != extra.size:
-        raise ValueError(f"start has the further modes {own}, and b has {extra}; shape it like x")
-    order = extra.order_in(own) if extra.shape and own.shape else None
+    if given.size != extra.size:
+        raise ValueError(f"start has the further modes {given}, and b has {extra}; shape it like x")
+    order = extra.order_in(given) if extra.shape and given.shape else None
     return (block if order is None else block[order]).astype(dtype)
 
 
@@ -264,14 +270,13 @@ def _shortcoming(problem: Problem, solution: Solution) -> str | None:
         )
     state = f"x misses the tolerance by a factor of {solution.shortfall:.2g}"
     if solution.outcome is not Outcome.CONVERGED:
-        return (
-            "the iteration was so slow that it could not finish, since the problem is "
-            'ill-conditioned. Damp it more, by noise=, damp="gcv" or a larger damp. Or give a '
-            "looser tol, or this result as start= to go on"
+        return too_slow(
+            "the problem is ill-conditioned",
+            'Damp it more, by noise=, damp="gcv" or a larger damp. Or give a looser tol, or this '
+            "result as start= to go on",
         )
     if solution.shortfall <= 1:
         return None
     if noise := problem.tolerance.noise:
-        digits = math.floor(-math.log10(noise))
-        return f"{state}; the operator's products are only good to about {digits} digits; raise tol"
+        return f"{state}; {too_noisy(noise)}"
     return f"{state}; x is so large that rounding allows no better; raise tol"

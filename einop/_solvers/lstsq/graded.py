@@ -25,13 +25,12 @@ class Task:
     damp: float
     targets: Array
     start: Array | None
-    steps: float
     measures: tuple[Array, ...] = ()
     """Units of the unknowns in which x must be right too, whatever becomes of the problem."""
 
     def with_rows_times(self, weights: Array) -> "Task":
         operator = weighted(self.problem.operator.precise, weights, None)
-        problem = replace(self.problem, operator=operator, rows=None, cols=None)
+        problem = replace(self.problem, operator=operator, rows=None, cols=None, known={})
         return replace(self, problem=problem, targets=self.targets * weights)
 
 
@@ -114,7 +113,7 @@ def _is_met(task: Task, weights: Array, found: list[Solution]) -> bool:
 
 
 def _is_stationary(task: Task, found: list[Solution]) -> bool:
-    """Whether each entry of the gradient is small beside its own column, however light that is."""
+    """Whether each entry of the gradient is small beside its column, however light that is."""
     operator, x = task.problem.operator.precise, np.array([solution.x for solution in found])
     residuals = (task.targets - operator.forward(x)).astype(operator.dtype)
     gradients = operator.adjoint(residuals) - task.damp * (task.damp * x)
@@ -133,7 +132,7 @@ def _of_least_norm(task: Task, scales: Array | None, units: list[Array]) -> list
     # A light row and a light column can make a value that is far below either.
     is_one_sided = min(map(spread, task.problem.lines)) <= HEAVY
     while True:
-        system = Refinement(task.problem, task.damp, scales, [*units, *task.measures], task.steps)
+        system = Refinement(task.problem, task.damp, scales, [*units, *task.measures])
         found = system.solved(task.targets, task.start)
         is_plain = scales is None and is_one_sided and system.sees_every_line
         if is_plain or not _all_are(Outcome.CONVERGED, found):

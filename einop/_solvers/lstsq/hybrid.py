@@ -149,7 +149,7 @@ class Hybrid:
 
         def measure(damp: float) -> tuple[float, float] | None:
             fit = form.fit(damp)
-            if not all(self._is_within(_ROUGH, own, damp) for own in (fit, probe.fit(damp))):
+            if not all(self._is_within(_ROUGH, each, damp) for each in (fit, probe.fit(damp))):
                 return None
             return fit.residual, self.height * probe.solved(damp)[0][0]
 
@@ -168,7 +168,7 @@ class Hybrid:
         run.least_residuals[steps] = residual
         if steps < _STEPS_TO_STALL or not noise:
             return False
-        halfway = min(own for at, own in run.least_residuals.items() if 2 * at <= steps)
+        halfway = min(least for at, least in run.least_residuals.items() if 2 * at <= steps)
         doublings = max(math.log2(self.problem.deadline().steps / steps), 0) + 3
         return doublings * math.log(halfway / residual) < math.log(residual / noise)
 

@@ -14,7 +14,6 @@ from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm
 from einop._run.counting import CountingOperator
 from einop._run.dot_test import examine
-from einop._run.monitor import Monitor
 from einop._solvers.lstsq.choice import solve
 from einop._solvers.lstsq.problem import Problem, Solution, stacked
 from einop._support.arrays import Array, row_norms
@@ -30,13 +29,14 @@ _DEAR_PRODUCTS = 3000
 def solve_penalised(
     problem: Problem, penalty: Backend, targets: Array, start: Array | None
 ) -> list[Solution]:
+    counted = CountingOperator(penalty, problem.operator.monitor.aside("penalty"))
     if penalty.traits.hidden:
-        examine(CountingOperator(penalty, Monitor()), problem.tolerance)
+        examine(counted, problem.tolerance)
     problem.norm = estimate_norm(problem.operator, problem.rng, steps=2)
     if not problem.noise:
         assert not isinstance(problem.damp, str)
         return _at(problem, penalty, problem.damp, targets, start)
-    of_penalty = estimate_norm(CountingOperator(penalty, Monitor()), problem.rng, steps=2)
+    of_penalty = estimate_norm(counted, problem.rng, steps=2)
     if not (problem.norm and of_penalty):
         return _at(problem, penalty, 0.0, targets, None)
     balance = problem.norm / of_penalty * min(1, _ORDINARY_SPREAD * problem.bulk)
@@ -47,11 +47,13 @@ def _at(
     problem: Problem, penalty: Backend, damp: float, targets: Array, start: Array | None
 ) -> list[Solution]:
     plain = Problem(stacked(problem.operator, penalty, damp), problem.tolerance, problem.rng)
+    monitor, before = problem.operator.monitor, problem.operator.monitor.products
     solutions = solve(plain, np.pad(targets, ((0, 0), (0, penalty.shape[0]))), start)
+    monitor.aside("penalty").products += monitor.products - before
     precise = problem.operator.precise
-    images = precise.forward(np.array([own.x for own in solutions], precise.dtype))
+    images = precise.forward(np.array([solution.x for solution in solutions], precise.dtype))
     pairs = zip(solutions, row_norms(targets - images).tolist(), strict=True)
-    return [replace(own, damp=damp, residual=length, form=None) for own, length in pairs]
+    return [replace(solution, damp=damp, residual=length, form=None) for solution, length in pairs]
 
 
 def _by_discrepancy(problem: Problem, penalty: Backend, target: Array, balance: float) -> Solution:

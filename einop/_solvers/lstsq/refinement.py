@@ -27,9 +27,9 @@ class Refinement:
     """
 
     def __init__(
-        self, problem: Problem, damp: float, scales: Array | None, units: list[Array], steps: float
+        self, problem: Problem, damp: float, scales: Array | None, units: list[Array]
     ) -> None:
-        self.problem, self.damp, self.units, self.steps = problem, damp, units, steps
+        self.problem, self.damp, self.units = problem, damp, units
         operator, (rows, cols) = problem.operator.precise, problem.lines
         width = operator.shape[1]
         if damp:
@@ -82,7 +82,7 @@ class Refinement:
         lengths = np.maximum(row_norms(residuals), _TINY)
         residuals /= lengths[:, None]
         stops = list(map(self._stop, y, residuals, lengths.tolist(), row_norms(targets).tolist()))
-        deadline = self.problem.deadline(self.steps)
+        deadline = self.problem.deadline()
         found = lsmr(self.scaled, residuals.astype(operator.dtype), [0.0] * len(y), deadline, stops)
         corrections = np.array([solution.x for solution in found]) * lengths[:, None]
         return corrections, [solution.outcome for solution in found]

@@ -1,13 +1,12 @@
 """The labelled result of `lstsq`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from einop._labels import fields
 from einop._plots import regularisation
-from einop._solvers.lstsq.damping import Projection, Spectrum
 from einop._solvers.lstsq.problem import Solution
 from einop._support.arrays import Array, Tensor
 from einop._support.public import public
@@ -18,15 +17,21 @@ _MOST_TRAILS, _POINTS_ON_A_CURVE = 3, 80
 class Trail(NamedTuple):
     """What a plot needs of one right-hand side."""
 
-    form: Spectrum | Projection
+    form: Any
     length: float
     """Of b."""
     damp: float
 
+    def made(self) -> "Trail":
+        """With a `Form` in place of a function that makes one."""
+        return self._replace(form=self.form()) if callable(self.form) else self
+
 
 def trails(solutions: list[Solution], lengths: Array) -> tuple[Trail, ...]:
     pairs = zip(solutions[:_MOST_TRAILS], lengths.tolist(), strict=False)
-    return tuple(Trail(own.form, size, own.damp) for own, size in pairs if own.form and own.x.any())
+    return tuple(
+        Trail(found.form, size, found.damp) for found, size in pairs if found.form and found.x.any()
+    )
 
 
 @public
@@ -47,6 +52,9 @@ class LstsqResult:
         Whether every x meets the tolerance, and has a residual as low as any `noise` asks.
     products : int
         The number of vectors multiplied by A or Aᴴ, including those of the final check.
+    counts : dict
+        The number of vectors by what they went through: ``"products"``, and ``"penalty"`` and
+        ``"inverse"`` if there were any.
     """
 
     x: Tensor
@@ -54,17 +62,18 @@ class LstsqResult:
     damp: Any
     converged: bool
     products: int
+    counts: dict[str, int] = field(default_factory=dict)
     _trails: tuple[Trail, ...] = ()
     _origin: str | None = None
 
     def __repr__(self) -> str:
-        shapes = {path: own.shape for path, own in fields.tensors_in(self.x).items()}
+        shapes = {path: part.shape for path, part in fields.tensors_in(self.x).items()}
         subject = f"x of shape {shapes[()]}" if () in shapes else f"x of {len(shapes)} fields"
         residual, damp = (
             np.array2string(
-                np.asarray(own).ravel().squeeze(), precision=4, threshold=6, max_line_width=200
+                np.asarray(numbers).ravel().squeeze(), precision=4, threshold=6, max_line_width=200
             )
-            for own in (self.residual, self.damp)
+            for numbers in (self.residual, self.damp)
         )
         state = "converged" if self.converged else "NOT converged"
         return (
@@ -80,7 +89,7 @@ class LstsqResult:
         kind : {"l-curve", "picard"}, default "l-curve"
             The L-curve has ``‖x‖`` against the residual, with a dot at `damp`. The Picard plot has
             the singular values, the share of b along each, and their ratio, which grows once noise
-            takes over. After an iteration, both are those of the projected problem.
+            takes over. Unless an SVD was made, both are those of a projected problem.
 
         Returns
         -------
@@ -93,11 +102,12 @@ class LstsqResult:
                 "there is nothing to draw: x is zero, or came from a solve with penalty= or "
                 "start=, which never sees the spectrum of A. Solve without them for this plot"
             )
+        made = [trail.made() for trail in self._trails]
         if kind == "l-curve":
-            return regularisation.l_curves([_curve(trail) for trail in self._trails])
-        spectra = [(trail.form.spectrum(), trail) for trail in self._trails]
+            return regularisation.l_curves([_curve(trail) for trail in made])
+        spectra = [(trail.form.spectrum(), trail) for trail in made]
         return regularisation.picard(
-            [(own.values, own.shares * trail.length, trail.damp) for own, trail in spectra]
+            [(form.values, form.shares * trail.length, trail.damp) for form, trail in spectra]
         )
 
 
@@ -107,6 +117,6 @@ def _curve(trail: Trail) -> tuple[Any, Any, float]:
     least = max(min(values.min(), trail.damp or np.inf) / 10, 1e-16 * values.max())
     dampings = np.geomspace(least, 3 * max(values.max(), trail.damp), _POINTS_ON_A_CURVE)
     fits = (
-        np.array([trail.form.fit(own) for own in (*dampings, trail.damp or least)]) * trail.length
+        np.array([trail.form.fit(damp) for damp in (*dampings, trail.damp or least)]) * trail.length
     )
     return fits[:, 0], fits[:, 1], trail.damp

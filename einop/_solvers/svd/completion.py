@@ -10,8 +10,8 @@ import numpy as np
 from einop._backends.slabs import row_pieces
 from einop._krylov.basis import rotate
 from einop._run.counting import CountingOperator
+from einop._run.triplets import Triplets, distances, rounding_bound
 from einop._solvers.svd.spot_check import Prediction
-from einop._solvers.svd.triplets import Triplets, distances, rounding_bound
 from einop._support.arrays import (
     Array,
     are_safe_squares,

@@ -13,16 +13,14 @@ from einop._backends.base import unit_blocks
 from einop._direct.graded import zero_share
 from einop._krylov.cutoffs import Energy, Threshold
 from einop._krylov.iteration import Outcome
-from einop._run import costs
 from einop._run.counting import CountingOperator, finite
-from einop._run.monitor import log
+from einop._run.options import Start
 from einop._run.swamping import SWAMPED_SHARE
+from einop._run.triplets import Triplets
 from einop._run.units import is_graded, sensitivities, shares_seen
 from einop._solvers.svd.remedies import solve
-from einop._solvers.svd.request import Request, Start
+from einop._solvers.svd.request import Request
 from einop._solvers.svd.routes import exact, gram, inverse
-from einop._solvers.svd.running import Outgrown
-from einop._solvers.svd.triplets import Triplets
 from einop._support.arrays import Array, epsilon, frobenius
 from einop._support.threads import with_all_of_blas
 from einop._support.wording import argument
@@ -48,7 +46,7 @@ def solve_to_threshold(
             request, cutoff=replace(wider, most_slack=0.5) if tolerance.tol else wider
         )
     while True:
-        found, request = _solved(operator, request)
+        found = solve(operator, request)
         if threshold and threshold < rounding * found.norm and not is_graded(operator):
             raise below_rounding(threshold, rounding * found.norm)
         is_zero = are_zero(operator, found, rounding, zero)
@@ -103,7 +101,7 @@ def solve_to_error(operator: CountingOperator, request: Request, error: float) -
     if request.tolerance.tol is None and error < request.tolerance.nominal:
         request = replace(request, tolerance=replace(request.tolerance, tol=error))
     while True:
-        found, request = _solved(operator, request)
+        found = solve(operator, request)
         count, shares = len(found.values), (found.values / (total or 1)) ** 2
         left_out = np.append(np.cumsum(shares[::-1])[-2::-1], [0.0])
         tail = max(0.0, 1 - float(shares.sum())) if count < space and total else 0.0
@@ -121,20 +119,7 @@ def solve_to_error(operator: CountingOperator, request: Request, error: float) -
         request = _grown(operator, replace(request, cutoff=None), wanted, found)
 
 
-def _solved(operator: CountingOperator, request: Request) -> tuple[Triplets, Request]:
-    """The triplets and the request that gave them, whose k is raised if the cutoff outgrew it."""
-    while True:
-        try:
-            return solve(operator, request), request
-        except Outgrown as outgrown:
-            log.debug("planning again: the cutoff wants too many triplets for an iteration")
-            k = max(outgrown.k, math.ceil(costs.EXACT_FROM_SHARE * min(operator.shape)))
-            request = _grown(operator, request, k)
-
-
-def _grown(
-    operator: CountingOperator, request: Request, k: int, found: Triplets | None = None
-) -> Request:
+def _grown(operator: CountingOperator, request: Request, k: int, found: Triplets) -> Request:
     """The request for at least k triplets, which begins where `found` ended if that helps."""
     space = min(operator.shape)
     if request.basis_size is not None and request.basis_size < space:
@@ -148,7 +133,7 @@ def _grown(
     grown = replace(request, k=min(max(k, request.k + 1), space))
     grown.require_room(operator, grown.k)
     # A start would tie "auto" to the iteration, so only a run of the iteration hands one on.
-    if found and found.method == "ritz" and exact.objection(operator, grown):
+    if found.method == "ritz" and exact.objection(operator, grown):
         return replace(grown, start=Start.from_sides(found.left, found.right))
     return grown
 

@@ -19,20 +19,21 @@ from einop._operators.operator import EinsteinOperator, as_operator
 from einop._run.checkpoint import Checkpointer
 from einop._run.monitor import Monitor, Step
 from einop._run.options import (
+    Start,
     checked_count,
     checked_fraction,
     checked_size,
     generator,
     start_vectors,
 )
+from einop._run.shortcomings import verdict
 from einop._run.solving import counted, solving
+from einop._run.triplets import with_fixed_signs
 from einop._solvers.svd.cutoffs import FIRST_COUNT, solve_to_error, solve_to_threshold
 from einop._solvers.svd.remedies import solve
-from einop._solvers.svd.request import Request, Start
+from einop._solvers.svd.request import Request
 from einop._solvers.svd.result import SVDResult, described, labelled
-from einop._solvers.svd.shortcomings import verdict
 from einop._solvers.svd.squares import stays_lazy
-from einop._solvers.svd.triplets import with_fixed_signs
 from einop._support.arrays import Array, Tensor, is_dask
 from einop._support.wording import argument, setting
 
@@ -231,7 +232,7 @@ def solved(
         found = with_fixed_signs(counting, found, tolerance.tol)
         monitor.conclude(found.values, found.residuals)
 
-    converged, warning = verdict(found, request, monitor.restarts)
+    converged, warning = verdict("svd", found, request, monitor.restarts)
     if real:
         left = as_complex(found.left, real.has_real_rows)
         found = replace(found, left=left, right=as_complex(found.right, real.has_real_cols))
@@ -256,7 +257,7 @@ def start_of(start: Any, operator: EinsteinOperator) -> Start | None:
         return Start(None, start_vectors(start, cols, operator.dtype))
 
     def gathered(tensors: Tensor, modes: Modes) -> Array | None:
-        is_lazy = any(is_dask(payload(own)) for own in tensors_in(tensors).values())
+        is_lazy = any(is_dask(payload(field)) for field in tensors_in(tensors).values())
         return None if is_lazy else start_vectors(tensors, modes, operator.dtype)
 
     right = gathered(start.V, cols)

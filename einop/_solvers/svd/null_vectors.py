@@ -17,11 +17,10 @@ from einop._krylov.protocol import Products
 from einop._krylov.target import Check, Target
 from einop._run import costs
 from einop._run.counting import CountingOperator
-from einop._run.driving import finish
+from einop._run.driving import iterate
 from einop._run.monitor import log
 from einop._run.options import Options
-from einop._run.planning import make_plan
-from einop._solvers.svd.triplets import Triplets
+from einop._run.triplets import Triplets
 from einop._support.arrays import Array, row_norms
 
 _WIDEST_BLOCK = 16
@@ -76,10 +75,10 @@ def _of_adjoint(
     factorization.exclude(known)
     factorization.norm = run.check.norm
     # A block finds as many copies of zero as it is wide, so none can be missed.
-    options = Options(count, "smallest", tolerance, rng, block_size=max(count, run.plan.block))
+    restarts = tall.monitor.restarts + run.plan.max_restarts - run.restarts
+    options = Options(count, "smallest", tolerance, rng, guarantee=False, max_restarts=restarts)
+    options = replace(options, block_size=max(count, run.plan.block))
+    target = _NullVectors(count, "smallest", tolerance, floor=0, zero=zero)
     price = costs.Price(adjoint.shape, tall.dtype, tall.cost, tall.traits)
-    plan = make_plan(price, factorization, options, tall.monitor)
-    plan = replace(plan, guarantee=False, max_restarts=run.plan.max_restarts - run.restarts)
-    search = Iteration(factorization, _NullVectors(count, "smallest", tolerance, zero=zero), plan)
-    search.seed_at_random()
-    return factorization.right.combined(finish(search, tall.monitor).wanted.right), search.outcome
+    search = iterate(tall, factorization, target, options, price=price)
+    return search.vectors(), search.outcome

@@ -1,53 +1,25 @@
 """What the user asked of `svd`, checked and flattened."""
 
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-
-from einop._backends.base import Backend
 from einop._krylov.iteration import Outcome
 from einop._krylov.target import Target
 from einop._krylov.transform import Transform
-from einop._run.checkpoint import Checkpointer
 from einop._run.counting import CountingOperator
 from einop._run.options import Options
-from einop._solvers.svd.triplets import Triplets
-from einop._support import memory
+from einop._run.triplets import Triplets
+from einop._solvers.svd.target import SingularTarget
 from einop._support.arrays import Array
-from einop._support.wording import advice, setting
+from einop._support.wording import setting
 
 METHODS = "auto", "lanczos", "ritz", "harmonic", "inverse", "exact"
 NEEDS_ITERATION = "the method or an option asks for an iteration"
 
 
 @dataclass(frozen=True)
-class Start:
-    """Rows near the wanted vectors, on at least one side of the user's operator."""
-
-    left: Array | None
-    right: Array | None
-
-    @classmethod
-    def from_sides(cls, left: Any, right: Any) -> "Start":
-        # A lazy side is too long to gather; the other says as much.
-        return cls(*(side if isinstance(side, np.ndarray) else None for side in (left, right)))
-
-    def on(self, operator: CountingOperator) -> Array:
-        """The rows on the column side of `operator`."""
-        near, far = (self.left, self.right) if operator.flipped else (self.right, self.left)
-        rows = far if near is None else near
-        assert rows is not None
-        rows = (rows.conj() if operator.flipped else rows).astype(operator.dtype)
-        return operator.adjoint(rows) if near is None else rows
-
-
-@dataclass(frozen=True)
 class Request(Options):
-    start: Start | None = None
-    inverse: Backend | None = None
-    checkpoint: Checkpointer | None = None
-    has_callback: bool = False
+    is_tunable = True
+
     may_square: bool = True
     """False once it is known that AᴴA would lose the wanted values."""
     is_deflated: bool = False
@@ -85,35 +57,20 @@ class Request(Options):
     def target(self, transform: Transform | None = None) -> Target:
         """What an iteration is to find. It follows a cutoff only if its basis may grow."""
         cutoff = self.cutoff if self.basis_size is None and self.method != "lanczos" else None
-        return Target(self.k, self.which, self.tolerance, cutoff, transform or Transform(), floor=0)
+        return SingularTarget(self.k, self.which, self.tolerance, cutoff, transform or Transform())
 
     def count(self, values: Array, norm: float) -> int:
         """How many of these values, most extreme first, are wanted."""
         return min(self.cutoff.count(values, norm), len(values)) if self.cutoff else self.k
 
-    def require_room(self, operator: CountingOperator, k: int) -> None:
-        """Refuse k triplets that would not fit in memory."""
-        is_lazy = operator.traits.streamed and operator.tall.traits.lazy_forward
-        entries = min(operator.shape) if is_lazy else sum(operator.shape)
-        task, remedy = f"a result of {k:,} triplets", "lower k"
-        if self.cutoff:
-            task, remedy = f"{task} or more", "ask for fewer, by k, error or threshold"
-        if operator.traits.streamed:
-            remedy += advice(", or give the data as a Dask array, which leaves the long side lazy")
-        memory.require(k * entries * operator.dtype.itemsize, task, remedy)
+    @property
+    def lacks_inverse(self) -> bool:
+        return self.which == "smallest" and not self.inverse
 
     def bound(self, triplets: Triplets) -> float:
         return self.tolerance.bound(triplets.values, triplets.norm)
 
-    def is_met_by(self, triplets: Triplets) -> bool:
-        return _has_converged(triplets, self.bound(triplets))
-
-    def accepts(self, triplets: Triplets) -> bool:
-        """Whether these final triplets count as converged, with what rounding must be allowed."""
-        return _has_converged(triplets, self.tolerance.accepted(triplets.values, triplets.norm))
-
     def is_settled_by(self, triplets: Triplets) -> bool:
-        """Whether further work would be of no use, or is not wanted."""
         if self.is_met_by(triplets) or self.method == "lanczos":
             return True
         if triplets.noise.level * triplets.norm > self.bound(triplets):
@@ -121,8 +78,3 @@ class Request(Options):
         if triplets.outcome is Outcome.CONVERGED:
             return bool(triplets.residuals.max() <= self.tolerance.attainable * triplets.norm)
         return triplets.outcome is not Outcome.UNCERTAIN
-
-
-def _has_converged(triplets: Triplets, largest_residual: float) -> bool:
-    is_accurate = triplets.residuals.max(initial=0) <= largest_residual
-    return bool(is_accurate and triplets.outcome is Outcome.CONVERGED)

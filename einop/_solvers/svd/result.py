@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -16,16 +16,19 @@ from einop._labels.modes import Modes, unused_name
 from einop._operators.operator import EinsteinOperator, assemble
 from einop._plots import figures
 from einop._run.monitor import Monitor, Step
+from einop._run.triplets import Triplets
 from einop._solvers.components import (
     Accuracy,
+    account,
     component_for,
     component_mode,
     drawn,
+    from_contents,
     side_modes,
     stacked,
     summary,
+    to_contents,
 )
-from einop._solvers.svd.triplets import Triplets
 from einop._storage import netcdf
 from einop._support import memory
 from einop._support.arrays import Tensor, is_dask, is_dataarray, whole_number
@@ -66,6 +69,9 @@ class SVDResult:
         The values and residuals at each convergence check.
     method : str
         The route that ran: a `method` of `svd`, or the shortcut ``"gram"`` or ``"kronecker"``.
+    counts : dict
+        The number of vectors by what they went through: ``"products"``, and ``"inverse"`` for any
+        solves.
     """
 
     U: Tensor
@@ -78,6 +84,7 @@ class SVDResult:
     restarts: int
     history: tuple[Step, ...]
     method: str
+    counts: dict[str, int] = field(default_factory=dict)
     _accuracy: Accuracy = Accuracy()  # noqa: RUF009
 
     @property
@@ -117,7 +124,8 @@ class SVDResult:
         if whole_number(k, "k") > len(self.s):
             raise ValueError(f"k={k} is more than the {len(self.s)} triplets in this result")
         cut = {
-            name: fields.mapped(lambda own: own[..., :k], getattr(self, name)) for name in _ARRAYS
+            name: fields.mapped(lambda array: array[..., :k], getattr(self, name))
+            for name in _ARRAYS
         }
         return replace(self, **cut)
 
@@ -184,18 +192,11 @@ class SVDResult:
         return drawn(getattr(self, kind), kind, np.asarray(self.s), "s")
 
     def _contents(self) -> netcdf.Contents:
-        facts = {name: getattr(self, name) for name in _FACTS} | self._accuracy._asdict()
-        facts["history"] = [vars(step) for step in self.history]
-        return netcdf.Contents("result", {name: getattr(self, name) for name in _ARRAYS}, facts)
+        return to_contents(self, "result", _ARRAYS, _FACTS)
 
     @classmethod
     def _from_contents(cls, contents: netcdf.Contents) -> "SVDResult":
-        return cls(
-            **{name: contents.arrays[name] for name in _ARRAYS},
-            **{name: contents.facts[name] for name in _FACTS},
-            history=tuple(Step(**step) for step in contents.facts["history"]),
-            _accuracy=Accuracy.stored(contents.facts),
-        )
+        return cls(**from_contents(contents, _ARRAYS, _FACTS))
 
 
 def labelled(
@@ -207,10 +208,8 @@ def labelled(
     return SVDResult(
         **on_modes(left, values, right, triplets.residuals, rows, cols),
         converged=converged,
-        products=monitor.products,
-        passes=monitor.history[-1].passes,
+        **account(monitor),
         restarts=monitor.restarts,
-        history=tuple(monitor.history),
         method=triplets.method,
         _accuracy=Accuracy(
             float(triplets.norm),
@@ -245,7 +244,9 @@ def _entries(tensors: Tensor) -> Any:
     if not isinstance(tensors, Mapping):
         return payload(tensors)
     arrays = map(payload, fields.tensors_in(tensors).values())
-    return np.concatenate([own.reshape(math.prod(own.shape[:-1]), own.shape[-1]) for own in arrays])
+    return np.concatenate(
+        [part.reshape(math.prod(part.shape[:-1]), part.shape[-1]) for part in arrays]
+    )
 
 
 def _conjugate_transpose(tensors: Tensor) -> Tensor:

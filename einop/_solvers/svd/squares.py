@@ -11,17 +11,19 @@ import numpy as np
 from einop._krylov.cutoffs import Cutoff, Threshold
 from einop._krylov.tolerance import Tolerance
 from einop._run.counting import CountingOperator
-from einop._run.solving import Declined
+from einop._run.routes import Replan
+from einop._run.triplets import Triplets
 from einop._solvers.svd.completion import completed
 from einop._solvers.svd.request import Request
 from einop._solvers.svd.spot_check import Prediction
-from einop._solvers.svd.triplets import Triplets
 from einop._support import memory
 from einop._support.arrays import Array, double, epsilon
+from einop._support.declined import Declined
 
 
-class SquaresLost(Declined):
+def lost(reason: str) -> Replan:
     """No route through AᴴA can find the wanted values."""
+    return Replan(reason, may_square=False)
 
 
 def least_share(dtype: np.dtype) -> float:
@@ -38,7 +40,7 @@ def require_resolved(values: Array, cutoff: Cutoff | None, norm: float, dtype: n
     """Raise unless squaring in this dtype tells these wanted values from those below them."""
     if not (least := least_wanted(values, cutoff)) > least_share(dtype) * norm:
         # Another route may yet square single-precision data in double.
-        kind = SquaresLost if dtype == double(dtype) else Declined
+        kind = lost if dtype == double(dtype) else Declined
         raise kind(f"squaring in {dtype} loses a value of {least:.1e} beside a norm of {norm:.1e}")
 
 
@@ -63,5 +65,5 @@ def from_right(
     is_lazy = stays_lazy(side, len(right))
     found = completed(side, largest_first, norm, method, is_lazy, prediction)
     if found is None:
-        raise SquaresLost("the values are too far apart to give left vectors from their squares")
+        raise lost("the values are too far apart to give left vectors from their squares")
     return found.sorted(request.which).with_cutoff(request.cutoff)

@@ -13,7 +13,7 @@ from einop._krylov.tolerance import Tolerance
 from einop._operators.operator import EinsteinOperator, as_operator
 from einop._run.monitor import Monitor
 from einop._run.options import checked_count, generator
-from einop._run.solving import ConvergenceWarning
+from einop._run.shortcomings import ConvergenceWarning
 from einop._solvers.svd.entry import solved, start_of
 from einop._solvers.svd.request import Request
 from einop._solvers.svd.result import SVDResult

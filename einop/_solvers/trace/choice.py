@@ -84,7 +84,7 @@ def _ways(direct: Direct, rng: np.random.Generator) -> Iterator[Quadrature | Fin
 
 def _on_inverse(direct: Direct, rng: np.random.Generator) -> Quadrature:
     assert direct.factored
-    inverse = HermitianOperator(direct.factored.inverse, direct.operator.monitor)
+    inverse = HermitianOperator(direct.factored.inverse, direct.operator.monitor.aside("inverse"))
     least = 1 / float(abs(direct.matrix).sum(axis=0).max())
     function = SpectralFunction(lambda values: direct.function(1 / np.maximum(values, least)))
     try:

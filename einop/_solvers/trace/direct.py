@@ -5,31 +5,27 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
+from einop._direct import definite
 from einop._direct.assembly import has_entries
+from einop._direct.definite import ROUNDINGS
+from einop._direct.diagonals import diagonal_alone, diagonal_of
 from einop._direct.graded import accurate_eigh, is_graded, zero_share
 from einop._direct.shifted import hermitian_entries
+from einop._direct.solver import declining
+from einop._direct.spectra import exact_spectrum
 from einop._run import costs
 from einop._run.counting import HermitianOperator, finite
-from einop._run.solving import Declined
-from einop._solvers.eigh.routes import exact, kronecker
-from einop._solvers.trace import definite
-from einop._solvers.trace.function import ROUNDINGS, SpectralFunction
+from einop._solvers.trace.function import SpectralFunction
 from einop._solvers.trace.hutchinson import Total
-from einop._support import memory
 from einop._support.arrays import Array, epsilon
 from einop._support.caching import cached_property
+from einop._support.declined import Declined
 
-_MOST_WORK = 1e12  # multiply-adds in a factorisation: a few minutes
 _AS_GOOD_AS_EXACT = 1e-12
 _QUICK_JACOBI_SIDE = 400
 _DOUBLE = np.dtype(float)
-
-
-def _guard(nbytes: float, work: float) -> None:
-    if nbytes > memory.limit() / 2 or work > _MOST_WORK:
-        raise Declined("its factors would be too large")
+_GUARD = declining(1e12)  # multiply-adds: a few minutes
 
 
 @dataclass(eq=False)
@@ -43,31 +39,31 @@ class Direct:
     def __post_init__(self) -> None:
         self.dtype = self.operator.backend.dtype
         self.has_entries = has_entries(self.operator.backend)
-        self.is_formable = exact.is_last_resort(self.operator)
+        self.is_formable = costs.is_last_resort(self.operator)
         self.is_cheap_to_form = self.is_formable and self.operator.shape[0] <= costs.LARGEST_BASIS
 
     def by_structure(self) -> Total | None:
-        """For a Kronecker product or sum, or a sparse matrix that is diagonal."""
-        backend = self.operator.backend
-        if kronecker.has_factors(backend):
-            with suppress(Declined):
-                table, _, zeros = kronecker.decomposed(backend)
-                values = np.where(abs(table) <= zeros, 0, table)
-                # A factor's zeros may have strayed further, unless far smaller values are real.
-                depth = ROUNDINGS * epsilon(self.dtype) * table.max()
-                if self.function.allows_zero and not ((values > 0) & (values < depth / 100)).any():
-                    values = self._lifted(values, depth)
-                return Total(self.function.total(values))
-        if backend.traits.entries and scipy.sparse.issparse(matrix := backend.entries()):
-            return self._by_diagonal(matrix) if matrix.nnz <= matrix.shape[0] else None
-        return None
-
-    def _by_diagonal(self, matrix: Any) -> Total | None:
-        diagonal = matrix.diagonal()
-        entries = matrix.data if scipy.sparse.issparse(matrix) else matrix
-        if np.count_nonzero(entries) > np.count_nonzero(diagonal):
+        """For an exact spectrum, or for a logarithm where a factorisation is cheap."""
+        backend, logarithm = self.operator.backend, self.function.logarithm()
+        with suppress(Declined):
+            guard = declining(costs.factoring_work_beside_probes(self.operator))
+            if logarithm and (total := definite.log_determinant(backend, guard)) is not None:
+                return Total(logarithm[0] * total + logarithm[1] * backend.shape[0])
+        if total_of_diagonal := self._of_diagonal(diagonal_of(backend)):
+            return total_of_diagonal
+        if (spectrum := exact_spectrum(backend, is_needed=True, is_normal=True)) is None:
             return None
-        values = finite(diagonal.real.astype(float))
+        values = np.where(spectrum.is_zero, 0, spectrum.values.real)
+        # A factor's zeros may have strayed further, unless far smaller values are real.
+        depth = ROUNDINGS * epsilon(self.dtype) * values.max()
+        if self.function.allows_zero and not ((values > 0) & (values < depth / 100)).any():
+            values = self._lifted(values, depth)
+        return Total(self.function.total(values))
+
+    def _of_diagonal(self, diagonal: Array | None) -> Total | None:
+        if diagonal is None:
+            return None
+        values = finite(diagonal.real * np.ones(self.operator.shape[0]))
         return Total(self.function.total(self._lifted(values, definite.stray(values, self.dtype))))
 
     def _lifted(self, values: Array, depth: float) -> Array:
@@ -82,12 +78,12 @@ class Direct:
         """An ndarray or a sparse matrix in double precision; None if there is none to be had."""
         if self.has_entries:
             with suppress(Declined):
-                return hermitian_entries(self.operator.backend, _guard)
+                return hermitian_entries(self.operator.backend, _GUARD)
         return self.dense if self.is_formable else None
 
     @cached_property
     def dense(self) -> Array:
-        return exact.hermitian_matrix(self.operator)
+        return self.operator.formed()
 
     @cached_property
     def factored(self) -> definite.Factored | None:
@@ -95,7 +91,7 @@ class Direct:
         if self.matrix is None:
             return None
         with suppress(Declined):
-            if found := definite.factored(self.matrix, self.dtype, _guard):
+            if found := definite.factored(self.matrix, self.dtype, _GUARD):
                 return found
             if not self.function.allows_zero:
                 self._refuse_indefinite(is_singular_otherwise=True)
@@ -110,7 +106,7 @@ class Direct:
                 self._refuse_indefinite(is_singular_otherwise=False)
 
     def _refuse_indefinite(self, is_singular_otherwise: bool) -> None:
-        if definite.is_semidefinite(self.matrix, self.dtype, _guard):
+        if definite.is_semidefinite(self.matrix, self.dtype, _GUARD):
             if is_singular_otherwise:
                 raise self.function.refusal(is_indefinite=False)
         elif not self.function.allows_negatives:
@@ -119,7 +115,7 @@ class Direct:
     def by_factor(self) -> Total | None:
         """For a diagonal matrix, or for a logarithm of a definite one."""
         logarithm = self.function.logarithm()
-        if self.matrix is not None and (total := self._by_diagonal(self.matrix)):
+        if self.matrix is not None and (total := self._of_diagonal(diagonal_alone(self.matrix))):
             return total
         if logarithm is None or self.factored is None:
             return None
@@ -131,7 +127,7 @@ class Direct:
 
     def by_eigenvalues(self) -> Total:
         matrix = self.dense
-        if total := self._by_diagonal(matrix):
+        if total := self._of_diagonal(diagonal_alone(matrix)):
             return total
         values = np.linalg.eigvalsh(matrix)
         norm = float(abs(values).max())

@@ -2,20 +2,21 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from einop._backends.composites.traces import known_trace
+from einop._direct.traces import known_trace
 from einop._krylov.tolerance import Tolerance
 from einop._operators.operator import as_operator
 from einop._run.counting import CountingOperator, HermitianOperator, finite
 from einop._run.monitor import Monitor, Step
 from einop._run.options import checked_fraction, generator
-from einop._run.solving import ConvergenceWarning, solving
+from einop._run.shortcomings import not_converged
+from einop._run.solving import solving
+from einop._run.square import squared_up
 from einop._run.units import spread
-from einop._solvers.square import squared_up
 from einop._solvers.trace.choice import Finding, estimate
 from einop._solvers.trace.direct import Direct
 from einop._solvers.trace.function import SpectralFunction
@@ -44,12 +45,16 @@ class Estimate:
         The standard error, plus a bound on the error of any quadrature. It is zero if the value is
         exact, and infinite if an end of the spectrum where `f` is unbounded was not reached.
     products : int
-        The number of vectors multiplied by the operator, or by its inverse.
+        The number of vectors multiplied by the operator.
+    counts : dict
+        The number of vectors by what they went through: ``"products"``, and ``"inverse"`` for any
+        solves.
     """
 
     value: float | complex
     error: float
     products: int
+    counts: dict[str, int] = field(default_factory=dict, repr=False, compare=False)
 
     def __float__(self) -> float:
         if isinstance(self.value, complex):
@@ -142,14 +147,15 @@ def trace(
     if error:  # once a few heavy directions are deflated, the probes' spread may be far less
         error = max(error, rounding * abs(value))
     if not Total(value, error).meets(max(tol, rounding)) and not monitor.stopped:
-        message = (
-            f"trace did not converge to tol={tol:g}: the estimate is {value:.3g}, with an error of "
-            f"{error:.2g}, and {cause or _OUT_OF_REACH}"
-        )
-        warnings.warn(ConvergenceWarning(message), stacklevel=2)
+        state = f"the estimate is {value:.3g}, with an error of {error:.2g}"
+        cause = f"{state}, and {cause or _OUT_OF_REACH}"
+        warnings.warn(not_converged("trace", cause, f" to tol={tol:g}"), stacklevel=2)
     is_real = abs(value.imag) <= 10 * rounding * max(abs(value), error if error < np.inf else 0)
     return Estimate(
-        float(value.real) if is_real else complex(value), float(error), monitor.products
+        float(value.real) if is_real else complex(value),
+        float(error),
+        monitor.products,
+        monitor.counts,
     )
 
 

@@ -7,9 +7,6 @@ import numpy as np
 
 from einop._support.arrays import Array
 
-ROUNDINGS = 20
-"""So many rounding errors below zero, an eigenvalue of a semidefinite matrix may be found."""
-
 _TINY = np.array([np.finfo(float).tiny])
 _DOWN_TO_ZERO = np.r_[np.geomspace(1, 1e-40, 2000), np.geomspace(1e-40, 1e-300, 500)]
 _FAR_APART = np.r_[1, np.e, np.geomspace(1e-290, 1e290, 30), np.geomspace(1e-9, 1e9, 30)]

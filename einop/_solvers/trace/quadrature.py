@@ -9,11 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from einop._direct.definite import ROUNDINGS
 from einop._krylov.jacobi import Jacobi, jacobi_matrices
 from einop._krylov.recurrence import lanczos_steps
 from einop._run.counting import HermitianOperator
 from einop._run.units import line_norms, spread
-from einop._solvers.trace.function import ROUNDINGS, SpectralFunction
+from einop._solvers.trace.function import SpectralFunction
 from einop._solvers.trace.hutchinson import FEWEST_PROBES, Forms
 from einop._solvers.trace.scout import FEWEST_STEPS, GROWTH, Scout
 from einop._support.arrays import Array, epsilon, frobenius, random_block, row_norms, unit_rows

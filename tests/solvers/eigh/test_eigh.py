@@ -15,8 +15,7 @@ from scipy.sparse.linalg import splu
 
 import einop
 from einop._backends.compiled import accel
-from einop._run import planning
-from einop._solvers.eigh.routes import exact
+from einop._run import costs, planning
 
 ENDS = "largest", "smallest", "magnitude"
 RANKS = {"largest": np.negative, "smallest": np.positive, "magnitude": lambda x: -abs(x)}
@@ -35,7 +34,7 @@ SPECTRA = {
 
 @pytest.fixture
 def no_dense(monkeypatch):
-    monkeypatch.setattr(exact, "is_last_resort", lambda _: False)
+    monkeypatch.setattr(costs, "is_last_resort", lambda _: False)
 
 
 def diagonal(values):

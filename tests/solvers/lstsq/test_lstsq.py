@@ -17,7 +17,7 @@ from einop._solvers.lstsq import choice, problem
 
 @pytest.fixture
 def no_direct(monkeypatch):
-    monkeypatch.setattr(choice, "direct_route", lambda *_: None)
+    monkeypatch.setattr(choice, "DIRECT", [])
 
 
 def damped(matrix, b, damp, penalty=None):
@@ -112,7 +112,7 @@ def test_the_basis_a_second_pass_and_the_dense_svd_agree(rule, budget, monkeypat
     b = np.column_stack([with_noise(clean[:, 0], 0.03), 5 * with_noise(clean[:, 1], 0.02)])
     monkeypatch.setattr("einop._run.costs.is_tiny", lambda _: True)
     dense = einop.lstsq(matrix, b, **rule)
-    monkeypatch.setattr(choice, "direct_route", lambda *_: None)
+    monkeypatch.setattr(choice, "DIRECT", [])
     kept = einop.lstsq(matrix, b, **rule)
     budget(0.1)
     again = einop.lstsq(matrix, b, **rule)

@@ -71,7 +71,11 @@ def test_a_plateau_hides_nothing_at_the_other_end(sign):
 def test_it_saves_products(which, share, wrap):
     matrix, _ = laplacian(14)
     matrix = matrix + scipy.sparse.diags_array(np.random.default_rng(0).random(14**3) / 9)
-    plain, result = (einop.svd(wrap(A), 3, which=which) for A in (hidden(matrix), declared(matrix)))
+    shuffled = hidden(matrix[np.random.default_rng(0).permutation(14**3)])
+    plain, undeclared, result = (
+        einop.svd(wrap(A), 3, which=which) for A in (shuffled, hidden(matrix), declared(matrix))
+    )
+    assert undeclared.products <= result.products + 2
     np.testing.assert_allclose(result.s, plain.s, rtol=1e-9)
     assert result.products < share * plain.products
 

@@ -30,7 +30,9 @@ def test_svds_says_so_too(impatient):
 
 def test_a_slow_run_that_will_finish_is_left_to(impatient):
     values = np.linspace(0.5, 1, 5000)
-    result = einop.svd(hidden(scipy.sparse.diags(values)), 1, which="smallest", basis_size=20)
+    result = einop.svd(
+        hidden(scipy.sparse.diags(values).tocsr()[::-1]), 1, which="smallest", basis_size=20
+    )
     assert result.products > 2 * 600 and result.s == pytest.approx([0.5])
 
 

@@ -259,7 +259,7 @@ def test_a_kronecker_sum_is_inverted_through_its_factors(case, monkeypatch):
     monkeypatch.delattr("einop._direct.factorized.assembled")
     operator = STRUCTURED[case]()
     result = einop.svd(operator, 5, which="smallest")
-    assert result.method == "inverse"
+    assert result.method in ("kronecker", "inverse")
     assert_triplets(operator @ np.eye(operator.shape[1], dtype=operator.dtype), result, "smallest")
 
 
@@ -270,7 +270,7 @@ def test_a_definite_matrix_is_factorised_once_without_pivoting(sign, power, monk
     matrix = scipy.sparse.kronsum(line, line, format="csr")
     matrix = sign * (matrix if power == 1 else matrix @ matrix)
     monkeypatch.setattr(sparse_solvers, "_fills_in", lambda _: False)
-    monkeypatch.delattr("einop._solvers.svd.routes.inverse_stages.GolubKahan")
+    monkeypatch.delattr("einop._run.stages.Stages._adjoint_product")
     thresholds = []
 
     def spy(matrix, ordering, threshold, options):

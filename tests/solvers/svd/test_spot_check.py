@@ -34,7 +34,7 @@ def test_four_combinations_do_for_many_triplets(shape, dtype):
 
 def test_they_do_where_orthogonality_was_let_lapse():
     values = np.arange(1, 60_001) ** -0.3
-    matrix = scipy.sparse.diags_array(values).tocsr()
+    matrix = scipy.sparse.diags_array(values).tocsr()[::-1]
     result = solved(matrix, 8)
     assert_triplets(matrix, result, spectrum=values)
     assert verifying_products(result) == 8 + 4

@@ -2,26 +2,25 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
 
 from einop._direct.graded import accurate_eigh
-from einop._krylov.iteration import Outcome
+from einop._krylov.iteration import Iteration, Outcome
 from einop._krylov.start import estimate_norm
 from einop._run import costs
 from einop._run.counting import HermitianOperator
-from einop._run.solving import Declined
+from einop._run.mass import Mass
+from einop._run.routes import Rival
 from einop._run.units import filled
-from einop._solvers.eigh.mass import Mass
 from einop._solvers.eigh.request import Eigenpairs, Request, verified
-from einop._support import memory
-from einop._support.arrays import Array, double
+from einop._support.arrays import Array
+from einop._support.declined import Declined
 from einop._support.threads import with_all_of_blas
 
 NAME = "the dense eigensolver"
-
-_MATRICES = 6  # with LAPACK's copy, the vectors and the workspace
 
 
 def objection(operator: HermitianOperator, request: Request) -> str | None:
@@ -30,34 +29,23 @@ def objection(operator: HermitianOperator, request: Request) -> str | None:
     is_tiny = costs.is_tiny(operator.shape) and not operator.traits.hidden
     if not is_tiny and request.k < costs.EXACT_FROM_SHARE * operator.shape[0]:
         return "few of the eigenpairs are wanted"
-    return None if fits(operator) else "the matrix would not fit"
+    return None if costs.fits_densely(operator) else "the matrix would not fit"
 
 
-def fits(operator: HermitianOperator) -> bool:
-    """A stream is there because memory is short, so it is held to the budget."""
-    return _bytes(operator) <= (
-        memory.budget() if operator.traits.streamed else memory.limit() // 2
-    )
+def rivals(operator: HermitianOperator, request: Request, products: int = 1) -> list[Rival]:
+    """This route as a rival of an iteration whose steps take so many products, if it can be one."""
+    price = costs.forming(operator) + costs.eigh(operator.shape[0], operator.dtype)
 
+    def is_due(iteration: Iteration) -> bool:
+        return price < request.cost_to_come(operator, iteration, products)
 
-def is_last_resort(operator: HermitianOperator) -> bool:
-    """Whether it may stand in for a slow iteration, within the memory of that one's basis."""
-    is_bearable = operator.shape[0] <= 2 * costs.LARGEST_BASIS
-    return is_bearable and _bytes(operator) <= costs.basis_budget(operator)
-
-
-def _bytes(operator: HermitianOperator) -> int:
-    return _MATRICES * operator.shape[0] ** 2 * double(operator.dtype).itemsize
-
-
-def price(operator: HermitianOperator) -> float:
-    """Of forming the matrix, and finding all of its eigenpairs."""
-    return costs.forming(operator) + costs.eigh(operator.shape[0], operator.dtype)
+    rival = Rival(NAME, is_due, lambda _: run(operator, request))
+    return [rival] if costs.is_last_resort(operator) else []
 
 
 def run(operator: HermitianOperator, request: Request, needs_digits: bool = False) -> Eigenpairs:
     """A graded matrix gets Jacobi's method if that is cheap, or with `needs_digits`."""
-    matrix, mass = hermitian_matrix(operator), request.mass
+    matrix, mass = operator.formed(), request.mass
     needs_digits |= costs.is_cheap_by_jacobi(operator.shape)
     decompose = functools.partial(with_all_of_blas, accurate_eigh if needs_digits else _by_lapack)
     if mass is None:
@@ -70,7 +58,8 @@ def run(operator: HermitianOperator, request: Request, needs_digits: bool = Fals
     is_graded = not zeros.any()
     wanted = request.order(values, 0 if is_graded else norm)[: request.k]
     known = (zeros[wanted], values[wanted]) if is_graded else (None, None)
-    return verified(operator, request, vectors.T[wanted], norm, "exact", Outcome.CONVERGED, *known)
+    found = verified(operator, request, vectors.T[wanted], norm, "exact", Outcome.CONVERGED, *known)
+    return replace(found, has_own_digits=needs_digits)
 
 
 def _by_lapack(matrix: Array) -> tuple[Array, Array, Array]:
@@ -83,7 +72,7 @@ def _of_pencil(
 ) -> tuple[Array, Array, Array]:
     """Through `L⁻¹ A L⁻ᴴ`, with the heavy lines last, so that L spreads none onto a light one."""
     scaled = matrix * mass.scales * mass.scales[:, None]
-    weights = hermitian_matrix(mass.operator) / mass.norm * mass.scales * mass.scales[:, None]
+    weights = mass.operator.formed() / mass.norm * mass.scales * mass.scales[:, None]
     peaks = abs(scaled).max(axis=1)
     order = np.argsort((abs(scaled) / filled(peaks)).max(axis=1) * peaks, kind="stable")
     try:
@@ -94,9 +83,3 @@ def _of_pencil(
     half = solve(solve(scaled[np.ix_(order, order)]).conj().T) / 2
     values, vectors, zeros = decompose(half + half.conj().T)
     return values, solve(vectors, trans="C")[np.argsort(order)] * mass.scales[:, None], zeros
-
-
-def hermitian_matrix(operator: HermitianOperator) -> Array:
-    """In double precision, and rid of the asymmetry that rounding left."""
-    half = operator.precise.formed().astype(double(operator.dtype), copy=False) / 2
-    return half + half.conj().T

@@ -12,14 +12,16 @@ import numpy as np
 
 from einop._krylov.basis import Basis
 from einop._krylov.iteration import Iteration
+from einop._krylov.lanczos import Lanczos
 from einop._krylov.protocol import Product
 from einop._krylov.start import estimate_norm
 from einop._krylov.target import Target
 from einop._krylov.transform import Transform
+from einop._run import costs
 from einop._run.counting import HermitianOperator
+from einop._run.driving import iterate
 from einop._solvers.eigh.request import Eigenpairs, Request, verified
 from einop._solvers.eigh.routes import exact
-from einop._solvers.eigh.running import begin, pencil_product, race, ritz_vectors
 from einop._support.arrays import Array, double, epsilon
 
 NAME = "Lanczos on (A - near)²"
@@ -46,9 +48,6 @@ class _Folded(Transform):
     def norm(self, theta_norm: float) -> float:
         return self.norm_of_a
 
-    def image_lengths(self, values: Array, residuals: Array) -> Array:
-        return np.full(len(values), np.inf)  # squaring leaves no digit to a distance near zero
-
 
 def objection(operator: HermitianOperator, request: Request) -> str | None:
     return "an end of the spectrum is wanted" if request.near is None else None
@@ -59,7 +58,7 @@ def run(operator: HermitianOperator, request: Request) -> Eigenpairs:
     near, norm = request.near, estimate_norm(operator, request.rng)
     over_mass = norm / request.mass_norm
     scale = (over_mass + abs(near)) or 1.0
-    plain = pencil_product(operator, request) if request.mass else operator.in_double
+    plain = request.pencil_product(operator)
 
     def shifted(block: Array) -> Array:
         return (plain(block) - near * block) / scale
@@ -67,11 +66,16 @@ def run(operator: HermitianOperator, request: Request) -> Eigenpairs:
     tolerance = request.tolerance.shared_by(_UNMIXING_LOSS)
     target = Target(request.k, "smallest", tolerance, transform=_Folded(scale, over_mass), floor=0)
     price = operator.in_dtype(double(operator.dtype))
-    iteration = begin(price, operator, request, lambda block: shifted(shifted(block)), target)
-    if found := race(operator, request, iteration, [], products=2):
-        return found
+    lanczos = Lanczos(
+        lambda block: shifted(shifted(block)),
+        price.shape[0],
+        price.dtype,
+        request.rng,
+        request.inner,
+    )
+    iteration = iterate(price, lanczos, target, request, rivals=exact.rivals(operator, request, 2))
     found = _unmixed(operator, request, shifted, iteration, norm)
-    if request.is_settled_by(found) or not exact.is_last_resort(operator):
+    if request.is_settled_by(found) or not costs.is_last_resort(operator):
         return found
     return exact.run(operator, request)
 
@@ -84,7 +88,7 @@ def _unmixed(
     norm: float,
 ) -> Eigenpairs:
     """The residual of a mixture is its counterpart, and the two span the true eigenvectors."""
-    size, k, vectors = operator.shape[0], request.k, ritz_vectors(iteration)
+    size, k, vectors = operator.shape[0], request.k, iteration.vectors()
     basis = Basis(size, vectors.dtype, request.rng, request.inner)
     basis.reserve(2 * k)
     basis.extend(vectors)

@@ -4,25 +4,21 @@ It needs only products. Where the wanted values lie so close together that the s
 cost more than a factorisation, it hands over, and its values tell that where to shift.
 """
 
-from dataclasses import replace
+from typing import Any
 
-from einop._krylov.iteration import Iteration, Outcome
+from einop._krylov.iteration import Outcome
 from einop._krylov.lanczos import Lanczos
 from einop._krylov.start import estimate_norm
+from einop._krylov.target import SignedTarget, Target
 from einop._run.counting import HermitianOperator
-from einop._run.driving import finish
+from einop._run.driving import iterate, polish
 from einop._run.monitor import log
-from einop._run.planning import make_plan
 from einop._run.solving import beside_own_threads
 from einop._solvers.eigh.request import Eigenpairs, Request, verified
-from einop._solvers.eigh.routes import shift_invert
-from einop._solvers.eigh.running import begin, pencil_product, race, ritz_vectors
-from einop._solvers.eigh.target import SignedTarget
+from einop._solvers.eigh.routes import exact, shift_invert
 from einop._support.arrays import double
 
 NAME = "Lanczos on A"
-
-_MOST_REFINING_RESTARTS = 100
 
 
 def objection(operator: HermitianOperator, request: Request) -> str | None:
@@ -30,39 +26,35 @@ def objection(operator: HermitianOperator, request: Request) -> str | None:
 
 
 def run(operator: HermitianOperator, request: Request) -> Eigenpairs:
-    # The lean towards positive values and the margin add up, so each gets a part of the tolerance.
+    # The shift that breaks ties in magnitude also uses up tolerance, so aim at a quarter of it.
     tolerance = request.tolerance.shared_by(4 if request.which == "magnitude" else 1)
     norm = estimate_norm(operator, request.rng) if request.mass else 0.0
     over_mass = norm / request.mass_norm if request.mass else None
     target = SignedTarget(request.k, request.which, tolerance, norm_over_mass=over_mass)
-    with beside_own_threads(operator):
-        iteration = begin(operator, operator, request, pencil_product(operator, request), target)
-        if found := race(operator, request, iteration, shift_invert.rivals(operator, request)):
-            return found
-    vectors, norm = ritz_vectors(iteration), norm or iteration.check.norm
-    iteration.factorization.release()
-    found = verified(operator, request, vectors, norm, "lanczos", iteration.outcome)
-    if found.outcome is not Outcome.CONVERGED:
-        return found
-    return found if request.is_met_by(found) else _refined(operator, request, found, iteration)
+    rivals = shift_invert.rivals(operator, request) + exact.rivals(operator, request)
+    return by_lanczos(operator, request, target, norm, rivals=rivals)
 
 
-def _refined(
-    operator: HermitianOperator, request: Request, found: Eigenpairs, first: Iteration
+def by_lanczos(
+    operator: HermitianOperator, request: Request, target: Target, norm: float = 0, **driving: Any
 ) -> Eigenpairs:
-    """What rounding left in the vectors lies in the bulk, so a few block steps remove it."""
+    """`norm` is A's, if the iteration does not show it. The rest goes to `iterate`."""
+    size, rng, inner = operator.shape[0], request.rng, request.inner
+    product = request.pencil_product(operator) if request.mass else operator.by_symmetry
+    dtype = double(operator.dtype) if request.mass else operator.dtype
+    with beside_own_threads(operator):
+        first = iterate(
+            operator, Lanczos(product, size, dtype, rng, inner), target, request, **driving
+        )
+    vectors, norm = first.vectors(), norm or first.check.norm
+    first.factorization.release()
+    found = verified(operator, request, vectors, norm, "lanczos", first.outcome)
+    if found.outcome is not Outcome.CONVERGED or request.is_met_by(found):
+        return found
+
     log.debug("refining eigenpairs whose residuals reach %.1e", found.residuals.max())
-    product = pencil_product(operator, request) if request.mass else operator.in_double
-    lanczos = Lanczos(
-        product, operator.shape[0], double(operator.dtype), request.rng, request.inner
-    )
+    lanczos = Lanczos(request.pencil_product(operator), size, double(dtype), rng, inner)
     lanczos.norm = first.factorization.norm
-    options = replace(request, which="largest", block_size=request.k)
-    plan = make_plan(operator, lanczos, options, operator.monitor)
-    plan = replace(plan, max_restarts=_MOST_REFINING_RESTARTS, guarantee=False)
-    target = replace(first.target, tolerance=replace(request.tolerance, margin=0.3))
-    lanczos.seed(found.vectors)
-    iteration = Iteration(lanczos, target, plan)
-    finish(iteration, operator.monitor)
-    better = verified(operator, request, ritz_vectors(iteration), found.norm, found.method)
-    return min(found, better, key=lambda own: (own.residuals / request.bounds(own)).max())
+    vectors = polish(operator, lanczos, target, request, found.right).vectors()
+    better = verified(operator, request, vectors, found.norm, found.method)
+    return min(found, better, key=lambda pairs: (pairs.residuals / request.bounds(pairs)).max())

@@ -18,12 +18,11 @@ from einop._krylov.protocol import Product
 from einop._krylov.transform import Square
 from einop._run import costs
 from einop._run.counting import CountingOperator
-from einop._run.driving import checks
+from einop._run.driving import iterate
 from einop._run.monitor import Monitor
-from einop._run.planning import make_plan
+from einop._run.triplets import Triplets
 from einop._solvers.svd import squares
 from einop._solvers.svd.request import NEEDS_ITERATION, Request
-from einop._solvers.svd.triplets import Triplets
 from einop._support import threads
 from einop._support.arrays import Array, are_safe_squares, double, times
 
@@ -54,10 +53,10 @@ def cost(operator: CountingOperator, request: Request) -> float:
 
 def run(operator: CountingOperator, request: Request) -> Triplets:
     tall, k = operator.tall, request.k
-    request = replace(request, basis_size=None)  # the user's is for an iteration on A
+    request = replace(request, basis_size=None, start=None)  # the user's are for an iteration on A
     tall.monitor.bar.draw(0, "forming the Gram matrix")
     if not are_safe_squares(tall.gram.diagonal()):  # which bounds the rest
-        raise squares.SquaresLost("its entries overflow or underflow")
+        raise squares.lost("its entries overflow or underflow")
     found = None
     if request.which == "largest" and _iterative_cost(tall, k) < _direct_cost(tall, k):
         found = _by_iteration(tall, request)
@@ -91,22 +90,26 @@ def _by_iteration(tall: CountingOperator, request: Request) -> tuple[Array, Arra
     """The wanted values, their vectors in rows, and the norm; None if LAPACK is the better way."""
     side, dtype = tall.shape[1], tall.gram.dtype
     square = Square(product_with(tall.gram), dtype)
-    factorization = Lanczos(square.product, side, dtype, request.rng)
-    monitor = Monitor()  # these steps are no work on the operator, so they go unreported
-    plan = make_plan(costs.gram_matrix(tall), factorization, request, monitor)
-    plan = replace(plan, max_restarts=side // plan.basis + 2)
-    iteration = Iteration(factorization, request.target(square), plan)
-    iteration.seed_at_random()
-    for check in checks(iteration, monitor):
+    lanczos = Lanczos(square.product, side, dtype, request.rng)
+    request, price = (
+        replace(request, max_restarts=side // (2 * request.k + 36) + 2),
+        costs.gram_matrix(tall),
+    )
+
+    def wants_many(iteration: Iteration) -> bool:
+        check = iteration.check
         if iteration.is_accurate:
             squares.require_resolved(check.values, request.cutoff, check.norm, dtype)
-        elif request.cutoff and (iteration.is_full or iteration.foreseen_count() > iteration.basis):
-            if 8 * (k := iteration.foreseen_count()) > side:
-                return None
-            iteration.basis = max(iteration.basis, 3 * k)
-    if iteration.outcome is not Outcome.CONVERGED:
-        return None
-    return check.values, factorization.right.combined(check.wanted.right), check.norm
+        return not iteration.is_accurate and 8 * iteration.foreseen_count() > max(
+            side, 8 * request.k
+        )
+
+    unreported = CountingOperator(tall.backend, Monitor())  # these steps are no work on A
+    run = iterate(
+        unreported, lanczos, request.target(square), request, price=price, watch=wants_many
+    )
+    has_converged = run.outcome is Outcome.CONVERGED
+    return (run.check.values, run.vectors(), run.check.norm) if has_converged else None
 
 
 def _by_lapack(matrix: Array, request: Request) -> tuple[Array, Array, float]:

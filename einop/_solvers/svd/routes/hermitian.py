@@ -1,62 +1,71 @@
-"""The route through Lanczos on a Hermitian A itself.
+"""The route through `eigh`, for a Hermitian A.
 
 If `A v = λ v`, then `(sign(λ) v, |λ|, v)` is a triplet. A step takes one product in place of two,
 and nothing is squared. The largest triplets lie at both ends of the real line. The smallest lie at
 one end only if A is semidefinite, which the run finds out.
 """
 
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 
-from einop._krylov.lanczos import Lanczos
+from einop._backends.composites.composite import scaled
+from einop._krylov.iteration import Iteration
+from einop._krylov.protocol import Which
 from einop._krylov.transform import Absolute
-from einop._run.counting import CountingOperator
-from einop._run.solving import Declined
+from einop._run import costs, dot_test
+from einop._run.counting import CountingOperator, HermitianOperator
+from einop._run.options import Options
+from einop._run.planning import best_block
+from einop._run.triplets import Triplets, verified
+from einop._solvers.eigh.request import Request as EighRequest
+from einop._solvers.eigh.routes.lanczos import by_lanczos
 from einop._solvers.svd.request import Request
-from einop._solvers.svd.running import begin, checks
-from einop._solvers.svd.triplets import Triplets, distances
-from einop._support.arrays import Array, unit_rows
+from einop._support.arrays import unit_rows
+from einop._support.declined import Declined
 
 NAME = "Lanczos on A"
 
 
 def objection(operator: CountingOperator, request: Request) -> str | None:
-    if not operator.traits.hermitian:
-        return "the operator is not declared Hermitian"
     if request.method != "auto" or request.inverse:
         return "another method was asked for"
-    return "a checkpoint holds no signs" if request.checkpoint else None
+    if request.checkpoint:
+        return "a checkpoint holds no signs"
+    is_hermitian = operator.traits.hermitian or dot_test.seems_hermitian(operator)
+    return None if is_hermitian else "the operator is not Hermitian"
 
 
 def cost(operator: CountingOperator, request: Request) -> float:
-    """Its Krylov space holds that of AᴴA for the same products."""
-    return 0.0
+    """At most that of Lanczos on AᴴA, whose Krylov space it holds for the same products."""
+    return costs.iteration(operator, request.k, best_block(operator, request.k))
 
 
 def run(operator: CountingOperator, request: Request) -> Triplets:
     is_smallest = request.which == "smallest"
-    sign = -1 if is_smallest and _seems_negative(operator) else 1
+    vectors, images = operator.trial if is_smallest else (np.ones((1, 1)),) * 2
+    sign = -1 if np.vdot(vectors, unit_rows(images)).real < 0 else 1
+    backend = operator.backend if sign > 0 else scaled(operator.backend, -1)
 
-    def product(block: Array) -> Array:
-        return operator.forward(block) if sign == 1 else -operator.forward(block)
-
-    lanczos = Lanczos(product, operator.shape[1], operator.dtype, request.rng)
-    target = replace(request.target(Absolute()), which="smallest" if is_smallest else "magnitude")
-    iteration = begin(operator, lanczos, request, target)
-    for check in checks(operator, iteration, request):
+    def require_semidefinite(iteration: Iteration) -> None:
+        check = iteration.check
         if is_smallest and check.ritz.values[0] < -request.tolerance.attainable * check.norm:
             raise Declined("A is indefinite, so its smallest values lie within its spectrum")
-    wanted = check.wanted
-    right = lanczos.right.combined(wanted.right)
-    lanczos.release()
-    values = abs(wanted.values)
-    left = right * np.copysign(1, sign * wanted.values).astype(right.real.dtype)[:, None]
-    residuals = distances(operator.forward(right), values.astype(right.real.dtype), left)
-    found = Triplets(left, values, right, check.norm, "ritz", iteration.outcome, residuals)
+
+    which: Which = "smallest" if is_smallest else "magnitude"
+    target = replace(request.target(Absolute()), which=which)
+    options = {field.name: getattr(request, field.name) for field in fields(Options)}
+    pairs = by_lanczos(
+        HermitianOperator(backend, operator.monitor).in_dtype(operator.dtype),
+        replace(EighRequest(**options), which=which),
+        target,
+        watch=require_semidefinite,
+    )
+    left = pairs.right * np.copysign(1, sign * pairs.values).astype(pairs.right.real.dtype)[:, None]
+    found = Triplets(
+        left, abs(pairs.values), pairs.right, pairs.norm, "ritz", pairs.outcome, pairs.residuals
+    )
+    # One product has shown it Hermitian as a whole, but not yet on these vectors.
+    if not (operator.traits.hermitian or dot_test.has_adjoint_residuals(operator, found, request)):
+        found = verified(operator, found)
     return found.sorted(request.which).with_cutoff(target.cutoff)
-
-
-def _seems_negative(operator: CountingOperator) -> bool:
-    vectors, images = operator.trial
-    return bool(np.vdot(vectors, unit_rows(images)).real < 0)

@@ -1,11 +1,11 @@
 """The route for the smallest triplets of A, as the largest of its inverse.
 
 If `A v = s u` then `A⁺ u = v / s`, and the reciprocals of the smallest values lie far apart. The
-factorisations are those of `einop.inv`; `inverse_stages` has the iteration.
+factorisations are those of `einop.inv`.
 """
 
 from collections.abc import Iterator
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -14,31 +14,30 @@ from einop._backends.base import Backend
 from einop._backends.composites.composite import ScaledPermuted
 from einop._direct.factorized import inversions, is_factorizable
 from einop._direct.graded import accurate_svd
-from einop._direct.solver import ROUNDING, Inversion
+from einop._direct.solver import ROUNDING, Inversion, declining, refusing
+from einop._direct.sparse_solvers import Augmented
+from einop._krylov.gram_schmidt import orthonormal
 from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm
 from einop._run import costs
 from einop._run.counting import CountingOperator, NotFinite
-from einop._run.dot_test import Noise
-from einop._run.inverses import counts_to_try, covers
-from einop._run.solving import Declined
+from einop._run.inverses import GivenInverse
+from einop._run.shift_invert import closest_to_shift
+from einop._run.triplets import Noise, Triplets, verified
 from einop._run.units import line_norms
 from einop._solvers.svd.request import NEEDS_ITERATION, Request
-from einop._solvers.svd.routes.inverse_stages import smallest_triplets
-from einop._solvers.svd.triplets import Triplets, verified
-from einop._support import memory, threads
-from einop._support.arrays import random_block, row_norms, unit_rows
+from einop._support import threads
+from einop._support.arrays import Array, random_block, row_norms, unit_rows
+from einop._support.declined import Declined
 from einop._support.wording import advice, setting
-
-_LOOSEST_SOLVE = 1e-3
-_ALWAYS_WORTH_BYTES = 512 * memory.MIB
-_PLAIN_STEPS = 20_000  # what the iteration on A may take where the inverse is of most use
-_VECTORS_A_STEP = 20
 
 NAME = "the inverse"
 
+_NULL = 20 * ROUNDING
+
 
 def objection(operator: CountingOperator, request: Request) -> str | None:
+    """Products alone take about as many steps as the condition number, so this goes first."""
     if request.inverse or request.method == "inverse":
         return None
     if request.which != "smallest":
@@ -46,11 +45,6 @@ def objection(operator: CountingOperator, request: Request) -> str | None:
     if not request.allows_shortcuts:
         return NEEDS_ITERATION
     return None if is_factorizable(operator.backend) else "no entries or inverses are at hand"
-
-
-def cost(operator: CountingOperator, request: Request) -> float:
-    """Products alone take about as many steps as the condition number, which may be any."""
-    return 0.0
 
 
 def run(operator: CountingOperator, request: Request) -> Triplets:
@@ -65,120 +59,86 @@ def run(operator: CountingOperator, request: Request) -> Triplets:
             f"{advice(', or a solve of your own as inverse=')}; "
             f"{setting('method', 'ritz')} needs only products"
         )
-    # Solves run in SciPy's BLAS and the rest in NumPy's, whose idle threads spin and compete.
-    with threads.serial_blas():
+    with threads.serial_blas():  # whose idle threads would compete with SciPy's in the solves
         norm = estimate_norm(tall, request.rng)
-    try:
-        for inversion in _inversions(tall, request, norm):
-            # A matrix can be so nearly singular that the solves overflow.
-            with threads.serial_blas(), nullcontext() if request.inverse else suppress(NotFinite):
-                find = _by_users_solve if request.inverse else _triplets
-                triplets = find(tall, inversion, request, norm)
+    if request.inverse:
+        solver = request.inverse.T if tall.flipped else request.inverse
+        return _by_given_inverse(tall, request, solver, norm)
+    with suppress(Declined):
+        for inversion in _inversions(tall, request) if norm else ():
+            with suppress(NotFinite):  # a matrix can be so nearly singular that the solves overflow
+                triplets = _triplets(tall, inversion, request, norm)
                 if request.is_met_by(triplets) or triplets.outcome is not Outcome.CONVERGED:
                     break
             del inversion  # before the next is made
-    except Declined:
-        if triplets is None:
-            raise
     if triplets is None:
-        raise Declined("no factorisation gives finite solves")
-    return _judged(triplets, tall, request) if request.inverse else triplets
+        raise Declined("no factorisation fits, takes less than iterating, and gives finite solves")
+    return triplets
 
 
-def _judged(triplets: Triplets, tall: CountingOperator, request: Request) -> Triplets:
-    """Triplets from the user's solves, unless products alone are to find better ones."""
-    is_large = tall.shape[1] > costs.LARGEST_BASIS  # so that products alone would do no better
-    if not request.is_met_by(triplets):
-        shortfall = float(triplets.residuals.max()) / (triplets.norm or 1)
-        return replace(triplets, noise=Noise(shortfall)) if is_large else triplets
-    missed = _value_left_out(_oriented(request, tall), tall, request.rng)
-    if missed >= triplets.values[0] - 2 * request.bound(triplets):
-        return triplets
-    fault = f"inverse= leaves out a singular value of at most {missed:.1e}"
-    if is_large:
-        raise ValueError(
-            f"{fault}, as the pseudo-inverse of a singular operator does; shift the operator and "
-            "its solve, or leave out inverse="
-        )
-    raise Declined(fault)
+def _inversions(tall: CountingOperator, request: Request) -> Iterator[Inversion]:
+    guard = declining(costs.most_factoring_work(tall))
+    if request.method == "inverse":
+        remedy = f"use {setting('method', 'ritz')}{advice(', or give a solve as inverse=')}"
+        guard = refusing("this operator", remedy)
+    tall.monitor.passes += 1
+    return inversions(tall.backend, guard, regularize=True)
 
 
-def _oriented(request: Request, tall: CountingOperator) -> Backend:
-    assert request.inverse
-    return request.inverse.T if tall.flipped else request.inverse
-
-
-def _value_left_out(inverse: Backend, tall: CountingOperator, rng: np.random.Generator) -> float:
-    """An upper bound on the smallest value: what A does to the part of x that `A⁺ A x` loses."""
-    vector = random_block(rng, 1, tall.shape[1], tall.dtype)
-    lost = vector - inverse.forward(tall.forward(vector))
-    return float(row_norms(tall.forward(unit_rows(lost)))[0]) if lost.any() else np.inf
-
-
-def _inversions(tall: CountingOperator, request: Request, norm: float) -> Iterator[Inversion]:
-    def guard(nbytes: float, work: float) -> None:
-        if request.method == "inverse":
-            remedy = f"use {setting('method', 'ritz')}{advice(', or give a solve as inverse=')}"
-            return memory.require(nbytes, "factorising this operator", remedy)
-        step = tall.cost.work + _VECTORS_A_STEP * tall.shape[1]
-        is_slow = nbytes > _ALWAYS_WORTH_BYTES and work > _PLAIN_STEPS * step
-        if is_slow or nbytes > memory.limit():
-            raise Declined("its factors would not fit, or would take longer than iterating on A")
-
-    if request.inverse:
-        given = _oriented(request, tall)
-        _check_inverts(given, tall, request.rng)
-        yield Inversion(ScaledPermuted(given, norm or 1), norm or 1)
-    elif norm:
-        tall.monitor.passes += 1
-        yield from inversions(tall.backend, guard, regularize=True)
-
-
-def _check_inverts(inverse: Backend, tall: CountingOperator, rng: np.random.Generator) -> None:
-    """Another operator's inverse can lead to true triplets of A that are not its smallest."""
-    target = unit_rows(tall.forward(random_block(rng, 1, tall.shape[1], tall.dtype)))
-    with np.errstate(all="ignore"):
-        miss = row_norms(tall.backend.forward(inverse.forward(target)) - target)[0]
-    if not miss <= _LOOSEST_SOLVE:
-        raise ValueError(
-            f"inverse= does not invert the operator: a trial solve left a relative residual of "
-            f"{miss:.1e}; give the solve for this operator, or tighten its tolerance"
-        )
-
-
-def _by_users_solve(
-    tall: CountingOperator, inversion: Inversion, request: Request, norm: float
+def _by_given_inverse(
+    tall: CountingOperator, request: Request, solver: Backend, norm: float
 ) -> Triplets:
-    """A solve with a shifted A has the right vectors, but may put them in another order."""
-    for k in counts_to_try(request.k, tall.shape[1]):
-        found = _triplets(tall, inversion, replace(request, k=k), norm)
+    """Triplets from the user's solves, unless products alone are to find better ones."""
+
+    def assess(found: Triplets) -> tuple[Array, Array, Array]:
         assert found.errors is not None
         offsets = found.errors / 2 - request.tolerance.default * found.values
-        wanted = len(found.values) if request.cutoff else request.k
-        is_final = k == tall.shape[1] or not request.is_met_by(found)
-        if is_final or covers(found.values, offsets, found.residuals, wanted):
-            # They may agree on another operator's vector, which only its residual shows.
-            return replace(found, errors=found.errors + found.residuals).take(slice(wanted))
-    raise ValueError(
-        f"inverse= solves with another operator, whose values are {offsets.max():.1e} off; give "
-        "the solve for this one"
-    )
+        return found.values, offsets, found.residuals
+
+    given = GivenInverse(tall, request, solver, tall.in_double, "the operator")
+    inversion = Inversion(ScaledPermuted(solver, norm or 1), norm or 1)
+    found = given.closest(lambda k: _triplets(tall, inversion, replace(request, k=k), norm), assess)
+    is_large = tall.shape[1] > costs.LARGEST_BASIS  # so that products alone would do no better
+    if not request.is_met_by(found):
+        noise = Noise(float(found.residuals.max()) / (found.norm or 1))
+        return replace(found, noise=noise) if is_large else found
+    if given.left_out >= found.values[0] - 2 * request.bound(found):
+        return found
+    fault = given.leaves_out("a singular value")
+    raise fault if is_large else Declined(fault)
 
 
 def _triplets(
     tall: CountingOperator, inversion: Inversion, request: Request, norm: float
 ) -> Triplets:
-    found = smallest_triplets(inversion, request, tall, norm)
+    stages = closest_to_shift(tall, request, inversion, norm)
+    # Values far past a cutoff go, since their rounding errors might swamp the wanted ones.
+    count = request.count(stages.values / 2 - inversion.damping, norm)
+    left, right = stages.left.vectors[:count], stages.right.vectors[:count]
+    if inversion.augmented:
+        left = _left_vectors(inversion.augmented, right, request.rng)
     # The values come from A itself, and this also settles how vectors pair up at zero.
-    precise = tall.precise
-    left, right = (side.astype(precise.dtype, copy=False) for side in (found.left, found.right))
-    turn_left, values, turn_right, _ = accurate_svd(left.conj() @ precise.forward(right).T)
-    left, right = turn_left.T[::-1] @ left, turn_right.conj()[::-1] @ right
-    by_inverse, values = found.values, values[::-1]
-    found = replace(found, left=left, values=values, right=right, norm=max(norm, values[-1]))
+    turn_left, values, turn_right, _ = accurate_svd(left.conj() @ tall.in_double(right).T)
+    left, values, right = turn_left.T[::-1] @ left, values[::-1], turn_right.conj()[::-1] @ right
+    norm = max(norm, values[-1])
     # A heavy line swells the residuals, but not the gap between two ways to each value.
-    errors = 2 * abs(values - by_inverse) + request.tolerance.default * values
+    errors = 2 * abs(values - stages.values[:count]) + request.tolerance.default * values
     if tall.shape[0] > tall.shape[1]:  # that factorisation errs by a share of each whole column
-        seen = row_norms(right * line_norms(tall, 1)) if inversion.spread > 1 else found.norm
-        errors += ROUNDING * seen
-    return verified(tall, replace(found, errors=errors))
+        errors += ROUNDING * (
+            row_norms(right * line_norms(tall, 1)) if inversion.spread > 1 else norm
+        )
+    found = Triplets(left, values, right, norm, "inverse", stages.outcome, errors=errors)
+    return verified(tall, found.with_cutoff(request.cutoff if count < len(stages.values) else None))
+
+
+def _left_vectors(solver: Augmented, right: Array, rng: np.random.Generator) -> Array:
+    """Those that go with these right vectors; for a null vector, any null vector of Aᴴ."""
+    _, values, turn, _ = accurate_svd(solver.matrix @ right.T)
+    seen = row_norms(turn.conj() @ right * solver.scales[solver.bottom])
+    is_null = values <= _NULL * max(1, np.sqrt(right.shape[1]) / 10) * seen
+    # Smallest first: each left vector is polluted mainly by those of smaller values.
+    images = unit_rows(solver.adjoint((turn.conj() @ right)[~is_null][::-1]))
+    null = random_block(rng, int(is_null.sum()), solver.shape[1], solver.dtype)
+    for _ in range(3 if len(null) else 0):
+        null = orthonormal(solver.left_resolvent(null), rng)
+    return orthonormal(np.concatenate([null, images]), rng)

@@ -1,4 +1,4 @@
-"""The route for a Kronecker product, whose triplets are products of its factors' own.
+"""The route for a Kronecker product, whose triplets are products of those of its factors.
 
 (A ⊗ B) (v ⊗ y) = s t (u ⊗ x),  if  A v = s u  and  B y = t x  (Van Loan, 2000).
 """
@@ -15,11 +15,11 @@ from einop._krylov.cutoffs import Threshold
 from einop._krylov.iteration import Outcome
 from einop._run.counting import CountingOperator
 from einop._run.monitor import Monitor
-from einop._run.solving import Declined
+from einop._run.triplets import Triplets, verified
 from einop._solvers.svd.request import NEEDS_ITERATION, Request
-from einop._solvers.svd.triplets import Triplets, verified
 from einop._support import memory
 from einop._support.arrays import Array, outer_rows, small_svd
+from einop._support.declined import Declined
 
 Solver = Callable[[CountingOperator, Request], Triplets]
 
@@ -35,9 +35,6 @@ class FromFactors:
         if not operator.traits.kronecker_factors:
             return "the operator is no Kronecker product"
         return None if request.allows_shortcuts else NEEDS_ITERATION
-
-    def cost(self, operator: CountingOperator, request: Request) -> float:
-        return 0.0
 
     def run(self, operator: CountingOperator, request: Request) -> Triplets:
         return _from_factors(operator, request, self.solve)
@@ -55,7 +52,7 @@ def _from_factors(operator: CountingOperator, request: Request, solve: Solver) -
         parts = list(map(_full_bases, factors))
     values, choices = _extreme_products([part.values for part in parts], request, k - zeros)
     left, right = (
-        outer_rows(bases, np.concatenate([choices, _past_the_values(bases, factors, zeros)]))
+        outer_rows(bases, np.concatenate([choices, _null_indices(bases, factors, zeros)]))
         for bases in ([part.left for part in parts], [part.right for part in parts])
     )
     reasons = (part.outcome for part in parts if part.outcome is not Outcome.CONVERGED)
@@ -136,8 +133,8 @@ def _extreme_products(values: list[Array], request: Request, k: int) -> tuple[Ar
     return products, choices
 
 
-def _past_the_values(bases: list[Array], factors: list[Backend], count: int) -> Array:
-    """So many choices from full bases in which some factor is past its last value."""
+def _null_indices(bases: list[Array], factors: list[Backend], count: int) -> Array:
+    """Indices into the factors' bases of `count` products whose singular value is zero."""
     if not count:
         return np.zeros((0, len(bases)), int)
     sizes = [len(basis) for basis in bases]

@@ -19,12 +19,12 @@ from einop._backends.slabs import Rows, piece_entries, row_pieces
 from einop._run import costs
 from einop._run.counting import CountingOperator, finite
 from einop._run.monitor import Monitor
-from einop._run.solving import Declined
+from einop._run.triplets import Triplets, distances
 from einop._solvers.svd import squares
 from einop._solvers.svd.request import NEEDS_ITERATION, Request
-from einop._solvers.svd.triplets import Triplets, distances
 from einop._support import memory
 from einop._support.arrays import Array, are_safe_squares, double, inner_products, small_svd
+from einop._support.declined import Declined
 
 _COPIES = 4  # of a block of long vectors, while a product is taken
 NAME = "the Gram matrices of two factors"

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from einop._run.counting import CountingOperator
+from einop._run.triplets import Triplets
 from einop._solvers.svd.request import NEEDS_ITERATION, Request
-from einop._solvers.svd.triplets import Triplets
 from einop._support.arrays import Array
 
 
@@ -26,9 +26,6 @@ class WithoutEmptyLines:
         if request.k > side or (request.which == "smallest" and side < min(operator.shape)):
             return "some of the wanted values are the zeros that the empty lines bring"
         return None if request.allows_shortcuts else NEEDS_ITERATION
-
-    def cost(self, operator: CountingOperator, request: Request) -> float:
-        return 0.0
 
     def run(self, operator: CountingOperator, request: Request) -> Triplets:
         backend = operator.backend

@@ -4,26 +4,28 @@ It holds one side's basis, and can take both products from one read. Where the o
 that the Gram matrix would pay, it forms that and goes on with the same basis.
 """
 
+import functools
+import math
 from dataclasses import replace
-
-import numpy as np
 
 from einop._krylov.cutoffs import Stage
 from einop._krylov.iteration import Iteration, Outcome
 from einop._krylov.lanczos import Lanczos
-from einop._krylov.transform import RELIABLE_SPREAD, Square, deflated
+from einop._krylov.target import Target
+from einop._krylov.transform import RELIABLE_SPREAD, Square
 from einop._run import costs
 from einop._run.counting import CountingOperator
-from einop._run.driving import finish
-from einop._run.monitor import log
+from einop._run.driving import iterate, steps_to_come
 from einop._run.planning import best_block
-from einop._run.solving import Declined, beside_own_threads
+from einop._run.routes import Rival
+from einop._run.solving import beside_own_threads
+from einop._run.stages import Stages, extend
+from einop._run.triplets import Triplets
 from einop._solvers.svd import spot_check, squares
 from einop._solvers.svd.request import Request
-from einop._solvers.svd.routes import gram
-from einop._solvers.svd.running import begin, checks
-from einop._solvers.svd.triplets import Triplets
+from einop._solvers.svd.routes import exact, gram
 from einop._support.arrays import Array, are_safe_squares, double, epsilon
+from einop._support.declined import Declined
 
 NAME = "Lanczos on AᴴA"
 
@@ -49,34 +51,37 @@ def run(operator: CountingOperator, request: Request) -> Triplets:
     # Reads dominate a stream, so it can afford the digits that squaring will take.
     dtype = double(side.dtype) if side.traits.streamed else side.dtype
     square = Square(side.normal, dtype)
-    factorization = Lanczos(square.product, side.shape[1], dtype, request.rng)
-    may_switch = request.allows_shortcuts and not side.traits.streamed and gram.fits(side)
-    method, target = "ritz", request.target(square)
+    lanczos = Lanczos(square.product, side.shape[1], dtype, request.rng)
+    target = request.target(square)
     if side.traits.hidden:
         chance = (1 - spot_check.SHARE_OF_CHANCE) * request.tolerance.chance
         target = replace(target, tolerance=replace(request.tolerance, chance=chance))
+    request = replace(request, cutoff=target.cutoff)
+
+    def is_lost_in_rounding(iteration: Iteration) -> bool:
+        """Nothing can be certified beside such values. Unless stages follow, it raises."""
+        check = iteration.check
+        if iteration.is_accurate and not _needs_stages(side, iteration):
+            squares.require_resolved(check.values, request.cutoff, check.norm, dtype)
+        return iteration.is_accurate and check.values[-1] <= squares.least_share(dtype) * check.norm
+
+    def through_gram(_: Iteration) -> None:
+        if are_safe_squares(side.gram.diagonal()):
+            square.normal = gram.product_with(side.gram)
+
+    rivals = exact.when_outgrown(side, request)
+    if request.allows_shortcuts and not side.traits.streamed and gram.fits(side):
+        rivals.insert(0, Rival(gram.NAME, functools.partial(_gram_pays, side), through_gram))
     with beside_own_threads(side):
-        iteration = begin(side, factorization, request, target)
-        request = replace(request, cutoff=iteration.target.cutoff)
-        for check in checks(side, iteration, request):
-            if iteration.is_accurate:
-                if not _needs_stages(side, iteration):
-                    squares.require_resolved(check.values, request.cutoff, check.norm, dtype)
-                elif check.values[-1] <= squares.least_share(dtype) * check.norm:
-                    break  # nothing can be certified beside values that are rounding error
-            elif may_switch and _gram_pays(side, iteration):
-                log.debug("forming the Gram matrix: at this rate it pays for itself")
-                may_switch = False
-                if are_safe_squares(side.gram.diagonal()):
-                    square.normal, method = gram.product_with(side.gram), "gram"
-        right, outcome = factorization.right.combined(check.wanted.right), iteration.outcome
-        prediction = None
-        if spot_check.pays(side, iteration):
-            prediction = spot_check.predicted(factorization, check.wanted, request.tolerance)
-        factorization.release()
-        if _needs_stages(side, iteration) and outcome in (Outcome.CONVERGED, Outcome.RUNNING):
-            right, outcome = _in_stages(side, iteration, right)
-        found = squares.from_right(side, request, right, check.norm, method, prediction)
+        run = iterate(side, lanczos, target, request, rivals=rivals, watch=is_lost_in_rounding)
+        right, outcome, prediction = run.vectors(), run.outcome, None
+        if spot_check.pays(side, run):
+            prediction = spot_check.predicted(lanczos, run.check.wanted, request.tolerance)
+        lanczos.release()
+        if _needs_stages(side, run) and outcome in (Outcome.CONVERGED, Outcome.RUNNING):
+            right, outcome = _in_stages(side, request, run, right)
+        method = "ritz" if square.normal == side.normal else "gram"
+        found = squares.from_right(side, request, right, run.check.norm, method, prediction)
     return replace(found, outcome=outcome)
 
 
@@ -97,12 +102,9 @@ def _side(operator: CountingOperator, request: Request) -> CountingOperator:
 
 def _gram_pays(side: CountingOperator, iteration: Iteration) -> bool:
     """Whether the steps that the rate forecasts would save more than the matrix costs to form."""
-    block, schedule = iteration.block, iteration.schedule
-    saving = costs.both_products(side, block)
-    saving -= costs.both_products(costs.gram_matrix(side, width=4), block)
-    # Convergence speeds up, so a forecast is too long, and an early one far too long.
-    remaining = min(0.6 * schedule.remaining, 2 * schedule.steps)
-    return remaining * saving > costs.gram(side)
+    saving = costs.both_products(side, iteration.block)
+    saving -= costs.both_products(costs.gram_matrix(side, width=4), iteration.block)
+    return costs.gram(side) < steps_to_come(iteration) * saving < math.inf
 
 
 def _needs_stages(side: CountingOperator, iteration: Iteration) -> bool:
@@ -112,22 +114,24 @@ def _needs_stages(side: CountingOperator, iteration: Iteration) -> bool:
     return is_lazy and RELIABLE_SPREAD * values[-1] < values[0]
 
 
-def _in_stages(side: CountingOperator, first: Iteration, right: Array) -> tuple[Array, Outcome]:
+def _in_stages(
+    side: CountingOperator, request: Request, first: Iteration, right: Array
+) -> tuple[Array, Outcome]:
     """Recover values far below the largest, by projecting out those above and starting again."""
-    values, dtype, dimension = first.check.values, right.dtype, side.shape[1]
-    is_sure = (RELIABLE_SPREAD * values >= values[0]) & (first.outcome is Outcome.CONVERGED)
-    found = right[is_sure]
-    while k := len(right) - len(found):
-        square = Square(deflated(side.normal, found, found), dtype)
-        factorization = Lanczos(square.product, dimension, dtype, first.factorization.rng)
-        target = replace(first.target, k=k, cutoff=Stage(k, RELIABLE_SPREAD), transform=square)
-        basis = max(first.plan.basis, min(2 * k + first.plan.block, dimension))
-        stage = Iteration(factorization, target, replace(first.plan, basis=basis))
-        stage.seed_at_random()
-        check = finish(stage, side.monitor)
-        if not check.values[0] > 100 * epsilon(dtype) * first.check.norm:
+    square, values = Square(side.normal, right.dtype), first.check.values
+    price = side.in_dtype(right.dtype)
+    stages = Stages(side, replace(request, k=len(right), cutoff=None), price, side.normal)
+    if first.outcome is Outcome.CONVERGED:
+        extend(stages.right, right[RELIABLE_SPREAD * values >= values[0]])
+
+    def target_of(k: int) -> Target:
+        require_nonzero()
+        return replace(first.target, k=k, cutoff=Stage(k, RELIABLE_SPREAD), transform=square)
+
+    def require_nonzero() -> None:
+        if not (stages.values > 100 * epsilon(right.dtype) * first.check.norm).all():
             raise Declined("some of the wanted values are zero to rounding")
-        # No stage follows one that falls short.
-        kept = check.wanted if stage.outcome is Outcome.CONVERGED else check.ritz.take(slice(k))
-        found = np.concatenate([found, factorization.right.combined(kept.right)])
-    return found, stage.outcome
+
+    stages.find(target_of)
+    require_nonzero()
+    return stages.right.vectors, stages.outcome

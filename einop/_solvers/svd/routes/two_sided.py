@@ -11,12 +11,12 @@ from einop._krylov.golub_kahan import GolubKahan
 from einop._krylov.iteration import Iteration, Outcome
 from einop._krylov.start import estimate_norm
 from einop._run.counting import CountingOperator
+from einop._run.driving import iterate
 from einop._run.monitor import log
+from einop._run.triplets import Triplets, rounded, verified
 from einop._solvers.svd import squares
 from einop._solvers.svd.null_vectors import with_left_null_vectors
 from einop._solvers.svd.request import Request
-from einop._solvers.svd.running import begin, checks
-from einop._solvers.svd.triplets import Triplets, rounded, verified
 from einop._support import memory
 
 NAME = "Golub-Kahan"
@@ -57,9 +57,7 @@ def _iterated(tall: CountingOperator, request: Request) -> Triplets:
     factorization = GolubKahan(tall, request.rng)
     if request.start and request.which == "smallest":  # a good start shows nothing of the norm
         factorization.norm = estimate_norm(tall, request.rng)
-    iteration = begin(tall, factorization, request, request.target())
-    for _ in checks(tall, iteration, request):
-        pass
+    iteration = iterate(tall, factorization, request.target(), request)
     method = request.method if request.method in ("lanczos", "harmonic") else "ritz"
     found = ritz_triplets(tall, factorization, iteration, method)
     return found.with_cutoff(iteration.target.cutoff)
@@ -71,7 +69,7 @@ def ritz_triplets(
     """The wanted triplets of a finished run, verified once its bases are released."""
     wanted = iteration.check.wanted
     left = factorization.left.combined(wanted.left)
-    right = factorization.right.combined(wanted.right)
+    right = iteration.vectors()
     factorization.release()
     found = Triplets(left, wanted.values, right, factorization.norm, method, iteration.outcome)
     found = with_left_null_vectors(side, found, iteration)

@@ -14,7 +14,7 @@ from einop._backends.dense import Dense
 from einop._backends.diagonal import Diagonal
 from einop._direct.assembly import has_entries
 from einop._direct.shifted import factor_size, hermitian_entries, shifted_inversion
-from einop._direct.solver import Inversion, norm_estimate
+from einop._direct.solver import Inversion, norm_estimate, refusing
 from einop._krylov.inner_product import InnerProduct
 from einop._krylov.jacobi import jacobi_matrices
 from einop._krylov.start import estimate_norm
@@ -23,7 +23,6 @@ from einop._run import costs
 from einop._run.counting import HermitianOperator
 from einop._run.dot_test import examine
 from einop._run.light_lines import require_hermitian_in_units
-from einop._run.monitor import Monitor
 from einop._run.swamping import with_entries
 from einop._run.units import MANY_SAMPLES, Units, filled, line_norms, spread
 from einop._support import memory
@@ -35,10 +34,7 @@ _STEPS_BEFORE_FACTORISING, _MOST_STEPS = 300, 20_000
 _POWER_METHOD_SAFETY = 100
 _USUAL_SOLVES = 200
 _GRADED = 1e-4  # the least entry of the diagonal over the largest
-
-
-def _guard(nbytes: float, work: float) -> None:
-    memory.require(nbytes, "factorising mass", "scale it so that it is better conditioned")
+_GUARD = refusing("mass", "scale it so that it is better conditioned")
 
 
 def _refusal(cause: str) -> ValueError:
@@ -58,7 +54,10 @@ class Mass:
         tolerance: Tolerance,
         rng: np.random.Generator,
     ) -> None:
-        self.operator, self.dtype = HermitianOperator(backend, Monitor()), double(backend.dtype)
+        self.operator, self.dtype = (
+            HermitianOperator(backend, stiffness.monitor.aside("mass")),
+            double(backend.dtype),
+        )
         self.size = backend.shape[0]
         try:
             examine(self.operator, usual := replace(tolerance, tol=None, dtype=backend.dtype))
@@ -83,7 +82,8 @@ class Mass:
         self.scales = np.sqrt(self.norm / diagonal)
         self.is_graded = bool(diagonal.min() < _GRADED * diagonal.max())
         self._least = self._least_scaled_value(tolerance.chance / 10, rng)
-        self.inner = InnerProduct(self.weigh, self.scales / math.sqrt(self._least), 1 / self._least)
+        scales = self.scales / math.sqrt(self._least)
+        self.inner = InnerProduct(self.weigh, scales, 1 / self._least, self.is_graded)
 
     @property
     def least(self) -> float:
@@ -135,7 +135,7 @@ class Mass:
         if self.entries is None:
             is_small = self.size <= costs.LARGEST_BASIS and not has_entries(self.operator.backend)
             backend = Dense(self.operator.formed()) if is_small else with_entries(self.operator)
-            self.entries = hermitian_entries(backend, _guard)
+            self.entries = hermitian_entries(backend, _GUARD)
 
     def _diagonal(self) -> Array:
         """A function's is estimated, and is taken as constant unless it is far from that."""
@@ -156,7 +156,7 @@ class Mass:
         share = epsilon(stiffness.precise.dtype) ** 1.5
         self.lent = np.maximum(share * least * sizes, float(real.tiny)) * self.is_massless
         added = Diagonal(self.lent.astype(real.dtype))
-        self.operator = HermitianOperator(Sum(self.operator.backend, added), Monitor())
+        self.operator = HermitianOperator(Sum(self.operator.backend, added), self.operator.monitor)
         if self.entries is not None:
             whole = self.entries + scipy.sparse.diags(self.lent, format="csc")
             self.entries = whole if scipy.sparse.issparse(whole) else np.asarray(whole)
@@ -168,7 +168,7 @@ class Mass:
 
     @cached_property
     def _inversion(self) -> Inversion:
-        inversion = shifted_inversion(self.entries, None, 0, _guard)
+        inversion = shifted_inversion(self.entries, None, 0, _GUARD)
         if not (inversion and inversion.is_definite and inversion.scale.real > 0):
             raise _refusal("it has an eigenvalue that is negative or zero")
         return inversion

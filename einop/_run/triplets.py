@@ -1,7 +1,7 @@
-"""Flat triplets, and their residuals measured on the operator itself."""
+"""Flat triplets, and their residuals measured on the operator. An eigenpair is the case u = v."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -9,11 +9,19 @@ from einop._krylov.cutoffs import Cutoff
 from einop._krylov.iteration import Outcome
 from einop._krylov.protocol import Which
 from einop._run.counting import CountingOperator
-from einop._run.dot_test import Noise
 from einop._support.arrays import Array, epsilon, row_norms
 from einop._support.signs import normalise_signs
 
 _VERIFIED_ENTRIES = 2**19
+
+
+class Noise(NamedTuple):
+    """The error in a user's products."""
+
+    level: float = 0.0
+    """Relative to ‖A‖₂."""
+    is_single_precision: bool = False
+    """Whether it comes of rounding to single precision, within an operator of double."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,8 @@ class Triplets:
     """That of a user's products, where it had to be measured."""
     errors: Array | None = None
     """Bounds on those of the values, from a route that knows more than the residuals show."""
+    has_own_digits: bool = False
+    """Whether no heavy line can have swamped the values, as after Jacobi's method."""
 
     @property
     def value_errors(self) -> Array:
@@ -40,12 +50,17 @@ class Triplets:
             return self.residuals
         return np.where(self.values > 0, np.minimum(self.errors, self.residuals), self.residuals)
 
-    def with_cutoff(self, cutoff: Cutoff | None) -> "Triplets":
+    @property
+    def is_lazy(self) -> bool:
+        return not all(isinstance(side, np.ndarray) for side in (self.left, self.right))
+
+    def with_cutoff(self, cutoff: Cutoff | None) -> Self:
         return replace(self, cutoff=cutoff) if cutoff else self
 
-    def take(self, chosen: Any) -> "Triplets":
-        names = ["left", "values", "right", "residuals"] + ["errors"] * (self.errors is not None)
-        return replace(self, **{name: getattr(self, name)[chosen] for name in names})
+    def take(self, chosen: Any) -> Self:
+        arrays = {name: array for name, array in vars(self).items() if getattr(array, "ndim", 0)}
+        taken = {id(array): array[chosen] for array in arrays.values()}  # the sides may be one
+        return replace(self, **{name: taken[id(array)] for name, array in arrays.items()})
 
     def sorted(self, which: Which) -> "Triplets":
         order = np.argsort(-self.values if which == "largest" else self.values, kind="stable")

@@ -6,8 +6,8 @@ import numpy as np
 
 from einop._backends.base import Backend, NoAdjoint
 from einop._backends.composites.composite import reordered, widened
-from einop._backends.composites.traces import known_trace
 from einop._backends.real_map import RealMap, real_map
+from einop._direct.traces import known_trace
 from einop._intake.parts import Parts
 from einop._labels.modes import Modes
 from einop._run.counting import CountingOperator
@@ -31,12 +31,12 @@ def squared_up(parts: Parts, what: str, monitor: Monitor | None = None) -> tuple
     return _real_map_of(operator) or backend, modes
 
 
-def beside(companion: Backend, backend: Backend) -> Backend:
+def beside(companion: Backend, backend: Backend, monitor: Monitor) -> Backend:
     """A mass or an inverse on the vectors of `backend`, which may be those of a real map."""
     if backend.dtype.kind == "c":
         return companion
     if not isinstance(backend, RealMap):
-        real = _real_map_of(CountingOperator(companion, Monitor()))
+        real = _real_map_of(CountingOperator(companion, monitor))
         return real if real and real.has_real_cols else companion
     if backend.has_real_cols and companion.dtype.kind != "c":
         return companion

@@ -4,6 +4,7 @@ The matrix is scaled to a unit diagonal, `A = D S D`. The errors of the factoris
 share of each row, and not of the norm (van der Sluis, 1969; Demmel, 1989).
 """
 
+import math
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -13,11 +14,17 @@ import scipy.sparse
 from einop._backends.base import Backend
 from einop._backends.composites.composite import Product
 from einop._backends.diagonal import Diagonal
+from einop._direct.assembly import assembled, has_entries
 from einop._direct.dense_solvers import DenseCholesky, cholesky_triangle
-from einop._direct.solver import Guard, Singular, norm_estimate
+from einop._direct.invertible import Invertible, inverse_rule
+from einop._direct.solver import Guard, Singular, has_hermitian_entries, norm_estimate
 from einop._direct.sparse_solvers import SparseLU
-from einop._solvers.trace.function import ROUNDINGS
-from einop._support.arrays import Array, epsilon
+from einop._direct.spectra import spectrum_in_units
+from einop._support.arrays import Array, double, epsilon
+from einop._support.declined import Declined
+
+ROUNDINGS = 20
+"""So many rounding errors below zero, an eigenvalue of a semidefinite matrix may be found."""
 
 
 class Factored(NamedTuple):
@@ -27,9 +34,11 @@ class Factored(NamedTuple):
 
 def factored(matrix: Any, dtype: np.dtype, guard: Guard) -> Factored | None:
     """None unless the matrix is positive definite by more than the rounding of `dtype`."""
-    diagonal = matrix.diagonal().real
-    if diagonal.min() <= 0:
+    diagonal = matrix.diagonal().real.astype(float)
+    if not diagonal.min() > 0:
         return None
+    if not scipy.sparse.issparse(matrix):
+        guard(2 * matrix.size * double(matrix.dtype).itemsize, 0)
     roots = np.sqrt(diagonal)
     unit = _scaled(matrix, roots)
     # Errors in the entries add up at random, and those of the factorisation may not.
@@ -41,8 +50,37 @@ def factored(matrix: Any, dtype: np.dtype, guard: Guard) -> Factored | None:
     if found is None or not zero * norm_estimate(found.inverse) < 1:
         return None
     scaling = Diagonal(1 / roots)
-    inverse = Product([scaling, found.inverse, scaling], matrix.shape, matrix.dtype)
+    inverse = Product([scaling, found.inverse, scaling], matrix.shape, unit.dtype)
     return Factored(inverse, found.log_determinant + np.log(diagonal).sum())
+
+
+def log_determinant(backend: Backend, guard: Guard) -> float | None:
+    """From structure, or else from a factorisation; None unless these show it to be definite.
+
+    Raises `Declined` if a factorisation is out of reach.
+    """
+    if isinstance(backend, Invertible) and backend.is_inverse:
+        of_given = log_determinant(backend.given, guard)
+        return of_given and -of_given
+    if (rule := inverse_rule(backend)) and rule.keeps_definite:
+        found = {part: log_determinant(part, guard) for part in set(rule.parts)}
+        if None in found.values() or rule.scale.imag or rule.scale.real <= 0:
+            return None
+        terms = zip(rule.counts or [1] * len(rule.parts), rule.parts, strict=True)
+        total = sum(count * (found[part] or 0) for count, part in terms)
+        return total + backend.shape[0] * math.log(rule.scale.real)
+    with suppress(Declined):
+        rows, spectrum, cols = spectrum_in_units(backend, is_normal=True)
+        if spectrum.is_zero.any() or (spectrum.values.real < 0).any() or (rows != cols).any():
+            return None
+        return float(np.log(spectrum.values.real).sum() + 2 * np.log(cols).sum())
+    if not has_entries(backend):
+        raise Declined("its entries are hidden")
+    matrix = assembled(backend, guard)
+    if not has_hermitian_entries(matrix, epsilon(backend.dtype) ** 0.75):
+        return None
+    whole = factored(matrix, backend.dtype, guard)
+    return whole and whole.log_determinant
 
 
 def is_semidefinite(matrix: Any, dtype: np.dtype, guard: Guard) -> bool:
