@@ -42,12 +42,10 @@ def factored(matrix: Any, dtype: np.dtype, guard: Guard) -> Factored | None:
     roots = np.sqrt(diagonal)
     unit = _scaled(matrix, roots)
     # Errors in the entries add up at random, and those of the factorisation may not.
-    sizes = abs(unit)
-    zero = 4 * epsilon(float) * sizes.sum(axis=0).max()
-    zero += 2 * epsilon(dtype) * np.sqrt((sizes**2).sum(axis=0).max())
-    del sizes
+    sums, squares = _row_sums(unit)
+    zero = 4 * epsilon(float) * sums.max() + 2 * epsilon(dtype) * np.sqrt(squares.max())
     found = _cholesky(unit, guard)
-    if found is None or not zero * norm_estimate(found.inverse) < 1:
+    if found is None or not zero * norm_estimate(found.inverse, harmless=1 / zero) < 1:
         return None
     scaling = Diagonal(1 / roots)
     inverse = Product([scaling, found.inverse, scaling], matrix.shape, unit.dtype)
@@ -107,13 +105,22 @@ def stray(diagonal: Array, dtype: np.dtype) -> float:
     return ROUNDINGS * epsilon(dtype) * float(np.median(sizes)) if len(sizes) else 0.0
 
 
+def _row_sums(unit: Any) -> tuple[Array, Array]:
+    """Those of the sizes of the entries, and of their squares. A dense one gets a bound."""
+    if scipy.sparse.issparse(unit):
+        return abs(unit).sum(axis=0), (abs(unit) ** 2).sum(axis=0)
+    squares = np.vecdot(unit.T, unit.T).real
+    return np.sqrt(len(unit) * squares), squares
+
+
 def _scaled(matrix: Any, roots: Array) -> Any:
     if scipy.sparse.issparse(matrix):
         scaling = scipy.sparse.diags_array(1 / roots)
         return scipy.sparse.csc_array(scaling @ matrix @ scaling)
-    unit = np.divide(matrix, roots, order="F")
+    unit = matrix / roots
     unit /= roots[:, None]
-    return unit
+    # The conjugate of a Hermitian matrix is its transpose, which LAPACK takes with no copy.
+    return unit if unit.flags.f_contiguous else unit.conj().T
 
 
 def _cholesky(unit: Any, guard: Guard) -> Factored | None:

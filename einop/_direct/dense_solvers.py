@@ -3,6 +3,9 @@
 None squares the condition number (Golub and Van Loan, Matrix Computations, chapters 3 to 5).
 """
 
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
@@ -18,8 +21,10 @@ from einop._direct.solver import (
     has_hermitian_entries,
     scaled_copy,
 )
+from einop._support import threads
 from einop._support.arrays import Array
 
+_WORTH_THREADS = 3e9  # multiply-adds
 _PANEL = 64  # columns that LAPACK reflects at once
 _BLOCK_SOLVE_FROM = 3  # with several columns BLAS first copies the factors, which two do not repay
 
@@ -50,9 +55,15 @@ def perturbed_inversion(matrix: Array) -> Inversion:
     return Inversion(DenseQR(moved) if is_tall else DenseLU(moved, regularize=True), scale)
 
 
+def _threads_for(work: float) -> AbstractContextManager[Any]:
+    """SciPy's threads compete with NumPy's, which spin on for a while after each product."""
+    return nullcontext() if work > _WORTH_THREADS else threads.serial_blas()
+
+
 def cholesky_triangle(matrix: Array) -> Array | None:
     """The upper R with `Rᴴ R = matrix`, which is overwritten; None if it is not definite."""
-    triangle, failed = get_lapack_funcs("potrf", (matrix,))(matrix, overwrite_a=True)
+    with _threads_for(len(matrix) ** 3 / 6):
+        triangle, failed = get_lapack_funcs("potrf", (matrix,))(matrix, overwrite_a=True)
     return None if failed else triangle
 
 
@@ -104,7 +115,8 @@ class DenseLU(_DenseSolver):
     """`U⁻¹ L⁻¹ P`. It overwrites `matrix`."""
 
     def __init__(self, matrix: Array, regularize: bool) -> None:
-        factors, swaps, is_singular = get_lapack_funcs("getrf", (matrix,))(matrix, overwrite_a=True)
+        with _threads_for(len(matrix) ** 3 / 3):
+            factors, swaps, is_singular = get_lapack_funcs("getrf", (matrix,))(matrix, True)
         super().__init__(factors)
         if regularize:
             self._lift_zero_pivots()
@@ -128,24 +140,35 @@ class Reflections(Backend):
     """The square unitary Q of `matrix = Q R`, as Householder reflections in the matrix's place."""
 
     def __init__(self, matrix: Array) -> None:
-        factorize = get_lapack_funcs("geqrt", (matrix,))
-        self.vectors, self.blocks, _ = factorize(min(_PANEL, *matrix.shape), matrix, overwrite_a=1)
-        self.triangle = np.asfortranarray(np.triu(self.vectors[: matrix.shape[1]]))
-        self.shape, self.dtype = (len(matrix), len(matrix)), matrix.dtype
+        (height, width), factorize = matrix.shape, get_lapack_funcs("geqrt", (matrix,))
+        with _threads_for(height * width**2):
+            vectors, blocks, _ = factorize(min(_PANEL, width), matrix, overwrite_a=True)
+        self.triangle = np.tril(vectors[:width].T).T
+        vectors[:width] -= self.triangle
+        np.fill_diagonal(vectors, 1)
+        self.shape, self.dtype, self.entries_held = (height, height), matrix.dtype, matrix.size
+        # Q is the product of `I - V T Vᴴ` over the panels (Schreiber and Van Loan, 1989).
+        self.panels = []
+        for first in range(0, width, _PANEL):
+            columns = slice(first, min(first + _PANEL, width))
+            mix = np.triu(blocks[: columns.stop - first, columns])
+            self.panels.append((slice(first, None), vectors[first:, columns], mix))
 
     @property
     def cost(self) -> Cost:
-        return Cost(work=2 * self.vectors.size)
-
-    def _turned(self, block: Array, trans: str) -> Array:
-        apply = get_lapack_funcs("gemqrt", (self.vectors,))
-        return apply(self.vectors, self.blocks, block.T, trans=trans)[0].T
+        return Cost(work=2 * self.entries_held)
 
     def _forward(self, block: Array) -> Array:
-        return self._turned(block, "N")
+        block = block.copy()
+        for rows, vectors, mix in reversed(self.panels):
+            block[:, rows] -= (block[:, rows].conj() @ vectors).conj() @ mix.T @ vectors.T
+        return block
 
     def _backward(self, block: Array) -> Array:
-        return self._turned(block.conj(), "C" if self.dtype.kind == "c" else "T").conj()
+        block = block.copy()
+        for rows, vectors, mix in self.panels:
+            block[:, rows] -= ((block[:, rows] @ vectors @ mix).conj() @ vectors.T).conj()
+        return block
 
 
 class DenseQR(_DenseSolver):

@@ -8,7 +8,14 @@ import numpy as np
 import scipy.sparse
 
 from einop._backends.base import Backend
-from einop._backends.composites.composite import Product, ScaledPermuted, Sum
+from einop._backends.composites.composite import (
+    Product,
+    ScaledPermuted,
+    Sum,
+    conjugated,
+    reordered,
+    scaled,
+)
 from einop._backends.composites.kronecker import Kronecker
 from einop._backends.composites.nesting import Composite
 from einop._backends.composites.weighted import Weighted, times
@@ -77,10 +84,18 @@ class Split(NamedTuple):
     others: list[Backend]
 
 
+def terms_of(backend: Backend) -> list[Backend]:
+    """Any backend that is no sum is a sum of one term. A scale or an order goes into each term."""
+    if isinstance(backend, ScaledPermuted) and isinstance(backend.inner, Sum):
+        orders = backend.row_order, backend.col_order
+        terms = [reordered(scaled(term, backend.scale), *orders) for term in backend.inner.terms]
+        return list(map(conjugated, terms)) if backend.conjugate else terms
+    return backend.terms if isinstance(backend, Sum) else [backend]
+
+
 def split_off_diagonal(backend: Backend) -> Split:
-    """Any backend that is no sum is a sum of one term."""
     diagonal, others = np.zeros(()), []
-    for term in backend.terms if isinstance(backend, Sum) else [backend]:
+    for term in terms_of(backend):
         if (found := diagonal_of(term)) is None:
             others.append(term)
         else:

@@ -91,14 +91,15 @@ def _factorized(backend: Backend, dtype: np.dtype, guard: Guard) -> Backend:
         raise _singular(f"it has a value that is zero to the rounding of {dtype}") from None
     matrix = None if inversion else assembled(backend, guard)
     inversion = inversion or factorize(matrix)
-    condition = np.inf
+    is_definite = inversion is not None and inversion.is_definite  # so that it needed no pivots
+    condition, harmless = np.inf, 1e-4 / epsilon(dtype) if is_definite else _HARMLESS_CONDITION
     if inversion:
         # A matrix that had to be formed is not read again: its largest entry stands for its norm.
         is_at_hand = has_entries(backend) and not backend.traits.streamed
         size = norm_estimate(widened(backend, double(backend.dtype))) if is_at_hand else 0.0
-        condition = max(1, size / abs(inversion.scale)) * norm_estimate(inversion.solver)
-    is_suspect = matrix is not None and condition > _HARMLESS_CONDITION
-    is_definite = inversion is not None and inversion.is_definite  # so that it needed no pivots
+        size = max(1, size / abs(inversion.scale))
+        condition = size * norm_estimate(inversion.solver, harmless / size)
+    is_suspect = matrix is not None and condition > harmless
     if matrix is not None and is_suspect and not is_definite:
         guard(_COPIES_TO_BALANCE * matrix.size * double(matrix.dtype).itemsize, 0)
         inversion = rebalanced(matrix, inversion, factorize)

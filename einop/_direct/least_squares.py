@@ -17,15 +17,18 @@ from einop._backends.composites.composite import Product
 from einop._backends.composites.entries import Guard, product_entries
 from einop._backends.dense import Dense
 from einop._backends.diagonal import Diagonal
+from einop._backends.slabs import row_pieces
 from einop._direct.assembly import assembled
 from einop._direct.balancing import has_tiers, line_peaks
 from einop._direct.definite import factored
 from einop._direct.dense_solvers import Reflections, Triangular
+from einop._direct.factorized import has_structure
 from einop._direct.graded import zero_share
 from einop._direct.inverse import NoInverse, inverse_of
 from einop._direct.shifted import factor_size
 from einop._direct.solver import Singular, binary_scale, norm_estimate, scaled_copy
 from einop._direct.sparse_solvers import WEIGHTS, Augmented, augmented_matrix, scaled_csc
+from einop._support import threads
 from einop._support.arrays import Array, double, epsilon, random_block, row_norms
 from einop._support.declined import Declined
 
@@ -47,7 +50,7 @@ def pseudo_inverse(backend: Backend, damp: float, guard: Guard) -> Solve:
     """
     (height, width), dtype = backend.shape, backend.dtype
     is_dense = backend.traits.entries and not scipy.sparse.issparse(backend.entries())
-    if height == width and not (damp or is_dense):
+    if height == width and not damp and (has_structure(backend) or not is_dense):
         with suppress(NoInverse):
             return inverse_of(backend, guard).forward
     is_wide = height < width
@@ -89,22 +92,25 @@ def _dense(tall: Array, of_adjoint: bool, zero: float) -> Solve:
     scale, width = binary_scale(tall), tall.shape[1]
     basis = Reflections(scaled_copy(tall, scale))
     triangle, inverse = basis.triangle, Triangular(basis.triangle)
-    lengths = row_norms(triangle.T)
-    condition = math.inf
+    lengths, condition = row_norms(triangle.T), math.inf
     if triangle.diagonal().all():
         alike = Product([Dense(triangle), Diagonal(1 / lengths)], inverse.shape, inverse.dtype)
         undone = Product([Diagonal(lengths), inverse], inverse.shape, inverse.dtype)
         condition = norm_estimate(alike) * norm_estimate(undone)
     is_singular = not condition * zero < 1
     if not condition <= _HARMLESS_CONDITION or of_adjoint:
-        rows = line_peaks(tall / np.where(lengths > 0, lengths, 1))[0]
+        units = np.where(lengths > 0, scale * lengths, 1)
+        rows = np.concatenate(
+            [row_norms(tall[some] / units) for some in row_pieces(tall.shape, 2**16)]
+        )
         sides = [rows, lengths] if is_singular else [rows]
         if max(map(_spread, sides)) > _ALIKE or has_tiers(tall):
             raise Declined("its lines differ much in size")
 
     def small(block: Array) -> Array:
         if not is_singular:
-            return inverse.adjoint(block) if of_adjoint else inverse.forward(block)
+            with threads.serial_blas():  # SciPy's threads would compete with NumPy's
+                return inverse.adjoint(block) if of_adjoint else inverse.forward(block)
         return np.linalg.lstsq(triangle.conj().T if of_adjoint else triangle, block.T, zero)[0].T
 
     if of_adjoint:

@@ -15,7 +15,7 @@ from einop._backends.composites.ranks import thin_halves
 from einop._backends.dense import Dense
 from einop._direct.assembly import has_entries
 from einop._direct.dense_solvers import Reflections
-from einop._direct.diagonals import split_off_diagonal
+from einop._direct.diagonals import split_off_diagonal, terms_of
 from einop._direct.solver import ROUNDING
 from einop._support import memory
 from einop._support.arrays import Array, double, row_norms
@@ -54,8 +54,9 @@ class LowRank(NamedTuple):
 def as_low_rank(backend: Backend) -> LowRank | None:
     """None unless it is square and in memory, with thin terms that are best held densely."""
     size = backend.shape[0]
-    terms = backend.parts if isinstance(backend, Sum) else [backend]
-    if size != backend.shape[1] or not any(term.traits.product_factors for term in terms):
+    if size != backend.shape[1] or not any(
+        term.traits.product_factors for term in terms_of(backend)
+    ):
         return None
     diagonal, others = split_off_diagonal(backend)
     halves = [pair for term in others if (pair := thin_halves(term))]

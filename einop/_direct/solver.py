@@ -10,11 +10,13 @@ import scipy.sparse
 
 from einop._backends.base import Backend
 from einop._backends.composites.entries import Guard as Guard
-from einop._support import memory
+from einop._support import memory, threads
 from einop._support.arrays import Array, double, epsilon, random_block, row_norms, unit_rows
 from einop._support.declined import Declined
 
+_TRANSPOSED_ROWS = 256
 _POWER_STEPS = 2
+_UNLUCKY = 1e4  # a Gaussian vector has less than the reciprocal along a direction with that chance
 ROUNDING = epsilon(np.float64)
 SHIFT = 32 * ROUNDING
 """Enough to make a semidefinite matrix of size one definite, whatever rounding does to it."""
@@ -76,12 +78,18 @@ class Inversion:
         return self.augmented.damping * abs(self.scale) if self.augmented else 0.0
 
 
-def norm_estimate(backend: Backend) -> float:
-    """A lower bound on ‖A‖₂ by the power method; infinite if the products overflow."""
+def norm_estimate(backend: Backend, harmless: float = 0.0) -> float:
+    """A lower bound on ‖A‖₂ by the power method; infinite if the products overflow.
+
+    One product may show that the norm is `harmless`, and its rough estimate then stands.
+    """
     vector = random_block(np.random.default_rng(0), 1, backend.shape[1], backend.dtype)
-    with np.errstate(all="ignore"):
-        for _ in range(_POWER_STEPS):
-            vector = backend.adjoint(unit_rows(backend.forward(unit_rows(vector))))
+    with np.errstate(all="ignore"), threads.serial_blas():
+        for step in range(_POWER_STEPS):
+            image = backend.forward(unit_rows(vector) if step else vector)
+            if not step and _UNLUCKY * row_norms(image)[0] < harmless:
+                return float(row_norms(image)[0] / row_norms(vector)[0])
+            vector = backend.adjoint(unit_rows(image))
         return float(np.nan_to_num(row_norms(vector)[0], nan=np.inf, posinf=np.inf))
 
 
@@ -104,7 +112,12 @@ def diagonal_sign(diagonal: Array) -> int:
 
 def scaled_copy(matrix: Array, scale: float) -> Array:
     """`matrix / scale` in double precision, laid out for LAPACK."""
-    return np.divide(matrix, scale, dtype=double(matrix.dtype), order="F")
+    copy = np.empty(matrix.shape, double(matrix.dtype), order="F")
+    height = len(matrix) if matrix.flags.f_contiguous else _TRANSPOSED_ROWS
+    for first in range(0, len(matrix), height):  # so few rows stay in cache as they are transposed
+        rows = slice(first, first + height)
+        np.divide(matrix[rows].T, scale, out=copy[rows].T, dtype=copy.dtype)
+    return copy
 
 
 def diagonal_shifts(diagonal: Array) -> Array:

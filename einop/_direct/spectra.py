@@ -318,7 +318,8 @@ def _of_low_rank(found: LowRank, dtype: np.dtype, is_normal: bool, margin: float
     core = left @ right.conj().T
     # Rounding errs by a share of the terms, which may cancel each other or the shift.
     sizes = abs(left) @ abs(right).T
-    roots = np.sqrt(_ASYMMETRY * zero_share((size,), dtype) * sizes.max(axis=1))
+    asymmetry = _ASYMMETRY * zero_share((size,), dtype if is_normal else core.dtype)
+    roots = np.sqrt(asymmetry * sizes.max(axis=1))
     if (abs(core - core.conj().T) <= np.outer(roots, roots)).all():
         inner = _of_matrix(core / 2 + core.conj().T / 2, core.dtype, core.dtype, True, 1)
         inner = inner._replace(values=inner.values + shift)

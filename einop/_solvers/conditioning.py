@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from einop._backends.composites.nesting import footprint
 from einop._backends.composites.ranks import rank_bound
 from einop._direct.factorized import is_factorizable
 from einop._direct.graded import accurate_svd, zero_share
@@ -15,7 +16,7 @@ from einop._direct.spectra import exact_spectrum
 from einop._krylov.tolerance import Tolerance
 from einop._operators.operator import as_operator
 from einop._run import costs
-from einop._run.counting import CountingOperator
+from einop._run.counting import CountingOperator, finite
 from einop._run.equilibration import equilibria
 from einop._run.monitor import Monitor, Step
 from einop._run.options import Start, checked_fraction, generator
@@ -25,12 +26,14 @@ from einop._run.swamping import in_double
 from einop._solvers.norms import spectral_norm
 from einop._solvers.svd.remedies import solve
 from einop._solvers.svd.request import Request
+from einop._support.arrays import double, epsilon
 from einop._support.declined import Declined
 
 Finding = tuple[float, UserWarning | None]
 """A condition number, and what the user is to be warned of."""
 
 _ROUGH = 0.2
+_USUAL_STEPS = 450  # as dear as both iterations and the factorisation, for values alone
 _FIRST_CONDITION = 20  # for which the first search is accurate enough
 
 
@@ -98,6 +101,12 @@ def _in_any_units(operator: CountingOperator, request: Request, tol: float) -> F
         operator.monitor.conclude(values[-1:], np.zeros(1))
         return float(values[0] / values[-1]) if values[-1] > zero else math.inf, None
     rounding = zero_share(operator.shape, operator.dtype)
+    if _are_values_cheap(operator):
+        matrix = finite(operator.backend.entries().astype(double(operator.dtype), copy=False))
+        values = np.linalg.svd(matrix, compute_uv=False)
+        if values[-1] > max(rounding, 10 * epsilon(float) / max(tol, 1e-10)) * values[0]:
+            operator.monitor.conclude(values[-1:], np.zeros(1))
+            return float(values[0] / values[-1]), None
     condition, warning = _condition(operator, request, tol)
     if condition * rounding < 1 and not warning:
         return condition, None
@@ -112,6 +121,20 @@ def _in_any_units(operator: CountingOperator, request: Request, tol: float) -> F
     except Declined:
         return condition, swamped
     return math.inf, None
+
+
+def _are_values_cheap(operator: CountingOperator) -> bool:
+    """Whether LAPACK gives all of a dense matrix's sooner than two iterations give the ends.
+
+    A long one has to be factorised either way, and that is most of the work.
+    """
+    size, (short, long) = footprint(operator.backend), sorted(operator.shape)
+    is_dense = size is not None and not size.is_sparse and operator.traits.entries
+    is_cheap = (
+        costs.eigh(short, operator.dtype) < _USUAL_STEPS * costs.step(operator, 1, 0)
+        or long > 2 * short
+    )
+    return is_dense and is_cheap and costs.fits_densely(operator) and not operator.monitor.callback
 
 
 def _condition(operator: CountingOperator, request: Request, tol: float) -> Finding:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from einop._backends.base import Backend
 from einop._backends.composites.ranks import rank_bound
 from einop._backends.composites.stack import Stack
 from einop._backends.real_map import as_complex
@@ -16,7 +17,7 @@ from einop._backends.sparse import Sparse
 from einop._direct.factorized import is_factorizable
 from einop._direct.graded import accurate_svd, zero_share
 from einop._direct.skeleton import skeleton
-from einop._direct.spectra import Spectrum, exact_spectrum
+from einop._direct.spectra import spectrum_in_units
 from einop._krylov.jacobi import jacobi_matrices
 from einop._krylov.tolerance import Tolerance
 from einop._operators.operator import as_operator
@@ -99,8 +100,8 @@ def null_space(
     usual = Tolerance(None, operator.precise.dtype, max(operator.shape))
     with solving(operator, usual, is_dense) as tolerance, np.errstate(all="ignore"):
         request = Request(min(FIRST_COUNT, width), "smallest", tolerance, rng)
-        if spectrum := exact_spectrum(operator.backend, is_needed=True):
-            vectors, warning = _from_spectrum(spectrum, threshold), None
+        if (vectors := _from_spectrum(operator.backend, threshold)) is not None:
+            warning = None
         elif is_dense:
             vectors, warning = _by_dense_svd(operator, threshold), None
         elif threshold:
@@ -125,8 +126,15 @@ def _require_room(count: float, width: int, dtype: np.dtype) -> None:
     memory.require(2 * count * width * dtype.itemsize, task, "find its complement with svd")
 
 
-def _from_spectrum(spectrum: Spectrum, threshold: float) -> Array:
-    sizes = abs(spectrum.values)
+def _from_spectrum(backend: Backend, threshold: float) -> Array | None:
+    """None unless structure gives it. Other units keep the null space, but not the values."""
+    try:
+        _, spectrum, units = spectrum_in_units(backend)
+    except Declined:
+        return None
+    sizes, has_units = abs(spectrum.values), (units != 1).any()
+    if threshold and has_units:
+        return None
     if (
         0
         < threshold
@@ -135,7 +143,8 @@ def _from_spectrum(spectrum: Spectrum, threshold: float) -> Array:
         raise below_rounding(threshold, zero)
     null = np.flatnonzero(spectrum.is_zero | (sizes <= threshold))
     _require_room(len(null), len(sizes), spectrum.right.dtype)
-    return spectrum.vectors(null[np.argsort(sizes[null], kind="stable")])
+    vectors = spectrum.vectors(null[np.argsort(sizes[null], kind="stable")])
+    return np.linalg.qr((vectors / units).T).Q.T if has_units else vectors
 
 
 def _by_dense_svd(operator: CountingOperator, threshold: float) -> Array:

@@ -14,13 +14,12 @@ from einop._run import costs
 from einop._run.counting import CountingOperator
 from einop._solvers.lstsq.damping import projection_of
 from einop._solvers.lstsq.problem import Request, Solution
-from einop._support import threads
 from einop._support.arrays import Array, double
 from einop._support.declined import Declined
 
 NAME = "a factorisation"
 
-_SOLVES = 20  # with the trials of its condition, and the refinement
+_SOLVES = 8  # with the trials of its condition, and the refinement
 
 
 def objection(operator: CountingOperator, request: Request) -> str | None:
@@ -36,13 +35,13 @@ def cost(operator: CountingOperator, request: Request) -> float:
         return 0.0
     if _is_dense(operator) or _is_structured(operator, request):
         return true_cost(operator, request)
-    return costs.WORTH_PRICING * request.step_cost
+    return costs.WORTH_PRICING / 2 * request.step_cost  # since a step has two products
 
 
 def true_cost(operator: CountingOperator, request: Request) -> float:
     short, long = sorted(operator.shape)
     if _is_structured(operator, request):
-        return _SOLVES * request.step_cost
+        return request.step_cost
     if _is_dense(operator):
         return costs.qr((long + short * bool(request.problem.damp), short), operator.dtype)
     try:
@@ -78,16 +77,14 @@ def run(operator: CountingOperator, request: Request) -> list[Solution]:
         return solve(np.hstack([residuals, -damp * x]) if damp else residuals)
 
     x = solve(targets)
-    with threads.serial_blas():  # whose idle threads would compete with SciPy's
-        if not np.isfinite(x).all():
-            raise Declined("the solves overflow")
-        if problem.is_graded(damp):
-            # A dense matrix has Jacobi's method to fall back on, which may do better.
-            allowed = problem.tolerance.default ** (0.8 if _is_dense(operator) else 0.5)
-            is_damped_and_wide = damp and operator.shape[0] < operator.shape[1]
-            if is_damped_and_wide or not problem.refine(targets, x, correction).max() <= allowed:
-                raise Declined("heavy lines may keep it from the digits of the light ones")
-        forms = (functools.partial(projection_of, operator.backend, row) for row in targets)
-        solutions = [Solution(row, damp, form=form) for row, form in zip(x, forms, strict=True)]
-        problem.norm = problem.norm or operator.rough_norm
-        return problem.measured_as_right(request.targets, solutions)
+    if not np.isfinite(x).all():
+        raise Declined("the solves overflow")
+    if problem.is_graded(damp):
+        # A dense matrix has Jacobi's method to fall back on, which may do better.
+        allowed = problem.tolerance.default ** (0.8 if _is_dense(operator) else 0.5)
+        is_damped_and_wide = damp and operator.shape[0] < operator.shape[1]
+        if is_damped_and_wide or not problem.refine(targets, x, correction).max() <= allowed:
+            raise Declined("heavy lines may keep it from the digits of the light ones")
+    forms = (functools.partial(projection_of, operator.backend, row) for row in targets)
+    solutions = [Solution(row, damp, form=form) for row, form in zip(x, forms, strict=True)]
+    return problem.measured_as_right(request.targets, solutions)
