@@ -162,9 +162,9 @@ class Backend(ABC):
     def hermitian_cost(self) -> Cost:
         return self.cost
 
-    def prepared_for_normal(self) -> "Backend":
-        """A matrix with the same AᴴA, for one solve that applies it many times."""
-        return self
+    def prepared_normal(self, dtype: np.dtype) -> Callable[[Array], Array]:
+        """`normal` for the many blocks of one solve, with every choice made once."""
+        return self.normal
 
     @property
     def T(self) -> "Backend":

@@ -1,7 +1,7 @@
 """A matrix in memory."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -96,6 +96,14 @@ class Dense(Slabbed):
 
         first, *others = threads.in_parts(part, self.shape[0], kernel and accel.thread_limit())
         return sum(others, first).astype(block.dtype, order="C", copy=False)
+
+    def prepared_normal(self, dtype: np.dtype) -> Callable[[Array], Array]:
+        matrix, transpose = self.matrix, self.matrix.T
+        if self._fuses or not (matrix.flags.forc and matrix.dtype == dtype == np.float64):
+            return self.normal
+        return lambda block: (
+            block.dot(transpose).dot(matrix) if len(block) == 1 else self.normal(block)
+        )
 
     def hermitian(self, block: Array) -> Array:
         size, kernel = len(self.matrix), accel.symmetric_kernel(self.matrix)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -97,7 +97,23 @@ class Sparse(Fused):
     def _by_rows(self) -> Any:
         return self.matrix.tocsr()
 
-    def prepared_for_normal(self) -> Backend:
+    def prepared_normal(self, dtype: np.dtype) -> Callable[[Array], Array]:
+        prepared = self._with_rows_sorted()
+        matrix, transpose = prepared.matrix, prepared.transpose
+        is_large = self._fuses or len(matrix.data) >= accel.SPARSE_FROM_ENTRIES
+        if is_large or not matrix.dtype == dtype == np.float64:
+            return prepared.normal
+
+        def normal(block: Array) -> Array:
+            return (
+                (transpose @ (matrix @ block[0]))[None]
+                if len(block) == 1
+                else prepared.normal(block)
+            )
+
+        return normal
+
+    def _with_rows_sorted(self) -> "Sparse":
         """A copy with rows of like length together, if that pays.
 
         A processor cannot foresee where short rows of mixed lengths end, and stalls at each.

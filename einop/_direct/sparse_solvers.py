@@ -175,8 +175,8 @@ class SparseLU(Solver):
             guard(np.inf, np.inf)
 
     def _factorize(self) -> None:
-        # With no pivots, narrow panels take a quarter less time than the default on a plane mesh.
-        options = {} if self.pivots else {"SymmetricMode": True, "PanelSize": 4, "Relax": 4}
+        # With no pivots, narrow panels save a quarter of the time on a plane mesh.
+        options = {} if self.pivots else {"SymmetricMode": True, "PanelSize": 6, "Relax": 6}
         # A dense row that became a pivot row early would fill in all the rest. Scaled down, it
         # is passed over for as long as any other row will do.
         matrix, self.row_scales = self.matrix, None

@@ -55,11 +55,25 @@ class Basis:
         """
         if self.inner is not EUCLIDEAN:
             return self._extend_weighted(block)
-        local = None if recent is None else self.drift.local_rows(locked, recent)
-        overlap, weights, vectors = gram_schmidt.extend(self.vectors, block, self.rng, local)
+        count, first, taken = self._count, recent or 0, None
+        basis = self._rows[:count]
+        may_skip = gram_schmidt.never if recent is None else self.drift.may_skip
+        if locked:  # those rows are only nearly invariant
+            taken = np.zeros((len(block), count), double(self.dtype))
+            taken[:, :locked] = gram_schmidt.project_out(basis[:locked], block)
+            first = max(first, locked)
+        if len(block) == 1 and count < self.length:
+            overlap, length = gram_schmidt.orthogonalize(basis, block, first, may_skip)
+            taken = overlap if taken is None else taken + overlap
+            if length:
+                np.multiply(block[0], 1 / length, out=self._rows[count])
+                self._count += 1
+                return taken, np.array(length, ndmin=2)
+            first, may_skip = count, gram_schmidt.never
+        overlap, weights, vectors = gram_schmidt.extend(basis, block, self.rng, first, may_skip)
         self._rows[self._count : self._count + len(vectors)] = vectors
         self._count += len(vectors)
-        return overlap, weights
+        return overlap if taken is None else overlap + taken, weights
 
     def _extend_weighted(self, block: Array) -> tuple[Array, Array]:
         old = len(self)

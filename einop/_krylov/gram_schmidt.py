@@ -34,6 +34,7 @@ from einop._support.threads import in_parts_if_large, is_worth_threads
 # A pass hands the basis's own error on in proportion to what it removes, so it must remove little.
 _NEGLIGIBLE_SHARE = 0.02  # of a squared length
 _HARMLESS_CONDITION = 5.0
+_SMALL = 1_000_000  # entries, which are not worth threads or tiles
 _MOST_PASSES = 5  # a vector that goes on losing most of itself lies within the basis
 
 
@@ -43,52 +44,31 @@ class Extension(NamedTuple):
     vectors: Array
 
 
-class LocalRows(NamedTuple):
-    """The rows of a basis that a block overlaps in exact arithmetic."""
+MaySkip = Callable[[Array, Array, float], bool]
+"""Whether vectors of some length, orthogonal to a basis's last rows, are nearly so to all."""
 
-    parts: tuple[slice, ...]
-    suffice: Callable[[Array, Array, float], bool]
-    """Whether vectors of some length, orthogonal to those rows, are nearly so to all."""
+
+def never(basis: Array, vectors: Array, length: float) -> bool:
+    return False
 
 
 def extend(
-    basis: Array, block: Array, rng: np.random.Generator, local: LocalRows | None = None
+    basis: Array, block: Array, rng: np.random.Generator, first: int = 0, may_skip: MaySkip = never
 ) -> Extension:
     """Orthonormalise `block`, which is overwritten, against `basis` and within itself.
 
     A direction that lies within the basis gives way to a random one of weight zero. There are
-    fewer vectors than rows only when the space is full. The `local` rows go first, which leaves
-    one pass over the whole basis to do, or none.
+    fewer vectors than rows only when the space is full. The rows from `first` on go first, which
+    leaves one pass over the whole basis to do, or none.
     """
     overlap = np.zeros((len(block), len(basis)), double(block.dtype))
-    for part in local.parts if local else (slice(None),):
-        overlap[:, part] = project_out(basis[part], block)
-    if len(block) > 1 or len(basis) == basis.shape[1]:
-        return _extend_by_block(basis, block, overlap, rng, local)
-
-    # One vector of ordinary size, as in most steps, needs no factorisation.
-    least, most = _safe_squares(block.dtype)
-    square, removed = squared_norm(block), 0.0
-    if least < square < most and not (local and local.suffice(basis, block, math.sqrt(square))):
-        share = project_out(basis, block)
-        overlap += share
-        square, removed = squared_norm(block), squared_norm(share)
-    if not (least < square < most and removed <= _NEGLIGIBLE_SHARE * square):
-        return _extend_by_block(basis, block, overlap, rng, None)
-    length = math.sqrt(square)
-    block *= 1 / length
-    return Extension(overlap, np.array([[length]]), block)
-
-
-def _extend_by_block(
-    basis: Array, block: Array, overlap: Array, rng: np.random.Generator, local: LocalRows | None
-) -> Extension:
+    overlap[:, first:] = project_out(basis[first:], block)
     room, rounding = basis.shape[1] - len(basis), epsilon(block.dtype)
     unit = _rescale(block)
     # Even a remainder the size of rounding error is kept: it may hold a value's only trace.
     weights, block, condition = _orthonormalised(block, 0.0, room, rng)
     weights *= unit
-    if local and condition <= _HARMLESS_CONDITION and local.suffice(basis, block, 1.0):
+    if condition <= _HARMLESS_CONDITION and may_skip(basis, block, 1.0):
         return Extension(overlap, weights, block)
     while len(block):
         share = project_out(basis, block)
@@ -102,8 +82,33 @@ def _extend_by_block(
     return Extension(overlap, weights, block)
 
 
+def orthogonalize(
+    basis: Array, vector: Array, first: int, may_skip: MaySkip
+) -> tuple[Array, float]:
+    """`extend` for one vector of ordinary size, as in most steps, which needs no factorisation.
+
+    It gives the overlap that it has taken out, and the length of what is left; or zero for that,
+    if the vector still needs `extend`.
+    """
+    least, most = _safe_squares(vector.dtype)
+    share = project_out(basis[first:], vector)
+    square, removed = squared_norm(vector), 0.0
+    if least < square < most and not may_skip(basis, vector, math.sqrt(square)):
+        overlap = project_out(basis, vector).astype(double(vector.dtype), copy=False)
+        square, removed = squared_norm(vector), np.vdot(overlap, overlap).real
+    else:
+        overlap = np.zeros((1, len(basis)), double(vector.dtype))
+    overlap[:, first:] += share
+    is_done = least < square < most and removed <= _NEGLIGIBLE_SHARE * square
+    return overlap, math.sqrt(square) if is_done else 0.0
+
+
 def project_out(rows: Array, block: Array, weigh: Product = unweighted) -> Array:
     """Remove from `block` its share of these orthonormal rows, and return that share."""
+    if len(block) == 1 and rows.size < _SMALL and weigh is unweighted and rows.flags.c_contiguous:
+        share = block.conj().dot(rows.T).conj()
+        block -= share.dot(rows)
+        return share
     weighed = weigh(block)
     if not is_worth_threads(rows.size):
         share = overlaps(weighed, rows)

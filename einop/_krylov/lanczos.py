@@ -16,7 +16,7 @@ from einop._krylov.protocol import Product
 from einop._support import threads
 from einop._support.arrays import Array, epsilon, row_norms
 
-_BANDED_SIZES = range(48, 400)  # where one thread on the band beats all on the full matrix
+_BANDED_SIZES = range(16, 400)  # where one thread on the band beats all on the full matrix
 
 
 class Lanczos(Factorization):
@@ -41,10 +41,17 @@ class Lanczos(Factorization):
         old, new, recent = self.size, self.size + self.width, self.coupled_from
         overlap = self._advance(self.product(self.right.vectors[old:]), self.locked, recent)
         if len(self._overlaps) == old:
-            self._overlaps.extend(overlap)
+            self._overlaps += [overlap[0]] if new - old == 1 else list(overlap)
         # The rest of the overlap is rounding error, and T is exactly Hermitian without it.
-        self.projected[old:new, old:new] = overlap[:, old:].conj()
-        self.projected[old:new, recent:old] = self.projected[recent:old, old:new].conj().T
+        projected = self.projected
+        if new - recent == 2 and old - recent == 1:  # as in most steps: slices take far longer
+            projected[old, old], projected[old, recent] = (
+                overlap[0, old].real,
+                projected[recent, old].conjugate(),
+            )
+        else:
+            projected[old:new, old:new] = overlap[:, old:].conj()
+            projected[old:new, recent:old] = projected[recent:old, old:new].conj().T
 
     def images(self, combinations: Array) -> Array:
         """M times these combinations of P, with no product; for a first sequence, unrestarted.
@@ -79,7 +86,8 @@ def _eigenpairs(matrix: Array) -> tuple[Array, Array]:
     """Of a Hermitian matrix, which is tridiagonal for a block of one until the first restart."""
     size = len(matrix)
     if size in _BANDED_SIZES and matrix.dtype.kind == "f" and not np.tril(matrix, -2).any():
-        band = np.array([matrix.diagonal(), np.append(matrix.diagonal(-1), [0.0])])
+        band = np.zeros((2, size))
+        band[0], band[1, :-1] = matrix.diagonal(), matrix.diagonal(-1)
         with threads.serial_blas():  # SciPy's threads would compete with NumPy's
             values, vectors, failed = scipy.linalg.lapack.dsbevd(band, lower=True)
         if not failed:

@@ -10,7 +10,6 @@ are caught too. The invariant is
 
 import numpy as np
 
-from einop._krylov.gram_schmidt import LocalRows
 from einop._support.arrays import Array, epsilon, overlaps, times
 
 _COMBINATIONS = 2
@@ -36,12 +35,6 @@ class PartialReorthogonalization:
         self.sketch: Array | None = None
         self.sketched = 0
         self.must_reorthogonalize = True
-
-    def local_rows(self, locked: int, recent: int) -> LocalRows:
-        """The locked rows, which are only nearly invariant, and those from `recent` on."""
-        if not locked or recent <= locked:
-            return LocalRows((slice(0 if locked else recent, None),), self.may_skip)
-        return LocalRows((slice(locked), slice(recent, None)), self.may_skip)
 
     def may_skip(self, basis: Array, vectors: Array, length: float) -> bool:
         """Whether `vectors`, of this length, are as good as orthogonal to `basis`."""

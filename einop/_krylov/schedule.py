@@ -29,7 +29,7 @@ class Schedule:
         gap = min(0.6 * self.remaining + check_cost / 2, balanced)
         # No residual gains more than a few digits a step, however the last ones went.
         digits = math.log10(min(max(shortfall, 1), 1e16))
-        gap = max(gap, min(digits / 2, 10 * check_cost))
+        gap = max(gap, min(digits / 2, max(10 * check_cost, self.steps / 8)))
         self.next_check = self.steps + max(1, int(gap))
         self._shortfalls.append((self.steps, shortfall))
 
@@ -46,5 +46,6 @@ class Schedule:
         Convergence speeds up, so a forecast is too long, and an early one far too long. After a
         restart, or with no basis, only the rate of the long run tells much.
         """
-        remaining = self.remaining_in_the_long_run() if by_long_run else self.remaining
-        return min(0.55 * remaining, 2.5 * self.steps)
+        if by_long_run:
+            return min(0.5 * self.remaining_in_the_long_run(), 3 * self.steps)
+        return min(0.6 * self.remaining, 2 * self.steps)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from einop._krylov.protocol import Product, unweighted
-from einop._support.arrays import Array, are_safe_squares, epsilon, has_finite_norm
+from einop._support.arrays import Array, are_safe_squares, epsilon
 
 RELIABLE_SPREAD = 1e3
 """Squaring or inverting leaves full accuracy to values within this factor of the first."""
@@ -62,8 +62,7 @@ class Square(Transform):
     def product(self, block: Array) -> Array:
         image = self.normal(block)
         # Only the first image shows whether the squares underflow: a later one may well be zero.
-        is_plain = self._is_in_range and has_finite_norm(image)
-        if not (is_plain or are_safe_squares(image)):
+        if not (self._is_in_range or are_safe_squares(image)):
             raise OutOfRange("the squares of the values overflow or underflow")
         self._is_in_range = True
         return image

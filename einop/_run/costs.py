@@ -18,6 +18,7 @@ from einop._support.arrays import double
 READ = 0.2  # ns an entry that a matrix-vector product reads from memory
 CACHED_READ, CACHED_ENTRIES = 0.1, 2_000_000  # the same from the last cache, and what fits there
 BLAS3 = 0.025  # ns a multiply-add in a large matrix product
+NARROWNESS = 150  # columns: a product on so few runs at half of that speed
 STREAMED_READ = 10.0  # ns an entry from a store: 800 MB/s
 HIDDEN_PRODUCT = 20.0  # ns an entry of a callable's two sides, as for an FFT
 LEAST_HIDDEN_PRODUCT = 100_000.0  # ns: a user's function may be dear however small its shape
@@ -210,7 +211,7 @@ def iteration(operator: Priced, k: int, block: int) -> float:
 
 
 def gram(operator: Priced) -> float:
-    """Forming AᴴA, of which symmetry spares half."""
+    """Forming AᴴA, of which symmetry spares half. BLAS is slower on a narrow one."""
     entries = math.prod(operator.shape)
     reading = (STREAMED_READ if operator.traits.streamed else READ) * entries
-    return reading + blas3(entries * operator.shape[1] / 2, operator.dtype)
+    return reading + blas3(entries * (operator.shape[1] + NARROWNESS) / 2, operator.dtype)

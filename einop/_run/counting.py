@@ -1,5 +1,6 @@
 """The operator as a solver sees it: every product counted, and checked."""
 
+import cmath
 import functools
 import math
 from collections.abc import Callable
@@ -11,11 +12,13 @@ import numpy as np
 from einop._backends.base import Backend
 from einop._backends.composites.nesting import longest_vector, matrix_of
 from einop._direct.symmetry import is_hermitian
+from einop._krylov.protocol import Product
+from einop._krylov.transform import OutOfRange
 from einop._run.monitor import Monitor
 from einop._support import memory
 from einop._support.arrays import Array, double, has_finite_norm, random_block, row_norms, unit_rows
 from einop._support.caching import cached_property
-from einop._support.threads import with_all_of_blas
+from einop._support.threads import is_lent, with_all_of_blas
 from einop._support.wording import advice
 
 
@@ -74,7 +77,7 @@ class CountingOperator:
 
     def normal(self, block: Array) -> Array:
         self._count(block, 2)
-        return self._check_repeatable(with_all_of_blas(self._prepared.normal, block), block)
+        return self._check_repeatable(with_all_of_blas(self._prepared, block), block)
 
     def scaled_normal(self, block: Array) -> Array:
         """That of A over its `rough_norm`, whose squares stay in range."""
@@ -83,8 +86,29 @@ class CountingOperator:
         return image
 
     @cached_property
-    def _prepared(self) -> Backend:
-        return self.backend.prepared_for_normal()
+    def _prepared(self) -> Product:
+        return self.backend.prepared_normal(self.dtype)
+
+    def squares(self, normal: Product | None = None) -> Product:
+        """`normal` for the steps of an iteration. It raises `OutOfRange` if the squares are.
+
+        Another `normal` may stand in for the backend's.
+        """
+        self.require_room()
+        normal, monitor, reads = normal or self._prepared, self.monitor, self._reads
+        passes = 1 if self.traits.fused else 2
+        normal = functools.partial(with_all_of_blas, normal) if is_lent() else normal
+
+        def product(block: Array) -> Array:
+            monitor.products += 2 * len(block)
+            monitor.passes += passes * reads(len(block))
+            back = normal(block)
+            if not (cmath.isfinite(np.vdot(back, back)) or _is_finite(back)):
+                self._check_repeatable(back, block)
+                raise OutOfRange("the squares of the values overflow")
+            return back
+
+        return product
 
     def round_trip(self, block: Array) -> tuple[Array, Array]:
         self._count(block, 2)

@@ -2,6 +2,7 @@
 
 import cmath
 import functools
+import math
 import numbers
 import sys
 from typing import Any, TypeAlias
@@ -79,6 +80,12 @@ def floating(values: Any, what: str = "the tensor") -> Array:
 
 def row_norms(block: Array) -> Array:
     """The length of each row, as float64, even where the squares overflow or underflow."""
+    if (
+        len(block) == 1
+        and block.dtype.char in "dD"
+        and 1e-280 < (square := squared_norm(block)) < 1e280
+    ):
+        return np.array([math.sqrt(square)])
     limits = np.finfo(block.dtype)
     with np.errstate(all="ignore"):
         if has_long_single_sums(block):
@@ -112,7 +119,7 @@ def _squares_in_pieces(block: Array) -> Array:
 
 def squared_norm(block: Array) -> float:
     """The sum of all the squares, which may overflow or underflow."""
-    if has_long_single_sums(block):
+    if block.dtype.char in "fF" and has_long_single_sums(block):
         return float(_squares_in_pieces(block).sum())
     return float(np.vdot(block, block).real)
 

@@ -116,6 +116,11 @@ def serial_but_lent() -> Iterator[None]:
         _IS_LENT.reset(token)
 
 
+def is_lent() -> bool:
+    """Whether `serial_but_lent` is in force."""
+    return _IS_LENT.get()
+
+
 def with_all_of_blas(work: Callable[..., T], *arguments: Any) -> T:
     """`work(*arguments)`, with the threads that `serial_but_lent` has taken."""
     if not _IS_LENT.get():

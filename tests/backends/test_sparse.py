@@ -19,7 +19,7 @@ def ragged(dtype):
 def test_rows_put_in_order_of_length_keep_the_triplets_and_the_input(dtype):
     matrix = ragged(dtype)
     before = matrix.copy()
-    lengths = np.diff(Sparse(matrix).prepared_for_normal().entries().indptr)
+    lengths = np.diff(Sparse(matrix)._with_rows_sorted().entries().indptr)
     assert np.count_nonzero(np.diff(lengths)) < 100
     assert_triplets(matrix.toarray(), einop.svd(matrix, 4))
     np.testing.assert_array_equal(matrix.indptr, before.indptr)
@@ -38,10 +38,10 @@ def test_regular_rows_and_a_tight_budget_get_no_copy(budget):
     banded = Sparse(
         scipy.sparse.diags_array([1.0, 2.0], offsets=[0, 1], shape=(20_000,) * 2).tocsr()
     )
-    assert banded.prepared_for_normal() is banded
+    assert banded._with_rows_sorted() is banded
     budget(0.5)
     backend = Sparse(ragged(float))
-    assert backend.prepared_for_normal() is backend
+    assert backend._with_rows_sorted() is backend
 
 
 @pytest.mark.parametrize("form", ["csr", "csc"])

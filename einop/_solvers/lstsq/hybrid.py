@@ -11,11 +11,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from einop._krylov.damping import Fit, Projection, by_cross_validation, by_discrepancy
 from einop._krylov.iteration import Outcome
 from einop._krylov.recurrence import GolubKahanRecurrence
-from einop._solvers.lstsq.damping import Fit, Projection, by_cross_validation, by_discrepancy
+from einop._run.deadline import Deadline
 from einop._solvers.lstsq.lsmr import lsmr
-from einop._solvers.lstsq.problem import Deadline, Problem, Solution
+from einop._solvers.lstsq.problem import Problem, Solution
 from einop._support import memory
 from einop._support.arrays import Array, epsilon
 

@@ -13,21 +13,20 @@ import numpy as np
 from einop._backends.base import Backend
 from einop._backends.composites.composite import scaled
 from einop._backends.composites.stack import Stack
+from einop._krylov.damping import Form
 from einop._krylov.iteration import Outcome
-from einop._krylov.schedule import Schedule
 from einop._krylov.tolerance import FOUR_DIGITS, Tolerance
 from einop._run import costs
 from einop._run.counting import CountingOperator
+from einop._run.deadline import Deadline
 from einop._run.planning import patience_in
 from einop._run.units import HEAVY, filled, harmless_spread, line_norms, spread, tiers_of
-from einop._solvers.lstsq.damping import Form
 from einop._support.arrays import Array, epsilon, row_norms
 from einop._support.declined import Declined
 
 _EXTENSIONS = 3
 _WIDE_GAP = 100
 _REFINEMENTS, _MOST_REFINEMENTS = 3, 10  # each takes off up to sixteen decades
-_GROWTH = 1.2  # of the steps, between two looks at the direct routes
 
 
 @dataclass
@@ -59,7 +58,7 @@ class Problem:
     """The gap between blocks that share their lines, as in a saddle point."""
     known: dict[str, Any] = field(default_factory=dict)
     """What `once` has found."""
-    look_around: Callable[["Deadline"], None] | None = None
+    look_around: Callable[[Deadline], None] | None = None
     """Lets a direct route take over from an iteration."""
 
     def once(self, name: str, find: Callable[[], Any]) -> Any:
@@ -188,7 +187,7 @@ class Problem:
         is_set = self.noise is not None
         return is_set and solution.residual > 1.001 * (self.noise or 0) + self.tolerance.nominal
 
-    def deadline(self, steps: float = math.inf) -> "Deadline":
+    def deadline(self, steps: float = math.inf) -> Deadline:
         """At so many steps, or else the usual one."""
         usual = patience_in(min(self.operator.shape))
         if steps < usual:
@@ -226,29 +225,3 @@ def stacked(operator: CountingOperator, penalty: Backend, damp: float) -> Counti
     """`[A; damp L]`, whose plain least-squares problem is the penalised one."""
     stack = Stack([operator.backend, scaled(penalty, damp)])
     return CountingOperator(stack, operator.monitor).in_dtype(operator.dtype)
-
-
-@dataclass
-class Deadline:
-    """The steps after which a run is given up. They double while it is close to finishing."""
-
-    steps: int
-    extensions: int
-    look_around: Callable[["Deadline"], None] | None = None
-    halfway: float = math.inf
-    """The shortfall at half as many."""
-    schedule: Schedule = field(default_factory=Schedule)
-
-    def has_passed(self, steps: int, shortfall: float) -> bool:
-        if self.look_around and steps > _GROWTH * self.schedule.steps:
-            self.schedule.steps = steps
-            self.schedule.checked(shortfall, check_cost=1, is_accurate=False)
-            self.look_around(self)
-        if 2 * steps <= self.steps:
-            self.halfway = shortfall
-        if steps < self.steps:
-            return False
-        if not (self.extensions and self.halfway > shortfall**1.5):
-            return True
-        self.steps, self.extensions, self.halfway = 2 * self.steps, self.extensions - 1, shortfall
-        return False

@@ -10,8 +10,9 @@ import numpy as np
 
 from einop._backends.composites.composite import identity
 from einop._krylov.iteration import Outcome
+from einop._krylov.lsmr import Stop
 from einop._run.units import line_norms, spread, weighted
-from einop._solvers.lstsq.lsmr import Stop, lsmr
+from einop._solvers.lstsq.lsmr import lsmr
 from einop._solvers.lstsq.problem import Problem, Solution, stacked
 from einop._support.arrays import Array, epsilon, frobenius, random_block, row_norms
 

@@ -57,7 +57,7 @@ def completed(
         back = operator.normal(block)
         gram = back @ block.conj().T
     elif prediction:
-        left = operator.forward(block)
+        left = prediction.images(operator, block)
         back, gram = prediction.confirmed(operator, left), inner_products(left)
     else:
         left, back = operator.round_trip(block)

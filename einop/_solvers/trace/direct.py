@@ -45,12 +45,12 @@ class Direct:
     def by_structure(self) -> Total | None:
         """For an exact spectrum, or for a logarithm where a factorisation is cheap."""
         backend, logarithm = self.operator.backend, self.function.logarithm()
+        if of_diagonal := self._of_diagonal(diagonal_of(backend)):
+            return of_diagonal
         with suppress(Declined):
             guard = declining(costs.factoring_work_beside_probes(self.operator))
             if logarithm and (total := definite.log_determinant(backend, guard)) is not None:
                 return Total(logarithm[0] * total + logarithm[1] * backend.shape[0])
-        if total_of_diagonal := self._of_diagonal(diagonal_of(backend)):
-            return total_of_diagonal
         if (spectrum := exact_spectrum(backend, is_needed=True, is_normal=True)) is None:
             return None
         values = np.where(spectrum.is_zero, 0, spectrum.values.real)

@@ -29,6 +29,14 @@ def test_four_combinations_do_for_many_triplets(shape, dtype):
     matrix = planted(shape, FALLING**0.5, dtype)
     result = solved(matrix, 9)
     assert_triplets(matrix, result)
+    assert verifying_products(result) == 1 + 4
+
+
+def test_images_that_do_not_fit_are_made_again(budget):
+    budget(0.05)
+    matrix = planted((400, 300), FALLING)
+    result = solved(matrix, 9, basis_size=100)
+    assert_triplets(matrix, result)
     assert verifying_products(result) == 9 + 4
 
 
@@ -37,7 +45,7 @@ def test_they_do_where_orthogonality_was_let_lapse():
     matrix = scipy.sparse.diags_array(values).tocsr()[::-1]
     result = solved(matrix, 8)
     assert_triplets(matrix, result, spectrum=values)
-    assert verifying_products(result) == 8 + 4
+    assert verifying_products(result) == 1 + 4
 
 
 @pytest.mark.parametrize(("dtype", "k", "tol"), [("f4", 9, None), ("f8", 3, None), ("f8", 9, 0)])

@@ -10,9 +10,9 @@ from einop._direct.assembly import assembled
 from einop._direct.factorized import has_structure, is_factorizable
 from einop._direct.least_squares import Solve, pseudo_inverse, sparse_factor_size
 from einop._direct.solver import declining
+from einop._krylov.damping import projection_of
 from einop._run import costs
 from einop._run.counting import CountingOperator
-from einop._solvers.lstsq.damping import projection_of
 from einop._solvers.lstsq.problem import Request, Solution
 from einop._support.arrays import Array, double
 from einop._support.declined import Declined

@@ -10,14 +10,16 @@ import numpy as np
 
 from einop._backends.composites.composite import identity
 from einop._krylov.iteration import Outcome
+from einop._krylov.lsmr import Stop
 from einop._krylov.start import estimate_norm
 from einop._run.counting import CountingOperator
+from einop._run.deadline import Deadline
 from einop._run.monitor import log
 from einop._run.routes import Rival, hand_over
 from einop._solvers.lstsq.graded import Task, solve_graded
 from einop._solvers.lstsq.hybrid import Hybrid, least_damping
-from einop._solvers.lstsq.lsmr import Stop, lsmr
-from einop._solvers.lstsq.problem import Deadline, Problem, Request, Solution, stacked
+from einop._solvers.lstsq.lsmr import lsmr
+from einop._solvers.lstsq.problem import Problem, Request, Solution, stacked
 from einop._support import threads
 from einop._support.arrays import Array, frobenius
 

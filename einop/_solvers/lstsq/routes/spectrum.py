@@ -14,15 +14,15 @@ from einop._backends.dense import Dense
 from einop._direct import spectra
 from einop._direct.least_squares import ZERO_MARGIN
 from einop._direct.spectra import leaves, of_thin_product, spectrum_of
+from einop._krylov.damping import Spectrum, by_cross_validation, by_discrepancy
 from einop._krylov.iteration import Outcome
 from einop._run import costs
 from einop._run.counting import CountingOperator
 from einop._run.monitor import Monitor
-from einop._run.units import line_norms, spread
-from einop._solvers.lstsq.damping import Spectrum, by_cross_validation, by_discrepancy
+from einop._run.units import MANY_SAMPLES, line_norms, spread
 from einop._solvers.lstsq.problem import Problem, Request, Solution
 from einop._support import memory
-from einop._support.arrays import Array, double, row_norms
+from einop._support.arrays import Array, double, random_block, row_norms
 from einop._support.declined import Declined
 
 NAME = "the SVD"
@@ -108,9 +108,7 @@ def _filtered(problem: Problem, svd: spectra.Spectrum, targets: Array) -> list[S
     problem.norm = float(values.max())
     # Values up to this are zero beside the norm, unless light lines have made them.
     zero = 0.0 if is_graded else float(errors.max())
-    needs_refinement = is_graded and (
-        _is_plain(problem.operator.backend) or spread(problem.lines[0]) > _HEAVY
-    )
+    needs_refinement = is_graded and (_is_plain(problem.operator.backend) or _has_heavy_rows(svd))
     noise = 8 * problem.tolerance.noise * problem.norm * bool(zero)
     is_kept = ~svd.is_zero & (values > max(zero, noise))
     coordinates = left.adjoint(targets.astype(double(targets.dtype))) * is_kept
@@ -137,6 +135,11 @@ def _filtered(problem: Problem, svd: spectra.Spectrum, targets: Array) -> list[S
     ]
     facts = zip(x, damps.ravel().tolist(), outcomes, forms, strict=True)
     return [Solution(*each, is_direct=True) for each in facts]
+
+
+def _has_heavy_rows(svd: spectra.Spectrum) -> bool:
+    noise = random_block(np.random.default_rng(0), MANY_SAMPLES // 4, len(svd.values), float)
+    return spread(row_norms(svd.left.forward(noise * svd.values).T), len(noise)) > _HEAVY
 
 
 def _damping(problem: Problem, spectrum: Spectrum, height: int, least: float) -> float:

@@ -50,7 +50,9 @@ def run(operator: CountingOperator, request: Request) -> Triplets:
     side = _side(operator, request)
     # Reads dominate a stream, so it can afford the digits that squaring will take.
     dtype = double(side.dtype) if side.traits.streamed else side.dtype
-    square = Square(side.normal, dtype)
+    images = spot_check.Images.if_they_fit(side, request)
+    normal = side.in_dtype(dtype).squares(images.normal if images else None)
+    square = Square(normal, dtype)
     lanczos = Lanczos(square.product, side.shape[1], dtype, request.rng)
     target = request.target(square)
     if side.traits.hidden:
@@ -76,11 +78,11 @@ def run(operator: CountingOperator, request: Request) -> Triplets:
         run = iterate(side, lanczos, target, request, rivals=rivals, watch=is_lost_in_rounding)
         right, outcome, prediction = run.vectors(), run.outcome, None
         if spot_check.pays(side, run):
-            prediction = spot_check.predicted(lanczos, run.check.wanted, request.tolerance)
+            prediction = spot_check.predicted(lanczos, run.check.wanted, request.tolerance, images)
         lanczos.release()
         if _needs_stages(side, run) and outcome in (Outcome.CONVERGED, Outcome.RUNNING):
             right, outcome = _in_stages(side, request, run, right)
-        method = "ritz" if square.normal == side.normal else "gram"
+        method = "ritz" if square.normal is normal else "gram"
         found = squares.from_right(side, request, right, run.check.norm, method, prediction)
     return replace(found, outcome=outcome)
 
@@ -118,9 +120,9 @@ def _in_stages(
     side: CountingOperator, request: Request, first: Iteration, right: Array
 ) -> tuple[Array, Outcome]:
     """Recover values far below the largest, by projecting out those above and starting again."""
-    square, values = Square(side.normal, right.dtype), first.check.values
-    price = side.in_dtype(right.dtype)
-    stages = Stages(side, replace(request, k=len(right), cutoff=None), price, side.normal)
+    price, values = side.in_dtype(right.dtype), first.check.values
+    square = Square(price.squares(), right.dtype)
+    stages = Stages(side, replace(request, k=len(right), cutoff=None), price, square.product)
     if first.outcome is Outcome.CONVERGED:
         extend(stages.right, right[RELIABLE_SPREAD * values >= values[0]])
 

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from einop._backends.base import Backend
+from einop._krylov.protocol import Operator
 from einop._krylov.recurrence import GolubKahanRecurrence
 from einop._support.arrays import Array, frobenius, small_svd
 
@@ -95,11 +95,11 @@ class Projection:
 Form: TypeAlias = Spectrum | Projection
 
 
-def projection_of(backend: Backend, target: Array) -> Projection:
+def projection_of(operator: Operator, target: Array) -> Projection:
     """For the plots of a solve that has never seen the spectrum."""
-    recurrence, form = GolubKahanRecurrence(backend, target[None]), Projection()
+    recurrence, form = GolubKahanRecurrence(operator, target[None]), Projection()
     form.entries.extend(recurrence.alphas)
-    for _ in range(min(_MOST_STEPS_DRAWN, 2 * min(backend.shape))):
+    for _ in range(min(_MOST_STEPS_DRAWN, 2 * min(operator.shape))):
         recurrence.step()
         form.entries.extend(recurrence.betas + recurrence.alphas)
     return form
