@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from einop._backends.base import Backend
 from einop._backends.composites.composite import Product
-from einop._backends.composites.entries import as_ndarray, own_copy, weighted_entries
+from einop._backends.composites.entries import as_ndarray, weighted_entries, writable_copy
 from einop._backends.diagonal import Diagonal
 from einop._direct.solver import ROUNDING, Inversion, norm_estimate
 from einop._support.arrays import Array, double, random_block, row_norms, unit_rows
@@ -147,7 +147,7 @@ def choices_of_units(matrix: Any, is_tiered: bool = False) -> Iterator[Units]:
 
 
 def _sizes(matrix: Any) -> Any:
-    sizes = abs(own_copy(matrix, double(matrix.dtype)))
+    sizes = abs(writable_copy(matrix, double(matrix.dtype)))
     if scipy.sparse.issparse(sizes):
         sizes.eliminate_zeros()
     return sizes
@@ -178,7 +178,7 @@ def _fitted(sizes: Any) -> Units:
     units = Units(*np.split(np.exp2(exponents.clip(-_WIDEST_EXPONENT, _WIDEST_EXPONENT)), [count]))
     # Powers of two round nothing.
     return Units(
-        *(np.exp2(np.round(np.log2(own))) for own in _equilibrated(sizes, units, _BOTH_AT_ONCE))
+        *(np.exp2(np.round(np.log2(side))) for side in _equilibrated(sizes, units, _BOTH_AT_ONCE))
     )
 
 

@@ -16,9 +16,10 @@ def inv(A: Any) -> EinsteinOperator:
     """The inverse of a square operator, which is applied by solves and never formed.
 
     `inv` factorises A at once, in double precision, and uses those factors for the adjoint too. It
-    takes LU for a matrix in memory, or Cholesky if the matrix is definite. It takes Schur forms for
-    a `kronsum`, with or without a multiple of the identity. It inverts a `kron` or a product factor
-    by factor, and a `diag` or a Cholesky factor directly.
+    takes LU for a matrix in memory, or Cholesky if the matrix is definite. It inverts a `kron` or a
+    product factor by factor, and a `diag` or a Cholesky factor directly. It works on the small
+    parts of a `kron` or a `kronsum` plus a multiple of the identity, and of a `diag` plus a product
+    of thin matrices.
 
     The rows and columns may be in any units. If their scales mislead the pivoting, `inv` balances
     them and factorises again.
@@ -53,6 +54,8 @@ def cholesky(W: Any) -> EinsteinOperator:
     ``‖F x‖`` is the norm that `W` defines, so ``svd(F @ A @ inv(F))`` measures A in that norm. If
     `W` is dense, F is upper triangular. If `W` is sparse, F is sparse too, and is triangular in a
     fill-reducing order. The factor of a `diag` is a `diag`, and that of a `kron` is a `kron`.
+    Where structure gives the spectrum, as for a shifted `kron`, F comes from that and is not
+    triangular.
 
     Parameters
     ----------

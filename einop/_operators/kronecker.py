@@ -20,7 +20,7 @@ def kron(*factors: Any) -> EinsteinOperator:
     """The Kronecker product, which flattens to ``numpy.kron``.
 
     The row modes are those of each factor in turn, and so are the column modes. A side may have up
-    to 63 modes. `svd`, `eigh` and `lstsq` work on the factors, and never on their product.
+    to 63 modes. The solvers work on the factors, even if you add a multiple of the identity.
 
     Parameters
     ----------
@@ -43,8 +43,8 @@ def kron(*factors: Any) -> EinsteinOperator:
 def kronsum(*factors: Any) -> EinsteinOperator:
     """The Kronecker sum: factor i acts on mode i, and the results are added.
 
-    A side may have up to 63 modes. `inv`, `eigh` and the smallest triplets of `svd` work on the
-    factors, even if you add a multiple of the identity.
+    A side may have up to 63 modes. The solvers work on the factors,
+    even if you add a multiple of the identity.
 
     Parameters
     ----------

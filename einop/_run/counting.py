@@ -71,7 +71,7 @@ class CountingOperator:
 
     def in_double(self, block: Array) -> Array:
         """A times each row of a double-precision block, which a user's function gets in its own."""
-        return in_own_precision(self.forward, self.backend, block)
+        return in_user_precision(self.forward, self.backend, block)
 
     # These three square the values, and so may overflow where the operator does not.
 
@@ -210,7 +210,7 @@ class HermitianOperator(CountingOperator):
         return finite(with_all_of_blas(self.backend.hermitian, block))
 
 
-def in_own_precision(product: Callable[[Array], Array], backend: Backend, block: Array) -> Array:
+def in_user_precision(product: Callable[[Array], Array], backend: Backend, block: Array) -> Array:
     """A product with a double-precision block, in single precision if a user's function is."""
     if not backend.traits.hidden or backend.dtype == double(backend.dtype):
         return product(block)

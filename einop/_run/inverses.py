@@ -13,7 +13,7 @@ import numpy as np
 
 from einop._backends.base import Backend
 from einop._krylov.protocol import Product
-from einop._run.counting import CountingOperator, in_own_precision
+from einop._run.counting import CountingOperator, in_user_precision
 from einop._run.options import Options
 from einop._run.triplets import Triplets
 from einop._support.arrays import Array, double, random_block, row_norms, unit_rows
@@ -39,7 +39,7 @@ class GivenInverse:
         vector = random_block(options.rng, 1, self.space, double(operator.dtype))
         image = shifted(vector)
         operator.monitor.aside("inverse").products += 1
-        back = in_own_precision(solver.forward, solver, image)
+        back = in_user_precision(solver.forward, solver, image)
         if not np.isfinite(back).all():
             raise self._refusal("it gave NaN or infinity. If that is singular, shift it a little")
         miss = row_norms(shifted(back) - image)[0] / (row_norms(image)[0] or 1)

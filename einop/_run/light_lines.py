@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from einop._krylov.tolerance import Tolerance
-from einop._run.counting import CountingOperator, in_own_precision
+from einop._run.counting import CountingOperator, in_user_precision
 from einop._run.dot_test import mismatch
 from einop._run.units import Units, filled, spread
 from einop._support.arrays import epsilon, frobenius, random_block, row_norms
@@ -41,7 +41,7 @@ def require_hermitian_in_units(operator: CountingOperator, tolerance: Tolerance)
     weights = math.sqrt(roots.max() * roots.min()) / roots
     x = random_block(np.random.default_rng(2027), 3, len(weights), operator.dtype)
     x = np.concatenate([x, x.sum(axis=0)[None]])
-    images = in_own_precision(operator.forward, operator.backend, x * weights) * weights
+    images = in_user_precision(operator.forward, operator.backend, x * weights) * weights
     noise = frobenius(images[3] - images[:3].sum(axis=0)) / (frobenius(images[3]) or 1)
     error = mismatch(x[:3], images[:3], x[:3], images[:3])
     allowed = max(math.sqrt(epsilon(operator.backend.dtype)), min(10 * tolerance.nominal, 1e-2))

@@ -36,7 +36,7 @@ class Remedies(ABC, Generic[Counted, Request, Found]):
     def remedied(self) -> Found:
         """An answer whose every value is as accurate as if all lines were like its own."""
         first, operator = self.found, self.operator
-        if first.outcome not in _REMEDIABLE or first.has_own_digits:
+        if first.outcome not in _REMEDIABLE or first.is_unswamped:
             return first
         self.errors = self.errors_of(operator, self.request, first)
         doubt = self.first_doubt()

@@ -14,7 +14,7 @@ from einop._krylov.target import Check, SignedTarget
 from einop._krylov.tolerance import FOUR_DIGITS
 from einop._krylov.transform import RELIABLE_SPREAD, Inverse
 from einop._run import costs
-from einop._run.counting import CountingOperator, finite, in_own_precision
+from einop._run.counting import CountingOperator, finite, in_user_precision
 from einop._run.options import Options
 from einop._run.routes import Rival
 from einop._run.stages import Stages
@@ -89,7 +89,7 @@ def closest_to_shift(
 
         def product(block: Array) -> Array:
             tally.products += len(block)
-            image = finite(in_own_precision(solve, solver, weigh(block)))
+            image = finite(in_user_precision(solve, solver, weigh(block)))
             return image if sign > 0 else -image
 
         return product

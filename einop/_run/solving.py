@@ -41,7 +41,7 @@ def solving(
     blas = _blas_for(operator, is_dense)
     with closing(operator.monitor.bar), passes_compared(tolerance.nominal), blas:
         is_doubtful = operator.is_doubtful
-        with np.errstate(all="ignore"), beside_own_threads(operator):
+        with np.errstate(all="ignore"), beside_product_threads(operator):
             noise = examine(operator, tolerance) if is_doubtful and uses_adjoint else 0.0
             if is_doubtful and not uses_adjoint:
                 require_linear(operator)
@@ -55,7 +55,7 @@ def solving(
         yield tolerance
 
 
-def beside_own_threads(operator: CountingOperator) -> AbstractContextManager[Any]:
+def beside_product_threads(operator: CountingOperator) -> AbstractContextManager[Any]:
     """One thread for BLAS if the products run ours, since its idle threads spin and compete."""
     return threads.serial_blas() if operator.traits.threaded else nullcontext()
 

@@ -41,7 +41,7 @@ class Triplets:
     """That of a user's products, where it had to be measured."""
     errors: Array | None = None
     """Bounds on those of the values, from a route that knows more than the residuals show."""
-    has_own_digits: bool = False
+    is_unswamped: bool = False
     """Whether no heavy line can have swamped the values, as after Jacobi's method."""
 
     @property

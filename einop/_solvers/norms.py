@@ -21,7 +21,7 @@ from einop._run.monitor import Monitor, Step
 from einop._run.options import checked_fraction, generator
 from einop._run.planning import patience_in
 from einop._run.shortcomings import not_converged
-from einop._run.solving import beside_own_threads, counted, solving
+from einop._run.solving import beside_product_threads, counted, solving
 from einop._solvers.svd.choice import solve
 from einop._solvers.svd.request import Request
 from einop._solvers.trace.hutchinson import FEWEST_PROBES, Forms, Hutchinson
@@ -137,7 +137,7 @@ def _by_recurrence(
     if not (unit := tall.rough_norm):  # only the zero operator sends random vectors to zero
         return 0.0, None
     start = random_block(rng, 1, tall.shape[1], tall.dtype)
-    with beside_own_threads(tall):
+    with beside_product_threads(tall):
         for (run,) in jacobi_matrices(tall.scaled_normal, start, rng, _GROWTH):
             least = run.end(1)
             # Rounding may have put the Ritz value a little above the norm.

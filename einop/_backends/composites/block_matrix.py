@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from einop._backends.base import Backend
-from einop._backends.composites.entries import Footprint, Guard, own_copy, tiled_footprint
+from einop._backends.composites.entries import Footprint, Guard, tiled_footprint, writable_copy
 from einop._backends.composites.nesting import Composite, matrix_of
 from einop._support.arrays import Array
 
@@ -59,7 +59,7 @@ class BlockMatrix(Composite):
         )
 
     def joined(self, matrices: Iterator[Any], guard: Guard) -> Any:
-        listed = [scipy.sparse.coo_matrix(own_copy(matrix, self.dtype)) for matrix in matrices]
+        listed = [scipy.sparse.coo_matrix(writable_copy(matrix, self.dtype)) for matrix in matrices]
         pairs = list(zip(listed, self.places, strict=True))
         rows = np.concatenate([part.row.astype(np.intp) + at.start for part, (at, _) in pairs])
         cols = np.concatenate([part.col.astype(np.intp) + at.start for part, (_, at) in pairs])

@@ -20,8 +20,8 @@ from einop._backends.composites.entries import (
     as_ndarray,
     if_cheap,
     multiplied,
-    own_copy,
     product_entries,
+    writable_copy,
 )
 from einop._backends.composites.nesting import (
     Composite,
@@ -110,7 +110,7 @@ class Sum(Composite):
     def joined(self, matrices: Iterator[Any], guard: Guard) -> Any:
         total: Any = None
         for (scale, _), matrix in zip(self.combination, matrices, strict=True):
-            term = own_copy(matrix, self.dtype)
+            term = writable_copy(matrix, self.dtype)
             if total is not None and scipy.sparse.issparse(total) != scipy.sparse.issparse(term):
                 total, term = as_ndarray(total), as_ndarray(term)
             total = _accumulated(total, scale, term)
@@ -214,7 +214,7 @@ class Product(Composite):
     def joined(self, matrices: Iterator[Any], guard: Guard) -> Any:
         if not self.factors:
             return scipy.sparse.identity(self.shape[0], self.dtype, "csr")
-        copies = (own_copy(matrix, self.dtype) for matrix in matrices)
+        copies = (writable_copy(matrix, self.dtype) for matrix in matrices)
         return functools.reduce(functools.partial(multiplied, guard=guard), copies)
 
     def entries(self) -> Any:

@@ -74,7 +74,7 @@ def product_entries(factors: Sequence[Any]) -> float:
     return min(paths, first.shape[0] * max(factor.shape[1] for factor in factors[1:]))
 
 
-def own_copy(matrix: Any, dtype: np.dtype) -> Any:
+def writable_copy(matrix: Any, dtype: np.dtype) -> Any:
     """A new ndarray or CSR matrix. SciPy's arithmetic may tidy its operands in place."""
     if scipy.sparse.issparse(matrix):
         return scipy.sparse.csr_matrix(matrix, copy=True).astype(dtype, copy=False)
@@ -87,7 +87,7 @@ def as_ndarray(matrix: Any) -> Array:
 
 def weighted_entries(matrix: Any, left: Array | None, right: Array | None, dtype: np.dtype) -> Any:
     """`diag(left) @ matrix @ diag(right)` as a new matrix, where None is the identity."""
-    result = own_copy(matrix, dtype)
+    result = writable_copy(matrix, dtype)
     is_sparse = scipy.sparse.issparse(result)
     values = result.data if is_sparse else result
     if left is not None:

@@ -18,8 +18,8 @@ from einop._backends.composites.entries import (
     Footprint,
     Guard,
     if_cheap,
-    own_copy,
     sparse_kron,
+    writable_copy,
 )
 from einop._backends.composites.nesting import Composite
 from einop._backends.dense import Dense
@@ -149,7 +149,7 @@ class Kronecker(_Factored):
         return if_cheap(math.prod(self._nonzeros(parts)), self.shape, room=FEW_ENTRIES)
 
     def joined(self, matrices: Iterator[Any], guard: Guard) -> Any:
-        copies = (scipy.sparse.csr_matrix(own_copy(matrix, self.dtype)) for matrix in matrices)
+        copies = (scipy.sparse.csr_matrix(writable_copy(matrix, self.dtype)) for matrix in matrices)
         whole = functools.reduce(functools.partial(sparse_kron, guard=guard), copies)
         return whole.astype(self.dtype, copy=False)
 
@@ -175,7 +175,7 @@ class KroneckerSum(_Factored):
             before, after = (scipy.sparse.identity(part.shape[0]) for part in (first, second))
             return sparse_kron(first, after, guard) + sparse_kron(before, second, guard)
 
-        copies = (scipy.sparse.csr_matrix(own_copy(matrix, self.dtype)) for matrix in matrices)
+        copies = (scipy.sparse.csr_matrix(writable_copy(matrix, self.dtype)) for matrix in matrices)
         return functools.reduce(summed, copies).astype(self.dtype, copy=False)
 
     def frobenius_norm(self) -> float:
@@ -185,7 +185,7 @@ class KroneckerSum(_Factored):
         means, norms = [], []
         for factor in self.factors:
             size = factor.shape[0]
-            matrix = scipy.sparse.csr_matrix(own_copy(factor.entries(), double(self.dtype)))
+            matrix = scipy.sparse.csr_matrix(writable_copy(factor.entries(), double(self.dtype)))
             means.append(matrix.diagonal().mean())
             traceless = matrix - means[-1] * scipy.sparse.identity(size, format="csr")
             norms.append(frobenius(traceless.data[None]) / math.sqrt(size))

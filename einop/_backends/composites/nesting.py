@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse
 
 from einop._backends.base import Backend, Cost, Traits, Transposed, by_products
-from einop._backends.composites.entries import Footprint, Guard, own_copy, unguarded
+from einop._backends.composites.entries import Footprint, Guard, unguarded, writable_copy
 from einop._backends.slabs import Slabbed
 from einop._backends.streams.rowwise import entry_slabs, slab_view
 from einop._backends.streams.tiles import dask_array
@@ -134,7 +134,7 @@ class Composite(Backend):
         return back
 
     def _norm_of_entries(self) -> float:
-        matrix = own_copy(entries_of(self, double(self.dtype)), double(self.dtype))
+        matrix = writable_copy(entries_of(self, double(self.dtype)), double(self.dtype))
         if scipy.sparse.issparse(matrix):
             matrix.sum_duplicates()
             matrix = matrix.data[None]

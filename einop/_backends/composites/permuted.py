@@ -10,7 +10,7 @@ from einop._backends.base import Backend, Traits
 from einop._backends.composites.entries import (
     Footprint,
     Guard,
-    own_copy,
+    writable_copy,
 )
 from einop._backends.composites.nesting import (
     Composite,
@@ -149,7 +149,7 @@ class ScaledPermuted(Composite):
             matrix = matrix[self.row_order]
         if self.col_order is not None:
             matrix = matrix[:, self.col_order]
-        matrix = own_copy(matrix, dtype)
+        matrix = writable_copy(matrix, dtype)
         matrix *= self.scale
         return matrix.conj() if self.conjugate else matrix
 

@@ -20,8 +20,8 @@ from einop._backends.composites.entries import (
     Guard,
     as_ndarray,
     guard_dense,
-    own_copy,
     tiled_footprint,
+    writable_copy,
 )
 from einop._backends.composites.nesting import (
     Composite,
@@ -153,7 +153,7 @@ class Stack(Composite, Fused):
                 # The traits found room for it before it was widened.
                 total += (part if part.traits.gram else by_rows(part, math.inf) or part).gram()
             else:
-                matrix = own_copy(entries_of(part, total.dtype), total.dtype)
+                matrix = writable_copy(entries_of(part, total.dtype), total.dtype)
                 total += as_ndarray(matrix.conj().T @ matrix)
         return total
 
@@ -180,7 +180,7 @@ class Stack(Composite, Fused):
         )
 
     def joined(self, matrices: Iterator[Any], guard: Guard) -> Any:
-        parts = [own_copy(matrix, self.dtype) for matrix in matrices]
+        parts = [writable_copy(matrix, self.dtype) for matrix in matrices]
         sizes = [Footprint(part.size, scipy.sparse.issparse(part)) for part in parts]
         if tiled_footprint(sizes, self.shape).is_sparse:
             joined = scipy.sparse.vstack(list(map(scipy.sparse.csr_matrix, parts)), format="csr")

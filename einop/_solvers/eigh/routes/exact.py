@@ -59,7 +59,7 @@ def run(operator: HermitianOperator, request: Request, needs_digits: bool = Fals
     wanted = request.order(values, 0 if is_graded else norm)[: request.k]
     known = (zeros[wanted], values[wanted]) if is_graded else (None, None)
     found = verified(operator, request, vectors.T[wanted], norm, "exact", Outcome.CONVERGED, *known)
-    return replace(found, has_own_digits=needs_digits)
+    return replace(found, is_unswamped=needs_digits)
 
 
 def _by_lapack(matrix: Array) -> tuple[Array, Array, Array]:

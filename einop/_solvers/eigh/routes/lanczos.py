@@ -13,7 +13,7 @@ from einop._krylov.target import SignedTarget, Target
 from einop._run.counting import HermitianOperator
 from einop._run.driving import iterate, polish
 from einop._run.monitor import log
-from einop._run.solving import beside_own_threads
+from einop._run.solving import beside_product_threads
 from einop._solvers.eigh.request import Eigenpairs, Request, verified
 from einop._solvers.eigh.routes import exact, shift_invert
 from einop._support.arrays import double
@@ -42,7 +42,7 @@ def by_lanczos(
     size, rng, inner = operator.shape[0], request.rng, request.inner
     product = request.pencil_product(operator) if request.mass else operator.by_symmetry
     dtype = double(operator.dtype) if request.mass else operator.dtype
-    with beside_own_threads(operator):
+    with beside_product_threads(operator):
         first = iterate(
             operator, Lanczos(product, size, dtype, rng, inner), target, request, **driving
         )

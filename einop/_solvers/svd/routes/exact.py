@@ -54,7 +54,7 @@ def run(operator: CountingOperator, request: Request) -> Triplets:
     wanted = order[: request.count(finite(values)[order], values[0])]
     triplets = Triplets(left.T[wanted], values[wanted], right[wanted].conj(), values[0], "exact")
     errors = None if zero else np.zeros(len(wanted))
-    triplets = replace(triplets, errors=errors, has_own_digits=gives_digits)
+    triplets = replace(triplets, errors=errors, is_unswamped=gives_digits)
     return verified(tall, triplets.with_cutoff(request.cutoff))
 
 

@@ -18,7 +18,7 @@ from einop._run.counting import CountingOperator
 from einop._run.driving import iterate, steps_to_come
 from einop._run.planning import best_block
 from einop._run.routes import Rival
-from einop._run.solving import beside_own_threads
+from einop._run.solving import beside_product_threads
 from einop._run.stages import Stages, extend
 from einop._run.triplets import Triplets
 from einop._solvers.svd import spot_check, squares
@@ -74,7 +74,7 @@ def run(operator: CountingOperator, request: Request) -> Triplets:
     rivals = exact.when_outgrown(side, request)
     if request.allows_shortcuts and not side.traits.streamed and gram.fits(side):
         rivals.insert(0, Rival(gram.NAME, functools.partial(_gram_pays, side), through_gram))
-    with beside_own_threads(side):
+    with beside_product_threads(side):
         run = iterate(side, lanczos, target, request, rivals=rivals, watch=is_lost_in_rounding)
         right, outcome, prediction = run.vectors(), run.outcome, None
         if spot_check.pays(side, run):

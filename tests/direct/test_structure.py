@@ -1,0 +1,127 @@
+"""Exact spectra and Woodbury's inverse, through every solver, at sizes that could not be formed."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+import structure_campaign
+import xarray as xr
+from helpers import gaussian, peak_bytes, second_difference
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import einop
+
+Op = einop.EinsteinOperator
+
+
+@given(st.integers(0, 10**6))
+def test_a_random_case_agrees_with_lapack(seed):
+    structure_campaign.run(seed)
+
+
+def kernel(size, width=9.0):
+    return np.exp(-abs(np.subtract.outer(range(size), range(size))) / width)
+
+
+@pytest.mark.parametrize("sizes", [(60, 40, 50), (700, 40)])
+def test_a_gaussian_process_on_a_grid(sizes):
+    factors = list(map(kernel, sizes))
+    K = einop.kron(*factors)
+    A, values = K + 0.05 * einop.eye(K), np.ones(1)
+    for factor in factors:
+        values = np.outer(values, np.linalg.eigvalsh(factor)).ravel()
+    values, x = np.sort(values) + 0.05, gaussian(sizes)
+    b = A.apply(x)
+    assert_allclose(einop.inv(A).apply(b), x, atol=1e-9)
+    assert_allclose(einop.lstsq(A, b).x, x, atol=1e-9)
+    F = einop.cholesky(A)
+    assert_allclose((F.H @ F).apply(x), b, atol=1e-9)
+    assert_allclose(einop.trace(A, np.log).value, np.log(values).sum(), rtol=1e-11)
+    assert_allclose(einop.trace(einop.inv(A)).value, (1 / values).sum(), rtol=1e-11)
+    assert_allclose(einop.eigh(A, 3, which="smallest").values, values[:3], rtol=1e-9)
+    smallest = einop.svd(A, 3, which="smallest")
+    assert_allclose(smallest.s, values[:3], rtol=1e-9)
+    assert smallest.method == "kronecker" and smallest.products == 6
+    assert_allclose(einop.cond(A), values[-1] / values[0], rtol=1e-9)
+    assert_allclose(einop.norm(A), values[-1], rtol=1e-3)
+
+
+@pytest.mark.parametrize("noise", [1.0, 1e-10])
+def test_a_factor_model_with_a_hundred_thousand_features(noise):
+    U, weights = gaussian((100_000, 5)), noise * np.linspace(1, 3, 100_000)
+    A, b = Op(U) @ Op(U).H + einop.diag(weights), gaussian(100_000, seed=2)
+    scaled = U / np.sqrt(weights)[:, None]
+    basis, values, _ = np.linalg.svd(scaled, full_matrices=False)
+    along = basis.T @ (b / np.sqrt(weights))
+    x = (b / np.sqrt(weights) - basis @ (along * values**2 / (1 + values**2))) / np.sqrt(weights)
+    assert np.linalg.norm(einop.inv(A) @ b - x) <= 1e-11 * np.linalg.norm(x)
+    expected = np.log(weights).sum() + np.log1p(values**2).sum()
+    assert_allclose(einop.trace(A, np.log).value, expected, rtol=1e-12)
+    assert_allclose(einop.trace(A).value, (U**2).sum() + weights.sum(), rtol=1e-12)
+    assert peak_bytes(lambda: einop.lstsq(A, b)) < 100e6
+
+
+def test_the_lowest_values_of_a_diagonal_plus_low_rank():
+    U, weights = gaussian((900, 3)), np.linspace(1, 2, 900) ** 8
+    expected = np.linalg.eigvalsh(U @ U.T + np.diag(weights))
+    A = Op(U) @ Op(U).H + einop.diag(weights)
+    assert_allclose(einop.eigh(A, 4, which="smallest").values, expected[:4], rtol=1e-9)
+    assert_allclose(einop.svd(A, 4, which="smallest").s, expected[:4], rtol=1e-9)
+
+
+def test_a_singular_update_is_refused_and_its_null_vector_found():
+    u, weights = gaussian((300, 1)), np.linspace(1, 5, 300)
+    A = einop.diag(weights) - Op(u) @ Op(u).H / float(u[:, 0] ** 2 @ (1 / weights))
+    with pytest.raises(ValueError, match="singular"):
+        einop.inv(A)
+    null = u[:, 0] / weights
+    assert_allclose(abs(einop.null_space(A)[:, 0]), abs(null) / np.linalg.norm(null), atol=1e-10)
+
+
+def test_a_diagonal_needs_no_iteration():
+    weights = np.r_[-3.0, 0, np.linspace(1e-9, 2, 200_000), 0]
+    A = einop.diag(weights)
+    assert_allclose(einop.svd(A, 3, which="smallest").s, [0, 0, 1e-9], rtol=1e-14)
+    result = einop.eigh(A, 2, near=1.0)
+    assert result.products == 2 and abs(result.values - 1).max() < 1e-5
+    assert einop.norm(A) == 3 and einop.cond(A) == np.inf
+    assert set(einop.null_space(A).argmax(axis=0)) == {1, 200_002}
+    assert_allclose(einop.lstsq(A, weights).x, weights != 0, atol=1e-12)
+
+
+def test_the_null_space_of_a_kronecker_sum():
+    line = second_difference(40).toarray()
+    line[0, 0] = line[-1, -1] = 1
+    null = einop.null_space(einop.kronsum(line, line, line))
+    assert_allclose(null, np.full((40, 40, 40, 1), 40**-1.5), rtol=1e-9)
+
+
+def test_the_determinant_of_a_kronecker_product_needs_no_vector():
+    found = einop.trace(einop.kron(*[kernel(300)] * 5), np.log)
+    assert_allclose(found.value, 5 * 300**4 * np.linalg.slogdet(kernel(300))[1], rtol=1e-12)
+
+
+@pytest.mark.parametrize("side", [600, 90])
+def test_a_log_determinant_is_exact_by_a_factorisation(side):
+    values = 2 - 2 * np.cos(np.pi * np.arange(1, side + 1) / (side + 1))
+    matrix = second_difference(side).toarray() + np.eye(side)
+    expected = np.log1p(values).sum()
+    if side < 100:
+        matrix = scipy.sparse.kronsum(matrix, matrix, "csr")
+        expected = np.log(np.add.outer(values, values) + 2).sum()
+    found = einop.trace(matrix, np.log)
+    assert found.error == 0 and found.products < 10
+    assert_allclose(found.value, expected, rtol=1e-12)
+
+
+def test_eye_takes_shapes_names_and_operators():
+    assert_allclose(einop.eye(3).to_dense(), np.eye(3))
+    assert einop.eye((2, 3)).row_shape == (2, 3)
+    named = einop.eye({"x": [10, 20], "y": 3})
+    field = xr.DataArray(gaussian((2, 3)), {"x": [20, 10]}, ("x", "y"))
+    xr.testing.assert_allclose(named @ field, field.sortby("x"))
+    A = Op(gaussian((5, 2, 3), np.float32), cols=2)
+    assert (einop.eye(A).row_shape, einop.eye(A).dtype) == ((2, 3), np.float32)
+    with pytest.raises(TypeError, match=r"einop\.eye"):
+        einop.eye(3) + 0.1
