@@ -43,8 +43,8 @@ def kron(*factors: Any) -> EinsteinOperator:
 def kronsum(*factors: Any) -> EinsteinOperator:
     """The Kronecker sum: factor i acts on mode i, and the results are added.
 
-    A side may have up to 63 modes. The solvers work on the factors,
-    even if you add a multiple of the identity.
+    A side may have up to 63 modes. The solvers work on the factors, even if you add a multiple of
+    the identity.
 
     Parameters
     ----------

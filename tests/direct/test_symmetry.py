@@ -12,7 +12,11 @@ from einop._direct.symmetry import is_hermitian
 
 Op = einop.EinsteinOperator
 SQUARE, NAMES = gaussian((6, 6), complex), {"row_shape": {"x": 6}, "col_shape": {"x": 6}}
-H = Op(lambda x: (SQUARE + SQUARE.conj().T) @ x, hermitian=True, dtype=complex, **NAMES)
+PLAIN = {"row_shape": 6, "col_shape": 6}
+H, NAMED = (
+    Op(lambda x: (SQUARE + SQUARE.conj().T) @ x, hermitian=True, dtype=complex, **shapes)
+    for shapes in (PLAIN, NAMES)
+)
 J, M, S = hidden(SQUARE), Op(gaussian((6, 6), complex, 2)), Op(scipy.sparse.csr_array(SQUARE.real))
 W, D = einop.diag(np.arange(1.0, 7.0)), einop.diag(SQUARE[0])
 TURNED = Op(SQUARE, row_shape=(2, 3), col_shape=(2, 3)).split(rows=(1, 0))
@@ -29,7 +33,7 @@ HERMITIAN = {
     "kron": einop.kron(H, J @ J.H),
     "kronsum": einop.kronsum(H, W),
     "block": einop.block({"u": {"u": H, "p": J.H}, "p": {"u": J}}),
-    "expanded": H.expand_dims({"y": 2, "x": 6, "z": 3}),
+    "expanded": NAMED.expand_dims({"y": 2, "x": 6, "z": 3}),
     "stacked": einop.vstack([J, S]).H @ einop.vstack([J, S]),
     "reordered": TURNED.H @ TURNED,
     "inverse": einop.inv(M @ M.H + W),

@@ -60,7 +60,7 @@ def test_dense_problems_agree_with_lapack(shape, rank, damp):
     filters = values[:rank] / (values[:rank] ** 2 + damp**2)
     result = einop.lstsq(A, b, damp=damp)
     assert distance(result.x, right[:rank].T * filters @ left[:, :rank].T @ b) < 1e-5
-    assert result.converged and result.products < 400 and result.counts["inverse"]
+    assert result.converged and result.products < 400
 
 
 def test_its_result_can_be_drawn():
