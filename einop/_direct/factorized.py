@@ -32,11 +32,12 @@ from einop._direct.solver import (
 )
 from einop._direct.sparse_solvers import sparse_inversions
 from einop._direct.spectra import has_spectrum, spectrum_in_units
-from einop._direct.sylvester import kronsum_inversion
-from einop._support.arrays import double
+from einop._direct.sylvester import schur_inversion
+from einop._support.arrays import double, epsilon
 from einop._support.declined import Declined
 
 _SCHUR_ARRAYS = 8
+_QUICK_LU_SIDE = 2048  # up to it the entries serve, which may be in any units on either side
 
 
 def inversions(backend: Backend, guard: Guard, regularize: bool) -> Iterator[Inversion]:
@@ -113,20 +114,25 @@ def by_spectrum(backend: Backend, regularize: bool) -> Inversion | None:
 
 
 def by_schur_forms(backend: Backend, guard: Guard, regularize: bool) -> Inversion | None:
-    """For a Kronecker sum with a shift, whose factors need not be Hermitian."""
+    """For a Kronecker sum or product with a shift, whose factors need not be Hermitian."""
     shift, others = split_off_diagonal(backend) if has_spectrum(backend) else (np.zeros(1), [])
-    whole = others[0] if len(others) == 1 else None
-    if isinstance(whole, ScaledPermuted) and not whole.is_reordered:
-        factors = whole.inner.parts if isinstance(whole.inner, KroneckerSum) else []
-        factors = [replace(whole, inner=factor) for factor in factors]
-    else:
-        factors = whole.parts if isinstance(whole, KroneckerSum) else []
-    if shift.ndim or not factors:
+    if shift.ndim or len(others) != 1:
         return None
+    view = others[0] if isinstance(others[0], ScaledPermuted) else ScaledPermuted(others[0], 1)
+    is_sum = isinstance(view.inner, KroneckerSum)
+    is_product = isinstance(view.inner, Kronecker) and backend.shape[0] > _QUICK_LU_SIDE
+    if view.is_reordered or not (is_sum or is_product):
+        return None
+    assert isinstance(view.inner, Kronecker | KroneckerSum)
+    factors = [
+        replace(view, inner=factor, scale=view.scale if is_sum or not mode else 1)
+        for mode, factor in enumerate(view.inner.factors)
+    ]
     squares = sum(factor.shape[0] ** 2 for factor in factors)
     guard(16 * (_SCHUR_ARRAYS * squares + 4 * backend.shape[0]), 0)
     matrices = [matrix_of(factor, double(factor.dtype)) for factor in factors]
-    return kronsum_inversion(matrices, shift.item(), regularize)
+    rounding = 0 if regularize else 4 * epsilon(backend.dtype)
+    return schur_inversion(matrices, shift.item(), is_sum, rounding)
 
 
 def _by_structure(backend: Backend, guard: Guard, regularize: bool) -> Inversion | None:

@@ -84,13 +84,12 @@ def _factorized(backend: Backend, dtype: np.dtype, guard: Guard) -> Backend:
         return next(matrix_inversions(matrix, guard, regularize=False), None)
 
     try:
-        if inversion := by_spectrum(backend, regularize=False):
+        if inversion := by_spectrum(backend, False) or by_schur_forms(backend, guard, False):
             return Solves(inversion, dtype)
-        inversion = by_schur_forms(backend, guard, regularize=False)
     except Singular:
         raise _singular(f"it has a value that is zero to the rounding of {dtype}") from None
-    matrix = None if inversion else assembled(backend, guard)
-    inversion = inversion or factorize(matrix)
+    matrix = assembled(backend, guard)
+    inversion = factorize(matrix)
     is_definite = inversion is not None and inversion.is_definite  # so that it needed no pivots
     condition, harmless = np.inf, 1e-4 / epsilon(dtype) if is_definite else _HARMLESS_CONDITION
     if inversion:
@@ -99,13 +98,13 @@ def _factorized(backend: Backend, dtype: np.dtype, guard: Guard) -> Backend:
         size = norm_estimate(widened(backend, double(backend.dtype))) if is_at_hand else 0.0
         size = max(1, size / abs(inversion.scale))
         condition = size * norm_estimate(inversion.solver, harmless / size)
-    is_suspect = matrix is not None and condition > harmless
-    if matrix is not None and is_suspect and not is_definite:
+    is_suspect = condition > harmless
+    if is_suspect and not is_definite:
         guard(_COPIES_TO_BALANCE * matrix.size * double(matrix.dtype).itemsize, 0)
         inversion = rebalanced(matrix, inversion, factorize)
     if inversion is None:
         raise _singular("its factorisation has a zero pivot")
-    if matrix is not None and is_lost(condition, dtype):
+    if is_lost(condition, dtype):
         condition = least_condition(matrix, inversion)
     if is_lost(condition, dtype):
         raise _singular(f"its condition number of {condition:.0e} is too large for {dtype}")

@@ -1,12 +1,14 @@
-"""The inverse of a Kronecker sum, through a triangular or diagonal form of each factor.
+"""The inverse of a shifted Kronecker sum or product, through a triangular form of each factor.
 
 With `Aᵢ = Qᵢ Tᵢ Qᵢ⁻¹`, the sum is `(⊗ Qᵢ) (⊕ Tᵢ) (⊗ Qᵢ⁻¹)`, and the middle is triangular.
 Diagonal forms make it a division (Lynch, Rice and Thomas, 1964). Schur forms make it a back
-substitution (Bartels and Stewart, 1972; for more than two factors, Chen and Kressner, 2020).
+substitution (Bartels and Stewart, 1972; for more than two factors, Chen and Kressner, 2020; for a
+product, Martin and Van Loan, 2006).
 """
 
 import functools
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,6 +16,10 @@ import numpy as np
 import scipy.linalg
 
 from einop._backends.base import Cost
+from einop._backends.composites.composite import Product
+from einop._backends.dense import Dense
+from einop._backends.diagonal import Diagonal
+from einop._direct.graded import zero_share
 from einop._direct.solver import (
     ROUNDING,
     SHIFT,
@@ -22,6 +28,7 @@ from einop._direct.solver import (
     Solver,
     binary_scale,
     has_hermitian_entries,
+    norm_estimate,
     scaled_copy,
 )
 from einop._support.arrays import Array
@@ -37,10 +44,6 @@ class _Form(NamedTuple):
     middle: Array
     inverse_basis: Array
 
-    @property
-    def eigenvalues(self) -> Array:
-        return self.middle if self.middle.ndim == 1 else self.middle.diagonal()
-
     def transposed(self) -> "_Form":
         """Reversing the order of a triangle's rows and columns keeps its transpose upper."""
         if self.middle.ndim == 1:
@@ -49,18 +52,40 @@ class _Form(NamedTuple):
         return _Form(*map(np.ascontiguousarray, parts))
 
 
-def kronsum_inversion(factors: Sequence[Array], shift: complex, regularize: bool) -> Inversion:
-    """Factorise `shift * I` plus the Kronecker sum of these square ndarrays."""
-    scale = max((binary_scale(p) for p in (*factors, np.array([shift])) if p.any()), default=1.0)
-    matrices = [scaled_copy(factor, scale) for factor in factors]
-    dtype = np.result_type(*matrices, shift)
-    are_hermitian = [has_hermitian_entries(matrix) for matrix in matrices]
-    condition = _MOST_CONDITION ** (1 / max(1, are_hermitian.count(False)))
-    forms = [_form(*pair, condition) for pair in zip(matrices, are_hermitian, strict=True)]
-    sums = functools.reduce(np.add.outer, [form.eigenvalues for form in forms]) + shift / scale
-    if not regularize and np.abs(sums).min() <= ROUNDING * np.abs(sums).max():
-        raise Singular
-    return Inversion(KroneckerSumSolver(forms, shift / scale, dtype), scale)
+def schur_inversion(
+    factors: Sequence[Array], shift: complex, is_sum: bool, rounding: float
+) -> Inversion:
+    """Factorise `shift * I` plus the Kronecker sum or product of these square ndarrays.
+
+    It raises `Singular` if a relative change of `rounding` could make it so.
+    """
+    matrices, units = zip(*map(_balanced, factors), strict=True)
+    scales = [binary_scale(matrix) * matrix.any() for matrix in matrices]
+    scale = max(max(scales) if is_sum else math.prod(scales), abs(shift)) or 1.0
+    if is_sum:
+        scaled = [scaled_copy(matrix, scale) for matrix in matrices]
+    else:
+        scaled = [matrix / (size or 1) for matrix, size in zip(matrices, scales, strict=True)]
+        scaled[0] *= math.prod(scales) / scale
+    solver = (KroneckerSumSolver if is_sum else KroneckerSolver)(scaled, shift / scale)
+    if rounding:
+        rounding = max(rounding, sum(zero_share(matrix.shape, matrix.dtype) for matrix in scaled))
+        norm = (sum if is_sum else math.prod)(norm_estimate(Dense(matrix)) for matrix in scaled)
+        if not rounding * max(norm, abs(shift) / scale) * norm_estimate(solver) < 1:
+            raise Singular
+    if all((unit == 1).all() for unit in units):
+        return Inversion(solver, scale)
+    unit = functools.reduce(np.multiply.outer, units).ravel()
+    whole = Product([Diagonal(unit), solver, Diagonal(1 / unit)], solver.shape, solver.dtype)
+    return Inversion(whole, scale, spread=float(unit.max() / unit.min()) ** 2)
+
+
+def _balanced(matrix: Array) -> tuple[Array, Array]:
+    """`D⁻¹ A D` and the diagonal of D, which takes out the units that A's variables are in."""
+    binary_scale(matrix)  # which refuses NaN
+    balance = scipy.linalg.get_lapack_funcs("gebal", (matrix,))
+    balanced, _, _, units, _ = balance(matrix, scale=1)
+    return balanced, units
 
 
 def _form(matrix: Array, hermitian: bool, most_condition: float) -> _Form:
@@ -80,19 +105,23 @@ def _form(matrix: Array, hermitian: bool, most_condition: float) -> _Form:
     return _Form(basis, triangle, basis.conj().T)
 
 
-class KroneckerSumSolver(Solver):
-    """`(shift I + A ⊕ B ⊕ ...)⁻¹`, with zero eigenvalues moved by a rounding error."""
+class _SolverInForms(Solver):
+    """An inverse that is triangular in the factors' bases. Zero eigenvalues move by a rounding."""
 
-    def __init__(self, forms: Sequence[_Form], shift: complex, dtype: np.dtype) -> None:
-        self.forms = {False: list(forms), True: [form.transposed() for form in forms]}
-        self.sizes = [len(form.basis) for form in forms]
-        self.shape, self.dtype = (math.prod(self.sizes),) * 2, dtype
+    join: np.ufunc
+
+    def __init__(self, factors: Sequence[Array], shift: complex) -> None:
+        are_hermitian = [has_hermitian_entries(factor) for factor in factors]
+        condition = _MOST_CONDITION ** (1 / max(1, are_hermitian.count(False)))
+        forms = [_form(*pair, condition) for pair in zip(factors, are_hermitian, strict=True)]
+        self.forms = {False: forms, True: [form.transposed() for form in forms]}
+        self.sizes, self.shift = [len(factor) for factor in factors], shift
+        self.shape, self.dtype = (math.prod(self.sizes),) * 2, np.result_type(*factors, shift)
         triangular = [mode for mode, form in enumerate(forms) if form.middle.ndim == 2]
         self.triangular = sorted(triangular, key=self.sizes.__getitem__)
-        diagonals = [form.middle for form in forms if form.middle.ndim == 1]
-        self.shifts = functools.reduce(np.add.outer, diagonals, np.array([shift])).ravel()
         if not triangular:
-            self.shifts = _lifted(self.shifts)
+            values = functools.reduce(self.join.outer, [form.middle for form in forms])
+            self.pivots = _lifted(values.ravel() + shift)
 
     @property
     def cost(self) -> Cost:
@@ -102,22 +131,46 @@ class KroneckerSumSolver(Solver):
         forms, solved = self.forms[transposed], np.empty_like(block)
         for row, vector in zip(solved, block, strict=True):
             vector = _mode_products([form.inverse_basis for form in forms], vector)
-            vector = self._substituted(forms, vector) if self.triangular else vector / self.shifts
+            vector = self._substituted(forms, vector) if self.triangular else vector / self.pivots
             vector = _mode_products([form.basis for form in forms], vector)
             row[:] = vector if self.dtype.kind == "c" else vector.real
         return solved
 
+    @abstractmethod
+    def _substituted(self, forms: Sequence[_Form], vector: Array) -> Array: ...
+
+
+class KroneckerSolver(_SolverInForms):
+    """`(shift I + A ⊗ B ⊗ ...)⁻¹`."""
+
+    join = np.multiply
+
     def _substituted(self, forms: Sequence[_Form], vector: Array) -> Array:
-        dtype = np.result_type(vector, self.shifts, *(form.middle for form in forms))
+        triangles = [
+            np.diag(form.middle) if form.middle.ndim == 1 else form.middle for form in forms
+        ]
+        dtype = np.result_type(vector, self.shift, *triangles)
+        return _solve_stein(triangles, 1, self.shift, vector.astype(dtype))
+
+
+class KroneckerSumSolver(_SolverInForms):
+    """`(shift I + A ⊕ B ⊕ ...)⁻¹`."""
+
+    join = np.add
+
+    def _substituted(self, forms: Sequence[_Form], vector: Array) -> Array:
+        diagonals = [form.middle for form in forms if form.middle.ndim == 1]
+        shifts = functools.reduce(np.add.outer, diagonals, np.array([self.shift])).ravel()
+        dtype = np.result_type(vector, shifts, *(form.middle for form in forms))
         triangles = [forms[mode].middle.astype(dtype, copy=False) for mode in self.triangular]
         last = range(-len(triangles), 0)
         tensor = np.moveaxis(vector.reshape(self.sizes), self.triangular, last)
         tensor = np.ascontiguousarray(tensor, dtype)
-        systems = tensor.reshape(len(self.shifts), *map(len, triangles))
+        systems = tensor.reshape(len(shifts), *map(len, triangles))
         if len(triangles) == 1:
-            _solve_shifted(triangles[0], self.shifts, systems)
+            _solve_shifted(triangles[0], shifts, systems)
         else:
-            for shift, system in zip(self.shifts, systems, strict=True):
+            for shift, system in zip(shifts, systems, strict=True):
                 _back_substitute(triangles, shift, system)
         return np.moveaxis(tensor, last, self.triangular).ravel()
 
@@ -140,6 +193,22 @@ def _solve_shifted(triangle: Array, shifts: Array, rows: Array) -> None:
     for i in reversed(range(len(triangle))):
         columns[i] = (columns[i] - triangle[i, i + 1 :] @ columns[i + 1 :]) / pivots[i]
     rows[:] = columns.T
+
+
+def _solve_stein(
+    triangles: Sequence[Array], weight: complex, shift: complex, vector: Array
+) -> Array:
+    """The solution for `shift I` plus `weight` times the triangles' Kronecker product."""
+    first, *others = triangles
+    if not others:
+        matrix = np.multiply(weight, first, dtype=vector.dtype)
+        np.fill_diagonal(matrix, _lifted(matrix.diagonal() + shift))
+        return scipy.linalg.solve_triangular(matrix, vector, check_finite=False)
+    slices = vector.reshape(len(first), -1).copy()
+    for i in reversed(range(len(first))):
+        known = weight * _mode_products(others, first[i, i + 1 :] @ slices[i + 1 :])
+        slices[i] = _solve_stein(others, weight * first[i, i], shift, slices[i] - known)
+    return slices.ravel()
 
 
 def _back_substitute(triangles: Sequence[Array], shift: complex, tensor: Array) -> None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 import structure_campaign
 import xarray as xr
@@ -126,3 +127,31 @@ def test_eye_takes_shapes_names_and_operators():
     assert (einop.eye(A).row_shape, einop.eye(A).dtype) == ((2, 3), np.float32)
     with pytest.raises(TypeError, match=r"einop\.eye"):
         einop.eye(3) + 0.1
+
+
+@pytest.mark.parametrize("decades", [0, 9])
+@pytest.mark.parametrize("side", [8, 120])
+def test_lyapunov_equations_with_variables_in_any_units(side, decades):
+    plain, Q = gaussian((side, side)) * 0.6 / side**0.5, np.eye(side) + 0.1
+    units = np.random.default_rng(0).permutation(np.logspace(0, decades, side))
+    A, both, eye = units[:, None] * plain / units, np.outer(units, units), einop.eye((side, side))
+    X = einop.inv(eye - einop.kron(A, A)).apply(Q * both) / both
+    assert_allclose(X, scipy.linalg.solve_discrete_lyapunov(plain, Q), atol=1e-10)
+    X = einop.inv(einop.kronsum(A, A) - 3 * eye).apply(Q * both) / both
+    expected = scipy.linalg.solve_continuous_lyapunov(plain - 1.5 * np.eye(side), Q)
+    assert_allclose(X, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("scale", [1e-100, 0.02j])
+def test_a_shifted_kronecker_product_of_any_factors(scale):
+    factors = gaussian((14, 14), complex), kernel(13), np.triu(gaussian((15, 15), seed=2))
+    K = scale * einop.kron(*factors)
+    A, x = K + 900 * scale * einop.eye(K), gaussian(K.shape[0], complex)
+    assert_allclose(einop.inv(A) @ (A @ x), x, atol=1e-11)
+    assert_allclose(einop.inv(A).H @ (A.H @ x), x, atol=1e-11)
+
+
+def test_a_stein_equation_with_a_unit_root_is_refused():
+    chain = np.random.default_rng(0).dirichlet(np.ones(60), 60)
+    with pytest.raises(ValueError, match="singular"):
+        einop.inv(einop.eye((60, 60)) - einop.kron(chain, chain))
