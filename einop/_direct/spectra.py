@@ -51,8 +51,8 @@ class Spectrum(NamedTuple):
     right: Backend
     errors: Array
     """What rounding leaves uncertain of each value. One that is no larger is zero."""
-    is_graded: bool = False
-    """Whether a part has lines of very different sizes, whose light ones make true small values."""
+    has_true_tail: bool = False
+    """Whether light lines or a shift make values that the norm's rounding would otherwise hide."""
 
     @property
     def is_normal(self) -> bool:
@@ -253,7 +253,7 @@ def _presented(view: ScaledPermuted, inner: Spectrum) -> Spectrum:
     is_normal = inner.is_normal and view.keeps_symmetry
     right = left if is_normal else reordered(inner.right, rows=view.col_order)
     found = Spectrum(
-        left, view.scale * inner.values, right, abs(view.scale) * inner.errors, inner.is_graded
+        left, view.scale * inner.values, right, abs(view.scale) * inner.errors, inner.has_true_tail
     )
     if not view.conjugate:
         return found
@@ -267,7 +267,11 @@ def _transposed(original: Spectrum) -> Spectrum:
 def _inverted(given: Spectrum) -> Spectrum:
     values = 1 / given.values
     return Spectrum(
-        given.right, values, given.left, given.errors * abs(values) * abs(values), given.is_graded
+        given.right,
+        values,
+        given.left,
+        given.errors * abs(values) * abs(values),
+        given.has_true_tail,
     )
 
 
@@ -295,7 +299,7 @@ def _of_kronecker(*factors: Spectrum) -> Spectrum:
     left = Kronecker([factor.left for factor in factors])
     is_normal = all(factor.is_normal for factor in factors)
     right = left if is_normal else Kronecker([factor.right for factor in factors])
-    return Spectrum(left, values, right, errors, any(factor.is_graded for factor in factors))
+    return Spectrum(left, values, right, errors, any(factor.has_true_tail for factor in factors))
 
 
 def _of_kronecker_sum(dtype: np.dtype, *factors: Spectrum) -> Spectrum:
@@ -303,12 +307,14 @@ def _of_kronecker_sum(dtype: np.dtype, *factors: Spectrum) -> Spectrum:
     values = functools.reduce(np.add.outer, [factor.values for factor in factors]).ravel()
     errors = [factor.errors + 4 * epsilon(dtype) * abs(factor.values) for factor in factors]
     basis = Kronecker([factor.left for factor in factors])
-    return Spectrum(basis, values, basis, functools.reduce(np.add.outer, errors).ravel())
+    errors = functools.reduce(np.add.outer, errors).ravel()
+    return Spectrum(basis, values, basis, errors, any(factor.has_true_tail for factor in factors))
 
 
 def _shifted(shift: Array, dtype: np.dtype, inner: Spectrum) -> Spectrum:
     errors = inner.errors + 4 * epsilon(dtype) * abs(shift)
-    return inner._replace(values=inner.values + shift, errors=errors)
+    has_true_tail = inner.has_true_tail or bool(shift)
+    return inner._replace(values=inner.values + shift, errors=errors, has_true_tail=has_true_tail)
 
 
 def _of_low_rank(found: LowRank, dtype: np.dtype, is_normal: bool, margin: float) -> Spectrum:
@@ -337,5 +343,5 @@ def _of_low_rank(found: LowRank, dtype: np.dtype, is_normal: bool, margin: float
     seen = np.vecdot(abs(inner.left.entries()).T, abs(inner.right.entries()).T @ sizes.T)
     errors = margin * zero_share((size,), dtype) * (seen + abs(shift)) + inner.errors
     return inner.with_bases(extended)._replace(
-        values=values, errors=np.pad(errors, (0, size - rank))
+        values=values, errors=np.pad(errors, (0, size - rank)), has_true_tail=bool(shift)
     )

@@ -68,6 +68,22 @@ def is_hermitian(backend: Backend) -> bool:
     return _form(backend, _View(False, False)) == _form(backend, _View(True, True))
 
 
+def paired_functions(backend: Backend) -> list[Backend]:
+    """The user's functions that it applies both ways, as in `J.H @ J`."""
+    seen, waiting = dict[tuple[Backend, bool], None](), [(backend, False)]
+    while waiting:
+        part, transposed = use = waiting.pop()
+        if use in seen or not part.traits.hidden:
+            continue
+        seen[use] = None
+        if isinstance(part, Transposed):
+            waiting.append((part.original, not transposed))
+        elif isinstance(part, Composite):
+            waiting += [(inner, transposed) for inner in part.parts]
+    paired = (part for part, transposed in seen if transposed and (part, False) in seen)
+    return [part for part in paired if not isinstance(part, Composite | Transposed)]
+
+
 def _form(backend: Backend, view: _View) -> Hashable:
     """Its scale, and its factors in turn, with neighbouring weights and orders merged."""
     scale, factors = 1 + 0j, list[Hashable]()

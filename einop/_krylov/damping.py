@@ -81,6 +81,17 @@ class Projection:
             frobenius(residual[None]), frobenius(x[None]), self.entries[-1] * abs(residual[-1])
         )
 
+    def least_value(self) -> float:
+        """Of B. Those of `[[0, B], [Bᵀ, 0]]` are a zero, and B's with either sign."""
+        if not self.steps:
+            return math.inf
+        beside, index = np.array(self.entries[:-1]), self.steps + 1
+        unit = beside.max() or 1.0
+        found = scipy.linalg.eigvalsh_tridiagonal(
+            np.zeros(len(beside) + 1), beside / unit, "i", (index, index), check_finite=False
+        )
+        return float(found[0] * unit)
+
     def spectrum(self) -> Spectrum:
         """That of the first steps, whose values approach A's."""
         steps = min(self.steps, _MOST_STEPS_DRAWN)

@@ -10,6 +10,7 @@ import numpy as np
 from einop._backends.base import Backend
 from einop._backends.real_map import RealMap, real_map
 from einop._backends.streams.passes import passes_compared
+from einop._direct.symmetry import paired_functions
 from einop._krylov.tolerance import Tolerance
 from einop._run.counting import CountingOperator
 from einop._run.dot_test import examine, require_linear
@@ -47,12 +48,21 @@ def solving(
                 require_linear(operator)
             if operator.traits.hidden:
                 require_linear_in_light_rows(operator)
+                _examine_pairs(operator.backend, tolerance)
             if is_doubtful and operator.traits.hermitian and uses_adjoint:
                 require_hermitian_in_units(operator, tolerance)
         if noise > tolerance.working_precision / 8:
             log.debug("the products err by %.1e of the norm, so no more is sought", noise)
             tolerance = replace(tolerance, noise=noise)
         yield tolerance
+
+
+def _examine_pairs(backend: Backend, tolerance: Tolerance) -> None:
+    """`J.H @ J` passes the dot test even if the adjoint of J is off by a factor."""
+    for function in paired_functions(backend):
+        if not function.traits.hermitian:
+            alone, _ = counted(function, Monitor())
+            examine(alone, replace(tolerance, dtype=alone.dtype))
 
 
 def beside_product_threads(operator: CountingOperator) -> AbstractContextManager[Any]:

@@ -155,3 +155,21 @@ def test_a_stein_equation_with_a_unit_root_is_refused():
     chain = np.random.default_rng(0).dirichlet(np.ones(60), 60)
     with pytest.raises(ValueError, match="singular"):
         einop.inv(einop.eye((60, 60)) - einop.kron(chain, chain))
+
+
+def test_least_squares_keeps_the_values_that_a_shift_makes_in_single_precision():
+    U, along = gaussian((2000, 6), np.float32), kernel(40, 60).astype(np.float32)
+    for K, shift in (Op(U) @ Op(U).H, 1e-3), (einop.kron(along, along, along), 0.01):
+        A, b = K + shift * einop.eye(K), gaussian(K.shape[0], np.float32, 2)
+        expected = einop.inv(A) @ b
+        x = einop.lstsq(A, b.reshape(A.row_shape)).x.ravel()
+        assert np.linalg.norm(x - expected) < 1e-5 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("penalty", [1e15, 1e30])
+def test_least_squares_on_a_kronecker_sum_with_pinned_ends(penalty):
+    line = second_difference(15).toarray()
+    line[0, 0] = line[-1, -1] = penalty
+    inner = scipy.sparse.kronsum(second_difference(13), second_difference(13)).toarray()
+    x = einop.lstsq(einop.kronsum(line, line), np.ones((15, 15))).x
+    assert_allclose(x[1:-1, 1:-1].ravel(), np.linalg.solve(inner, np.ones(169)), rtol=1e-10)

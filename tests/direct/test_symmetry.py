@@ -92,3 +92,10 @@ def test_a_wrong_adjoint_within_a_normal_product_is_named():
     wrong = Op(matrix.dot, adjoint=matrix.dot, like=matrix[0])
     with pytest.raises(ValueError, match="adjoint does not match"):
         einop.svd(wrong.H @ wrong, 2)
+
+
+@pytest.mark.parametrize("solve", [lambda A: einop.eigh(A, 1), einop.norm, einop.cond])
+def test_an_adjoint_that_is_off_by_a_factor_is_found_in_a_normal_matrix(solve):
+    F = Op(np.fft.fft, adjoint=np.fft.ifft, like=np.zeros(300, complex))
+    with pytest.raises(ValueError, match="adjoint does not match"):
+        solve(F.H @ F + einop.eye(F))

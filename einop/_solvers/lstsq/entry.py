@@ -75,7 +75,8 @@ def lstsq(
         With ``r = b - A x``, the solve stops when ``‖Aᴴ r - damp² x‖ <= tol ‖A‖ ‖r‖`` or
         ``‖r‖ <= tol ‖b‖``. With a penalty, ``Lᴴ L x`` stands for x, and r includes ``damp L x``.
         The default is 1e-10, or 1e-5 in single precision, and zero means working precision. Where
-        rows or columns differ much in size, `tol` holds for the lightest of them too.
+        rows or columns differ much in size, `tol` holds for the lightest of them too. Unless you
+        loosen it, the solve goes on where singular values below ``tol ‖A‖`` seem to matter.
     start : tensor or LstsqResult, optional
         A first guess at x, for a solve in which `damp` is a number. With no damping, or with a
         penalty, any part of the guess that A sends to zero would stay in x. In those cases `lstsq`

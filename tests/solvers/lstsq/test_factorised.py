@@ -92,3 +92,14 @@ def test_memory_that_runs_out_in_a_factorisation_does_so_once(plane, monkeypatch
     with pytest.raises(ValueError, match="too large"):
         einop.inv(plane)
     assert len(tries) == 1
+
+
+@pytest.mark.parametrize("copies", [1, 2])
+@pytest.mark.parametrize("tol", [None, 0])
+@pytest.mark.parametrize(("dtype", "jitter"), [(float, 1e-9), (np.float32, 1e-3)])
+def test_a_floor_of_values_below_the_tolerance_is_not_taken_for_zeros(dtype, jitter, tol, copies):
+    points = np.linspace(0, 1, 600)
+    A = (np.exp(-10 * np.subtract.outer(points, points) ** 2) + jitter * np.eye(600)).astype(dtype)
+    b = (np.sin(9 * points) + 0.01 * gaussian(600)).astype(dtype)
+    result = einop.lstsq(np.tile(A, (copies, 1)), np.tile(b, copies), tol=tol)
+    assert distance(result.x, np.linalg.solve(A.astype(float), b)) < 1e-3

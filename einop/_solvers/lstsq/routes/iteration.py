@@ -1,6 +1,7 @@
 """The route by products alone, which hands over once a direct one would be cheaper."""
 
 import functools
+import itertools
 import math
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -9,6 +10,9 @@ from typing import Any
 import numpy as np
 
 from einop._backends.composites.composite import identity
+from einop._direct.graded import zero_share
+from einop._direct.least_squares import ZERO_MARGIN
+from einop._krylov.damping import Projection
 from einop._krylov.iteration import Outcome
 from einop._krylov.lsmr import Stop
 from einop._krylov.start import estimate_norm
@@ -131,7 +135,43 @@ def _iterated(problem: Problem, targets: Array, start: Array | None) -> list[Sol
     residuals = problem.measure(targets, solutions)
     for solution, target, residual in zip(solutions, targets, residuals, strict=True):
         _correct(problem, solution, target, residual)
+    doubted = [damp is not None and _may_lack_tail(problem, each) for each in solutions]
+    if any(doubted):
+        _add_tail(problem, targets[doubted], list(itertools.compress(solutions, doubted)))
     return solutions
+
+
+def _may_lack_tail(problem: Problem, solution: Solution) -> bool:
+    """Whether values under `tol ‖A‖`, which the slope takes for zeros, could hold the residual.
+
+    One is expected of a tall operator, unless the run has seen values halfway down to there.
+    """
+    tol, size = problem.tolerance.nominal, frobenius(solution.x[None])
+    is_loose = (problem.tolerance.tol or 0) > problem.tolerance.default
+    if is_loose or solution.outcome is not Outcome.CONVERGED:
+        return False
+    is_pinned = tol * problem.norm * solution.residual <= problem.bearable * solution.damp**2 * size
+    if is_pinned or not solution.residual > tol:
+        return False
+    height, width = (np.count_nonzero(side) for side in problem.lines)
+    seen = solution.form.least_value() if isinstance(solution.form, Projection) else math.inf
+    return bool(height <= width or seen < math.sqrt(tol) * problem.norm)
+
+
+def _add_tail(problem: Problem, targets: Array, solutions: list[Solution]) -> None:
+    """Go on until the slope is as small as a value that the direct routes count as zero."""
+    operator, damp = problem.operator.precise, solutions[0].damp
+    zero = ZERO_MARGIN * zero_share(operator.shape, problem.operator.dtype)
+    residuals, stack = problem.measure(targets, solutions), None
+    if damp:
+        residuals = np.hstack([residuals, [-damp * solution.x for solution in solutions]])
+        stack = stacked(operator, identity(operator.shape[1], operator.dtype), damp)
+    stops = [Stop(max(zero, 8 * problem.tolerance.noise), problem.aim)] * len(solutions)
+    undamped, residuals = [0.0] * len(solutions), residuals.astype(operator.dtype)
+    changes = lsmr(problem, residuals, undamped, problem.deadline(), stops, stack or operator)
+    for solution, change in zip(solutions, changes, strict=True):
+        solution.x, solution.outcome = solution.x + change.x, change.outcome
+    problem.measure(targets, solutions)
 
 
 def _correct(problem: Problem, solution: Solution, target: Array, residual: Array) -> None:

@@ -104,11 +104,12 @@ def run(operator: CountingOperator, request: Request) -> list[Solution]:
 
 def _filtered(problem: Problem, svd: spectra.Spectrum, targets: Array) -> list[Solution]:
     """Unmeasured solutions."""
-    left, values, right, errors, is_graded = svd
+    left, values, right, errors, has_true_tail = svd
     problem.norm = float(values.max())
-    # Values up to this are zero beside the norm, unless light lines have made them.
-    zero = 0.0 if is_graded else float(errors.max())
-    needs_refinement = is_graded and (_is_plain(problem.operator.backend) or _has_heavy_rows(svd))
+    zero = 0.0 if has_true_tail else float(errors.max())
+    needs_refinement = has_true_tail and (
+        _is_plain(problem.operator.backend) or _has_heavy_rows(svd)
+    )
     noise = 8 * problem.tolerance.noise * problem.norm * bool(zero)
     is_kept = ~svd.is_zero & (values > max(zero, noise))
     coordinates = left.adjoint(targets.astype(double(targets.dtype))) * is_kept
