@@ -305,9 +305,9 @@ def _of_kronecker(*factors: Spectrum) -> Spectrum:
 def _of_kronecker_sum(dtype: np.dtype, *factors: Spectrum) -> Spectrum:
     """A sum may cancel, and leave only the rounding of its terms."""
     values = functools.reduce(np.add.outer, [factor.values for factor in factors]).ravel()
-    errors = [factor.errors + 4 * epsilon(dtype) * abs(factor.values) for factor in factors]
+    of_terms = [factor.errors + 4 * epsilon(dtype) * abs(factor.values) for factor in factors]
     basis = Kronecker([factor.left for factor in factors])
-    errors = functools.reduce(np.add.outer, errors).ravel()
+    errors = functools.reduce(np.add.outer, of_terms).ravel()
     return Spectrum(basis, values, basis, errors, any(factor.has_true_tail for factor in factors))
 
 
