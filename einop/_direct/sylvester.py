@@ -34,6 +34,7 @@ from einop._direct.solver import (
 from einop._support.arrays import Array
 
 _MOST_CONDITION = 30  # of all the eigenvector bases together; rounding errors grow by as much
+_HARMLESS_CONDITION, _MOST_BALANCED_CONDITION = 1e5, 1e10
 _LAPACK_SIDE = 64  # LAPACK's Sylvester solver is unblocked, so longer modes are halved first
 
 
@@ -57,32 +58,57 @@ def schur_inversion(
 ) -> Inversion:
     """Factorise `shift * I` plus the Kronecker sum or product of these square ndarrays.
 
-    It raises `Singular` if a relative change of `rounding` could make it so.
+    It raises `Singular` if a relative change of `rounding` could make it so, unless that is zero.
     """
-    matrices, units = zip(*map(_balanced, factors), strict=True)
-    scales = [binary_scale(matrix) * matrix.any() for matrix in matrices]
+    inversion, condition = _in_forms(factors, shift, is_sum, is_judged=bool(rounding))
+    if condition > _HARMLESS_CONDITION:
+        other, its_condition = _in_balanced_forms(factors, shift, is_sum)
+        if its_condition < min(condition, _MOST_BALANCED_CONDITION):
+            inversion, condition = other, its_condition
+    of_forms = sum(zero_share(factor.shape, factor.dtype) for factor in factors)
+    if not max(rounding, of_forms) * condition < 1:
+        raise Singular
+    return inversion
+
+
+def _in_forms(
+    factors: Sequence[Array], shift: complex, is_sum: bool, is_judged: bool = True
+) -> tuple[Inversion, float]:
+    """With its condition number, or with zero if that is not asked for."""
+    scales = [binary_scale(factor) if factor.any() else 0.0 for factor in factors]
     scale = max(max(scales) if is_sum else math.prod(scales), abs(shift)) or 1.0
     if is_sum:
-        scaled = [scaled_copy(matrix, scale) for matrix in matrices]
+        scaled = [scaled_copy(factor, scale) for factor in factors]
     else:
-        scaled = [matrix / (size or 1) for matrix, size in zip(matrices, scales, strict=True)]
+        scaled = [factor / (size or 1) for factor, size in zip(factors, scales, strict=True)]
         scaled[0] *= math.prod(scales) / scale
     solver = (KroneckerSumSolver if is_sum else KroneckerSolver)(scaled, shift / scale)
-    if rounding:
-        rounding = max(rounding, sum(zero_share(matrix.shape, matrix.dtype) for matrix in scaled))
-        norm = (sum if is_sum else math.prod)(norm_estimate(Dense(matrix)) for matrix in scaled)
-        if not rounding * max(norm, abs(shift) / scale) * norm_estimate(solver) < 1:
-            raise Singular
-    if all((unit == 1).all() for unit in units):
-        return Inversion(solver, scale)
-    unit = functools.reduce(np.multiply.outer, units).ravel()
-    whole = Product([Diagonal(unit), solver, Diagonal(1 / unit)], solver.shape, solver.dtype)
-    return Inversion(whole, scale, spread=float(unit.max() / unit.min()) ** 2)
+    if not is_judged:
+        return Inversion(solver, scale), 0.0
+    norm = (sum if is_sum else math.prod)(norm_estimate(Dense(matrix)) for matrix in scaled)
+    return Inversion(solver, scale), max(norm, abs(shift) / scale, 1) * norm_estimate(solver)
+
+
+@np.errstate(all="ignore")
+def _in_balanced_forms(
+    factors: Sequence[Array], shift: complex, is_sum: bool
+) -> tuple[Inversion, float]:
+    """With the factor by which it swells rounding errors, in the user's units.
+
+    The units swell them by their spread. That is harmless only if they swell the inverse as much,
+    which those that balancing finds for a nearly triangular matrix do not (Watkins, 2006).
+    """
+    matrices, of_factors = zip(*map(_balanced, factors), strict=True)
+    inner, condition = _in_forms(matrices, shift, is_sum)
+    solver, units = inner.solver, functools.reduce(np.multiply.outer, of_factors).ravel()
+    whole = Product([Diagonal(units), solver, Diagonal(1 / units)], solver.shape, solver.dtype)
+    spread, growth = units.max() / units.min(), norm_estimate(whole) / norm_estimate(solver)
+    loss = max(spread / growth, 1) if 0 < growth < math.inf else math.inf
+    return Inversion(whole, inner.scale, spread=spread * spread), condition * loss
 
 
 def _balanced(matrix: Array) -> tuple[Array, Array]:
     """`D⁻¹ A D` and the diagonal of D, which takes out the units that A's variables are in."""
-    binary_scale(matrix)  # which refuses NaN
     balance = scipy.linalg.get_lapack_funcs("gebal", (matrix,))
     balanced, _, _, units, _ = balance(matrix, scale=1)
     return balanced, units

@@ -173,3 +173,13 @@ def test_least_squares_on_a_kronecker_sum_with_pinned_ends(penalty):
     inner = scipy.sparse.kronsum(second_difference(13), second_difference(13)).toarray()
     x = einop.lstsq(einop.kronsum(line, line), np.ones((15, 15))).x
     assert_allclose(x[1:-1, 1:-1].ravel(), np.linalg.solve(inner, np.ones(169)), rtol=1e-10)
+
+
+@pytest.mark.parametrize("shift", [7, 0.7])
+@pytest.mark.parametrize("tiny", [1e-4, 1e-25])
+def test_a_nearly_triangular_factor_is_not_harmed_by_balancing(tiny, shift):
+    upwind = np.eye(16, k=1) + tiny * np.eye(16, k=-1)
+    A, b = einop.kronsum(upwind, upwind) + shift * einop.eye((16, 16)), gaussian(256)
+    matrix = A @ np.eye(256)
+    x, allowed = np.linalg.solve(matrix, b), 1e-14 * np.linalg.cond(matrix)
+    assert np.linalg.norm(einop.inv(A) @ b - x) < min(allowed, 1e-6) * np.linalg.norm(x)
