@@ -39,13 +39,25 @@ def equilibrated(matrix: Array, zero: float) -> Equilibrated:
     for units in choices_of_units(matrix[np.ix_(*is_filled)]):
         rows, cols = map(_binary, units, is_filled)
         scaled = matrix / rows[:, None] / cols
-        values = np.linalg.svd(scaled, compute_uv=False)
+        values = _singular_values(scaled, zero)
         rank = int((values > zero * values[0]).sum())
         choices.append(Equilibrated(scaled, rows, cols, rank, values[0] / values[rank - 1]))
         choices = [min(choices, key=lambda choice: (-choice.rank, choice.condition))]
         if rank == min(map(len, units)) and choices[0].condition < _GOOD_CONDITION:
             break
     return choices[0]
+
+
+def _singular_values(matrix: Array, zero: float) -> Array:
+    """The roundings of many equal terms add up, and may lift a zero. So those are taken again."""
+    values = np.linalg.svd(matrix, compute_uv=False)
+    sure = int((values > epsilon(float) * max(matrix.shape) * values[0]).sum())
+    if (values[sure:] > zero * values[0]).any():
+        left, _, right = np.linalg.svd(matrix, full_matrices=False)
+        rest = matrix @ right[sure:].conj().T
+        rest -= left[:, :sure] @ (left[:, :sure].conj().T @ rest)
+        values[sure:] = np.linalg.svd(rest, compute_uv=False)
+    return values
 
 
 def _binary(scales: Array, is_filled: Array) -> Array:

@@ -74,6 +74,8 @@ def verdict(
 
 
 def _state(found: Triplets, options: Options) -> str:
+    if not len(found.values):
+        return "no value was found"
     if found.outcome is Outcome.SWAMPED:
         return f"the largest residual is {found.residuals.max():.1e}"
     bounds = np.broadcast_to(options.bounds(found), found.residuals.shape)

@@ -24,7 +24,7 @@ from einop._run.monitor import log
 from einop._run.routes import Rival
 from einop._run.shift_invert import closest_to_shift
 from einop._solvers.eigh.request import Eigenpairs, Request, verified
-from einop._support.arrays import Array, row_norms
+from einop._support.arrays import Array, epsilon, row_norms
 from einop._support.caching import cached_property
 from einop._support.declined import Declined
 
@@ -210,7 +210,8 @@ class _Shifts:
             return self.closest_to(near, Inversion(ScaledPermuted(solver, scale), scale))
 
         def assess(found: Eigenpairs) -> tuple[Array, Array, Array]:
-            errors = found.residuals * row_norms(found.right) ** 2
+            rounding = epsilon(self.operator.dtype) * (abs(found.values) + abs(near))
+            errors = found.residuals * row_norms(found.right) ** 2 + rounding
             return abs(found.values - near), found.value_errors / 2, errors
 
         subject = f"A - near * mass for near={near:g}"
