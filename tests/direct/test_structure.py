@@ -110,7 +110,7 @@ def test_a_log_determinant_is_exact_by_a_factorisation(side):
     matrix = second_difference(side).toarray() + np.eye(side)
     expected = np.log1p(values).sum()
     if side < 100:
-        matrix = scipy.sparse.kronsum(matrix, matrix, "csr")
+        matrix = scipy.sparse.kronsum(scipy.sparse.csr_array(matrix), matrix, "csr")
         expected = np.log(np.add.outer(values, values) + 2).sum()
     found = einop.trace(matrix, np.log)
     assert found.error == 0 and found.products < 10
