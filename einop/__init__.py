@@ -29,8 +29,8 @@ _HOMES = {
     "SVDResult": "_solvers.svd.result",
     "eigh": "_solvers.eigh.entry",
     "EighResult": "_solvers.eigh.result",
-    "lstsq": "_solvers.lstsq.entry",
-    "LstsqResult": "_solvers.lstsq.result",
+    "lstsq": "_solvers.systems.lstsq.entry",
+    "LstsqResult": "_solvers.systems.lstsq.result",
     "norm": "_solvers.norms",
     "cond": "_solvers.conditioning",
     "null_space": "_solvers.null_space",
@@ -88,14 +88,14 @@ if TYPE_CHECKING:
     from einop._solvers.conditioning import cond as cond
     from einop._solvers.eigh.entry import eigh as eigh
     from einop._solvers.eigh.result import EighResult as EighResult
-    from einop._solvers.lstsq.entry import lstsq as lstsq
-    from einop._solvers.lstsq.result import LstsqResult as LstsqResult
     from einop._solvers.norms import norm as norm
     from einop._solvers.null_space import null_space as null_space
     from einop._solvers.svd.entry import svd as svd
     from einop._solvers.svd.result import SVDResult as SVDResult
     from einop._solvers.svd.svds import NoConvergence as NoConvergence
     from einop._solvers.svd.svds import svds as svds
+    from einop._solvers.systems.lstsq.entry import lstsq as lstsq
+    from einop._solvers.systems.lstsq.result import LstsqResult as LstsqResult
     from einop._solvers.trace.entry import Estimate as Estimate
     from einop._solvers.trace.entry import trace as trace
 else:

@@ -20,8 +20,8 @@ from helpers import gaussian, hidden
 import einop
 from einop._run import costs
 from einop._run import mass as masses
-from einop._solvers.lstsq import choice, problem
-from einop._solvers.lstsq.routes import factorised
+from einop._solvers.systems.lstsq import choice, problem
+from einop._solvers.systems.lstsq.routes import factorised
 from einop._solvers.trace import entry as traces
 
 NOT_TINY = [(costs, "is_tiny", lambda _: False)]

@@ -20,8 +20,8 @@ from helpers import Stream, hidden
 
 import einop
 from einop._run import costs, planning, swamping
-from einop._solvers.lstsq import choice, problem
-from einop._solvers.lstsq.routes import factorised
+from einop._solvers.systems.lstsq import choice, problem
+from einop._solvers.systems.lstsq.routes import factorised
 
 NOT_SMALL = [(costs, "is_tiny", lambda _: False), (costs, "is_cheap_by_jacobi", lambda _: False)]
 NOT_DENSE = [

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import einop
 from einop._run import costs
-from einop._solvers.lstsq import choice
+from einop._solvers.systems.lstsq import choice
 
 
 @pytest.fixture(autouse=True)

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import einop
 from einop._run import swamping
-from einop._solvers.lstsq import choice
+from einop._solvers.systems.lstsq import choice
 
 WRAPS = [np.asarray, scipy.sparse.csr_array, hidden]
 

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import einop
-from einop._solvers.lstsq import choice, problem
+from einop._solvers.systems.lstsq import choice, problem
 
 
 @pytest.fixture

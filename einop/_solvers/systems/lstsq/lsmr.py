@@ -5,11 +5,11 @@ import itertools
 import numpy as np
 
 from einop._krylov.iteration import Outcome
-from einop._krylov.lsmr import Lsmr, Stop
 from einop._krylov.recurrence import GolubKahanRecurrence
+from einop._krylov.systems.lsmr import Lsmr, Stop
 from einop._run.counting import CountingOperator
 from einop._run.deadline import Deadline
-from einop._solvers.lstsq.problem import Problem, Solution
+from einop._solvers.systems.lstsq.problem import Problem, Solution
 from einop._support.arrays import Array
 
 _STEPS_A_REPORT = 10

@@ -10,10 +10,10 @@ import numpy as np
 
 from einop._backends.composites.composite import identity
 from einop._krylov.iteration import Outcome
-from einop._krylov.lsmr import Stop
+from einop._krylov.systems.lsmr import Stop
 from einop._run.units import line_norms, spread, weighted
-from einop._solvers.lstsq.lsmr import lsmr
-from einop._solvers.lstsq.problem import Problem, Solution, stacked
+from einop._solvers.systems.lstsq.lsmr import lsmr
+from einop._solvers.systems.lstsq.problem import Problem, Solution, stacked
 from einop._support.arrays import Array, epsilon, frobenius, random_block, row_norms
 
 _MOST_PASSES = 6

@@ -24,10 +24,10 @@ from einop._run.options import checked_fraction, checked_size, generator
 from einop._run.shortcomings import not_converged, too_noisy, too_slow
 from einop._run.solving import counted, solving
 from einop._run.units import line_norms
-from einop._solvers.lstsq.choice import is_direct_at_once, solve
-from einop._solvers.lstsq.penalty import solve_penalised
-from einop._solvers.lstsq.problem import Problem, Solution
-from einop._solvers.lstsq.result import LstsqResult, trails
+from einop._solvers.systems.lstsq.choice import is_direct_at_once, solve
+from einop._solvers.systems.lstsq.penalty import solve_penalised
+from einop._solvers.systems.lstsq.problem import Problem, Solution
+from einop._solvers.systems.lstsq.result import LstsqResult, trails
 from einop._support import memory
 from einop._support.arrays import Array, Tensor, double, row_norms
 

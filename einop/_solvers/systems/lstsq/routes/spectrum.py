@@ -20,7 +20,7 @@ from einop._run import costs
 from einop._run.counting import CountingOperator
 from einop._run.monitor import Monitor
 from einop._run.units import MANY_SAMPLES, line_norms, spread
-from einop._solvers.lstsq.problem import Problem, Request, Solution
+from einop._solvers.systems.lstsq.problem import Problem, Request, Solution
 from einop._support import memory
 from einop._support.arrays import Array, double, random_block, row_norms
 from einop._support.declined import Declined

@@ -11,8 +11,8 @@ import numpy as np
 from einop._krylov.iteration import Outcome
 from einop._run.monitor import log
 from einop._run.units import HEAVY, MANY_SAMPLES, filled, line_norms, spread, weighted
-from einop._solvers.lstsq.problem import Problem, Solution
-from einop._solvers.lstsq.refinement import Refinement
+from einop._solvers.systems.lstsq.problem import Problem, Solution
+from einop._solvers.systems.lstsq.refinement import Refinement
 from einop._support.arrays import Array, epsilon, row_norms
 
 # As powers of the precision: a gap between rows that products cannot span, and two that they can.

@@ -14,8 +14,8 @@ from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm
 from einop._run.counting import CountingOperator
 from einop._run.dot_test import examine
-from einop._solvers.lstsq.choice import solve
-from einop._solvers.lstsq.problem import Problem, Solution, stacked
+from einop._solvers.systems.lstsq.choice import solve
+from einop._solvers.systems.lstsq.problem import Problem, Solution, stacked
 from einop._support.arrays import Array, row_norms
 
 _CLOSE_ENOUGH = 1e-4  # the residual's relative distance from the noise

@@ -1,9 +1,9 @@
 """The routes to a least-squares solution."""
 
 from einop._run.routes import Route, by_cheapest_route
-from einop._solvers.lstsq.problem import Problem, Request, Solution
-from einop._solvers.lstsq.routes import factorised, spectrum
-from einop._solvers.lstsq.routes.iteration import Iterated
+from einop._solvers.systems.lstsq.problem import Problem, Request, Solution
+from einop._solvers.systems.lstsq.routes import factorised, spectrum
+from einop._solvers.systems.lstsq.routes.iteration import Iterated
 from einop._support import memory
 from einop._support.arrays import Array
 

@@ -14,16 +14,16 @@ from einop._direct.graded import zero_share
 from einop._direct.least_squares import ZERO_MARGIN
 from einop._krylov.damping import Projection
 from einop._krylov.iteration import Outcome
-from einop._krylov.lsmr import Stop
 from einop._krylov.start import estimate_norm
+from einop._krylov.systems.lsmr import Stop
 from einop._run.counting import CountingOperator
 from einop._run.deadline import Deadline
 from einop._run.monitor import log
 from einop._run.routes import Rival, hand_over
-from einop._solvers.lstsq.graded import Task, solve_graded
-from einop._solvers.lstsq.hybrid import Hybrid, least_damping
-from einop._solvers.lstsq.lsmr import lsmr
-from einop._solvers.lstsq.problem import Problem, Request, Solution, stacked
+from einop._solvers.systems.lstsq.graded import Task, solve_graded
+from einop._solvers.systems.lstsq.hybrid import Hybrid, least_damping
+from einop._solvers.systems.lstsq.lsmr import lsmr
+from einop._solvers.systems.lstsq.problem import Problem, Request, Solution, stacked
 from einop._support import threads
 from einop._support.arrays import Array, frobenius
 

@@ -15,8 +15,8 @@ from einop._krylov.damping import Fit, Projection, by_cross_validation, by_discr
 from einop._krylov.iteration import Outcome
 from einop._krylov.recurrence import GolubKahanRecurrence
 from einop._run.deadline import Deadline
-from einop._solvers.lstsq.lsmr import lsmr
-from einop._solvers.lstsq.problem import Problem, Solution
+from einop._solvers.systems.lstsq.lsmr import lsmr
+from einop._solvers.systems.lstsq.problem import Problem, Solution
 from einop._support import memory
 from einop._support.arrays import Array, epsilon
 

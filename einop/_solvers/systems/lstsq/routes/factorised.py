@@ -13,7 +13,7 @@ from einop._direct.solver import declining
 from einop._krylov.damping import projection_of
 from einop._run import costs
 from einop._run.counting import CountingOperator
-from einop._solvers.lstsq.problem import Request, Solution
+from einop._solvers.systems.lstsq.problem import Request, Solution
 from einop._support.arrays import Array, double
 from einop._support.declined import Declined
 

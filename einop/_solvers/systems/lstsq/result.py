@@ -7,7 +7,7 @@ import numpy as np
 
 from einop._labels import fields
 from einop._plots import regularisation
-from einop._solvers.lstsq.problem import Solution
+from einop._solvers.systems.lstsq.problem import Solution
 from einop._support.arrays import Array, Tensor
 from einop._support.public import public
 

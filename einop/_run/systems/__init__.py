@@ -1,0 +1,1 @@
+"""What drives the iterations for linear systems, for users and for inner solves alike."""
