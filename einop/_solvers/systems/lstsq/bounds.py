@@ -276,15 +276,16 @@ class _Bounded(Run):
     def _is_swamped(self, descent: Descent) -> bool:
         """Whether an error that only the light rows would show could hide in this gradient."""
         stack, residual = self.stack, length(self.residual)
-        if stack.apart == 1 or not descent.free.any():
-            return False
         size = stack.whole_norm * length(self.x) + residual
+        rounding = epsilon(stack.stepper.dtype) * size
+        is_in_doubt = descent.free | (abs(descent.gradient) <= 10 * rounding)
+        if stack.apart == 1 or not (is_in_doubt & (self.low < self.high)).any():
+            return False
         # A few heavy entries of b or of the scaled x make rounding errors that hide the rest.
         entries = (abs(self.target) + abs(self.residual))[: stack.height]
         light = np.quantile(entries[entries > 0], 0.25) if entries.any() else size
         apart = size / (light * math.sqrt(stack.height) or 1)
         apart = min(max(apart, stack.still_apart), stack.rows_apart)
-        rounding = epsilon(stack.stepper.dtype) * size
         error = min((descent.slope + rounding) * apart, residual + rounding) * apart
         return apart > _ALIKE and error > stack.problem.bearable * size
 
