@@ -20,8 +20,8 @@ _HOMES = {
     "block": "_operators.block_matrix",
     "diag": "_operators.diagonal",
     "eye": "_operators.diagonal",
-    "inv": "_operators.inverses",
-    "cholesky": "_operators.inverses",
+    "inv": "_solvers.systems.inverse",
+    "cholesky": "_operators.cholesky",
     "jacobian": "_operators.derivatives",
     "hessian": "_operators.derivatives",
     "svd": "_solvers.svd.entry",
@@ -29,6 +29,8 @@ _HOMES = {
     "SVDResult": "_solvers.svd.result",
     "eigh": "_solvers.eigh.entry",
     "EighResult": "_solvers.eigh.result",
+    "solve": "_solvers.systems.solve",
+    "SolveResult": "_solvers.systems.solve",
     "lstsq": "_solvers.systems.lstsq.entry",
     "LstsqResult": "_solvers.systems.lstsq.result",
     "norm": "_solvers.norms",
@@ -66,13 +68,12 @@ if TYPE_CHECKING:
     from einop._applications.tucker.tensor import Tucker as Tucker
     from einop._operators.block_matrix import block as block
     from einop._operators.blocks import from_blocks as from_blocks
+    from einop._operators.cholesky import cholesky as cholesky
     from einop._operators.derivatives import hessian as hessian
     from einop._operators.derivatives import jacobian as jacobian
     from einop._operators.diagonal import diag as diag
     from einop._operators.diagonal import eye as eye
     from einop._operators.einsum import from_einsum as from_einsum
-    from einop._operators.inverses import cholesky as cholesky
-    from einop._operators.inverses import inv as inv
     from einop._operators.kronecker import kron as kron
     from einop._operators.kronecker import kronsum as kronsum
     from einop._operators.operator import EinsteinOperator as EinsteinOperator
@@ -94,8 +95,11 @@ if TYPE_CHECKING:
     from einop._solvers.svd.result import SVDResult as SVDResult
     from einop._solvers.svd.svds import NoConvergence as NoConvergence
     from einop._solvers.svd.svds import svds as svds
+    from einop._solvers.systems.inverse import inv as inv
     from einop._solvers.systems.lstsq.entry import lstsq as lstsq
     from einop._solvers.systems.lstsq.result import LstsqResult as LstsqResult
+    from einop._solvers.systems.solve import SolveResult as SolveResult
+    from einop._solvers.systems.solve import solve as solve
     from einop._solvers.trace.entry import Estimate as Estimate
     from einop._solvers.trace.entry import trace as trace
 else:

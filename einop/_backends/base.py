@@ -70,6 +70,8 @@ class Traits:
     """It is streamed only to spare a copy: it is a memory map, or an array with awkward strides."""
     concurrent: bool = False
     """A user's workers share its products, and BLAS's idle threads would compete with them."""
+    inexact: float = 0.0
+    """The relative accuracy of the inner solves in its products, if it has any."""
     hermitian: bool = False
     """The user has declared that it is its own adjoint. `_direct.symmetry` knows what follows."""
     sums_in_double: bool = False
@@ -90,7 +92,8 @@ class Traits:
 
     def wrapped(self, **added: bool) -> "Traits":
         """Those of a wrapper that passes on only the two plain products, with what it adds."""
-        return Traits(self.hidden, self.streamed, self.resident, self.concurrent, **added)
+        kept = self.hidden, self.streamed, self.resident, self.concurrent, self.inexact
+        return Traits(*kept, **added)
 
     def passed_on(self) -> "Traits":
         """Those of a wrapper that passes on `normal` and `gram` as well."""

@@ -22,7 +22,7 @@ from einop._backends.diagonal import Diagonal
 from einop._backends.sparse import Sparse
 from einop._direct.assembly import assembled
 from einop._direct.dense_solvers import Triangular, cholesky_triangle
-from einop._direct.inverse import is_lost, require_entries
+from einop._direct.inverse import is_lost
 from einop._direct.invertible import Invertible, Solves
 from einop._direct.solver import (
     Guard,
@@ -69,7 +69,11 @@ def _up_to_phase(backend: Backend, whole: np.dtype, guard: Guard) -> tuple[Backe
     if isinstance(backend, Diagonal):
         roots, phase = _diagonal_roots(backend.weights, backend.dtype)
         return Diagonal(roots.astype(dtype)), phase
-    require_entries(backend, "cholesky")
+    if backend.traits.hidden:
+        raise ValueError(
+            "cholesky needs the operator's entries, and a callable or a LinearOperator hides "
+            "them; give a matrix, or form one with to_dense()"
+        )
     with suppress(Declined):
         return _by_spectrum(backend, dtype)
     matrix = assembled(backend, guard)

@@ -18,6 +18,7 @@ from einop._backends.composites.composite import (
 )
 from einop._backends.composites.kronecker import Kronecker
 from einop._backends.composites.nesting import Composite
+from einop._backends.composites.stack import Stack
 from einop._backends.composites.weighted import Weighted, times
 from einop._backends.diagonal import Diagonal
 from einop._support.arrays import Array, double
@@ -101,3 +102,17 @@ def split_off_diagonal(backend: Backend) -> Split:
         else:
             diagonal = np.asarray(diagonal + found)
     return Split(diagonal, others)
+
+
+def has_independent_columns(backend: Backend) -> bool:
+    """False says only that its structure does not show it."""
+    if isinstance(backend, ScaledPermuted):
+        return bool(backend.scale) and has_independent_columns(backend.inner)
+    if isinstance(backend, Stack):
+        return backend.is_shallow and any(map(has_independent_columns, backend.parts))
+    if isinstance(backend, Product | Kronecker) and backend.is_shallow:
+        return all(map(has_independent_columns, set(backend.factors)))
+    if backend.shape[0] != backend.shape[1]:
+        return False
+    weights = diagonal_of(backend)
+    return backend.traits.inverted or (weights is not None and bool(np.all(weights)))

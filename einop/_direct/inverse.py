@@ -17,10 +17,9 @@ from einop._direct.assembly import assembled, has_entries
 from einop._direct.balancing import least_condition, rebalanced, refinement_stalls
 from einop._direct.factorized import by_schur_forms, by_spectrum, matrix_inversions
 from einop._direct.invertible import Invertible, Solves, inverse_rule
-from einop._direct.solver import Guard, Inversion, Singular, norm_estimate
+from einop._direct.solver import HARMLESS_CONDITION, Guard, Inversion, Singular, norm_estimate
 from einop._support.arrays import Array, double, epsilon
 
-_HARMLESS_CONDITION = 1e5  # below this, eleven digits are right whatever the units
 _COPIES_TO_BALANCE = 4
 
 
@@ -30,17 +29,23 @@ class NoInverse(ValueError):
 
 def inverse_of(backend: Backend, guard: Guard) -> Backend:
     """The inverse of a square backend, in the same dtype."""
+    require_full_rank(backend)
+    return _inverse(backend, backend.dtype, guard)
+
+
+def require_full_rank(backend: Backend) -> None:
     if (rank := rank_bound(backend)) < backend.shape[0]:
         raise _singular(
             f"the way it is built gives it a rank of at most {rank:,} of {backend.shape[0]:,}"
         )
-    return _inverse(backend, backend.dtype, guard)
 
 
 def _inverse(backend: Backend, whole: np.dtype, guard: Guard) -> Backend:
     """That of one part, as precise as the dtype of the `whole`."""
     dtype = np.result_type(backend.dtype, np.finfo(whole).dtype)
     if isinstance(backend, Invertible):
+        if backend.solves.traits.inexact:
+            return backend.given
         return Invertible(backend.given, backend.solves, not backend.is_inverse)
     if isinstance(backend, Diagonal):
         return Diagonal(_reciprocal(backend.weights.astype(dtype)))
@@ -68,18 +73,7 @@ def _singular(cause: str) -> NoInverse:
     )
 
 
-def require_entries(backend: Backend, function: str) -> None:
-    if backend.traits.hidden:
-        raise ValueError(
-            f"{function} needs the operator's entries, and a callable or a LinearOperator hides "
-            "them; give a matrix, form one with to_dense(), or wrap a solve of your own in "
-            "EinsteinOperator"
-        )
-
-
 def _factorized(backend: Backend, dtype: np.dtype, guard: Guard) -> Backend:
-    require_entries(backend, "inv")
-
     def factorize(matrix: Any) -> Inversion | None:
         return next(matrix_inversions(matrix, guard, regularize=False), None)
 
@@ -91,7 +85,7 @@ def _factorized(backend: Backend, dtype: np.dtype, guard: Guard) -> Backend:
     matrix = assembled(backend, guard)
     inversion = factorize(matrix)
     is_definite = inversion is not None and inversion.is_definite  # so that it needed no pivots
-    condition, harmless = np.inf, 1e-4 / epsilon(dtype) if is_definite else _HARMLESS_CONDITION
+    condition, harmless = np.inf, 1e-4 / epsilon(dtype) if is_definite else HARMLESS_CONDITION
     if inversion:
         # A matrix that had to be formed is not read again: its largest entry stands for its norm.
         is_at_hand = has_entries(backend) and not backend.traits.streamed

@@ -26,7 +26,13 @@ from einop._direct.factorized import has_structure
 from einop._direct.graded import zero_share
 from einop._direct.inverse import NoInverse, inverse_of
 from einop._direct.shifted import factor_size
-from einop._direct.solver import Singular, binary_scale, norm_estimate, scaled_copy
+from einop._direct.solver import (
+    HARMLESS_CONDITION,
+    Singular,
+    binary_scale,
+    norm_estimate,
+    scaled_copy,
+)
 from einop._direct.sparse_solvers import WEIGHTS, Augmented, augmented_matrix, scaled_csc
 from einop._support import threads
 from einop._support.arrays import Array, double, epsilon, random_block, row_norms
@@ -36,7 +42,6 @@ Solve = Callable[[Array], Array]
 """From right-hand sides in rows, in double precision, to their solutions of least norm."""
 
 ZERO_MARGIN = 4  # a zero that was kept would fill x with rounding error
-_HARMLESS_CONDITION = 1e5  # whatever the sizes of the rows
 _ALIKE, _NEARLY_ALIKE = 1e2, 1e6  # spreads: of one side's lines, and of both sides' together
 _MOST_SQUARED_CONDITION = 1e12
 _MOST_FILL = 20  # the entries of AᴴA over those of A
@@ -98,7 +103,7 @@ def _dense(tall: Array, of_adjoint: bool, zero: float) -> Solve:
         undone = Product([Diagonal(lengths), inverse], inverse.shape, inverse.dtype)
         condition = norm_estimate(alike) * norm_estimate(undone)
     is_singular = not condition * zero < 1
-    if not condition <= _HARMLESS_CONDITION or of_adjoint:
+    if not condition <= HARMLESS_CONDITION or of_adjoint:
         units = np.where(lengths > 0, scale * lengths, 1)
         rows = np.concatenate(
             [row_norms(tall[some] / units) for some in row_pieces(tall.shape, 2**16)]

@@ -17,6 +17,7 @@ from einop._support.declined import Declined
 _TRANSPOSED_ROWS = 256
 _POWER_STEPS = 2
 _UNLUCKY = 1e4  # a Gaussian vector has less than the reciprocal along a direction with that chance
+HARMLESS_CONDITION = 1e5  # below this, eleven digits are right whatever the units
 ROUNDING = epsilon(np.float64)
 SHIFT = 32 * ROUNDING
 """Enough to make a semidefinite matrix of size one definite, whatever rounding does to it."""

@@ -21,6 +21,7 @@ from einop._backends.dense import Dense
 from einop._backends.diagonal import Diagonal
 from einop._direct.graded import zero_share
 from einop._direct.solver import (
+    HARMLESS_CONDITION,
     ROUNDING,
     SHIFT,
     Inversion,
@@ -34,7 +35,7 @@ from einop._direct.solver import (
 from einop._support.arrays import Array
 
 _MOST_CONDITION = 30  # of all the eigenvector bases together; rounding errors grow by as much
-_HARMLESS_CONDITION, _MOST_BALANCED_CONDITION = 1e5, 1e10
+_MOST_BALANCED_CONDITION = 1e10
 _LAPACK_SIDE = 64  # LAPACK's Sylvester solver is unblocked, so longer modes are halved first
 
 
@@ -61,7 +62,7 @@ def schur_inversion(
     It raises `Singular` if a relative change of `rounding` could make it so, unless that is zero.
     """
     inversion, condition = _in_forms(factors, shift, is_sum, is_judged=bool(rounding))
-    if condition > _HARMLESS_CONDITION:
+    if condition > HARMLESS_CONDITION:
         other, its_condition = _in_balanced_forms(factors, shift, is_sum)
         if its_condition < min(condition, _MOST_BALANCED_CONDITION):
             inversion, condition = other, its_condition

@@ -47,6 +47,17 @@ class Basis:
             vectors, self._rows = self.vectors, np.empty((capacity, self.length), self.dtype)
             self._rows[: self._count] = vectors
 
+    def make_room(self, most: int) -> None:
+        """For one more vector, in a basis that may come to hold `most`."""
+        if self._count == len(self._rows):
+            self.reserve(most if 8 * self._count >= most else min(most, 4 * self._count + 16))
+
+    def append(self, vector: Array, most: int) -> None:
+        """Add a vector that is orthogonal to the others already."""
+        self.make_room(most)
+        self._rows[self._count] = vector
+        self._count += 1
+
     def extend(self, block: Array, locked: int = 0, recent: int | None = None) -> tuple[Array, ...]:
         """Append what is new in `block`; return its coordinates on the old and the new vectors.
 

@@ -110,9 +110,9 @@ class GolubKahanRecurrence:
 
     def __init__(self, operator: Operator, start: Array) -> None:
         self.operator, self.left = operator, start.copy()
-        self.betas = [_normalize(row) for row in self.left]
+        self.betas = [normalize(row) for row in self.left]
         self.right = operator.adjoint(self.left)
-        self.alphas = [_normalize(row) for row in self.right]
+        self.alphas = [normalize(row) for row in self.right]
 
     def step(self) -> None:
         self.betas = _advance(self.left, self.alphas, self.operator.forward(self.right))
@@ -130,11 +130,11 @@ def _advance(vectors: Array, weights: list[float], images: Array) -> list[float]
     for vector, weight, image in zip(vectors, weights, images, strict=True):
         vector *= -weight
         vector += image
-        lengths.append(_normalize(vector))
+        lengths.append(normalize(vector))
     return lengths
 
 
-def _normalize(vector: Array) -> float:
+def normalize(vector: Array) -> float:
     square = squared_norm(vector[None])
     if 1e-25 < square < 1e25:  # far from the limits of either precision
         vector *= 1 / math.sqrt(square)

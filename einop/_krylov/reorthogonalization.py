@@ -20,8 +20,9 @@ _FEWEST_ROWS, _FEWEST_ENTRIES = 10, 80_000
 class PartialReorthogonalization:
     """Watches the loss of orthogonality in one basis."""
 
-    def __init__(self, rng: np.random.Generator) -> None:
-        self.rng = rng
+    def __init__(self, rng: np.random.Generator, lag: int = 1) -> None:
+        """New rows join the combinations `lag` at a time."""
+        self.rng, self.lag = rng, lag
         self.allowed = 0.0
         self.following = self  # watches the basis that takes the next block
         self.forget()
@@ -42,12 +43,11 @@ class PartialReorthogonalization:
         if is_small or self.must_reorthogonalize or not self.allowed:
             self.must_reorthogonalize = False
             return False
-        if self.sketched < len(basis):
+        if self.sketch is None or self.sketched + self.lag <= len(basis):
             weights = self.rng.standard_normal((_COMBINATIONS, len(basis) - self.sketched))
             added = times(weights.astype(basis.dtype, copy=False), basis[self.sketched :])
             self.sketch = added if self.sketch is None else np.add(added, self.sketch, out=added)
             self.sketched = len(basis)
-        assert self.sketch is not None
         measured = overlaps(vectors, self.sketch).ravel().tolist()
         if max(map(abs, measured)) <= self.allowed * length:
             return True

@@ -15,6 +15,7 @@ from einop._support.caching import cached_property
 
 FOUR_DIGITS = 1e-4
 _THREE_DIGITS = 1e-3
+_OVER_INNER = 20
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Tolerance:
     """The error in the products relative to ‖A‖₂, where it is known to exceed rounding."""
     share: float = 1.0
     """The part of the default tolerance that this solve may use."""
+    inner: float = 0.0
+    """The accuracy of any inner solves in the products, past which the default seeks none."""
 
     def shared_by(self, count: int) -> "Tolerance":
         """That of each of so many solves, whose errors and whose chances of a miss add up."""
@@ -39,7 +42,8 @@ class Tolerance:
 
     @cached_property
     def default(self) -> float:
-        return self.share * (1e-10 if epsilon(self.dtype) < 1e-10 else 1e-5)
+        usual = self.share * (1e-10 if epsilon(self.dtype) < 1e-10 else 1e-5)
+        return max(usual, min(_OVER_INNER * self.inner, 0.1))
 
     @cached_property
     def nominal(self) -> float:

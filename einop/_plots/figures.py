@@ -51,6 +51,17 @@ def convergence(checks: Sequence[tuple[int, Array]]) -> Any:
     return figure
 
 
+def residuals(points: Sequence[tuple[int, float]]) -> Any:
+    """Relative residuals against the products; the last is the measured one."""
+    figure, (axes,) = panels()
+    products, shares = np.array([(0, 1), *points]).T
+    (line,) = axes.semilogy(products, np.maximum(shares, 1e-17))
+    axes.plot(products[-1], max(shares[-1], 1e-17), "o", color=line.get_color())
+    axes.set(xlabel="products", ylabel="‖b - A x‖ / ‖b‖ (dot: measured)")
+    axes.grid(alpha=0.3)
+    return figure
+
+
 def patterns(
     tensors: Sequence[Tensor], titles: Sequence[str], series: Sequence[Tensor] | None = None
 ) -> Any:

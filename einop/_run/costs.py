@@ -22,6 +22,8 @@ NARROWNESS = 150  # columns: a product on so few runs at half of that speed
 STREAMED_READ = 10.0  # ns an entry from a store: 800 MB/s
 HIDDEN_PRODUCT = 20.0  # ns an entry of a callable's two sides, as for an FFT
 LEAST_HIDDEN_PRODUCT = 100_000.0  # ns: a user's function may be dear however small its shape
+DEAR_HIDDEN_PRODUCT = 3e6  # ns: a dense kernel of 4,000 points, or a small network's Hessian
+FULL_PASS = 0.6  # ns a basis entry, for one pass of Gram-Schmidt
 ORTHOGONALIZATION = 0.35  # ns a basis entry for each new vector, with some passes skipped
 FACTORING, SOLVING = 0.2, 1.0  # ns a multiply-add, and an entry, of a factor in a banded order
 
@@ -153,7 +155,7 @@ def forming(operator: Priced) -> float:
     """The matrix as an ndarray: one read, or else a product for each row or column."""
     is_read = operator.traits.entries or operator.traits.streamed
     products = 1 if is_read else min(operator.shape)
-    return products * both_products(operator, 1) / (1 if operator.traits.hermitian else 2)
+    return products * one_product(operator, 1)
 
 
 def factorization(entries: float, work: float, solves: float, dtype: np.dtype) -> float:
@@ -187,6 +189,10 @@ def both_products(operator: Priced, block: int) -> float:
     reads = (READ if entries > CACHED_ENTRIES else CACHED_READ) * entries
     reads *= 1.5 if traits.fused else products
     return reads * math.hypot(1, block / cost.width) / math.hypot(1, 1 / cost.width)
+
+
+def one_product(operator: Priced, block: int) -> float:
+    return both_products(operator, block) / (1 if operator.traits.hermitian else 2)
 
 
 def step(operator: Priced, block: int, basis: float) -> float:

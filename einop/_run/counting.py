@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from einop._backends.base import Backend
+from einop._backends.base import Backend, NoAdjoint
 from einop._backends.composites.nesting import longest_vector, matrix_of
 from einop._direct.symmetry import is_hermitian
 from einop._krylov.protocol import Product
@@ -68,6 +68,17 @@ class CountingOperator:
     def adjoint(self, block: Array) -> Array:
         self._count(block, 1)
         return finite(with_all_of_blas(self.backend.adjoint, block))
+
+    @cached_property
+    def has_adjoint(self) -> bool:
+        """A user's function shows it only by a product."""
+        try:
+            if self.traits.hidden:
+                self.backend.adjoint(ones := np.ones((1, self.shape[0]), self.backend.dtype))
+                self._count(ones, 1)
+        except NoAdjoint:
+            return False
+        return True
 
     def in_double(self, block: Array) -> Array:
         """A times each row of a double-precision block, which a user's function gets in its own."""

@@ -139,6 +139,18 @@ def seems_hermitian(operator: CountingOperator) -> bool:
     return frobenius(operator.adjoint(x[1:]) - image[1:]) <= rounding * frobenius(image[1:])
 
 
+def is_symmetric_in_products(operator: CountingOperator) -> bool:
+    """Whether a square function seems Hermitian by two forward products."""
+    x, image = operator.trial
+    allowed = max(math.sqrt(epsilon(operator.dtype)) / 10, _inner_error(operator))
+    return mismatch(x[:1], image[:1], x[1:], image[1:]) <= allowed
+
+
+def _inner_error(operator: CountingOperator) -> float:
+    """The most that inner solves add to a `mismatch`: their residuals are no random vectors."""
+    return _OVER_NOISE * operator.traits.inexact * math.sqrt(max(operator.shape))
+
+
 def has_adjoint_residuals(operator: CountingOperator, found: Triplets, options: Options) -> bool:
     """Whether `‖Aᴴ u - s v‖` seems as small for the true adjoint, by forward products alone.
 
@@ -207,7 +219,7 @@ def _judge(operator: CountingOperator, error: float, noise: float) -> None:
             f"the operator or its adjoint is not linear: A (x + y) and A x + A y differ by "
             f"{min(noise, 1):.0%} of their size. Take out any constant term, clipping or randomness"
         )
-    if error <= _OVER_NOISE * noise:
+    if error <= max(_OVER_NOISE * noise, _inner_error(operator)):
         return
     if operator.dtype.kind == "c" and _phase_error(operator) > error / _OVER_NOISE**2 + 3 * noise:
         raise ValueError(

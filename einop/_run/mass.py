@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator, cg
 
 from einop._backends.base import Backend
 from einop._backends.composites.composite import Product, Sum
@@ -16,6 +15,7 @@ from einop._direct.assembly import has_entries
 from einop._direct.shifted import factor_size, hermitian_entries, shifted_inversion
 from einop._direct.solver import Inversion, norm_estimate, refusing
 from einop._krylov.inner_product import InnerProduct
+from einop._krylov.iteration import Outcome
 from einop._krylov.jacobi import jacobi_matrices
 from einop._krylov.start import estimate_norm
 from einop._krylov.tolerance import FOUR_DIGITS, Tolerance
@@ -24,9 +24,10 @@ from einop._run.counting import HermitianOperator
 from einop._run.dot_test import examine
 from einop._run.light_lines import require_hermitian_in_units
 from einop._run.swamping import with_entries
-from einop._run.units import MANY_SAMPLES, Units, filled, line_norms, spread
+from einop._run.systems.system import System
+from einop._run.units import MANY_SAMPLES, Units, filled, line_norms, spread, weighted
 from einop._support import memory
-from einop._support.arrays import Array, double, epsilon, random_block, row_norms
+from einop._support.arrays import Array, double, epsilon, random_block
 from einop._support.caching import cached_property
 
 _ALWAYS_FORMED_SIDE = 500
@@ -98,15 +99,20 @@ class Mass:
     def solve(self, block: Array) -> Array:
         if self._factored_price < self._iterated_price:
             return self._inversion.solver.forward(block) * (self.norm / self._inversion.scale)
-        scaled = LinearOperator(
-            self.operator.shape, lambda vector: self._scaled(vector[None])[0], dtype=block.dtype
-        )
-        block, rounding = block * self.scales, epsilon(self.operator.precise.dtype)
-        most = int(10 * self._steps) + 50
-        for row, length in zip(block, row_norms(block), strict=True):
-            unit = row / (length or 1)
-            row[:] = length * cg(scaled, unit, rtol=rounding, maxiter=most)[0]
-        return block * self.scales
+        found = self._system.solve(block * self.scales, None, np.random.default_rng(0))
+        if failed := [each for each in found if each.outcome is not Outcome.CONVERGED]:
+            raise ValueError(
+                f"a solve with mass did not converge: {failed[0].residual:.1e} of the right-hand "
+                "side is left. Make its products more accurate, or give it as a matrix"
+            )
+        return np.array([each.x for each in found], block.dtype) * self.scales
+
+    @cached_property
+    def _system(self) -> System:
+        """That of W with a unit diagonal, to the precision of its products."""
+        scales = self.scales / math.sqrt(self.norm)
+        scaled = weighted(self.operator.precise, scales, scales)
+        return System(scaled, Tolerance(0, scaled.dtype, self.size))
 
     @property
     def price(self) -> float:
@@ -115,7 +121,7 @@ class Mass:
 
     @property
     def _iterated_price(self) -> float:
-        """Conjugate gradients take about twice the steps that it took to bound the spectrum."""
+        """The solves take about twice the steps that it took to bound the spectrum."""
         return 2 * self._steps * costs.step(self.operator, 1, 10 * self.size)
 
     @cached_property

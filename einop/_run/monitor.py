@@ -47,6 +47,7 @@ class Monitor:
         callback: Callable[[Step], Any] | None = None,
         progress: bool | None = False,
         title: str = "svd",
+        keeps_history: bool = False,
     ) -> None:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a callable, not {callback!r}")
@@ -54,7 +55,7 @@ class Monitor:
         self.passes = 0.0  # a store may load only some of its chunks twice
         self.numpy_errors = np.geterr()  # the user's, for the callback
         self.history: list[Step] = []
-        self.callback = callback
+        self.callback, self.keeps_history = callback, keeps_history
         self.bar = ProgressBar(progress, title)
         self.stopped = False
         self._asides: dict[str, Monitor] = {}
@@ -78,11 +79,14 @@ class Monitor:
         self.history.append(self._step(values, residuals))
         return self.history[-1]
 
-    def tell(self, values: Any, residuals: Any, shortfall: float) -> bool:
-        """As `report`, for a solver that keeps no history."""
-        self.bar.update(shortfall, f"{self.products:,} products")
-        if self.callback is not None:
-            self._call_back(self._step(np.atleast_1d(values), np.atleast_1d(residuals)))
+    def tell(self, values: Any, residuals: Any, shortfall: float, is_news: bool = True) -> bool:
+        """As `report`, for a solver with no checks. What is no news goes only to the callback."""
+        if is_news:
+            self.bar.update(shortfall, f"{self.products:,} products")
+        is_recorded = is_news and self.keeps_history
+        if is_recorded or self.callback is not None:
+            make = self._record if is_recorded else self._step
+            self._call_back(make(np.atleast_1d(values), np.atleast_1d(residuals)))
         return self.stopped
 
     def report(self, check: Check) -> bool:
@@ -118,7 +122,7 @@ class _Aside(Monitor):
         super().__init__()
         self._tell = weakref.WeakMethod(whole.tell)
 
-    def tell(self, values: Any, residuals: Any, shortfall: float) -> bool:
+    def tell(self, values: Any, residuals: Any, shortfall: float, is_news: bool = True) -> bool:
         tell = self._tell()
-        self.stopped = bool(tell and tell(values, residuals, shortfall))
+        self.stopped = bool(tell and tell(values, residuals, shortfall, is_news))
         return self.stopped

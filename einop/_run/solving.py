@@ -39,8 +39,9 @@ def solving(
     uses_adjoint: bool = True,
 ) -> Iterator[Tolerance]:
     """The setting of one solve. It gives the tolerance, with any noise in a user's products."""
-    blas = _blas_for(operator, is_dense)
-    with closing(operator.monitor.bar), passes_compared(tolerance.nominal), blas:
+    if inner := operator.traits.inexact:
+        tolerance = replace(tolerance, inner=inner)
+    with running(operator, tolerance, is_dense):
         is_doubtful = operator.is_doubtful
         with np.errstate(all="ignore"), beside_product_threads(operator):
             noise = examine(operator, tolerance) if is_doubtful and uses_adjoint else 0.0
@@ -48,16 +49,26 @@ def solving(
                 require_linear(operator)
             if operator.traits.hidden:
                 require_linear_in_light_rows(operator)
-                _examine_pairs(operator.backend, tolerance)
+                examine_pairs(operator.backend, tolerance)
             if is_doubtful and operator.traits.hermitian and uses_adjoint:
                 require_hermitian_in_units(operator, tolerance)
-        if noise > tolerance.working_precision / 8:
+        if (noise := max(noise, inner)) > tolerance.working_precision / 8:
             log.debug("the products err by %.1e of the norm, so no more is sought", noise)
             tolerance = replace(tolerance, noise=noise)
         yield tolerance
 
 
-def _examine_pairs(backend: Backend, tolerance: Tolerance) -> None:
+@contextmanager
+def running(
+    operator: CountingOperator, tolerance: Tolerance, is_dense: bool = False
+) -> Iterator[None]:
+    """The same setting, with no first look."""
+    blas = _blas_for(operator, is_dense)
+    with closing(operator.monitor.bar), passes_compared(tolerance.nominal), blas:
+        yield
+
+
+def examine_pairs(backend: Backend, tolerance: Tolerance) -> None:
     """`J.H @ J` passes the dot test even if the adjoint of J is off by a factor."""
     for function in paired_functions(backend):
         if not function.traits.hermitian:

@@ -28,7 +28,7 @@ def squared_up(parts: Parts, what: str, monitor: Monitor | None = None) -> tuple
     except TooLarge:
         if known_trace(backend) is None:  # or else its structure may do without vectors
             raise
-    return _real_map_of(operator) or backend, modes
+    return real_map_of(operator) or backend, modes
 
 
 def beside(companion: Backend, backend: Backend, monitor: Monitor) -> Backend:
@@ -36,7 +36,7 @@ def beside(companion: Backend, backend: Backend, monitor: Monitor) -> Backend:
     if backend.dtype.kind == "c":
         return companion
     if not isinstance(backend, RealMap):
-        real = _real_map_of(CountingOperator(companion, monitor))
+        real = real_map_of(CountingOperator(companion, monitor))
         return real if real and real.has_real_cols else companion
     if backend.has_real_cols and companion.dtype.kind != "c":
         return companion
@@ -44,7 +44,7 @@ def beside(companion: Backend, backend: Backend, monitor: Monitor) -> Backend:
     return RealMap(widened(companion, dtype), backend.has_real_rows, backend.has_real_cols)
 
 
-def _real_map_of(operator: CountingOperator) -> RealMap | None:
+def real_map_of(operator: CountingOperator) -> RealMap | None:
     if not (operator.traits.hidden and operator.dtype.kind == "c"):
         return None
     with np.errstate(all="ignore"), suppress(NoAdjoint):

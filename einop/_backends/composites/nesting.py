@@ -236,7 +236,9 @@ def combined_traits(parts: Sequence[Backend]) -> Traits:
     hidden = any(each.hidden for each in traits)
     streams = [each for each in traits if each.streamed]
     is_resident = bool(streams) and not hidden and all(each.resident for each in streams)
-    return Traits(hidden, bool(streams), is_resident, any(each.concurrent for each in traits))
+    is_concurrent = any(each.concurrent for each in traits)
+    inexact = max((each.inexact for each in traits), default=0.0)
+    return Traits(hidden, bool(streams), is_resident, is_concurrent, inexact)
 
 
 def innermost_first(

@@ -10,7 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from einop._krylov.damping import Projection
-from einop._krylov.iteration import Outcome
+from einop._krylov.protocol import Product
+from einop._krylov.recurrence import normalize
+from einop._krylov.systems.calls import Calls, Iterate, Steps
+from einop._krylov.systems.kept_basis import Allowance, KeptBasis, dual_of
+from einop._krylov.systems.vectors import add_multiple
 from einop._support.arrays import Array, frobenius
 
 _STEPS_KEPT_FOR_PLOTS = 2000
@@ -38,20 +42,49 @@ class Stop(NamedTuple):
 
 
 class Lsmr:
-    """The recurrences for one right-hand side, with the names of the paper."""
+    """One right-hand side, with the names of the paper."""
 
-    def __init__(self, alpha: float, beta: float, v: Array, damp: float, stop: Stop) -> None:
-        self.form, self.stop = Projection(), stop
+    def __init__(self, A: Product, adjoint: Product, M: Product | None, damp: float = 0.0) -> None:
+        """With M, which stands for `(AᴴA)⁻¹`, the norm of x is that of `M⁻¹`: damp nothing then."""
+        self.A, self.adjoint, self.M, self.damp, self.form = A, adjoint, M, damp, Projection()
+
+    def steps(self, b: Array, allowance: Allowance, rng: np.random.Generator) -> Steps:
+        """Golub-Kahan, of which it is enough to keep one side orthogonal (Simon and Zha, 2000)."""
+        A, adjoint, M = self.A, self.adjoint, self.M
+        beta = normalize(u := b.copy())
+        v = yield adjoint, u
+        basis = KeptBasis(v, M is not None, allowance, rng)
+        dual, alpha = yield from _unit_dual(v, M)
+        self._begin(alpha, beta, dual)
+        unit = alpha or 1.0
+        while True:
+            yield Iterate(self.residual, self.x.copy)
+            if not (alpha and beta):
+                return
+            if basis.is_whole:
+                basis.append(v, dual)
+            image = yield A, dual
+            add_multiple(image, -alpha, u)
+            beta, before = normalize(u := image), alpha
+            image = yield adjoint, u
+            add_multiple(image, -beta, v)
+            basis.orthogonalize(v := image, alpha)
+            dual, alpha = yield from _unit_dual(v, M)
+            self._step(alpha, beta, dual)
+            squares = (math.hypot(before, beta) / unit) ** 2, (alpha / unit) * (beta / unit)
+            if basis.is_whole and not basis.goes_on(*squares):
+                basis.forget()
+
+    def _begin(self, alpha: float, beta: float, v: Array) -> None:
         self.form.entries.append(alpha)
-        self.x, self.damp, self.outcome = np.zeros_like(v), damp, Outcome.RUNNING
-        self.h, self.h_bar = v.copy(), np.zeros_like(v)
+        self.x, self.h, self.h_bar = np.zeros_like(v), v.copy(), np.zeros_like(v)
         self.alpha, self.alpha_bar, self.zeta_bar, self.phi_bar = alpha, alpha, alpha * beta, beta
         self.rho = self.rho_bar = self.c_bar = 1.0
         self.s_bar = self.damped = self.excess = self.mean = 0.0
-        self.steps = 0
+        self.count = 0
         self.norm, self.residual = alpha, beta
 
-    def step(self, alpha: float, beta: float, v: Array, spare: Array) -> None:
+    def _step(self, alpha: float, beta: float, v: Array) -> None:
         damp = self.damp
         alpha_hat = math.hypot(self.alpha_bar, damp)
         rho = math.hypot(alpha_hat, beta)
@@ -61,7 +94,7 @@ class Lsmr:
 
         self.h_bar *= -(theta_bar / self.rho) * (rho / self.rho_bar)
         self.h_bar += self.h
-        self.x += np.multiply(self.h_bar, self.c_bar * self.zeta_bar / rho / rho_bar, out=spare)
+        add_multiple(self.x, self.c_bar * self.zeta_bar / rho / rho_bar, self.h_bar)
         self.h *= -theta / rho
         self.h += v
 
@@ -72,8 +105,8 @@ class Lsmr:
         self.residual = math.hypot(self.phi_bar, self.damped, self.excess)
 
         # Two lower bounds on the norm of the bidiagonal matrix: a column, and the mean entry.
-        self.steps += 1
-        self.mean += (self.alpha + beta - self.mean) / (self.steps + 1)
+        self.count += 1
+        self.mean += (self.alpha + beta - self.mean) / (self.count + 1)
         self.norm = max(self.norm, math.hypot(self.alpha, beta), self.mean)
         self.alpha, self.alpha_bar, self.zeta_bar = (
             alpha,
@@ -81,14 +114,29 @@ class Lsmr:
             -self.s_bar * self.zeta_bar,
         )
         self.rho, self.rho_bar = rho, rho_bar
-        if self.steps <= _STEPS_KEPT_FOR_PLOTS:
+        if self.count <= _STEPS_KEPT_FOR_PLOTS:
             self.form.entries.extend((beta, alpha))
 
-    def slope(self, norm: float) -> float:
+    def slope(self, norm: float, aim: float) -> float:
         """That of `Stop`, or a little less while it is far above the aim."""
         slope = abs(self.zeta_bar) / (norm or 1) / (self.residual or 1)
-        if slope > self.stop.slope or not (self.damp and self.residual):
+        if slope > aim or not (self.damp and self.residual):
             return slope
         # The residual of the recurrence includes the damping's share.
         share = self.damp * frobenius(self.x[None]) / self.residual
         return slope / math.sqrt(max(1 - share**2, _LEAST_SHARE))
+
+
+def _unit_dual(v: Array, M: Product | None) -> Calls[tuple[Array, float]]:
+    """Scale v to length one; return its dual, and the length that it had."""
+    size = normalize(v)
+    if M is None or not size:
+        return v, size
+    dual, length = yield from dual_of(v, M)
+    if not length > 0:
+        raise ValueError(
+            "the preconditioner is not positive definite, as an approximate inverse of "
+            "AᴴA + damp² LᴴL must be: <v, M v> is not positive for some v"
+        )
+    v /= length
+    return dual / length, size * length

@@ -1,7 +1,6 @@
 """`lstsq`: from the user's arguments to flat solutions and back."""
 
 import hashlib
-import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -10,7 +9,7 @@ import numpy as np
 from einop._backends.base import Backend
 from einop._backends.composites.composite import identity, reordered, widened
 from einop._backends.real_map import RealMap, as_complex, as_real
-from einop._intake.alignment import flatten
+from einop._direct.diagonals import has_independent_columns
 from einop._intake.parts import Parts
 from einop._krylov.iteration import Outcome
 from einop._krylov.tolerance import Tolerance
@@ -21,15 +20,18 @@ from einop._operators.operator import as_operator
 from einop._run.counting import CountingOperator, common_dtype, fixed_noise
 from einop._run.monitor import Monitor, Step
 from einop._run.options import checked_fraction, checked_size, generator
-from einop._run.shortcomings import not_converged, too_noisy, too_slow
+from einop._run.shortcomings import too_noisy, too_slow
 from einop._run.solving import counted, solving
+from einop._run.square import beside
 from einop._run.units import line_norms
+from einop._solvers.systems import arguments
+from einop._solvers.systems.lstsq.bounds import checked_bounds, solve_bounded
 from einop._solvers.systems.lstsq.choice import is_direct_at_once, solve
 from einop._solvers.systems.lstsq.penalty import solve_penalised
 from einop._solvers.systems.lstsq.problem import Problem, Solution
 from einop._solvers.systems.lstsq.result import LstsqResult, trails
-from einop._support import memory
-from einop._support.arrays import Array, Tensor, double, row_norms
+from einop._solvers.systems.preconditioner import counted_product, preconditioner_of
+from einop._support.arrays import Array, double, row_norms
 
 
 def lstsq(
@@ -41,6 +43,8 @@ def lstsq(
     damp: float | Literal["gcv"] = 0.0,
     noise: float | None = None,
     penalty: Any = None,
+    preconditioner: Any = None,
+    bounds: Any = None,
     tol: float | None = None,
     start: Any = None,
     rng: Any = 0,
@@ -71,16 +75,26 @@ def lstsq(
     penalty : operator, optional
         The operator L, such as a gradient. It acts on the column modes of A, or on some of them. It
         works with a number for `damp`, or with `noise`, which then takes several solves.
+    preconditioner : operator, matrix or callable, optional
+        A positive definite approximation to the **inverse** of ``AᴴA + damp² LᴴL``, given as in
+        `solve`. It never changes x. So unless plain damping makes x unique, one more solve checks
+        that it is, and a wide A with no damping is refused. It goes unused with `noise`,
+        ``"gcv"`` or `bounds`.
+    bounds : (low, high), optional
+        Hold a real x between these. Each is None, a number, or a tensor on the column modes. The
+        gradient under `tol` then leaves out the entries that push x against a bound. `damp` must be
+        a number. If many x reach the minimum, any of them may be returned.
     tol : float, optional
         With ``r = b - A x``, the solve stops when ``‖Aᴴ r - damp² x‖ <= tol ‖A‖ ‖r‖`` or
         ``‖r‖ <= tol ‖b‖``. With a penalty, ``Lᴴ L x`` stands for x, and r includes ``damp L x``.
         The default is 1e-10, or 1e-5 in single precision, and zero means working precision. Where
         rows or columns differ much in size, `tol` holds for the lightest of them too. Unless you
         loosen it, the solve goes on where singular values below ``tol ‖A‖`` seem to matter.
-    start : tensor or LstsqResult, optional
-        A first guess at x, for a solve in which `damp` is a number. With no damping, or with a
-        penalty, any part of the guess that A sends to zero would stay in x. In those cases `lstsq`
-        uses only an earlier result for the same A and penalty, and ignores any other start.
+    start : tensor, LstsqResult or SolveResult, optional
+        A first guess at x, for a solve in which `damp` is a number. Any part of it that A and the
+        penalty send to zero would stay in x. So `lstsq` uses it with `bounds`, with plain damping,
+        where A or L has a diagonal or an invertible block that leaves no such part, and if it is an
+        earlier result for the same A and penalty. Otherwise it could change x, and is ignored.
     rng, progress : optional
         As in `svd`.
     callback : callable, optional
@@ -107,14 +121,27 @@ def lstsq(
     backend, row_modes, col_modes = parts = as_operator(A, rows, cols)._parts
     damp, noise = _checked_rule(damp, noise, penalty)
     tol = None if tol is None else checked_fraction(tol, "tol")
-    targets, extra = _right_hand_sides(b, row_modes, col_modes)
+    targets, extra = arguments.right_hand_sides(b, row_modes, col_modes)
     weights = None if penalty is None else _penalty(penalty, parts)
     dtype = common_dtype([backend, weights or backend], targets.dtype)
     weights = weights if damp or noise else None
     earlier = start._origin if isinstance(start, LstsqResult) else None
-    start = None if start is None else _start(start, col_modes, extra, dtype)
+    start = None if start is None else arguments.starts(start, col_modes, extra, dtype)
 
-    operator, real = counted(backend, Monitor(callback, progress, "lstsq"))
+    box = None if bounds is None else _box(bounds, col_modes, extra, damp, noise)
+    if preconditioner is not None:
+        if backend.shape[0] < backend.shape[1] and not (damp or noise or box):
+            raise ValueError(
+                "A is wide, so many x fit b, and a preconditioner would change which of them has "
+                "the least norm; give a damp, or leave out the preconditioner"
+            )
+        square = Parts(backend, col_modes, col_modes)
+        preconditioner = preconditioner_of(preconditioner, square, dtype, (None, None))
+
+    operator, real = counted(backend, monitor := Monitor(callback, progress, "lstsq"))
+    if box and dtype.kind == "c" and not (real and real.has_real_cols):
+        real = RealMap(widened(backend, dtype), bool(real and real.has_real_rows), True)
+        operator = CountingOperator(real, monitor)
     unreachable = np.zeros(len(targets))
     if real:
         unreachable = row_norms(targets.imag) * real.has_real_rows
@@ -125,44 +152,55 @@ def lstsq(
     tolerance = Tolerance(tol, operator.dtype, max(operator.shape))
     with solving(operator, tolerance) as tolerance, np.errstate(all="ignore"):
         problem = Problem(operator, tolerance, generator(rng), damp, noise)
-        origin, is_empty = _first_look(problem, weights, targets)
+        if preconditioner and not box:
+            on_columns = (
+                RealMap(backend, real.has_real_cols, real.has_real_cols) if real else backend
+            )
+            aligned = beside(preconditioner, on_columns, monitor.aside("preconditioner"))
+            problem.preconditioner = counted_product(aligned, monitor)
+        if preconditioner or start is not None:
+            problem.is_determined = any(map(has_independent_columns, {backend, weights or backend}))
+        origin, is_empty = _first_look(problem, weights, targets, may_be_direct=not box)
         # No step takes out of x what A sends to zero, unless plain damping does.
         is_harmless = start is None or (earlier is not None and earlier == origin)
-        start = start if is_harmless or (damp and not weights) else None
+        is_unique = problem.is_determined or (damp and not weights)
+        start = start if is_harmless or is_unique or box else None
         if is_empty.any():  # a row of zeros is no datum, and b may hold any filler there
             fillers = targets * is_empty
             fillers[row_norms(fillers) < (noise or 0) * row_norms(targets)] = 0  # or else noise
             unreachable, targets = np.hypot(unreachable, row_norms(fillers)), targets - fillers
         lengths = row_norms(targets)
-        x, solutions = _solved(problem, weights, targets, lengths, start)
+        x, solutions = _solved(problem, weights, targets, lengths, start, box)
 
     shortcomings = [_shortcoming(problem, solution) for solution in solutions]
-    failed = sum(told is not None for told in shortcomings)
-    if told := next(filter(None, shortcomings), None):
-        count = f" for {failed} of {len(solutions)} right-hand sides" if extra.shape else ""
-        warnings.warn(not_converged("lstsq", told, count), stacklevel=2)
-    x = as_complex(x, real.has_real_cols) if real else x
+    arguments.warn_of("lstsq", shortcomings, extra)
+    x = as_complex(x, real.has_real_cols) if real and not box else x
     return LstsqResult(
         x=fields.unflattened(x.T, col_modes, extra),
-        residual=_for_each(
-            np.hypot(lengths * [solution.residual for solution in solutions], unreachable), extra
+        residual=arguments.for_each(
+            np.hypot(
+                np.where(lengths > 0, lengths, 1) * [solution.residual for solution in solutions],
+                unreachable,
+            ),
+            extra,
         ),
-        damp=_for_each(np.array([solution.damp for solution in solutions]), extra),
-        converged=not failed,
+        damp=arguments.for_each(np.array([solution.damp for solution in solutions]), extra),
+        converged=all(told is None for told in shortcomings),
         products=operator.monitor.products,
         counts=operator.monitor.counts,
         _trails=trails(solutions, lengths),
-        _origin=origin if is_harmless or start is None else None,
+        _origin=origin if (is_harmless or start is None) and not box else None,
     )
 
 
 def _first_look(
-    problem: Problem, penalty: Backend | None, targets: Array
+    problem: Problem, penalty: Backend | None, targets: Array, may_be_direct: bool
 ) -> tuple[str | None, Array]:
     """A digest by which a later solve knows the same operator, and which of its rows are empty."""
     operator = problem.operator
     is_in_memory = not (operator.traits.hidden or operator.traits.streamed)
-    if is_in_memory and not penalty and is_direct_at_once(problem, targets):  # no start could help
+    may_be_direct &= is_in_memory and not penalty
+    if may_be_direct and is_direct_at_once(problem, targets):  # no start could help
         noise = fixed_noise(operator.shape[1])[None]
         return None, operator.backend.forward(noise)[0] == 0
     # The lengths of the lines come from images of fixed vectors, so they change with any entry.
@@ -175,21 +213,48 @@ def _first_look(
 
 
 def _solved(
-    problem: Problem, penalty: Backend | None, targets: Array, lengths: Array, start: Array | None
+    problem: Problem,
+    penalty: Backend | None,
+    targets: Array,
+    lengths: Array,
+    start: Array | None,
+    box: tuple[Array, Array] | None,
 ) -> tuple[Array, list[Solution]]:
     """Each x in a row, and the solutions for right-hand sides of length one that they come from."""
     units = np.where(lengths > 0, lengths, 1)[:, None]
     targets = (targets / units).astype(double(problem.operator.dtype), order="C", copy=False)
     start = None if start is None else start / units * (lengths[:, None] > 0)
-    if penalty is None:
+    if box:
+        solutions = solve_bounded(problem, penalty, targets, start, box[0] / units, box[1] / units)
+    elif penalty is None:
         solutions = solve(problem, targets, start)
     else:
         solutions = solve_penalised(problem, penalty, targets, start)
     x = np.array([solution.x for solution in solutions])
     x *= units
+    if box:
+        np.clip(x, *_within(box, x.dtype), out=x)
     if not np.isfinite(x).all():
         raise ValueError(f"x overflows {x.dtype}; rescale A or b")
     return x, solutions
+
+
+def _box(bounds: Any, cols: Modes, extra: Modes, damp: Any, noise: Any) -> tuple[Array, Array]:
+    if noise or damp == "gcv":
+        raise ValueError(
+            'bounds go with a number for damp, and not with noise= or damp="gcv"; choose the '
+            "damping by a solve without bounds, and pass on its damp"
+        )
+    return checked_bounds(bounds, cols, extra)
+
+
+def _within(box: tuple[Array, Array], dtype: np.dtype) -> list[Array]:
+    """The bounds in this precision, each rounded inward unless they would then cross."""
+    low, high = (side.astype(dtype) for side in box)
+    inner_low = np.where(low < box[0], np.nextafter(low, np.inf), low)
+    inner_high = np.where(high > box[1], np.nextafter(high, -np.inf), high)
+    is_open = inner_low <= inner_high
+    return [np.where(is_open, inner_low, low), np.where(is_open, inner_high, high)]
 
 
 def _checked_rule(
@@ -205,27 +270,6 @@ def _checked_rule(
     return damp, None if noise is None else checked_fraction(checked_size(noise, "noise"), "noise")
 
 
-def _right_hand_sides(b: Tensor, rows: Modes, cols: Modes) -> tuple[Array, Modes]:
-    """One in each row, and the further modes along which they lie."""
-    targets, extra = _finite_rows(b, rows, "b")
-    taken = {dim for _, modes, _ in fields.leaves(cols) for dim in modes.dims or ()}
-    if clashes := taken.intersection(extra.dims or ()):
-        raise ValueError(f"x would have the dims {clashes} twice; rename them in b")
-    memory.require(3 * len(targets) * cols.size * targets.itemsize, "x", "split b into parts")
-    return targets, extra
-
-
-def _finite_rows(tensor: Tensor, modes: Modes, what: str) -> tuple[Array, Modes]:
-    block, extra = flatten(tensor, modes, what)
-    if not np.isfinite(block).all():
-        where = modes.position(int(np.argmin(np.isfinite(block).all(axis=0))))
-        raise ValueError(
-            f"{what} has NaN or infinite entries, the first at {where}; fill them, or leave them "
-            "out of the operator too"
-        )
-    return block, extra
-
-
 def _penalty(penalty: Any, parts: Parts) -> Backend:
     """L on all of the column modes of A, in their order."""
     unit = Parts(identity(parts.cols.size, np.dtype(np.float32)), parts.cols, parts.cols)
@@ -236,22 +280,6 @@ def _penalty(penalty: Any, parts: Parts) -> Backend:
         return reordered(given.backend, cols=parts.cols.order_in(given.cols))
     except ValueError as error:
         raise ValueError(f"penalty must act on the column modes of A: {error}") from None
-
-
-def _start(start: Any, modes: Modes, extra: Modes, dtype: np.dtype) -> Array:
-    block, given = _finite_rows(
-        start.x if isinstance(start, LstsqResult) else start, modes, "start"
-    )
-    if block.dtype.kind == "c" and dtype.kind != "c":
-        raise TypeError(f"start is complex, but the problem has dtype {dtype}")
-    if given.size != extra.size:
-        raise ValueError(f"start has the further modes {given}, and b has {extra}; shape it like x")
-    order = extra.order_in(given) if extra.shape and given.shape else None
-    return (block if order is None else block[order]).astype(dtype)
-
-
-def _for_each(numbers: Array, extra: Modes) -> Any:
-    return extra.label(numbers.reshape(extra.shape)) if extra.shape else float(numbers[0])
 
 
 def _shortcoming(problem: Problem, solution: Solution) -> str | None:

@@ -1,18 +1,37 @@
 """LSMR on all right-hand sides at once, until each has converged or its time is up."""
 
-import itertools
-
-import numpy as np
-
 from einop._krylov.iteration import Outcome
-from einop._krylov.recurrence import GolubKahanRecurrence
+from einop._krylov.protocol import Product
+from einop._krylov.systems.calls import Calls, Steps, next_iterate
+from einop._krylov.systems.kept_basis import Allowance
 from einop._krylov.systems.lsmr import Lsmr, Stop
 from einop._run.counting import CountingOperator
 from einop._run.deadline import Deadline
+from einop._run.systems.lockstep import Run, allowance_of, in_lockstep
 from einop._solvers.systems.lstsq.problem import Problem, Solution
 from einop._support.arrays import Array
 
-_STEPS_A_REPORT = 10
+
+class _Run(Run):
+    def __init__(
+        self, state: Lsmr, steps: Steps, stop: Stop, problem: Problem, shows: bool
+    ) -> None:
+        """With `shows`, its bidiagonal matrix shows the norm of the problem's operator."""
+        self.state, self.steps, self.stop = state, steps, stop
+        self.problem, self.shows = problem, shows
+
+    def calls(self) -> Calls[None]:
+        state, problem = self.state, self.problem
+        while (yield from next_iterate(self.steps)):
+            problem.norm = max(problem.norm, state.norm * self.shows)
+            slope = state.slope(state.norm if state.M else problem.norm, self.stop.slope)
+            self.shortfall = self.stop.shortfall(slope, state.residual, abs(state.zeta_bar))
+            self.told = state.residual, slope
+            if self.shortfall <= 1:
+                break
+            if self.outcome is not Outcome.RUNNING:
+                return
+        self.outcome = Outcome.CONVERGED
 
 
 def lsmr(
@@ -22,43 +41,21 @@ def lsmr(
     deadline: Deadline,
     stops: list[Stop] | None = None,
     stack: CountingOperator | None = None,
+    M: Product | None = None,
+    keeps_basis: bool = True,
 ) -> list[Solution]:
     """Unmeasured solutions, for the problem's operator or a `stack` of that and more rows.
 
     All right-hand sides share each product. By default they stop at the problem's aim.
     """
-    recurrence = GolubKahanRecurrence(stack or problem.operator, targets)
-    stops = stops or [Stop(problem.aim, problem.aim)] * len(targets)
-    firsts = recurrence.alphas, recurrence.betas, recurrence.right
-    everyone = runs = list(map(Lsmr, *firsts, damps, stops))
-    monitor = problem.operator.monitor
-    outcome, spare = Outcome.TOO_SLOW, np.empty_like(recurrence.right[0])
-    for steps in itertools.count():
-        if stack is None:
-            problem.norm = max(problem.norm, *[run.norm for run in runs])
-        slopes = [run.slope(problem.norm) for run in runs]
-        shortfalls = [
-            run.stop.shortfall(slope, run.residual, abs(run.zeta_bar))
-            for run, slope in zip(runs, slopes, strict=True)
-        ]
-        if min(shortfalls) <= 1:
-            goes_on = [shortfall > 1 for shortfall in shortfalls]
-            for run in itertools.compress(runs, np.logical_not(goes_on)):
-                run.outcome = Outcome.CONVERGED
-            runs = list(itertools.compress(runs, goes_on))
-            slopes = list(itertools.compress(slopes, goes_on))
-            recurrence.keep(goes_on)
-        if not runs or deadline.has_passed(steps, max(shortfalls)):
-            break
-        is_due = steps and (monitor.callback or not steps % _STEPS_A_REPORT)
-        if is_due and monitor.tell([run.residual for run in runs], slopes, max(shortfalls)):
-            outcome = Outcome.STOPPED
-            break
-        recurrence.step()
-        for run, alpha, beta, v in zip(
-            runs, recurrence.alphas, recurrence.betas, recurrence.right, strict=True
-        ):
-            run.step(alpha, beta, v, spare)
-    for run in runs:
-        run.outcome = outcome
-    return [Solution(run.x, run.damp, run.outcome, run.form) for run in everyone]
+    operator, count = stack or problem.operator, len(targets)
+    A, adjoint, allowance = operator.forward, operator.adjoint, Allowance()
+    if keeps_basis:
+        allowance = allowance_of(operator, count, operator.shape[1], products=2)
+    stops, runs = stops or [Stop(problem.aim, problem.aim)] * count, []
+    for target, damp, stop in zip(targets, damps, stops, strict=True):
+        state = Lsmr(A, adjoint, M, damp)
+        steps = state.steps(target, allowance, problem.rng)
+        runs.append(_Run(state, steps, stop, problem, shows=stack is None and M is None))
+    in_lockstep(runs, [M, adjoint, A] if M else [adjoint, A], deadline, problem.operator.monitor)
+    return [Solution(run.state.x, run.state.damp, run.outcome, run.state.form) for run in runs]

@@ -47,6 +47,8 @@ def _at(
     problem: Problem, penalty: Backend, damp: float, targets: Array, start: Array | None
 ) -> list[Solution]:
     plain = Problem(stacked(problem.operator, penalty, damp), problem.tolerance, problem.rng)
+    if not problem.noise:
+        plain.preconditioner, plain.is_determined = problem.preconditioner, problem.is_determined
     monitor, before = problem.operator.monitor, problem.operator.monitor.products
     solutions = solve(plain, np.pad(targets, ((0, 0), (0, penalty.shape[0]))), start)
     monitor.aside("penalty").products += monitor.products - before

@@ -15,6 +15,7 @@ from einop._backends.composites.composite import scaled
 from einop._backends.composites.stack import Stack
 from einop._krylov.damping import Form
 from einop._krylov.iteration import Outcome
+from einop._krylov.protocol import Product
 from einop._krylov.tolerance import FOUR_DIGITS, Tolerance
 from einop._run import costs
 from einop._run.counting import CountingOperator
@@ -49,6 +50,9 @@ class Problem:
     rng: np.random.Generator
     damp: float | Literal["gcv"] = 0.0
     noise: float | None = None
+    preconditioner: Product | None = None
+    is_determined: bool = False
+    """Whether its structure shows that A has no null space."""
     norm: float = 0.0
     """A lower bound on ‖A‖₂, which every product may raise."""
     rows: Array | None = None

@@ -84,7 +84,14 @@ class Refinement:
         residuals /= lengths[:, None]
         stops = list(map(self._stop, y, residuals, lengths.tolist(), row_norms(targets).tolist()))
         deadline = self.problem.deadline()
-        found = lsmr(self.scaled, residuals.astype(operator.dtype), [0.0] * len(y), deadline, stops)
+        found = lsmr(
+            self.scaled,
+            residuals.astype(operator.dtype),
+            [0.0] * len(y),
+            deadline,
+            stops,
+            keeps_basis=False,
+        )
         corrections = np.array([solution.x for solution in found]) * lengths[:, None]
         return corrections, [solution.outcome for solution in found]
 

@@ -5,8 +5,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from einop._labels import fields
 from einop._plots import regularisation
+from einop._solvers.systems import arguments
 from einop._solvers.systems.lstsq.problem import Solution
 from einop._support.arrays import Array, Tensor
 from einop._support.public import public
@@ -36,7 +36,7 @@ def trails(solutions: list[Solution], lengths: Array) -> tuple[Trail, ...]:
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)
-class LstsqResult:
+class LstsqResult(arguments.Result):
     """A least-squares solution.
 
     Attributes
@@ -53,8 +53,8 @@ class LstsqResult:
     products : int
         The number of vectors multiplied by A or Aᴴ, including those of the final check.
     counts : dict
-        The number of vectors by what they went through: ``"products"``, and ``"penalty"`` and
-        ``"inverse"`` if there were any.
+        The number of vectors by what they went through: ``"products"``, and ``"penalty"``,
+        ``"preconditioner"`` and ``"inverse"`` if there were any.
     """
 
     x: Tensor
@@ -67,18 +67,11 @@ class LstsqResult:
     _origin: str | None = None
 
     def __repr__(self) -> str:
-        shapes = {path: part.shape for path, part in fields.tensors_in(self.x).items()}
-        subject = f"x of shape {shapes[()]}" if () in shapes else f"x of {len(shapes)} fields"
-        residual, damp = (
-            np.array2string(
-                np.asarray(numbers).ravel().squeeze(), precision=4, threshold=6, max_line_width=200
-            )
-            for numbers in (self.residual, self.damp)
-        )
         state = "converged" if self.converged else "NOT converged"
         return (
-            f"<LstsqResult with {subject}\n  residual: {residual}\n  damp: {damp}\n"
-            f"  {state}; {self.products} products>"
+            f"<LstsqResult with {arguments.shape_of(self.x)}\n"
+            f"  residual: {arguments.in_brief(self.residual)}\n"
+            f"  damp: {arguments.in_brief(self.damp)}\n  {state}; {self.products} products>"
         )
 
     def plot(self, kind: Literal["picard", "l-curve"] = "l-curve") -> Any:

@@ -1,7 +1,6 @@
 """The route by products alone, which hands over once a direct one would be cheaper."""
 
 import functools
-import itertools
 import math
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -9,25 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from einop._backends.composites.composite import identity
-from einop._direct.graded import zero_share
-from einop._direct.least_squares import ZERO_MARGIN
-from einop._krylov.damping import Projection
 from einop._krylov.iteration import Outcome
+from einop._krylov.protocol import Product
 from einop._krylov.start import estimate_norm
-from einop._krylov.systems.lsmr import Stop
 from einop._run.counting import CountingOperator
 from einop._run.deadline import Deadline
-from einop._run.monitor import log
 from einop._run.routes import Rival, hand_over
+from einop._solvers.systems.lstsq.corrections import add_tails, correct, recovers_any_x
 from einop._solvers.systems.lstsq.graded import Task, solve_graded
 from einop._solvers.systems.lstsq.hybrid import Hybrid, least_damping
 from einop._solvers.systems.lstsq.lsmr import lsmr
-from einop._solvers.systems.lstsq.problem import Problem, Request, Solution, stacked
+from einop._solvers.systems.lstsq.problem import Problem, Request, Solution
 from einop._support import threads
-from einop._support.arrays import Array, frobenius
+from einop._support.arrays import Array
 
-_CORRECTIONS = 4
 _MOVED = 1e-2
 _HIDDEN_BULK = 1e-2
 _FEWEST_STEPS = 10  # with the look at the lines, and the measurement
@@ -49,7 +43,8 @@ class Iterated:
             return -1.0
         if self.is_outpriced(request):
             return math.inf
-        if not problem.is_graded(problem.given_damp or 0.0):
+        is_helped = problem.preconditioner and problem.given_damp is not None
+        if is_helped or not problem.is_graded(problem.given_damp or 0.0):
             return _FEWEST_STEPS * request.step_cost
         # A rule's search goes down from heavy damping, and may not get past the heavy lines.
         is_hard_to_choose = problem.given_damp is None and problem.bulk < _HIDDEN_BULK
@@ -73,10 +68,22 @@ class Iterated:
         problem.look_around = functools.partial(hand_over, rivals=rivals, request=request)
         try:
             with threads.serial_blas() if is_threaded else nullcontext():
+                if _takes_preconditioner(problem, is_graded):
+                    return _iterated(
+                        problem, request.targets, request.start, problem.preconditioner
+                    )
                 iterate = _iterated_if_graded if is_graded else _iterated
                 return iterate(problem, request.targets, request.start)
         finally:
             problem.look_around = None
+
+
+def _takes_preconditioner(problem: Problem, is_graded: bool) -> bool:
+    if not problem.preconditioner or (damp := problem.given_damp) is None:
+        return False
+    if (damp or problem.is_determined) and not is_graded:
+        return True
+    return bool(problem.once("recovers", lambda: recovers_any_x(problem, damp, is_graded)))
 
 
 def _as_rival(route: Any, operator: CountingOperator, request: Request) -> Rival:
@@ -123,73 +130,21 @@ def _iterated_if_graded(problem: Problem, targets: Array, start: Array | None) -
     return solutions
 
 
-def _iterated(problem: Problem, targets: Array, start: Array | None) -> list[Solution]:
+def _iterated(
+    problem: Problem, targets: Array, start: Array | None, M: Product | None = None
+) -> list[Solution]:
     narrow = targets.astype(problem.operator.dtype, copy=False)
     if (damp := problem.given_damp) is None:
         solutions = Hybrid(problem, narrow).solve(problem.deadline())
-    elif start is None:
+    elif start is None and M is None:
         solutions = lsmr(problem, narrow, [damp] * len(targets), problem.deadline())
     else:
         problem.norm = problem.norm or estimate_norm(problem.operator, problem.rng, steps=2)
+        start = np.zeros((len(targets), problem.operator.shape[1])) if start is None else start
         solutions = [Solution(x, damp) for x in start]
-    residuals = problem.measure(targets, solutions)
-    for solution, target, residual in zip(solutions, targets, residuals, strict=True):
-        _correct(problem, solution, target, residual)
-    doubted = [damp is not None and _may_lack_tail(problem, each) for each in solutions]
-    if any(doubted):
-        _add_tail(problem, targets[doubted], list(itertools.compress(solutions, doubted)))
+    correct(problem, targets, solutions, M)
+    if M and any(solution.shortfall > 1 for solution in solutions):  # it may be singular
+        correct(problem, targets, solutions)
+    if damp is not None:
+        add_tails(problem, targets, solutions, M)
     return solutions
-
-
-def _may_lack_tail(problem: Problem, solution: Solution) -> bool:
-    """Whether values under `tol ‖A‖`, which the slope takes for zeros, could hold the residual.
-
-    One is expected of a tall operator, unless the run has seen values halfway down to there.
-    """
-    tol, size = problem.tolerance.nominal, frobenius(solution.x[None])
-    is_loose = (problem.tolerance.tol or 0) > problem.tolerance.default
-    if is_loose or solution.outcome is not Outcome.CONVERGED:
-        return False
-    is_pinned = tol * problem.norm * solution.residual <= problem.bearable * solution.damp**2 * size
-    if is_pinned or not solution.residual > tol:
-        return False
-    height, width = (np.count_nonzero(side) for side in problem.lines)
-    seen = solution.form.least_value() if isinstance(solution.form, Projection) else math.inf
-    return bool(height <= width or seen < math.sqrt(tol) * problem.norm)
-
-
-def _add_tail(problem: Problem, targets: Array, solutions: list[Solution]) -> None:
-    """Go on until the slope is as small as a value that the direct routes count as zero."""
-    operator, damp = problem.operator.precise, solutions[0].damp
-    zero = ZERO_MARGIN * zero_share(operator.shape, problem.operator.dtype)
-    residuals, stack = problem.measure(targets, solutions), None
-    if damp:
-        residuals = np.hstack([residuals, [-damp * solution.x for solution in solutions]])
-        stack = stacked(operator, identity(operator.shape[1], operator.dtype), damp)
-    stops = [Stop(max(zero, 8 * problem.tolerance.noise), problem.aim)] * len(solutions)
-    undamped, residuals = [0.0] * len(solutions), residuals.astype(operator.dtype)
-    changes = lsmr(problem, residuals, undamped, problem.deadline(), stops, stack or operator)
-    for solution, change in zip(solutions, changes, strict=True):
-        solution.x, solution.outcome = solution.x + change.x, change.outcome
-    problem.measure(targets, solutions)
-
-
-def _correct(problem: Problem, solution: Solution, target: Array, residual: Array) -> None:
-    """Solve again for what is left, where a start or rounding has left x short of the tolerance."""
-    operator, damp = problem.operator, solution.damp
-    stack = stacked(operator, identity(operator.shape[1], operator.dtype), damp) if damp else None
-    for attempt in range(_CORRECTIONS):
-        if solution.outcome is not Outcome.CONVERGED or solution.shortfall <= 1:
-            return
-        log.debug("correcting an x that misses the tolerance %.1g times", solution.shortfall)
-        whole = np.concatenate([residual, -damp * solution.x]) if damp else residual
-        # The tolerance is relative to the residual alone, without the damping's share.
-        strictness = 2 * math.hypot(1, damp * frobenius(solution.x[None]) / solution.residual)
-        whole = whole[None].astype(operator.dtype)
-        stop = Stop(problem.aim / strictness, problem.aim)
-        (change,) = lsmr(problem, whole, [0.0], problem.deadline(), [stop], stack)
-        before = solution.shortfall
-        solution.x, solution.outcome = solution.x + change.x, change.outcome
-        (residual,) = problem.measure(target[None], [solution])
-        if attempt and solution.shortfall > before / 2:
-            return

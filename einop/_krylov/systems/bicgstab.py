@@ -1,0 +1,54 @@
+"""BiCGSTAB (van der Vorst, 1992): short recurrences for any A, with no promise of convergence."""
+
+import cmath
+import itertools
+import math
+
+import numpy as np
+
+from einop._krylov.protocol import Product
+from einop._krylov.systems.calls import Iterate, Steps
+from einop._krylov.systems.vectors import add_multiple
+from einop._support.arrays import Array, epsilon
+
+
+def bicgstab(A: Product, M: Product | None, b: Array, shadow: Array) -> Steps:
+    """It ends at a breakdown, or when it wanders, with the best of its iterates by decades."""
+    x, residual, direction = np.zeros_like(b), b.copy(), b.copy()
+    rho, best = np.vdot(shadow, b).item(), Iterate(1.0, x.copy().copy)
+    # A flow's residual may rise until the steps have crossed the grid.
+    patience, gained_at = 50 + 2 * math.isqrt(len(b)), 0
+    for steps in itertools.count(1):
+        dual = direction if M is None else (yield M, direction)
+        image = yield A, dual
+        if not (alpha := _ratio(rho, np.vdot(shadow, image).item())):
+            break
+        add_multiple(x, alpha, dual)
+        add_multiple(residual, -alpha, image)
+
+        dual = residual if M is None else (yield M, residual)
+        second = yield A, dual
+        omega = _ratio(np.vdot(second, residual).item(), np.vdot(second, second).item())
+        add_multiple(x, omega, dual)
+        add_multiple(residual, -omega, second)
+
+        length = math.sqrt(np.vdot(residual, residual).real)
+        if not length < 1 / epsilon(b.dtype):
+            break
+        yield Iterate(length, x.copy)
+        if length < best.residual / 10:
+            best, gained_at = Iterate(length, x.copy().copy), steps
+        before, rho = rho, np.vdot(shadow, residual).item()
+        beta = _ratio(rho * alpha, before * omega)
+        if not beta or steps > 3 * gained_at + patience:
+            break
+        add_multiple(direction, -omega, image)
+        direction *= beta
+        direction += residual
+    yield best
+
+
+def _ratio(numerator: complex, denominator: complex) -> complex:
+    """Zero at a breakdown."""
+    ratio = numerator / denominator if denominator else 0.0
+    return ratio if cmath.isfinite(ratio) and abs(ratio) < 1e12 else 0.0
