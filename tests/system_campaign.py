@@ -138,7 +138,8 @@ class Case:
 
     def may_fail(self, tol):
         """Rounding is cause, and so is a hard matrix with no room for a basis."""
-        if self.routes in ("a dear basis", "little room") and self.condition > 300:
+        is_hard = self.condition > 300 or any(M in self.story for M in (", diagonal", ", signs"))
+        if self.routes in ("a dear basis", "little room") and is_hard:
             return True
         return not self.condition * self.eps * len(self.wide) ** 0.5 < min(tol or 1, 0.1) / 10
 

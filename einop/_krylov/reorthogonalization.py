@@ -39,7 +39,8 @@ class PartialReorthogonalization:
 
     def may_skip(self, basis: Array, vectors: Array, length: float) -> bool:
         """Whether `vectors`, of this length, are as good as orthogonal to `basis`."""
-        is_small = len(basis) < _FEWEST_ROWS * len(vectors) or basis.size < _FEWEST_ENTRIES
+        fewest = _FEWEST_ROWS * len(vectors) if self.lag == 1 else _COMBINATIONS + 1
+        is_small = len(basis) < fewest or basis.size < _FEWEST_ENTRIES
         if is_small or self.must_reorthogonalize or not self.allowed:
             self.must_reorthogonalize = False
             return False

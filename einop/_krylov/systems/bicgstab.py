@@ -9,10 +9,12 @@ import numpy as np
 from einop._krylov.protocol import Product
 from einop._krylov.systems.calls import Iterate, Steps
 from einop._krylov.systems.vectors import add_multiple
-from einop._support.arrays import Array, epsilon
+from einop._support.arrays import Array, epsilon, frobenius
+
+_NEAR = 1e4  # the aim: half of a step may then be enough
 
 
-def bicgstab(A: Product, M: Product | None, b: Array, shadow: Array) -> Steps:
+def bicgstab(A: Product, M: Product | None, b: Array, aim: float, shadow: Array) -> Steps:
     """It ends at a breakdown, or when it wanders, with the best of its iterates by decades."""
     x, residual, direction = np.zeros_like(b), b.copy(), b.copy()
     rho, best = np.vdot(shadow, b).item(), Iterate(1.0, x.copy().copy)
@@ -25,6 +27,8 @@ def bicgstab(A: Product, M: Product | None, b: Array, shadow: Array) -> Steps:
             break
         add_multiple(x, alpha, dual)
         add_multiple(residual, -alpha, image)
+        if best.residual < _NEAR * aim and (length := frobenius(residual)) <= aim:
+            yield Iterate(length, x.copy)
 
         dual = residual if M is None else (yield M, residual)
         second = yield A, dual
@@ -45,6 +49,8 @@ def bicgstab(A: Product, M: Product | None, b: Array, shadow: Array) -> Steps:
         add_multiple(direction, -omega, image)
         direction *= beta
         direction += residual
+        if M is not None and not frobenius(direction) < epsilon(b.dtype) ** -2:  # M is singular
+            break
     yield best
 
 

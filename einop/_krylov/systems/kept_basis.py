@@ -109,6 +109,13 @@ class KeptBasis:
             self._review()
         return upkeep <= self._granted
 
+    def conjugate_direction(self) -> Array | None:
+        """`Z T⁻¹ eₖ` for the duals Z and the tridiagonal T; None unless T is definite."""
+        sign, last = math.copysign(1, self._diagonal[0]), np.eye(1, len(self), len(self) - 1)[0]
+        diagonal, beside = sign * np.array(self._diagonal), sign * np.array(self._beside[:-1])
+        *_, weights, failed = scipy.linalg.lapack.dptsv(diagonal, beside, sign * last)
+        return None if failed else np.dot(weights.astype(self.duals.dtype), self.duals)
+
     def _review(self) -> Array:
         """Set what the basis may cost; return the converged Ritz vectors, the outermost first."""
         values, vectors = scipy.linalg.eigh_tridiagonal(self._diagonal, self._beside[:-1])

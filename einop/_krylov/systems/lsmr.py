@@ -48,7 +48,9 @@ class Lsmr:
         """With M, which stands for `(AᴴA)⁻¹`, the norm of x is that of `M⁻¹`: damp nothing then."""
         self.A, self.adjoint, self.M, self.damp, self.form = A, adjoint, M, damp, Projection()
 
-    def steps(self, b: Array, allowance: Allowance, rng: np.random.Generator) -> Steps:
+    def steps(
+        self, b: Array, allowance: Allowance, rng: np.random.Generator, least_slope: float = 0.0
+    ) -> Steps:
         """Golub-Kahan, of which it is enough to keep one side orthogonal (Simon and Zha, 2000)."""
         A, adjoint, M = self.A, self.adjoint, self.M
         beta = normalize(u := b.copy())
@@ -59,7 +61,7 @@ class Lsmr:
         unit = alpha or 1.0
         while True:
             yield Iterate(self.residual, self.x.copy)
-            if not (alpha and beta):
+            if not (beta and self.alpha_bar and self.slope(self.norm, 0) >= least_slope):
                 return
             if basis.is_whole:
                 basis.append(v, dual)
@@ -71,8 +73,8 @@ class Lsmr:
             basis.orthogonalize(v := image, alpha)
             dual, alpha = yield from _unit_dual(v, M)
             self._step(alpha, beta, dual)
-            squares = (math.hypot(before, beta) / unit) ** 2, (alpha / unit) * (beta / unit)
-            if basis.is_whole and not basis.goes_on(*squares):
+            sizes = [min(size / unit, 1e100) for size in (math.hypot(before, beta), alpha, beta)]
+            if basis.is_whole and not basis.goes_on(sizes[0] ** 2, sizes[1] * sizes[2]):
                 basis.forget()
 
     def _begin(self, alpha: float, beta: float, v: Array) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from einop._krylov.protocol import Product
 from einop._krylov.systems.calls import Iterate, Steps
+from einop._krylov.systems.cg import cg
 from einop._krylov.systems.hessenberg import Column, Hessenberg
 from einop._krylov.systems.kept_basis import Allowance, KeptBasis, dual_of
 from einop._krylov.systems.vectors import add_multiple
@@ -26,8 +27,12 @@ def minres(
     aim: float,
     allowance: Allowance,
     rng: np.random.Generator,
+    may_turn_to_cg: bool = False,
 ) -> Steps:
-    """It ends as soon as A or M shows itself not Hermitian, or M not definite."""
+    """It ends as soon as A or M shows itself not Hermitian, or M not definite.
+
+    If A seems definite when the basis goes, `cg` may take over the same Krylov space.
+    """
     basis, projected = KeptBasis(b, M is not None, allowance, rng), Hessenberg(b.dtype)
     following, size = yield from dual_of(image := b.copy(), M)
     sign, beta, norm = float(np.sign(size)), abs(size), 0.0
@@ -54,11 +59,12 @@ def minres(
             drift[-2:] += entries
             entries = drift.tolist()
         column = projected.rotated(entries)
+        weight = projected.residual / (column.diagonal or 1e-300)  # the last coordinate of CG's x
         if M is not None:
-            # The x of conjugate gradients shows its residual sooner, which may save applying M.
-            length, weight = frobenius(image), projected.residual / (column.diagonal or 1e-300)
-            if (residual := abs(size * weight) * length) <= aim:
-                yield Iterate(residual, functools.partial(solution.with_last, column, weight, dual))
+            # That x shows its residual sooner, which may save applying M.
+            length = frobenius(image)
+            if (left := abs(size * weight) * length) <= aim:
+                yield Iterate(left, functools.partial(solution.with_last, column, weight, dual))
         following, beta = yield from dual_of(image, M)
         # The residual lies mostly along the newest vectors, which gives its length without M.
         stretch = 1.0 if M is None else abs(size) * length / (abs(beta) or abs(size) * length or 1)
@@ -69,7 +75,15 @@ def minres(
         solution.advance(column, dual)
         yield Iterate(stretch * abs(projected.residual), solution.x)
         if basis.is_whole and not basis.goes_on(alpha, beta):
-            solution.let_go()
+            direction = basis.conjugate_direction() if may_turn_to_cg and beta > 0 else None
+            x, _, newest = solution.let_go()
+            if direction is not None:  # a change in the last coordinate gives the x of CG
+                last = projected.target[-1] / projected.pivots[-1]
+                add_multiple(x, abs(size) * (weight - last), newest)
+                direction = (following - sign * beta * beta * direction) * (-abs(size) * weight)
+                residual, rho = image * (-abs(size) * weight), sign * abs(size * weight * beta) ** 2
+                yield from cg(A, M, x, residual, direction, rho, basis)
+                return
 
 
 class _Solution:
@@ -108,9 +122,10 @@ class _Solution:
         add_multiple(x, self.size * self.projected.target[-1] / pivots[-1], older)
         self.rows = [x, newer, older]
 
-    def let_go(self) -> None:
+    def let_go(self) -> list[Array]:
         projected = self.projected
         targets = np.eye(2, len(projected), len(projected) - 2) * projected.pivots
         self.rows = [self.x(), *(self._combined(projected.solved(row)) for row in targets)]
         projected.forget()
         self.basis.forget()
+        return self.rows

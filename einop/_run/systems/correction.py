@@ -25,7 +25,7 @@ from einop._support.arrays import Array, epsilon, random_block, row_norms
 _SLACK = 10  # of the tolerance, with the rows made alike
 _ROUNDINGS, _MOST_ROUNDINGS = 4, 300  # that a product may make: always, and if they are measured
 _ONE_DIGIT = 0.1
-_LOOKS = 1.5  # the growth of the steps between two looks at x
+_FIRST_LOOK, _LOOKS = 16.0, 1.5  # steps, and their growth between two looks at x
 _OTHER_DIGITS = 0.7
 _FEW_STEPS = 3  # in which a method shows that it does not apply
 
@@ -110,7 +110,7 @@ class Correction(Run):
         target = target if self.setting.is_direct else target.astype(self.dtype, copy=False)
         aim = max(min(0.95 / base.shortfall, 0.5), epsilon(self.dtype))
         steps, gap, iterate = method.steps(target, aim), method.gap, None
-        relative, floor, due = _length(base.residual) / self.size, 0.0, 2.0 * _FEW_STEPS
+        relative, floor, due = _length(base.residual) / self.size, 0.0, _FIRST_LOOK
         earlier, estimate, rounding = np.zeros(1), 1.0, epsilon(self.dtype) * self.scaling.norm / 4
         for count in itertools.count():
             following = yield from next_iterate(steps)

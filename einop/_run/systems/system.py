@@ -31,13 +31,13 @@ from einop._run.systems.factors import Factors
 from einop._run.systems.lockstep import allowance_of, groups, in_lockstep
 from einop._run.systems.scaling import Scaling, scaling_of
 from einop._support import threads
-from einop._support.arrays import Array, double, random_block, row_norms
+from einop._support.arrays import Array, double, epsilon, random_block, row_norms
 from einop._support.caching import cached_property
 
 _EXTENSIONS = 3
 _FEWEST_STEPS = 30
 _LEAST_CYCLE = 20
-_WORTH_GMRES = 200  # vectors: with fewer for the price of a product, short recurrences are quicker
+_DEAR = 200  # vectors that a pass covers for the price of a product, which then outweighs all else
 _OTHER_NORM = 30
 
 
@@ -213,16 +213,21 @@ class System:
 
         def by_bicgstab(is_random: bool, b: Array, aim: float) -> Steps:
             shadow = random_block(rng, 1, size, b.dtype)[0] if is_random else b
-            return self._check_symmetry or bicgstab(A, M, b, shadow)
+            return self._check_symmetry or bicgstab(A, M, b, aim, shadow)
 
         def by_normal_equations(b: Array, aim: float) -> Steps:
             """They square the condition number, and never stagnate."""
             if self._has_adjoint:
-                yield from Lsmr(A, adjoint, None).steps(b, allowance, rng)
+                yield from Lsmr(A, adjoint, None).steps(b, allowance, rng, 4 * epsilon(b.dtype))
 
         gap = 2 if M is None else _OTHER_NORM
-        yield Method("minres", functools.partial(minres, A, M, allowance=allowance, rng=rng), gap)
-        if pays >= _WORTH_GMRES:
+        # Where the work on vectors counts, CG's few more steps are worth it.
+        for turn in [True, False] if allowance.usual < _DEAR else [False]:
+            by_minres = functools.partial(
+                minres, A, M, allowance=allowance, rng=rng, may_turn_to_cg=turn
+            )
+            yield Method("minres", by_minres, gap)
+        if pays >= _DEAR:
             yield Method("gmres", functools.partial(by_gmres, min(2 * pays, room), 1))
         yield Method("bicgstab", functools.partial(by_bicgstab, False))
         yield Method("bicgstab", functools.partial(by_bicgstab, True))
