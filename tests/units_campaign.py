@@ -20,6 +20,7 @@ from helpers import Stream, hidden
 
 import einop
 from einop._run import costs, planning, swamping
+from einop._run.systems import factors
 from einop._solvers.systems.lstsq import choice, problem
 from einop._solvers.systems.lstsq.routes import factorised
 
@@ -31,6 +32,7 @@ NOT_DENSE = [
     (choice, "DIRECT", []),
     (problem, "patience_in", lambda _: 300),
     (planning, "patience_in", lambda _: 300),
+    (factors.Factors, "inverse", mock.Mock(side_effect=factors.Declined)),
 ]
 ROUTES = {
     "as it is": [],
@@ -303,6 +305,34 @@ class Case:
         outside = references.least_squares(matrix * cols, mixed, is_image=True) if nullity else 0
         assert np.linalg.norm(outside) <= self.error * np.linalg.norm(mixed), "not null"
 
+    def solve(self):
+        kind = self.pick("general", "general", "hermitian", "hermitian", "pinned", "saddle")
+        if kind == "general":
+            while len((drawn := self.general(24))[0]) != len(drawn[2]):
+                pass
+            matrix, rows, cols = drawn
+            A, b = rows[:, None] * matrix * cols, rows * self.noise(len(rows))
+        elif kind == "hermitian":
+            while len(A := self.hermitian()) > 36:
+                pass
+            cols = np.sqrt(abs(A.diagonal()))
+            b = cols * self.noise(len(A))
+        elif kind == "pinned":
+            while len(A := self.pinned()) > 36:
+                pass
+            cols, b = np.ones(len(A)), A @ self.noise(len(A)) + self.noise(len(A))
+        else:
+            A, cols = self.saddle(16)
+            b = cols * self.noise(len(A))
+        b, M = b.astype(self.dtype), None
+        if self.pick(False, False, True) and A.diagonal().all():
+            M = np.diag(1 / A.diagonal()).astype(self.dtype)
+        self.may_fall_short |= bool(self.tol)  # rounding in the heaviest rows may exceed it
+        if result := self.call(einop.solve, A, b, tol=self.tol, preconditioner=M):
+            true = references.least_squares(self.wide, b)
+            error = np.linalg.norm(cols * (result.x - true)) / np.linalg.norm(cols * true)
+            assert error <= self.error * self.condition(A), f"x is off by {error:.1e}"
+
     def lstsq(self):
         rng, most = self.rng, 12 if self.dtype.kind == "c" else 24
         kind = self.pick(
@@ -367,7 +397,7 @@ class Case:
             assert error <= 100 * distance(moved), f"x is off by {error:.1e}"
 
 
-SOLVERS = "eigh", "svd", "lstsq", "cond", "null_space"
+SOLVERS = "eigh", "svd", "lstsq", "cond", "null_space", "solve"
 
 
 def run_one(solver, seed):

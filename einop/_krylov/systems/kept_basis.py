@@ -23,6 +23,7 @@ from einop._support.arrays import Array, epsilon, row_norms
 _FEWEST = 12  # vectors: no value converges sooner, and there is always room for these
 _CACHED_ENTRIES = 2**20  # so small a basis is not worth the eigenproblem that would judge it
 _STORING = 20  # vectors: what it costs to put one in fresh memory, and to measure the drift
+_SLIGHT = 0.05  # of the price of a step: a basis may cost so much before it saves anything
 _CONVERGING = 1e-3  # the last entry of a Ritz vector
 _REVIEWS = 1.5  # the growth of the basis between two
 _SKETCH_LAG = 8  # the drift lies along converged vectors, in which the newest rows have no part
@@ -66,7 +67,7 @@ class KeptBasis:
         self._drift.allow(self.rounding**0.75, like.dtype)
         self._converged = [side.vectors for side in self.sides]
         self._diagonal, self._beside = list[float](), list[float]()
-        self._read, self._reviewed, self._granted = 0, 0, 0.1 * allowance.usual
+        self._read, self._reviewed, self._granted = 0, 0, _SLIGHT * allowance.usual
         self._due = max(_FEWEST, _CACHED_ENTRIES // len(like))
 
     def __len__(self) -> int:
@@ -121,7 +122,7 @@ class KeptBasis:
         values, vectors = scipy.linalg.eigh_tridiagonal(self._diagonal, self._beside[:-1])
         lasts = abs(vectors[-1])
         saved = _steps_saved(float(np.mean(lasts <= _CONVERGING)))
-        self._granted = 0.1 * self.allowance.usual + saved * self.allowance.dear
+        self._granted = _SLIGHT * self.allowance.usual + saved * self.allowance.dear
         is_exact = lasts * self._beside[-1] <= 100 * self.rounding * abs(values).max()
         chosen = np.flatnonzero(is_exact & (lasts <= _CONVERGING))
         return vectors.T[chosen[np.argsort(-abs(values[chosen] - self._diagonal[-1]))]]

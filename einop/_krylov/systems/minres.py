@@ -76,14 +76,16 @@ def minres(
         yield Iterate(stretch * abs(projected.residual), solution.x)
         if basis.is_whole and not basis.goes_on(alpha, beta):
             direction = basis.conjugate_direction() if may_turn_to_cg and beta > 0 else None
-            x, _, newest = solution.let_go()
-            if direction is not None:  # a change in the last coordinate gives the x of CG
-                last = projected.target[-1] / projected.pivots[-1]
-                add_multiple(x, abs(size) * (weight - last), newest)
-                direction = (following - sign * beta * beta * direction) * (-abs(size) * weight)
-                residual, rho = image * (-abs(size) * weight), sign * abs(size * weight * beta) ** 2
-                yield from cg(A, M, x, residual, direction, rho, basis)
-                return
+            if direction is None:
+                solution.let_go()
+                continue
+            x, weight = solution.of_cg(weight), abs(size) * weight
+            add_multiple(direction := direction * (sign * beta * beta * weight), -weight, following)
+            basis.forget()
+            yield from cg(
+                A, M, x, image * -weight, direction, sign * abs(weight * beta) ** 2, basis
+            )
+            return
 
 
 class _Solution:
@@ -122,10 +124,15 @@ class _Solution:
         add_multiple(x, self.size * self.projected.target[-1] / pivots[-1], older)
         self.rows = [x, newer, older]
 
-    def let_go(self) -> list[Array]:
+    def of_cg(self, weight: complex) -> Array:
+        """As `with_last`, once the column has been added."""
+        *above, _ = self.projected.target
+        y = self.projected.solved([*above, weight * self.projected.pivots[-1]])
+        return self._combined(self.size * y)
+
+    def let_go(self) -> None:
         projected = self.projected
         targets = np.eye(2, len(projected), len(projected) - 2) * projected.pivots
         self.rows = [self.x(), *(self._combined(projected.solved(row)) for row in targets)]
         projected.forget()
         self.basis.forget()
-        return self.rows

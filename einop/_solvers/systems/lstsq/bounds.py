@@ -1,73 +1,26 @@
-"""Least squares with `low <= x <= high`: the user's bounds, the units, and the verdict on x."""
+"""Least squares with `low <= x <= high`: its units, and the verdict on x."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from einop._backends.base import Backend
-from einop._intake.alignment import flatten
 from einop._krylov.iteration import Outcome
 from einop._krylov.systems.bounded import Descent, length
 from einop._krylov.systems.calls import Calls
-from einop._labels.differences import require_fields
-from einop._labels.modes import Modes
 from einop._run.counting import CountingOperator
 from einop._run.dot_test import examine
 from einop._run.systems.lockstep import Run, groups, in_lockstep
 from einop._run.units import HEAVY, MANY_SAMPLES, filled, harmless_spread, line_norms, spread
 from einop._solvers.systems.lstsq.problem import Problem, Solution
 from einop._support import memory
-from einop._support.arrays import Array, epsilon, floating, frobenius, is_dataset, row_norms
+from einop._support.arrays import Array, epsilon, frobenius, row_norms
 
 _ALIKE = 10  # a spread of lines that is not worth the products which would measure it
 _DEPTHS, _CACHED = (8, 40), 2**16  # of kept steps; and entries, over which they cost little
 _SMALL = 1e11  # rows times columns cubed: about the work of an active-set method
 _STEPS_AN_UNKNOWN = 10  # by when an iteration has cost as much as that
-
-
-def checked_bounds(bounds: Any, cols: Modes, extra: Modes) -> tuple[Array, Array]:
-    """The lower and upper bounds, each in one row, or in a row for each right-hand side."""
-    if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
-        raise TypeError("bounds must be a pair (low, high), such as (0, None) for x >= 0")
-    low = _side(bounds[0], -math.inf, cols, extra, "the lower bound")
-    high = _side(bounds[1], math.inf, cols, extra, "the upper bound")
-    for is_wrong, fault, remedy in (
-        (np.isnan(low) | np.isnan(high), "a bound is NaN", "give -inf or inf for no bound"),
-        (low == math.inf, "the lower bound is inf", "give -inf or None for no bound"),
-        (high == -math.inf, "the upper bound is -inf", "give inf or None for no bound"),
-        (low > high, "the lower bound is above the upper", "give (low, high) with low <= high"),
-    ):
-        if is_wrong.any():
-            where = cols.position(int(is_wrong.any(axis=0).argmax()))
-            raise ValueError(f"{fault} at {where}; {remedy}")
-    return low, high
-
-
-def _side(bound: Any, default: float, cols: Modes, extra: Modes, what: str) -> Array:
-    if cols.fields and isinstance(bound, Mapping) and not is_dataset(bound):
-        require_fields(cols.fields, bound, what)
-        parts = [
-            _side(bound[key], default, modes, extra, f"field {key!r} of {what}")
-            for key, modes in cols.fields.items()
-        ]
-        height = max(map(len, parts))
-        return np.hstack([np.broadcast_to(part, (height, part.shape[1])) for part in parts])
-    if bound is None or (not isinstance(bound, Mapping) and np.ndim(bound) == 0):
-        block = np.full((1, cols.size), floating(default if bound is None else bound, what))
-    else:
-        block, given = flatten(bound, cols, what)
-        if given.shape and given.size != extra.size:
-            raise ValueError(
-                f"{what} has the further modes {given}, and b has {extra}; shape it like x, or "
-                f"give it on {cols} alone"
-            )
-        order = extra.order_in(given) if extra.shape and given.shape else None
-        block = block if order is None else block[order]
-    if block.dtype.kind == "c":
-        raise TypeError(f"{what} is complex; bounds hold a real x, so give real ones")
-    return block.astype(float)
 
 
 def solve_bounded(

@@ -25,7 +25,8 @@ from einop._run.solving import counted, solving
 from einop._run.square import beside
 from einop._run.units import line_norms
 from einop._solvers.systems import arguments
-from einop._solvers.systems.lstsq.bounds import checked_bounds, solve_bounded
+from einop._solvers.systems.lstsq.bounds import solve_bounded
+from einop._solvers.systems.lstsq.box import checked_bounds, in_units
 from einop._solvers.systems.lstsq.choice import is_direct_at_once, solve
 from einop._solvers.systems.lstsq.penalty import solve_penalised
 from einop._solvers.systems.lstsq.problem import Problem, Solution
@@ -231,9 +232,7 @@ def _solved(
     else:
         solutions = solve_penalised(problem, penalty, targets, start)
     x = np.array([solution.x for solution in solutions])
-    x *= units
-    if box:
-        np.clip(x, *_within(box, x.dtype), out=x)
+    x = in_units(x, units, *box) if box else np.multiply(x, units, out=x, casting="same_kind")
     if not np.isfinite(x).all():
         raise ValueError(f"x overflows {x.dtype}; rescale A or b")
     return x, solutions
@@ -246,15 +245,6 @@ def _box(bounds: Any, cols: Modes, extra: Modes, damp: Any, noise: Any) -> tuple
             "damping by a solve without bounds, and pass on its damp"
         )
     return checked_bounds(bounds, cols, extra)
-
-
-def _within(box: tuple[Array, Array], dtype: np.dtype) -> list[Array]:
-    """The bounds in this precision, each rounded inward unless they would then cross."""
-    low, high = (side.astype(dtype) for side in box)
-    inner_low = np.where(low < box[0], np.nextafter(low, np.inf), low)
-    inner_high = np.where(high > box[1], np.nextafter(high, -np.inf), high)
-    is_open = inner_low <= inner_high
-    return [np.where(is_open, inner_low, low), np.where(is_open, inner_high, high)]
 
 
 def _checked_rule(
