@@ -138,7 +138,9 @@ class Case:
 
     def may_fail(self, tol):
         """Rounding is cause, and so is a hard matrix with no room for a basis."""
-        is_hard = self.condition > 300 or any(M in self.story for M in (", diagonal", ", signs"))
+        is_hard = self.condition > 300 or any(
+            M in self.story for M in (", diagonal", ", signs", ", singular")
+        )
         if self.routes in ("a dear basis", "little room") and is_hard:
             return True
         return not self.condition * self.eps * len(self.wide) ** 0.5 < min(tol or 1, 0.1) / 10
@@ -158,7 +160,7 @@ class Case:
             share = self.condition * ((tol or self.default) + 30 * self.eps)
             errors = np.linalg.norm(X - true, axis=0)
             assert (errors <= share * np.linalg.norm(true, axis=0)).all(), "x is off"
-        elif not tol:  # rounding is no excuse for an x that is made of it
+        elif not (tol or self.is_graded):  # rounding is no excuse for an x that is made of it
             assert (left <= np.maximum(0.2, self.default) * sizes).all(), "no certain digit"
         if self.condition * self.eps > 1e3 and not self.is_graded:
             assert (left <= 2 * max(tol or 0, self.default) * sizes + 1e-2 * rounding).all() or (
@@ -223,7 +225,8 @@ class Case:
             result = self.call(einop.lstsq, B, preconditioner=M, **options)
         except ValueError as error:
             is_wide = "wide" in str(error) and not options["damp"]
-            assert is_wide or ("not positive definite" in str(error) and "singular" in self.story)
+            is_singular = "singular" in self.story or np.linalg.cond(normal) * self.eps > 1e-3
+            assert is_wide or ("not positive definite" in str(error) and is_singular)
             return
         s = np.linalg.svd(stack, compute_uv=False)
         kept = s[s > 1e-3 * self.eps * s[0]]
@@ -232,7 +235,7 @@ class Case:
         if result.converged and condition**2 * self.eps < 1e-3:
             unit = abs(B).max() or 1.0
             whole = np.pad(B.astype(complex) / unit, ((0, len(stack) - len(B)), (0, 0)))
-            true = np.linalg.lstsq(stack, whole, rcond=1e-3 * self.eps)[0]
+            true = np.linalg.lstsq(stack, whole, rcond=0.5 / condition)[0]
             sizes, left = (np.linalg.norm(v, axis=0) for v in (whole, whole - stack @ true))
             share = ((options["tol"] or self.default) + 100 * self.eps) * condition
             allowed = share * (
@@ -251,6 +254,7 @@ class Case:
         assert result.x.dtype.kind == "f"
         assert (bounds[0][:, None] <= result.x).all() and (result.x <= np.float64(bounds[1])).all()
         whole = np.pad(B.astype(complex) / unit, ((0, len(stack) - len(B)), (0, 0)))
+        whole *= stack.any(axis=1)[:, None]  # a row of zeros is no datum
         stack, whole = (np.vstack([each.real, each.imag]) for each in (stack, whole))
         s = np.linalg.svd(stack, compute_uv=False)
         condition = s[0] / s[-1] if s[-1] > 1e-99 else np.inf

@@ -8,7 +8,7 @@ from einop._krylov.basis import Basis
 from einop._krylov.protocol import Product
 from einop._krylov.systems.calls import Iterate, Steps
 from einop._krylov.systems.hessenberg import Hessenberg
-from einop._support.arrays import Array, row_norms
+from einop._support.arrays import Array, has_finite_norm, row_norms
 
 _LEAST_GAIN = 0.8  # of the residual, in a cycle that has not stagnated
 
@@ -31,6 +31,8 @@ def gmres(
             if M is not None:
                 directions.append((yield M, basis.vectors[-1]), room)
             image = yield A, directions.vectors[-1]
+            if not has_finite_norm(image):
+                return
             basis.make_room(room + 1)
             column, weight = basis.extend(image[None])
             if (below := weight.sum().item()) != abs(below):  # an SVD leaves any sign

@@ -196,7 +196,10 @@ class Correction(Run):
             if (lengths <= np.maximum(_SLACK * noise, self.allowed)).all():
                 self._limit = Obstacle.NOISE
         elif not (
-            setting.is_direct or found.length <= _ONE_DIGIT * size * (yield from self._least())
+            setting.is_direct
+            or found.length
+            <= _ONE_DIGIT
+            * min(size * (yield from self._least()), _length(self.b, 1 / self.scaling.rows))
         ):
             self.obstacle = Obstacle.SINGULAR
         else:

@@ -114,6 +114,8 @@ class System:
         x = (found.x * unit).astype(self.operator.dtype, copy=False)
         limits, size = np.finfo(x.dtype), binary_scale(found.x) * unit
         if found.x.any() and not limits.tiny * limits.eps**0.25 <= size <= limits.max / 2:
+            if found.outcome is not Outcome.CONVERGED:  # it has grown along a null vector
+                return found._replace(x=np.zeros_like(x), residual=1.0)
             flow = "underflows" if size < 1 else "overflows"
             raise ValueError(f"x {flow} {x.dtype}; rescale A or b")
         return found._replace(x=x)
