@@ -16,6 +16,7 @@ nav:
       - guides/combining.md
       - guides/svd.md
       - guides/eigenpairs.md
+      - guides/solving.md
       - guides/least-squares.md
       - guides/norms.md
       - guides/accuracy.md

@@ -1,7 +1,6 @@
 """The smallest triplets of a 3-D diffusion operator that is too large to factorise.
 
-A preconditioner is enough: conjugate gradients with PyAMG's multigrid make an inexact solve, and
-`inverse=` takes that. Ask for a `tol` well above the solves' own.
+A preconditioner is enough: with PyAMG's multigrid, `inv` makes the solves that `inverse=` takes.
 """
 
 import argparse
@@ -32,16 +31,11 @@ def diffusion(n: int) -> Any:
 
 def smallest(n: int, k: int) -> einop.SVDResult:
     matrix = diffusion(n)
-    multigrid = pyamg.ruge_stuben_solver(matrix)
-
-    def solve(source: np.ndarray) -> np.ndarray:
-        return multigrid.solve(source.ravel(), tol=1e-8, accel="cg").reshape(source.shape)
-
+    multigrid = pyamg.ruge_stuben_solver(matrix).aspreconditioner()
     grid = dict.fromkeys("xyz", np.arange(1, n + 1) / (n + 1))
-    modes = {"row_shape": grid, "col_shape": grid}
-    inverse = einop.EinsteinOperator(solve, adjoint=solve, dtype=float, **modes)
-    operator = einop.EinsteinOperator(matrix, **modes)
-    return einop.svd(operator, k, which="smallest", inverse=inverse, tol=1e-6)
+    operator = einop.EinsteinOperator(matrix, row_shape=grid, col_shape=grid)
+    inverse = einop.inv(operator, preconditioner=multigrid, tol=1e-8)
+    return einop.svd(operator, k, which="smallest", inverse=inverse)
 
 
 def main() -> None:

@@ -50,7 +50,7 @@ class Basis:
     def make_room(self, most: int) -> None:
         """For one more vector, in a basis that may come to hold `most`."""
         if self._count == len(self._rows):
-            self.reserve(most if 8 * self._count >= most else min(most, 4 * self._count + 16))
+            self.reserve(most if 8 * self._count >= most else min(most, 2 * self._count + 12))
 
     def append(self, vector: Array, most: int) -> None:
         """Add a vector that is orthogonal to the others already."""

@@ -77,7 +77,7 @@ def require_linear(operator: CountingOperator) -> None:
     """The test for a solve that has no adjoint to compare with."""
     x, image = operator.signature
     weights = np.array([[-0.6, 0.8j if operator.dtype.kind == "c" else 0.8]], operator.dtype)
-    if _error_when_large(operator, weights @ x, weights @ image) > NOT_LINEAR:
+    if _error_when_large(operator, weights @ x, weights @ image) > _not_linear(operator):
         over = " over the complex numbers" * (operator.dtype.kind == "c")
         raise ValueError(
             f"the operator is not linear{over}: A (a x + b y) is not a A x + b A y. Take out any "
@@ -106,7 +106,9 @@ def dot_test(operator: CountingOperator, tolerance: float, is_suspect: bool) -> 
     noise = max(map(frobenius, errors)) / math.sqrt(_SAMPLES)
     if error > tolerance:
         _judge(operator, error, noise / max(row_norms(image).max(), row_norms(back).max()))
-    if (curved := _error_when_large(operator, x[:1], image[:1])) > max(NOT_LINEAR, tolerance):
+    if (curved := _error_when_large(operator, x[:1], image[:1])) > max(
+        _not_linear(operator), tolerance
+    ):
         _judge(operator, error, curved)
     return error, noise / (norm or 1)
 
@@ -149,6 +151,10 @@ def is_symmetric_in_products(operator: CountingOperator) -> bool:
 def _inner_error(operator: CountingOperator) -> float:
     """The most that inner solves add to a `mismatch`: their residuals are no random vectors."""
     return _OVER_NOISE * operator.traits.inexact * math.sqrt(max(operator.shape))
+
+
+def _not_linear(operator: CountingOperator) -> float:
+    return max(NOT_LINEAR, _inner_error(operator))
 
 
 def has_adjoint_residuals(operator: CountingOperator, found: Triplets, options: Options) -> bool:
@@ -214,7 +220,7 @@ def _nonlinearity(
 
 
 def _judge(operator: CountingOperator, error: float, noise: float) -> None:
-    if noise > NOT_LINEAR:
+    if noise > _not_linear(operator):
         raise ValueError(
             f"the operator or its adjoint is not linear: A (x + y) and A x + A y differ by "
             f"{min(noise, 1):.0%} of their size. Take out any constant term, clipping or randomness"

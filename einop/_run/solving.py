@@ -40,7 +40,7 @@ def solving(
 ) -> Iterator[Tolerance]:
     """The setting of one solve. It gives the tolerance, with any noise in a user's products."""
     if inner := operator.traits.inexact:
-        tolerance = replace(tolerance, inner=inner)
+        tolerance = replace(tolerance, inner=max(inner, tolerance.inner))
     with running(operator, tolerance, is_dense):
         is_doubtful = operator.is_doubtful
         with np.errstate(all="ignore"), beside_product_threads(operator):

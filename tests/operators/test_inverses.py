@@ -248,17 +248,27 @@ def test_cholesky_refuses_what_is_not_definite(matrix, container):
     ("make", "message"),
     [
         (lambda: np.ones((2, 3)), "square"),
-        (lambda: hidden(np.eye(3)), "hides"),
-        (lambda: einop.kron(np.eye(2), hidden(np.eye(3))), "hides"),
-        (lambda: einop.kronsum(np.eye(2), hidden(np.eye(3))), "hides"),
         (lambda: np.array([[1, np.nan], [np.nan, 1]]), "NaN"),
         (lambda: scipy.sparse.csr_array([[1, np.inf], [np.inf, 1]]), "NaN"),
-        (lambda: np.broadcast_to(1.0, (10**6, 10**6)), "too large"),
     ],
 )
 def test_bad_input(function, make, message):
     with pytest.raises(ValueError, match=message):
         function(make())
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: hidden(np.eye(3)), "hides"),
+        (lambda: einop.kron(np.eye(2), hidden(np.eye(3))), "hides"),
+        (lambda: einop.kronsum(np.eye(2), hidden(np.eye(3))), "hides"),
+        (lambda: np.broadcast_to(1.0, (10**6, 10**6)), "too large"),
+    ],
+)
+def test_cholesky_needs_entries_that_fit(make, message):
+    with pytest.raises(ValueError, match=message):
+        einop.cholesky(make())
 
 
 @pytest.mark.parametrize("function", [einop.inv, einop.cholesky])

@@ -20,7 +20,7 @@ from einop._krylov.reorthogonalization import PartialReorthogonalization
 from einop._krylov.systems.calls import Calls
 from einop._support.arrays import Array, epsilon, row_norms
 
-_FEWEST = 12  # vectors: no value converges sooner, and there is always room for these
+_FEWEST = 12  # vectors: no value converges sooner
 _CACHED_ENTRIES = 2**20  # so small a basis is not worth the eigenproblem that would judge it
 _STORING = 20  # vectors: what it costs to put one in fresh memory, and to measure the drift
 _SLIGHT = 0.05  # of the price of a step: a basis may cost so much before it saves anything
@@ -60,7 +60,7 @@ class KeptBasis:
     ) -> None:
         self.sides = [Basis(len(like), like.dtype, rng) for _ in range(1 + has_duals)]
         self.allowance, self.rounding = allowance, epsilon(like.dtype)
-        self.room = max(min(allowance.room // len(self.sides), len(like) + 1), _FEWEST)
+        self.room = max(min(allowance.room // len(self.sides), len(like) + 1), 2)
         self.is_whole = allowance.usual > 0
         """Whether it holds every vector so far."""
         self._drift = PartialReorthogonalization(rng, _SKETCH_LAG)

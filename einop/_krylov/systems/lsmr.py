@@ -55,7 +55,7 @@ class Lsmr:
         A, adjoint, M = self.A, self.adjoint, self.M
         beta = normalize(u := b.copy())
         v = yield adjoint, u
-        basis = KeptBasis(v, M is not None, allowance, rng)
+        self.basis = basis = KeptBasis(v, M is not None, allowance, rng)
         dual, alpha = yield from _unit_dual(v, M)
         self._begin(alpha, beta, dual)
         unit = alpha or 1.0

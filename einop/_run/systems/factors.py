@@ -50,7 +50,7 @@ class Factors:
         if self._inverse or self.operator.traits.inverted:
             return 0.0
         if not self.is_at_hand:
-            return self._cost(count) if count > self.operator.shape[1] / 2 else math.inf
+            return 0.0 if self._is_overdue(count) and not is_preconditioned else math.inf
         if has_structure(self.operator.backend) or costs.is_tiny(self.operator.shape):
             return 0.0
         if is_preconditioned:
@@ -58,6 +58,13 @@ class Factors:
         if not self._is_sparse:
             return self._cost(count) / _DENSE_STEPS
         return self._band_cost(count)
+
+    def _is_overdue(self, count: int) -> bool:
+        """Whether the solves so far, as with an `inv`, or those to come, cost more than forming."""
+        size, spent = self.operator.shape[1], self.operator.monitor.products
+        if 3 * size**2 * double(self.operator.dtype).itemsize > memory.budget():
+            return False
+        return count > size / 4 or (spent > 2 * size and spent * self.step_cost(1) > self._cost(1))
 
     def is_cheaper_than(self, steps: float, count: int) -> bool:
         to_come = steps * self.step_cost(count)

@@ -123,6 +123,8 @@ def eigh(
     weights = weights and beside(weights, backend, monitor.aside("mass"))
     dtype = common_dtype([backend, weights or backend])
     tolerance = Tolerance(None if tol is None else checked_fraction(tol, "tol"), dtype, modes.size)
+    inverse = None if inverse is None else _inverse(inverse, backend, modes, dtype, monitor)
+    tolerance = replace(tolerance, inner=inverse.traits.inexact) if inverse else tolerance
     start = start.vectors if isinstance(start, EighResult) else start
     real = backend if isinstance(backend, RealMap) else None
     if start is not None:
@@ -134,7 +136,7 @@ def eigh(
         tolerance=tolerance,
         rng=generator(rng),
         near=near,
-        inverse=None if inverse is None else _inverse(inverse, backend, modes, dtype, monitor),
+        inverse=inverse,
         start=start,
         has_callback=callback is not None,
         guarantee=guarantee,

@@ -214,6 +214,8 @@ def solved(
     if k is None and basis_size is not None:
         count = max(1, min(count, basis_size // 2))
     request = replace(request, k=count)
+    if request.inverse and (inner := request.inverse.traits.inexact):
+        request = replace(request, tolerance=replace(request.tolerance, inner=inner))
     request.require_room(counting, 1 if k is None else count)
     with solving(counting, request.tolerance, request.method == "exact") as tolerance:
         if tolerance.noise:

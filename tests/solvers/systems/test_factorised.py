@@ -89,8 +89,7 @@ def test_memory_that_runs_out_in_a_factorisation_does_so_once(plane, monkeypatch
     assert_allclose(
         einop.cond(plane), einop.cond(einop.kronsum(*map(second_difference, (70, 60)))), 2e-3
     )
-    with pytest.raises(ValueError, match="too large"):
-        einop.inv(plane)
+    assert_allclose(plane @ (einop.inv(plane) @ np.ones(4200)), 1, 1e-9)
     assert len(tries) == 1
 
 

@@ -64,7 +64,9 @@ def test_lsmr_stops_on_its_criterion_with_no_step_to_spare(damp, no_direct):
     assert result.products < 400
 
 
-def test_memory_does_not_grow_with_the_steps():
+def test_memory_does_not_grow_with_the_steps(monkeypatch):
+    monkeypatch.setenv("EINOP_BUDGET_MIB", "2")
+
     def peak(least):
         A = hidden(scipy.sparse.diags_array(np.linspace(least, 1, 20_000)))
         return peak_bytes(lambda: einop.lstsq(A, np.ones(20_000)))

@@ -51,6 +51,7 @@ class Problem:
     damp: float | Literal["gcv"] = 0.0
     noise: float | None = None
     preconditioner: Product | None = None
+    keeps_basis: bool = True
     is_determined: bool = False
     """Whether its structure shows that A has no null space."""
     norm: float = 0.0

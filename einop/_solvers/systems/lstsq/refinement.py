@@ -40,7 +40,10 @@ class Refinement:
             operator = weighted(operator, None, 1 / scales)
             rows, cols = line_norms(operator, 0), cols / scales
         self.scales = np.ones(width) if scales is None else scales
-        self.scaled, self.rows = Problem(operator, problem.tolerance, problem.rng), rows
+        self.scaled, self.rows = (
+            Problem(operator, problem.tolerance, problem.rng, keeps_basis=False),
+            rows,
+        )
         self.heavy = float(max(rows.max(), cols.max()))
         self.light = float(min(side.max() / spread(side) for side in (rows, cols))) / problem.tiers
         self.rounding = max(4 * epsilon(operator.dtype), problem.tolerance.noise)
@@ -90,7 +93,6 @@ class Refinement:
             [0.0] * len(y),
             deadline,
             stops,
-            keeps_basis=False,
         )
         corrections = np.array([solution.x for solution in found]) * lengths[:, None]
         return corrections, [solution.outcome for solution in found]

@@ -33,7 +33,7 @@ def cost(operator: CountingOperator, request: Request) -> float:
     """That of a sparse matrix is a guess, which lets an iteration go first; see `true_cost`."""
     if NAME in request.problem.known:
         return 0.0
-    if _is_dense(operator) or _is_structured(operator, request):
+    if is_dense(operator) or _is_structured(operator, request):
         return true_cost(operator, request)
     return costs.WORTH_PRICING / 2 * request.step_cost  # since a step has two products
 
@@ -42,7 +42,7 @@ def true_cost(operator: CountingOperator, request: Request) -> float:
     short, long = sorted(operator.shape)
     if _is_structured(operator, request):
         return request.step_cost
-    if _is_dense(operator):
+    if is_dense(operator):
         return costs.qr((long + short * bool(request.problem.damp), short), operator.dtype)
     try:
         matrix = assembled(operator.backend, declining())
@@ -54,7 +54,7 @@ def true_cost(operator: CountingOperator, request: Request) -> float:
     return costs.factorization(*sparse_factor_size(matrix), solves, operator.dtype)
 
 
-def _is_dense(operator: CountingOperator) -> bool:
+def is_dense(operator: CountingOperator) -> bool:
     size = footprint(operator.backend)
     return size is not None and not size.is_sparse
 
@@ -66,7 +66,7 @@ def _is_structured(operator: CountingOperator, request: Request) -> bool:
 def run(operator: CountingOperator, request: Request) -> list[Solution]:
     problem, damp = request.problem, request.problem.given_damp or 0.0
     targets = request.targets.astype(double(request.targets.dtype))
-    guard = declining(math.inf if _is_dense(operator) else costs.most_factoring_work(operator))
+    guard = declining(math.inf if is_dense(operator) else costs.most_factoring_work(operator))
     solver: Solve = problem.once(NAME, lambda: pseudo_inverse(operator.backend, damp, guard))
 
     def solve(block: Array) -> Array:
@@ -81,7 +81,7 @@ def run(operator: CountingOperator, request: Request) -> list[Solution]:
         raise Declined("the solves overflow")
     if problem.is_graded(damp):
         # A dense matrix has Jacobi's method to fall back on, which may do better.
-        allowed = problem.tolerance.default ** (0.8 if _is_dense(operator) else 0.5)
+        allowed = problem.tolerance.default ** (0.8 if is_dense(operator) else 0.5)
         is_damped_and_wide = damp and operator.shape[0] < operator.shape[1]
         if is_damped_and_wide or not problem.refine(targets, x, correction).max() <= allowed:
             raise Declined("heavy lines may keep it from the digits of the light ones")

@@ -19,6 +19,7 @@ from einop._solvers.systems.lstsq.graded import Task, solve_graded
 from einop._solvers.systems.lstsq.hybrid import Hybrid, least_damping
 from einop._solvers.systems.lstsq.lsmr import lsmr
 from einop._solvers.systems.lstsq.problem import Problem, Request, Solution
+from einop._solvers.systems.lstsq.routes import factorised
 from einop._support import threads
 from einop._support.arrays import Array
 
@@ -64,6 +65,10 @@ class Iterated:
         is_graded = problem.is_graded(problem.given_damp or 0.0)
         others = sorted(self._others(request), key=lambda route: route.cost(operator, request))
         rivals = [_as_rival(route, operator, request) for route in others]
+        # A basis would only put off a QR that is quicker, and more accurate.
+        problem.keeps_basis = not (factorised in others and factorised.is_dense(operator)) or (
+            factorised.cost(operator, request) > _USUAL_STEPS * request.step_cost
+        )
         is_threaded = operator.traits.threaded and not operator.traits.gram
         problem.look_around = functools.partial(hand_over, rivals=rivals, request=request)
         try:
