@@ -85,6 +85,23 @@ def require_linear(operator: CountingOperator) -> None:
         )
 
 
+def additivity_error(operator: CountingOperator) -> float:
+    """`A (x + y) - A x - A y` on unit vectors, relative to `A x`; zero if it is only rounding."""
+    require_linear(operator)
+    x, image = operator.signature
+    misfit = operator.forward(-x.sum(axis=0)[None]) + image.sum(axis=0)
+    error = frobenius(misfit) / (frobenius(image) or 1)
+    if error <= _OVER_NOISE**3 * epsilon(operator.dtype):
+        return 0.0
+    # Noise shrinks with the argument, and a constant term does not.
+    if frobenius(operator.forward(x[:1] * epsilon(operator.dtype) ** 2)) > frobenius(misfit) / 10:
+        raise ValueError(
+            "the operator is not linear: A x does not vanish with x. Take out any constant term, "
+            "such as a boundary value, and move it to b"
+        )
+    return error
+
+
 def _error_when_large(operator: CountingOperator, x: Array, image: Array) -> float:
     """The entries of a long unit row are so small that any smooth function is linear on them."""
     return scaling_error(operator.forward, x, image, -math.sqrt(x.shape[1]))
@@ -236,10 +253,10 @@ def _judge(operator: CountingOperator, error: float, noise: float) -> None:
     if operator.traits.hermitian:
         raise ValueError(
             f"the operator is not Hermitian: <A x, y> and <x, A y> differ by {min(error, 1):.1e} "
-            "of their size. Only svd, lstsq and the norms take such an operator, with its adjoint= "
-            "in place of hermitian=True. If it is meant to be Hermitian only nearly, give "
-            "(A + A.H) / 2, or a tol well above that figure. If it is built from a function and "
-            "its adjoint, as J.H @ J is, that adjoint does not match"
+            "of their size. Only solve, inv, lstsq, svd and the norms take such an operator, with "
+            "its adjoint= in place of hermitian=True. If it is meant to be Hermitian only nearly, "
+            "give (A + A.H) / 2, or a tol well above that figure. If it is built from a function "
+            "and its adjoint, as J.H @ J is, that adjoint does not match"
         )
     raise ValueError(
         f"the adjoint does not match the operator: <A x, y> and <x, Aᴴ y> differ by "

@@ -83,10 +83,10 @@ class Monitor:
         """As `report`, for a solver with no checks. What is no news goes only to the callback."""
         if is_news:
             self.bar.update(shortfall, f"{self.products:,} products")
-        is_recorded = is_news and self.keeps_history
-        if is_recorded or self.callback is not None:
-            make = self._record if is_recorded else self._step
-            self._call_back(make(np.atleast_1d(values), np.atleast_1d(residuals)))
+        if is_news and self.keeps_history:
+            self._record(*np.atleast_1d(values, residuals))
+        if self.callback is not None:
+            self._call_back(self._step(*np.atleast_1d(values, residuals)))
         return self.stopped
 
     def report(self, check: Check) -> bool:

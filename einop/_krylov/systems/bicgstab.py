@@ -1,7 +1,6 @@
 """BiCGSTAB (van der Vorst, 1992): short recurrences for any A, with no promise of convergence."""
 
 import cmath
-import itertools
 import math
 
 import numpy as np
@@ -15,19 +14,17 @@ _NEAR = 1e4  # the aim: half of a step may then be enough
 
 
 def bicgstab(A: Product, M: Product | None, b: Array, aim: float, shadow: Array) -> Steps:
-    """It ends at a breakdown, or when it wanders, with the best of its iterates by decades."""
+    """It ends at a breakdown."""
     x, residual, direction = np.zeros_like(b), b.copy(), b.copy()
-    rho, best = np.vdot(shadow, b).item(), Iterate(1.0, x.copy().copy)
-    # A flow's residual may rise until the steps have crossed the grid.
-    patience, gained_at = 50 + 2 * math.isqrt(len(b)), 0
-    for steps in itertools.count(1):
+    rho, length = np.vdot(shadow, b).item(), 1.0
+    while True:
         dual = direction if M is None else (yield M, direction)
         image = yield A, dual
         if not (alpha := _ratio(rho, np.vdot(shadow, image).item())):
-            break
+            return
         add_multiple(x, alpha, dual)
         add_multiple(residual, -alpha, image)
-        if best.residual < _NEAR * aim and (length := frobenius(residual)) <= aim:
+        if length < _NEAR * aim and (length := frobenius(residual)) <= aim:
             yield Iterate(length, x.copy)
 
         dual = residual if M is None else (yield M, residual)
@@ -38,20 +35,17 @@ def bicgstab(A: Product, M: Product | None, b: Array, aim: float, shadow: Array)
 
         length = math.sqrt(np.vdot(residual, residual).real)
         if not length < 1 / epsilon(b.dtype):
-            break
+            return
         yield Iterate(length, x.copy)
-        if length < best.residual / 10:
-            best, gained_at = Iterate(length, x.copy().copy), steps
         before, rho = rho, np.vdot(shadow, residual).item()
         beta = _ratio(rho * alpha, before * omega)
-        if not beta or steps > 3 * gained_at + patience:
-            break
+        if not beta:
+            return
         add_multiple(direction, -omega, image)
         direction *= beta
         direction += residual
         if M is not None and not frobenius(direction) < epsilon(b.dtype) ** -2:  # M is singular
-            break
-    yield best
+            return
 
 
 def _ratio(numerator: complex, denominator: complex) -> complex:

@@ -4,6 +4,8 @@ It is a generator, in which `image = yield A, vector` stands for `image = A(vect
 then gather the vectors of many such runs into one block. The run may overwrite the image.
 """
 
+import itertools
+import math
 from collections.abc import Callable, Generator
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -39,3 +41,19 @@ def next_iterate(steps: Steps) -> Calls[Iterate | None]:
         if isinstance(yielded, Iterate):
             return yielded
         image = yield yielded
+
+
+def while_gaining(steps: Steps, size: int) -> Steps:
+    """The same, until it has long failed to gain a decade. It then ends with its best iterate."""
+    # A flow's residual may rise until the steps have crossed the grid.
+    patience, gained_at, best = 50 + 2 * math.isqrt(size), 0, None
+    for count in itertools.count(1):
+        if not (iterate := (yield from next_iterate(steps))):
+            break
+        yield iterate
+        if iterate.residual < (best.residual if best else 1) / 10:
+            best, gained_at = Iterate(iterate.residual, iterate.x().copy), count
+        if count > 3 * gained_at + patience:
+            break
+    if best and not (iterate and iterate.residual < best.residual):
+        yield best

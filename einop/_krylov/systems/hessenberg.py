@@ -33,7 +33,8 @@ class Hessenberg:
 
     def rotated(self, entries: list[complex]) -> Column:
         """From the last entries of a column, down to the diagonal."""
-        above, carried = list[complex](), self.residual * 0
+        above: list[complex] = []
+        carried: complex = 0.0
         for (cosine, sine), entry in zip(self._rotations[-len(entries) :], entries, strict=True):
             above.append(cosine.conjugate() * carried + sine * entry)
             carried = cosine * entry - sine * carried

@@ -18,7 +18,7 @@ from einop._krylov.basis import Basis
 from einop._krylov.protocol import Product
 from einop._krylov.reorthogonalization import PartialReorthogonalization
 from einop._krylov.systems.calls import Calls
-from einop._support.arrays import Array, epsilon, row_norms
+from einop._support.arrays import Array, epsilon, frobenius, row_norms
 
 _FEWEST = 12  # vectors: no value converges sooner
 _CACHED_ENTRIES = 2**20  # so small a basis is not worth the eigenproblem that would judge it
@@ -94,7 +94,11 @@ class KeptBasis:
         if self._drift.may_skip(self.duals, vector[None], length):
             return None
         self._read += len(self)
-        return _project_out(self.vectors, self.duals, vector)
+        share = _project_out(self.vectors, self.duals, vector)
+        # A pass hands on the basis's own error in proportion to what it removes.
+        if frobenius(share) > self.rounding**0.25 * length:
+            share += _project_out(self.vectors, self.duals, vector)
+        return share
 
     def goes_on(self, alpha: float, beta: float) -> bool:
         """Given the new entries of the tridiagonal matrix: whether to keep the next vector too."""

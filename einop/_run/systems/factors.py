@@ -78,6 +78,9 @@ class Factors:
         )
         return is_worth_pricing and to_come > self._cost(count)
 
+    def costs_under(self, steps: float) -> bool:
+        return not self.objection and self._cost(1) < steps * self.step_cost(1)
+
     @cached_property
     def _is_sparse(self) -> bool:
         size = footprint(self.operator.backend)
@@ -116,6 +119,8 @@ class Factors:
     def inverse(self) -> Product:
         """Raises `Declined` if A is singular, or if its factors would not fit."""
         operator = self.operator
+        if self.objection:
+            raise Declined(self.objection)
         if self._inverse is None:
             self.objection = "it has been tried"
             backend = operator.backend if self.is_at_hand else Dense(operator.formed())

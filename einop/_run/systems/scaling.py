@@ -71,19 +71,22 @@ def scaling_of(
     # The noise in the scales blurs clusters of values, so only a wide spread is taken out.
     if max(spreads) <= HEAVY:
         return replace(plain, weights=[_alike(sides[0])] * (spreads[0] > _ALIKE))
-    if is_preconditioned:  # which has seen to the units, but for those of the residual
+    if (
+        is_preconditioned and max(spreads) <= _ORDINARY
+    ):  # which has seen to the units, but for those of the residual
         rows = filled(sides[0])
         return Scaling(rows / root, root, 1.0, [_alike(rows)])
 
     rows = filled(line_norms(operator, 0, MANY_SAMPLES))
-    choices = [(rows, np.ones(1))]
+    choices: list[tuple[Array, ...]] = [(rows, np.ones(1))]
     if sees_columns and spreads[1] > _ALIKE:  # either side may be the one that has the units
         choices = [(rows, filled(line_norms(operator, 1, MANY_SAMPLES, rows)))]
         choices.append(tuple(map(filled, Units.of(operator, MANY_SAMPLES, 1))))
     weights = [_alike(own) for own, _ in choices if spread(own, MANY_SAMPLES) > _ALIKE]
     if (roots := _symmetric_scales(operator, rows)) is not None:
         return Scaling(roots, roots, 1.0, weights)
-    rows, cols = min(choices, key=lambda choice: math.prod(map(spread, choice)))
+    # Both leave no entry above one. The smaller scales leave the larger determinant.
+    rows, cols = min(choices, key=lambda choice: sum(np.log(side).mean() for side in choice))
     middle = math.sqrt(rows.max()) / math.sqrt(cols.max())
     return Scaling(rows / middle, cols * middle, 1.0, weights)
 

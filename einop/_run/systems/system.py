@@ -1,10 +1,8 @@
 """`A x = b` for any number of right-hand sides: by a factorisation, or by products alone."""
 
 import functools
-import math
-from collections.abc import Iterator
-from contextlib import nullcontext
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -13,32 +11,25 @@ import numpy as np
 from einop._direct.solver import binary_scale
 from einop._krylov.iteration import Outcome
 from einop._krylov.protocol import Product
-from einop._krylov.systems.bicgstab import bicgstab
 from einop._krylov.systems.calls import Iterate, Steps
-from einop._krylov.systems.gmres import gmres
-from einop._krylov.systems.kept_basis import Allowance
-from einop._krylov.systems.lsmr import Lsmr
-from einop._krylov.systems.minres import minres
 from einop._krylov.tolerance import Tolerance
-from einop._run import costs
 from einop._run.counting import CountingOperator
 from einop._run.deadline import Deadline
-from einop._run.dot_test import examine, require_linear
+from einop._run.dot_test import additivity_error
 from einop._run.planning import patience_in
 from einop._run.routes import Rival, by_cheapest_route, hand_over
-from einop._run.systems.correction import Correction, Method, Obstacle, Setting
+from einop._run.systems.accuracy import Obstacle, Setting
+from einop._run.systems.correction import Correction, Method
 from einop._run.systems.factors import Factors
 from einop._run.systems.lockstep import allowance_of, groups, in_lockstep
+from einop._run.systems.methods import ladder
 from einop._run.systems.scaling import Scaling, scaling_of
-from einop._support import threads
-from einop._support.arrays import Array, double, epsilon, random_block, row_norms
+from einop._support.arrays import Array, double, row_norms
 from einop._support.caching import cached_property
 
 _EXTENSIONS = 3
 _FEWEST_STEPS = 30
-_LEAST_CYCLE = 20
-_DEAR = 200  # vectors that a pass covers for the price of a product, which then outweighs all else
-_OTHER_NORM = 30
+_TO_BE_SURE = 30  # times the steps that have found A singular: what a factorisation may cost then
 
 
 class Solved(NamedTuple):
@@ -58,6 +49,8 @@ class Request:
 
     targets: Array
     start: Array | None
+    units: Array
+    """That each was divided by."""
     rng: np.random.Generator
 
     def is_settled_by(self, found: list[Solved]) -> bool:
@@ -77,10 +70,10 @@ class System:
         operator: CountingOperator,
         tolerance: Tolerance,
         preconditioner: Product | None = None,
-        factors: Factors | None = None,
+        fields: Sequence[slice] = (),
     ) -> None:
         self.operator, self.tolerance, self.preconditioner = operator, tolerance, preconditioner
-        self.factors = factors or Factors(operator)
+        self.factors, self.fields = Factors(operator), fields
 
     @cached_property
     def scaling(self) -> Scaling:
@@ -106,7 +99,9 @@ class System:
             units = np.array([[binary_scale(row)] for row in targets[rows]])
             scaled = np.divide(targets[rows], units, dtype=wide, order="C")
             guess = None if start is None else np.divide(start[rows], units, dtype=wide, order="C")
-            solved = by_cheapest_route([direct, iterated], operator, Request(scaled, guess, rng))
+            solved = by_cheapest_route(
+                [direct, iterated], operator, Request(scaled, guess, units[:, 0], rng)
+            )
             found += map(self._in_units, solved, units[:, 0])
         return found
 
@@ -128,23 +123,38 @@ class System:
         return precise.forward((block / units).astype(precise.dtype)) * units
 
     @cached_property
-    def _check_products(self) -> None:
-        """A run that meets its own estimates needs no such tests, so they are made only once."""
-        if self.operator.traits.hidden:
-            require_linear(self.operator)
+    def _noise(self) -> float:
+        """A short run that meets its own estimates needs no such test."""
+        return additivity_error(self.operator) if self.operator.traits.hidden else 0.0
 
     def _run(
-        self, request: Request, setting: Setting, products: list[Product], deadline: Deadline
+        self,
+        request: Request,
+        methods: list[Method],
+        scaling: Scaling | None,
+        products: list[Product],
+        deadline: Deadline,
     ) -> list[Solved]:
+        """With no `scaling`, the one method is a factorisation."""
+        setting = Setting(
+            self._measure,
+            scaling or Scaling(),
+            self.tolerance,
+            request.rng,
+            lambda: self._noise,
+            self.fields if scaling else (),
+            is_direct=scaling is None,
+        )
         starts = [None] * len(request.targets) if request.start is None else request.start
-        runs = list(map(functools.partial(Correction, setting), request.targets, starts))
+        sides = zip(request.targets, starts, request.units.tolist(), strict=True)
+        runs = [Correction(methods, setting, *side) for side in sides]
         for run in runs if self.operator.monitor.stopped else ():
             run.outcome = Outcome.STOPPED
         in_lockstep(runs, products, deadline, self.operator.monitor, [setting.measure])
         return [
             Solved(
                 run.best.x,
-                row_norms(run.best.residual[None]).item() / (run.size or 1),
+                row_norms(run.best.residual[None]).item() / (run.judge.size or 1),
                 run.best.shortfall,
                 run.outcome,
                 run.obstacle,
@@ -154,17 +164,6 @@ class System:
             for run in runs
         ]
 
-    def _setting(self, methods: list[Method], request: Request, scaling: Scaling | None) -> Setting:
-        return Setting(
-            methods,
-            self._measure,
-            scaling or Scaling(),
-            self.tolerance,
-            request.rng,
-            lambda: self._check_products,
-            is_direct=scaling is None,
-        )
-
     def _by_factors(self, request: Request) -> list[Solved]:
         inverse = self.factors.inverse()
 
@@ -172,16 +171,17 @@ class System:
             x = yield inverse, b
             yield Iterate(0.0, x.copy)
 
-        setting = self._setting([Method("direct", solved)], request, None)
-        request = Request(request.targets, None, request.rng)  # the one solution owes it nothing
-        return self._run(request, setting, [inverse], Deadline(_FEWEST_STEPS, 0))
+        request = replace(request, start=None)  # the one solution owes it nothing
+        return self._run(
+            request, [Method("direct", solved)], None, [inverse], Deadline(_FEWEST_STEPS, 0)
+        )
 
     def _by_products(self, request: Request, to_solve: int) -> list[Solved]:
         operator, scaling, count = self.operator, self.scaling, len(request.targets)
         A, adjoint = scaling.of_operator(operator.forward), scaling.of_adjoint(operator.adjoint)
         M = self.preconditioner and scaling.of_inverse(self.preconditioner)
         allowance = allowance_of(operator, count, operator.shape[1], 1 + (M is not None))
-        methods = list(self._methods(A, adjoint, M, allowance, request.rng))
+        methods = ladder(operator, A, adjoint, M, allowance, request.rng)
 
         def is_due(deadline: Deadline) -> bool:
             to_come = deadline.schedule.foreseen(by_long_run=True)
@@ -193,60 +193,9 @@ class System:
         look_around = functools.partial(hand_over, rivals=rivals, request=request)
         deadline = Deadline(patience_in(operator.shape[1]), _EXTENSIONS, look_around)
         products = [adjoint, A] if M is None else [M, adjoint, A]
-        with threads.serial_blas() if operator.traits.concurrent else nullcontext():
-            return self._run(request, self._setting(methods, request, scaling), products, deadline)
-
-    def _methods(
-        self,
-        A: Product,
-        adjoint: Product,
-        M: Product | None,
-        allowance: Allowance,
-        rng: np.random.Generator,
-    ) -> Iterator[Method]:
-        """The quickest first, and the surest last."""
-        size = self.operator.shape[1]
-        room = max(allowance.room // (1 + (M is not None)), _LEAST_CYCLE)
-        # On short vectors a function may well be a dense matrix, and a basis can fill the space.
-        pays = int(allowance.dear if size <= costs.LARGEST_BASIS else allowance.usual)
-
-        def by_gmres(most: int, cycles: float, b: Array, aim: float) -> Steps:
-            return self._check_symmetry or gmres(A, M, b, most, rng, cycles)
-
-        def by_bicgstab(is_random: bool, b: Array, aim: float) -> Steps:
-            shadow = random_block(rng, 1, size, b.dtype)[0] if is_random else b
-            return self._check_symmetry or bicgstab(A, M, b, aim, shadow)
-
-        def by_normal_equations(b: Array, aim: float) -> Steps:
-            """They square the condition number, and never stagnate."""
-            if self._has_adjoint:
-                yield from Lsmr(A, adjoint, None).steps(b, allowance, rng, 4 * epsilon(b.dtype))
-
-        gap = 2 if M is None else _OTHER_NORM
-        # Where the work on vectors counts, CG's few more steps are worth it.
-        for turn in [True, False] if allowance.usual < _DEAR else [False]:
-            by_minres = functools.partial(
-                minres, A, M, allowance=allowance, rng=rng, may_turn_to_cg=turn
-            )
-            yield Method("minres", by_minres, gap)
-        if pays >= _DEAR:
-            yield Method("gmres", functools.partial(by_gmres, min(2 * pays, room), 1))
-        yield Method("bicgstab", functools.partial(by_bicgstab, False))
-        yield Method("bicgstab", functools.partial(by_bicgstab, True))
-        yield Method("gmres", functools.partial(by_gmres, room, math.inf))
-        if M is None:
-            yield Method("lsmr", by_normal_equations)
-        else:  # it may be singular
-            yield from self._methods(A, adjoint, None, allowance, rng)
-
-    @cached_property
-    def _check_symmetry(self) -> None:
-        """MINRES has given up, perhaps on a function that was wrongly declared Hermitian."""
-        if self.operator.traits.hidden and self.operator.traits.hermitian:
-            examine(self.operator, Tolerance(1e-4, self.operator.dtype, self.operator.shape[1]))
-
-    @cached_property
-    def _has_adjoint(self) -> bool:
-        if (is_given := self.operator.has_adjoint) and self.operator.traits.hidden:
-            examine(self.operator, self.tolerance)
-        return is_given
+        found = self._run(request, methods, scaling, products, deadline)
+        is_singular = any(each.obstacle is Obstacle.SINGULAR for each in found)
+        steps = sum(each.steps for each in found)
+        if is_singular and not self.factors.costs_under(_TO_BE_SURE * steps):
+            self.factors.objection = "it would only confirm that the operator is singular"
+        return found

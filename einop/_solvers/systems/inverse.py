@@ -21,7 +21,7 @@ from einop._run.options import checked_fraction
 from einop._run.solving import counted
 from einop._run.systems.factors import Factors
 from einop._solvers.systems.preconditioner import preconditioner_of
-from einop._solvers.systems.square import SquareSystem, diagonal_order, require_square
+from einop._solvers.systems.square import Layout, SquareSystem, require_square
 from einop._support.arrays import Array
 from einop._support.memory import TooLarge
 
@@ -77,17 +77,17 @@ def inv(A: Any, *, preconditioner: Any = None, tol: float | None = None) -> Eins
     if is_direct or isinstance(backend, Invertible):
         with suppress(TooLarge):
             return assemble(inverse_of(backend, _GUARD), cols, rows)
-    solves = InnerSolves(backend, preconditioner, diagonal_order(parts), tol)
+    solves = InnerSolves(backend, preconditioner, Layout.of(parts), tol)
     return assemble(Invertible(backend, solves, is_inverse=True), cols, rows)
 
 
 @dataclass(eq=False)
 class InnerSolves(Backend):
-    """The inverse of `matrix`, whose rows lie on their own columns in this `order`."""
+    """The inverse of `matrix`."""
 
     matrix: Backend
     preconditioner: Backend | None
-    order: Array | None
+    layout: Layout
     tol: float | None
     _systems: dict[tuple[np.dtype, bool], SquareSystem] = field(default_factory=dict)
 
@@ -95,7 +95,7 @@ class InnerSolves(Backend):
         self.shape, self.dtype = self.matrix.shape, self.matrix.dtype
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return InnerSolves, (self.matrix, self.preconditioner, self.order, self.tol)
+        return InnerSolves, (self.matrix, self.preconditioner, self.layout, self.tol)
 
     @property
     def kind(self) -> str:
@@ -135,14 +135,12 @@ class InnerSolves(Backend):
         return np.array([each.x for each in found], block.dtype)
 
     def _system(self, dtype: np.dtype, of_adjoint: bool) -> SquareSystem:
-        matrix, preconditioner, order = self.matrix, self.preconditioner, self.order
+        matrix, preconditioner, layout = self.matrix, self.preconditioner, self.layout
         if of_adjoint:
-            back = None if order is None else np.argsort(order)
-            matrix = _adjoint(matrix, order, "the operator", True)
+            matrix, layout = _adjoint(matrix, layout.order, "the operator", True), layout.transposed
             if preconditioner:
-                preconditioner = _adjoint(preconditioner, back, "its preconditioner", False)
-            order = back
-        return SquareSystem(matrix, preconditioner, order, self._tolerance(dtype), Monitor())
+                preconditioner = _adjoint(preconditioner, layout.order, "its preconditioner", False)
+        return SquareSystem(matrix, preconditioner, layout, self._tolerance(dtype), Monitor())
 
 
 def _adjoint(backend: Backend, order: Array | None, name: str, is_exact: bool) -> Backend:

@@ -56,6 +56,11 @@ def _blamed() -> Iterator[None]:
         raise ValueError(
             "the preconditioner gave NaN or infinity; check it for a division by zero"
         ) from None
+    except TypeError as error:
+        raise TypeError(
+            f"the preconditioner failed on what the operator takes and gives: {error}. If it has "
+            "another dtype, wrap it in EinsteinOperator with that dtype="
+        ) from error
     except ValueError as error:
         if type(error) is not ValueError or str(error).startswith("the preconditioner"):
             raise
@@ -104,7 +109,7 @@ def counted_product(preconditioner: Backend, monitor: Monitor) -> Product:
             image = (
                 forward(block) if is_alike else in_user_precision(forward, preconditioner, block)
             )
-        except ValueError:
+        except (ValueError, TypeError):
             with _blamed():
                 raise
         if image.dtype.kind != block.dtype.kind:

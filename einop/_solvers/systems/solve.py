@@ -15,7 +15,7 @@ from einop._run.monitor import Monitor, Step
 from einop._run.options import checked_fraction, generator
 from einop._solvers.systems import arguments
 from einop._solvers.systems.preconditioner import preconditioner_of
-from einop._solvers.systems.square import SquareSystem, diagonal_order, require_square
+from einop._solvers.systems.square import Layout, SquareSystem, require_square
 from einop._support.arrays import Tensor, row_norms
 from einop._support.public import public
 
@@ -103,15 +103,16 @@ def solve(
         The split of a tensor, as in `EinsteinOperator`.
     preconditioner : operator, matrix or callable, optional
         An approximation to the **inverse** of A, as SciPy's ``M`` is. A callable gets what A's own
-        gets, or else an array of ``row_shape``, or the fields. It need not be Hermitian or
-        definite, or the same at each call. It changes the cost, and never the problem.
+        gets, stacks if that is `batched`; or else an array of ``row_shape``, or the fields. It need
+        not be Hermitian, definite or the same at each call. It changes the cost, never the problem.
     tol : float, optional
-        The solve has converged when the measured ``‖b - A x‖ <= tol ‖b‖``. If rows differ much in
-        size, ten times `tol` must also hold with the rows made alike. The default is 1e-10, or
-        1e-5 in single precision, and zero means working precision. With those two, a residual
-        that is rounding error counts too, unless it leaves x no certain digit.
+        The solve has converged when the measured ``‖b - A x‖ <= tol ‖b‖``. Ten times `tol` must
+        also hold for each field, and with the rows made alike if they differ much in size. The
+        default is 1e-10, or 1e-5 in single precision, and zero means working precision. If you
+        give None or zero, a residual that is rounding error counts too, unless it leaves x no
+        certain digit.
     start : tensor, SolveResult or LstsqResult, optional
-        A first guess at x.
+        A first guess at x, of its shape.
     rng, progress : optional
         As in `svd`.
     callback : callable, optional
@@ -149,7 +150,7 @@ def solve(
 
     monitor = Monitor(callback, progress, "solve", keeps_history=True)
     tolerance = Tolerance(tol, dtype, row_modes.size)
-    system = SquareSystem(backend, preconditioner, diagonal_order(parts), tolerance, monitor)
+    system = SquareSystem(backend, preconditioner, Layout.of(parts), tolerance, monitor)
     found = system.solve(targets, start, generator(rng))
     shares = np.array([each.residual for each in found])
     with np.errstate(over="ignore"):

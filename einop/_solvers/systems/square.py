@@ -1,6 +1,7 @@
 """A square operator and its preconditioner as a `System`, and the words for a solve that fails."""
 
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,12 +11,13 @@ from einop._backends.real_map import as_complex, as_real
 from einop._intake.parts import Parts
 from einop._krylov.iteration import Outcome
 from einop._krylov.tolerance import Tolerance
+from einop._labels.fields import leaves
 from einop._run.counting import CountingOperator
 from einop._run.monitor import Monitor
 from einop._run.shortcomings import too_noisy, too_slow
 from einop._run.solving import examine_pairs, running
 from einop._run.square import beside, real_map_of
-from einop._run.systems.correction import Obstacle
+from einop._run.systems.accuracy import Obstacle
 from einop._run.systems.system import Solved, System
 from einop._solvers.systems.preconditioner import counted_product
 from einop._support.arrays import Array, epsilon
@@ -31,14 +33,25 @@ def require_square(parts: Parts, function: str) -> None:
         )
 
 
-def diagonal_order(parts: Parts) -> Array | None:
+class Layout(NamedTuple):
+    order: Array | None
     """That of the rows which puts each on its own column, if the two sides have the same modes.
 
     No iteration converges on a matrix whose rows are shuffled.
     """
-    with suppress(ValueError):
-        return parts.cols.order_in(parts.rows)
-    return None
+    fields: list[slice]
+    """Among the rows in that order."""
+
+    @classmethod
+    def of(cls, parts: Parts) -> "Layout":
+        order, side = None, parts.rows
+        with suppress(ValueError):
+            order, side = parts.cols.order_in(parts.rows), parts.cols
+        return cls(order, [stretch for _, _, stretch in leaves(side)] if side.fields else [])
+
+    @property
+    def transposed(self) -> "Layout":
+        return self._replace(order=None if self.order is None else np.argsort(self.order))
 
 
 class SquareSystem:
@@ -48,11 +61,12 @@ class SquareSystem:
         self,
         backend: Backend,
         preconditioner: Backend | None,
-        order: Array | None,
+        layout: Layout,
         tolerance: Tolerance,
         monitor: Monitor,
     ) -> None:
-        self.order, dtype = order, tolerance.dtype
+        order, dtype = layout.order, tolerance.dtype
+        self.order = order
         backend = reordered(backend, rows=order)
         self.real = real_map_of(CountingOperator(backend, monitor))
         if self.real:
@@ -66,7 +80,7 @@ class SquareSystem:
             tolerance.tol, dtype, backend.shape[0], share=tolerance.share, inner=noise
         )
         M = counted_product(preconditioner, monitor) if preconditioner else None
-        self.system = System(operator, tolerance, M)
+        self.system = System(operator, tolerance, M, () if self.real else layout.fields)
         if operator.traits.hidden:
             with np.errstate(all="ignore"):
                 examine_pairs(backend, Tolerance(None, dtype, backend.shape[0]))
@@ -111,7 +125,7 @@ class SquareSystem:
             noise = max(found.residual, epsilon(system.operator.dtype))
             return f"{state}; {too_noisy(noise, 'for this x the products')}"
         if found.residual <= system.tolerance.nominal:
-            state = "the heaviest equations are met, but not the light ones"
+            state = "the heaviest equations or fields are met, but not the light ones"
         remedy = (
             "Give a better preconditioner, a looser tol, or this result as start= to go on. If it "
             f"is singular, {_LSTSQ}"

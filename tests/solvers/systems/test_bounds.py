@@ -262,3 +262,11 @@ def test_each_field_may_have_a_number_or_none():
 def test_bad_bounds(bounds, error, words):
     with pytest.raises(error, match=words):
         einop.lstsq(gaussian((5, 3)), np.ones(5), bounds=bounds)
+
+
+def test_single_precision_goes_on_while_the_residual_falls():
+    at = np.arange(200)
+    blur = np.exp(-0.5 * ((at[:, None] - at) / 5) ** 2).astype("f4")
+    stars = np.zeros(200, "f4")
+    stars[[40, 52, 130]] = 1, 0.5, 2
+    assert abs(einop.lstsq(hidden(blur), blur @ stars, bounds=(0, None)).x - stars).max() < 0.02

@@ -35,9 +35,10 @@ def test_the_inverse_of_a_function_and_its_views(dtype):
     matrix = (FLOW + (0.5j * np.eye(196, k=2) if np.dtype(dtype).kind == "c" else 0)).astype(dtype)
     inverse, true, b = einop.inv(hidden(matrix)), np.linalg.inv(matrix), gaussian((196, 2), dtype)
     for found, wanted in (inverse, true), (inverse.H, true.conj().T), (inverse.T, true.T):
-        assert (x := found @ b).dtype == dtype
+        x = found @ b
+        assert x.dtype == dtype
         assert_allclose(x, wanted @ b, atol=1e-10 if np.finfo(dtype).bits == 64 else 1e-4)
-    assert_allclose(einop.inv(inverse) @ b, matrix @ b)
+    assert_allclose(einop.inv(inverse) @ b, hidden(matrix) @ b, atol=0)
 
 
 def test_the_adjoint_solves_with_the_adjoint_of_the_preconditioner():

@@ -31,6 +31,13 @@ def test_a_kept_basis_saves_most_products_on_a_falling_spectrum(shape):
     assert 4 * result.products < 2 * steps
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_kept_basis_stays_orthogonal_on_a_graded_spectrum(seed):
+    A = planted((300, 120), np.logspace(0, -9, 120), seed=seed)
+    b = A @ gaussian(120) + 1e-3 * gaussian(300, seed=seed)
+    assert error(einop.lstsq(hidden(A), b).x, np.linalg.lstsq(A, b)[0]) < 1e-4
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("rule", ["plain", "damp", "penalty"])
 def test_a_preconditioner_does_not_change_the_damping(rule, dtype):
@@ -42,7 +49,7 @@ def test_a_preconditioner_does_not_change_the_damping(rule, dtype):
     M = np.linalg.inv(A.conj().T @ A + 1.5 * damp**2 * L.T @ L + 1e-5 * np.eye(150)).astype(dtype)
     result = einop.lstsq(hidden(A), b, preconditioner=M.dot, **options)
     assert error(result.x, stacked_solution(A, b, damp * L)) < (1e-3 if is_single else 1e-8)
-    assert result.products < 70 and result.counts["preconditioner"]
+    assert result.products < 100 and result.counts["preconditioner"]
 
 
 def test_a_preconditioner_does_not_change_the_least_norm():

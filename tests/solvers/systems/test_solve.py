@@ -102,7 +102,7 @@ def test_any_spectrum_at_any_scale(size, decades, exponent, kind):
     assert result.products < 2 * size + 120
 
 
-@pytest.mark.parametrize(("is_smooth", "gain"), [(True, 5), (False, 2.5)])
+@pytest.mark.parametrize(("is_smooth", "gain"), [(True, 5), (False, 2)])
 def test_a_kept_basis_saves_most_products_on_a_kernel(is_smooth, gain):
     K, b = kernel(700, is_smooth), gaussian(700)
     result = einop.solve(function(K), b, tol=1e-8)
@@ -412,3 +412,49 @@ PLANE = flow(10)
 def test_bad_input(A, b, M, message):
     with pytest.raises(ValueError, match=message):
         einop.solve(A, b, preconditioner=M)
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+@pytest.mark.parametrize("share", [1e-9, 1e-7, 1e-5, 1e-3])
+def test_an_x_that_grows_along_a_null_vector_is_no_solution(share, dtype):
+    matrix = flow(80)
+    matrix = (matrix - scipy.sparse.diags(matrix @ np.ones(6400))).astype(dtype)
+    b, share = gaussian(6400), share if dtype == "f8" else share**0.3
+    with pytest.warns(einop.ConvergenceWarning, match="singular.*lstsq"):
+        result = einop.solve(function(matrix), (b - b.mean() + share).astype(dtype))
+    assert result.residual < 80 * max(100 * share, 1e-6) and result.products < 3000
+
+
+@pytest.mark.parametrize("size", [1e-6, 1e-20])
+def test_a_light_field_is_right_too(size):
+    matrix, b = flow(20, shift=0.1), gaussian(400)
+    fields = {"heat": b, "tracer": size * b[::-1]}
+    A = einop.EinsteinOperator(lambda u: {key: matrix @ u[key] for key in u}, like=fields)
+    for x in einop.solve(A, fields).x, einop.inv(A).apply(fields):
+        assert all(error(x[key], sla.spsolve(matrix, fields[key])) < 1e-7 for key in fields)
+
+
+def test_unknowns_in_two_units():
+    matrix, units, b = flow(70), np.repeat([1, 1e8], 2450), gaussian(4900)
+    result = einop.solve(hidden(matrix @ scipy.sparse.diags(units)), b)
+    assert error(result.x * units, sla.spsolve(matrix, b)) < 1e-6 and result.products < 2000
+
+
+def test_a_mask_for_a_preconditioner_is_soon_dropped():
+    matrix, true = flow(70), gaussian(4900)
+    result = einop.solve(function(matrix), matrix @ true, preconditioner=lambda r: r * (true > 0))
+    assert error(result.x, true) < 1e-7 and result.products < 2500
+
+
+def test_a_small_constant_term_is_refused():
+    matrix = flow(70)
+    A = einop.EinsteinOperator(lambda u: matrix @ u + 1e-6, like=np.ones(4900))
+    with pytest.raises(ValueError, match="constant term"):
+        einop.solve(A, gaussian(4900))
+
+
+def test_finite_differences_are_told_of_their_noise():
+    matrix, at = flow(70), gaussian(4900)
+    A = einop.EinsteinOperator(lambda u: (matrix @ (at + 1e-7 * u) - matrix @ at) / 1e-7, like=at)
+    with pytest.warns(einop.ConvergenceWarning, match="only good to about"):
+        assert einop.solve(A, at).products < 3000

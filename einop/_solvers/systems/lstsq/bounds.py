@@ -18,6 +18,7 @@ from einop._support import memory
 from einop._support.arrays import Array, epsilon, frobenius, row_norms
 
 _ALIKE = 10  # a spread of lines that is not worth the products which would measure it
+_FALLING = 0.99  # of the residual, in a round
 _DEPTHS, _CACHED = (8, 40), 2**16  # of kept steps; and entries, over which they cost little
 _SMALL = 1e11  # rows times columns cubed: about the work of an active-set method
 _STEPS_AN_UNKNOWN = 10  # by when an iteration has cost as much as that
@@ -177,16 +178,21 @@ class _Bounded(Run):
         return self.outcome is not Outcome.CONVERGED or self.shortfall > 1
 
     def calls(self) -> Calls[None]:
-        stack, before = self.stack, math.inf
+        stack, slope, residual = self.stack, math.inf, math.inf
         while True:
             descent = yield from self._measured()
             to_gain = self._to_gain(descent, stack.apart)
-            if to_gain <= 1 or not descent.slope < before / 2 or self.outcome != Outcome.RUNNING:
+            # A gradient that is only the rounding of x may hide small values, which r then shows.
+            is_falling = length(descent.residual) < _FALLING * residual
+            goes_on = is_falling or (to_gain > 1 and descent.slope < slope / 2)
+            is_met = self._to_gain(descent, stack.apart, is_measured=False) <= 1
+            if is_met or not goes_on or self.outcome != Outcome.RUNNING:
                 break
-            before = descent.slope
+            slope, residual = descent.slope, length(descent.residual)
             yield from self._descended(descent)
+        is_cut_short = is_falling and not is_met
         self.shortfall = self._to_gain(descent, 1.0)
-        if self.outcome is Outcome.RUNNING or to_gain <= 1:
+        if self.outcome is Outcome.RUNNING or (to_gain <= 1 and not is_cut_short):
             self.outcome = Outcome.SWAMPED if self._is_swamped(descent) else Outcome.CONVERGED
 
     def _measured(self) -> Calls[Descent]:
@@ -207,7 +213,7 @@ class _Bounded(Run):
         floor = noise * max(descent.slope, stack.norm * length(descent.residual) / 16)
 
         def is_done() -> bool:
-            self.shortfall = self._to_gain(descent, stack.apart)
+            self.shortfall = self._to_gain(descent, stack.apart, is_measured=False)
             is_over = self.outcome is not Outcome.RUNNING or not descent.slope > floor
             return is_over or self.shortfall <= margin
 
@@ -215,13 +221,13 @@ class _Bounded(Run):
         is_met = length(descent.residual) <= stack.problem.tolerance.nominal * self.of_b
         self.x = descent.x if is_met or self.shortfall > 1 else descent.smooth_x
 
-    def _to_gain(self, descent: Descent, apart: float) -> float:
+    def _to_gain(self, descent: Descent, apart: float, is_measured: bool = True) -> float:
         """The factor by which x misses a tolerance that is `apart` times tighter."""
         stack, size = self.stack, length(descent.residual)
         tol, norm, whole = stack.problem.tolerance.nominal / apart, stack.norm, stack.whole_norm
         share = max(10 * epsilon(self.dtype), 20 * epsilon(float))
         rounding = whole * min(share * (whole * length(descent.x) + 1), tol)
-        allowed = norm * tol * size + min(rounding, norm * stack.problem.bearable)
+        allowed = norm * tol * size + min(rounding, norm * stack.problem.bearable) * is_measured
         self.told = size / (self.of_b or 1), descent.slope / (norm * size or 1)
         by_residual = size / (tol * self.of_b) if tol * self.of_b else math.inf
         return min(descent.slope / max(allowed, np.finfo(float).tiny), by_residual)
