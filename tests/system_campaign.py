@@ -138,9 +138,9 @@ class Case:
 
     def may_fail(self, tol):
         """Rounding is cause, and so is a hard matrix with no room for a basis."""
-        is_hard = self.condition > 300 or any(
-            M in self.story for M in (", diagonal", ", signs", ", singular")
-        )
+        is_hard = self.condition > 300 or any(M in self.story for M in (", diagonal", ", signs"))
+        if self.routes != "as it is" and ", singular" in self.story:  # it uses up the few steps
+            return True
         if self.routes in ("a dear basis", "little room") and is_hard:
             return True
         return not self.condition * self.eps * len(self.wide) ** 0.5 < min(tol or 1, 0.1) / 10
@@ -196,7 +196,7 @@ class Case:
             inverse = einop.inv(self.source, preconditioner=M, tol=tol)
             X = (inverse.H if is_adjoint else inverse) @ B
         except ValueError as error:
-            assert "singular" in str(error) or "converge" in str(error), error
+            assert any(word in str(error) for word in ("singular", "converge", "overflows")), error
             assert self.may_fail(tol), error
             return
         self.check(self.wide.conj().T if is_adjoint else self.wide, X, B, tol)

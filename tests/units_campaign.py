@@ -324,8 +324,6 @@ class Case:
         else:
             A, cols = self.saddle(16)
             b = cols * self.noise(len(A))
-            if self.may_fall_short or self.container == "function":  # products cannot find them
-                cols = np.ones(len(A))
         b, M = b.astype(self.dtype), None
         if self.pick(False, False, True) and A.diagonal().all():
             M = np.diag(1 / A.diagonal()).astype(self.dtype)

@@ -16,7 +16,7 @@ _NEAR = 1e4  # the aim: half of a step may then be enough
 def bicgstab(A: Product, M: Product | None, b: Array, aim: float, shadow: Array) -> Steps:
     """It ends at a breakdown."""
     x, residual, direction = np.zeros_like(b), b.copy(), b.copy()
-    rho, length = np.vdot(shadow, b).item(), 1.0
+    rho, length, growth = np.vdot(shadow, b).item(), 1.0, 1.0
     while True:
         dual = direction if M is None else (yield M, direction)
         image = yield A, dual
@@ -44,8 +44,11 @@ def bicgstab(A: Product, M: Product | None, b: Array, aim: float, shadow: Array)
         add_multiple(direction, -omega, image)
         direction *= beta
         direction += residual
-        if M is not None and not frobenius(direction) < epsilon(b.dtype) ** -2:  # M is singular
-            return
+        # Along a null vector of A or of M, the direction may grow out of range unseen.
+        if (growth := abs(beta) * growth + 1) > 1 / epsilon(b.dtype):
+            if not frobenius(direction) < 1 / epsilon(b.dtype):
+                return
+            growth = 1.0
 
 
 def _ratio(numerator: complex, denominator: complex) -> complex:

@@ -1,7 +1,7 @@
 """How good an x is for `A x = b`: its measured residual, and whether that is only rounding error.
 
 The residual is judged in several *views*, each a weight for every row: as it stands, with the rows
-made alike, and on each field that is light in b.
+made alike, and on each field that is light in b. In a saddle point, a gap in b stands for fields.
 """
 
 import enum
@@ -41,6 +41,8 @@ class Setting:
     rng: np.random.Generator
     noise: Callable[[], float]
     """The relative error of the products. It takes some, and raises if they are not linear."""
+    has_tiers: Callable[[], bool]
+    """Whether A has blocks of very different sizes that share their rows. It takes products."""
     fields: Sequence[slice] = ()
     is_direct: bool = False
 
@@ -64,16 +66,31 @@ def length_of(vector: Array, weights: Any = 1.0) -> float:
     return float(row_norms(vector[None])[0] * weights)
 
 
+def _gap_in(b: Array) -> float:
+    """A size that parts many light entries from far heavier ones; zero if there is none."""
+    sizes = np.sort(abs(b[:: 1 + len(b) // 1000]))
+    sizes = sizes[sizes > 0][len(sizes) // 10 :]
+    gaps = sizes[1:] / sizes[:-1]
+    return float(_SLACK * sizes[np.argmax(gaps)]) if gaps.max(initial=0) > _SLACK**2 else 0.0
+
+
 class Judge:
     def __init__(self, setting: Setting, b: Array) -> None:
         self.setting, self.b, self.size = setting, b, length_of(b)
         self.scaling, self.rounding = setting.scaling, epsilon(setting.tolerance.dtype)
-        light = [own for own in setting.fields if 0 < _SLACK * length_of(b[own]) < self.size]
+        light = [own for own in setting.fields if _SLACK * length_of(b[own]) < self.size]
         self.masks = np.zeros((len(light), len(b)), bool)
         for mask, own in zip(self.masks, light, strict=True):
             mask[own] = True
+        if (
+            not (setting.fields or setting.is_direct)
+            and (gap := _gap_in(b))
+            and setting.has_tiers()
+        ):
+            self.masks = (abs(b[None]) <= gap) & (b != 0)
         self.views = [1.0, *self.scaling.weights, *self.masks]
-        self.allowed = _SLACK * setting.tolerance.nominal * self._lengths(b)
+        self.whole = len(self.views) - len(self.masks)
+        self.allowed = np.maximum(_SLACK * setting.tolerance.nominal * self._lengths(b), 1e-290)
         self.allowed[0] = setting.tolerance.nominal * self.size
 
     def _lengths(self, vector: Array) -> Array:
@@ -95,9 +112,8 @@ class Judge:
         # The rounding of a heavy equation, or of a heavy field, would hide the light ones.
         if self.scaling.weights:
             left = left * (abs(left) > 2 * self.rounding * abs(self.b))
-        whole = len(self.views) - len(self.masks)
-        if shortfalls[:whole].max() <= 1 < shortfalls.max():
-            left = left * self.masks[shortfalls[whole:] > 1].any(axis=0)
+        if shortfalls[: self.whole].max() <= 1 < shortfalls.max():
+            left = left * self.masks[shortfalls[self.whole :] > 1].any(axis=0)
         left = left if np.array_equal(self.scaling.rows, 1) else left / self.scaling.rows
         return Measured(x, residual, float(shortfalls.max()), left, length_of(left))
 
@@ -118,6 +134,9 @@ class Judge:
         again = (yield setting.measure, self._rounded(_OTHER_DIGITS * x)) / _OTHER_DIGITS
         noise, lengths = map(self._lengths, (self.b - again - found.residual, found.residual))
         floors = np.clip(_ROUNDINGS * noise, _ROUNDINGS * terms, _MOST_ROUNDINGS * terms)
+        # A light field that the others drive has the size of its terms.
+        driven = _SLACK * setting.tolerance.nominal / self.rounding * terms[self.whole :]
+        floors[self.whole :] = np.maximum(floors[self.whole :], driven)
         limit = Obstacle.ROUNDING if (lengths <= np.maximum(floors, self.allowed)).all() else None
         if is_belied and not limit:
             noise = np.maximum(noise, setting.noise() / self.rounding * terms)

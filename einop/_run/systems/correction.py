@@ -56,6 +56,8 @@ class Correction(Run):
     def calls(self) -> Calls[None]:
         if self.start is not None and self.judge.size:
             self.best = yield from self.judge.measured(self.start)
+            if len(self.judge.masks) and length_of(self.best.residual) <= self.judge.allowed[0]:
+                self.best = yield from self.judge.allowing_for_rounding(self.best, False)
         for method in self.methods:
             while self._goes_on(self.best) and (yield from self._corrected(method)):
                 pass

@@ -24,6 +24,7 @@ from einop._run.systems.factors import Factors
 from einop._run.systems.lockstep import allowance_of, groups, in_lockstep
 from einop._run.systems.methods import ladder
 from einop._run.systems.scaling import Scaling, scaling_of
+from einop._run.units import tiers_of
 from einop._support.arrays import Array, double, row_norms
 from einop._support.caching import cached_property
 
@@ -127,6 +128,10 @@ class System:
         """A short run that meets its own estimates needs no such test."""
         return additivity_error(self.operator) if self.operator.traits.hidden else 0.0
 
+    @cached_property
+    def _has_tiers(self) -> bool:
+        return tiers_of(self.operator) > 1
+
     def _run(
         self,
         request: Request,
@@ -142,6 +147,7 @@ class System:
             self.tolerance,
             request.rng,
             lambda: self._noise,
+            lambda: self._has_tiers,
             self.fields if scaling else (),
             is_direct=scaling is None,
         )

@@ -129,7 +129,8 @@ class InnerSolves(Backend):
         found = system.solve(block, None, np.random.default_rng(0))
         for each in found:
             # Products that are a little noisy may still meet the tolerance of `solve`.
-            is_enough = self.tol is None and each.shortfall <= 1 / _SHARE
+            shortfall = max(each.shortfall, each.residual / system.system.tolerance.nominal)
+            is_enough = self.tol is None and shortfall <= 1 / _SHARE
             if not is_enough and (told := system.shortcoming(each)):
                 raise ValueError(f"a product with inv did not converge: {told}")
         return np.array([each.x for each in found], block.dtype)

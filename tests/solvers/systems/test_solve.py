@@ -434,6 +434,22 @@ def test_a_light_field_is_right_too(size):
         assert all(error(x[key], sla.spsolve(matrix, fields[key])) < 1e-7 for key in fields)
 
 
+@pytest.mark.parametrize("has_fields", [False, True])
+def test_a_tiny_viscosity_does_not_hide_the_momentum(has_fields):
+    K, B = stokes(8)
+    f, g = gaussian(K.shape[0]) * (not has_fields), gaussian(B.shape[0])
+    true = sla.spsolve(scipy.sparse.bmat([[K, B.T], [B, None]], "csc"), np.r_[f, g])[: len(f)]
+    if has_fields:
+        b = {"u": f, "p": g}
+        A = einop.EinsteinOperator(
+            lambda x: {"u": 1e-6 * K @ x["u"] + B.T @ x["p"], "p": B @ x["u"]}, like=b
+        )
+    else:
+        A, b = function(scipy.sparse.bmat([[1e-6 * K, B.T], [B, None]], "csr")), np.r_[1e-6 * f, g]
+    x = einop.solve(A, b, tol=1e-7).x
+    assert error(x["u"] if has_fields else x[: len(f)], true) < 1e-4
+
+
 def test_unknowns_in_two_units():
     matrix, units, b = flow(70), np.repeat([1, 1e8], 2450), gaussian(4900)
     result = einop.solve(hidden(matrix @ scipy.sparse.diags(units)), b)
