@@ -49,6 +49,8 @@ ROUTES = {
 
 
 class Case:
+    has_start = False
+
     def __init__(self, rng, is_square):
         self.rng, (matrix, self.story) = rng, campaign.draw_matrix(rng)
         kind = pick(rng, "hermitian", "hermitian", "leading", "turned") if is_square else "as drawn"
@@ -162,7 +164,7 @@ class Case:
             assert (errors <= share * np.linalg.norm(true, axis=0)).all(), "x is off"
         elif not (tol or self.is_graded):  # rounding is no excuse for an x that is made of it
             assert (left <= np.maximum(0.2, self.default) * sizes).all(), "no certain digit"
-        if self.condition * self.eps > 1e3 and not self.is_graded:
+        if self.condition * self.eps > 1e3 and not (self.is_graded or self.has_start):
             assert (left <= 2 * max(tol or 0, self.default) * sizes + 1e-2 * rounding).all() or (
                 self.values[self.values > 10 * self.eps * self.values[0]].min() * 1e3
                 < self.values[0]
@@ -187,6 +189,7 @@ class Case:
             return
         assert result.x.dtype == B.dtype
         assert result.converged or self.may_fail(tol), "it fell short"
+        self.has_start = start is not None  # whose null part may stay, with its rounding error
         self.check(self.wide, result.x, B, result.converged and tol, result.residual)
 
     def inv(self):

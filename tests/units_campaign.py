@@ -330,7 +330,7 @@ class Case:
         self.may_fall_short |= bool(self.tol)  # rounding in the heaviest rows may exceed it
         if result := self.call(einop.solve, A, b, tol=self.tol, preconditioner=M):
             true = references.least_squares(self.wide, b)
-            error = np.linalg.norm(cols * (result.x - true)) / np.linalg.norm(cols * true)
+            error = np.linalg.norm(cols * (result.x - true)) / (np.linalg.norm(cols * true) or 1)
             assert error <= self.error * self.condition(A), f"x is off by {error:.1e}"
 
     def lstsq(self):

@@ -22,6 +22,8 @@ def cg(
 ) -> Steps:
     """From these, which it overwrites; `rho` is `<r, M r>`. It ends if A proves indefinite."""
     before, most = 0.0, 1 / epsilon(x.dtype)
+    if not squared_norm(direction[None]) < most**2:
+        return
     while True:
         image = yield A, direction
         curvature = float(np.vdot(direction, image).real)

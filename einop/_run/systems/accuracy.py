@@ -87,7 +87,10 @@ class Judge:
             and (gap := _gap_in(b))
             and setting.has_tiers()
         ):
-            self.masks = (abs(b[None]) <= gap) & (b != 0)
+            # A zero is taken to lie in the block of its neighbours. Between two, it stands alone.
+            given = np.flatnonzero(b)
+            shares = np.interp(np.arange(len(b)), given, abs(b[given]) <= gap)
+            self.masks = np.array([shares == 1, (shares > 0) & (shares < 1)])
         self.views = [1.0, *self.scaling.weights, *self.masks]
         self.whole = len(self.views) - len(self.masks)
         self.allowed = np.maximum(_SLACK * setting.tolerance.nominal * self._lengths(b), 1e-290)

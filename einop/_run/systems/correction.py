@@ -87,7 +87,9 @@ class Correction(Run):
             self.told = scale * estimate / judge.size, scale * estimate * self.unit
             has_ended = following is None or self.outcome is not Outcome.RUNNING
             is_due = has_ended or estimate <= max(aim, floor)
-            is_at_low = 0.95 * before < estimate < self._level / base.length / 4
+            # A low that the residual may never see again shows as a stall, or as a plunge.
+            is_steady = 0.05 * before < estimate < 0.95 * before
+            is_at_low = not is_steady and estimate < self._level / base.length / 4
             if not (is_due or is_at_low or count >= due):
                 before = estimate
                 continue

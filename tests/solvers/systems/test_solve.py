@@ -13,6 +13,7 @@ from helpers import (
     peak_bytes,
     planted,
     second_difference,
+    stokes,
 )
 from hypothesis import given, settings
 from hypothesis import strategies as st
