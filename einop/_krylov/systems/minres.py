@@ -63,7 +63,7 @@ def minres(
         if M is not None:
             # That x shows its residual sooner, which may save applying M.
             length = frobenius(image)
-            if (left := abs(size * weight) * length) <= aim:
+            if column.diagonal and (left := abs(size * weight) * length) <= aim:
                 yield Iterate(left, functools.partial(solution.with_last, column, weight, dual))
         following, beta = yield from dual_of(image, M)
         # The residual lies mostly along the newest vectors, which gives its length without M.

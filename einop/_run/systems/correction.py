@@ -95,7 +95,7 @@ class Correction(Run):
                 continue
 
             change, due, before = iterate.x(), max(_LOOKS * count, due), estimate
-            if not np.isfinite(size := length_of(change)):
+            if not (size := length_of(change)) < judge.rounding**-4:  # a breakdown
                 return False
             x = np.multiply(change, base.length / self.scaling.cols, dtype=base.x.dtype)
             x += base.x

@@ -23,7 +23,7 @@ from einop._support.caching import cached_property
 from einop._support.declined import Declined
 
 _SOLVES = 4  # with the trials of its condition
-_DENSE_STEPS = 4  # times the fewest: dense matrices that need so few steps are rare
+_USUAL_STEPS = 4  # times the fewest: a matrix that needs less is rare
 
 
 class Factors:
@@ -56,8 +56,8 @@ class Factors:
         if is_preconditioned:
             return math.inf
         if not self._is_sparse:
-            return self._cost(count) / _DENSE_STEPS
-        return self._band_cost(count)
+            return self._cost(count) / _USUAL_STEPS
+        return self._band_cost(count) / _USUAL_STEPS
 
     def _is_overdue(self, count: int) -> bool:
         """Whether the solves so far, as with an `inv`, or those to come, cost more than forming."""

@@ -71,9 +71,8 @@ def scaling_of(
     # The noise in the scales blurs clusters of values, so only a wide spread is taken out.
     if max(spreads) <= HEAVY:
         return replace(plain, weights=[_alike(sides[0])] * (spreads[0] > _ALIKE))
-    if (
-        is_preconditioned and max(spreads) <= _ORDINARY
-    ):  # which has seen to the units, but for those of the residual
+    # A preconditioner sees to the units, but for those of the residual.
+    if is_preconditioned and max(spreads) <= _ORDINARY:
         rows = filled(sides[0])
         return Scaling(rows / root, root, 1.0, [_alike(rows)])
 
