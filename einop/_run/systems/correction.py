@@ -95,7 +95,8 @@ class Correction(Run):
                 continue
 
             change, due, before = iterate.x(), max(_LOOKS * count, due), estimate
-            if not (size := length_of(change)) < judge.rounding**-4:  # a breakdown
+            most = math.inf if setting.is_direct else judge.rounding**-4  # more is a breakdown
+            if not (size := length_of(change)) < most:
                 return False
             x = np.multiply(change, base.length / self.scaling.cols, dtype=base.x.dtype)
             x += base.x

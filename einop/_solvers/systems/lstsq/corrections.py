@@ -102,7 +102,8 @@ def _may_lack_tail(problem: Problem, solution: Solution) -> bool:
     is_loose = (problem.tolerance.tol or 0) > problem.tolerance.default
     if is_loose or solution.outcome is not Outcome.CONVERGED:
         return False
-    is_pinned = tol * problem.norm * solution.residual <= problem.bearable * solution.damp**2 * size
+    pull = solution.damp * (solution.damp * size)
+    is_pinned = tol * problem.norm * solution.residual <= problem.bearable * pull
     if is_pinned or not solution.residual > tol:
         return False
     height, width = (np.count_nonzero(side) for side in problem.lines)
