@@ -74,11 +74,12 @@ class Problem:
         return float(np.linalg.norm(residual) / np.linalg.norm(self.b))
 
 
-def kernel(rng: np.random.Generator, size: int, is_smooth: bool) -> Problem:
+def kernel(rng: np.random.Generator, size: int, kind: str) -> Problem:
     points = rng.random((size, 2))
     apart = cdist(points, points) / rng.uniform(0.12, 0.2)
-    K = np.exp(-(apart**2) / 2) if is_smooth else np.exp(-apart)
-    K[np.diag_indices(size)] += 1e-3 if is_smooth else 1e-2
+    K = np.exp(-(apart**2) / 2 if kind == "gaussian" else -apart)
+    K *= 1 + apart * (kind == "matern")
+    K[np.diag_indices(size)] += 1e-2 if kind == "exponential" else 1e-3
     return Problem(
         K.dot, np.sin(6 * points[:, 0]) + 0.1 * rng.standard_normal(size), ("cg", "minres")
     )
@@ -157,8 +158,8 @@ def suite(seed: int) -> dict[str, Callable[[], Problem]]:
         return functools.partial(build, np.random.default_rng(seed), size, *more, **named)
 
     return {
-        "kernel-smooth": row(kernel, 4000, True),
-        "kernel-rough": row(kernel, 4000, False),
+        "kernel-smooth": row(kernel, 4000, "gaussian"),
+        "kernel-rough": row(kernel, 4000, "exponential"),
         "lstsq-falling": row(falling, 4000, 1500),
         "blur": row(blur, 512),
         "blur-small": row(blur, 160),
@@ -172,6 +173,7 @@ def suite(seed: int) -> dict[str, Callable[[], Problem]]:
         "with-multigrid": row(with_multigrid, 400),
         "with-ilu": row(with_ilu, 250),
         "with-diagonal": row(with_diagonal, 400),
+        "kernel-matern": row(kernel, 4000, "matern"),
     }
 
 

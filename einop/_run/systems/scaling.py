@@ -100,7 +100,7 @@ def _may_be_uneven(lines: Array, harmless: float) -> bool:
     has_heavy = (
         len(some) > 1 and lines.max() > max(3 * harmless, _BY_CHANCE) * some[len(some) // 10]
     )
-    return bool(has_heavy or spread(lines, _FIRST_SAMPLES) > _ALIKE)
+    return bool(has_heavy or spread(lines, _FIRST_SAMPLES) > 2 * _ALIKE)
 
 
 def _symmetric_scales(operator: CountingOperator, rows: Array) -> Array | None:

@@ -84,3 +84,10 @@ def test_a_start_is_used_where_structure_leaves_no_null_space(part):
         stack = einop.vstack([hidden(A), einop.diag(weights)])
         result = einop.lstsq(stack, np.pad(b, (0, 90)), start=true)
     assert error(result.x, true) < 1e-10 and result.products < 45
+
+
+def test_a_callback_changes_neither_the_steps_nor_the_handing_over(monkeypatch):
+    monkeypatch.undo()
+    A, b = hidden(planted((300, 200), np.logspace(0, -6, 200))), gaussian(300)
+    plain, watched = einop.lstsq(A, b), einop.lstsq(A, b, callback=lambda step: None)
+    assert plain.products == watched.products and (plain.x == watched.x).all()

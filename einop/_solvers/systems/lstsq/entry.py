@@ -101,7 +101,8 @@ def lstsq(
     callback : callable, optional
         A function that gets a `Step` as the solve goes on, and may return True to stop it. For each
         unfinished right-hand side, `values` has ``‖r‖ / ‖b‖``, and `residuals` has
-        ``‖Aᴴ r - damp² x‖ / (‖A‖ ‖r‖)``.
+        ``‖Aᴴ r - damp² x‖ / (‖A‖ ‖r‖)``. So that it can be stopped, a problem that would be
+        factorised at once then begins with steps too.
 
     Returns
     -------

@@ -94,12 +94,10 @@ def _takes_preconditioner(problem: Problem, is_graded: bool) -> bool:
 def _as_rival(route: Any, operator: CountingOperator, request: Request) -> Rival:
     guess = route.cost(operator, request)
     true_cost = functools.cache(lambda: route.true_cost(operator, request))
-    # A callback is to see the steps that a small problem takes.
-    fewest = min(*operator.shape, _USUAL_STEPS) if operator.monitor.callback else 0
 
     def is_due(deadline: Deadline) -> bool:
         to_come = deadline.schedule.foreseen(by_long_run=True) * request.step_cost
-        return deadline.schedule.steps >= fewest and to_come > guess and to_come > true_cost()
+        return to_come > guess and to_come > true_cost()
 
     return Rival(route.NAME, is_due, lambda _: route.run(operator, request))
 
