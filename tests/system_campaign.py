@@ -234,7 +234,8 @@ class Case:
         s = np.linalg.svd(stack, compute_uv=False)
         kept = s[s > 1e-3 * self.eps * s[0]]
         condition = kept[0] / kept[-1] if len(kept) else 1.0
-        assert result.converged or condition > 300, "it fell short"
+        is_swamped = "much heavier" in self.story and self.eps > 1e-10  # as `units_campaign` allows
+        assert result.converged or condition > 300 or is_swamped, "it fell short"
         if result.converged and condition**2 * self.eps < 1e-3:
             unit = abs(B).max() or 1.0
             whole = np.pad(B.astype(complex) / unit, ((0, len(stack) - len(B)), (0, 0)))

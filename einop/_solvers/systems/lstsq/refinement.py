@@ -108,7 +108,9 @@ class Refinement:
         if y.any():
             self.sees_every_line = noise / light * length <= self.problem.bearable * light * size
         lost = Stop(max(noise / self.heavy, _TINY), self.rounding)
-        return Stop(tol, tol * of_target / length, max(tol * size / length * light**2, _TINY), lost)
+        return Stop(
+            tol, tol * of_target / length, max(tol * size / length * light * light, _TINY), lost
+        )
 
     def repeats(self, targets: Array, start: Array | None, found: list[Solution]) -> bool:
         """Whether other rounding errors leave x as it is. They may move it along a null space."""
