@@ -20,7 +20,7 @@ from einop._krylov.jacobi import jacobi_matrices
 from einop._krylov.start import estimate_norm
 from einop._krylov.tolerance import FOUR_DIGITS, Tolerance
 from einop._run import costs
-from einop._run.counting import HermitianOperator
+from einop._run.counting import HermitianOperator, common_dtype
 from einop._run.dot_test import examine
 from einop._run.light_lines import require_hermitian_in_units
 from einop._run.swamping import with_entries
@@ -34,6 +34,7 @@ _ALWAYS_FORMED_SIDE = 500
 _STEPS_BEFORE_FACTORISING, _MOST_STEPS = 300, 20_000
 _POWER_METHOD_SAFETY = 100
 _USUAL_SOLVES = 200
+_OVER_INNER = 10  # the accuracy of any solves within the mass's own products
 _GRADED = 1e-4  # the least entry of the diagonal over the largest
 _GUARD = refusing("mass", "scale it so that it is better conditioned")
 
@@ -69,6 +70,7 @@ class Mass:
         if not self.norm:
             raise _refusal("it is zero")
         self.entries: Any = None
+        self._systems, self._bearable = dict[np.dtype, System](), tolerance.nominal
         self.lent = np.zeros(self.size)
         self._steps = math.inf  # in which products bounded the spectrum, if they did
         if has_entries(backend) or self.size <= _ALWAYS_FORMED_SIDE:
@@ -99,20 +101,20 @@ class Mass:
     def solve(self, block: Array) -> Array:
         if self._factored_price < self._iterated_price:
             return self._inversion.solver.forward(block) * (self.norm / self._inversion.scale)
-        found = self._system.solve(block * self.scales, None, np.random.default_rng(0))
-        if failed := [each for each in found if each.outcome is not Outcome.CONVERGED]:
-            raise ValueError(
-                f"a solve with mass did not converge: {failed[0].residual:.1e} of the right-hand "
-                "side is left. Make its products more accurate, or give it as a matrix"
-            )
+        dtype = common_dtype([self.operator.backend], block.dtype)
+        if dtype not in self._systems:  # of W with a unit diagonal, as precise as its products
+            scales = self.scales / math.sqrt(self.norm)
+            scaled = weighted(self.operator.in_dtype(dtype), scales, scales)
+            tolerance = Tolerance(scaled.traits.inexact * _OVER_INNER, dtype, self.size)
+            self._systems[dtype] = System(scaled, tolerance)
+        found = self._systems[dtype].solve(block * self.scales, None, np.random.default_rng(0))
+        for each in found:
+            if each.outcome is not Outcome.CONVERGED and each.residual > self._bearable:
+                raise ValueError(
+                    f"a solve with mass did not converge: {each.residual:.1e} of the right-hand "
+                    "side is left. Make its products more accurate, or give it as a matrix"
+                )
         return np.array([each.x for each in found], block.dtype) * self.scales
-
-    @cached_property
-    def _system(self) -> System:
-        """That of W with a unit diagonal, to the precision of its products."""
-        scales = self.scales / math.sqrt(self.norm)
-        scaled = weighted(self.operator.precise, scales, scales)
-        return System(scaled, Tolerance(0, scaled.dtype, self.size))
 
     @property
     def price(self) -> float:

@@ -128,3 +128,17 @@ def test_a_solve_with_a_mass_that_falls_short_raises(monkeypatch):
     monkeypatch.setattr(system, "patience_in", lambda _: 2)
     with pytest.raises(ValueError, match="solve with mass did not converge"):
         einop.eigh(A, 2, mass=function(PLANE))
+
+
+@pytest.mark.parametrize("kind", ["real", "inverse", "noisy"])
+def test_a_mass_that_is_only_a_function(kind, monkeypatch):
+    monkeypatch.setattr(mass, "_ALWAYS_FORMED_SIDE", 0)
+    matrix = np.diag(1.3 ** np.arange(40.0)) + 1j * (np.eye(40, k=1) - np.eye(40, k=-1))
+    M, tol = PLANE[:40, :40], 1e-5 if kind == "noisy" else None
+    given = {
+        "real": lambda: function(M),
+        "inverse": lambda: einop.inv(function(np.linalg.inv(M))),
+        "noisy": lambda: einop.EinsteinOperator(lambda x: M @ x.astype("f4"), like=M[0]),
+    }[kind]()
+    values = einop.eigh(hidden(matrix), 2, mass=given, tol=tol).values
+    assert_allclose(values, scipy.linalg.eigvalsh(matrix, M)[:-3:-1], tol or 1e-9)
