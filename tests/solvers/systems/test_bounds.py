@@ -7,12 +7,12 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 import xarray as xr
+from helpers import Stream, gaussian, hidden, planted
 from hypothesis import given
 from hypothesis import strategies as st
 
 import einop
 from einop._solvers.systems.lstsq import bounds as bounds_module
-from tests.helpers import Stream, gaussian, hidden, planted
 
 
 @pytest.fixture
