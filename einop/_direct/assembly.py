@@ -1,14 +1,20 @@
 """The entries of a lazy expression, multiplied out, and kept sparse where its parts are."""
 
+from contextlib import suppress
 from typing import Any
+
+import scipy.sparse
 
 from einop._backends.base import Backend
 from einop._backends.composites.entries import Guard, guard_dense
 from einop._backends.composites.nesting import Composite, in_precision, innermost_first, matrix_of
 from einop._backends.dense import Dense
 from einop._backends.streams.rowwise import dense_bytes
+from einop._direct.recovery.rounds import recovered
+from einop._direct.solver import declining
 from einop._support import memory
 from einop._support.arrays import double
+from einop._support.declined import Declined
 
 
 def has_entries(backend: Backend) -> bool:
@@ -29,6 +35,26 @@ def assembled(backend: Backend, guard: Guard) -> Any:
         return backend.joined((assembled(part, guard) for part in backend.parts), guard)
     guard_dense(backend.shape, guard)
     return matrix_of(backend, double(backend.dtype))
+
+
+def sparse_matrix(backend: Backend) -> Any:
+    """A as a new CSR array of its dtype, from its products if its entries cannot be read."""
+    memory.require_vectors(8, max(backend.shape), backend.dtype.itemsize)
+    matrix = None
+    if has_entries(backend):
+        with suppress(Declined):  # its parts may be dense, and the whole sparse
+            matrix = assembled(backend, declining())
+    try:
+        matrix = recovered(backend) if matrix is None else matrix
+    except Declined as reason:
+        raise ValueError(
+            f"this operator is not sparse, as far as products show: {reason}. to_dense() forms "
+            "any operator that fits in memory"
+        ) from None
+    matrix = scipy.sparse.csr_array(matrix, dtype=backend.dtype, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def formed_if_small(backend: Backend) -> Backend:

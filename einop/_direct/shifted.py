@@ -1,5 +1,6 @@
 """Factorisations of `A - shift M`, for Hermitian matrices whose entries are at hand."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,6 +20,11 @@ from einop._direct.low_rank import as_low_rank
 from einop._direct.solver import SHIFT, Guard, Inversion
 from einop._support.arrays import Array, double
 from einop._support.caching import cached_property
+
+_FILL, _WORK = (
+    3,
+    20,
+)  # the most that SuperLU's order took over those orders, on plane and solid meshes
 
 
 def hermitian_entries(backend: Backend, guard: Guard) -> Any:
@@ -55,11 +61,15 @@ def shifted_inversion(
 
 
 def factor_size(matrix: Any) -> tuple[float, float]:
-    """Quick bounds on the entries of a triangular factor, and on the multiply-adds to find it."""
+    """About the most entries that a triangular factor has, and the multiply-adds to find it."""
     if not scipy.sparse.issparse(matrix):
         return matrix.size / 2, len(matrix) ** 3 / 6
     reach = fill.envelope(matrix)
-    return float(reach.sum()), float(np.square(reach).sum()) / 2
+    entries, work = float(reach.sum()), float(np.square(reach).sum()) / 2
+    # Nested dissection fills in little but its separators, which are about as long as that.
+    width = math.sqrt(2 * work / len(reach))
+    dissected = matrix.nnz * math.log2(2 * width) + width**2, matrix.nnz * width + width**3
+    return min(entries, _FILL * dissected[0]), min(work, _WORK * dissected[1])
 
 
 class Pencil:
@@ -83,6 +93,23 @@ class Pencil:
             entries = self.backend.shape[0] * self.low_rank.rank
             return 4 * entries, entries * self.low_rank.rank
         return factor_size(self.matrix if self.mass is None else self.matrix + self.mass)
+
+    @property
+    def sparse_entries(self) -> float:
+        """Their number; infinite unless A is a sparse matrix."""
+        is_sparse = not self.low_rank and scipy.sparse.issparse(self.matrix)
+        return self.matrix.nnz if is_sparse else math.inf
+
+    def just_definite(self, sign: int, value: float, error: float) -> Any:
+        """`sign (A - shift M)` for a shift about at that end, near which a Ritz `value` lies."""
+        matrix, value = sign * self.matrix, sign * value
+        shift = min(value - error, 1.1 * value) if value < 0 else 0.0  # most spectra end at zero
+        if self.masses is not None:  # by Gershgorin's theorem
+            sums = np.asarray(abs(matrix).sum(axis=0)).ravel()
+            diagonal = matrix.diagonal().real
+            shift = max(shift, ((diagonal + abs(diagonal) - sums) / np.real(self.masses)).min())
+        mass = scipy.sparse.identity(matrix.shape[0]) if self.mass is None else self.mass
+        return matrix - shift * scipy.sparse.csc_matrix(mass)
 
     def inversion(self, shift: float, allowed: float = SHIFT) -> Inversion | None:
         if not self.low_rank:

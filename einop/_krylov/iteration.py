@@ -108,7 +108,7 @@ class Iteration:
             return check.k
         boundaries = self.target.boundaries(check)
         past = sum(start.count_past(self.factorization, check.ritz, edge) for edge in boundaries)
-        return max(check.k, int(past / 2))
+        return max(check.k, min(int(past / 2), self.target.cutoff.cap))
 
     def _expand_until_due(self) -> Iterator[None]:
         """Take steps until a check is due, or the basis is full."""

@@ -50,6 +50,22 @@ class Check(NamedTuple):
         return int(np.cumprod(self.shortfalls[: 2 * self.k + 8] <= 1).sum())
 
 
+class Progress(NamedTuple):
+    """As much of a `Check` as the user is told, for a solver that has no Krylov sequence."""
+
+    values: Array
+    residuals: Array
+    shortfalls: Array
+
+    @property
+    def k(self) -> int:
+        return len(self.values)
+
+    @property
+    def shortfall(self) -> float:
+        return float(self.shortfalls.max())
+
+
 class Boundary(NamedTuple):
     """The point of the iteration's spectrum past which no value may have been missed."""
 
@@ -117,13 +133,13 @@ class Target:
     def _edge(self, check: Check, sign: int) -> tuple[float, float]:
         """A boundary's value and margin, as values of A."""
         tolerance, last = self.tolerance, float(check.values[-1])
-        if isinstance(self.cutoff, Threshold):
+        last = abs(last) if self.which == "magnitude" else last
+        if isinstance(self.cutoff, Threshold) and check.k < self.cutoff.cap:
             edge = self.cutoff.lenient(check.norm, 0.5)
             margin = 2 * abs(edge - self.cutoff.value)
             if sign * (last - edge) > -margin:  # or else no value reaches the threshold
                 return edge, margin
         margin = max(tolerance.bound(check.values, check.norm), tolerance.attainable * check.norm)
-        last = abs(last) if self.which == "magnitude" else last
         return last + sign * margin, margin
 
 
@@ -145,6 +161,8 @@ class SignedTarget(Target):
         return self._assessed(factorization, check.ritz.take(order))
 
     def boundaries(self, check: Check) -> list[Boundary]:
+        if isinstance(self.cutoff, Threshold) and check.k < self.cutoff.cap:
+            return super().boundaries(check)
         last, margin = float(check.ritz.values[check.k - 1]), self._margin(check)
         if self.which == "magnitude":
             reach = abs(last + margin) + margin

@@ -15,6 +15,7 @@ from einop._backends.base import Backend
 from einop._backends.composites.composite import conjugated
 from einop._backends.composites.nesting import depth, refuse_past_limits, uses
 from einop._backends.function import Calling
+from einop._direct.assembly import sparse_matrix
 from einop._intake import callables, tensors
 from einop._intake.alignment import flatten
 from einop._intake.parts import Parts
@@ -238,6 +239,28 @@ class EinsteinOperator(LinearOperator):
         nbytes = math.prod(self.shape) * self.dtype.itemsize
         memory.require(nbytes, "the dense tensor", "work with the operator itself")
         return fields.labelled_matrix(backend.to_matrix(), rows, cols)
+
+    def to_sparse(self) -> scipy.sparse.csr_array:
+        """The flat matrix, as a SciPy sparse array.
+
+        The entries of a function are recovered from a few products for each entry of the fullest
+        row. That needs no pattern and no adjoint. The result is tested on random products, row by
+        row, and is as accurate as they are.
+
+        Raises
+        ------
+        ValueError
+            If a function is not linear or not sparse: if its columns are over a quarter full, or a
+            row has over 2,000 entries. With an adjoint, a few rows may have any number.
+
+        Examples
+        --------
+        >>> step = einop.EinsteinOperator(np.diff, col_shape=100_000, row_shape=99_999)
+        >>> step.to_sparse()[:2, :3].toarray()
+        array([[-1.,  1.,  0.],
+               [ 0., -1.,  1.]])
+        """
+        return sparse_matrix(self._parts.backend)
 
     def split(self, rows: Any = None, cols: Any = None) -> "EinsteinOperator":
         """The same tensor under another split of its modes, without forming it.

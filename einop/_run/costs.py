@@ -26,6 +26,9 @@ DEAR_HIDDEN_PRODUCT = 3e6  # ns: a dense kernel of 4,000 points, or a small netw
 FULL_PASS = 0.6  # ns a basis entry, for one pass of Gram-Schmidt
 ORTHOGONALIZATION = 0.35  # ns a basis entry for each new vector, with some passes skipped
 FACTORING, SOLVING = 0.2, 1.0  # ns a multiply-add, and an entry, of a factor in a banded order
+RECOVERING = 150.0  # ns an entry, beside the products
+LEAST_DIRECT = 600.0  # ns an entry of a sparse matrix, to factorise it or to coarsen it
+COARSENING, CYCLING = 800.0, 20.0  # ns an entry, to set up multigrid and for one cycle
 
 # The interpreter, for each step of the iteration.
 VECTOR_STEP = 30_000.0  # ns with a block of one
@@ -42,6 +45,9 @@ STEPS_PER_VALUE, STEPS_TO_SETTLE = 2.5, 30.0
 SETTLING_EXPONENT = 0.4  # a block of b settles in b ** -0.4 as many steps
 
 WORTH_PRICING = 1000  # since just to price a sparse factorisation costs about a tenth of that
+WORTH_A_LOOK = 200  # products, beside which the few that show a function to be dense are nothing
+HIDDEN_OVER_STENCIL = 2  # a function that is sparse is usually cheaper than HIDDEN_PRODUCT
+FACTORS_OVER_MULTIGRID = 2.5  # what they may cost beside it, since their price is surer
 PROBING_STEPS = 3000  # thirty random vectors of a hundred steps
 SLOW_STEPS = 20_000  # what an iteration may take where a factorisation is of most use
 
@@ -162,6 +168,21 @@ def factorization(entries: float, work: float, solves: float, dtype: np.dtype) -
     """A triangular factor with so many entries and multiply-adds, and so many solves with it."""
     width = width_of(double(dtype))
     return FACTORING * work * width**2 + solves * (VECTOR_STEP + SOLVING * entries * width)
+
+
+def recovery(products: float, colours: float, entries: float) -> float:
+    """The least that an iteration on a function must cost for its entries to pay.
+
+    `products` is the price of those that recover them.
+    """
+    others = 5 * VECTOR_STEP * colours + (RECOVERING + LEAST_DIRECT) * entries
+    return products + HIDDEN_OVER_STENCIL * others
+
+
+def multigrid(entries: float, cycles: float, dtype: np.dtype) -> float:
+    """For a sparse matrix with so many entries."""
+    overhead = 10 * VECTOR_STEP * (cycles + 20)
+    return overhead + (COARSENING + CYCLING * cycles) * entries * width_of(double(dtype))
 
 
 def most_factoring_work(operator: Priced) -> float:

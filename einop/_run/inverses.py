@@ -20,7 +20,7 @@ from einop._support.arrays import Array, double, random_block, row_norms, unit_r
 
 Found = TypeVar("Found", bound=Triplets)
 
-_LOOSEST_SOLVE = 1e-3
+LOOSEST_SOLVE = 1e-3
 _SPARE_VALUES = 20
 
 
@@ -36,14 +36,14 @@ class GivenInverse:
         subject: str,
     ) -> None:
         self.options, self.space, self.subject = options, operator.shape[1], subject
+        self.solver, self.tally = solver, operator.monitor.aside("inverse")
         vector = random_block(options.rng, 1, self.space, double(operator.dtype))
         image = shifted(vector)
-        operator.monitor.aside("inverse").products += 1
-        back = in_user_precision(solver.forward, solver, image)
+        back = self.solve(image)
         if not np.isfinite(back).all():
             raise self._refusal("it gave NaN or infinity. If that is singular, shift it a little")
         miss = row_norms(shifted(back) - image)[0] / (row_norms(image)[0] or 1)
-        if not miss <= _LOOSEST_SOLVE:
+        if not miss <= LOOSEST_SOLVE:
             raise self._refusal(
                 f"a trial solve left a relative residual of {miss:.1e}; give the solve for that, "
                 "or tighten its tolerance"
@@ -51,6 +51,10 @@ class GivenInverse:
         lost = vector - back
         self.left_out = float(row_norms(shifted(unit_rows(lost)))[0]) if lost.any() else math.inf
         """A bound on the least value: what the subject does to the part that the solve loses."""
+
+    def solve(self, block: Array) -> Array:
+        self.tally.products += len(block)
+        return in_user_precision(self.solver.forward, self.solver, block)
 
     def _refusal(self, cause: str) -> ValueError:
         return ValueError(f"inverse= does not invert {self.subject}: {cause}")

@@ -14,27 +14,31 @@ from einop._backends.diagonal import Diagonal
 from einop._direct.assembly import has_entries
 from einop._direct.shifted import factor_size, hermitian_entries, shifted_inversion
 from einop._direct.solver import Inversion, norm_estimate, refusing
+from einop._krylov.guarantee.curvature import seems_definite
 from einop._krylov.inner_product import InnerProduct
 from einop._krylov.iteration import Outcome
 from einop._krylov.jacobi import jacobi_matrices
+from einop._krylov.protocol import Products
 from einop._krylov.start import estimate_norm
 from einop._krylov.tolerance import FOUR_DIGITS, Tolerance
 from einop._run import costs
-from einop._run.counting import HermitianOperator, common_dtype
+from einop._run.counting import CountingOperator, HermitianOperator, NotFinite, common_dtype
 from einop._run.dot_test import examine
+from einop._run.entries import reveals_entries, visible
+from einop._run.inverses import LOOSEST_SOLVE
 from einop._run.light_lines import require_hermitian_in_units
 from einop._run.swamping import with_entries
 from einop._run.systems.system import System
 from einop._run.units import MANY_SAMPLES, Units, filled, line_norms, spread, weighted
 from einop._support import memory
-from einop._support.arrays import Array, double, epsilon, random_block
+from einop._support.arrays import Array, double, epsilon, frobenius, random_block, unit_rows
 from einop._support.caching import cached_property
 
 _ALWAYS_FORMED_SIDE = 500
 _STEPS_BEFORE_FACTORISING, _MOST_STEPS = 300, 20_000
 _POWER_METHOD_SAFETY = 100
 _USUAL_SOLVES = 200
-_OVER_INNER = 10  # the accuracy of any solves within the mass's own products
+_OVER_INNER_SOLVES = 10  # the accuracy of any solves within the mass's own products
 _GRADED = 1e-4  # the least entry of the diagonal over the largest
 _GUARD = refusing("mass", "scale it so that it is better conditioned")
 
@@ -55,7 +59,9 @@ class Mass:
         stiffness: HermitianOperator,
         tolerance: Tolerance,
         rng: np.random.Generator,
+        inverse: Backend | None = None,
     ) -> None:
+        """`inverse` is the user's solve."""
         self.operator, self.dtype = (
             HermitianOperator(backend, stiffness.monitor.aside("mass")),
             double(backend.dtype),
@@ -84,6 +90,10 @@ class Mass:
         # With a unit diagonal, a mesh's mass is well conditioned however uneven its cells are.
         self.scales = np.sqrt(self.norm / diagonal)
         self.is_graded = bool(diagonal.min() < _GRADED * diagonal.max())
+        self._given = (
+            CountingOperator(inverse, stiffness.monitor.aside("mass_inverse")) if inverse else None
+        )
+        self._is_exact = bool(self._given) and self._trial_residual(rng) <= self._bearable / 100
         self._least = self._least_scaled_value(tolerance.chance / 10, rng)
         scales = self.scales / math.sqrt(self._least)
         self.inner = InnerProduct(self.weigh, scales, 1 / self._least, self.is_graded)
@@ -98,15 +108,41 @@ class Mass:
         image *= 1 / self.norm
         return image
 
+    def _by_given(self, block: Array) -> Array:
+        """The user's solve, as one with W in the units that give it a unit diagonal."""
+        assert self._given
+        image = self._given.in_double((block / self.scales).astype(double(block.dtype)))
+        return (image * (self.norm / self.scales)).astype(block.dtype, copy=False)
+
+    def _trial_residual(self, rng: np.random.Generator) -> float:
+        refusal = "mass_inverse= does not invert mass"
+        if self.is_massless.any():
+            raise ValueError(f"{refusal}, which has rows of zeros and so no inverse; leave it out")
+        target = unit_rows(self._scaled(random_block(rng, 1, self.size, self.dtype)))
+        try:
+            miss = frobenius(self._scaled(self._by_given(target)) - target)
+        except NotFinite:
+            raise ValueError(f"{refusal}: it gave NaN or infinity") from None
+        if not miss <= LOOSEST_SOLVE:
+            raise ValueError(
+                f"{refusal}: a trial solve left a relative residual of {miss:.1e}. Give the solve "
+                "for this mass, tighten its tolerance, or leave it out"
+            )
+        return miss
+
     def solve(self, block: Array) -> Array:
-        if self._factored_price < self._iterated_price:
+        if self._is_exact:
+            return self._by_given(block * self.scales) * self.scales
+        if not self._given and self._factored_price < self._iterated_price:
             return self._inversion.solver.forward(block) * (self.norm / self._inversion.scale)
         dtype = common_dtype([self.operator.backend], block.dtype)
         if dtype not in self._systems:  # of W with a unit diagonal, as precise as its products
             scales = self.scales / math.sqrt(self.norm)
             scaled = weighted(self.operator.in_dtype(dtype), scales, scales)
-            tolerance = Tolerance(scaled.traits.inexact * _OVER_INNER, dtype, self.size)
-            self._systems[dtype] = System(scaled, tolerance)
+            tolerance = Tolerance(scaled.traits.inexact * _OVER_INNER_SOLVES, dtype, self.size)
+            self._systems[dtype] = System(
+                scaled, tolerance, self._by_given if self._given else None
+            )
         found = self._systems[dtype].solve(block * self.scales, None, np.random.default_rng(0))
         for each in found:
             if each.outcome is not Outcome.CONVERGED and each.residual > self._bearable:
@@ -119,6 +155,8 @@ class Mass:
     @property
     def price(self) -> float:
         """Of one solve."""
+        if self._given:
+            return costs.one_product(self._given, 1) * (1 if self._is_exact else 10)
         return min(self._factored_price, self._iterated_price)
 
     @property
@@ -141,7 +179,7 @@ class Mass:
     def form(self) -> None:
         """Make sure of the entries."""
         if self.entries is None:
-            is_small = self.size <= costs.LARGEST_BASIS and not has_entries(self.operator.backend)
+            is_small = self.size <= costs.LARGEST_BASIS and not has_entries(visible(self.operator))
             backend = Dense(self.operator.formed()) if is_small else with_entries(self.operator)
             self.entries = hermitian_entries(backend, _GUARD)
 
@@ -183,7 +221,6 @@ class Mass:
 
     def _least_scaled_value(self, chance: float, rng: np.random.Generator) -> float:
         """A positive lower bound: from products if they soon give one, or else from a factor."""
-        can_factorise = self.entries is not None or self.size <= costs.LARGEST_BASIS
         rounding = 100 * epsilon(self.operator.precise.dtype)
         start = random_block(rng, 1, self.size, self.dtype)
         for (run,) in jacobi_matrices(self._scaled, start, rng, growth=1.2):
@@ -192,17 +229,33 @@ class Mass:
             if run.rules_out(least / 2, -1, chance):
                 self._steps = len(run)
                 return least / 2
-            if len(run) >= (_STEPS_BEFORE_FACTORISING if can_factorise else _MOST_STEPS):
+            if len(run) >= _STEPS_BEFORE_FACTORISING and (self._given or self._can_factorise()):
                 break
-        if not can_factorise:
-            raise ValueError(
-                f"mass is not positive definite, or too ill-conditioned for {len(run):,} products "
-                "to show it; give it as a matrix"
-            )
-        self.form()
-        inverse = Diagonal(1 / self.scales)
-        scaled = Product([inverse, self._inversion.solver, inverse], inverse.shape, self.dtype)
-        least = self._inversion.scale.real / self.norm / norm_estimate(scaled)
+            if len(run) >= _MOST_STEPS:
+                raise ValueError(
+                    f"mass is not positive definite, or too ill-conditioned for {len(run):,} "
+                    "products to show it; give it as a matrix, or its solve as mass_inverse="
+                )
+        if self._given and self.entries is None:
+            least = self._least_by_given(run.end(1), rng)
+        else:
+            self.form()
+            inverse = Diagonal(1 / self.scales)
+            scaled = Product([inverse, self._inversion.solver, inverse], inverse.shape, self.dtype)
+            least = self._inversion.scale.real / self.norm / norm_estimate(scaled)
         if least <= rounding:
             raise _refusal("it has an eigenvalue that is zero to rounding")
         return least / _POWER_METHOD_SAFETY
+
+    def _can_factorise(self) -> bool:
+        is_small = self.size <= costs.LARGEST_BASIS
+        return self.entries is not None or is_small or reveals_entries(self.operator)
+
+    def _least_by_given(self, largest: float, rng: np.random.Generator) -> float:
+        none = np.zeros((0, self.size), self.dtype)
+        if not seems_definite(
+            lambda block: self._scaled(block) / largest, self._by_given, none, rng, is_signed=True
+        ):
+            raise _refusal("it has a negative eigenvalue")
+        inverse = Products((self.size,) * 2, self.dtype, self._by_given, self._by_given)
+        return 1 / estimate_norm(inverse, rng, steps=2)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from einop._krylov.target import Check
+from einop._krylov.target import Check, Progress
 from einop._support.arrays import Array
 from einop._support.progress import ProgressBar
 from einop._support.public import public
@@ -58,6 +58,8 @@ class Monitor:
         self.callback, self.keeps_history = callback, keeps_history
         self.bar = ProgressBar(progress, title)
         self.stopped = False
+        self.recovered: dict[Any, Any] = {}
+        """What `entries` has learnt of each backend."""
         self._asides: dict[str, Monitor] = {}
 
     def aside(self, kind: str) -> "Monitor":
@@ -65,6 +67,12 @@ class Monitor:
         if kind not in self._asides:
             self._asides[kind] = _Aside(self)
         return self._asides[kind]
+
+    def add(self, inner: "Monitor") -> None:
+        """The work of an inner solve, of whose steps the user is not to hear."""
+        self.products, self.passes = self.products + inner.products, self.passes + inner.passes
+        for kind, aside in inner._asides.items():
+            self.aside(kind).add(aside)
 
     @property
     def counts(self) -> dict[str, int]:
@@ -89,7 +97,7 @@ class Monitor:
             self._call_back(self._step(*np.atleast_1d(values, residuals)))
         return self.stopped
 
-    def report(self, check: Check) -> bool:
+    def report(self, check: Check | Progress) -> bool:
         """Tell the user of a convergence check; True if their callback wants the run stopped."""
         step = self._record(check.values, check.residuals)
         if self.bar.enabled:

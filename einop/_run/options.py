@@ -65,6 +65,7 @@ class Options:
     """The norm that the wanted vectors see, where it is known to be far below the operator's."""
     start: Start | None = None
     inverse: Backend | None = None
+    preconditioner: Backend | None = None
     checkpoint: Checkpointer | None = None
     has_callback: bool = False
     noun: str = "triplets"
@@ -89,6 +90,10 @@ class Options:
     def lacks_inverse(self) -> bool:
         """Whether a solve of the user's would help a slow run."""
         return not self.inverse
+
+    def count(self, values: Array, norm: float) -> int:
+        """How many of these values, most extreme first, are wanted."""
+        return min(self.cutoff.count(values, norm), len(values)) if self.cutoff else self.k
 
     def plain(self, **options: Any) -> "Options":
         """Those of a further run, for which none of the user's sizes or starts was meant."""

@@ -93,6 +93,8 @@ def _remedy(outcome: Outcome, options: Options, noise: float | None) -> str:
         outcome is Outcome.OUT_OF_RESTARTS and not options.is_tunable
     ):
         solve = "a solve as inverse=, " * options.lacks_inverse
+        if solve and options.which == "smallest":
+            solve = f"a {'better ' * bool(options.preconditioner)}preconditioner, {solve}"
         more = "a larger basis_size and max_restarts"
         more = more if options.is_tunable else "this result as start= to go on"
         helps = advice(f"{solve}a looser tol, or {more}", "a looser --tol")

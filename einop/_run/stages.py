@@ -89,8 +89,8 @@ class Stages:
             self._keep(iteration, needs_product(iteration))
             # These values have their digits, so they get no allowance for the rounding of the norm.
             is_short = cutoff and cutoff.count(self.values, norm=0) > len(self.values)
-            if is_short and self.outcome is Outcome.CONVERGED:
-                k = max(k, min(2 * len(self.right), *self.price.shape))
+            if cutoff and is_short and self.outcome is Outcome.CONVERGED:
+                k = max(k, min(2 * len(self.right), cutoff.cap, *self.price.shape))
                 self.options.require_room(self.operator, k)
             if len(self.right) == k:
                 return

@@ -16,13 +16,14 @@ from einop._backends.base import Backend, Cost, Traits, unit_blocks
 from einop._backends.composites.composite import widened
 from einop._backends.dense import Dense
 from einop._backends.sparse import Sparse
-from einop._direct.assembly import assembled, has_entries
+from einop._direct.assembly import assembled
 from einop._krylov.gram_schmidt import orthonormal
 from einop._krylov.protocol import unweighted
 from einop._krylov.tolerance import FOUR_DIGITS, Tolerance
 from einop._krylov.transform import deflated
 from einop._run import costs
 from einop._run.counting import CountingOperator
+from einop._run.entries import reveals_entries, visible
 from einop._run.monitor import log
 from einop._run.units import line_norms
 from einop._support.arrays import Array, double, epsilon, row_norms
@@ -108,15 +109,18 @@ def in_double(operator: Counted) -> Counted:
 
 
 def with_entries(operator: CountingOperator) -> Backend:
-    """The operator as a plain matrix, from a product for each line if its entries are hidden."""
+    """The operator as a plain matrix, if need be from a product for each line."""
     most = costs.basis_budget(operator) / _BYTES_AN_ENTRY
 
     def guard(nbytes: float, work: float) -> None:
         if nbytes > costs.basis_budget(operator):
             raise Declined("the matrix would not fit")
 
-    if has_entries(operator.backend):  # multiplied out, since a solve by structure has no units
-        matrix = assembled(operator.backend, guard)
+    if reveals_entries(operator, costs.forming(operator)):
+        matrix = assembled(visible(operator), guard)  # since a solve by structure has no units
+        matrix = (
+            matrix.astype(double(matrix.dtype), copy=False) if operator.traits.hidden else matrix
+        )
         return Sparse.from_scipy(matrix) if scipy.sparse.issparse(matrix) else Dense(matrix)
     if operator.traits.streamed and operator.shape[0] * operator.shape[1] <= most:
         return Dense(operator.formed())

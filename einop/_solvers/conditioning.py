@@ -17,6 +17,7 @@ from einop._krylov.tolerance import Tolerance
 from einop._operators.operator import as_operator
 from einop._run import costs
 from einop._run.counting import CountingOperator, finite
+from einop._run.entries import visible
 from einop._run.equilibration import equilibria
 from einop._run.monitor import Monitor, Step
 from einop._run.options import Start, checked_fraction, generator
@@ -24,6 +25,7 @@ from einop._run.shortcomings import SWAMPED, ConvergenceWarning, verdict
 from einop._run.solving import counted, solving
 from einop._run.swamping import in_double
 from einop._solvers.norms import spectral_norm
+from einop._solvers.svd.entry import preconditioner_for
 from einop._solvers.svd.remedies import solve
 from einop._solvers.svd.request import Request
 from einop._support.arrays import double, epsilon
@@ -46,6 +48,7 @@ def cond(
     rng: Any = 0,
     callback: Callable[[Step], Any] | None = None,
     progress: bool | None = None,
+    preconditioner: Any = None,
 ) -> float:
     """The condition number: the largest singular value over the smallest.
 
@@ -57,7 +60,7 @@ def cond(
         The split of a tensor, as in `EinsteinOperator`.
     tol : float, default 1e-3
         The wanted relative error, as far as rounding allows.
-    rng, callback, progress : optional
+    rng, callback, progress, preconditioner : optional
         As in `svd`, whose search for the smallest value is most of the work.
 
     Returns
@@ -77,11 +80,13 @@ def cond(
     >>> einop.cond(np.diag([8.0, 2.0])), einop.cond(np.ones((3, 2)))
     (4.0, inf)
     """
-    backend, tol = as_operator(A, rows, cols)._parts.backend, checked_fraction(tol, "tol")
-    operator, _ = counted(backend, Monitor(callback, progress, "cond"))
+    source, tol = as_operator(A, rows, cols), checked_fraction(tol, "tol")
+    preconditioner = preconditioner_for(source, preconditioner, (rows, cols))
+    operator, real = counted(source._parts.backend, Monitor(callback, progress, "cond"))
     rng, usual = generator(rng), Tolerance(None, operator.precise.dtype, max(operator.shape))
     with solving(operator, usual) as tolerance, np.errstate(all="ignore"):
         request = Request(1, "smallest", tolerance, rng, may_square=False)
+        request = replace(request, preconditioner=None if real else preconditioner)
         condition, warning = _in_any_units(operator, request, tol)
     if warning and not operator.monitor.stopped:
         warnings.warn(type(warning)(f"in cond, {warning}"), stacklevel=2)
@@ -116,7 +121,7 @@ def _in_any_units(operator: CountingOperator, request: Request, tol: float) -> F
         for scaled, scales in equilibria(operator):
             if scales is None:
                 return math.inf, warning
-            if _condition(scaled, request, _ROUGH)[0] * rounding < 1:
+            if _condition(scaled, replace(request, preconditioner=None), _ROUGH)[0] * rounding < 1:
                 return condition, swamped if math.isinf(condition) else warning
     except Declined:
         return condition, swamped
@@ -147,7 +152,8 @@ def _condition(operator: CountingOperator, request: Request, tol: float) -> Find
         return math.inf, None
     # The smallest value needs `tol` relative to itself, so its size is found on the way. By a
     # factorisation more digits cost little, and a second one much.
-    is_factorised, floor = is_factorizable(operator.backend), request.tolerance.attainable
+    is_factorised = is_factorizable(visible(operator)) or bool(request.preconditioner)
+    floor = request.tolerance.attainable
     aim = None if is_factorised else tol / 2 / _FIRST_CONDITION
     while True:
         aim = aim if aim is None or aim > floor else 0.0
@@ -160,7 +166,7 @@ def _condition(operator: CountingOperator, request: Request, tol: float) -> Find
         if max(error, margin) <= tol / 2 * least or is_zero or aim == 0 or not converged:
             break
         aim = tol / 4 * least / largest
-        if not is_factorised:
+        if not (is_factorised or is_factorizable(visible(operator))):
             request = replace(request, start=Start.from_sides(found.left, found.right))
     operator.monitor.conclude(found.values, found.residuals)
     warning = warning or (ConvergenceWarning(shortcoming) if shortcoming else None)

@@ -18,11 +18,13 @@ from einop._direct.factorized import is_factorizable
 from einop._direct.graded import accurate_svd, zero_share
 from einop._direct.skeleton import skeleton
 from einop._direct.spectra import spectrum_in_units
+from einop._krylov.cutoffs import FIRST_COUNT
 from einop._krylov.jacobi import jacobi_matrices
 from einop._krylov.tolerance import Tolerance
 from einop._operators.operator import as_operator
 from einop._run import costs
 from einop._run.counting import CountingOperator
+from einop._run.entries import reveals_entries
 from einop._run.equilibration import equilibria
 from einop._run.monitor import Monitor, Step
 from einop._run.options import checked_size, generator
@@ -32,7 +34,7 @@ from einop._run.solving import counted, solving
 from einop._run.swamping import in_double
 from einop._run.units import FEW_SAMPLES, line_norms
 from einop._solvers.components import component_for, stacked
-from einop._solvers.svd.cutoffs import FIRST_COUNT, below_rounding, solve_to_threshold
+from einop._solvers.svd.cutoffs import below_rounding, solve_to_threshold
 from einop._solvers.svd.request import Request
 from einop._support import memory
 from einop._support.arrays import Array, Tensor, double, epsilon, random_block, row_norms, unit_rows
@@ -249,6 +251,8 @@ def _survey(
         ):
             return True
         to_come = _STEPS_TO_RULE_OUT * math.sqrt(largest / (least - edge))
-        if len(run) > most or (to_come > most and len(run) > _STEPS_TO_COUNT * may_overflow):
+        cost = min(to_come, 3 * len(run)) * costs.step(operator, 1, 0)
+        has_counted = len(run) > _STEPS_TO_COUNT * may_overflow
+        if len(run) > most or (has_counted and (to_come > most or reveals_entries(operator, cost))):
             return False
     return False

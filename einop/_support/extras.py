@@ -14,6 +14,7 @@ _EXTRA_OF_PACKAGE = {
     "zarr": "io",
     "dask": "dask",
     "matplotlib": "plot",
+    "pyamg": "multigrid",
 }
 
 

@@ -1,6 +1,7 @@
 """The direct way to `A x = b`: what it would cost, and its inverse, which is made at most once."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from einop._backends.base import Backend
 from einop._backends.composites.composite import widened
 from einop._backends.composites.nesting import footprint
 from einop._backends.dense import Dense
-from einop._direct.assembly import assembled
+from einop._direct.assembly import assembled, has_entries
 from einop._direct.factorized import has_structure, is_factorizable
 from einop._direct.inverse import NoInverse, inverse_of
 from einop._direct.shifted import factor_size
@@ -17,18 +18,20 @@ from einop._direct.solver import declining
 from einop._krylov.protocol import Product
 from einop._run import costs
 from einop._run.counting import CountingOperator
+from einop._run.entries import reveals_entries, visible
 from einop._support import memory
 from einop._support.arrays import Array, double
 from einop._support.caching import cached_property
 from einop._support.declined import Declined
 
 _SOLVES = 4  # with the trials of its condition
+_USUAL_CYCLES = 15
 _USUAL_STEPS = 4  # times the fewest: a matrix that needs less is rare
 
 
 class Factors:
     def __init__(self, operator: CountingOperator) -> None:
-        self.operator, traits = operator, operator.traits
+        self.operator, self.backend, traits = operator, operator.backend, operator.traits
         self.is_at_hand = traits.inverted or (
             is_factorizable(operator.backend) and not (traits.streamed or traits.hidden)
         )
@@ -51,7 +54,7 @@ class Factors:
             return 0.0
         if not self.is_at_hand:
             return 0.0 if self._is_overdue(count) and not is_preconditioned else math.inf
-        if has_structure(self.operator.backend) or costs.is_tiny(self.operator.shape):
+        if has_structure(self.backend) or costs.is_tiny(self.operator.shape):
             return 0.0
         if is_preconditioned:
             return math.inf
@@ -66,6 +69,14 @@ class Factors:
             return False
         return count > size / 4 or (spent > 2 * size and spent * self.step_cost(1) > self._cost(1))
 
+    def look_for_entries(self, steps: float, count: int) -> None:
+        """Those of a function, if they may spare so many steps."""
+        is_open = not (self.is_at_hand or self._inverse or self.singular)
+        if is_open and reveals_entries(self.operator, steps * self.step_cost(count)):
+            self.backend, self.is_at_hand, self.objection = visible(self.operator), True, None
+            for name in "_is_sparse", "matrix", "_size":
+                vars(self).pop(name, None)
+
     def is_cheaper_than(self, steps: float, count: int) -> bool:
         to_come = steps * self.step_cost(count)
         if not self.is_at_hand and self.operator.traits.hidden:
@@ -73,24 +84,36 @@ class Factors:
             return self.operator.monitor.products > self.operator.shape[1] and (
                 to_come > self._cost(count)
             )
-        is_worth_pricing = (
-            not self._is_sparse or to_come > costs.WORTH_PRICING / 4 * self.step_cost(1)
+        return self._is_worth_pricing(to_come) and to_come > self._cost(count)
+
+    def _is_worth_pricing(self, to_come: float) -> bool:
+        is_known = not self._is_sparse or self.backend is not self.operator.backend
+        return is_known or to_come > costs.WORTH_PRICING / 4 * self.step_cost(1)
+
+    def is_outdone_by_multigrid(self, steps: float, count: int) -> bool:
+        """Whether that is likely to be cheaper than both the factors and so many steps."""
+        to_come, cycles = steps * self.step_cost(count), _USUAL_CYCLES * count
+        if not (self._is_sparse and self._is_worth_pricing(to_come)) or self.matrix is None:
+            return False
+        price = costs.multigrid(self.matrix.nnz, cycles, self.operator.dtype)
+        price += _USUAL_CYCLES * self.step_cost(count)
+        return price < to_come and (
+            bool(self.objection) or costs.FACTORS_OVER_MULTIGRID * price < self._cost(count)
         )
-        return is_worth_pricing and to_come > self._cost(count)
 
     def costs_under(self, steps: float) -> bool:
         return not self.objection and self._cost(1) < steps * self.step_cost(1)
 
     @cached_property
     def _is_sparse(self) -> bool:
-        size = footprint(self.operator.backend)
+        size = footprint(self.backend)
         return self.is_at_hand and (size is None or size.is_sparse)
 
     def _band_cost(self, count: int) -> float:
         """In the order that it has, which takes no pricing."""
-        if not self.operator.traits.entries:
+        if not self.backend.traits.entries:
             return math.inf
-        matrix, size = self.operator.backend.entries(), self.operator.shape[1]
+        matrix, size = self.backend.entries(), self.operator.shape[1]
         if getattr(matrix, "format", None) not in ("csr", "csc") or not matrix.nnz:
             return math.inf
         ends = np.clip([matrix.indptr[:-1], matrix.indptr[1:] - 1], 0, matrix.nnz - 1)
@@ -103,16 +126,19 @@ class Factors:
         )
 
     @cached_property
+    def matrix(self) -> Any:
+        """None unless it is sparse, and fits."""
+        with suppress(Declined):
+            if self._is_sparse and has_entries(self.backend):
+                matrix = assembled(self.backend, declining())
+                return None if isinstance(matrix, np.ndarray) else matrix
+        return None
+
+    @cached_property
     def _size(self) -> tuple[float, float]:
         """The entries of the factors, and their multiply-adds at the price of sparse ones."""
-        matrix: Any = None
-        if self._is_sparse:
-            try:
-                matrix = assembled(self.operator.backend, declining())
-            except Declined:
-                return math.inf, math.inf
-        if matrix is not None and not isinstance(matrix, np.ndarray):
-            return factor_size(matrix.tocsc())
+        if self.matrix is not None:
+            return factor_size(self.matrix.tocsc())
         size, share = self.operator.shape[1], 2 * costs.BLAS3 / costs.FACTORING
         return size**2 * costs.READ, share * size**3 / 3
 
@@ -123,7 +149,7 @@ class Factors:
             raise Declined(self.objection)
         if self._inverse is None:
             self.objection = "it has been tried"
-            backend = operator.backend if self.is_at_hand else Dense(operator.formed())
+            backend = self.backend if self.is_at_hand else Dense(operator.formed())
             most = costs.most_factoring_work(operator) if self._is_sparse else math.inf
             try:
                 self._inverse = inverse_of(widened(backend, operator.dtype), declining(most))

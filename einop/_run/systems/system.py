@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from einop._direct.multigrid import approximate_inverse
 from einop._direct.solver import binary_scale
 from einop._krylov.iteration import Outcome
 from einop._krylov.protocol import Product
@@ -17,7 +18,8 @@ from einop._run.counting import CountingOperator
 from einop._run.deadline import Deadline
 from einop._run.dot_test import additivity_error
 from einop._run.planning import patience_in
-from einop._run.routes import Rival, by_cheapest_route, hand_over
+from einop._run.preconditioner import counted_product
+from einop._run.routes import Overtaken, Rival, by_cheapest_route, hand_over
 from einop._run.systems.accuracy import Obstacle, Setting
 from einop._run.systems.correction import Correction, Method
 from einop._run.systems.factors import Factors
@@ -27,6 +29,7 @@ from einop._run.systems.scaling import Scaling, scaling_of
 from einop._run.units import tiers_of
 from einop._support.arrays import Array, double, row_norms
 from einop._support.caching import cached_property
+from einop._support.declined import Declined
 
 _EXTENSIONS = 3
 _FEWEST_STEPS = 30
@@ -75,6 +78,7 @@ class System:
     ) -> None:
         self.operator, self.tolerance, self.preconditioner = operator, tolerance, preconditioner
         self.factors, self.fields = Factors(operator), fields
+        self._may_coarsen = preconditioner is None
 
     @cached_property
     def scaling(self) -> Scaling:
@@ -182,20 +186,47 @@ class System:
             request, [Method("direct", solved)], None, [inverse], Deadline(_FEWEST_STEPS, 0)
         )
 
+    def _overtaking(self, request: Request) -> list[Solved]:
+        """Noise in a function is in its entries too, and may make a singular matrix regular."""
+        found = self._by_factors(request)
+        is_recovered = self.factors.backend is not self.operator.backend
+        if is_recovered and any(
+            each.shortfall > 1 and each.obstacle is not Obstacle.ROUNDING for each in found
+        ):
+            self.factors.objection = "they do not solve with the function itself"
+            raise Declined(self.factors.objection)
+        return found
+
     def _by_products(self, request: Request, to_solve: int) -> list[Solved]:
         operator, scaling, count = self.operator, self.scaling, len(request.targets)
+        factors = self.factors
         A, adjoint = scaling.of_operator(operator.forward), scaling.of_adjoint(operator.adjoint)
         M = self.preconditioner and scaling.of_inverse(self.preconditioner)
         allowance = allowance_of(operator, count, operator.shape[1], 1 + (M is not None))
         methods = ladder(operator, A, adjoint, M, allowance, request.rng)
 
-        def is_due(deadline: Deadline) -> bool:
-            to_come = deadline.schedule.foreseen(by_long_run=True)
-            steps = to_come + (deadline.schedule.steps + to_come) * (to_solve / count - 1)
-            return self.factors.is_cheaper_than(steps, count)
+        def to_come(deadline: Deadline) -> float:
+            steps = deadline.schedule.foreseen(by_long_run=True)
+            steps += (deadline.schedule.steps + steps) * (to_solve / count - 1)
+            factors.look_for_entries(steps, count)
+            return steps
 
-        rivals = [Rival("a factorisation", is_due, lambda _: self._by_factors(request))]
-        rivals = [] if self.factors.objection else rivals
+        def wants_multigrid(deadline: Deadline) -> bool:
+            return factors.is_outdone_by_multigrid(to_come(deadline), count)
+
+        def wants_factors(deadline: Deadline) -> bool:
+            steps = to_come(deadline)
+            return not factors.objection and factors.is_cheaper_than(steps, count)
+
+        def by_multigrid(_: Deadline) -> None:
+            self._may_coarsen = False
+            self.preconditioner = counted_product(
+                approximate_inverse(factors.matrix), operator.monitor
+            )
+            raise Overtaken(self._by_products(request, to_solve))
+
+        rivals = [Rival("multigrid", wants_multigrid, by_multigrid)] * self._may_coarsen
+        rivals += [Rival("a factorisation", wants_factors, lambda _: self._overtaking(request))]
         look_around = functools.partial(hand_over, rivals=rivals, request=request)
         deadline = Deadline(patience_in(operator.shape[1]), _EXTENSIONS, look_around)
         products = [adjoint, A] if M is None else [M, adjoint, A]

@@ -11,6 +11,7 @@ from einop._backends.base import Backend
 from einop._backends.composites.composite import widened
 from einop._backends.real_map import RealMap, as_complex, as_real
 from einop._intake.callables import is_linear_operator
+from einop._intake.parts import Parts
 from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm
 from einop._krylov.tolerance import Tolerance
@@ -21,7 +22,15 @@ from einop._run.counting import HermitianOperator, common_dtype
 from einop._run.dot_test import noise_at
 from einop._run.mass import Mass
 from einop._run.monitor import Monitor, Step
-from einop._run.options import Start, checked_fraction, checked_number, generator, start_vectors
+from einop._run.options import (
+    Start,
+    checked_fraction,
+    checked_number,
+    checked_size,
+    generator,
+    start_vectors,
+)
+from einop._run.preconditioner import preconditioner_of
 from einop._run.shortcomings import verdict
 from einop._run.solving import solving
 from einop._run.square import beside, on_modes, squared_up
@@ -29,6 +38,7 @@ from einop._run.triplets import Noise
 from einop._solvers.eigh.remedies import solve
 from einop._solvers.eigh.request import Eigenpairs, Request
 from einop._solvers.eigh.result import EighResult, labelled
+from einop._solvers.eigh.threshold import past_threshold
 from einop._support.arrays import whole_number
 
 _OVER_THE_ESTIMATE = 10  # no norm is so far above what the power method finds
@@ -36,7 +46,7 @@ _OVER_THE_ESTIMATE = 10  # no norm is so far above what the power method finds
 
 def eigh(
     A: Any,
-    k: int,
+    k: int | None = None,
     *,
     rows: Any = None,
     cols: Any = None,
@@ -50,6 +60,9 @@ def eigh(
     callback: Callable[[Step], Any] | None = None,
     progress: bool | None = None,
     guarantee: bool = True,
+    preconditioner: Any = None,
+    mass_inverse: Any = None,
+    threshold: float | None = None,
 ) -> EighResult:
     """Some eigenpairs of a Hermitian operator, with every copy of a repeated value.
 
@@ -58,8 +71,8 @@ def eigh(
     A : EinsteinOperator, or any source of one
         A Hermitian operator. Its row modes must match its column modes, by name and label or else
         by shape. A column name may have the suffix ``_col``. A callable needs no adjoint.
-    k : int
-        The number of eigenpairs.
+    k : int, optional
+        The number of eigenpairs; with `threshold`, the most.
     rows, cols : optional
         The split of a tensor, as in `EinsteinOperator`.
     which : {"largest", "smallest", "magnitude"}, default "largest"
@@ -75,17 +88,27 @@ def eigh(
         a condition number of a few million, beyond what its units explain.
     inverse : operator or callable, optional
         Your own solve with ``A - near * mass``. Without `near`, it must solve with A, and `eigh`
-        finds the values closest to zero. A callable takes and returns an array of ``col_shape``, or
-        the fields.
+        finds the values closest to zero. Those are ``which="smallest"`` if A is definite, and that
+        is refused if a short search finds that it is not. A callable takes and returns an array of
+        ``col_shape``, or the fields.
     tol : float, optional
         An eigenpair has converged when ``‖A v - λ v‖ <= tol * ‖A‖₂``; with a mass, when
         ``‖A v - λ mass v‖ / ‖v‖ <= tol * (‖A‖₂ + |λ| ‖mass‖₂)``. Zero and the default are as in
         `svd`.
     start : tensor or EighResult, optional
-        A warm start for Lanczos: a tensor of shape ``col_shape`` or ``(*col_shape, j)``, or an
+        A warm start: a tensor of shape ``col_shape`` or ``(*col_shape, j)``, or an
         earlier result.
     rng, callback, progress, guarantee : optional
         As in `svd`.
+    preconditioner : operator, matrix or callable, optional
+        For ``which="smallest"``: a definite approximation to the **inverse** of A, or of A plus a
+        multiple of the mass that makes it definite. A callable gets what it gets in `solve`. One
+        that turns out useless or indefinite is set aside.
+    mass_inverse : operator or callable, optional
+        Your own solve with `mass`, which `eigh` tries before it uses it.
+    threshold : float, optional
+        Find every value at or past this, at the end that `which` names. There may be none. A value
+        counts if it lies within its own error of the threshold.
 
     Returns
     -------
@@ -98,7 +121,7 @@ def eigh(
     ------
     ValueError
         If `A` is not Hermitian, `mass` is not as described, a wanted value is infinite, or
-        `inverse` solves with another operator.
+        `inverse` or `mass_inverse` solves with another operator.
 
     Warns
     -----
@@ -112,18 +135,36 @@ def eigh(
     (array([3., 1.]), array([-5. ,  0.5]))
     >>> einop.eigh(A, 2, near=0.9).values
     array([1. , 0.5])
+    >>> einop.eigh(A, threshold=0.75).values
+    array([3., 1.])
     """
     source = as_operator(A, rows, cols)
     monitor = Monitor(callback, progress, "eigh")
     backend, modes = squared_up(source._parts, "eigh's operator", monitor)
-    if whole_number(k, "k") > backend.shape[0]:
-        raise ValueError(f"k={k} is too large: this operator has {backend.shape[0]} eigenpairs")
+    k = _checked_count(k, threshold, backend.shape[0])
     near = _checked_point(which, near, inverse)
+    if preconditioner is not None and (which != "smallest" or near is not None):
+        raise ValueError(
+            'preconditioner= goes with which="smallest", and with no near or inverse=. For the '
+            "other end, negate the operator"
+        )
+    if mass_inverse is not None and mass is None:
+        raise ValueError("mass_inverse= needs the mass itself too, as mass=")
+    threshold = None if threshold is None else _checked_threshold(threshold, which, near)
     weights = None if mass is None else _companion(mass, "mass", modes, rows, cols)
     weights = weights and beside(weights, backend, monitor.aside("mass"))
     dtype = common_dtype([backend, weights or backend])
     tolerance = Tolerance(None if tol is None else checked_fraction(tol, "tol"), dtype, modes.size)
-    inverse = None if inverse is None else _inverse(inverse, backend, modes, dtype, monitor)
+    inverse, mass_inverse = (
+        None if solve is None else _inverse(solve, name, backend, modes, dtype, monitor)
+        for solve, name in ((inverse, "inverse"), (mass_inverse, "mass_inverse"))
+    )
+    if preconditioner is not None:
+        parts = Parts(source._parts.backend, modes, modes)
+        preconditioner = preconditioner_of(
+            preconditioner, parts, np.result_type(dtype, source.dtype), (rows, cols)
+        )
+        preconditioner = beside(preconditioner, backend, monitor.aside("preconditioner"))
     tolerance = replace(tolerance, inner=inverse.traits.inexact) if inverse else tolerance
     start = start.vectors if isinstance(start, EighResult) else start
     real = backend if isinstance(backend, RealMap) else None
@@ -131,23 +172,29 @@ def eigh(
         start = start_vectors(start, modes, np.result_type(dtype, 1j) if real else dtype)
         start = Start(None, as_real(start, real.has_real_cols) if real else start)
     request = Request(
-        k=int(k),
+        k=k,
         which=which,
         tolerance=tolerance,
         rng=generator(rng),
         near=near,
         inverse=inverse,
+        preconditioner=preconditioner,
         start=start,
         has_callback=callback is not None,
         guarantee=guarantee,
         noun="eigenpairs",
     )
     operator = HermitianOperator(backend, monitor).in_dtype(dtype)
-    request.require_room(operator, request.k)
+    request.require_room(operator, k if threshold is None else 1)
     with solving(operator, tolerance) as tolerance, np.errstate(all="ignore"):
-        examined = Mass(weights, operator, tolerance, request.rng) if weights else None
+        examined = (
+            Mass(weights, operator, tolerance, request.rng, mass_inverse) if weights else None
+        )
         request = _within_reach(operator, replace(request, tolerance=tolerance, mass=examined))
-        found = _finite_pairs(operator, request)
+        if threshold is None:
+            found = _finite_pairs(operator, request)
+        else:
+            found = past_threshold(_finite_pairs, operator, request, threshold)
         monitor.conclude(found.values, found.residuals)
         if not request.accepts(found) and found.outcome is not Outcome.STOPPED:
             # This raises if the cause is that A is not Hermitian.
@@ -157,9 +204,28 @@ def eigh(
         warnings.warn(warning, stacklevel=2)
     if real and not real.has_real_cols:
         found = replace(found, right=as_complex(found.right, is_real=False))
-    norm = found.norm + (abs(found.values).max() * request.mass_norm if weights else 0)
+    norm = found.norm + (abs(found.values).max(initial=0) * request.mass_norm if weights else 0)
     about = {} if weights else source._about
     return labelled(replace(found, norm=float(norm)), modes, converged, monitor, about)
+
+
+def _checked_count(k: Any, threshold: Any, size: int) -> int:
+    if threshold is not None:
+        return size if k is None else min(whole_number(k, "k"), size)
+    if k is None:
+        raise ValueError("give k, the number of eigenpairs, or threshold, or both")
+    if whole_number(k, "k") > size:
+        raise ValueError(f"k={k} is too large: this operator has {size} eigenpairs")
+    return int(k)
+
+
+def _checked_threshold(threshold: Any, which: str, near: float | None) -> float:
+    if near is not None and which != "smallest":
+        raise ValueError(
+            "threshold= is for the end that which names, and near= or inverse= asks for the values "
+            'closest to a point; give k. With which="smallest", inverse= may go with it'
+        )
+    return (checked_size if which == "magnitude" else checked_number)(threshold, "threshold")
 
 
 def _checked_point(which: str, near: Any, inverse: Any) -> float | None:
@@ -167,7 +233,7 @@ def _checked_point(which: str, near: Any, inverse: Any) -> float | None:
         raise ValueError(f'which must be "largest", "smallest" or "magnitude", not {which!r}')
     if near is None and inverse is None:
         return None
-    if which != "largest":
+    if which != "largest" and (which != "smallest" or near is not None):
         given = (
             "inverse= finds the values closest to near, by default 0," if near is None else "near="
         )
@@ -181,7 +247,9 @@ def _companion(source: Any, name: str, modes: Modes, rows: Any = None, cols: Any
     return on_modes(as_operator(source, *split)._parts, modes, name)
 
 
-def _inverse(inverse: Any, of: Backend, modes: Modes, dtype: np.dtype, monitor: Monitor) -> Backend:
+def _inverse(
+    inverse: Any, name: str, of: Backend, modes: Modes, dtype: np.dtype, monitor: Monitor
+) -> Backend:
     if callable(inverse) and not is_linear_operator(inverse):
         takes = dtype if of.shape[1] == modes.size else np.result_type(dtype, 1j)
         side = (
@@ -190,9 +258,9 @@ def _inverse(inverse: Any, of: Backend, modes: Modes, dtype: np.dtype, monitor: 
             else {"col_shape": modes.shape}
         )
         inverse = EinsteinOperator(inverse, dtype=takes, hermitian=True, **side)
-    backend = beside(_companion(inverse, "inverse", modes), of, monitor.aside("inverse"))
+    backend = beside(_companion(inverse, name, modes), of, monitor.aside(name))
     if backend.dtype.kind == "c" and dtype.kind != "c":
-        raise TypeError(f"inverse is complex, but the operator has dtype {dtype}")
+        raise TypeError(f"{name} is complex, but the operator has dtype {dtype}")
     return widened(
         backend, np.result_type(backend.dtype, np.complex64 if dtype.kind == "c" else "f4")
     )

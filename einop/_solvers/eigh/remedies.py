@@ -55,7 +55,7 @@ class _Remedies(Remedies[HermitianOperator, Request, Eigenpairs]):
         if not request.inner.is_graded or request.is_settled_by(self.found):
             return doubt
         norm = self.found.norm / request.mass_norm
-        return Doubt(self.errors, np.full(request.k, True), norm, 1, True, False)
+        return Doubt(self.errors, np.full(len(self.errors), True), norm, 1, True, False)
 
     def doubt(self) -> Doubt | None:
         operator, request, found = self.operator, self.request, self.found

@@ -77,6 +77,13 @@ class Request(Options):
         ranks = -abs(offsets) if self.near is None else abs(offsets)
         return np.argsort(ranks - leans, kind="stable")
 
+    def wanted(self, values: Array, norm: float) -> Array:
+        """The indices of the wanted ones among all values; with a cutoff, and of the next."""
+        order = self.order(values, norm)
+        if not self.cutoff:
+            return order[: self.k]
+        return order[: min(self.count(values[order], norm / self.mass_norm) + 1, self.cutoff.cap)]
+
     def bounds(self, found: Triplets, is_final: bool = False) -> Array:
         bound = self.tolerance.accepted if is_final else self.tolerance.bound
         sizes = abs(found.values) * self.mass_norm

@@ -54,13 +54,13 @@ class EighResult:
     passes : int
         How often the whole tensor was read.
     method : str
-        The route that ran: ``"exact"``, ``"lanczos"``, ``"inverse"``, ``"folded"`` or
-        ``"kronecker"``.
+        The route that ran: ``"exact"``, ``"lanczos"``, ``"inverse"``, ``"davidson"``,
+        ``"folded"`` or ``"kronecker"``.
     history : tuple of Step
         The values and residuals at each convergence check.
     counts : dict
-        The number of vectors by what they went through: ``"products"``, and ``"mass"`` and
-        ``"inverse"`` if there were any.
+        The number of vectors by what they went through: ``"products"``, and ``"mass"``,
+        ``"mass_inverse"``, ``"inverse"`` and ``"preconditioner"`` if there were any.
     """
 
     values: Tensor

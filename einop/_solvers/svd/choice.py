@@ -14,6 +14,7 @@ from einop._solvers.svd.routes import (
     inverse,
     low_rank,
     one_sided,
+    preconditioned,
     spectrum,
     two_sided,
 )
@@ -41,6 +42,7 @@ ROUTES: list[Route] = [
     WithoutEmptyLines(solve),
     spectrum,
     exact,
+    preconditioned,
     inverse,
     hermitian,
     low_rank,

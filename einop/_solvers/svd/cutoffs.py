@@ -11,7 +11,7 @@ import numpy as np
 
 from einop._backends.base import unit_blocks
 from einop._direct.graded import zero_share
-from einop._krylov.cutoffs import Energy, Threshold
+from einop._krylov.cutoffs import NO_CAP, Energy, Threshold
 from einop._krylov.iteration import Outcome
 from einop._run.counting import CountingOperator, finite
 from einop._run.options import Start
@@ -25,19 +25,21 @@ from einop._support.arrays import Array, epsilon, frobenius
 from einop._support.threads import with_all_of_blas
 from einop._support.wording import argument
 
-FIRST_COUNT = 10
-
 
 def solve_to_threshold(
-    operator: CountingOperator, request: Request, threshold: float, rounding: float | None = None
+    operator: CountingOperator,
+    request: Request,
+    threshold: float,
+    rounding: float | None = None,
+    cap: int = NO_CAP,
 ) -> Triplets:
-    """Every triplet whose value reaches `threshold`.
+    """Every triplet whose value reaches `threshold`, up to the `cap`.
 
     `rounding` is the share of the norm that a zero can be, if the operator's dtype does not tell.
     """
     tolerance, rounding = request.tolerance, rounding or zero_share(operator.shape, operator.dtype)
     zero = max(min(tolerance.attainable, max(8 * epsilon(tolerance.dtype), 1e-12)), rounding)
-    strict = Threshold(threshold, request.which, tolerance.attainable)
+    strict = Threshold(threshold, request.which, tolerance.attainable, cap=cap)
     # The routes look further, by what their values may be off, and the measured residuals decide.
     slack = max(4 * tolerance.attainable, 2 * tolerance.nominal, 1e-10)
     wider = replace(strict, slack=slack, rounding=4 * zero)
@@ -52,7 +54,7 @@ def solve_to_threshold(
         is_zero = are_zero(operator, found, rounding, zero)
         errors = found.value_errors * ~is_zero
         count, reached = len(errors), strict.reached_by(found.values * ~is_zero, found.norm, errors)
-        is_whole = reached < count or count == min(operator.shape) or found.cutoff is not None
+        is_whole = reached < count or count >= min(cap, *operator.shape) or found.cutoff is not None
         if found.outcome is not Outcome.CONVERGED:
             return found.take(slice(reached))
         is_hidden = 0 < threshold < rounding * found.norm and found.errors is None
@@ -62,7 +64,7 @@ def solve_to_threshold(
             raise below_rounding(threshold, rounding * found.norm)
         # A route that stopped at the cutoff once would stop there again.
         request = replace(request, cutoff=None) if count < request.k or is_hidden else request
-        request = _grown(operator, request, 2 * count, found)
+        request = _grown(operator, request, 2 * count, found, cap)
 
 
 def below_rounding(threshold: float, least: float) -> ValueError:
@@ -90,14 +92,16 @@ def are_zero(operator: CountingOperator, found: Triplets, rounding: float, most:
     return is_zero | is_small
 
 
-def solve_to_error(operator: CountingOperator, request: Request, error: float) -> Triplets:
-    """The fewest triplets that meet a relative Frobenius error."""
+def solve_to_error(
+    operator: CountingOperator, request: Request, error: float, cap: int
+) -> Triplets:
+    """The fewest triplets that meet a relative Frobenius error, up to the `cap`."""
     space, total = min(operator.shape), _frobenius_norm(operator, request)
     error = max(error, request.tolerance.working_precision)
     # Subtracting squares cancels digits, which matters only if the choice of k hangs on them.
     doubt = 20 * epsilon(operator.dtype)
     if total:  # for an error too small for that, the first run gets as near as the squares allow
-        request = replace(request, cutoff=Energy(total, 1 - max(error**2, 4 * doubt) + doubt))
+        request = replace(request, cutoff=Energy(total, 1 - max(error**2, 4 * doubt) + doubt, cap))
     if request.tolerance.tol is None and error < request.tolerance.nominal:
         request = replace(request, tolerance=replace(request.tolerance, tol=error))
     while True:
@@ -110,16 +114,18 @@ def solve_to_error(operator: CountingOperator, request: Request, error: float) -
             tail = (_norm_outside(operator, found) / total) ** 2
         left_out += tail
         if tail <= error**2:
-            return found.take(slice(int(np.argmax(left_out <= error**2)) + 1))
-        if found.outcome is not Outcome.CONVERGED:
-            return found
+            return found.take(slice(min(int(np.argmax(left_out <= error**2)) + 1, cap)))
+        if found.outcome is not Outcome.CONVERGED or count >= cap:
+            return found.take(slice(cap))
         # No value still to come is larger than the last, which bounds how many are missing.
         missing = min((tail - error**2) / max(shares[-1], epsilon(float) ** 2), space)
         wanted = count + max(count, math.ceil(1.5 * missing))
-        request = _grown(operator, replace(request, cutoff=None), wanted, found)
+        request = _grown(operator, replace(request, cutoff=None), wanted, found, cap)
 
 
-def _grown(operator: CountingOperator, request: Request, k: int, found: Triplets) -> Request:
+def _grown(
+    operator: CountingOperator, request: Request, k: int, found: Triplets, cap: int
+) -> Request:
     """The request for at least k triplets, which begins where `found` ended if that helps."""
     space = min(operator.shape)
     if request.basis_size is not None and request.basis_size < space:
@@ -130,10 +136,10 @@ def _grown(operator: CountingOperator, request: Request, k: int, found: Triplets
                 f"basis_size={request.basis_size} has room for; raise it, or leave it out"
             )
         k = min(k, request.k + math.ceil((room - request.k) / 2))
-    grown = replace(request, k=min(max(k, request.k + 1), space))
+    grown = replace(request, k=min(max(k, request.k + 1), space, cap))
     grown.require_room(operator, grown.k)
     # A start would tie "auto" to the iteration, so only a run of the iteration hands one on.
-    if found.method == "ritz" and exact.objection(operator, grown):
+    if found.method in ("ritz", "davidson") and exact.objection(operator, grown):
         return replace(grown, start=Start.from_sides(found.left, found.right))
     return grown
 

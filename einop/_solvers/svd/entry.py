@@ -12,6 +12,7 @@ from einop._backends.base import Backend
 from einop._backends.composites.composite import reordered, widened
 from einop._backends.real_map import RealMap, as_complex, as_real
 from einop._intake.tensors import payload
+from einop._krylov.cutoffs import FIRST_COUNT, NO_CAP
 from einop._krylov.tolerance import Tolerance
 from einop._labels.fields import tensors_in
 from einop._labels.modes import Modes
@@ -26,15 +27,16 @@ from einop._run.options import (
     generator,
     start_vectors,
 )
+from einop._run.preconditioner import preconditioner_of
 from einop._run.shortcomings import verdict
 from einop._run.solving import counted, solving
 from einop._run.triplets import with_fixed_signs
-from einop._solvers.svd.cutoffs import FIRST_COUNT, solve_to_error, solve_to_threshold
+from einop._solvers.svd.cutoffs import solve_to_error, solve_to_threshold
 from einop._solvers.svd.remedies import solve
 from einop._solvers.svd.request import Request
 from einop._solvers.svd.result import SVDResult, described, labelled
 from einop._solvers.svd.squares import stays_lazy
-from einop._support.arrays import Array, Tensor, is_dask
+from einop._support.arrays import Array, Tensor, is_dask, whole_number
 from einop._support.wording import argument, setting
 
 
@@ -59,6 +61,7 @@ def svd(
     inverse: Any = None,
     threshold: float | None = None,
     guarantee: bool = True,
+    preconditioner: Any = None,
 ) -> SVDResult:
     """The largest or smallest singular triplets of a tensor under the Einstein product.
 
@@ -67,7 +70,8 @@ def svd(
     A : EinsteinOperator, or any source of one
         An operator, or anything that `EinsteinOperator` takes as its source.
     k : int, optional
-        The number of triplets, from 1 to ``min(A.shape)``. Give this, `error` or `threshold`.
+        The number of triplets, from 1 to ``min(A.shape)``. Beside `error` or `threshold` it is
+        the most.
     rows, cols : optional
         The split of a tensor, as in `EinsteinOperator`.
     which : {"largest", "smallest"}, default "largest"
@@ -85,7 +89,7 @@ def svd(
         ``eps * max(100, 2 * sqrt(max(A.shape)))``, or more if long sums of equal terms lose digits.
         A value whose vectors lie on light rows or columns is held to their size, not the norm.
     error : float, optional
-        In place of `k`: find the fewest triplets that approximate A with this relative Frobenius
+        Find the fewest triplets that approximate A with this relative Frobenius
         error. For a callable, the Frobenius norm takes ``min(A.shape)`` products, and `svd` refuses
         if that is over 20,000.
     basis_size : int, optional
@@ -123,13 +127,17 @@ def svd(
         by trial solves. If it leaves out a singular value of zero, `svd` goes by products alone, or
         past 4096 columns raises ValueError.
     threshold : float, optional
-        In place of `k`: find every triplet with ``s >= threshold``, or for the smallest
+        Find every triplet with ``s >= threshold``, or for the smallest
         ``s <= threshold``, with every copy of a repeated value. There may be none. A value counts
         if it lies within its own error of the threshold. Zero stands for the values that are zero
         to rounding, and `svd` refuses any other threshold that rounding cannot tell from zero.
     guarantee : bool, default True
         False leaves out the search for missed values, which saves about a fifth of the products.
-        The triplets are then accurate, but may skip a value, such as a copy of a repeated one.
+        The triplets are then accurate, but may skip a value, such as a copy of a repeated one. A
+        `start` that is the answer already then costs a few products.
+    preconditioner : operator, matrix or callable, optional
+        For the smallest triplets of a square A: an approximation to its **inverse**, as in `solve`.
+        Unless A is Hermitian, give it as an operator with an adjoint if you can.
 
     Returns
     -------
@@ -162,9 +170,9 @@ def svd(
     array([1., 2.])
     """
     operator = as_operator(A, rows, cols)
-    if sum(given is not None for given in (k, error, threshold)) != 1:
+    if (error is not None and threshold is not None) or k is error is threshold is None:
         raise ValueError(
-            "give either k, the number of triplets, or one of error and threshold, and not both"
+            "give k, the number of triplets, or one of error and threshold, for which k is a cap"
         )
     if error is not None and which == "smallest":
         raise ValueError(
@@ -185,6 +193,7 @@ def svd(
         max_restarts=max_restarts,
         start=start_of(start, operator),
         inverse=None if inverse is None else _inverse(inverse, operator),
+        preconditioner=preconditioner_for(operator, preconditioner, (rows, cols)),
         has_callback=callback is not None,
         guarantee=guarantee,
     )
@@ -210,13 +219,17 @@ def solved(
     basis_size = request.basis_size
     counting, real = counted(backend, monitor)
     request = _over_the_reals(request, real) if real else request
-    count = min(FIRST_COUNT, *counting.shape) if k is None else checked_count(k, counting.shape)
-    if k is None and basis_size is not None:
+    is_counted = error is threshold is None
+    cap = NO_CAP if k is None else whole_number(k, "k")
+    count = (
+        checked_count(k, counting.shape) if is_counted else min(FIRST_COUNT, cap, *counting.shape)
+    )
+    if not is_counted and basis_size is not None:
         count = max(1, min(count, basis_size // 2))
     request = replace(request, k=count)
     if request.inverse and (inner := request.inverse.traits.inexact):
         request = replace(request, tolerance=replace(request.tolerance, inner=inner))
-    request.require_room(counting, 1 if k is None else count)
+    request.require_room(counting, count if is_counted else 1)
     with solving(counting, request.tolerance, request.method == "exact") as tolerance:
         if tolerance.noise:
             request = replace(request, tolerance=tolerance, may_square=False)
@@ -226,9 +239,9 @@ def solved(
                 request, checkpoint=Checkpointer(checkpoint, counting, request.which, lazy)
             )
         if threshold is not None:
-            found = solve_to_threshold(counting, request, threshold)
+            found = solve_to_threshold(counting, request, threshold, cap=cap)
         elif error is not None:
-            found = solve_to_error(counting, request, error)
+            found = solve_to_error(counting, request, error, cap)
         else:
             found = solve(counting, request)
         found = with_fixed_signs(counting, found, tolerance.tol)
@@ -247,7 +260,21 @@ def _over_the_reals(request: Request, real: RealMap) -> Request:
     if start and start.right is not None:
         start = Start(None, as_real(start.right, real.has_real_cols))
     inverse = inverse and RealMap(inverse, real.has_real_cols, real.has_real_rows)
-    return replace(request, start=start, inverse=inverse)
+    # A preconditioner for complex vectors need not suit their parts, and changes only the cost.
+    return replace(request, start=start, inverse=inverse, preconditioner=None)
+
+
+def preconditioner_for(
+    operator: EinsteinOperator, source: Any, split: tuple[Any, Any]
+) -> Backend | None:
+    if source is None:
+        return None
+    if operator.shape[0] != operator.shape[1]:
+        raise ValueError(
+            f"preconditioner= needs a square operator, and this has the shape {operator.shape}; "
+            "give your own least-squares solve as inverse=, or leave it out"
+        )
+    return preconditioner_of(source, operator._parts, operator.dtype, split)
 
 
 def start_of(start: Any, operator: EinsteinOperator) -> Start | None:

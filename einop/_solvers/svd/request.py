@@ -9,10 +9,10 @@ from einop._run.counting import CountingOperator
 from einop._run.options import Options
 from einop._run.triplets import Triplets
 from einop._solvers.svd.target import SingularTarget
-from einop._support.arrays import Array
 from einop._support.wording import setting
 
 METHODS = "auto", "lanczos", "ritz", "harmonic", "inverse", "exact"
+_PRECONDITIONED = "smallest", "auto", None
 NEEDS_ITERATION = "the method or an option asks for an iteration"
 
 
@@ -37,6 +37,10 @@ class Request(Options):
             )
         if self.inverse and self.method not in ("auto", "inverse"):
             raise ValueError(f'inverse= goes with method="inverse", not {self.method!r}')
+        if self.preconditioner and (self.which, self.method, self.inverse) != _PRECONDITIONED:
+            raise ValueError(
+                'preconditioner= goes with which="smallest", and with no method or inverse='
+            )
         super().__post_init__()
 
     @property
@@ -58,10 +62,6 @@ class Request(Options):
         """What an iteration is to find. It follows a cutoff only if its basis may grow."""
         cutoff = self.cutoff if self.basis_size is None and self.method != "lanczos" else None
         return SingularTarget(self.k, self.which, self.tolerance, cutoff, transform or Transform())
-
-    def count(self, values: Array, norm: float) -> int:
-        """How many of these values, most extreme first, are wanted."""
-        return min(self.cutoff.count(values, norm), len(values)) if self.cutoff else self.k
 
     @property
     def lacks_inverse(self) -> bool:

@@ -18,9 +18,9 @@ from einop._run.counting import CountingOperator, common_dtype
 from einop._run.dot_test import examine, is_symmetric_in_products
 from einop._run.monitor import Monitor
 from einop._run.options import checked_fraction
+from einop._run.preconditioner import preconditioner_of
 from einop._run.solving import counted
 from einop._run.systems.factors import Factors
-from einop._solvers.systems.preconditioner import preconditioner_of
 from einop._solvers.systems.square import Layout, SquareSystem, require_square
 from einop._support.arrays import Array
 from einop._support.memory import TooLarge
@@ -89,6 +89,7 @@ class InnerSolves(Backend):
     preconditioner: Backend | None
     layout: Layout
     tol: float | None
+    monitor: Monitor = field(default_factory=Monitor)
     _systems: dict[tuple[np.dtype, bool], SquareSystem] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -141,7 +142,7 @@ class InnerSolves(Backend):
             matrix, layout = _adjoint(matrix, layout.order, "the operator", True), layout.transposed
             if preconditioner:
                 preconditioner = _adjoint(preconditioner, layout.order, "its preconditioner", False)
-        return SquareSystem(matrix, preconditioner, layout, self._tolerance(dtype), Monitor())
+        return SquareSystem(matrix, preconditioner, layout, self._tolerance(dtype), self.monitor)
 
 
 def _adjoint(backend: Backend, order: Array | None, name: str, is_exact: bool) -> Backend:

@@ -13,8 +13,8 @@ from einop._plots import figures
 from einop._run.counting import common_dtype
 from einop._run.monitor import Monitor, Step
 from einop._run.options import checked_fraction, generator
+from einop._run.preconditioner import preconditioner_of
 from einop._solvers.systems import arguments
-from einop._solvers.systems.preconditioner import preconditioner_of
 from einop._solvers.systems.square import Layout, SquareSystem, require_square
 from einop._support.arrays import Tensor, row_norms
 from einop._support.public import public

@@ -14,12 +14,12 @@ from einop._krylov.tolerance import Tolerance
 from einop._labels.fields import leaves
 from einop._run.counting import CountingOperator
 from einop._run.monitor import Monitor
+from einop._run.preconditioner import counted_product
 from einop._run.shortcomings import too_noisy, too_slow
 from einop._run.solving import examine_pairs, running
 from einop._run.square import beside, real_map_of
 from einop._run.systems.accuracy import Obstacle
 from einop._run.systems.system import Solved, System
-from einop._solvers.systems.preconditioner import counted_product
 from einop._support.arrays import Array, epsilon
 
 _LSTSQ = "lstsq gives the x that fits best, and takes a damping"

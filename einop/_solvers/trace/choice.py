@@ -13,7 +13,7 @@ from einop._run.counting import HermitianOperator
 from einop._run.units import filled, line_norms
 from einop._solvers.trace.direct import Direct
 from einop._solvers.trace.function import NotFiniteThere, SpectralFunction
-from einop._solvers.trace.hutchinson import Hutchinson, Total
+from einop._solvers.trace.hutchinson import FEWEST_PROBES, Hutchinson, Total
 from einop._solvers.trace.penalties import Pinned, pinned
 from einop._solvers.trace.quadrature import Quadrature
 from einop._support.arrays import Array, epsilon
@@ -56,11 +56,16 @@ def _ways(direct: Direct, rng: np.random.Generator) -> Iterator[Quadrature | Fin
     """Each is dearer than the last. A quadrature may come again, with tighter bounds."""
     operator = direct.operator
     plain = Quadrature(operator, direct.function, direct.tol, rng)
+    products = FEWEST_PROBES * plain.steps if plain.bias <= direct.tol / 2 else math.inf
+    if direct.function.logarithm() and (exact := direct.by_recovered_entries(products)):
+        yield exact, None
     if (direct.has_entries or direct.is_formable) and plain.presumes_no_negatives:
         direct.check_signs()
     yield plain
     if plain.has_zero and epsilon(direct.dtype) == epsilon(float) and not plain.is_graded:
         return
+    if exact := direct.by_recovered_entries(math.inf):
+        yield exact, None
     if direct.is_formable and not direct.has_entries and plain.lacks_only_ends:
         plain.look_further(operator.shape[0])
         yield plain

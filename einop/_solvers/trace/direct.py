@@ -1,5 +1,6 @@
 """The trace of f(A) with no random vector: from structure, a factorisation or all eigenvalues."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -11,11 +12,12 @@ from einop._direct.assembly import has_entries
 from einop._direct.definite import ROUNDINGS
 from einop._direct.diagonals import diagonal_alone, diagonal_of
 from einop._direct.graded import accurate_eigh, is_graded, zero_share
-from einop._direct.shifted import hermitian_entries
+from einop._direct.shifted import factor_size, hermitian_entries
 from einop._direct.solver import declining
 from einop._direct.spectra import exact_spectrum
 from einop._run import costs
 from einop._run.counting import HermitianOperator, finite
+from einop._run.entries import reveals_entries, visible
 from einop._solvers.trace.function import SpectralFunction
 from einop._solvers.trace.hutchinson import Total
 from einop._support.arrays import Array, epsilon
@@ -38,9 +40,22 @@ class Direct:
 
     def __post_init__(self) -> None:
         self.dtype = self.operator.backend.dtype
-        self.has_entries = has_entries(self.operator.backend)
         self.is_formable = costs.is_last_resort(self.operator)
         self.is_cheap_to_form = self.is_formable and self.operator.shape[0] <= costs.LARGEST_BASIS
+
+    @property
+    def has_entries(self) -> bool:
+        return has_entries(visible(self.operator))
+
+    def by_recovered_entries(self, products: float) -> Total | None:
+        """For a function on which an estimate would take so many products."""
+        cost = products * costs.step(self.operator, 1, 0)
+        if self.has_entries or not reveals_entries(self.operator, cost):
+            return None
+        for name in "matrix", "factored":
+            vars(self).pop(name, None)
+        is_cheap = costs.factorization(*factor_size(self.matrix), 0, self.dtype) < cost
+        return self.by_factor() if is_cheap else None
 
     def by_structure(self) -> Total | None:
         """For an exact spectrum, or for a logarithm where a factorisation is cheap."""
@@ -78,7 +93,7 @@ class Direct:
         """An ndarray or a sparse matrix in double precision; None if there is none to be had."""
         if self.has_entries:
             with suppress(Declined):
-                return hermitian_entries(self.operator.backend, _GUARD)
+                return hermitian_entries(visible(self.operator), _GUARD)
         return self.dense if self.is_formable else None
 
     @cached_property
@@ -123,7 +138,8 @@ class Direct:
         return Total(slope * self.factored.log_determinant + offset * self.operator.shape[0])
 
     def by_any_means(self) -> Total | None:
-        return self.by_factor() or (self.by_eigenvalues() if self.is_formable else None)
+        exact = self.by_recovered_entries(math.inf) or self.by_factor()
+        return exact or (self.by_eigenvalues() if self.is_formable else None)
 
     def by_eigenvalues(self) -> Total:
         matrix = self.dense

@@ -3,12 +3,13 @@
 import functools
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from einop._direct.graded import accurate_eigh
-from einop._krylov.iteration import Iteration, Outcome
+from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm
 from einop._run import costs
 from einop._run.counting import HermitianOperator
@@ -32,12 +33,14 @@ def objection(operator: HermitianOperator, request: Request) -> str | None:
     return None if costs.fits_densely(operator) else "the matrix would not fit"
 
 
-def rivals(operator: HermitianOperator, request: Request, products: int = 1) -> list[Rival]:
-    """This route as a rival of an iteration whose steps take so many products, if it can be one."""
+def rivals(
+    operator: HermitianOperator, request: Request, cost_to_come: Callable[[Any], float]
+) -> list[Rival]:
+    """This route as a rival of an iteration, if it can be one."""
     price = costs.forming(operator) + costs.eigh(operator.shape[0], operator.dtype)
 
-    def is_due(iteration: Iteration) -> bool:
-        return price < request.cost_to_come(operator, iteration, products)
+    def is_due(iteration: Any) -> bool:
+        return price < cost_to_come(iteration)
 
     rival = Rival(NAME, is_due, lambda _: run(operator, request))
     return [rival] if costs.is_last_resort(operator) else []
@@ -56,7 +59,7 @@ def run(operator: HermitianOperator, request: Request, needs_digits: bool = Fals
         values, vectors, zeros = _of_pencil(matrix / (norm or 1), mass, decompose)
         values *= norm / mass.norm
     is_graded = not zeros.any()
-    wanted = request.order(values, 0 if is_graded else norm)[: request.k]
+    wanted = request.wanted(values, 0 if is_graded else norm)
     known = (zeros[wanted], values[wanted]) if is_graded else (None, None)
     found = verified(operator, request, vectors.T[wanted], norm, "exact", Outcome.CONVERGED, *known)
     return replace(found, is_unswamped=needs_digits)

@@ -4,6 +4,7 @@ The eigenvalues of A closest to a point are the smallest of `(A - near)²`. That
 steps than an inverse does, and it mixes the vectors of values that lie equally far on either side.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +22,7 @@ from einop._run import costs
 from einop._run.counting import HermitianOperator
 from einop._run.driving import iterate
 from einop._solvers.eigh.request import Eigenpairs, Request, verified
-from einop._solvers.eigh.routes import exact
+from einop._solvers.eigh.routes import exact, shift_invert
 from einop._support.arrays import Array, double, epsilon
 
 NAME = "Lanczos on (A - near)²"
@@ -73,7 +74,10 @@ def run(operator: HermitianOperator, request: Request) -> Eigenpairs:
         request.rng,
         request.inner,
     )
-    iteration = iterate(price, lanczos, target, request, rivals=exact.rivals(operator, request, 2))
+    to_come = functools.partial(request.cost_to_come, operator, products=2)
+    rivals = shift_invert.rivals(operator, request, to_come)
+    rivals += exact.rivals(operator, request, to_come)
+    iteration = iterate(price, lanczos, target, request, rivals=rivals)
     found = _unmixed(operator, request, shifted, iteration, norm)
     if request.is_settled_by(found) or not costs.is_last_resort(operator):
         return found

@@ -1,9 +1,10 @@
 """The route through Lanczos on A itself, for the ends of the spectrum.
 
 It needs only products. Where the wanted values lie so close together that the steps to come would
-cost more than a factorisation, it hands over, and its values tell that where to shift.
+cost more than a factorisation or multigrid, it hands over. Its values tell where to shift.
 """
 
+import functools
 from typing import Any
 
 from einop._krylov.iteration import Outcome
@@ -15,7 +16,7 @@ from einop._run.driving import iterate, polish
 from einop._run.monitor import log
 from einop._run.solving import beside_product_threads
 from einop._solvers.eigh.request import Eigenpairs, Request, verified
-from einop._solvers.eigh.routes import exact, shift_invert
+from einop._solvers.eigh.routes import davidson, exact, shift_invert
 from einop._support.arrays import double
 
 NAME = "Lanczos on A"
@@ -30,9 +31,13 @@ def run(operator: HermitianOperator, request: Request) -> Eigenpairs:
     tolerance = request.tolerance.shared_by(4 if request.which == "magnitude" else 1)
     norm = estimate_norm(operator, request.rng) if request.mass else 0.0
     over_mass = norm / request.mass_norm if request.mass else None
-    target = SignedTarget(request.k, request.which, tolerance, norm_over_mass=over_mass)
-    rivals = shift_invert.rivals(operator, request) + exact.rivals(operator, request)
-    return by_lanczos(operator, request, target, norm, rivals=rivals)
+    target = SignedTarget(
+        request.k, request.which, tolerance, request.cutoff, norm_over_mass=over_mass
+    )
+    to_come = functools.partial(request.cost_to_come, operator)
+    rivals = davidson.rivals(operator, request) + shift_invert.rivals(operator, request, to_come)
+    rivals += exact.rivals(operator, request, to_come)
+    return by_lanczos(operator, request, target, norm, rivals=rivals).with_cutoff(request.cutoff)
 
 
 def by_lanczos(

@@ -5,26 +5,30 @@ a factorisation proves by being definite (Sylvester's law of inertia).
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 from einop._backends.base import Backend
 from einop._backends.composites.composite import ScaledPermuted
 from einop._direct.assembly import has_entries
 from einop._direct.shifted import Pencil
 from einop._direct.solver import ROUNDING, SHIFT, Inversion, declining
+from einop._krylov.gram_schmidt import orthonormal
+from einop._krylov.guarantee.curvature import seems_definite
 from einop._krylov.iteration import Iteration, Outcome
 from einop._krylov.start import estimate_norm
 from einop._krylov.target import Check
 from einop._run import costs
 from einop._run.counting import HermitianOperator, NotFinite
 from einop._run.driving import steps_to_come
+from einop._run.entries import may_have_entries, reveals_entries, visible
 from einop._run.inverses import GivenInverse
 from einop._run.monitor import log
 from einop._run.routes import Rival
 from einop._run.shift_invert import closest_to_shift
 from einop._solvers.eigh.request import Eigenpairs, Request, verified
-from einop._support.arrays import Array, epsilon, row_norms
+from einop._support.arrays import Array, double, epsilon, row_norms, unit_rows
 from einop._support.caching import cached_property
 from einop._support.declined import Declined
 
@@ -40,14 +44,14 @@ _WORTH_MOVING = 5  # times closer
 def objection(operator: HermitianOperator, request: Request) -> str | None:
     if request.inverse:
         return None
-    if not has_entries(operator.backend):
+    if not has_entries(visible(operator)):
         return "no entries or inverse are at hand"
     is_end_with_mass = request.mass and request.which != "magnitude"
     return None if request.near is not None or is_end_with_mass else "Lanczos goes first"
 
 
 def run(operator: HermitianOperator, request: Request) -> Eigenpairs:
-    shifts = _Shifts(operator, request)
+    shifts = Shifts(operator, request)
     if request.inverse:
         return shifts.by_inverse(request.inverse)
     if request.near is not None:
@@ -66,25 +70,25 @@ def run(operator: HermitianOperator, request: Request) -> Eigenpairs:
     return shifts.at_the_end(iter([0.0]))
 
 
-def rivals(operator: HermitianOperator, request: Request) -> list[Rival]:
-    """This route as a rival of Lanczos, where it can be one."""
-    if not has_entries(operator.backend):
+def rivals(
+    operator: HermitianOperator, request: Request, cost_to_come: Callable[[Any], float]
+) -> list[Rival]:
+    """This route as a rival of an iteration, where it can be one."""
+    if not may_have_entries(operator) or (request.near is not None and not operator.traits.hidden):
         return []
-    shifts = _Shifts(operator, request)
+    shifts = Shifts(operator, request)
 
-    def is_due(iteration: Iteration) -> bool:
-        to_come = request.cost_to_come(operator, iteration)
-        return (
-            to_come > costs.WORTH_PRICING * costs.both_products(operator, 1)
-            and shifts.price < to_come
-        )
+    def is_due(iteration: Any) -> bool:
+        to_come = cost_to_come(iteration)
+        return shifts.is_worth_pricing(to_come) and shifts.price < to_come
 
-    return [Rival(NAME, is_due, shifts.from_estimates)]
+    at_point = None if request.near is None else lambda _: run(operator, request)
+    return [Rival(NAME, is_due, at_point or shifts.from_estimates)]
 
 
 def beside_heavy_lines(operator: HermitianOperator, request: Request) -> Eigenpairs:
     """For values that such lines have swamped, so that no Ritz value tells where to shift."""
-    shifts = _Shifts(operator, request)
+    shifts = Shifts(operator, request)
     if request.near is not None:
         return shifts.closest_to(request.near, shifts.inversion(request.near))
     if request.which == "magnitude":
@@ -96,14 +100,33 @@ class _FarShift(Exception):
     """The run is slow, and a shift just past this value, which has this error, would be quicker."""
 
 
-class _Shifts:
+class Shifts:
     """The choice of a shift, and the eigenpairs that it gives."""
 
     def __init__(self, operator: HermitianOperator, request: Request) -> None:
         self.operator, self.request = operator, request
-        self.mass = request.mass.entries if request.mass else None
-        self.pencil = Pencil(operator.backend, self.mass, declining())
         self.sign = 1 if request.which == "smallest" else -1  # of the pencil, past the wanted end
+
+    @cached_property
+    def mass(self) -> Any:
+        return self.request.mass.entries if self.request.mass else None
+
+    @cached_property
+    def pencil(self) -> Pencil:
+        return Pencil(visible(self.operator), self.mass, declining())
+
+    def is_worth_pricing(self, to_come: float) -> bool:
+        """Beside an iteration with this cost to come. The entries are then at hand."""
+        operator, mass = self.operator, self.request.mass
+        if not operator.traits.hidden:
+            is_worth_it = to_come > costs.WORTH_PRICING * costs.both_products(operator, 1)
+        else:
+            is_worth_it = reveals_entries(operator, to_come)
+        if is_worth_it and mass and mass.entries is None and reveals_entries(mass.operator):
+            mass.form()
+            for name in "mass", "pencil", "price":
+                vars(self).pop(name, None)
+        return is_worth_it
 
     @cached_property
     def norm(self) -> float:
@@ -149,7 +172,7 @@ class _Shifts:
                 yield 0.0
             yield (last := shift)
 
-    def from_estimates(self, iteration: Iteration) -> Eigenpairs:
+    def from_estimates(self, iteration: Any) -> Eigenpairs:
         """At the end where its Ritz values lie."""
         values, error = iteration.check.values, iteration.check.residuals[0]
         if self.request.which != "magnitude":
@@ -220,7 +243,27 @@ class _Shifts:
         closest = least * abs(found.values[0] - near) / 2 - found.residuals[0]
         if found.outcome is Outcome.CONVERGED and given.left_out < closest:
             raise given.leaves_out("an eigenvalue")
+        if request.which == "smallest" and found.outcome is Outcome.CONVERGED:
+            self._require_definite(found, given)
         return found
+
+    def _require_definite(self, found: Eigenpairs, given: GivenInverse) -> None:
+        request = self.request
+
+        def product(block: Array) -> Array:
+            return self.operator.in_double(block) / self.norm
+
+        is_definite = bool((found.values >= -found.value_errors).all())
+        if is_definite and request.guarantee:
+            vectors = found.right.astype(double(found.right.dtype))
+            known = orthonormal(unit_rows(request.inner.weigh(vectors)), request.rng)
+            is_definite = seems_definite(product, given.solve, known, request.rng, is_signed=True)
+        if not is_definite:
+            raise ValueError(
+                'which="smallest" goes with inverse= only if A is positive definite, and it has a '
+                "negative eigenvalue. Leave out which for the values closest to zero, or give a "
+                "solve with A plus a shift that makes it definite as preconditioner="
+            )
 
 
 def _closer_shift(shift: float, k: int) -> Rival:

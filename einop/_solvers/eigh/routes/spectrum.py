@@ -18,7 +18,7 @@ def objection(operator: HermitianOperator, request: Request) -> str | None:
 def run(operator: HermitianOperator, request: Request) -> Eigenpairs:
     spectrum = spectrum_of(operator.backend, is_normal=True, margin=0)
     values, norm = spectrum.values.real, float(abs(spectrum.values).max())
-    wanted = request.order(values, norm if spectrum.errors.any() else 0)[: request.k]
+    wanted = request.wanted(values, norm if spectrum.errors.any() else 0)
     method = "kronecker" if is_factored(operator.backend) else "exact"
     vectors = spectrum.vectors(wanted)
     return verified(operator, request, vectors, norm, method, errors=spectrum.errors[wanted])

@@ -4,6 +4,7 @@ If `A v = s u` then `A⁺ u = v / s`, and the reciprocals of the smallest values
 factorisations are those of `einop.inv`.
 """
 
+import functools
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -12,16 +13,21 @@ import numpy as np
 
 from einop._backends.base import Backend
 from einop._backends.composites.composite import ScaledPermuted
+from einop._direct.assembly import assembled
 from einop._direct.factorized import inversions, is_factorizable
 from einop._direct.graded import accurate_svd
+from einop._direct.least_squares import sparse_factor_size
 from einop._direct.solver import ROUNDING, Inversion, declining, refusing
 from einop._direct.sparse_solvers import Augmented
 from einop._krylov.gram_schmidt import orthonormal
-from einop._krylov.iteration import Outcome
+from einop._krylov.iteration import Iteration, Outcome
 from einop._krylov.start import estimate_norm
 from einop._run import costs
 from einop._run.counting import CountingOperator, NotFinite
+from einop._run.driving import steps_to_come
+from einop._run.entries import reveals_entries, visible
 from einop._run.inverses import GivenInverse
+from einop._run.routes import Rival
 from einop._run.shift_invert import closest_to_shift
 from einop._run.triplets import Noise, Triplets, verified
 from einop._run.units import line_norms
@@ -44,18 +50,23 @@ def objection(operator: CountingOperator, request: Request) -> str | None:
         return "the largest triplets are wanted"
     if not request.allows_shortcuts:
         return NEEDS_ITERATION
-    return None if is_factorizable(operator.backend) else "no entries or inverses are at hand"
+    return None if is_factorizable(visible(operator)) else "no entries or inverses are at hand"
 
 
 def run(operator: CountingOperator, request: Request) -> Triplets:
     """Verified triplets from the first factorisation that meets the request, or the last one's."""
-    tall, triplets = operator.tall, None
+    tall, found = operator.tall, None
     if request.allows_shortcuts:  # the user's sizes were meant for an iteration on A
         request = replace(request, basis_size=None, max_restarts=None)
     is_in_memory = tall.traits.resident or not (tall.traits.hidden or tall.traits.streamed)
-    if not (request.inverse or is_in_memory or is_factorizable(tall.backend)):
+    if not (
+        request.inverse
+        or is_in_memory
+        or is_factorizable(operator.backend)
+        or reveals_entries(operator)
+    ):
         raise ValueError(
-            f"{setting('method', 'inverse')} needs the entries in memory"
+            f"{setting('method', 'inverse')} needs the entries in memory, or a sparse function"
             f"{advice(', or a solve of your own as inverse=')}; "
             f"{setting('method', 'ritz')} needs only products"
         )
@@ -65,24 +76,43 @@ def run(operator: CountingOperator, request: Request) -> Triplets:
         solver = request.inverse.T if tall.flipped else request.inverse
         return _by_given_inverse(tall, request, solver, norm)
     with suppress(Declined):
-        for inversion in _inversions(tall, request) if norm else ():
+        for inversion in _inversions(operator, request) if norm else ():
             with suppress(NotFinite):  # a matrix can be so nearly singular that the solves overflow
-                triplets = _triplets(tall, inversion, request, norm)
-                if request.is_met_by(triplets) or triplets.outcome is not Outcome.CONVERGED:
+                found = triplets(tall, inversion, request, norm)
+                if request.is_met_by(found) or found.outcome is not Outcome.CONVERGED:
                     break
             del inversion  # before the next is made
-    if triplets is None:
+    if found is None:
         raise Declined("no factorisation fits, takes less than iterating, and gives finite solves")
-    return triplets
+    return found
 
 
-def _inversions(tall: CountingOperator, request: Request) -> Iterator[Inversion]:
+def rivals(operator: CountingOperator, request: Request) -> list[Rival]:
+    """This route as a rival of an iteration on a function, whose entries may be recovered."""
+    if request.which != "smallest" or not request.allows_shortcuts or not operator.traits.hidden:
+        return []
+
+    @functools.cache
+    def price() -> float:
+        sizes = sparse_factor_size(assembled(visible(operator), declining()))
+        return costs.factorization(*sizes, 3 * costs.steps(request.k, 1), operator.dtype)
+
+    def is_due(iteration: Iteration) -> bool:
+        basis = iteration.factorization.size * sum(operator.shape)
+        to_come = steps_to_come(iteration) * costs.step(operator, iteration.block, basis)
+        return reveals_entries(operator, to_come) and price() < to_come
+
+    return [Rival(NAME, is_due, lambda _: run(operator, request))]
+
+
+def _inversions(operator: CountingOperator, request: Request) -> Iterator[Inversion]:
+    tall, backend = operator.tall, visible(operator)
     guard = declining(costs.most_factoring_work(tall))
     if request.method == "inverse":
         remedy = f"use {setting('method', 'ritz')}{advice(', or give a solve as inverse=')}"
         guard = refusing("this operator", remedy)
     tall.monitor.passes += 1
-    return inversions(tall.backend, guard, regularize=True)
+    return inversions(backend if tall is operator else backend.T, guard, regularize=True)
 
 
 def _by_given_inverse(
@@ -97,7 +127,7 @@ def _by_given_inverse(
 
     given = GivenInverse(tall, request, solver, tall.in_double, "the operator")
     inversion = Inversion(ScaledPermuted(solver, norm or 1), norm or 1)
-    found = given.closest(lambda k: _triplets(tall, inversion, replace(request, k=k), norm), assess)
+    found = given.closest(lambda k: triplets(tall, inversion, replace(request, k=k), norm), assess)
     is_large = tall.shape[1] > costs.LARGEST_BASIS  # so that products alone would do no better
     if not request.is_met_by(found):
         noise = Noise(float(found.residuals.max()) / (found.norm or 1))
@@ -108,7 +138,7 @@ def _by_given_inverse(
     raise fault if is_large else Declined(fault)
 
 
-def _triplets(
+def triplets(
     tall: CountingOperator, inversion: Inversion, request: Request, norm: float
 ) -> Triplets:
     stages = closest_to_shift(tall, request, inversion, norm)

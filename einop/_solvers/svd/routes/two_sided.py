@@ -5,6 +5,7 @@ shorter side, since AᴴA on the longer one has zeros that are not singular valu
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 from einop._krylov.golub_kahan import GolubKahan
@@ -13,10 +14,12 @@ from einop._krylov.start import estimate_norm
 from einop._run.counting import CountingOperator
 from einop._run.driving import iterate
 from einop._run.monitor import log
+from einop._run.routes import Rival
 from einop._run.triplets import Triplets, rounded, verified
 from einop._solvers.svd import squares
 from einop._solvers.svd.null_vectors import with_left_null_vectors
 from einop._solvers.svd.request import Request
+from einop._solvers.svd.routes import inverse
 from einop._support import memory
 
 NAME = "Golub-Kahan"
@@ -36,7 +39,7 @@ def cost(operator: CountingOperator, request: Request) -> float:
 
 def run(operator: CountingOperator, request: Request) -> Triplets:
     tall = operator.tall
-    found = _iterated(tall, request)
+    found = _iterated(tall, request, inverse.rivals(operator, request))
     if tall.precise is tall or not _needs_double(found, request):
         return found
     log.debug("iterating again in double precision: a value has too few digits")
@@ -53,11 +56,11 @@ def _needs_double(found: Triplets, request: Request) -> bool:
     return is_coarse and found.outcome is Outcome.CONVERGED
 
 
-def _iterated(tall: CountingOperator, request: Request) -> Triplets:
+def _iterated(tall: CountingOperator, request: Request, rivals: Sequence[Rival] = ()) -> Triplets:
     factorization = GolubKahan(tall, request.rng)
     if request.start and request.which == "smallest":  # a good start shows nothing of the norm
         factorization.norm = estimate_norm(tall, request.rng)
-    iteration = iterate(tall, factorization, request.target(), request)
+    iteration = iterate(tall, factorization, request.target(), request, rivals=rivals)
     method = request.method if request.method in ("lanczos", "harmonic") else "ritz"
     found = ritz_triplets(tall, factorization, iteration, method)
     return found.with_cutoff(iteration.target.cutoff)

@@ -20,6 +20,7 @@ from einop._operators.operator import as_operator
 from einop._run.counting import CountingOperator, common_dtype, fixed_noise
 from einop._run.monitor import Monitor, Step
 from einop._run.options import checked_fraction, checked_size, generator
+from einop._run.preconditioner import counted_product, preconditioner_of
 from einop._run.shortcomings import too_noisy, too_slow
 from einop._run.solving import counted, solving
 from einop._run.square import beside
@@ -31,7 +32,6 @@ from einop._solvers.systems.lstsq.choice import is_direct_at_once, solve
 from einop._solvers.systems.lstsq.penalty import solve_penalised
 from einop._solvers.systems.lstsq.problem import Problem, Solution
 from einop._solvers.systems.lstsq.result import LstsqResult, trails
-from einop._solvers.systems.preconditioner import counted_product, preconditioner_of
 from einop._support.arrays import Array, double, row_norms
 
 

@@ -13,6 +13,7 @@ from einop._direct.solver import declining
 from einop._krylov.damping import projection_of
 from einop._run import costs
 from einop._run.counting import CountingOperator
+from einop._run.entries import visible
 from einop._solvers.systems.lstsq.problem import Request, Solution
 from einop._support.arrays import Array, double
 from einop._support.declined import Declined
@@ -25,7 +26,7 @@ _SOLVES = 8  # with the trials of its condition, and the refinement
 def objection(operator: CountingOperator, request: Request) -> str | None:
     if request.problem.given_damp is None:
         return "a rule is to choose the damping"
-    is_at_hand = is_factorizable(operator.backend) and not operator.traits.streamed
+    is_at_hand = is_factorizable(visible(operator)) and not operator.traits.streamed
     return None if is_at_hand else "no entries or inverses are in memory"
 
 
@@ -45,7 +46,7 @@ def true_cost(operator: CountingOperator, request: Request) -> float:
     if is_dense(operator):
         return costs.qr((long + short * bool(request.problem.damp), short), operator.dtype)
     try:
-        matrix = assembled(operator.backend, declining())
+        matrix = assembled(visible(operator), declining())
     except Declined:
         return math.inf
     if isinstance(matrix, np.ndarray):
@@ -55,7 +56,7 @@ def true_cost(operator: CountingOperator, request: Request) -> float:
 
 
 def is_dense(operator: CountingOperator) -> bool:
-    size = footprint(operator.backend)
+    size = footprint(visible(operator))
     return size is not None and not size.is_sparse
 
 
@@ -67,7 +68,7 @@ def run(operator: CountingOperator, request: Request) -> list[Solution]:
     problem, damp = request.problem, request.problem.given_damp or 0.0
     targets = request.targets.astype(double(request.targets.dtype))
     guard = declining(math.inf if is_dense(operator) else costs.most_factoring_work(operator))
-    solver: Solve = problem.once(NAME, lambda: pseudo_inverse(operator.backend, damp, guard))
+    solver: Solve = problem.once(NAME, lambda: pseudo_inverse(visible(operator), damp, guard))
 
     def solve(block: Array) -> Array:
         operator.monitor.aside("inverse").products += len(block)

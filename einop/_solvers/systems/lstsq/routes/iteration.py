@@ -13,6 +13,7 @@ from einop._krylov.protocol import Product
 from einop._krylov.start import estimate_norm
 from einop._run.counting import CountingOperator
 from einop._run.deadline import Deadline
+from einop._run.entries import reveals_entries
 from einop._run.routes import Rival, hand_over
 from einop._solvers.systems.lstsq.corrections import add_tails, correct, recovers_any_x
 from einop._solvers.systems.lstsq.graded import Task, solve_graded
@@ -65,6 +66,8 @@ class Iterated:
         is_graded = problem.is_graded(problem.given_damp or 0.0)
         others = sorted(self._others(request), key=lambda route: route.cost(operator, request))
         rivals = [_as_rival(route, operator, request) for route in others]
+        if operator.traits.hidden and factorised not in others and problem.given_damp is not None:
+            rivals.append(_by_recovered_entries(operator, request))
         # A basis would only put off a QR that is quicker, and more accurate.
         problem.keeps_basis = not (factorised in others and factorised.is_dense(operator)) or (
             factorised.cost(operator, request) > _USUAL_STEPS * request.step_cost
@@ -100,6 +103,16 @@ def _as_rival(route: Any, operator: CountingOperator, request: Request) -> Rival
         return to_come > guess and to_come > true_cost()
 
     return Rival(route.NAME, is_due, lambda _: route.run(operator, request))
+
+
+def _by_recovered_entries(operator: CountingOperator, request: Request) -> Rival:
+    true_cost = functools.cache(lambda: factorised.true_cost(operator, request))
+
+    def is_due(deadline: Deadline) -> bool:
+        to_come = deadline.schedule.foreseen(by_long_run=True) * request.step_cost
+        return reveals_entries(operator, to_come) and to_come > true_cost()
+
+    return Rival(factorised.NAME, is_due, lambda _: factorised.run(operator, request))
 
 
 def _iterated_if_graded(problem: Problem, targets: Array, start: Array | None) -> list[Solution]:

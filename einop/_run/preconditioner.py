@@ -1,4 +1,4 @@
-"""A user's preconditioner, on the flat vectors of a system."""
+"""A user's preconditioner, on the flat vectors of a solver."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from einop._backends.base import Backend, Transposed
+from einop._backends.base import Backend, Traits, Transposed
 from einop._backends.composites.composite import reordered
 from einop._backends.composites.nesting import Composite
 from einop._backends.function import Calling, Function
@@ -117,3 +117,24 @@ def counted_product(preconditioner: Backend, monitor: Monitor) -> Product:
         return image.astype(block.dtype, copy=False)
 
     return product
+
+
+def with_some_adjoint(preconditioner: Backend) -> Backend:
+    """One that has none stands in for its own, which can cost steps but no accuracy."""
+    has_one = CountingOperator(preconditioner, Monitor()).has_adjoint
+    return preconditioner if has_one else _OwnAdjoint(preconditioner)
+
+
+class _OwnAdjoint(Backend):
+    def __init__(self, inner: Backend) -> None:
+        self.inner, self.shape, self.dtype = inner, inner.shape, inner.dtype
+
+    @property
+    def traits(self) -> Traits:
+        return self.inner.traits.wrapped()
+
+    def _forward(self, block: Array) -> Array:
+        return self.inner.forward(block)
+
+    def _backward(self, block: Array) -> Array:
+        return self.inner.forward(block.conj()).conj()

@@ -1,0 +1,123 @@
+"""An approximate inverse of a sparse matrix that is too large to factorise.
+
+PyAMG builds the coarse grids, and the cycle is ours. With a forward sweep before the coarse grid
+and a backward one after it, the cycle of a Hermitian matrix is positive definite even if the
+matrix is not. The search for missed eigenvalues relies on that.
+"""
+
+import importlib.util
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from einop._backends.base import Backend, Cost
+from einop._backends.composites.composite import ScaledPermuted
+from einop._backends.diagonal import Diagonal
+from einop._direct.solver import ROUNDING, Solver, binary_scale, diagonal_sign
+from einop._support import memory
+from einop._support.arrays import Array, double, random_block
+from einop._support.declined import Declined
+from einop._support.extras import need
+from einop._support.warning_filters import muted
+
+_COARSEST, _LARGEST_COARSEST = 200, 1000
+_BYTES_AN_ENTRY = 150  # with all grids, while they are built
+_WORK_AN_ENTRY = 60  # in dense entries, for each entry of the finest grid
+_TRIAL_SWEEPS = 4
+_SWEEPS_A_CYCLE = 8  # a cycle costs about three, and a Krylov method would gain more from those
+_UNEVEN = 30  # a diagonal that varies less saves too few steps to begin again for
+
+
+def approximate_inverse(matrix: Any) -> Backend:
+    """A cycle of multigrid, or else the inverse of the diagonal.
+
+    That of a Hermitian matrix is definite. Raises `Declined` if neither would help.
+    """
+    diagonal = matrix.diagonal()
+    sizes = abs(diagonal[diagonal != 0])
+    if not (sign := diagonal_sign(diagonal)) or not len(sizes):
+        raise Declined("its diagonal has both signs, or is zero")
+    fits = matrix.nnz < 2**31 and matrix.nnz * _BYTES_AN_ENTRY < memory.limit()
+    if fits and importlib.util.find_spec("pyamg"):
+        scale = sign * binary_scale(matrix.data)
+        with suppress(Declined), muted(), np.errstate(all="ignore"):
+            return ScaledPermuted(Cycle(matrix.astype(double(matrix.dtype)) / scale), 1 / scale)
+    if len(sizes) < len(diagonal) or sizes.max() < _UNEVEN * sizes.min():
+        raise Declined("multigrid is not installed or does badly, and the diagonal is even")
+    return Diagonal(1 / diagonal.astype(double(diagonal.dtype)))
+
+
+class Cycle(Solver):
+    """A V-cycle. Raises `Declined` unless its coarse grids gain more than they cost."""
+
+    def __init__(self, matrix: Any) -> None:
+        pyamg, self.sweep = need("pyamg"), need("pyamg.relaxation.relaxation").gauss_seidel
+        self.shape, self.dtype = matrix.shape, matrix.dtype
+        is_empty = np.asarray(abs(matrix).sum(axis=1)).ravel() == 0  # as outside a mask
+        matrix = _for_pyamg(matrix + scipy.sparse.diags_array(is_empty * 1.0))
+        if matrix.dtype.kind == "c":  # "local" draws nothing from NumPy's global generator
+            smooth = "jacobi", {"weighting": "local"}
+            grids = pyamg.smoothed_aggregation_solver(matrix, smooth=smooth, max_coarse=_COARSEST)
+        else:
+            splitting = "RS", {"second_pass": True}  # which rough coefficients need
+            grids = pyamg.ruge_stuben_solver(matrix, CF=splitting, max_coarse=_COARSEST)
+        *finer, last = grids.levels
+        self.grids = [tuple(map(_for_pyamg, (level.A, level.R, level.P))) for level in finer]
+        is_positive = all(matrix.diagonal().real.min() > 0 for matrix, _, _ in self.grids)
+        if last.A.shape[0] > _LARGEST_COARSEST or not is_positive:
+            raise Declined("the matrix does not coarsen")
+        self.coarsest = _definite_inverse(last.A.toarray())
+        if self.grids and not self._beats_sweeps():
+            raise Declined("the coarse grids add too little")
+
+    @property
+    def cost(self) -> Cost:
+        return Cost(work=_WORK_AN_ENTRY * (self.grids[0][0].nnz if self.grids else 1))
+
+    def _solve(self, block: Array, transposed: bool) -> Array:
+        assert not transposed
+        return np.array([self._cycled(row) for row in np.ascontiguousarray(block, self.dtype)])
+
+    def _cycled(self, b: Array, depth: int = 0) -> Array:
+        if depth == len(self.grids):
+            return self.coarsest @ b
+        (matrix, restriction, prolongation), x = self.grids[depth], np.zeros_like(b)
+        self.sweep(matrix, x, b, sweep="forward")
+        x += prolongation @ self._cycled(restriction @ (b - matrix @ x), depth + 1)
+        self.sweep(matrix, x, b, sweep="backward")
+        return x
+
+    def _beats_sweeps(self) -> bool:
+        """On an error that sweeps alone have made smooth."""
+        matrix = self.grids[0][0]
+        error = random_block(np.random.default_rng(0), 1, self.shape[0], self.dtype)[0]
+        error /= np.sqrt(abs(matrix.diagonal()))
+        self.sweep(matrix, error, zero := np.zeros_like(error), _TRIAL_SWEEPS, "symmetric")
+        swept, cycled = error.copy(), error - self._cycled(matrix @ error)
+        self.sweep(matrix, swept, zero, 1, "symmetric")
+        before, *after = (abs(np.vdot(each, matrix @ each)) for each in (error, swept, cycled))
+        return bool(after[1] <= before * min(after[0] / (before or 1), 1) ** _SWEEPS_A_CYCLE)
+
+
+def _for_pyamg(matrix: Any) -> Any:
+    matrix = scipy.sparse.csr_matrix(matrix)
+    matrix.indices, matrix.indptr = (
+        part.astype(np.int32, copy=False) for part in (matrix.indices, matrix.indptr)
+    )
+    return matrix
+
+
+def _definite_inverse(matrix: Array) -> Array:
+    """The pseudo-inverse; for a Hermitian matrix, with the signs of its eigenvalues dropped."""
+    if not np.isfinite(matrix).all():
+        raise Declined("the coarse grids overflow")
+    sizes = abs(matrix.diagonal())
+    scales = np.outer(*[1 / np.sqrt(np.where(sizes > 0, sizes, 1))] * 2)
+    unit, zero = matrix * scales, ROUNDING**0.7
+    if abs(unit - unit.conj().T).max() > zero:
+        return scipy.linalg.pinv(unit, atol=zero) * scales
+    values, vectors = np.linalg.eigh(unit)
+    return (vectors / np.where(abs(values) > zero, abs(values), np.inf)) @ vectors.conj().T * scales
