@@ -356,6 +356,26 @@ def run(seed):
             raise
 
 
+def check(case, patches, story, matrix=None):
+    """Raise if `case` goes wrong under these patches or changes `matrix`, with its `story`."""
+    before = np.copy(matrix)
+    with contextlib.ExitStack() as stack:
+        for patch in patches:
+            stack.enter_context(mock.patch.object(*patch))
+        try:
+            case()
+            assert np.array_equal(matrix, before), "the input was changed"
+        except Exception as error:
+            error.add_note(story())
+            raise
+
+
+def each_of(solvers, run_one):
+    """The run of one seed, for all `solvers` or for those that the variable SOLVERS lists."""
+    chosen = os.environ.get("SOLVERS", "").split() or solvers
+    return lambda seed: [run_one(solver, seed) for solver in chosen]
+
+
 RECORDED = "svd", "eigh", "lstsq", "norm", "cond", "null_space", "trace"
 
 

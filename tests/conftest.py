@@ -7,7 +7,7 @@ from hypothesis import settings
 
 from einop._backends import dense, sparse
 from einop._backends.compiled import accel
-from einop._run import costs
+from einop._run import costs, entries
 from einop._solvers.svd.routes import exact, gram, one_sided
 from einop._support import threads
 
@@ -62,6 +62,12 @@ def no_lapack(monkeypatch):
 def no_shortcuts(monkeypatch, no_lapack):
     """Let "auto" treat a small matrix as one too large for LAPACK or its Gram matrix."""
     monkeypatch.setattr(gram, "fits", lambda _: False)
+
+
+@pytest.fixture
+def no_recovery(monkeypatch):
+    """Let a sparse function stand for a dense one, whose entries no solver can recover."""
+    monkeypatch.setattr(entries, "may_have_entries", lambda _: False)
 
 
 @pytest.fixture

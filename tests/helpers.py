@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import scipy.spatial
 import xarray as xr
 
 import einop
@@ -97,6 +98,34 @@ def laplacian(n):
     matrix = scipy.sparse.kronsum(scipy.sparse.kronsum(line, line), line, format="csr")
     own = 4 * np.sin(np.arange(1, n + 1) * np.pi / (2 * n + 2)) ** 2
     return matrix, np.sort(np.add.outer(np.add.outer(own, own), own).ravel())
+
+
+def grid_laplacian(shape, decades=0, seed=0, ends="held"):
+    """With a random weight of so many decades either way on each edge. Or "free" or "periodic"."""
+    rng, total = np.random.default_rng(seed), 0
+    for axis, n in enumerate(shape):
+        step = scipy.sparse.diags_array([-1.0, 1.0], offsets=[-1, 0], shape=(n + 1, n)).tocsr()
+        step = {"held": step, "free": step[1:-1]}.get(ends)
+        if step is None:
+            step = scipy.sparse.eye_array(n) - scipy.sparse.eye_array(n).tocsr()[np.r_[1:n, 0]]
+        before, after = (
+            scipy.sparse.eye_array(int(np.prod(part))) for part in (shape[:axis], shape[axis + 1 :])
+        )
+        slope = scipy.sparse.kron(before, scipy.sparse.kron(step, after, "csr"), "csr")
+        weights = 10 ** rng.uniform(-decades, decades, slope.shape[0])
+        total += slope.T @ scipy.sparse.diags_array(weights) @ slope
+    return scipy.sparse.csr_array(total)
+
+
+def mesh_laplacian(points, axes, decades=0, seed=0, is_held=True):
+    """The same on Delaunay's triangles or tetrahedra, in no order."""
+    rng = np.random.default_rng(seed)
+    cells = scipy.spatial.Delaunay(rng.random((points, axes)))
+    starts, neighbours = cells.vertex_neighbor_vertices
+    weights = 10 ** rng.uniform(-decades, decades, len(neighbours))
+    edges = scipy.sparse.triu(scipy.sparse.csr_array((weights, neighbours, starts), (points,) * 2))
+    edges, held = edges + edges.T, is_held & np.isin(np.arange(points), cells.convex_hull)
+    return scipy.sparse.csr_array(scipy.sparse.diags_array(edges.sum(axis=1) + held) - edges)
 
 
 def stokes(n):

@@ -5,10 +5,7 @@ those that the variable SOLVERS lists. Some cases have the dense routes taken aw
 iterations meet hard spectra; those may fall short with a warning, but never silently.
 """
 
-import contextlib
-import os
 import warnings
-from unittest import mock
 
 import campaign
 import numpy as np
@@ -329,22 +326,12 @@ def run_one(solver, seed):
     """Raise if this case goes wrong, with a note of what it was."""
     rng = np.random.default_rng([seed, SOLVERS.index(solver), 24])
     case = Case(rng, is_hermitian=solver in ("eigh", "trace"))
-    before = case.matrix.copy()
-    with contextlib.ExitStack() as patches:
-        for patch in ROUTES[case.routes]:
-            patches.enter_context(mock.patch.object(*patch))
-        try:
-            getattr(case, solver)()
-            assert np.array_equal(case.matrix, before), "the input was changed"
-        except Exception as error:
-            error.add_note(f"{solver}: {case.story}; {case.container}, {case.routes}")
-            raise
 
+    def story():
+        return f"{solver}: {case.story}; {case.container}, {case.routes}"
 
-def run(seed):
-    for solver in os.environ.get("SOLVERS", "").split() or SOLVERS:
-        run_one(solver, seed)
+    campaign.check(getattr(case, solver), ROUTES[case.routes], story, case.matrix)
 
 
 if __name__ == "__main__":
-    campaign.main(run, __doc__)
+    campaign.main(campaign.each_of(SOLVERS, run_one), __doc__)

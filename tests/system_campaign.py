@@ -5,8 +5,6 @@ of `lstsq` with a preconditioner and of `lstsq` with bounds; or of those that th
 lists. A solve may fail only if its matrix gives it cause, and never silently.
 """
 
-import contextlib
-import os
 import warnings
 from unittest import mock
 
@@ -284,22 +282,12 @@ def run_one(solver, seed):
     """Raise if this case goes wrong, with a note of what it was."""
     rng = np.random.default_rng([seed, SOLVERS.index(solver), 34])
     case = Case(rng, is_square=solver in ("solve", "inv"))
-    before = case.matrix.copy()
-    with contextlib.ExitStack() as patches:
-        for patch in ROUTES[case.routes]:
-            patches.enter_context(mock.patch.object(*patch))
-        try:
-            getattr(case, solver)()
-            assert np.array_equal(case.matrix, before), "the input was changed"
-        except Exception as error:
-            error.add_note(f"{solver}: {case.story}; {case.container}, {case.routes}")
-            raise
 
+    def story():
+        return f"{solver}: {case.story}; {case.container}, {case.routes}"
 
-def run(seed):
-    for solver in os.environ.get("SOLVERS", "").split() or SOLVERS:
-        run_one(solver, seed)
+    campaign.check(getattr(case, solver), ROUTES[case.routes], story, case.matrix)
 
 
 if __name__ == "__main__":
-    campaign.main(run, __doc__)
+    campaign.main(campaign.each_of(SOLVERS, run_one), __doc__)

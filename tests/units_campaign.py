@@ -6,8 +6,6 @@ entries at hand, the answer must be right. Where the direct routes are taken awa
 function, a solver may instead say that it has not converged.
 """
 
-import contextlib
-import os
 import warnings
 from unittest import mock
 
@@ -403,20 +401,10 @@ SOLVERS = "eigh", "svd", "lstsq", "cond", "null_space", "solve"
 def run_one(solver, seed):
     """Raise if this case goes wrong, with a note of what it was."""
     case = Case(np.random.default_rng([seed, SOLVERS.index(solver), 31]))
-    with contextlib.ExitStack() as patches:
-        for patch in ROUTES[case.routes]:
-            patches.enter_context(mock.patch.object(*patch))
-        try:
-            getattr(case, solver)()
-        except Exception as error:
-            error.add_note(f"{solver}: {', '.join(case.story)}")
-            raise
-
-
-def run(seed):
-    for solver in os.environ.get("SOLVERS", "").split() or SOLVERS:
-        run_one(solver, seed)
+    campaign.check(
+        getattr(case, solver), ROUTES[case.routes], lambda: f"{solver}: {', '.join(case.story)}"
+    )
 
 
 if __name__ == "__main__":
-    campaign.main(run, __doc__)
+    campaign.main(campaign.each_of(SOLVERS, run_one), __doc__)

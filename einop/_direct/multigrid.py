@@ -26,8 +26,7 @@ from einop._support.warning_filters import muted
 _COARSEST, _LARGEST_COARSEST = 200, 1000
 _BYTES_AN_ENTRY = 150  # with all grids, while they are built
 _WORK_AN_ENTRY = 60  # in dense entries, for each entry of the finest grid
-_TRIAL_SWEEPS = 4
-_SWEEPS_A_CYCLE = 8  # a cycle costs about three, and a Krylov method would gain more from those
+_TRIAL_SWEEPS, _SWEEPS_A_CYCLE = 4, 3  # that make an error smooth, and that a cycle costs
 _UNEVEN = 30  # a diagonal that varies less saves too few steps to begin again for
 
 
@@ -58,12 +57,17 @@ class Cycle(Solver):
         self.shape, self.dtype = matrix.shape, matrix.dtype
         is_empty = np.asarray(abs(matrix).sum(axis=1)).ravel() == 0  # as outside a mask
         matrix = _for_pyamg(matrix + scipy.sparse.diags_array(is_empty * 1.0))
+        if not matrix.diagonal().all():
+            raise Declined("a sweep would divide by zero")
         if matrix.dtype.kind == "c":  # "local" draws nothing from NumPy's global generator
             smooth = "jacobi", {"weighting": "local"}
             grids = pyamg.smoothed_aggregation_solver(matrix, smooth=smooth, max_coarse=_COARSEST)
         else:
             splitting = "RS", {"second_pass": True}  # which rough coefficients need
-            grids = pyamg.ruge_stuben_solver(matrix, CF=splitting, max_coarse=_COARSEST)
+            # The classical interpolation writes its complaints to the process's standard output.
+            grids = pyamg.ruge_stuben_solver(
+                matrix, CF=splitting, interpolation="direct", max_coarse=_COARSEST
+            )
         *finer, last = grids.levels
         self.grids = [tuple(map(_for_pyamg, (level.A, level.R, level.P))) for level in finer]
         is_positive = all(matrix.diagonal().real.min() > 0 for matrix, _, _ in self.grids)

@@ -21,10 +21,10 @@ from einop._direct.solver import SHIFT, Guard, Inversion
 from einop._support.arrays import Array, double
 from einop._support.caching import cached_property
 
-_FILL, _WORK = (
-    3,
-    20,
-)  # the most that SuperLU's order took over those orders, on plane and solid meshes
+# Multiply-adds in a band, for each entry of the matrix. With fewer, any order is quick. With more,
+# it is a solid's, and any is slow. Between, as on a plane mesh, a count may find far less.
+_IN_DOUBT = 1e4, 5e4
+_SLOWER, _WORK_AN_ENTRY = 4, 400  # SuperLU's entries beside a band's: in a solve, and to find each
 
 
 def hermitian_entries(backend: Backend, guard: Guard) -> Any:
@@ -61,15 +61,17 @@ def shifted_inversion(
 
 
 def factor_size(matrix: Any) -> tuple[float, float]:
-    """About the most entries that a triangular factor has, and the multiply-adds to find it."""
+    """About the entries of a triangular factor and the multiply-adds to find it, as if banded."""
     if not scipy.sparse.issparse(matrix):
         return matrix.size / 2, len(matrix) ** 3 / 6
     reach = fill.envelope(matrix)
     entries, work = float(reach.sum()), float(np.square(reach).sum()) / 2
-    # Nested dissection fills in little but its separators, which are about as long as that.
-    width = math.sqrt(2 * work / len(reach))
-    dissected = matrix.nnz * math.log2(2 * width) + width**2, matrix.nnz * width + width**3
-    return min(entries, _FILL * dissected[0]), min(work, _WORK * dissected[1])
+    is_crowded = np.diff(matrix.indptr).max() > fill.crowded(len(reach))
+    if is_crowded or not _IN_DOUBT[0] < work / max(matrix.nnz, 1) < _IN_DOUBT[1]:
+        return entries, work
+    pattern = matrix, "MMD_AT_PLUS_A", False
+    counted, counted_work = fill.known_size(*pattern) or fill.counted_size(*pattern)
+    return min(entries, _SLOWER * counted), min(work, counted_work + _WORK_AN_ENTRY * counted)
 
 
 class Pencil:

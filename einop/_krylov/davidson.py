@@ -110,6 +110,12 @@ class Davidson:
     def ritz_vectors(self, count: int) -> Array:
         return self.turn[:count] @ self.vectors
 
+    def renew(self, keep: int) -> None:
+        """From fresh products with the lowest Ritz vectors, and so rid of old rounding errors."""
+        vectors, self.projected = self.ritz_vectors(keep), self.projected[:0, :0]
+        self.turn = self.projected
+        self.extend(vectors)
+
     def restart(self, keep: int, earlier: Array) -> None:
         """Keep the lowest Ritz vectors, and those with the indices `earlier` of the step before."""
         earlier = earlier[earlier < len(self._earlier_turn)]

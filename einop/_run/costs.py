@@ -28,7 +28,7 @@ ORTHOGONALIZATION = 0.35  # ns a basis entry for each new vector, with some pass
 FACTORING, SOLVING = 0.2, 1.0  # ns a multiply-add, and an entry, of a factor in a banded order
 RECOVERING = 150.0  # ns an entry, beside the products
 LEAST_DIRECT = 600.0  # ns an entry of a sparse matrix, to factorise it or to coarsen it
-COARSENING, CYCLING = 800.0, 20.0  # ns an entry, to set up multigrid and for one cycle
+COARSENING, CYCLING = 500.0, 20.0  # ns an entry, to set up multigrid and for one cycle
 
 # The interpreter, for each step of the iteration.
 VECTOR_STEP = 30_000.0  # ns with a block of one

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from einop._krylov.basis import Basis
+from einop._krylov.cutoffs import Cutoff, Threshold
 from einop._krylov.factorization import Factorization, Ritz
 from einop._krylov.golub_kahan import GolubKahan
 from einop._krylov.iteration import Iteration, Outcome
@@ -87,13 +88,18 @@ class Stages:
             )
             self.outcome = iteration.outcome
             self._keep(iteration, needs_product(iteration))
-            # These values have their digits, so they get no allowance for the rounding of the norm.
-            is_short = cutoff and cutoff.count(self.values, norm=0) > len(self.values)
-            if cutoff and is_short and self.outcome is Outcome.CONVERGED:
+            if cutoff and self._is_short(cutoff) and self.outcome is Outcome.CONVERGED:
                 k = max(k, min(2 * len(self.right), cutoff.cap, *self.price.shape))
                 self.options.require_room(self.operator, k)
             if len(self.right) == k:
                 return
+
+    def _is_short(self, cutoff: Cutoff) -> bool:
+        """These values have their digits, so they get no allowance for the rounding of the norm."""
+        if isinstance(cutoff, Threshold):
+            reached = cutoff.reached_by(self.values, 0, self.residuals)
+            return len(self.values) == reached < cutoff.cap
+        return cutoff.count(self.values, norm=0) > len(self.values)
 
     def _factorization(self) -> Factorization:
         shape, dtype, rng = self.price.shape, self.price.dtype, self.options.rng

@@ -154,10 +154,8 @@ def run(name: str, args: argparse.Namespace) -> None:
     seconds = interleaved(solvers, args.rounds)
     ours = seconds.pop("einop")
     others = "  ".join(f"{key} {own:.2f} s ({own / ours:.2f}x)" for key, own in seconds.items())
-    print(
-        f"{name:18} einop {ours:.2f} s  {others}  {peak / 1e6:.0f} MB  {result.method} {result.counts}",
-        flush=True,
-    )
+    facts = f"{peak / 1e6:.0f} MB  {result.method} {result.counts}"
+    print(f"{name:18} einop {ours:.2f} s  {others}  {facts}", flush=True)
 
 
 if __name__ == "__main__":

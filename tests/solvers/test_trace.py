@@ -217,6 +217,7 @@ def test_a_penalty_in_one_factor_does_not_hide_a_negative_value():
                 einop.trace(A, f)
 
 
+@pytest.mark.usefixtures("no_recovery")
 def test_a_large_function_in_mixed_units_is_equilibrated(never_formed):
     size = 600
     inner, units = second_difference(size) + scipy.sparse.eye_array(size), np.logspace(-6, 4, size)

@@ -55,6 +55,7 @@ def test_a_pinned_edge_leaves_the_lowest_modes(side, penalty, wrap, tol):
     assert einop.null_space(wrap(matrix)).shape == (side**2, 0)
 
 
+@pytest.mark.usefixtures("no_recovery")
 def test_a_function_too_large_to_form_names_the_cause(monkeypatch):
     monkeypatch.setattr(swamping, "_MOST_PROBES", 0)
     A = hidden(pinned_grid(24, 1e30)[0])

@@ -21,7 +21,7 @@ from einop._support.declined import Declined
 
 MOST_IN_A_ROW = 2000
 _FEWEST_COLOURS, _MANY_COLOURS = 4, 64
-_MOST_STALLS, _MOST_ROUNDS, _QUIET_ROUNDS = 6, 100, 3
+_MOST_STALLS, _MOST_ROUNDS, _QUIET_ROUNDS = 6, 100, 2
 _NEARLY_HIDDEN = 10 * ROUNDINGS  # times the noise of its row
 _BYTES_AN_ENTRY = 60  # with the copies that a round makes
 _SAMPLES = 1000
@@ -148,8 +148,8 @@ class Recovery:
         trials, rows, size = self.trials, self.open, self.shape[1]
         known, noise = self.matrix[rows].tocsc(), trials.noise[rows]
         order = np.arange(size) if self._modulus else self.rng.permutation(size)
-        # A stall may be for want of digits, or come of errors that are small one by one.
-        noise = noise / ROUNDINGS if self._stalls else noise
+        # Errors that are small one by one must not add up past the test. Stalls may want digits.
+        noise = noise / (ROUNDINGS if self._stalls else ROUNDINGS / 2)
         base = max((trials.rounding**-0.5 / ROUNDINGS) ** (1 / max(self._stalls, 1)), 2)
         for some in _runs(np.arange(self.colours), self.width):
             members = (self.rng.permutation(order[each :: self.colours]) for each in some)

@@ -79,6 +79,8 @@ class System:
         self.operator, self.tolerance, self.preconditioner = operator, tolerance, preconditioner
         self.factors, self.fields = Factors(operator), fields
         self._may_coarsen = preconditioner is None
+        self._earlier_steps = 0
+        """Those of earlier calls, as with an `inv`: as many are likely to follow."""
 
     @cached_property
     def scaling(self) -> Scaling:
@@ -108,6 +110,7 @@ class System:
                 [direct, iterated], operator, Request(scaled, guess, units[:, 0], rng)
             )
             found += map(self._in_units, solved, units[:, 0])
+        self._earlier_steps += sum(each.steps for each in found)
         return found
 
     def _in_units(self, found: Solved, unit: float) -> Solved:
@@ -208,14 +211,14 @@ class System:
         def to_come(deadline: Deadline) -> float:
             steps = deadline.schedule.foreseen(by_long_run=True)
             steps += (deadline.schedule.steps + steps) * (to_solve / count - 1)
-            factors.look_for_entries(steps, count)
+            factors.look_for_entries(steps + self._earlier_steps / count, count)
             return steps
 
         def wants_multigrid(deadline: Deadline) -> bool:
             return factors.is_outdone_by_multigrid(to_come(deadline), count)
 
         def wants_factors(deadline: Deadline) -> bool:
-            steps = to_come(deadline)
+            steps = to_come(deadline) + self._earlier_steps / count
             return not factors.objection and factors.is_cheaper_than(steps, count)
 
         def by_multigrid(_: Deadline) -> None:

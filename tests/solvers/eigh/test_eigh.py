@@ -76,6 +76,7 @@ def assert_pairs(A, result, spectrum, rank, mass=None, tol=1e-10):
 @pytest.mark.parametrize("options", [{}, {"workers": 3}])
 @pytest.mark.parametrize("which", ENDS)
 @pytest.mark.parametrize("name", SPECTRA)
+@pytest.mark.usefixtures("no_recovery")
 def test_every_copy_is_found_whatever_its_sign(name, which, options, no_dense):
     matrix = diagonal(SPECTRA[name])
     result = einop.eigh(hidden(matrix, **options), 5, which=which)
@@ -292,7 +293,7 @@ def test_a_mass_that_is_not_definite_is_refused(wrap, least):
         ({"k": 5}, "too large"),
         ({"which": "LA"}, "which must be"),
         ({"near": 1, "which": "smallest"}, "leave out which"),
-        ({"inverse": np.eye(4), "which": "smallest"}, "leave out which"),
+        ({"inverse": np.eye(4), "which": "magnitude"}, "leave out which"),
         ({"near": np.nan}, "finite"),
         ({"mass": np.eye(3)}, "mass must have"),
         ({"mass": np.triu(np.ones((4, 4)))}, "mass must be Hermitian"),
@@ -303,6 +304,7 @@ def test_bad_options(options, words):
         einop.eigh(np.eye(4), **{"k": 1} | options)
 
 
+@pytest.mark.usefixtures("no_recovery")
 def test_a_run_that_cannot_finish_warns_and_a_stopped_one_does_not(monkeypatch):
     monkeypatch.setattr(planning, "patience_in", lambda _: 100)
     A = hidden(second_difference(20_000))

@@ -102,7 +102,9 @@ def test_an_answer_that_cannot_fit_is_refused_early():
     assert len(calls) < 50
 
 
-@pytest.mark.parametrize("size", [{"threshold": -1}, {"threshold": "1"}, {"threshold": 1, "k": 1}])
+@pytest.mark.parametrize(
+    "size", [{"threshold": -1}, {"threshold": "1"}, {"threshold": 1, "error": 0.1}]
+)
 def test_a_bad_threshold(size):
     with pytest.raises((ValueError, TypeError), match="threshold"):
         einop.svd(MATRIX, **size)

@@ -15,6 +15,7 @@ def impatient(monkeypatch):
 
 
 @pytest.mark.parametrize("which", ["largest", "smallest"])
+@pytest.mark.usefixtures("no_recovery")
 def test_a_run_that_cannot_finish_ends_early_and_says_what_would_help(which, impatient):
     A = hidden(second_difference(20_000))
     with pytest.warns(einop.ConvergenceWarning, match="could not finish.*looser tol") as caught:
@@ -23,11 +24,13 @@ def test_a_run_that_cannot_finish_ends_early_and_says_what_would_help(which, imp
     assert not result.converged and result.products < 5000
 
 
+@pytest.mark.usefixtures("no_recovery")
 def test_svds_says_so_too(impatient):
     with pytest.raises(einop.NoConvergence, match=r"could not finish.*inverse="):
         einop.svds(hidden(second_difference(5000)), 2, ncv=20, which="SM", maxiter=1000)
 
 
+@pytest.mark.usefixtures("no_recovery")
 def test_a_slow_run_that_will_finish_is_left_to(impatient):
     values = np.linspace(0.5, 1, 5000)
     result = einop.svd(

@@ -150,7 +150,7 @@ def test_a_large_pseudo_inverse_that_hides_a_zero_is_refused():
 
 def test_the_inverse_needs_entries_or_a_solve():
     with pytest.raises(ValueError, match="inverse="):
-        einop.svd(hidden(gaussian((9, 9))), 2, which="smallest", method="inverse")
+        einop.svd(hidden(gaussian((90, 90))), 2, which="smallest", method="inverse")
 
 
 @pytest.mark.parametrize("shape", [(300, 300), (500, 250)])

@@ -64,6 +64,7 @@ def test_lsmr_stops_on_its_criterion_with_no_step_to_spare(damp, no_direct):
     assert result.products < 400
 
 
+@pytest.mark.usefixtures("no_recovery")
 def test_memory_does_not_grow_with_the_steps(monkeypatch):
     monkeypatch.setenv("EINOP_BUDGET_MIB", "2")
 
@@ -230,6 +231,7 @@ def test_a_zero_b(wrap, rule):
     assert result.converged and not result.x.any() and result.residual == 0
 
 
+@pytest.mark.usefixtures("no_recovery")
 def test_falling_short_warns(monkeypatch, no_direct):
     monkeypatch.setattr(problem, "patience_in", lambda _: 100)
     A, b = hidden(second_difference(500)), np.ones(500)

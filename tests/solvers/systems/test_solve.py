@@ -150,6 +150,7 @@ def test_a_long_flow_takes_short_recurrences():
     assert error(result.x, true) < 1e-7 and result.products < 900
 
 
+@pytest.mark.usefixtures("no_recovery")
 def test_a_shift_on_which_any_restart_stagnates(monkeypatch):
     matrix, b = np.roll(np.eye(300), 1, axis=0), np.eye(300)[0]
     result = einop.solve(function(matrix), b)
@@ -328,6 +329,7 @@ def test_rounding_error_counts_only_with_the_default_tolerance():
 
 @pytest.mark.parametrize("wind", [0.0, 0.3])
 @pytest.mark.parametrize("outside", [1, 1e-7])
+@pytest.mark.usefixtures("no_recovery")
 def test_a_singular_system(outside, wind):
     matrix = flow(15, wind)
     matrix = matrix - scipy.sparse.diags(matrix @ np.ones(225))
@@ -417,6 +419,7 @@ def test_bad_input(A, b, M, message):
 
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
 @pytest.mark.parametrize("share", [1e-9, 1e-7, 1e-5, 1e-3])
+@pytest.mark.usefixtures("no_recovery")
 def test_an_x_that_grows_along_a_null_vector_is_no_solution(share, dtype):
     matrix = flow(80)
     matrix = (matrix - scipy.sparse.diags(matrix @ np.ones(6400))).astype(dtype)

@@ -87,8 +87,8 @@ class _Plan(NamedTuple):
     def of(cls, operator: HermitianOperator, request: Request) -> "_Plan":
         k, size = request.k, operator.shape[0]
         block = min(max(operator.cost.width if operator.traits.hidden else 1, k // 10), k)
-        keep = k + max(3, k // 4)
-        basis = keep + block + max(10, 4 * block)
+        keep = k + max(6, k // 4)
+        basis = keep + block + max(14, 4 * block)
         cost = costs.step(operator, block, 5 * basis * size) / block
         return cls(block, keep, basis, cost, 2 * basis > size)
 
@@ -140,7 +140,7 @@ class _Search:
             self.basis.extend(request.start.on(self.operator)[: self.plan.keep].astype(dtype))
         if (missing := request.k - len(self.basis)) > 0:
             noise = random_block(request.rng, missing, length, dtype) / self.scales
-            self.basis.extend(self.precondition(noise))
+            self.basis.extend(noise)
 
     def _certified(self, rivals: list[Rival]) -> Outcome:
         """Converge, and go on from any missed value that the search finds."""
@@ -174,6 +174,7 @@ class _Search:
             elif (sizes > self.sizes / 10).all():
                 break
             self.sizes = sizes
+            self.basis.renew(self.request.k)
             outcome = self._converged(rivals)
         return outcome
 
