@@ -12,6 +12,7 @@ nav:
       - tutorials/larger-than-memory.md
   - Guides:
       - guides/functions.md
+      - guides/sparse-functions.md
       - guides/data.md
       - guides/combining.md
       - guides/svd.md

@@ -1,6 +1,6 @@
 """The smallest triplets of a 3-D diffusion operator that is too large to factorise.
 
-A preconditioner is enough: with PyAMG's multigrid, `inv` makes the solves that `inverse=` takes.
+A preconditioner is enough, and PyAMG's multigrid goes in as it is.
 """
 
 import argparse
@@ -34,8 +34,7 @@ def smallest(n: int, k: int) -> einop.SVDResult:
     multigrid = pyamg.ruge_stuben_solver(matrix).aspreconditioner()
     grid = dict.fromkeys("xyz", np.arange(1, n + 1) / (n + 1))
     operator = einop.EinsteinOperator(matrix, row_shape=grid, col_shape=grid)
-    inverse = einop.inv(operator, preconditioner=multigrid, tol=1e-8)
-    return einop.svd(operator, k, which="smallest", inverse=inverse)
+    return einop.svd(operator, k, which="smallest", preconditioner=multigrid)
 
 
 def main() -> None:

@@ -40,11 +40,21 @@ def test_multigrid(example, capsys):
     pytest.importorskip("pyamg")
     names = example("multigrid.py", "--points", "5")
     result = names["smallest"](9, 4)
-    assert result.converged and result.method == "inverse"
+    assert result.converged and result.method == "davidson"
     exact = np.linalg.eigvalsh(names["diffusion"](9).toarray())
     np.testing.assert_allclose(result.s, exact[:4], rtol=1e-7)
     names["main"]()
-    assert "inverse" in capsys.readouterr().out
+    assert "converged" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_ball(example, tmp_path, capsys):
+    names = example("ball.py", "--cells", "56")
+    names["main"]()
+    assert "preconditioner" in capsys.readouterr().out
+    assert (tmp_path / "ball.png").stat().st_size > 5000
+    values = names["einop"].eigh(names["air"](32), 9, which="smallest").values
+    np.testing.assert_allclose(abs(values) ** 0.5, names["EXACT"], rtol=0.04, atol=1e-5)
 
 
 def test_hyperspectral(example, tmp_path):
