@@ -44,6 +44,18 @@ def hidden(matrix, **options):
     )
 
 
+def counting(matrix, **options):
+    """`matrix` behind one callable, and a list of the number of vectors in each call."""
+    calls, (rows, cols) = [], matrix.shape
+
+    def function(x):
+        calls.append(x.size // cols)
+        return matrix @ x
+
+    shapes = {"row_shape": rows, "col_shape": cols}
+    return einop.EinsteinOperator(function, dtype=matrix.dtype, **shapes, **options), calls
+
+
 class Stream:
     """A matrix as slabs of uneven size, which counts its reads."""
 
@@ -105,9 +117,8 @@ def grid_laplacian(shape, decades=0, seed=0, ends="held"):
     rng, total = np.random.default_rng(seed), 0
     for axis, n in enumerate(shape):
         step = scipy.sparse.diags_array([-1.0, 1.0], offsets=[-1, 0], shape=(n + 1, n)).tocsr()
-        step = {"held": step, "free": step[1:-1]}.get(ends)
-        if step is None:
-            step = scipy.sparse.eye_array(n) - scipy.sparse.eye_array(n).tocsr()[np.r_[1:n, 0]]
+        eye = scipy.sparse.eye_array(n, format="csr")
+        step = {"held": step, "free": step[1:-1], "periodic": eye - eye[np.r_[1:n, 0]]}[ends]
         before, after = (
             scipy.sparse.eye_array(int(np.prod(part))) for part in (shape[:axis], shape[axis + 1 :])
         )
@@ -115,6 +126,12 @@ def grid_laplacian(shape, decades=0, seed=0, ends="held"):
         weights = 10 ** rng.uniform(-decades, decades, slope.shape[0])
         total += slope.T @ scipy.sparse.diags_array(weights) @ slope
     return scipy.sparse.csr_array(total)
+
+
+def grid_values(shape):
+    """The eigenvalues of a held grid with weights of one, in rising order."""
+    lines = (4 * np.sin(np.pi * np.arange(1, n + 1) / (2 * n + 2)) ** 2 for n in shape)
+    return np.sort(sum(np.ix_(*lines)).ravel())
 
 
 def mesh_laplacian(points, axes, decades=0, seed=0, is_held=True):

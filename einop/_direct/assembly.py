@@ -7,6 +7,7 @@ import scipy.sparse
 
 from einop._backends.base import Backend
 from einop._backends.composites.entries import Guard, guard_dense
+from einop._backends.composites.kronecker import Kronecker, KroneckerSum
 from einop._backends.composites.nesting import Composite, in_precision, innermost_first, matrix_of
 from einop._backends.dense import Dense
 from einop._backends.streams.rowwise import dense_bytes
@@ -44,6 +45,9 @@ def sparse_matrix(backend: Backend) -> Any:
     if has_entries(backend):
         with suppress(Declined):  # its parts may be dense, and the whole sparse
             matrix = assembled(backend, declining())
+    elif isinstance(backend, Kronecker | KroneckerSum):  # a product calls each factor many times
+        with suppress(Declined):
+            matrix = backend.joined(map(recovered, backend.parts), declining())
     try:
         matrix = recovered(backend) if matrix is None else matrix
     except Declined as reason:

@@ -18,7 +18,7 @@ from einop._direct.diagonals import diagonal_alone
 from einop._direct.factorized import by_spectrum, matrix_inversions
 from einop._direct.low_rank import as_low_rank
 from einop._direct.solver import SHIFT, Guard, Inversion
-from einop._support.arrays import Array, double
+from einop._support.arrays import Array, double, epsilon
 from einop._support.caching import cached_property
 
 # Multiply-adds in a band, for each entry of the matrix. With fewer, any order is quick. With more,
@@ -102,14 +102,23 @@ class Pencil:
         is_sparse = not self.low_rank and scipy.sparse.issparse(self.matrix)
         return self.matrix.nnz if is_sparse else math.inf
 
+    def lower_bound(self, sign: int) -> float:
+        """On the values of `sign A`, by Gershgorin's theorem, and but for rounding."""
+        if self.low_rank:
+            return -math.inf
+        diagonal = sign * self.diagonal
+        sums = np.asarray(abs(self.matrix).sum(axis=0)).ravel()
+        excess = diagonal + abs(diagonal) - sums
+        excess[abs(excess) <= 4 * epsilon(self.backend.dtype) * sums] = 0
+        if self.masses is None:
+            return 0.0 if excess.min() >= 0 else -math.inf
+        return float((excess / np.real(self.masses)).min())
+
     def just_definite(self, sign: int, value: float, error: float) -> Any:
         """`sign (A - shift M)` for a shift about at that end, near which a Ritz `value` lies."""
         matrix, value = sign * self.matrix, sign * value
-        shift = min(value - error, 1.1 * value) if value < 0 else 0.0  # most spectra end at zero
-        if self.masses is not None:  # by Gershgorin's theorem
-            sums = np.asarray(abs(matrix).sum(axis=0)).ravel()
-            diagonal = matrix.diagonal().real
-            shift = max(shift, ((diagonal + abs(diagonal) - sums) / np.real(self.masses)).min())
+        guess = min(value - error, 1.1 * value) if value < 0 else 0.0  # most spectra end at zero
+        shift = max(guess, self.lower_bound(sign))
         mass = scipy.sparse.identity(matrix.shape[0]) if self.mass is None else self.mass
         return matrix - shift * scipy.sparse.csc_matrix(mass)
 

@@ -110,10 +110,9 @@ class Davidson:
     def ritz_vectors(self, count: int) -> Array:
         return self.turn[:count] @ self.vectors
 
-    def renew(self, keep: int) -> None:
-        """From fresh products with the lowest Ritz vectors, and so rid of old rounding errors."""
-        vectors, self.projected = self.ritz_vectors(keep), self.projected[:0, :0]
-        self.turn = self.projected
+    def renew(self, vectors: Array) -> None:
+        """Begin again from these, rid of the rounding errors in the old products."""
+        self.turn = self.projected = self.projected[:0, :0]
         self.extend(vectors)
 
     def restart(self, keep: int, earlier: Array) -> None:

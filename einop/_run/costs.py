@@ -46,6 +46,7 @@ SETTLING_EXPONENT = 0.4  # a block of b settles in b ** -0.4 as many steps
 
 WORTH_PRICING = 1000  # since just to price a sparse factorisation costs about a tenth of that
 WORTH_A_LOOK = 200  # products, beside which the few that show a function to be dense are nothing
+PRECONDITIONER = 30  # products: what a call of a user's multigrid or factors tends to cost
 HIDDEN_OVER_STENCIL = 2  # a function that is sparse is usually cheaper than HIDDEN_PRODUCT
 FACTORS_OVER_MULTIGRID = 2.5  # what they may cost beside it, since their price is surer
 PROBING_STEPS = 3000  # thirty random vectors of a hundred steps

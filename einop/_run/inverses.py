@@ -16,7 +16,7 @@ from einop._krylov.protocol import Product
 from einop._run.counting import CountingOperator, in_user_precision
 from einop._run.options import Options
 from einop._run.triplets import Triplets
-from einop._support.arrays import Array, double, random_block, row_norms, unit_rows
+from einop._support.arrays import Array, double, frobenius, random_block, row_norms, unit_rows
 
 Found = TypeVar("Found", bound=Triplets)
 
@@ -48,8 +48,12 @@ class GivenInverse:
                 f"a trial solve left a relative residual of {miss:.1e}; give the solve for that, "
                 "or tighten its tolerance"
             )
-        lost = vector - back
-        self.left_out = float(row_norms(shifted(unit_rows(lost)))[0]) if lost.any() else math.inf
+        lost = unit_rows(vector - back)
+        image = shifted(lost)
+        if lost.any():  # again, since the solve's other errors may outweigh what it loses
+            again = unit_rows(lost - self.solve(image))
+            image = min(image, shifted(again) if again.any() else image, key=frobenius)
+        self.left_out = frobenius(image) if lost.any() else math.inf
         """A bound on the least value: what the subject does to the part that the solve loses."""
 
     def solve(self, block: Array) -> Array:

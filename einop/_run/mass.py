@@ -14,7 +14,7 @@ from einop._backends.diagonal import Diagonal
 from einop._direct.assembly import has_entries
 from einop._direct.shifted import factor_size, hermitian_entries, shifted_inversion
 from einop._direct.solver import Inversion, norm_estimate, refusing
-from einop._krylov.guarantee.curvature import seems_definite
+from einop._krylov.guarantee.definiteness import NegativeSearch
 from einop._krylov.inner_product import InnerProduct
 from einop._krylov.iteration import Outcome
 from einop._krylov.jacobi import jacobi_matrices
@@ -237,7 +237,7 @@ class Mass:
                     "products to show it; give it as a matrix, or its solve as mass_inverse="
                 )
         if self._given and self.entries is None:
-            least = self._least_by_given(run.end(1), rng)
+            least = self._least_by_given(run.end(1), chance, rng)
         else:
             self.form()
             inverse = Diagonal(1 / self.scales)
@@ -251,11 +251,13 @@ class Mass:
         is_small = self.size <= costs.LARGEST_BASIS
         return self.entries is not None or is_small or reveals_entries(self.operator)
 
-    def _least_by_given(self, largest: float, rng: np.random.Generator) -> float:
+    def _least_by_given(self, largest: float, chance: float, rng: np.random.Generator) -> float:
         none = np.zeros((0, self.size), self.dtype)
-        if not seems_definite(
-            lambda block: self._scaled(block) / largest, self._by_given, none, rng, is_signed=True
-        ):
+
+        def product(block: Array) -> Array:
+            return self._scaled(block) / largest
+
+        if NegativeSearch(product, self._by_given, none, rng, chance, is_signed=True).finds_one():
             raise _refusal("it has a negative eigenvalue")
         inverse = Products((self.size,) * 2, self.dtype, self._by_given, self._by_given)
         return 1 / estimate_norm(inverse, rng, steps=2)

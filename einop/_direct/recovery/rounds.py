@@ -21,7 +21,8 @@ from einop._support.declined import Declined
 
 MOST_IN_A_ROW = 2000
 _FEWEST_COLOURS, _MANY_COLOURS = 4, 64
-_MOST_STALLS, _MOST_ROUNDS, _QUIET_ROUNDS = 6, 100, 2
+_FAR_FULLER = 8
+_MOST_STALLS, _MOST_ROUNDS, _QUIET_ROUNDS = 6, 50, 2
 _NEARLY_HIDDEN = 10 * ROUNDINGS  # times the noise of its row
 _BYTES_AN_ENTRY = 60  # with the copies that a round makes
 _SAMPLES = 1000
@@ -76,34 +77,52 @@ class Recovery:
         stuck = self._by_adjoint() if self.colours > max(was_open, _MANY_COLOURS) else None
         stuck = self._by_colours() if stuck is None else stuck
         self.open, self._rounds = self.trials.unexplained(self.matrix), self._rounds + 1
-        has_grown = self.matrix.nnz > before
+        has_grown, self._modulus = self.matrix.nnz > before, None
         if len(self.open) and not (has_grown or len(self.open) < was_open):
             self._stalls += 1
             self.trials.draw(self._product, 1)  # a row may be noisier than it has seemed
         if len(self.open) and (self._stalls > _MOST_STALLS or self._rounds > _MOST_ROUNDS):
             raise Declined(f"no few entries explain its products in {len(self.open):,} rows")
-        self._plan(stuck, has_grown)
+        if len(self.open):
+            return self._plan(stuck)
+        self.trials.require_no_dense_term(self._product, self.matrix)
+        self.is_done = not self._may_hide_entries(stuck, has_grown)
+        self.open = np.arange(self.shape[0])
+        self.colours = self._colours_to_part_all()
 
-    def _plan(self, stuck: Array, has_grown: bool) -> None:
-        """The rows and the colours of the next round, given how many were `stuck` in each row."""
-        matrix, noise = self.matrix, self.trials.noise
-        lengths, least = np.diff(matrix.indptr), np.full(self.shape[0], np.inf)
-        least[lengths > 0] = np.minimum.reduceat(abs(matrix.data), matrix.indptr[:-1][lengths > 0])
-        is_exhaustive, self._modulus = self.colours == self.shape[1], None
-        if not len(self.open):
-            # Entries that a random product cannot see show only when apart from the large ones.
-            self._quiet = 0 if has_grown else self._quiet + 1
-            may_hide = (least <= _NEARLY_HIDDEN * noise).any() or (stuck.any() and not has_grown)
-            self.is_done = is_exhaustive or not may_hide or self._quiet >= _QUIET_ROUNDS
-            self.open, self.colours = np.arange(self.shape[0]), 2 * int(lengths.max())
-            self.colours = min(max(self.colours, _FEWEST_COLOURS), _MANY_COLOURS**2)
-            return
+    def _colours_to_part_all(self) -> int:
+        """So many that most entries of an open row are alone, unless it is far fuller than most."""
+        lengths = np.diff(self.matrix.indptr)
+        usual = _FAR_FULLER * self.matrix.nnz // max(np.count_nonzero(lengths), 1)
+        lengths = lengths[self.open]
+        return max(2 * int(lengths.max(where=lengths <= usual, initial=0)), _FEWEST_COLOURS)
+
+    @property
+    def _least_over_noise(self) -> float:
+        """The entry that is least beside the noise of its row."""
+        noise = np.repeat(self.trials.noise, np.diff(self.matrix.indptr))
+        return float((abs(self.matrix.data) / noise).min(initial=np.inf))
+
+    def _may_hide_entries(self, stuck: Array, has_grown: bool) -> bool:
+        """Those that a random product cannot see show only when apart from the large ones."""
+        self._quiet = 0 if has_grown else self._quiet + 1
+        if (
+            self.colours == self.shape[1]
+            or self._quiet >= _QUIET_ROUNDS
+            or self._rounds > _MOST_ROUNDS
+        ):
+            return False
+        return self._least_over_noise <= _NEARLY_HIDDEN or (bool(stuck.any()) and not has_grown)
+
+    def _plan(self, stuck: Array) -> None:
+        """The colours of the next round, given how many were `stuck` in each row."""
         rows, rounding = self.open, self.trials.rounding
-        colours = max(2 * int(stuck[rows].max()), _FEWEST_COLOURS)
-        if self._stalls or (least * rounding < least_share(rounding) * noise).any():
-            colours = max(colours, 2 * int(lengths[rows].max()))
-        full = rows[stuck[rows] > 0.9 * self.colours]
-        self.colours = self._fullness(full, colours) if len(full) else colours
+        is_full = stuck[rows] > 0.9 * self.colours
+        are_full = 2 * is_full.sum() > len(rows)  # or else those wait, since they may be far fuller
+        colours = max(2 * int(stuck[rows if are_full else rows[~is_full]].max()), _FEWEST_COLOURS)
+        if self._stalls or self._least_over_noise * rounding < least_share(rounding):
+            colours = max(colours, self._colours_to_part_all())
+        self.colours = self._fullness(rows[is_full], colours) if are_full else colours
 
     def _fullness(self, rows: Array, colours: int) -> int:
         """So many colours that most have no unknown entry in these rows."""
@@ -197,9 +216,14 @@ def _runs(indices: Array, width: int) -> list[Array]:
     return np.array_split(indices, math.ceil(len(indices) / width))
 
 
-def recovered(backend: Backend) -> Any:
-    """Its CSR array, at any cost in products. Raises `Declined` if it is not sparse."""
+def recovered(backend: Backend, is_transposed: bool = False) -> Any:
+    """Its sparse array, at any cost in products. Raises `Declined` if it is not sparse."""
     recovery = Recovery(backend)
-    while not recovery.is_done:
-        recovery.advance()
+    try:
+        while not recovery.is_done:
+            recovery.advance()
+    except NoAdjoint:  # it may be the transpose of a function
+        if is_transposed:
+            raise
+        return recovered(backend.T, is_transposed=True).T
     return recovery.matrix

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from einop._support.arrays import Array, double, epsilon
+from einop._support.arrays import Array, double, epsilon, frobenius
 from einop._support.declined import Declined
 
 Product = Callable[[Array], Array]
@@ -15,7 +15,7 @@ OTHER_DIGITS = -0.7390851  # a factor that changes every rounding error, and any
 ROUNDINGS = 8
 """A difference of more than so many times the noise is real."""
 
-_COLUMNS = 4
+_COLUMNS, _POWER_STEPS = 4, 3
 _ALWAYS_SPARSE = 32  # entries in a row
 _DENSE_SHARE = 1 / 4
 _FOUR_DIGITS, _MOST_NOISE = 1e-4, 1e-5
@@ -39,11 +39,15 @@ def sampled_columns(
     for unit, image, index in zip(units, images, chosen, strict=True):
         is_entry = image != 0
         if is_entry.sum() * width > _ALWAYS_SPARSE * height:  # an FFT leaves noise in every row
-            is_entry &= repeats(image, product(OTHER_DIGITS * unit[None])[0], _FOUR_DIGITS)
+            again = product(OTHER_DIGITS * unit[None])[0]
+            is_entry &= repeats(image, again, _FOUR_DIGITS)
             if is_entry.sum() > max(_DENSE_SHARE, _ALWAYS_SPARSE / width) * height:
                 if (dense := dense + 1) >= min(2, images.any(axis=1).sum()):
                     raise Declined(f"a column has {is_entry.sum():,} entries in {height:,} rows")
                 continue
+            if 2 * is_entry.sum() < np.count_nonzero(image):  # some of that repeats by chance
+                noise = abs(again / OTHER_DIGITS - image)[~is_entry].max()
+                is_entry &= abs(image) > ROUNDINGS * noise
         columns.append(np.flatnonzero(is_entry) - index)
     most, offsets = max(map(len, columns)), np.unique(np.concatenate(columns))
     if not 0 < len(offsets) <= 2 * most or height != width:
@@ -95,3 +99,17 @@ class Trials:
         self.allow_for(abs(matrix) @ np.ones(self.width))
         misfits = abs(self.images - [matrix @ vector for vector in self.vectors]).max(axis=0)
         return np.flatnonzero(~(misfits <= ROUNDINGS * self.noise))
+
+    def require_no_dense_term(self, product: Product, matrix: Any) -> None:
+        """One may be under the noise in every row, and yet move a value by `√n` times as much.
+
+        What `matrix` leaves of a product leans towards its vectors, as in the power method.
+        """
+        left, noise = self.images[0] - matrix @ self.vectors[0], frobenius(self.noise)
+        for _ in range(_POWER_STEPS * (matrix.shape[0] == matrix.shape[1])):
+            vector = np.sign(left).astype(self.dtype)
+            left = product(vector[None])[0] - matrix @ vector
+            if frobenius(left) <= noise:
+                return
+            if frobenius(left) > ROUNDINGS * noise:
+                raise Declined("it has a dense term, too small to show in any one entry")

@@ -12,11 +12,10 @@ import numpy as np
 
 from einop._krylov.davidson import Davidson
 from einop._krylov.guarantee.probe import Finding
-from einop._krylov.protocol import Product, unweighted
+from einop._krylov.protocol import Product
 from einop._support.arrays import Array, frobenius, overlaps, random_block, times, unit_rows
 
 _DENSITY = math.sqrt(2 / math.pi)  # of the size of a Gaussian number, at zero
-_OVER_TYPICAL = 20  # by which the share of a vector may have to grow beyond the usual
 
 
 def search(
@@ -81,36 +80,3 @@ def search_outside(
     target = random_block(basis.rng, 1, vectors.shape[1], vectors.dtype) / scales
     target -= times(overlaps(target, vectors), weighed)
     return search(complement, projected, target, chance, most_steps, scales)
-
-
-def seems_definite(
-    product: Product,
-    inverse: Product,
-    known: Array,
-    rng: np.random.Generator,
-    most_steps: int = 200,
-    is_signed: bool = False,
-) -> bool:
-    """Whether an operator of norm one and a rough inverse of it do, outside orthonormal rows.
-
-    A negative value may lie at the end of neither spectrum. In the sum of the two it stands apart,
-    by `4 / √κ`, so the steps to find it grow only as the fourth root of the condition number κ.
-    The sign of the inverse as a whole counts only if it `is_signed`.
-    """
-
-    def outside(block: Array) -> Array:
-        return block - times(overlaps(block, known), known)
-
-    start = outside(random_block(rng, 1, known.shape[1], known.dtype))
-    leading = unit_rows(outside(inverse(unit_rows(start))))
-    quotient = np.vdot(leading, image := inverse(leading)).real
-    if not quotient or len(known) == known.shape[1]:
-        return True
-    unit = math.copysign(frobenius(outside(image)), 1 if is_signed else quotient)
-    spread = 1 / max(float(abs(np.vdot(leading, product(leading)))), 1e-16)
-    steps = math.log(_OVER_TYPICAL * math.sqrt(known.shape[1])) / 4 * spread**0.25
-
-    def both(block: Array) -> Array:
-        return outside(product(block) + inverse(block) / unit)
-
-    return search(both, unweighted, start, 1e-4, min(math.ceil(steps), most_steps)).lead is None

@@ -14,7 +14,7 @@ _LEAST_GAIN = 0.8  # of the residual, in a cycle that has not stagnated
 
 
 def gmres(
-    A: Product, M: Product | None, b: Array, room: int, rng: np.random.Generator, cycles: float = 1
+    A: Product, M: Product | None, b: Array, room: int, rng: np.random.Generator, cycles: float
 ) -> Steps:
     """With a basis of up to `room` vectors. It ends if a whole cycle gains next to nothing."""
     basis, x, residual, length = Basis(len(b), b.dtype, rng), np.zeros_like(b), b, 1.0
@@ -45,7 +45,7 @@ def gmres(
         cycles -= 1
         if not cycles or abs(projected.residual) > _LEAST_GAIN:
             return
-        x, projected = solution(), Hessenberg(b.dtype)
+        x, projected = solution(), Hessenberg(b.dtype)  # so that `solution` stays true
         basis.truncate(0)
         directions.truncate(0)
         residual = b - (yield A, x)

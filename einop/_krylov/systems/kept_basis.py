@@ -50,7 +50,7 @@ def dual_of(vector: Array, M: Product | None) -> Calls[tuple[Array, float]]:
 
 
 def _steps_saved(converged_share: float) -> float:
-    """For each step taken: a rough fit to kernels, Gauss-Newton matrices, stencils and blurs."""
+    """For each step taken: a guess that the benchmarks of kernels and stencils bear out."""
     return 30 * converged_share**3
 
 

@@ -89,7 +89,7 @@ def eigh(
     inverse : operator or callable, optional
         Your own solve with ``A - near * mass``. Without `near`, it must solve with A, and `eigh`
         finds the values closest to zero. Those are ``which="smallest"`` if A is definite, and that
-        is refused if a short search finds that it is not. A callable takes and returns an array of
+        is refused if it is not. A callable takes and returns an array of
         ``col_shape``, or the fields.
     tol : float, optional
         An eigenpair has converged when ``‖A v - λ v‖ <= tol * ‖A‖₂``; with a mass, when
@@ -166,7 +166,8 @@ def eigh(
         )
         preconditioner = beside(preconditioner, backend, monitor.aside("preconditioner"))
     tolerance = replace(tolerance, inner=inverse.traits.inexact) if inverse else tolerance
-    start = start.vectors if isinstance(start, EighResult) else start
+    if isinstance(start, EighResult):
+        start = start.vectors if len(start.values) else None
     real = backend if isinstance(backend, RealMap) else None
     if start is not None:
         start = start_vectors(start, modes, np.result_type(dtype, 1j) if real else dtype)
@@ -234,9 +235,7 @@ def _checked_point(which: str, near: Any, inverse: Any) -> float | None:
     if near is None and inverse is None:
         return None
     if which != "largest" and (which != "smallest" or near is not None):
-        given = (
-            "inverse= finds the values closest to near, by default 0," if near is None else "near="
-        )
+        given = "inverse=, which finds those closest to zero," if near is None else "near="
         raise ValueError(f"{given} and which={which!r} ask for different values; leave out which")
     return 0.0 if near is None else checked_number(near, "near")
 

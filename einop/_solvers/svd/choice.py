@@ -16,6 +16,7 @@ from einop._solvers.svd.routes import (
     one_sided,
     preconditioned,
     spectrum,
+    start,
     two_sided,
 )
 from einop._solvers.svd.routes.kronecker import FromFactors
@@ -42,6 +43,7 @@ ROUTES: list[Route] = [
     WithoutEmptyLines(solve),
     spectrum,
     exact,
+    start,
     preconditioned,
     inverse,
     hermitian,

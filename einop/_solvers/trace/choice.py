@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from einop._run.counting import HermitianOperator
+from einop._run.routes import Overtaken
 from einop._run.units import filled, line_norms
 from einop._solvers.trace.direct import Direct
 from einop._solvers.trace.function import NotFiniteThere, SpectralFunction
@@ -26,6 +27,13 @@ Finding = tuple[Total, str | None]
 
 
 def estimate(direct: Direct, rng: np.random.Generator) -> Finding:
+    try:
+        return _estimated(direct, rng)
+    except Overtaken as overtaken:
+        return overtaken.answer, None
+
+
+def _estimated(direct: Direct, rng: np.random.Generator) -> Finding:
     enough = max(direct.tol / 2, epsilon(direct.operator.dtype))
     tried: list[Quadrature] = []
     for way in _ways(direct, rng):
@@ -55,17 +63,21 @@ def estimate(direct: Direct, rng: np.random.Generator) -> Finding:
 def _ways(direct: Direct, rng: np.random.Generator) -> Iterator[Quadrature | Finding]:
     """Each is dearer than the last. A quadrature may come again, with tighter bounds."""
     operator = direct.operator
-    plain = Quadrature(operator, direct.function, direct.tol, rng)
-    products = FEWEST_PROBES * plain.steps if plain.bias <= direct.tol / 2 else math.inf
-    if direct.function.logarithm() and (exact := direct.by_recovered_entries(products)):
-        yield exact, None
+
+    def look_around(steps: int) -> None:
+        """A probe takes about a third of the scout's steps."""
+        if direct.function.logarithm() and (
+            exact := direct.by_recovered_entries(FEWEST_PROBES * steps / 3)
+        ):
+            raise Overtaken(exact)
+
+    plain = Quadrature(operator, direct.function, direct.tol, rng, look_around=look_around)
     if (direct.has_entries or direct.is_formable) and plain.presumes_no_negatives:
         direct.check_signs()
     yield plain
     if plain.has_zero and epsilon(direct.dtype) == epsilon(float) and not plain.is_graded:
         return
-    if exact := direct.by_recovered_entries(math.inf):
-        yield exact, None
+    direct.reveal_entries()
     if direct.is_formable and not direct.has_entries and plain.lacks_only_ends:
         plain.look_further(operator.shape[0])
         yield plain

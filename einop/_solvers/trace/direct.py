@@ -47,15 +47,22 @@ class Direct:
     def has_entries(self) -> bool:
         return has_entries(visible(self.operator))
 
+    def reveal_entries(self, cost: float = math.inf) -> None:
+        """Those of a sparse function, if they may spare this cost."""
+        if not self.has_entries and reveals_entries(self.operator, cost):
+            for name in "matrix", "factored":
+                vars(self).pop(name, None)
+
     def by_recovered_entries(self, products: float) -> Total | None:
         """For a function on which an estimate would take so many products."""
-        cost = products * costs.step(self.operator, 1, 0)
-        if self.has_entries or not reveals_entries(self.operator, cost):
+        self.reveal_entries(cost := products * costs.step(self.operator, 1, 0))
+        if not (self.operator.traits.hidden and self.has_entries) or self.matrix is None:
             return None
-        for name in "matrix", "factored":
-            vars(self).pop(name, None)
-        is_cheap = costs.factorization(*factor_size(self.matrix), 0, self.dtype) < cost
-        return self.by_factor() if is_cheap else None
+        return self.by_factor() if self._factoring_cost < cost else None
+
+    @cached_property
+    def _factoring_cost(self) -> float:
+        return costs.factorization(*factor_size(self.matrix), 0, self.dtype)
 
     def by_structure(self) -> Total | None:
         """For an exact spectrum, or for a logarithm where a factorisation is cheap."""
@@ -138,8 +145,8 @@ class Direct:
         return Total(slope * self.factored.log_determinant + offset * self.operator.shape[0])
 
     def by_any_means(self) -> Total | None:
-        exact = self.by_recovered_entries(math.inf) or self.by_factor()
-        return exact or (self.by_eigenvalues() if self.is_formable else None)
+        self.reveal_entries()
+        return self.by_factor() or (self.by_eigenvalues() if self.is_formable else None)
 
     def by_eigenvalues(self) -> Total:
         matrix = self.dense

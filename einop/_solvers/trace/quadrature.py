@@ -5,6 +5,7 @@ rounding in the nodes does to f, and whatever lies at an end of the spectrum tha
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,6 +48,8 @@ class Quadrature:
     """With these as D, the rules are for `D⁻¹ A D⁻¹`."""
     scales_probes: bool = False
     """Whether the forms are those of `D⁻¹ z`."""
+    look_around: Callable[[int], None] = lambda _: None
+    """Gets the steps that the scout has needed so far, and may raise."""
 
     def __post_init__(self) -> None:
         operator = self.operator
@@ -79,6 +82,7 @@ class Quadrature:
         scout = self.scout
         while True:
             scout.advance()
+            self.look_around(len(scout.run))
             self._check(np.array(scout.seen))
             is_last = len(scout.run) >= min(most_steps, 3 * self.operator.shape[0])
             is_last = is_last or self.has_zero or scout.run.is_exhausted

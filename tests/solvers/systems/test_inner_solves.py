@@ -74,6 +74,7 @@ def test_outer_solvers_seek_what_the_inner_one_gives(tol):
     assert_allclose(x, np.linalg.solve(PLANE + np.eye(196), PLANE.sum(axis=1)), atol=accuracy * 10)
 
 
+@pytest.mark.usefixtures("no_recovery")
 def test_a_tighter_outer_tolerance_is_blamed_on_the_inner_solves():
     with pytest.warns(einop.ConvergenceWarning, match="only good to about"):
         einop.svd(einop.inv(function(PLANE), tol=1e-5), 1, tol=1e-11)

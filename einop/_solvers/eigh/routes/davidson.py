@@ -8,8 +8,7 @@ import numpy as np
 from einop._backends.base import Backend
 from einop._direct.multigrid import approximate_inverse
 from einop._krylov.davidson import Davidson
-from einop._krylov.gram_schmidt import orthonormal
-from einop._krylov.guarantee.curvature import search_outside, seems_definite
+from einop._krylov.guarantee.curvature import search_outside
 from einop._krylov.iteration import Iteration, Outcome
 from einop._krylov.start import estimate_norm
 from einop._krylov.target import Progress
@@ -20,10 +19,19 @@ from einop._run.planning import patience_in
 from einop._run.preconditioner import counted_product
 from einop._run.routes import Rival, hand_over
 from einop._run.swamping import SWAMPED_SHARE
+from einop._solvers.eigh.lowest import may_hide_a_value
 from einop._solvers.eigh.request import Eigenpairs, Request, verified
 from einop._solvers.eigh.routes import exact, shift_invert
 from einop._support import memory
-from einop._support.arrays import Array, double, epsilon, random_block, row_norms
+from einop._support.arrays import (
+    Array,
+    double,
+    epsilon,
+    frobenius,
+    random_block,
+    row_norms,
+    unit_rows,
+)
 from einop._support.declined import Declined
 
 NAME = "Davidson's method"
@@ -32,6 +40,8 @@ _STEPS_A_VALUE, _SLOW_STEPS_A_VALUE = 11, 50  # with multigrid; and past which a
 _PATIENCE = 1000  # steps in which the residuals must fall by a factor of e
 _ROUNDINGS = 8
 _SPARE_SEARCHES = 10
+_WITHIN_REACH = 3  # times the spread of the wanted values: the preconditioner favours all of those
+_MOST_RENEWALS = 25  # each takes off a decade or more, and mostly a dozen
 _WITH_SEARCHES = 2  # times the steps that Lanczos foresees: it has yet to look for copies
 
 
@@ -45,7 +55,7 @@ def run(operator: HermitianOperator, request: Request) -> Eigenpairs:
     assert request.preconditioner
     search = _Search(operator, request, request.preconditioner, 1)
     found = search.found()
-    if found.outcome is Outcome.CONVERGED and request.guarantee and not search.seems_definite():
+    if request.accepts(found) and request.guarantee and search.may_hide_a_value(found):
         raise Declined("the preconditioner is not definite, so it may hide a value")
     return found
 
@@ -128,10 +138,9 @@ class _Search:
         rivals = shift_invert.rivals(operator, request, self._cost_to_come)
         rivals += exact.rivals(operator, request, self._cost_to_come)
         self._seed()
-        outcome, errors = self._certified(rivals), None
+        (outcome, vectors), errors = self._certified(rivals), None
         if self.sizes is not None:
             errors = (self.errors + self._margin()) * abs(self.unit) / request.mass_norm
-        vectors = self.basis.ritz_vectors(request.k)
         return verified(operator, request, vectors, self.norm, "davidson", outcome, errors)
 
     def _seed(self) -> None:
@@ -140,16 +149,19 @@ class _Search:
             self.basis.extend(request.start.on(self.operator)[: self.plan.keep].astype(dtype))
         if (missing := request.k - len(self.basis)) > 0:
             noise = random_block(request.rng, missing, length, dtype) / self.scales
+            if request.mass and request.mass.is_massless.any():
+                # Vectors that differ only where there is no mass would have no length between them.
+                noise = self.precondition(request.inner.weigh(noise))
             self.basis.extend(noise)
 
-    def _certified(self, rivals: list[Rival]) -> Outcome:
+    def _certified(self, rivals: list[Rival]) -> tuple[Outcome, Array]:
         """Converge, and go on from any missed value that the search finds."""
         request, basis = self.request, self.basis
         for search in range(1, request.k + _SPARE_SEARCHES):
-            if (outcome := self._converged_in_any_units(rivals)) is not Outcome.CONVERGED:
-                return outcome
-            if not request.guarantee:
-                return outcome
+            outcome = self._converged_in_any_units(rivals)
+            vectors = basis.ritz_vectors(request.k)  # before a restart mixes those of equal values
+            if outcome is not Outcome.CONVERGED or not request.guarantee:
+                return outcome, vectors
             basis.restart(self.plan.keep, self.wanted[:0])
             chance, margin = request.tolerance.chance / (search * (search + 1)), self._margin()
             edge, most = basis.values[request.k - 1] - margin, max(200, 2 * self.steps)
@@ -157,14 +169,16 @@ class _Search:
                 basis, self.precondition, edge, margin, self.scales, chance, most
             )
             if finding.lead is None:
-                return Outcome.CONVERGED if finding.is_clear else Outcome.UNCERTAIN
+                return Outcome.CONVERGED if finding.is_clear else Outcome.UNCERTAIN, vectors
             basis.extend(finding.lead)
-        return Outcome.UNCERTAIN
+        return Outcome.UNCERTAIN, vectors
 
     def _converged_in_any_units(self, rivals: list[Rival]) -> Outcome:
         """A residual that is small beside the norm says little of a vector on light lines."""
         outcome = self._converged(rivals)
-        while outcome is Outcome.CONVERGED:
+        for _ in range(_MOST_RENEWALS):
+            if outcome is not Outcome.CONVERGED:
+                break
             vectors = self.basis.ritz_vectors(self.request.k)
             shaken = vectors * random_block(self.request.rng, 1, vectors.shape[1], float)
             sizes = row_norms(self._product(shaken) * self.scales)
@@ -172,11 +186,26 @@ class _Search:
                 if sizes.min() > SWAMPED_SHARE and not self.request.inner.is_graded:
                     break
             elif (sizes > self.sizes / 10).all():
-                break
+                if self.shortfalls.max() <= 1 or (purer := self._purified(vectors)) is None:
+                    break
+                vectors = purer
             self.sizes = sizes
-            self.basis.renew(self.request.k)
+            self.basis.renew(vectors)
             outcome = self._converged(rivals)
         return outcome
+
+    def _purified(self, vectors: Array) -> Array | None:
+        """After a step of least residual, if that gains much.
+
+        A residual on a heavy line has next to no energy, so no Ritz vector sheds it.
+        """
+        rows, values = self.basis.residuals(self.wanted).rows, self.basis.values[self.wanted, None]
+        steps = unit_rows(self.precondition(unit_rows(rows)))
+        images = self._product(steps) - values * self.basis.inner.weigh(steps)
+        lengths = np.maximum(row_norms(images), 1e-300)[:, None]
+        shares = np.vecdot(images / lengths, rows)[:, None] / lengths
+        has_gained = row_norms(rows - shares * images).max() < row_norms(rows).max() / 100
+        return vectors - shares * steps if has_gained else None
 
     def _converged(self, rivals: list[Rival]) -> Outcome:
         """Steps until the aims are met; or until they stall, which within the tolerance will do."""
@@ -217,7 +246,7 @@ class _Search:
                 return targets, targets
             rows = self._measure(targets)
             if (is_short := self.shortfalls[targets] > 1).any():
-                return targets[is_short], rows[is_short] / row_norms(rows[is_short])[:, None]
+                return targets[is_short], unit_rows(rows[is_short])
 
     def _measure(self, chosen: Array) -> Array:
         tolerance, (rows, lengths) = self.request.tolerance, self.basis.residuals(chosen)
@@ -244,7 +273,7 @@ class _Search:
         tolerance = self.request.tolerance
         plain = max(self._bounds()[-1], tolerance.attainable)
         if self.sizes is not None:
-            plain = max(tolerance.nominal, tolerance.attainable) * self.sizes[-1]
+            plain = min(plain, max(tolerance.nominal, tolerance.attainable) * self.sizes[-1])
         return float(max(plain, 2 * self.errors[-1], 1e-300))
 
     def _digits_left(self) -> float:
@@ -255,13 +284,14 @@ class _Search:
         is_slow = self.steps > _SLOW_STEPS_A_VALUE * (self.request.k + 1)
         return is_slow * 2 * self.steps * self.plan.step_cost
 
-    def seems_definite(self) -> bool:
-        """The search assumes it. The inverse of an indefinite A would hide its lowest values."""
-        basis, rng = self.basis, self.request.rng
-        known = orthonormal(basis.turn[: self.request.k] @ basis.weighed, rng)
-        lowest = basis.values[0] - self._margin()
-
-        def shifted(block: Array) -> Array:
-            return self._product(block) - lowest * basis.inner.weigh(block)
-
-        return seems_definite(shifted, self.precondition, known, rng, max(30, self.steps))
+    def may_hide_a_value(self, found: Eigenpairs) -> bool:
+        """The search for missed values takes the preconditioner for definite."""
+        request, unit = self.request, self.unit / self.request.mass_norm
+        first, last = self.basis.values[[0, request.k - 1]] * unit
+        if len(self.basis) > request.k:  # the next value, less its error
+            rows, _ = self.basis.residuals(np.array([request.k]))
+            last = max(last, (self.basis.values[request.k] - frobenius(rows * self.scales)) * unit)
+        floor, reach = first - self._margin() * unit, _WITHIN_REACH * (last - first)
+        return may_hide_a_value(
+            self.operator, request, found.right, self.precondition, self.norm, floor, reach
+        )

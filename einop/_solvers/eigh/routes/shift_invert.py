@@ -14,8 +14,6 @@ from einop._backends.composites.composite import ScaledPermuted
 from einop._direct.assembly import has_entries
 from einop._direct.shifted import Pencil
 from einop._direct.solver import ROUNDING, SHIFT, Inversion, declining
-from einop._krylov.gram_schmidt import orthonormal
-from einop._krylov.guarantee.curvature import seems_definite
 from einop._krylov.iteration import Iteration, Outcome
 from einop._krylov.start import estimate_norm
 from einop._krylov.target import Check
@@ -27,8 +25,9 @@ from einop._run.inverses import GivenInverse
 from einop._run.monitor import log
 from einop._run.routes import Rival
 from einop._run.shift_invert import closest_to_shift
+from einop._solvers.eigh.lowest import may_hide_a_value
 from einop._solvers.eigh.request import Eigenpairs, Request, verified
-from einop._support.arrays import Array, double, epsilon, row_norms, unit_rows
+from einop._support.arrays import Array, epsilon, row_norms
 from einop._support.caching import cached_property
 from einop._support.declined import Declined
 
@@ -248,17 +247,11 @@ class Shifts:
         return found
 
     def _require_definite(self, found: Eigenpairs, given: GivenInverse) -> None:
-        request = self.request
-
-        def product(block: Array) -> Array:
-            return self.operator.in_double(block) / self.norm
-
-        is_definite = bool((found.values >= -found.value_errors).all())
-        if is_definite and request.guarantee:
-            vectors = found.right.astype(double(found.right.dtype))
-            known = orthonormal(unit_rows(request.inner.weigh(vectors)), request.rng)
-            is_definite = seems_definite(product, given.solve, known, request.rng, is_signed=True)
-        if not is_definite:
+        seen = self.operator, self.request, found.right, given.solve, self.norm
+        is_negative = (found.values < -found.value_errors).any()
+        if is_negative or (
+            self.request.guarantee and may_hide_a_value(*seen, 0, found.values[-1] / 2)
+        ):
             raise ValueError(
                 'which="smallest" goes with inverse= only if A is positive definite, and it has a '
                 "negative eigenvalue. Leave out which for the values closest to zero, or give a "

@@ -16,7 +16,7 @@ from einop._run import costs, dot_test
 from einop._run.counting import CountingOperator, HermitianOperator
 from einop._run.options import Options
 from einop._run.planning import best_block
-from einop._run.routes import by_cheapest_route
+from einop._run.routes import Rival, by_cheapest_route
 from einop._run.triplets import Triplets, verified
 from einop._solvers.eigh.request import Request as EighRequest
 from einop._solvers.eigh.routes import davidson
@@ -51,7 +51,15 @@ def run(operator: CountingOperator, request: Request) -> Triplets:
             _require_semidefinite(iteration.check.ritz.values[0], iteration.check.norm, request)
 
     target = replace(request.target(Absolute()), which=options.which)
+
+    def for_triplets(rival: Rival) -> Rival:
+        return rival._replace(
+            run=lambda run: _of_semidefinite(operator, request, options, rival.run(run), sign)
+        )
+
     rivals = inverse.rivals(operator, request)
+    if rivals and not request.cutoff:
+        rivals[:0] = map(for_triplets, davidson.rivals(signed, options))
     pairs = by_lanczos(signed, options, target, watch=require_semidefinite, rivals=rivals)
     return _triplets(operator, request, pairs, sign, "ritz").with_cutoff(target.cutoff)
 
@@ -62,6 +70,12 @@ def by_davidson(operator: CountingOperator, request: Request) -> Triplets:
     if objection := davidson.objection(signed, options):
         raise Declined(objection)
     pairs = by_cheapest_route([davidson], signed, options)
+    return _of_semidefinite(operator, request, options, pairs, sign)
+
+
+def _of_semidefinite(
+    operator: CountingOperator, request: Request, options: EighRequest, pairs: Triplets, sign: int
+) -> Triplets:
     _require_semidefinite(pairs.values[0], pairs.norm, request)
     if not options.is_settled_by(pairs):
         raise Declined("Davidson's method fell short")

@@ -153,8 +153,8 @@ def triplets(
     norm = max(norm, values[-1])
     # A heavy line swells the residuals, but not the gap between two ways to each value.
     errors = 2 * abs(values - stages.values[:count]) + request.tolerance.default * values
-    if request.cutoff and request.tolerance.tol:  # both ways may then be off alike
-        errors += stages.residuals[:count]
+    if request.cutoff and request.tolerance.tol and inversion.spread == 1:
+        errors += request.tolerance.tol * values  # both ways may be off alike, past a threshold
     if tall.shape[0] > tall.shape[1]:  # that factorisation errs by a share of each whole column
         errors += ROUNDING * (
             row_norms(right * line_norms(tall, 1)) if inversion.spread > 1 else norm
