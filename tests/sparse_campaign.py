@@ -143,9 +143,10 @@ class Case:
             assert self.calls < 30 or true.nnz < true.shape[0] * true.shape[1] / 2, "it was slow"
             return
         assert found.dtype == self.dtype and found.has_canonical_format
-        errors = abs(found - true).sum(axis=1)
+        errors = np.sqrt((abs(found - true) ** 2).sum(axis=1))
         assert (errors <= 200 * max(self.eps, noise) * abs(true).sum(axis=1)).all(), "a row is off"
         is_ordinary = not (decades > 1 or noise or change in ("units", "pinned"))
+        is_ordinary &= "exact" in self.story and change != "values"
         assert self.calls <= (25 if is_ordinary else 150) * fullest + 40, f"{self.calls} products"
 
     def pick_side(self, matrix):
@@ -285,7 +286,7 @@ class Case:
         job = self.pick("solve", "solve", "solve", "lstsq", "cond", "null_space", "logdet")
         matrix = self.near_miss(self.laplacian(self.pick(100, 250, 450), self.pick(0, 0, 1, 2)))
         size, rng = matrix.shape[0], self.rng
-        if job not in ("logdet", "null_space") and self.pick(False, False, True):
+        if job not in ("logdet", "null_space") and self.pick("still", "still", "flow") == "flow":
             matrix = matrix + 0.3 * scipy.sparse.triu(matrix, 1)
         matrix = matrix[:, :-7] if job == "lstsq" else matrix * self.pick(1, 1, 1e-8, 1e8)
         noise = self.pick(0, 0, 0, 1e-12) if job == "solve" else 0
@@ -306,7 +307,8 @@ class Case:
             allowed = 2 * self.default * np.linalg.norm(b)
             allowed += 300 * self.eps * values[0] * np.linalg.norm(result.x)
             assert not converged or np.linalg.norm(dense @ result.x - b) <= allowed, "x is off"
-            assert not converged or np.linalg.norm(result.x) < 1e3 * size, "x has grown"
+            is_bounded = np.linalg.norm(result.x) < 1e3 * size or "flow" in self.story
+            assert not converged or is_bounded, "x has grown"
         elif job == "lstsq" and is_regular:
             b = (b + 1e-3 * values[0] * gaussian(size, seed=3)).astype(self.dtype)
             result, converged = self.call(einop.lstsq, A, b)

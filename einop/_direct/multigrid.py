@@ -10,7 +10,6 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 
 from einop._backends.base import Backend, Cost
@@ -27,6 +26,7 @@ _COARSEST, _LARGEST_COARSEST = 200, 1000
 _BYTES_AN_ENTRY = 150  # with all grids, while they are built
 _WORK_AN_ENTRY = 60  # in dense entries, for each entry of the finest grid
 _TRIAL_SWEEPS, _SWEEPS_A_CYCLE = 4, 3  # that make an error smooth, and that a cycle costs
+_ZERO, _FAINT = ROUNDING**0.7, ROUNDING**0.5  # values of a matrix with a unit diagonal
 _UNEVEN = 30  # a diagonal that varies less saves too few steps to begin again for
 
 
@@ -120,8 +120,9 @@ def _definite_inverse(matrix: Array) -> Array:
         raise Declined("the coarse grids overflow")
     sizes = abs(matrix.diagonal())
     scales = np.outer(*[1 / np.sqrt(np.where(sizes > 0, sizes, 1))] * 2)
-    unit, zero = matrix * scales, ROUNDING**0.7
-    if abs(unit - unit.conj().T).max() > zero:
-        return scipy.linalg.pinv(unit, atol=zero) * scales
-    values, vectors = np.linalg.eigh(unit)
-    return (vectors / np.where(abs(values) > zero, abs(values), np.inf)) @ vectors.conj().T * scales
+    unit = matrix * scales
+    is_hermitian = abs(unit - unit.conj().T).max() <= _FAINT
+    left, values, right = np.linalg.svd(unit, hermitian=is_hermitian)
+    # A value that may be noise in a null space must not be magnified past all else.
+    gains = np.where(values > _ZERO, 1 / np.maximum(values, _FAINT), 0)
+    return right.conj().T * gains @ (right if is_hermitian else left.conj().T) * scales
