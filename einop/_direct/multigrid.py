@@ -26,7 +26,7 @@ _COARSEST, _LARGEST_COARSEST = 200, 1000
 _BYTES_AN_ENTRY = 150  # with all grids, while they are built
 _WORK_AN_ENTRY = 60  # in dense entries, for each entry of the finest grid
 _TRIAL_SWEEPS, _SWEEPS_A_CYCLE = 4, 3  # that make an error smooth, and that a cycle costs
-_ZERO, _FAINT = ROUNDING**0.7, ROUNDING**0.5  # values of a matrix with a unit diagonal
+_ZERO = ROUNDING**0.5  # beside a unit diagonal: it may be the noise in a null space
 _UNEVEN = 30  # a diagonal that varies less saves too few steps to begin again for
 
 
@@ -121,8 +121,7 @@ def _definite_inverse(matrix: Array) -> Array:
     sizes = abs(matrix.diagonal())
     scales = np.outer(*[1 / np.sqrt(np.where(sizes > 0, sizes, 1))] * 2)
     unit = matrix * scales
-    is_hermitian = abs(unit - unit.conj().T).max() <= _FAINT
+    is_hermitian = abs(unit - unit.conj().T).max() <= _ZERO
     left, values, right = np.linalg.svd(unit, hermitian=is_hermitian)
-    # A value that may be noise in a null space must not be magnified past all else.
-    gains = np.where(values > _ZERO, 1 / np.maximum(values, _FAINT), 0)
+    gains = 1 / np.where(values > _ZERO, values, np.inf)
     return right.conj().T * gains @ (right if is_hermitian else left.conj().T) * scales

@@ -69,8 +69,8 @@ def hidden(matrix: Any, **declared: Any) -> tuple[einop.EinsteinOperator, Any]:
 
 def modes(matrix: Any, rng: np.random.Generator) -> Solvers:
     ours, theirs = hidden(matrix, hermitian=True)
-    least = sla.eigsh(matrix, 1, sigma=0, tol=1e-3)[0][0]
-    tol = TOL * sla.norm(matrix, 1) / least  # ARPACK's is relative to the value
+    last = sla.eigsh(matrix, K, sigma=0, tol=1e-3)[0].max()
+    tol = TOL * sla.norm(matrix, 1) / last  # ARPACK's is relative to each value
     return {
         "einop": lambda: einop.eigh(ours, K, which="smallest"),
         "eigsh": lambda: sla.eigsh(theirs, K, which="SA", tol=tol),

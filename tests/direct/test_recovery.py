@@ -105,6 +105,18 @@ def test_the_rounding_of_an_fft_is_no_entry():
     assert found.nnz == np.count_nonzero(true) and abs(found - true).max() < 1e-13
 
 
+def test_a_jacobian_by_finite_differences_has_their_digits():
+    matrix, at = grid_laplacian([60, 50]), gaussian(3000)
+
+    def slope(v):
+        step = 1e-6 / np.linalg.norm(v)
+        return (matrix @ (step * v) + np.sin(at + step * v) - np.sin(at)) / step
+
+    found = einop.EinsteinOperator(slope, like=at).to_sparse()
+    assert found.nnz == matrix.nnz
+    assert abs(found - matrix - scipy.sparse.diags_array(np.cos(at))).max() < 1e-6
+
+
 def test_a_dense_term_under_the_noise_of_every_row_is_found():
     size = 2**16
     mode = np.cos(np.arange(size) * 20 * np.pi / size).astype("f4") * np.float32(2 / size) ** 0.5

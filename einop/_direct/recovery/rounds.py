@@ -19,7 +19,7 @@ from einop._support import memory
 from einop._support.arrays import Array, double
 from einop._support.declined import Declined
 
-MOST_IN_A_ROW = 2000
+_MOST_IN_A_ROW = 2000
 _FEWEST_COLOURS, _MANY_COLOURS = 4, 64
 _FAR_FULLER = 8
 _MOST_STALLS, _MOST_ROUNDS, _QUIET_ROUNDS = 6, 50, 2
@@ -106,11 +106,8 @@ class Recovery:
     def _may_hide_entries(self, stuck: Array, has_grown: bool) -> bool:
         """Those that a random product cannot see show only when apart from the large ones."""
         self._quiet = 0 if has_grown else self._quiet + 1
-        if (
-            self.colours == self.shape[1]
-            or self._quiet >= _QUIET_ROUNDS
-            or self._rounds > _MOST_ROUNDS
-        ):
+        is_exhaustive = self.colours == self.shape[1]
+        if is_exhaustive or self._quiet >= _QUIET_ROUNDS or self._rounds > _MOST_ROUNDS:
             return False
         return self._least_over_noise <= _NEARLY_HIDDEN or (bool(stuck.any()) and not has_grown)
 
@@ -127,8 +124,9 @@ class Recovery:
     def _fullness(self, rows: Array, colours: int) -> int:
         """So many colours that most have no unknown entry in these rows."""
         known, noise = self.matrix[rows], self.trials.noise[rows]
-        while colours < min(self.shape[1], 2 * MOST_IN_A_ROW):
-            block = (self.rng.random((3, self.shape[1])) < 0.5 / colours).astype(self.dtype)
+        while colours < min(self.shape[1], 2 * _MOST_IN_A_ROW):
+            ranks = self.rng.permuted(np.tile(np.arange(self.shape[1]), (3, 1)), axis=1)
+            block = (2 * colours * ranks < self.shape[1]).astype(self.dtype)
             left = self._product(block)[:, rows] - (known @ block.T).T
             if (abs(left) > ROUNDINGS * noise).mean() < 0.7:
                 break
@@ -149,9 +147,9 @@ class Recovery:
 
     def _by_colours(self) -> Array:
         """Read what one colouring shows. It gives the number of colours stuck in each row."""
-        if min(self.colours, self.shape[1]) > 2 * MOST_IN_A_ROW - 1:
+        if min(self.colours, self.shape[1]) >= 2 * _MOST_IN_A_ROW:
             raise Declined(
-                f"{len(self.open):,} of its rows seem to have over {MOST_IN_A_ROW:,} entries, and "
+                f"{len(self.open):,} of its rows seem to have over {_MOST_IN_A_ROW:,} entries, and "
                 "only a few may, if it has an adjoint"
             )
         if 2 * self.colours + self.products > self.shape[1]:

@@ -107,7 +107,7 @@ class Trials:
         """
         left, noise = self.images[0] - matrix @ self.vectors[0], frobenius(self.noise)
         for _ in range(_POWER_STEPS * (matrix.shape[0] == matrix.shape[1])):
-            vector = np.sign(left).astype(self.dtype)
+            vector = np.where(left == 0, 1, np.sign(left)).astype(self.dtype)
             left = product(vector[None])[0] - matrix @ vector
             if frobenius(left) <= noise:
                 return
