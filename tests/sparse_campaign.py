@@ -18,14 +18,14 @@ import einop
 from einop._direct import multigrid
 from einop._run import costs, planning
 from einop._run.systems import system
-from einop._solvers.eigh.routes import davidson
+from einop._solvers.eigh import preconditioned
 
 NOT_DENSE = [
     (costs, "is_tiny", lambda _: False),
     (costs, "is_last_resort", lambda _: False),
     (planning, "patience_in", lambda _: 2000),
     (system, "patience_in", lambda _: 2000),
-    (davidson, "_PATIENCE", 200),
+    (preconditioned, "_PATIENCE", 200),
 ]
 EAGER = [*NOT_DENSE, (costs, "WORTH_A_LOOK", 0), (costs, "recovery", lambda *_: 0)]
 ROUTES = {

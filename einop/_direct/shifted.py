@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from einop._direct.low_rank import as_low_rank
 from einop._direct.solver import SHIFT, Guard, Inversion
 from einop._support.arrays import Array, double, epsilon
 from einop._support.caching import cached_property
+from einop._support.declined import Declined
 
 # Multiply-adds in a band, for each entry of the matrix. With fewer, any order is quick. With more,
 # it is a solid's, and any is slow. Between, as on a plane mesh, a count may find far less.
@@ -99,8 +101,10 @@ class Pencil:
     @property
     def sparse_entries(self) -> float:
         """Their number; infinite unless A is a sparse matrix."""
-        is_sparse = not self.low_rank and scipy.sparse.issparse(self.matrix)
-        return self.matrix.nnz if is_sparse else math.inf
+        with suppress(Declined):
+            if not self.low_rank and scipy.sparse.issparse(self.matrix):
+                return self.matrix.nnz
+        return math.inf
 
     def lower_bound(self, sign: int) -> float:
         """On the values of `sign A`, by Gershgorin's theorem, and but for rounding."""

@@ -89,8 +89,8 @@ def eigh(
     inverse : operator or callable, optional
         Your own solve with ``A - near * mass``. Without `near`, it must solve with A, and `eigh`
         finds the values closest to zero. Those are ``which="smallest"`` if A is definite, and that
-        is refused if it is not. A callable takes and returns an array of
-        ``col_shape``, or the fields.
+        is refused if it is not. A callable takes and returns an array of ``col_shape``, or the
+        fields.
     tol : float, optional
         An eigenpair has converged when ``‖A v - λ v‖ <= tol * ‖A‖₂``; with a mass, when
         ``‖A v - λ mass v‖ / ‖v‖ <= tol * (‖A‖₂ + |λ| ‖mass‖₂)``. Zero and the default are as in

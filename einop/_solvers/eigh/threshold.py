@@ -23,7 +23,8 @@ def past_threshold(
     threshold: float,
 ) -> Eigenpairs:
     """Those that reach it within their own errors, but no more than the request's k."""
-    tolerance, cap = request.tolerance, request.k
+    finite = (~request.mass.is_massless).sum() if request.mass else operator.shape[0]
+    tolerance, cap = request.tolerance, min(request.k, int(finite))
     strict = wider = Threshold(threshold, request.which, slack=0, cap=cap, is_signed=True)
     # Beside a heavy line, every light value would be within rounding of the threshold.
     if not (request.inner.is_graded or is_graded(operator)):

@@ -55,6 +55,13 @@ def test_a_threshold_beside_a_penalty():
     assert_allclose(result.values, true[true < 0.6], rtol=1e-7)
 
 
+def test_a_threshold_past_the_few_finite_values():
+    matrix, masses = grid_laplacian([200]), 1.0 * (np.arange(200) % 50 == 25)
+    result = einop.eigh(matrix, which="smallest", threshold=1.0, mass=einop.diag(masses))
+    true = 1 / scipy.linalg.eigvalsh(np.diag(masses), matrix.toarray())[:-5:-1]
+    assert_allclose(result.values, true, rtol=1e-9)
+
+
 @settings(max_examples=15)
 @given(st.integers(1, 30), st.integers(1, 30), st.sampled_from([hidden, np.asarray]), st.booleans())
 def test_k_is_a_cap_in_svd(count, cap, wrap, by_error):

@@ -75,7 +75,7 @@ def run(operator: HermitianOperator, request: Request) -> Eigenpairs:
         request.inner,
     )
     to_come = functools.partial(request.cost_to_come, operator, products=2)
-    rivals = shift_invert.rivals(operator, request, to_come)
+    rivals = shift_invert.rivals(shift_invert.Shifts(operator, request), to_come)
     rivals += exact.rivals(operator, request, to_come)
     iteration = iterate(price, lanczos, target, request, rivals=rivals)
     found = _unmixed(operator, request, shifted, iteration, norm)

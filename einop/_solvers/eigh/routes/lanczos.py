@@ -35,7 +35,8 @@ def run(operator: HermitianOperator, request: Request) -> Eigenpairs:
         request.k, request.which, tolerance, request.cutoff, norm_over_mass=over_mass
     )
     to_come = functools.partial(request.cost_to_come, operator)
-    rivals = davidson.rivals(operator, request) + shift_invert.rivals(operator, request, to_come)
+    shifts = shift_invert.Shifts(operator, request)
+    rivals = davidson.rivals(shifts) + shift_invert.rivals(shifts, to_come)
     rivals += exact.rivals(operator, request, to_come)
     return by_lanczos(operator, request, target, norm, rivals=rivals).with_cutoff(request.cutoff)
 

@@ -69,13 +69,11 @@ def run(operator: HermitianOperator, request: Request) -> Eigenpairs:
     return shifts.at_the_end(iter([0.0]))
 
 
-def rivals(
-    operator: HermitianOperator, request: Request, cost_to_come: Callable[[Any], float]
-) -> list[Rival]:
+def rivals(shifts: "Shifts", cost_to_come: Callable[[Any], float]) -> list[Rival]:
     """This route as a rival of an iteration, where it can be one."""
+    operator, request = shifts.operator, shifts.request
     if not may_have_entries(operator) or (request.near is not None and not operator.traits.hidden):
         return []
-    shifts = Shifts(operator, request)
 
     def is_due(iteration: Any) -> bool:
         to_come = cost_to_come(iteration)

@@ -21,6 +21,7 @@ from einop._run.triplets import Triplets, verified
 from einop._solvers.eigh.request import Request as EighRequest
 from einop._solvers.eigh.routes import davidson
 from einop._solvers.eigh.routes.lanczos import by_lanczos
+from einop._solvers.eigh.routes.shift_invert import Shifts
 from einop._solvers.svd.request import Request
 from einop._solvers.svd.routes import inverse
 from einop._support.arrays import unit_rows
@@ -59,7 +60,7 @@ def run(operator: CountingOperator, request: Request) -> Triplets:
 
     rivals = inverse.rivals(operator, request)
     if rivals and not request.cutoff:
-        rivals[:0] = map(for_triplets, davidson.rivals(signed, options))
+        rivals[:0] = map(for_triplets, davidson.rivals(Shifts(signed, options)))
     pairs = by_lanczos(signed, options, target, watch=require_semidefinite, rivals=rivals)
     return _triplets(operator, request, pairs, sign, "ritz").with_cutoff(target.cutoff)
 
