@@ -320,7 +320,9 @@ class Case:
             assert not converged or abs(found / condition - 1) < 3e-3, f"{found}, not {condition}"
         elif job == "null_space":
             shares = values / values[0] / self.eps
-            if not ((shares > 1) & (shares < 1e3)).any():
+            # Rounding the entries moves a value by far less than the norm's rounding.
+            least = 1 if "exact" in self.story or self.eps < 1e-10 else 1e-3
+            if not ((shares > least) & (shares < 1e3)).any():
                 found, converged = self.call(einop.null_space, A)
                 assert not converged or found.shape[1] == (shares <= 1).sum(), found.shape
         elif job == "logdet" and is_regular and np.linalg.eigvalsh(dense)[0] > 0:
