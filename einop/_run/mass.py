@@ -257,7 +257,7 @@ class Mass:
         def product(block: Array) -> Array:
             return self._scaled(block) / largest
 
-        if NegativeSearch(product, self._by_given, none, rng, chance, is_signed=True).finds_one():
+        if NegativeSearch(product, self._by_given, none, rng, chance).finds_one():
             raise _refusal("it has a negative eigenvalue")
         inverse = Products((self.size,) * 2, self.dtype, self._by_given, self._by_given)
         return 1 / estimate_norm(inverse, rng, steps=2)

@@ -153,7 +153,7 @@ class Recovery:
                 "only a few may, if it has an adjoint"
             )
         if 2 * self.colours + self.products > self.shape[1]:
-            self.colours, self._modulus = self.shape[1], None
+            self.colours, self._modulus, self.open = self.shape[1], None, np.arange(self.shape[0])
         rows, cols, values, stuck = map(np.concatenate, zip(*self._readings(), strict=True))
         rows, stuck = self.open[rows], np.bincount(self.open[stuck], minlength=self.shape[0])
         self._write(rows, cols, values)

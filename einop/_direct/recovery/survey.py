@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from einop._support.arrays import Array, double, epsilon, frobenius
+from einop._support.arrays import Array, double, epsilon
 from einop._support.declined import Declined
 
 Product = Callable[[Array], Array]
@@ -105,11 +105,11 @@ class Trials:
 
         What `matrix` leaves of a product leans towards its vectors, as in the power method.
         """
-        left, noise = self.images[0] - matrix @ self.vectors[0], frobenius(self.noise)
-        for _ in range(_POWER_STEPS * (matrix.shape[0] == matrix.shape[1])):
+        left, noise = self.images[0] - matrix @ self.vectors[0], self.noise + 1e-300
+        for step in range(_POWER_STEPS * (matrix.shape[0] == matrix.shape[1])):
             vector = np.where(left == 0, 1, np.sign(left)).astype(self.dtype)
             left = product(vector[None])[0] - matrix @ vector
-            if frobenius(left) <= noise:
-                return
-            if frobenius(left) > ROUNDINGS * noise:
+            if (excess := np.minimum(abs(left) / noise, ROUNDINGS**2).mean()) > ROUNDINGS:
                 raise Declined("it has a dense term, too small to show in any one entry")
+            if not excess or (step and excess <= 1):
+                return

@@ -24,10 +24,7 @@ _DELAY = 5  # by rounding, at most. An inverse that is far from Hermitian may ke
 
 
 class NegativeSearch:
-    """For a `product` of norm one, outside the orthonormal rows of `known`.
-
-    The sign of the inverse as a whole counts only if it `is_signed`.
-    """
+    """For a `product` of norm one, outside the orthonormal rows of `known`."""
 
     def __init__(
         self,
@@ -36,14 +33,12 @@ class NegativeSearch:
         known: Array,
         rng: np.random.Generator,
         chance: float,
-        is_signed: bool,
     ) -> None:
         self.product, self.inverse, self.known, self.chance = product, inverse, known, chance
         length = known.shape[1]
         self.start = self._outside(random_block(rng, 1, length, known.dtype))
         leading = unit_rows(self._outside(inverse(unit_rows(self.start))))
-        image = self._outside(inverse(leading))
-        self.unit = math.copysign(frobenius(image), is_signed or np.vdot(leading, image).real)
+        self.unit = frobenius(self._outside(inverse(leading)))
         least = max(float(abs(np.vdot(leading, product(leading)))), epsilon(float))
         self.steps = math.ceil(math.log(math.sqrt(length) / chance) / 3 * least**-0.25)
         """About so many rule one out, but for the chance."""

@@ -1,4 +1,4 @@
-"""Whether any value lies far below those that a user's inverse or preconditioner has led to.
+"""Whether any value hides below those that a user's inverse or preconditioner has led to.
 
 The inverse of an indefinite operator makes nothing of a deep negative value, so no iteration on it
 sees that. The entries rule one out cheaply, if they can be had. Otherwise a search does.
@@ -30,7 +30,7 @@ def may_hide_a_value(
     floor: float,
     reach: float,
 ) -> bool:
-    """One below `floor`. The run that gave `vectors` would have seen any within `reach` of it."""
+    """The run that gave `vectors` would have seen one above `floor`, or within `reach` below it."""
     search = _search(operator, request, vectors, inverse, norm, floor)
     step = costs.PRECONDITIONER * costs.one_product(operator, 1) + costs.VECTOR_STEP
     # Of a mass whose entries are hidden only the sign is known, which serves a shift of zero.
@@ -75,5 +75,4 @@ def _search(
 
     known = unit_rows(weigh(unit_rows(vectors.astype(double(vectors.dtype)))) * scales)
     chance, rng = request.tolerance.chance, request.rng
-    is_signed = bool(request.inverse)
-    return NegativeSearch(shifted, scaled_inverse, orthonormal(known, rng), rng, chance, is_signed)
+    return NegativeSearch(shifted, scaled_inverse, orthonormal(known, rng), rng, chance)

@@ -1,7 +1,7 @@
 """A run of Davidson's method: when a pair has converged in any units, and that none was missed."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,7 +34,7 @@ _SLOW_STEPS_A_VALUE = 50  # past which a rival may take over
 _PATIENCE = 1000  # steps in which the residuals must fall by a factor of e
 _ROUNDINGS = 8
 _SPARE_SEARCHES = 10
-_WITHIN_REACH = 3  # times the spread of the wanted values: the preconditioner favours all of those
+_FARTHEST_SHIFT = 1.5  # times the gap to the next value, for any that favours no low values
 _MOST_RENEWALS = 25  # each takes off a decade or more, and mostly a dozen
 
 
@@ -74,6 +74,7 @@ class Search:
             self.scales = np.minimum(mass.scales, mass.scales[~mass.is_massless].max())
         self.sizes: Array | None = None
         """Those of the terms in each `A v`, once they are known to be far below the norm."""
+        self._slope: Any = 1.0
         self.errors, self.residuals, self.shortfalls = np.full((3, request.k), np.inf)
 
     def _product(self, block: Array) -> Array:
@@ -116,13 +117,16 @@ class Search:
             basis.restart(self.plan.keep, self.wanted[:0])
             chance, margin = request.tolerance.chance / (search * (search + 1)), self._margin()
             edge, most = basis.values[request.k - 1] - margin, max(200, 2 * self.steps)
-            finding = search_outside(
-                basis, self.precondition, edge, margin, self.scales, chance, most
-            )
+            finding = search_outside(basis, self._watched, edge, margin, self.scales, chance, most)
             if finding.lead is None:
                 return Outcome.CONVERGED if finding.is_clear else Outcome.UNCERTAIN, vectors
             basis.extend(finding.lead)
         return Outcome.UNCERTAIN, vectors
+
+    def _watched(self, residual: Array) -> Array:
+        """The preconditioner, whose sign outside the basis is noted."""
+        self._slope = np.vdot(guess := self.precondition(residual), residual).real
+        return guess
 
     def _converged_in_any_units(self, rivals: list[Rival]) -> Outcome:
         """A residual that is small beside the norm says little of a vector on light lines."""
@@ -230,12 +234,22 @@ class Search:
 
     def may_hide_a_value(self, found: Eigenpairs) -> bool:
         """The search for missed values takes the preconditioner for definite."""
-        request, unit = self.request, self.unit / self.request.mass_norm
-        first, last = self.basis.values[[0, request.k - 1]] * unit
-        if len(self.basis) > request.k:  # the next value, less its error
-            rows, _ = self.basis.residuals(np.array([request.k]))
-            last = max(last, (self.basis.values[request.k] - frobenius(rows * self.scales)) * unit)
-        floor, reach = first - self._margin() * unit, _WITHIN_REACH * (last - first)
-        return may_hide_a_value(
-            self.operator, request, found.right, self.precondition, self.norm, floor, reach
-        )
+        request, basis = self.request, self.basis
+        following = np.array([min(request.k, len(basis) - 1)])
+        error = frobenius(basis.residuals(following).rows * self.scales)
+        gap = max(basis.values[following[0]] - error, basis.values[request.k - 1]) - basis.values[0]
+        weighed = basis.turn[[0, following[0]]] @ basis.weighed
+        sign = np.sign(self._slope)
+
+        def signed(block: Array) -> Array:
+            return sign * self.precondition(block)
+
+        if not (gains := np.vecdot(weighed, signed(weighed)).real).min() > 0:
+            return True
+        # If it inverts A at some shift, the gains say how far that lies below the first value. A
+        # value no farther from the shift is favoured as much, and so cannot have stayed unseen.
+        distance = gap / max(gains[0] / gains[1] - 1, 1 / _FARTHEST_SHIFT)
+        unit = self.unit / request.mass_norm
+        floor, reach = (basis.values[0] - self._margin()) * unit, 2 * distance * unit
+        seen = self.operator, request, found.right, signed, self.norm
+        return may_hide_a_value(*seen, floor, reach)

@@ -48,6 +48,8 @@ def past_threshold(
             or found.outcome is not Outcome.CONVERGED
         ):
             return found.take(slice(reached))
-        start = Start(None, found.right) if found.method == "davidson" else None
-        k = min(2 * max(count, request.k), cap)
-        request = replace(request, k=k, start=start)
+        if count < request.k:  # a route that stopped at the cutoff once would stop there again
+            request = replace(request, k=count + 1, cutoff=None)
+        else:
+            start = Start(None, found.right) if found.method == "davidson" else None
+            request = replace(request, k=min(2 * count, cap), start=start)

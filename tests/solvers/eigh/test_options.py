@@ -55,6 +55,12 @@ def test_a_threshold_beside_a_penalty():
     assert_allclose(result.values, true[true < 0.6], rtol=1e-7)
 
 
+def test_a_threshold_ends_though_a_remedy_has_solved_again():
+    matrix = grid_laplacian([12, 12], ends="periodic").toarray() + 1e-9
+    result = einop.eigh(hidden(matrix), 2, which="smallest", threshold=0.1)
+    assert_allclose(result.values, [144e-9], rtol=1e-6)
+
+
 def test_a_threshold_past_the_few_finite_values():
     matrix, masses = grid_laplacian([200]), 1.0 * (np.arange(200) % 50 == 25)
     result = einop.eigh(matrix, which="smallest", threshold=1.0, mass=einop.diag(masses))

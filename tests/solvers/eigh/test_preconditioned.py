@@ -100,6 +100,16 @@ def test_nor_does_it_in_the_middle_of_an_ill_conditioned_spectrum(seed, wrap):
         einop.eigh(wrap(beam), 2, which="smallest", inverse=solver(beam), rng=seed)
 
 
+@pytest.mark.parametrize("side", [-1e-5, 1e-5])
+@pytest.mark.parametrize(("k", "index"), [(1, 4), (2, 4), (5, 4), (5, 8)])
+def test_nor_does_a_shift_within_the_spectrum_hide_a_copy_or_a_lower_value(k, index, side):
+    matrix = scipy.sparse.block_diag([grid_laplacian([7, 6], 0.5)] * 4, "csr")
+    values = np.linalg.eigvalsh(matrix.toarray())
+    inside = solver(matrix - (values[index] + side) * scipy.sparse.eye_array(168))
+    for seed in range(4):
+        assert_allclose(lowest(matrix, k, inside, rng=seed).values, values[:k], rtol=1e-9)
+
+
 def test_entries_spare_the_search_for_such_a_value():
     line = grid_laplacian([20_000])
     result = lowest(line, 3, solver(line))
