@@ -139,8 +139,10 @@ class Case:
         try:
             found = A.to_sparse()
         except ValueError as error:
-            assert "not sparse" in str(error) and (noise > 1e-5 or fullest > 32), error
-            assert self.calls < 30 or true.nnz < true.shape[0] * true.shape[1] / 2, "it was slow"
+            tallest, (rows, cols) = np.diff(true.tocsc().indptr).max(), true.shape
+            is_full = fullest > 32 or tallest > max(rows / 4, 32 * rows / cols)
+            assert "not sparse" in str(error) and (noise > 1e-5 or is_full), error
+            assert self.calls < 30 or true.nnz < rows * cols / 2, "it was slow"
             return
         assert found.dtype == self.dtype and found.has_canonical_format
         errors = np.sqrt((abs(found - true) ** 2).sum(axis=1))
