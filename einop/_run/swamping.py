@@ -118,9 +118,6 @@ def with_entries(operator: CountingOperator) -> Backend:
 
     if reveals_entries(operator, costs.forming(operator)):
         matrix = assembled(visible(operator), guard)  # since a solve by structure has no units
-        matrix = (
-            matrix.astype(double(matrix.dtype), copy=False) if operator.traits.hidden else matrix
-        )
         return Sparse.from_scipy(matrix) if scipy.sparse.issparse(matrix) else Dense(matrix)
     if operator.traits.streamed and operator.shape[0] * operator.shape[1] <= most:
         return Dense(operator.formed())

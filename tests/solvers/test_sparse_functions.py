@@ -63,6 +63,15 @@ def test_a_log_determinant_is_exact():
     assert found.products < 200
 
 
+def test_that_of_a_noisy_function_has_an_error():
+    rng = np.random.default_rng(0)
+    A = einop.EinsteinOperator(
+        lambda x: PLANE @ x * (1 + 1e-9 * rng.standard_normal(7200)), hermitian=True, col_shape=7200
+    )
+    found = einop.trace(A, np.log)
+    assert abs(found.value - np.log(grid_values([90, 80])).sum()) <= 4 * found.error < 1e-3
+
+
 @pytest.mark.parametrize("drift", [0, 0.3])
 def test_a_hard_solve_needs_no_adjoint(drift):
     matrix = grid_laplacian([90, 80], 2)

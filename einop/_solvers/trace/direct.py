@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from einop._backends.base import Backend
 from einop._direct import definite
 from einop._direct.assembly import has_entries
 from einop._direct.definite import ROUNDINGS
@@ -20,7 +21,7 @@ from einop._run.counting import HermitianOperator, finite
 from einop._run.entries import reveals_entries, visible
 from einop._solvers.trace.function import SpectralFunction
 from einop._solvers.trace.hutchinson import Total
-from einop._support.arrays import Array, epsilon
+from einop._support.arrays import Array, epsilon, frobenius
 from einop._support.caching import cached_property
 from einop._support.declined import Declined
 
@@ -142,7 +143,19 @@ class Direct:
         if logarithm is None or self.factored is None:
             return None
         slope, offset = logarithm
-        return Total(slope * self.factored.log_determinant + offset * self.operator.shape[0])
+        value = slope * self.factored.log_determinant + offset * self.operator.shape[0]
+        return Total(value, abs(slope) * self._recovery_error(self.factored.inverse))
+
+    def _recovery_error(self, inverse: Backend) -> float:
+        """Of a log-determinant, as `tr K⁻¹ (A - K)`; zero if a recovered K is right to rounding."""
+        if visible(self.operator) is self.operator.backend:
+            return 0.0
+        probes, images = self.operator.trial
+        misfits = images - (self.matrix @ probes.T).T
+        if frobenius(misfits) <= ROUNDINGS * epsilon(self.dtype) * frobenius(images):
+            return 0.0
+        solved = inverse.forward(misfits)
+        return float(max(abs(np.vecdot(probes, solved)).max(), frobenius(solved)))
 
     def by_any_means(self) -> Total | None:
         self.reveal_entries()

@@ -59,12 +59,8 @@ def run(operator: CountingOperator, request: Request) -> Triplets:
     if request.allows_shortcuts:  # the user's sizes were meant for an iteration on A
         request = replace(request, basis_size=None, max_restarts=None)
     is_in_memory = tall.traits.resident or not (tall.traits.hidden or tall.traits.streamed)
-    if not (
-        request.inverse
-        or is_in_memory
-        or is_factorizable(operator.backend)
-        or reveals_entries(operator)
-    ):
+    is_at_hand = request.inverse or is_in_memory or is_factorizable(operator.backend)
+    if not (is_at_hand or reveals_entries(operator)):
         raise ValueError(
             f"{setting('method', 'inverse')} needs the entries in memory, or a sparse function"
             f"{advice(', or a solve of your own as inverse=')}; "

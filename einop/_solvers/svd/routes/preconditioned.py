@@ -36,11 +36,8 @@ def run(operator: CountingOperator, request: Request) -> Triplets:
             if request.is_settled_by(found := hermitian.by_davidson(operator, request)):
                 return found
         log.debug("going on by solves: the operator or its preconditioner is not definite")
-    account = Monitor()
-    preconditioner, norm = (
-        with_some_adjoint(request.preconditioner),
-        estimate_norm(operator, request.rng),
-    )
+    account, norm = Monitor(), estimate_norm(operator, request.rng)
+    preconditioner = with_some_adjoint(request.preconditioner)
     solves = InnerSolves(operator.backend, preconditioner, Layout(None, []), None, account)
     try:
         inversion = Inversion(ScaledPermuted(solves, norm or 1), norm or 1)
