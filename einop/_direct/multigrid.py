@@ -6,6 +6,8 @@ matrix is not. The search for missed eigenvalues relies on that.
 """
 
 import importlib.util
+import itertools
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -68,12 +70,15 @@ class Cycle(Solver):
             grids = pyamg.ruge_stuben_solver(
                 matrix, CF=splitting, interpolation="direct", max_coarse=_COARSEST
             )
-        *finer, last = grids.levels
-        self.grids = [tuple(map(_for_pyamg, (level.A, level.R, level.P))) for level in finer]
-        is_positive = all(matrix.diagonal().real.min() > 0 for matrix, _, _ in self.grids)
-        if last.A.shape[0] > _LARGEST_COARSEST or not is_positive:
+        *matrices, last = _with_lone_points_held(grids.levels)
+        self.grids = [
+            tuple(map(_for_pyamg, (matrix, level.R, level.P)))
+            for matrix, level in zip(matrices, grids.levels, strict=False)
+        ]
+        is_positive = all(matrix.diagonal().real.min() > 0 for matrix in matrices)
+        if last.shape[0] > _LARGEST_COARSEST or not is_positive:
             raise Declined("the matrix does not coarsen")
-        self.coarsest = _definite_inverse(last.A.toarray())
+        self.coarsest = _definite_inverse(last.toarray())
         if self.grids and not self._beats_sweeps():
             raise Declined("the coarse grids add too little")
 
@@ -104,6 +109,15 @@ class Cycle(Solver):
         self.sweep(matrix, swept, zero, 1, "symmetric")
         before, *after = (abs(np.vdot(each, matrix @ each)) for each in (error, swept, cycled))
         return bool(after[1] <= before * min(after[0] / (before or 1), 1) ** _SWEEPS_A_CYCLE)
+
+
+def _with_lone_points_held(levels: list[Any]) -> Iterator[Any]:
+    """Their matrices. A free body shrinks to a point, whose entry is what cancelling has left."""
+    yield levels[0].A
+    for finer, level in itertools.pairwise(levels):
+        terms = abs(finer.P.tocsr()).power(2).T @ abs(finer.A.diagonal())
+        is_lone = abs(level.A.diagonal()) <= _ZERO * terms
+        yield level.A + scipy.sparse.diags_array(terms * is_lone) if is_lone.any() else level.A
 
 
 def _for_pyamg(matrix: Any) -> Any:

@@ -150,6 +150,15 @@ def test_multigrid_in_a_solve(ends, solid):
     assert np.ptp(result.x - x) < 1e-6 and result.counts["preconditioner"] < 30
 
 
+def test_multigrid_on_many_free_bodies():
+    pytest.importorskip("pyamg")
+    bodies = [grid_laplacian([5, 6], 0.5, seed, "free") for seed in range(300)]
+    matrix, x = scipy.sparse.block_diag(bodies, "csr"), gaussian(9000)
+    found = multigrid.Cycle(matrix).forward((matrix @ x)[None])[0]
+    errors = (found - x).reshape(300, 30)
+    assert errors.std(axis=1).max() < 0.5 and abs(errors).max() < 3
+
+
 def test_without_pyamg_the_diagonal_serves(solid, monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda _: None)
     matrix, x = grid_laplacian(solid, 2), gaussian(17**3)
