@@ -62,6 +62,12 @@ def test_any_scattered_entries(rows, cols, count, seed):
     assert abs(counting(matrix)[0].to_sparse() - matrix).max() <= 1e-13
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_single_row(seed):
+    matrix = scipy.sparse.csr_array(gaussian((1, 200), seed=seed).clip(1) - 1)
+    assert abs(counting(matrix)[0].to_sparse() - matrix).max() < 1e-14
+
+
 @pytest.mark.parametrize("size", [1, 1e-6, 1e-12])
 def test_a_stray_entry_is_found(size):
     matrix = grid_laplacian([60, 50]).tolil()

@@ -66,7 +66,9 @@ class Recovery:
     def _look(self) -> None:
         columns = sampled_columns(self._product, self.shape, self.dtype, self.rng)
         self.row_entries, self._modulus = columns
-        self.colours = columns.modulus or max(columns.row_entries, _FEWEST_COLOURS)
+        self.colours = columns.modulus or max(
+            min(self.row_entries, _MOST_IN_A_ROW), _FEWEST_COLOURS
+        )
 
     def _round(self) -> None:
         if self.shape[0] * self.row_entries * _BYTES_AN_ENTRY > memory.limit():

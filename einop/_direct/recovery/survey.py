@@ -17,6 +17,7 @@ ROUNDINGS = 8
 
 _COLUMNS, _POWER_STEPS = 4, 3
 _ALWAYS_SPARSE = 32  # entries in a row
+_FEW_IN_A_COLUMN = 8  # which say nothing of the rest, however few the rows
 _DENSE_SHARE = 1 / 4
 _FOUR_DIGITS, _MOST_NOISE = 1e-4, 1e-5
 
@@ -36,12 +37,13 @@ def sampled_columns(
     (height, width), chosen = shape, rng.integers(shape[1], size=_COLUMNS)
     units = (chosen[:, None] == np.arange(width)).astype(dtype)
     images, columns, dense = product(units), [], 0
+    most_share = max(_DENSE_SHARE, _ALWAYS_SPARSE / width)
     for unit, image, index in zip(units, images, chosen, strict=True):
         is_entry = image != 0
         if is_entry.sum() * width > _ALWAYS_SPARSE * height:  # an FFT leaves noise in every row
             again = product(OTHER_DIGITS * unit[None])[0]
             is_entry &= repeats(image, again, _FOUR_DIGITS)
-            if is_entry.sum() > max(_DENSE_SHARE, _ALWAYS_SPARSE / width) * height:
+            if is_entry.sum() > max(most_share * height, _FEW_IN_A_COLUMN):
                 if (dense := dense + 1) >= min(2, images.any(axis=1).sum()):
                     raise Declined(f"a column has {is_entry.sum():,} entries in {height:,} rows")
                 continue
