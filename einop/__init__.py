@@ -36,8 +36,16 @@ _HOMES = {
     "norm": "_solvers.norms",
     "cond": "_solvers.conditioning",
     "null_space": "_solvers.null_space",
-    "trace": "_solvers.trace.entry",
-    "Estimate": "_solvers.trace.entry",
+    "trace": "_solvers.functions.trace.entry",
+    "logdet": "_solvers.functions.trace.entry",
+    "Estimate": "_solvers.functions.estimate",
+    "diagonal": "_solvers.functions.diagonal",
+    "funm": "_solvers.functions.funm",
+    "expm": "_solvers.functions.expm",
+    "spectrum": "_solvers.functions.spectrum",
+    "Spectrum": "_solvers.functions.spectrum",
+    "eig": "_solvers.eig.entry",
+    "EigResult": "_solvers.eig.result",
     "Step": "_run.monitor",
     "bidiagonalize": "_solvers.bidiagonalize",
     "Bidiagonalization": "_solvers.bidiagonalize",
@@ -87,8 +95,18 @@ if TYPE_CHECKING:
     from einop._solvers.bidiagonalize import Bidiagonalization as Bidiagonalization
     from einop._solvers.bidiagonalize import bidiagonalize as bidiagonalize
     from einop._solvers.conditioning import cond as cond
+    from einop._solvers.eig.entry import eig as eig
+    from einop._solvers.eig.result import EigResult as EigResult
     from einop._solvers.eigh.entry import eigh as eigh
     from einop._solvers.eigh.result import EighResult as EighResult
+    from einop._solvers.functions.diagonal import diagonal as diagonal
+    from einop._solvers.functions.estimate import Estimate as Estimate
+    from einop._solvers.functions.expm import expm as expm
+    from einop._solvers.functions.funm import funm as funm
+    from einop._solvers.functions.spectrum import Spectrum as Spectrum
+    from einop._solvers.functions.spectrum import spectrum as spectrum
+    from einop._solvers.functions.trace.entry import logdet as logdet
+    from einop._solvers.functions.trace.entry import trace as trace
     from einop._solvers.norms import norm as norm
     from einop._solvers.null_space import null_space as null_space
     from einop._solvers.svd.entry import svd as svd
@@ -100,8 +118,6 @@ if TYPE_CHECKING:
     from einop._solvers.systems.lstsq.result import LstsqResult as LstsqResult
     from einop._solvers.systems.solve import SolveResult as SolveResult
     from einop._solvers.systems.solve import solve as solve
-    from einop._solvers.trace.entry import Estimate as Estimate
-    from einop._solvers.trace.entry import trace as trace
 else:
     __all__ = ["algebra", *_HOMES]
 

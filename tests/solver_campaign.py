@@ -17,9 +17,9 @@ from helpers import gaussian, hidden
 import einop
 from einop._run import costs
 from einop._run import mass as masses
+from einop._solvers.functions import probes
 from einop._solvers.systems.lstsq import choice, problem
 from einop._solvers.systems.lstsq.routes import factorised
-from einop._solvers.trace import entry as traces
 
 NOT_TINY = [(costs, "is_tiny", lambda _: False)]
 NOT_DENSE = [
@@ -28,7 +28,7 @@ NOT_DENSE = [
     (choice, "DIRECT", []),
     (problem, "patience_in", lambda _: 300),
     (masses, "_ALWAYS_FORMED_SIDE", 0),
-    (traces, "_ALWAYS_DENSE_SIDE", 0),
+    (probes, "ALWAYS_DENSE_SIDE", 0),
 ]
 ROUTES = {
     "as it is": [],

@@ -18,14 +18,15 @@ from campaign import pick
 
 import einop
 from einop._run import costs
-from einop._solvers.trace import direct, entry, hutchinson, quadrature
+from einop._solvers.functions import probes
+from einop._solvers.functions.trace import direct, quadrature
 
 SHORT = [
-    (entry, "_ALWAYS_DENSE_SIDE", 0),
+    (probes, "ALWAYS_DENSE_SIDE", 0),
     (direct, "_QUICK_JACOBI_SIDE", 0),
     (quadrature, "_MOST_STEPS", 30),
     (quadrature, "_POINTS_SWEPT", 60),
-    (hutchinson, "_MOST_PROBES", 60),
+    (probes, "MOST_PROBES", 60),
 ]
 ROUTES = {
     "as it is": [],

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -33,7 +33,7 @@ from einop._direct.solver import (
 from einop._direct.sparse_solvers import sparse_inversions
 from einop._direct.spectra import has_spectrum, spectrum_in_units
 from einop._direct.sylvester import schur_inversion
-from einop._support.arrays import double, epsilon
+from einop._support.arrays import Array, double, epsilon
 from einop._support.declined import Declined
 
 _SCHUR_ARRAYS = 8
@@ -113,26 +113,43 @@ def by_spectrum(backend: Backend, regularize: bool) -> Inversion | None:
     return Inversion(solver, scale, is_definite, spread=float(cols.max() / unit) ** 2)
 
 
-def by_schur_forms(backend: Backend, guard: Guard, regularize: bool) -> Inversion | None:
-    """For a Kronecker sum or product with a shift, whose factors need not be Hermitian."""
+class KroneckerForm(NamedTuple):
+    """A Kronecker sum or product of matrices that need not be Hermitian, plus a shift."""
+
+    factors: list[Backend]
+    is_sum: bool
+    shift: complex
+
+    @property
+    def matrices(self) -> list[Array]:
+        return [matrix_of(factor, double(factor.dtype)) for factor in self.factors]
+
+
+def kronecker_form(backend: Backend) -> KroneckerForm | None:
+    """None unless it has one, whose factors are cheap to decompose."""
     shift, others = split_off_diagonal(backend) if has_spectrum(backend) else (np.zeros(1), [])
     if shift.ndim or len(others) != 1:
         return None
     view = others[0] if isinstance(others[0], ScaledPermuted) else ScaledPermuted(others[0], 1)
-    is_sum = isinstance(view.inner, KroneckerSum)
-    is_product = isinstance(view.inner, Kronecker) and backend.shape[0] > _QUICK_LU_SIDE
-    if view.is_reordered or not (is_sum or is_product):
+    if view.is_reordered or not isinstance(view.inner, Kronecker | KroneckerSum):
         return None
-    assert isinstance(view.inner, Kronecker | KroneckerSum)
-    factors = [
+    is_sum = isinstance(view.inner, KroneckerSum)
+    factors: list[Backend] = [
         replace(view, inner=factor, scale=view.scale if is_sum or not mode else 1)
         for mode, factor in enumerate(view.inner.factors)
     ]
-    squares = sum(factor.shape[0] ** 2 for factor in factors)
+    return KroneckerForm(factors, is_sum, shift.item())
+
+
+def by_schur_forms(backend: Backend, guard: Guard, regularize: bool) -> Inversion | None:
+    """For a backend with a `kronecker_form`."""
+    form = kronecker_form(backend)
+    if form is None or not (form.is_sum or backend.shape[0] > _QUICK_LU_SIDE):
+        return None
+    squares = sum(factor.shape[0] ** 2 for factor in form.factors)
     guard(16 * (_SCHUR_ARRAYS * squares + 4 * backend.shape[0]), 0)
-    matrices = [matrix_of(factor, double(factor.dtype)) for factor in factors]
     rounding = 0 if regularize else 4 * epsilon(backend.dtype)
-    return schur_inversion(matrices, shift.item(), is_sum, rounding)
+    return schur_inversion(form.matrices, form.shift, form.is_sum, rounding)
 
 
 def _by_structure(backend: Backend, guard: Guard, regularize: bool) -> Inversion | None:

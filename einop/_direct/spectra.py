@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from einop._backends.base import Backend, Transposed
+from einop._backends.base import Backend, Cost, Traits, Transposed
 from einop._backends.composites.block_matrix import BlockMatrix
 from einop._backends.composites.composite import (
     Product,
@@ -43,7 +43,7 @@ _PRODUCTS = 100  # an iteration takes at least about so many
 _ASYMMETRY = 16  # roundings
 
 
-class Spectrum(NamedTuple):
+class ExactSpectrum(NamedTuple):
     """`A = left @ diag(values) @ rightᴴ`, with orthonormal columns, in no order and of any sign."""
 
     left: Backend
@@ -77,7 +77,7 @@ class Spectrum(NamedTuple):
         dtype = np.result_type(*(factor.dtype for factor in factors))
         return Product(factors, (left.shape[0], right.shape[0]), dtype)
 
-    def as_singular(self) -> "Spectrum":
+    def as_singular(self) -> "ExactSpectrum":
         """With the signs or phases of the values moved into the left vectors."""
         phases = np.exp(1j * np.angle(self.values))
         phases = phases if self.values.dtype.kind == "c" else phases.real
@@ -85,14 +85,36 @@ class Spectrum(NamedTuple):
         left = Product([self.left, Diagonal(phases)], self.left.shape, dtype)
         return self._replace(left=left, values=abs(self.values))
 
-    def with_bases(self, left: Callable[[Backend], Backend]) -> "Spectrum":
+    def with_bases(self, left: Callable[[Backend], Backend]) -> "ExactSpectrum":
         changed = left(self.left)
         return self._replace(left=changed, right=changed if self.is_normal else left(self.right))
 
 
+class Diagonalized(Backend):
+    """The normal operator with this spectrum, which it applies in double precision."""
+
+    def __init__(self, spectrum: ExactSpectrum, dtype: np.dtype) -> None:
+        self.spectrum, self.product = spectrum, spectrum.operator(spectrum.values)
+        self.shape, self.dtype = self.product.shape, dtype
+
+    @property
+    def cost(self) -> Cost:
+        return self.product.cost
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(hermitian=self.spectrum.values.dtype.kind != "c")
+
+    def _forward(self, block: Array) -> Array:
+        return self.product.forward(block).astype(block.dtype, copy=False)
+
+    def _backward(self, block: Array) -> Array:
+        return self.product.backward(block).astype(block.dtype, copy=False)
+
+
 class _Rule(NamedTuple):
     parts: list[Backend]
-    join: Callable[..., Spectrum]
+    join: Callable[..., ExactSpectrum]
     needs_normal_parts: bool = False
     work: float = 0
 
@@ -137,7 +159,7 @@ def spectrum_of(
     is_normal: bool = False,
     margin: float = 1,
     form: Callable[[Backend], Array] = lambda leaf: matrix_of(leaf, double(leaf.dtype)),
-) -> Spectrum:
+) -> ExactSpectrum:
     """Raises `Declined` if a part must be Hermitian, as all must if the whole `is_normal`.
 
     The errors are `margin` times what the rounding of the entries leaves; with a margin of zero,
@@ -145,10 +167,10 @@ def spectrum_of(
     """
 
     @functools.cache
-    def of_part(part: Backend, is_normal: bool, is_part: bool) -> Spectrum:
+    def of_part(part: Backend, is_normal: bool, is_part: bool) -> ExactSpectrum:
         dtype = part.dtype if margin else double(part.dtype)
         if (rule := _rule(part, is_part, is_normal, margin or 1, dtype)) is None:
-            return _of_matrix(form(part), part.dtype, dtype, is_normal, margin or 1)
+            return of_matrix(form(part), part.dtype, dtype, is_normal, margin or 1)
         is_normal, is_part = is_normal or rule.needs_normal_parts, is_part or len(rule.parts) > 1
         return rule.join(*(of_part(inner, is_normal, is_part) for inner in rule.parts))
 
@@ -160,7 +182,7 @@ def spectrum_of(
 
 def exact_spectrum(
     backend: Backend, is_needed: bool = False, is_normal: bool = False, margin: float = 1
-) -> Spectrum | None:
+) -> ExactSpectrum | None:
     """`spectrum_of` a backend that `has_spectrum`; or else None."""
     with suppress(Declined):
         if has_spectrum(backend, is_needed):
@@ -168,7 +190,9 @@ def exact_spectrum(
     return None
 
 
-def spectrum_in_units(backend: Backend, is_normal: bool = False) -> tuple[Array, Spectrum, Array]:
+def spectrum_in_units(
+    backend: Backend, is_normal: bool = False
+) -> tuple[Array, ExactSpectrum, Array]:
     """`diag(rows) S diag(cols)`, with an exact spectrum for S; or it raises `Declined`."""
     if has_spectrum(backend, is_needed=True):
         ones = np.ones(backend.shape[0])
@@ -199,6 +223,8 @@ def _rule(
     may_be_diagonal = is_part or isinstance(backend, Composite | Diagonal)
     if may_be_diagonal and (diagonal := diagonal_of(backend)) is not None:
         return _Rule([], functools.partial(_of_diagonal, diagonal, size))
+    if isinstance(backend, Diagonalized):
+        return _Rule([], lambda: backend.spectrum)
     if isinstance(backend, Transposed):
         return _Rule([backend.original], _transposed)
     if isinstance(backend, Invertible) and backend.is_inverse:
@@ -217,15 +243,15 @@ def _rule(
     return None
 
 
-def _of_diagonal(diagonal: Array, size: int) -> Spectrum:
+def _of_diagonal(diagonal: Array, size: int) -> ExactSpectrum:
     basis, sizes = identity(size, np.dtype(float)), abs(diagonal[diagonal != 0])
     is_graded = bool(sizes.min(initial=np.inf) < epsilon(float) ** (1 / 8) * sizes.max(initial=0))
-    return Spectrum(basis, diagonal * np.ones(size), basis, np.zeros(size), is_graded)
+    return ExactSpectrum(basis, diagonal * np.ones(size), basis, np.zeros(size), is_graded)
 
 
-def _of_matrix(
+def of_matrix(
     matrix: Array, given: np.dtype, dtype: np.dtype, is_normal: bool, margin: float
-) -> Spectrum:
+) -> ExactSpectrum:
     """Its entries were `given` in one precision, and count as rounded to another."""
     matrix = matrix.astype(double(matrix.dtype), copy=False)
     binary_scale(matrix)  # which refuses NaN
@@ -233,12 +259,14 @@ def _of_matrix(
         halved = matrix / 2
         values, vectors, zeros = with_all_of_blas(accurate_eigh, halved + halved.conj().T, dtype)
         basis = Dense(vectors)
-        return Spectrum(basis, values, basis, margin * zeros, not zeros.any())
+        return ExactSpectrum(basis, values, basis, margin * zeros, not zeros.any())
     if is_normal:
         raise Declined("a part is not Hermitian by itself")
     svd = with_all_of_blas(lambda: accurate_svd(matrix, dtype, margin=margin))
     errors = np.full(len(svd.values), svd.zero)
-    return Spectrum(Dense(svd.left), svd.values, Dense(svd.right.conj().T), errors, not svd.zero)
+    return ExactSpectrum(
+        Dense(svd.left), svd.values, Dense(svd.right.conj().T), errors, not svd.zero
+    )
 
 
 def _is_hermitian(matrix: Array, tolerance: float) -> bool:
@@ -248,11 +276,11 @@ def _is_hermitian(matrix: Array, tolerance: float) -> bool:
     return bool((abs(matrix - matrix.conj().T) <= np.outer(roots, roots)).all())
 
 
-def _presented(view: ScaledPermuted, inner: Spectrum) -> Spectrum:
+def _presented(view: ScaledPermuted, inner: ExactSpectrum) -> ExactSpectrum:
     left = reordered(inner.left, rows=view.row_order)
     is_normal = inner.is_normal and view.keeps_symmetry
     right = left if is_normal else reordered(inner.right, rows=view.col_order)
-    found = Spectrum(
+    found = ExactSpectrum(
         left, view.scale * inner.values, right, abs(view.scale) * inner.errors, inner.has_true_tail
     )
     if not view.conjugate:
@@ -260,13 +288,13 @@ def _presented(view: ScaledPermuted, inner: Spectrum) -> Spectrum:
     return found.with_bases(conjugated)._replace(values=found.values.conj())
 
 
-def _transposed(original: Spectrum) -> Spectrum:
+def _transposed(original: ExactSpectrum) -> ExactSpectrum:
     return original._replace(left=original.right, right=original.left).with_bases(conjugated)
 
 
-def _inverted(given: Spectrum) -> Spectrum:
+def _inverted(given: ExactSpectrum) -> ExactSpectrum:
     values = 1 / given.values
-    return Spectrum(
+    return ExactSpectrum(
         given.right,
         values,
         given.left,
@@ -275,7 +303,7 @@ def _inverted(given: Spectrum) -> Spectrum:
     )
 
 
-def of_thin_product(first: Spectrum, second: Spectrum) -> Spectrum:
+def of_thin_product(first: ExactSpectrum, second: ExactSpectrum) -> ExactSpectrum:
     """The nonzero part of the SVD of `L R`, from the spectra of L and of the transpose of R."""
     sizes = [np.where(half.is_zero, 0, half.values) for half in (first, second)]
     overlaps = first.right.adjoint(second.right.to_matrix().conj().T).T
@@ -285,12 +313,12 @@ def of_thin_product(first: Spectrum, second: Spectrum) -> Spectrum:
         zero = max(errors[0] * abs(sizes[1]).max(), errors[1] * abs(sizes[0]).max())
     left = first.left.forward(core.left.T).T
     right = second.left.forward(core.right).conj().T
-    return Spectrum(
+    return ExactSpectrum(
         Dense(left), core.values, Dense(right), np.full(len(core.values), zero), not zero
     )
 
 
-def _of_kronecker(*factors: Spectrum) -> Spectrum:
+def _of_kronecker(*factors: ExactSpectrum) -> ExactSpectrum:
     values, errors = np.ones(1), np.zeros(1)
     for factor in factors:
         reach = abs(factor.values) + factor.errors
@@ -299,25 +327,29 @@ def _of_kronecker(*factors: Spectrum) -> Spectrum:
     left = Kronecker([factor.left for factor in factors])
     is_normal = all(factor.is_normal for factor in factors)
     right = left if is_normal else Kronecker([factor.right for factor in factors])
-    return Spectrum(left, values, right, errors, any(factor.has_true_tail for factor in factors))
+    return ExactSpectrum(
+        left, values, right, errors, any(factor.has_true_tail for factor in factors)
+    )
 
 
-def _of_kronecker_sum(dtype: np.dtype, *factors: Spectrum) -> Spectrum:
+def _of_kronecker_sum(dtype: np.dtype, *factors: ExactSpectrum) -> ExactSpectrum:
     """A sum may cancel, and leave only the rounding of its terms."""
     values = functools.reduce(np.add.outer, [factor.values for factor in factors]).ravel()
     of_terms = [factor.errors + 4 * epsilon(dtype) * abs(factor.values) for factor in factors]
     basis = Kronecker([factor.left for factor in factors])
     errors = functools.reduce(np.add.outer, of_terms).ravel()
-    return Spectrum(basis, values, basis, errors, any(factor.has_true_tail for factor in factors))
+    return ExactSpectrum(
+        basis, values, basis, errors, any(factor.has_true_tail for factor in factors)
+    )
 
 
-def _shifted(shift: Array, dtype: np.dtype, inner: Spectrum) -> Spectrum:
+def _shifted(shift: Array, dtype: np.dtype, inner: ExactSpectrum) -> ExactSpectrum:
     errors = inner.errors + 4 * epsilon(dtype) * abs(shift)
     has_true_tail = inner.has_true_tail or bool(shift)
     return inner._replace(values=inner.values + shift, errors=errors, has_true_tail=has_true_tail)
 
 
-def _of_low_rank(found: LowRank, dtype: np.dtype, is_normal: bool, margin: float) -> Spectrum:
+def _of_low_rank(found: LowRank, dtype: np.dtype, is_normal: bool, margin: float) -> ExactSpectrum:
     """Outside the span of its thin terms, it is its constant diagonal."""
     basis, left, right = projected(*found.factors())
     size, rank, shift = basis.shape[0], len(left), found.diagonal
@@ -327,12 +359,12 @@ def _of_low_rank(found: LowRank, dtype: np.dtype, is_normal: bool, margin: float
     asymmetry = _ASYMMETRY * zero_share((size,), dtype if is_normal else core.dtype)
     roots = np.sqrt(asymmetry * sizes.max(axis=1))
     if (abs(core - core.conj().T) <= np.outer(roots, roots)).all():
-        inner = _of_matrix(core / 2 + core.conj().T / 2, core.dtype, core.dtype, True, 1)
+        inner = of_matrix(core / 2 + core.conj().T / 2, core.dtype, core.dtype, True, 1)
         inner = inner._replace(values=inner.values + shift)
     elif is_normal:
         raise Declined("its thin terms are not Hermitian")
     else:
-        inner = _of_matrix(core + shift * np.eye(rank), core.dtype, core.dtype, False, 1)
+        inner = of_matrix(core + shift * np.eye(rank), core.dtype, core.dtype, False, 1)
 
     def extended(vectors: Backend) -> Backend:
         blocks = {(0, 0): vectors, (1, 1): identity(size - rank, basis.dtype)}

@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from einop._backends.base import Cost, Traits
+from einop._krylov.systems.kept_basis import steps_saved
 from einop._support import memory
 from einop._support.arrays import double
 
@@ -223,6 +224,16 @@ def step(operator: Priced, block: int, basis: float) -> float:
     orthogonalization = ORTHOGONALIZATION * basis * width_of(operator.dtype) * math.sqrt(block)
     overhead = VECTOR_STEP if block == 1 else BLOCK_STEP
     return overhead + orthogonalization + both_products(operator, block)
+
+
+def pays_to_reorthogonalize(operator: Priced, converged_share: float, steps: int) -> bool:
+    """For a Lanczos run of which this share of the Ritz values has converged after so many steps.
+
+    A user's function whose values fall that fast tends to be dear.
+    """
+    product = max(step(operator, 1, 0), DEAR_HIDDEN_PRODUCT * operator.traits.hidden)
+    passes = FULL_PASS * 2 * steps * operator.shape[1] * width_of(double(operator.dtype))
+    return converged_share > 0.1 and steps_saved(converged_share) * product > passes
 
 
 def steps(k: int, block: int) -> float:

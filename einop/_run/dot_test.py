@@ -253,10 +253,10 @@ def _judge(operator: CountingOperator, error: float, noise: float) -> None:
     if operator.traits.hermitian:
         raise ValueError(
             f"the operator is not Hermitian: <A x, y> and <x, A y> differ by {min(error, 1):.1e} "
-            "of their size. Only solve, inv, lstsq, svd and the norms take such an operator, with "
-            "its adjoint= in place of hermitian=True. If it is meant to be Hermitian only nearly, "
-            "give (A + A.H) / 2, or a tol well above that figure. If it is built from a function "
-            "and its adjoint, as J.H @ J is, that adjoint does not match"
+            "of their size. eig finds the eigenvalues of such an operator. expm, solve, inv, "
+            "lstsq, svd and the norms take it too, with no hermitian=True. If it is meant to be "
+            "Hermitian only nearly, give (A + A.H) / 2, or a tol well above that figure. If it is "
+            "built from a function and its adjoint, as J.H @ J is, that adjoint does not match"
         )
     raise ValueError(
         f"the adjoint does not match the operator: <A x, y> and <x, Aᴴ y> differ by "

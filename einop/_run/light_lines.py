@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from einop._krylov.tolerance import Tolerance
-from einop._run.counting import CountingOperator, in_user_precision
+from einop._run.counting import CountingOperator, HermitianOperator, in_user_precision
 from einop._run.dot_test import mismatch
-from einop._run.units import Units, filled, spread
+from einop._run.units import Units, filled, signature_spread
 from einop._support.arrays import epsilon, frobenius, random_block, row_norms
 
 _HARMLESS_SPREAD = 30
@@ -31,23 +31,42 @@ def require_linear_in_light_rows(operator: CountingOperator) -> None:
         )
 
 
-def require_hermitian_in_units(operator: CountingOperator, tolerance: Tolerance) -> None:
-    """It takes products only if the first test's have shown rows of very different sizes."""
-    images = operator.signature[1]
-    if spread(row_norms(images.T), len(images)) < _HARMLESS_SPREAD:
-        return
+def _asymmetry_in_units(operator: CountingOperator, phase: complex = 1) -> tuple[float, float]:
+    """That of `phase` times A, and the noise; zeros unless the rows are of very different sizes."""
+    if signature_spread(operator) < _HARMLESS_SPREAD:
+        return 0.0, 0.0
     least = float(np.finfo(operator.dtype).tiny) / epsilon(operator.dtype) ** 2  # or it underflows
-    roots = np.sqrt(np.maximum(filled(Units.of(operator).diagonal), least))
+    hermitian = HermitianOperator(operator.backend, operator.monitor).in_dtype(operator.dtype)
+    roots = np.sqrt(np.maximum(filled(Units.of(hermitian).diagonal), least))
     weights = math.sqrt(roots.max() * roots.min()) / roots
     x = random_block(np.random.default_rng(2027), 3, len(weights), operator.dtype)
     x = np.concatenate([x, x.sum(axis=0)[None]])
-    images = in_user_precision(operator.forward, operator.backend, x * weights) * weights
+    images = in_user_precision(operator.forward, operator.backend, x * weights) * (phase * weights)
     noise = frobenius(images[3] - images[:3].sum(axis=0)) / (frobenius(images[3]) or 1)
-    error = mismatch(x[:3], images[:3], x[:3], images[:3])
+    return mismatch(x[:3], images[:3], x[:3], images[:3]), noise
+
+
+def require_hermitian_in_units(operator: CountingOperator, tolerance: Tolerance) -> None:
+    error, noise = _asymmetry_in_units(operator)
     allowed = max(math.sqrt(epsilon(operator.backend.dtype)), min(10 * tolerance.nominal, 1e-2))
     if error > max(allowed, _OVER_NOISE * noise):
         raise ValueError(
             f"the operator is not Hermitian: with its rows and columns in like units, <A x, y> and "
             f"<x, A y> differ by {min(error, 1):.1e} of their size. If it is meant to be Hermitian "
-            "only nearly, give (A + A.H) / 2"
+            "only nearly, give (A + A.H) / 2. Otherwise eig, expm and solve take such an operator"
         )
+
+
+def is_hermitian_to_rounding(operator: CountingOperator, phase: complex = 1) -> bool:
+    """Whether `phase` times A is, so nearly that any solver may take it to be."""
+    if operator.traits.hermitian:
+        return phase == 1
+    x, images = operator.trial
+    if len(x) < 2:
+        x = random_block(np.random.default_rng(2027), 2, x.shape[1], operator.dtype)
+        images = operator.forward(x)
+    rounding = _OVER_NOISE * max(epsilon(operator.dtype), operator.traits.inexact)
+    if mismatch(x, phase * images, x, phase * images) > rounding:
+        return False
+    error, noise = _asymmetry_in_units(operator, phase)
+    return error <= _OVER_NOISE * max(rounding, noise)

@@ -7,7 +7,7 @@ import numpy as np
 from einop._backends.base import Backend, NoAdjoint
 from einop._backends.composites.composite import reordered, widened
 from einop._backends.real_map import RealMap, real_map
-from einop._direct.traces import known_trace
+from einop._direct.known_diagonals import known_trace
 from einop._intake.parts import Parts
 from einop._labels.modes import Modes
 from einop._run.counting import CountingOperator
@@ -82,3 +82,14 @@ def on_modes(parts: Parts, modes: Modes, what: str) -> Backend:
     except ValueError as error:
         raise ValueError(f"{what} must have the operator's modes: {error}") from None
     return reordered(backend, order, order)
+
+
+def linear_square(parts: Parts, name: str, monitor: Monitor) -> tuple[Backend, Modes]:
+    """`squared_up`, for a solver whose answer has one number for each entry of the modes."""
+    backend, modes = squared_up(parts, f"{name}'s operator", monitor)
+    if backend.shape[0] != modes.size:
+        raise ValueError(
+            f"{name} needs an operator that is linear over the complex numbers, and for this one "
+            "A (i x) is not i A x. Give the real and imaginary parts a mode of their own"
+        )
+    return backend, modes

@@ -59,6 +59,12 @@ def spread(norms: Array, samples: int = FEW_SAMPLES) -> float:
     return max(float(norms.max() / norms.min()) / by_chance, 1.0)
 
 
+def signature_spread(operator: CountingOperator) -> float:
+    """A coarse `spread` of the rows, which takes no further product."""
+    images = operator.signature[1]
+    return spread(row_norms(images.T), len(images))
+
+
 def harmless_spread(tol: float) -> float:
     """Lines this far apart cost a solve no more than half of its digits."""
     return max(tol**-0.25, 10)

@@ -22,9 +22,11 @@ from einop._run.options import checked_fraction, generator
 from einop._run.planning import patience_in
 from einop._run.shortcomings import not_converged
 from einop._run.solving import beside_product_threads, counted, solving
+from einop._solvers.functions.estimate import Goal
+from einop._solvers.functions.hutchinson import Forms, Hutchinson
+from einop._solvers.functions.probes import FEWEST_PROBES
 from einop._solvers.svd.choice import solve
 from einop._solvers.svd.request import Request
-from einop._solvers.trace.hutchinson import FEWEST_PROBES, Forms, Hutchinson
 from einop._support.arrays import Array, epsilon, frobenius, random_block, row_norms
 
 Finding = tuple[float, str | None]
@@ -166,7 +168,7 @@ def _frobenius_norm(operator: CountingOperator, tol: float, rng: np.random.Gener
         return Forms(row_norms(images) ** 2, 0.0, lambda: tall.adjoint(images))
 
     # A root halves a relative error.
-    square, error = Hutchinson(tall, forms, 2 * tol, rng).estimate()
+    square, error = Hutchinson(tall, forms, Goal(2 * tol), rng).estimate()
     reached = error / (2 * abs(square) or 1)
     shortcoming = (
         f"the estimate has a relative standard error of {reached:.1e}, and a smaller one would "

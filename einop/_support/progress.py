@@ -13,7 +13,7 @@ class ProgressBar:
     """Fills as the worst residual falls, on a log scale. `show=None` waits for a long run."""
 
     def __init__(self, show: bool | None, title: str = "svd") -> None:
-        self.title = title
+        self.show, self.title = show, title
         self.enabled = _someone_is_watching() if show is None else bool(show)
         self.next_draw = time.monotonic() + (_QUIET_SECONDS if show is None else 0)
         self.digits_at_start = 0.0

@@ -9,7 +9,8 @@ from helpers import gaussian, hidden, laplacian, second_difference
 
 import einop
 from einop._run import costs
-from einop._solvers.trace import hutchinson, quadrature
+from einop._solvers.functions import hutchinson
+from einop._solvers.functions.trace import quadrature
 
 
 def with_values(values):

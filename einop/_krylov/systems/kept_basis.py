@@ -49,7 +49,7 @@ def dual_of(vector: Array, M: Product | None) -> Calls[tuple[Array, float]]:
     return dual, math.copysign(math.sqrt(abs(square)), square)
 
 
-def _steps_saved(converged_share: float) -> float:
+def steps_saved(converged_share: float) -> float:
     """For each step taken: a guess that the benchmarks of kernels and stencils bear out."""
     return 30 * converged_share**3
 
@@ -125,7 +125,7 @@ class KeptBasis:
         """Set what the basis may cost; return the converged Ritz vectors, the outermost first."""
         values, vectors = scipy.linalg.eigh_tridiagonal(self._diagonal, self._beside[:-1])
         lasts = abs(vectors[-1])
-        saved = _steps_saved(float(np.mean(lasts <= _CONVERGING)))
+        saved = steps_saved(float(np.mean(lasts <= _CONVERGING)))
         self._granted = _SLIGHT * self.allowance.usual + saved * self.allowance.dear
         is_exact = lasts * self._beside[-1] <= 100 * self.rounding * abs(values).max()
         chosen = np.flatnonzero(is_exact & (lasts <= _CONVERGING))

@@ -7,17 +7,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from einop._backends.base import Backend
-from einop._backends.composites.composite import widened
 from einop._backends.real_map import RealMap, as_complex, as_real
-from einop._intake.callables import is_linear_operator
 from einop._intake.parts import Parts
 from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm
 from einop._krylov.tolerance import Tolerance
-from einop._labels.fields import unflattened
-from einop._labels.modes import Modes
-from einop._operators.operator import EinsteinOperator, as_operator
+from einop._operators.operator import as_operator
 from einop._run.counting import HermitianOperator, common_dtype
 from einop._run.dot_test import noise_at
 from einop._run.mass import Mass
@@ -33,13 +28,13 @@ from einop._run.options import (
 from einop._run.preconditioner import preconditioner_of
 from einop._run.shortcomings import verdict
 from einop._run.solving import solving
-from einop._run.square import beside, on_modes, squared_up
+from einop._run.square import beside, squared_up
 from einop._run.triplets import Noise
+from einop._solvers.eigh.arguments import checked_count, companion, given_solve
 from einop._solvers.eigh.remedies import solve
 from einop._solvers.eigh.request import Eigenpairs, Request
 from einop._solvers.eigh.result import EighResult, labelled
 from einop._solvers.eigh.threshold import past_threshold
-from einop._support.arrays import whole_number
 
 _OVER_THE_ESTIMATE = 10  # no norm is so far above what the power method finds
 
@@ -141,7 +136,7 @@ def eigh(
     source = as_operator(A, rows, cols)
     monitor = Monitor(callback, progress, "eigh")
     backend, modes = squared_up(source._parts, "eigh's operator", monitor)
-    k = _checked_count(k, threshold, backend.shape[0])
+    k = checked_count(k, threshold, backend.shape[0])
     near = _checked_point(which, near, inverse)
     if preconditioner is not None and (which != "smallest" or near is not None):
         raise ValueError(
@@ -151,12 +146,12 @@ def eigh(
     if mass_inverse is not None and mass is None:
         raise ValueError("mass_inverse= needs the mass itself too, as mass=")
     threshold = None if threshold is None else _checked_threshold(threshold, which, near)
-    weights = None if mass is None else _companion(mass, "mass", modes, rows, cols)
+    weights = None if mass is None else companion(mass, "mass", modes, rows, cols)
     weights = weights and beside(weights, backend, monitor.aside("mass"))
     dtype = common_dtype([backend, weights or backend])
     tolerance = Tolerance(None if tol is None else checked_fraction(tol, "tol"), dtype, modes.size)
     inverse, mass_inverse = (
-        None if solve is None else _inverse(solve, name, backend, modes, dtype, monitor)
+        None if solve is None else given_solve(solve, name, backend, modes, dtype, monitor)
         for solve, name in ((inverse, "inverse"), (mass_inverse, "mass_inverse"))
     )
     if preconditioner is not None:
@@ -210,16 +205,6 @@ def eigh(
     return labelled(replace(found, norm=float(norm)), modes, converged, monitor, about)
 
 
-def _checked_count(k: Any, threshold: Any, size: int) -> int:
-    if threshold is not None:
-        return size if k is None else min(whole_number(k, "k"), size)
-    if k is None:
-        raise ValueError("give k, the number of eigenpairs, or threshold, or both")
-    if whole_number(k, "k") > size:
-        raise ValueError(f"k={k} is too large: this operator has {size} eigenpairs")
-    return int(k)
-
-
 def _checked_threshold(threshold: Any, which: str, near: float | None) -> float:
     if near is not None and which != "smallest":
         raise ValueError(
@@ -238,31 +223,6 @@ def _checked_point(which: str, near: Any, inverse: Any) -> float | None:
         given = "inverse=, which finds those closest to zero," if near is None else "near="
         raise ValueError(f"{given} and which={which!r} ask for different values; leave out which")
     return 0.0 if near is None else checked_number(near, "near")
-
-
-def _companion(source: Any, name: str, modes: Modes, rows: Any = None, cols: Any = None) -> Backend:
-    """A tensor of more than two modes is split as A is."""
-    split = (rows, cols) if getattr(source, "ndim", 2) > 2 else ()
-    return on_modes(as_operator(source, *split)._parts, modes, name)
-
-
-def _inverse(
-    inverse: Any, name: str, of: Backend, modes: Modes, dtype: np.dtype, monitor: Monitor
-) -> Backend:
-    if callable(inverse) and not is_linear_operator(inverse):
-        takes = dtype if of.shape[1] == modes.size else np.result_type(dtype, 1j)
-        side = (
-            {"like": unflattened(np.ones(modes.size, takes), modes)}
-            if modes.fields
-            else {"col_shape": modes.shape}
-        )
-        inverse = EinsteinOperator(inverse, dtype=takes, hermitian=True, **side)
-    backend = beside(_companion(inverse, name, modes), of, monitor.aside(name))
-    if backend.dtype.kind == "c" and dtype.kind != "c":
-        raise TypeError(f"{name} is complex, but the operator has dtype {dtype}")
-    return widened(
-        backend, np.result_type(backend.dtype, np.complex64 if dtype.kind == "c" else "f4")
-    )
 
 
 def _within_reach(operator: HermitianOperator, request: Request) -> Request:

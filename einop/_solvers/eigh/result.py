@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from einop._labels.modes import Modes
-from einop._plots import figures
+from einop._plots import figures, spectra
 from einop._run.monitor import Monitor, Step
 from einop._solvers.components import (
     Accuracy,
@@ -23,16 +23,70 @@ from einop._solvers.components import (
 )
 from einop._solvers.eigh.request import Eigenpairs
 from einop._storage import netcdf
-from einop._support.arrays import Tensor, is_dataarray
+from einop._support.arrays import Array, Tensor, is_dataarray
 from einop._support.public import public
 
 _ARRAYS = "values", "vectors", "residuals"
 _FACTS = "converged", "products", "passes", "method"
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Eigenresult:
+    """What the results of `eigh` and `eig` share."""
+
+    values: Tensor
+    vectors: Tensor
+    residuals: Tensor
+    converged: bool
+    products: int
+    passes: int
+    method: str
+    history: tuple[Step, ...]
+    counts: dict[str, int] = field(default_factory=dict)
+    _accuracy: Accuracy = Accuracy()  # noqa: RUF009
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter((self.values, self.vectors))
+
+    def __repr__(self) -> str:
+        lines = summary("values", self.values, self.residuals, self.converged, self._accuracy)
+        return (
+            f"<{type(self).__name__} on {side_modes(self.vectors)}, k={len(self.values)}\n"
+            f"{lines}; {self.method}, "
+            f"{self.products} products, {self.passes} passes>"
+        )
+
+    def plot(self, kind: Literal["spectrum", "convergence", "vectors"] = "spectrum") -> Any:
+        """Draw the values, the residuals against the passes, or the first eigentensors.
+
+        Parameters
+        ----------
+        kind : {"spectrum", "convergence", "vectors"}, default "spectrum"
+            Complex values are drawn in the plane. Tensors are drawn as lines, maps or colour
+            images, by their shape, field by field.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        if kind == "spectrum":
+            values = np.asarray(self.values)
+            is_complex = values.dtype.kind == "c"
+            return (
+                spectra.in_the_plane(values)
+                if is_complex
+                else figures.spectrum(values, "eigenvalue")
+            )
+        if kind == "convergence":
+            return figures.convergence([(step.passes, step.residuals) for step in self.history])
+        if kind != "vectors":
+            raise ValueError(f'kind must be "spectrum", "convergence" or "vectors", not {kind!r}')
+        return drawn(self.vectors, "v", np.asarray(self.values), "λ")
+
+
 @public
 @dataclass(frozen=True, eq=False, repr=False)
-class EighResult:
+class EighResult(Eigenresult):
     """Eigenpairs from `eigh`. The result unpacks as ``values, vectors``, like NumPy's.
 
     Named modes give DataArrays, with the eigenpairs along ``component``. Fields give a Dataset if
@@ -63,70 +117,34 @@ class EighResult:
         ``"mass_inverse"``, ``"inverse"`` and ``"preconditioner"`` if there were any.
     """
 
-    values: Tensor
-    vectors: Tensor
-    residuals: Tensor
-    converged: bool
-    products: int
-    passes: int
-    method: str
-    history: tuple[Step, ...]
-    counts: dict[str, int] = field(default_factory=dict)
-    _accuracy: Accuracy = Accuracy()  # noqa: RUF009
-
-    def __iter__(self) -> Iterator[Tensor]:
-        return iter((self.values, self.vectors))
-
-    def __repr__(self) -> str:
-        lines = summary("values", self.values, self.residuals, self.converged, self._accuracy)
-        return (
-            f"<EighResult on {side_modes(self.vectors)}, k={len(self.values)}\n"
-            f"{lines}; {self.method}, "
-            f"{self.products} products, {self.passes} passes>"
-        )
-
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NetCDF-4 file for `einop.load`. A failed write leaves any old file whole."""
         netcdf.write(path, to_contents(self, "eigenpairs", _ARRAYS, _FACTS))
-
-    def plot(self, kind: Literal["spectrum", "convergence", "vectors"] = "spectrum") -> Any:
-        """Draw the values, the residuals against the passes, or the first eigentensors.
-
-        Parameters
-        ----------
-        kind : {"spectrum", "convergence", "vectors"}, default "spectrum"
-            Tensors are drawn as lines, maps or colour images, by their shape, field by field.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        if kind == "spectrum":
-            return figures.spectrum(np.asarray(self.values), "eigenvalue")
-        if kind == "convergence":
-            return figures.convergence([(step.passes, step.residuals) for step in self.history])
-        if kind != "vectors":
-            raise ValueError(f'kind must be "spectrum", "convergence" or "vectors", not {kind!r}')
-        return drawn(self.vectors, "v", np.asarray(self.values), "λ")
 
     @classmethod
     def _from_contents(cls, contents: netcdf.Contents) -> "EighResult":
         return cls(**from_contents(contents, _ARRAYS, _FACTS))
 
 
+def tensors_of(
+    values: Array, vectors: Array, residuals: Array, modes: Modes, about: Mapping[str, str]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Flat eigenpairs, with the modes of their operator, and what is known `about` its entries."""
+    component = component_for(modes)
+    numbers = (
+        stacked(None, component, values, "values"),
+        stacked(None, component, residuals, "residuals"),
+    )
+    first, last = (each.assign_attrs(about) if is_dataarray(each) else each for each in numbers)
+    return first, stacked(modes, component, vectors.T, "vectors"), last
+
+
 def labelled(
     found: Eigenpairs, modes: Modes, converged: bool, monitor: Monitor, about: Mapping[str, str]
 ) -> EighResult:
-    """Flat eigenpairs, with the modes of their operator, and what is known `about` its entries."""
-    component = component_for(modes)
-    values = stacked(None, component, found.values.astype(found.right.real.dtype), "values")
-    residuals = stacked(None, component, found.residuals, "residuals")
-    if is_dataarray(values):
-        values, residuals = values.assign_attrs(about), residuals.assign_attrs(about)
+    values = found.values.astype(found.right.real.dtype)
     return EighResult(
-        values,
-        stacked(modes, component, found.right.T, "vectors"),
-        residuals,
+        *tensors_of(values, found.right, found.residuals, modes, about),
         converged=converged,
         **account(monitor),
         method=found.method,

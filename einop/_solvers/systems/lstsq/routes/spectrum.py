@@ -86,7 +86,7 @@ def run(operator: CountingOperator, request: Request) -> list[Solution]:
     def form(part: Backend) -> Array:
         return CountingOperator(part, monitor).precise.formed()
 
-    def decomposed() -> spectra.Spectrum:
+    def decomposed() -> spectra.ExactSpectrum:
         if halves := _halves(backend):
             return of_thin_product(
                 *(spectrum_of(half, False, ZERO_MARGIN, form) for half in halves)
@@ -102,7 +102,7 @@ def run(operator: CountingOperator, request: Request) -> list[Solution]:
     return problem.measured_as_right(request.targets, solutions)
 
 
-def _filtered(problem: Problem, svd: spectra.Spectrum, targets: Array) -> list[Solution]:
+def _filtered(problem: Problem, svd: spectra.ExactSpectrum, targets: Array) -> list[Solution]:
     """Unmeasured solutions."""
     left, values, right, errors, has_true_tail = svd
     problem.norm = float(values.max())
@@ -138,7 +138,7 @@ def _filtered(problem: Problem, svd: spectra.Spectrum, targets: Array) -> list[S
     return [Solution(*each, is_direct=True) for each in facts]
 
 
-def _has_heavy_rows(svd: spectra.Spectrum) -> bool:
+def _has_heavy_rows(svd: spectra.ExactSpectrum) -> bool:
     noise = random_block(np.random.default_rng(0), MANY_SAMPLES // 4, len(svd.values), float)
     return spread(row_norms(svd.left.forward(noise * svd.values).T), len(noise)) > _HEAVY
 

@@ -14,10 +14,12 @@ from einop._direct.definite import ROUNDINGS
 from einop._krylov.jacobi import Jacobi, jacobi_matrices
 from einop._krylov.recurrence import lanczos_steps
 from einop._run.counting import HermitianOperator
-from einop._run.units import line_norms, spread
-from einop._solvers.trace.function import SpectralFunction
-from einop._solvers.trace.hutchinson import FEWEST_PROBES, Forms
-from einop._solvers.trace.scout import FEWEST_STEPS, GROWTH, Scout
+from einop._run.units import line_norms, signature_spread, spread
+from einop._solvers.functions.estimate import Goal
+from einop._solvers.functions.function import SpectralFunction
+from einop._solvers.functions.hutchinson import Forms
+from einop._solvers.functions.probes import FEWEST_PROBES
+from einop._solvers.functions.scout import FEWEST_STEPS, GROWTH, Scout
 from einop._support.arrays import Array, epsilon, frobenius, random_block, row_norms, unit_rows
 from einop._support.caching import cached_property
 
@@ -40,7 +42,7 @@ class Quadrature:
 
     operator: HermitianOperator
     function: SpectralFunction
-    tol: float
+    goal: Goal
     rng: np.random.Generator
     least: float = -math.inf
     """A known bound on the eigenvalues."""
@@ -97,7 +99,7 @@ class Quadrature:
             self.features = scout.features(self._f, self._zero)
             self.run = scout.run.first(math.ceil(GROWTH * _MOST_STEPS))
             self.rule = self.run.quadrature(self._f, self.ends)
-            self.allowed = self._allowed(self.tol)
+            self.allowed = self._allowed(self.goal)
             if is_last or len(scout.run) >= _MOST_STEPS:
                 break
             if self.rule.error <= self.allowed and self._swept_error(self.run) <= self.allowed:
@@ -114,14 +116,18 @@ class Quadrature:
         if len(values):
             self.function.checked(values)
 
-    def _allowed(self, tol: float) -> float:
+    def _allowed(self, goal: Goal) -> float:
         """A small share of the error that the probes will leave, or of the tolerance if less."""
         mean, _, nodes, weights = self.rule
         images = self._f(nodes)
         deviation = frobenius(np.sqrt(weights) * (images - mean))
         sampling = deviation * math.sqrt(2 / (self.run.dimension * FEWEST_PROBES))
-        error = max(min(tol * abs(mean), sampling), min(tol, _LOOSE) * sampling)
+        error = max(min(self._per_unit(goal, mean), sampling), min(goal.tol, _LOOSE) * sampling)
         return float(max(_SHARE_OF_ERROR * error, 1e3 * epsilon(float) * abs(images).max()))
+
+    def _per_unit(self, goal: Goal, mean: complex) -> float:
+        """The error that it allows in the form of a unit vector."""
+        return goal._replace(atol=goal.atol / self.run.dimension).error(mean)
 
     def _fewest_steps(self, allowed: float) -> tuple[int, float]:
         """Those that resolve f, or else all; and the error that they leave."""
@@ -137,7 +143,7 @@ class Quadrature:
     @property
     def surcharge(self) -> float:
         """The steps over those that a loose tolerance takes."""
-        loose = self._allowed(_LOOSE)
+        loose = self._allowed(Goal(_LOOSE))
         return self.steps / self._fewest_steps(loose)[0] if loose > 2 * self.allowed else 1.0
 
     def _swept_error(self, run: Jacobi) -> float:
@@ -195,8 +201,7 @@ class Quadrature:
     @property
     def _looks_graded(self) -> bool:
         """A coarser test, which takes no further product."""
-        images = self.operator.signature[1]
-        return self.scales is None and spread(row_norms(images.T), len(images)) > 2
+        return self.scales is None and signature_spread(self.operator) > 2
 
     def _swamped(self) -> float:
         """The error from the values that the heavy rows of a graded operator may hide near zero."""
@@ -223,6 +228,12 @@ class Quadrature:
         if not self.has_ends:
             return math.inf
         return 0.0 if error <= self.allowed else error / (abs(self.rule.value) or 1e-300)
+
+    @property
+    def is_enough(self) -> bool:
+        size = abs(self.rule.value) or 1e-300
+        wanted = self._per_unit(self.goal, size) / size
+        return self.bias <= max(wanted / 2, epsilon(self.operator.dtype))
 
     @property
     def lacks_only_ends(self) -> bool:
@@ -268,7 +279,8 @@ class Quadrature:
         masses = np.concatenate([part * mass for part, mass in zip(weights, squares, strict=True)])
         share = masses / (squares.sum() or 1)
         lasting = self._rounding(np.concatenate(nodes), share) + self.swamped
-        self.is_noisy |= lasting * squares.sum() > self.tol * abs(squares @ values) / 2 > 0
+        wanted = self._per_unit(self.goal, squares @ values / (squares.sum() or 1))
+        self.is_noisy |= lasting > wanted / 2 > 0
         bias = squares @ np.maximum(errors, least) + squares.sum() * lasting
         return Forms(
             squares * np.array(values),

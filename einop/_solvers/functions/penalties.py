@@ -19,6 +19,7 @@ _SAMPLES = 8
 
 
 class Pinned(NamedTuple):
+    is_pinned: Array
     values: Array
     errors: Array
     rest: HermitianOperator
@@ -42,7 +43,7 @@ def pinned(operator: HermitianOperator, rng: np.random.Generator) -> Pinned | No
     if (_DOMINANCE * errors > abs(values)).any():
         return None
     rest = _SchurComplement(operator, is_pinned, values)
-    return Pinned(values, errors, HermitianOperator(rest, operator.monitor))
+    return Pinned(is_pinned, values, errors, HermitianOperator(rest, operator.monitor))
 
 
 class _SchurComplement(Backend):

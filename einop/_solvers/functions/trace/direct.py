@@ -19,8 +19,8 @@ from einop._direct.spectra import exact_spectrum
 from einop._run import costs
 from einop._run.counting import HermitianOperator, finite
 from einop._run.entries import reveals_entries, visible
-from einop._solvers.trace.function import SpectralFunction
-from einop._solvers.trace.hutchinson import Total
+from einop._solvers.functions.estimate import Goal, Total
+from einop._solvers.functions.function import SpectralFunction
 from einop._support.arrays import Array, epsilon, frobenius
 from einop._support.caching import cached_property
 from einop._support.declined import Declined
@@ -37,7 +37,7 @@ class Direct:
 
     operator: HermitianOperator
     function: SpectralFunction
-    tol: float
+    goal: Goal
 
     def __post_init__(self) -> None:
         self.dtype = self.operator.backend.dtype
@@ -76,25 +76,15 @@ class Direct:
                 return Total(logarithm[0] * total + logarithm[1] * backend.shape[0])
         if (spectrum := exact_spectrum(backend, is_needed=True, is_normal=True)) is None:
             return None
-        values = np.where(spectrum.is_zero, 0, spectrum.values.real)
-        # A factor's zeros may have strayed further, unless far smaller values are real.
-        depth = ROUNDINGS * epsilon(self.dtype) * values.max()
-        if self.function.allows_zero and not ((values > 0) & (values < depth / 100)).any():
-            values = self._lifted(values, depth)
-        return Total(self.function.total(values))
+        return Total(self.function.total(self.function.arguments(spectrum, self.dtype)))
 
     def _of_diagonal(self, diagonal: Array | None) -> Total | None:
         if diagonal is None:
             return None
         values = finite(diagonal.real * np.ones(self.operator.shape[0]))
-        return Total(self.function.total(self._lifted(values, definite.stray(values, self.dtype))))
-
-    def _lifted(self, values: Array, depth: float) -> Array:
-        """With zero for those down to `-depth`, if f would fail on them."""
-        is_shallow = (-depth <= values) & (values < 0)
-        if is_shallow.any() and not self.function.allows_negatives:
-            return np.where(is_shallow, 0, values)
-        return values
+        return Total(
+            self.function.total(self.function.lifted(values, definite.stray(values, self.dtype)))
+        )
 
     @cached_property
     def matrix(self) -> Any:
@@ -191,7 +181,9 @@ class Direct:
             return total
         dtype = _DOUBLE if self.factored else self.dtype
         values, _, zeros = accurate_eigh(self.dense, dtype, vectors=False)
-        return Total(function.total(self._lifted(np.where(abs(values) <= zeros, 0, values), depth)))
+        return Total(
+            function.total(self.function.lifted(np.where(abs(values) <= zeros, 0, values), depth))
+        )
 
     def _with_inverse(self, values: Array, noise: float) -> Total | None:
         """The small values are the large ones of the inverse. Between may lie some of neither."""
@@ -221,5 +213,5 @@ class Direct:
         size = abs(images[np.isfinite(images)].sum())
         if error <= _AS_GOOD_AS_EXACT * size:
             return Total(self.function.total(values))
-        is_enough = len(values) > _QUICK_JACOBI_SIDE and error <= self.tol * size / 100
+        is_enough = len(values) > _QUICK_JACOBI_SIDE and error <= self.goal.error(size) / 100
         return Total(self.function.total(values), error) if is_enough else None

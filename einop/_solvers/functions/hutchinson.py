@@ -16,16 +16,16 @@ import numpy as np
 from einop._krylov.gram_schmidt import extend, project_out
 from einop._run import costs
 from einop._run.counting import CountingOperator
-from einop._support import memory
+from einop._solvers.functions import probes
+from einop._solvers.functions.estimate import Goal, Total
+from einop._solvers.functions.probes import FEWEST_PROBES, identity_blocks, sign_blocks, stretches
 from einop._support.arrays import Array, double, frobenius, unit_rows
 
-FEWEST_PROBES = 30  # fewer would misjudge their own spread
-_MOST_PROBES, _MOST_PRODUCTS = 20_000, 200_000
+_MOST_PRODUCTS = 200_000
 _PROBES_AT_ZERO = 400  # a trace that so many cannot tell from zero is given up, whatever the tol
 _SHARE_OF_BIAS = 0.05  # in the error that all the probes will leave
 _MOST_SURCHARGE = 5
 _WORTH_ANOTHER_ROUND = 1.4  # times less variance
-_ARRAYS_A_PROBE, _WIDEST_BLOCK = 6, 256
 
 
 class Forms(NamedTuple):
@@ -38,19 +38,11 @@ class Forms(NamedTuple):
     """B times each row, or any multiple of that."""
 
 
-class Total(NamedTuple):
-    value: complex
-    error: float = 0.0
-
-    def meets(self, tol: float) -> bool:
-        return self.error <= tol * abs(self.value)
-
-
 @dataclass
 class Hutchinson:
     operator: CountingOperator
     forms: Callable[[Array], Forms]
-    tol: float
+    goal: Goal
     rng: np.random.Generator
     products_a_probe: float = 1.0
     dense: Callable[[], Total] | None = None
@@ -66,9 +58,9 @@ class Hutchinson:
         """To the tolerance, or else as near as the most probes come, as a looser one would."""
         size, most = self.operator.shape[1], self._most_probes()
         exact_price = size / self.products_a_probe if self.dense else size  # in probes
-        if exact_price <= (2 * FEWEST_PROBES if self.tol else most):
+        if exact_price <= (2 * FEWEST_PROBES if any(self.goal) else most):
             return self._exact()
-        affordable = min(most * min(self.surcharge, _MOST_SURCHARGE), _MOST_PROBES)
+        affordable = min(most * min(self.surcharge, _MOST_SURCHARGE), probes.MOST_PROBES)
         basis, known, values, bias = self._deflate(min(exact_price / 4, affordable / 2))
         is_in_reach = True
         while not self._report(total := self._total(known, values, bias)):
@@ -76,8 +68,9 @@ class Hutchinson:
             hope = 0 if exact_price <= most else 2 * total.error
             fewest = self._needed(values, abs(total.value) + hope)
             lasting = known.error + bias / len(values)  # which no number of probes removes
-            is_biased = lasting > self.tol * abs(total.value) and lasting >= total.error / 2
+            is_biased = lasting > self.goal.error(total.value) and lasting >= total.error / 2
             is_zero = len(values) >= _PROBES_AT_ZERO and abs(total.value) <= hope
+            is_zero &= not self.goal.atol
             is_dear = max(fewest, len(values)) >= min(exact_price, most)
             if is_in_reach and (is_biased or is_zero or is_dear):
                 if exact_price <= most:
@@ -86,7 +79,9 @@ class Hutchinson:
                     return found
                 is_in_reach = False
                 if self.relax and not is_biased:
-                    self.products_a_probe = self.relax(_SHARE_OF_BIAS * _spread(values) / most**0.5)
+                    self.products_a_probe = self.relax(
+                        _SHARE_OF_BIAS * deviation(values) / most**0.5
+                    )
                     most = self._most_probes()
             if (is_biased and lasting >= 0.9 * total.error) or is_zero or len(values) >= most:
                 break
@@ -98,7 +93,9 @@ class Hutchinson:
         return total
 
     def _most_probes(self) -> int:
-        return int(min(_MOST_PROBES, max(_MOST_PRODUCTS / self.products_a_probe, FEWEST_PROBES)))
+        return int(
+            min(probes.MOST_PROBES, max(_MOST_PRODUCTS / self.products_a_probe, FEWEST_PROBES))
+        )
 
     def _deflate(self, most_probes: float) -> tuple[Array, Total, Array, float]:
         """The basis and its share, then the forms of some probes outside it and their bias."""
@@ -113,61 +110,47 @@ class Hutchinson:
             for forms in map(self.forms, self._probes(count, basis)):
                 values, bias = np.append(values, forms.values), bias + forms.bias
                 sketches += [forms.images] if may_grow else []
-            total, before, spread = self._total(known, values, bias), spread, _spread(values)
+            total, before, spread = self._total(known, values, bias), spread, deviation(values)
             pays = self._needed(values, abs(total.value)) > 4 * count and bias < math.inf
             has_paid = before > math.sqrt(_WORTH_ANOTHER_ROUND) * spread
             if not (may_grow and pays and has_paid) or self._report(total):
                 return basis, known, values, bias
             images = np.concatenate([unit_rows(sketch()) for sketch in sketches])
             added = extend(basis, images, self.rng).vectors
-            share = self._summed(self._blocks(len(added), added.__getitem__))
+            share = self._summed(added[rows] for rows in stretches(operator, len(added)))
             basis = np.concatenate([basis, added])
             known = Total(known.value + share.value, known.error + share.error)
 
     def _total(self, known: Total, values: Array, bias: float) -> Total:
-        error = _spread(values) / math.sqrt(len(values)) + known.error + bias / len(values)
+        error = deviation(values) / math.sqrt(len(values)) + known.error + bias / len(values)
         return Total(known.value + values.mean().item(), error)
 
     def _needed(self, values: Array, size: float) -> float:
         """The probes that bring the error of these to the tolerance, for a trace of this size."""
-        return min(_spread(values) / max(self.tol * size, 1e-300), 1e50) ** 2
+        return min(deviation(values) / max(self.goal.error(size), 1e-300), 1e50) ** 2
 
     def _report(self, total: Total) -> bool:
         """Whether this is enough."""
-        shortfall = total.error / max(self.tol * abs(total.value), 1e-300)
+        shortfall = total.error / max(self.goal.error(total.value), 1e-300)
         return self.operator.monitor.tell(total.value, total.error, shortfall) or shortfall <= 1
 
     def _exact(self) -> Total:
         if self.dense:
             return self.dense()
-        size, dtype = self.operator.shape[1], self.operator.dtype
-        total = self._summed(
-            self._blocks(size, lambda rows: np.eye(rows.stop - rows.start, size, rows.start, dtype))
-        )
-        return total if total.meets(self.tol) else self.last_resort() or total
+        total = self._summed(identity_blocks(self.operator))
+        return total if total.meets(self.goal) else self.last_resort() or total
 
     def _summed(self, blocks: Iterable[Array]) -> Total:
         sums = [(forms.values.sum().item(), forms.bias) for forms in map(self.forms, blocks)]
         return Total(sum(value for value, _ in sums), sum(bias for _, bias in sums))
 
     def _probes(self, count: int, basis: Array) -> Iterator[Array]:
-        def draw(rows: slice) -> Array:
-            shape = rows.stop - rows.start, basis.shape[1]
-            block = (2 * self.rng.integers(2, size=shape, dtype=np.int8) - 1).astype(basis.dtype)
+        for block in sign_blocks(self.operator, count, self.rng):
             project_out(basis, block)
-            return block
-
-        return self._blocks(count, draw)
-
-    def _blocks(self, count: int, make: Callable[[slice], Array]) -> Iterator[Array]:
-        """So many rows, in blocks that fit the budget."""
-        row_bytes = _ARRAYS_A_PROBE * max(self.operator.shape) * self.operator.dtype.itemsize
-        width = min(max(memory.budget() // row_bytes, 1), _WIDEST_BLOCK)
-        for first in range(0, count, width):
-            yield make(slice(first, min(first + width, count)))
+            yield block
 
 
-def _spread(values: Array) -> float:
+def deviation(values: Array) -> float:
     """The standard deviation, even where the squares would overflow."""
     return frobenius(values - values.mean()) / math.sqrt(len(values) - 1)
 

@@ -1,11 +1,15 @@
 """The user's f: its values, where it has none, and how much rounding in its argument matters."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from einop._support.arrays import Array
+from einop._direct.definite import ROUNDINGS
+from einop._direct.spectra import ExactSpectrum
+from einop._support.arrays import Array, epsilon
+from einop._support.caching import cached_property
 
 _TINY = np.array([np.finfo(float).tiny])
 _DOWN_TO_ZERO = np.r_[np.geomspace(1, 1e-40, 2000), np.geomspace(1e-40, 1e-300, 500)]
@@ -21,11 +25,37 @@ class NotFiniteThere(ValueError):
         self.value = value
 
 
+@dataclass(frozen=True)
 class SpectralFunction:
     """A function from an array of eigenvalues to an array of as many numbers."""
 
-    def __init__(self, function: Callable[[Array], Any]) -> None:
-        self.function = function
+    function: Callable[[Array], Any]
+    name: str = "funm"
+    is_smooth: bool = False
+    """Whether it is known to have no narrow feature."""
+    is_complex: bool = False
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise TypeError(
+                f"f must be a function of an array of eigenvalues, not {self.function!r}"
+            )
+
+    def typed_at(self, values: Array) -> "SpectralFunction":
+        """With `is_complex` found out, from these values within the spectrum and others."""
+        kinds = self(values).dtype.kind, self.tried(np.r_[values, -values, -1.0]).dtype.kind
+        return replace(self, is_complex="c" in kinds)
+
+    @staticmethod
+    def of_kind(images: Array, dtype: np.dtype) -> Array:
+        """Its values, for an operator of this dtype."""
+        if dtype.kind != "c" and images.dtype.kind == "c":
+            if images.imag.any():
+                raise TypeError(
+                    "f gives complex values for only some arguments; let it always do so"
+                )
+            return images.real
+        return images
 
     def __call__(self, values: Array) -> Array:
         images = np.asarray(self.function(values.copy()))
@@ -39,21 +69,37 @@ class SpectralFunction:
     def at(self, value: float) -> complex:
         return self(np.array([value])).item()
 
-    @property
+    @cached_property
     def allows_zero(self) -> bool:
-        return bool(np.isfinite(self._tried(np.zeros(1))[0]))
+        return bool(np.isfinite(self.tried(np.zeros(1))[0]))
 
-    @property
+    @cached_property
     def allows_negatives(self) -> bool:
         """Whether f is defined anywhere below zero."""
-        return not all(np.isnan(self._tried(-sizes)).all() for sizes in (_TINY, _FAR_APART))
+        return not all(np.isnan(self.tried(-sizes)).all() for sizes in (_TINY, _FAR_APART))
 
-    def _tried(self, values: Array) -> Array:
+    def tried(self, values: Array) -> Array:
         """NaN if f raises, as it may outside the spectrum."""
         try:
             return self(values)
         except (ArithmeticError, ValueError):
             return np.full(len(values), np.nan)
+
+    def lifted(self, values: Array, depth: float) -> Array:
+        """With zero for those down to `-depth`, if f would fail on them."""
+        is_shallow = (-depth <= values) & (values < 0)
+        if is_shallow.any() and not self.allows_negatives:
+            return np.where(is_shallow, 0, values)
+        return values
+
+    def arguments(self, spectrum: ExactSpectrum, dtype: np.dtype) -> Array:
+        """The eigenvalues as f is to get them, of a matrix that was rounded to `dtype`."""
+        values = np.where(spectrum.is_zero, 0, spectrum.values.real)
+        # A factor's zeros may have strayed further, unless far smaller values are real.
+        depth = ROUNDINGS * epsilon(dtype) * values.max()
+        if self.allows_zero and not ((values > 0) & (values < depth / 100)).any():
+            return self.lifted(values, depth)
+        return values
 
     def checked(self, values: Array) -> Array:
         """f of values that are known to lie within the spectrum."""
@@ -103,21 +149,21 @@ class SpectralFunction:
         """How far from f(0) it may be at a value of which only this bound on the size is known."""
         if not self.allows_zero:
             return np.inf
-        images = np.r_[self(reach * _DOWN_TO_ZERO), self._tried(-reach * _DOWN_TO_ZERO)]
+        images = np.r_[self(reach * _DOWN_TO_ZERO), self.tried(-reach * _DOWN_TO_ZERO)]
         return float(np.fmax.reduce(abs(images - self.at(0.0)), initial=0))
 
     # These two have traces that follow from those of the operator in other units.
 
     def logarithm(self) -> tuple[complex, complex] | None:
         """The a and b with `f(x) = a log(x) + b` for all positive x, if there are such."""
-        images = self._tried(_FAR_APART)
+        images = self.tried(_FAR_APART)
         slope, offset = (images[1] - images[0]).item(), images[0].item()
         return (slope, offset) if _agree(images, slope * np.log(_FAR_APART) + offset) else None
 
     def is_reciprocal(self) -> bool:
         """Whether f is a multiple of `1 / x`."""
         points = np.r_[_FAR_APART, -_FAR_APART]
-        products = self._tried(points) * points
+        products = self.tried(points) * points
         return _agree(products, products[0])
 
 

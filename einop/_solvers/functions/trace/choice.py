@@ -12,11 +12,13 @@ import numpy as np
 from einop._run.counting import HermitianOperator
 from einop._run.routes import Overtaken
 from einop._run.units import filled, line_norms
-from einop._solvers.trace.direct import Direct
-from einop._solvers.trace.function import NotFiniteThere, SpectralFunction
-from einop._solvers.trace.hutchinson import FEWEST_PROBES, Hutchinson, Total
-from einop._solvers.trace.penalties import Pinned, pinned
-from einop._solvers.trace.quadrature import Quadrature
+from einop._solvers.functions.estimate import Total
+from einop._solvers.functions.function import NotFiniteThere, SpectralFunction
+from einop._solvers.functions.hutchinson import Hutchinson
+from einop._solvers.functions.penalties import Pinned, pinned
+from einop._solvers.functions.probes import FEWEST_PROBES
+from einop._solvers.functions.trace.direct import Direct
+from einop._solvers.functions.trace.quadrature import Quadrature
 from einop._support.arrays import Array, epsilon
 
 _EQUILIBRATING_SAMPLES = (4,) * 9 + (32, 32)  # each round halves the decades between the rows
@@ -34,13 +36,12 @@ def estimate(direct: Direct, rng: np.random.Generator) -> Finding:
 
 
 def _estimated(direct: Direct, rng: np.random.Generator) -> Finding:
-    enough = max(direct.tol / 2, epsilon(direct.operator.dtype))
     tried: list[Quadrature] = []
     for way in _ways(direct, rng):
         if not isinstance(way, Quadrature):
             return way
         tried.append(way)
-        if way.bias <= enough:
+        if way.is_enough:
             break
     rules = min(reversed(tried), key=lambda way: way.bias)
     if rules.has_zero and not rules.is_graded:
@@ -49,7 +50,7 @@ def _estimated(direct: Direct, rng: np.random.Generator) -> Finding:
     total = Hutchinson(
         rules.operator,
         rules.forms,
-        direct.tol,
+        direct.goal,
         rng,
         rules.steps,
         dense,
@@ -57,7 +58,7 @@ def _estimated(direct: Direct, rng: np.random.Generator) -> Finding:
         rules.relax,
         rules.surcharge,
     ).estimate()
-    return total, None if total.meets(direct.tol) else rules.shortcoming()
+    return total, None if total.meets(direct.goal) else rules.shortcoming()
 
 
 def _ways(direct: Direct, rng: np.random.Generator) -> Iterator[Quadrature | Finding]:
@@ -71,7 +72,7 @@ def _ways(direct: Direct, rng: np.random.Generator) -> Iterator[Quadrature | Fin
         ):
             raise Overtaken(exact)
 
-    plain = Quadrature(operator, direct.function, direct.tol, rng, look_around=look_around)
+    plain = Quadrature(operator, direct.function, direct.goal, rng, look_around=look_around)
     if (direct.has_entries or direct.is_formable) and plain.presumes_no_negatives:
         direct.check_signs()
     yield plain
@@ -87,7 +88,7 @@ def _ways(direct: Direct, rng: np.random.Generator) -> Iterator[Quadrature | Fin
         yield _on_inverse(direct, rng)
     if not direct.is_cheap_to_form and plain.is_graded and (parts := pinned(operator, rng)):
         total, cause = _in_parts(direct, parts, rng)
-        if total.meets(direct.tol) or operator.monitor.stopped or not direct.is_formable:
+        if total.meets(direct.goal) or operator.monitor.stopped or not direct.is_formable:
             yield total, cause
     if direct.is_formable:
         yield direct.by_factor() or direct.by_eigenvalues(), None
@@ -105,7 +106,7 @@ def _on_inverse(direct: Direct, rng: np.random.Generator) -> Quadrature:
     least = 1 / float(abs(direct.matrix).sum(axis=0).max())
     function = SpectralFunction(lambda values: direct.function(1 / np.maximum(values, least)))
     try:
-        return Quadrature(inverse, function, direct.tol, rng, least=least)
+        return Quadrature(inverse, function, direct.goal, rng, least=least)
     except NotFiniteThere as error:
         direct.function.checked(np.array([1 / max(error.value, least)]))  # in terms of A
         raise
@@ -116,7 +117,7 @@ def _in_parts(direct: Direct, parts: Pinned, rng: np.random.Generator) -> Findin
     function = direct.function
     offset = function.total(parts.values) / parts.rest.shape[0]
     raised = SpectralFunction(lambda values: function(values) + offset)
-    (value, error), cause = estimate(Direct(parts.rest, raised, direct.tol), rng)
+    (value, error), cause = estimate(Direct(parts.rest, raised, direct.goal), rng)
     return Total(value, error + function.change(parts.values, parts.errors).sum()), cause
 
 
@@ -127,7 +128,7 @@ def _in_better_units(direct: Direct, rng: np.random.Generator) -> Iterator[Quadr
     function = SpectralFunction(lambda values: direct.function(values) + offset)
     try:
         rules = Quadrature(
-            direct.operator, function, direct.tol, rng, -math.inf, scales, not logarithm
+            direct.operator, function, direct.goal, rng, -math.inf, scales, not logarithm
         )
         yield rules
         rules.look_further()

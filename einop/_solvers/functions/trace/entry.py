@@ -1,68 +1,33 @@
-"""`trace`: exact where that is cheap, and otherwise estimated with an honest error."""
+"""`trace` and `logdet`: exact where that is cheap, and else estimated with an honest error."""
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from einop._direct.traces import known_trace
+from einop._direct.known_diagonals import known_trace
 from einop._krylov.tolerance import Tolerance
-from einop._operators.operator import as_operator
+from einop._operators.operator import EinsteinOperator, as_operator
 from einop._run.counting import CountingOperator, HermitianOperator, finite
 from einop._run.monitor import Monitor, Step
-from einop._run.options import checked_fraction, generator
+from einop._run.options import checked_fraction, checked_size, generator
 from einop._run.shortcomings import not_converged
 from einop._run.solving import solving
 from einop._run.square import squared_up
 from einop._run.units import spread
-from einop._solvers.trace.choice import Finding, estimate
-from einop._solvers.trace.direct import Direct
-from einop._solvers.trace.function import SpectralFunction
-from einop._solvers.trace.hutchinson import Forms, Hutchinson, Total, dots
+from einop._solvers.functions import probes
+from einop._solvers.functions.estimate import ROUNDINGS_IN_A_SUM, Estimate, Goal, Total
+from einop._solvers.functions.function import SpectralFunction
+from einop._solvers.functions.hutchinson import Forms, Hutchinson, dots
+from einop._solvers.functions.trace.choice import Finding, estimate
+from einop._solvers.functions.trace.direct import Direct
 from einop._support.arrays import Array, epsilon, frobenius
-from einop._support.public import public
 
-_ALWAYS_DENSE_SIDE = 400  # the fewest probes, of the fewest steps, take about so many products
-_ROUNDINGS = 10  # in a sum of forms
 _OUT_OF_REACH = (
     "neither the tol nor the exact sum is within reach, since both take too many products. If that "
-    "error is small enough for you, give a looser tol"
+    "error is small enough for you, give a looser tol, or an atol"
 )
-
-
-@public
-@dataclass(frozen=True)
-class Estimate:
-    """A number and its error. ``float()`` gives the value.
-
-    Attributes
-    ----------
-    value : float or complex
-        The number. It is complex only if its imaginary part is more than rounding error.
-    error : float
-        The standard error, plus a bound on the error of any quadrature. It is zero if the value is
-        exact, and infinite if an end of the spectrum where `f` is unbounded was not reached.
-    products : int
-        The number of vectors multiplied by the operator.
-    counts : dict
-        The number of vectors by what they went through: ``"products"``, and ``"inverse"`` for any
-        solves.
-    """
-
-    value: float | complex
-    error: float
-    products: int
-    counts: dict[str, int] = field(default_factory=dict, repr=False, compare=False)
-
-    def __float__(self) -> float:
-        if isinstance(self.value, complex):
-            raise TypeError(f"the value {self.value:.6g} is complex; use complex() or .value")
-        return self.value
-
-    def __complex__(self) -> complex:
-        return complex(self.value)
 
 
 def trace(
@@ -72,6 +37,7 @@ def trace(
     rows: Any = None,
     cols: Any = None,
     tol: float = 1e-2,
+    atol: float = 0.0,
     rng: Any = 0,
     callback: Callable[[Step], Any] | None = None,
     progress: bool | None = None,
@@ -94,6 +60,8 @@ def trace(
         The split of a tensor, as in `EinsteinOperator`.
     tol : float, default 1e-2
         The wanted standard error, relative to the value.
+    atol : float, default 0
+        An error that is small enough whatever the value, as for one near zero.
     rng, progress : optional
         As in `svd`.
     callback : callable, optional
@@ -130,36 +98,83 @@ def trace(
     >>> float(einop.trace(np.diag([1.0, 2.0, 4.0]), np.log2))
     3.0
     """
-    if f is not None and not callable(f):
-        raise TypeError(f"f must be a function of an array of eigenvalues, not {f!r}")
+    function = None if f is None else SpectralFunction(f)
     monitor = Monitor(callback, progress, "trace")
-    backend, modes = squared_up(as_operator(A, rows, cols)._parts, "trace's operator", monitor)
-    tol, rng = checked_fraction(tol, "tol"), generator(rng)
-    operator = (CountingOperator if f is None else HermitianOperator)(backend, monitor)
-    tolerance = Tolerance(None, operator.dtype, modes.size)
-    with solving(operator, tolerance, uses_adjoint=f is not None), np.errstate(all="ignore"):
-        if f is not None and isinstance(operator, HermitianOperator):
-            (value, error), cause = _of_function(operator, SpectralFunction(f), tol, rng)
-        else:
-            (value, error), cause = _of_operator(operator, tol, rng)
-    finite(np.array(value))
-    rounding = _ROUNDINGS * epsilon(operator.dtype)
-    if error:  # once a few heavy directions are deflated, the probes' spread may be far less
-        error = max(error, rounding * abs(value))
-    if not Total(value, error).meets(max(tol, rounding)) and not monitor.stopped:
-        state = f"the estimate is {value:.3g}, with an error of {error:.2g}"
-        cause = f"{state}, and {cause or _OUT_OF_REACH}"
-        warnings.warn(not_converged("trace", cause, f" to tol={tol:g}"), stacklevel=2)
-    is_real = abs(value.imag) <= 10 * rounding * max(abs(value), error if error < np.inf else 0)
-    return Estimate(
-        float(value.real) if is_real else complex(value),
-        float(error),
-        monitor.products,
-        monitor.counts,
+    return _trace("trace", as_operator(A, rows, cols), function, (tol, atol), rng, monitor)
+
+
+def logdet(
+    A: Any,
+    *,
+    rows: Any = None,
+    cols: Any = None,
+    tol: float = 1e-2,
+    atol: float = 0.0,
+    rng: Any = 0,
+    callback: Callable[[Step], Any] | None = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """The logarithm of the determinant of a positive definite operator: ``trace(A, np.log)``.
+
+    Parameters
+    ----------
+    A : EinsteinOperator, or any source of one
+        A Hermitian positive definite operator. A callable needs no adjoint.
+    rows, cols, tol, atol, rng, callback, progress : optional
+        As in `trace`. Units add a constant to a log-determinant, so to compare two, give `atol`
+        with ``tol=0``.
+
+    Returns
+    -------
+    Estimate
+
+    Raises
+    ------
+    ValueError
+        If `A` is not Hermitian, or is singular or indefinite.
+
+    Examples
+    --------
+    >>> round(einop.logdet(np.diag([1.0, 2.0, 4.0])).value, 4)
+    2.0794
+    """
+    function, monitor = SpectralFunction(np.log), Monitor(callback, progress, "logdet")
+    return _trace("logdet", as_operator(A, rows, cols), function, (tol, atol), rng, monitor)
+
+
+def _trace(
+    name: str,
+    source: EinsteinOperator,
+    function: SpectralFunction | None,
+    tolerances: tuple[Any, Any],
+    rng: Any,
+    monitor: Monitor,
+) -> Estimate:
+    backend, modes = squared_up(source._parts, f"{name}'s operator", monitor)
+    goal = Goal(checked_fraction(tolerances[0], "tol"), checked_size(tolerances[1], "atol"))
+    operator, rng = (
+        (HermitianOperator if function else CountingOperator)(backend, monitor),
+        generator(rng),
     )
+    tolerance = Tolerance(None, operator.dtype, modes.size)
+    with solving(operator, tolerance, uses_adjoint=bool(function)), np.errstate(all="ignore"):
+        if function and isinstance(operator, HermitianOperator):
+            (value, error), cause = _of_function(operator, function, goal, rng)
+        else:
+            (value, error), cause = _of_operator(operator, goal, rng)
+    finite(np.array(value))
+    rounding = ROUNDINGS_IN_A_SUM * epsilon(operator.dtype)
+    # Once a few heavy directions are deflated, the probes' spread may be far less than rounding.
+    total = Total(value, error and max(error, rounding * abs(value)))
+    if not total.meets(goal._replace(tol=max(goal.tol, rounding))) and not monitor.stopped:
+        state = f"the estimate is {value:.3g}, with an error of {total.error:.2g}"
+        scope = f" to tol={goal.tol:g}" + f" or atol={goal.atol:g}" * bool(goal.atol)
+        cause = f"{state}, and {cause or _OUT_OF_REACH}"
+        warnings.warn(not_converged(name, cause, scope), stacklevel=3)
+    return total.as_estimate(rounding, monitor.counts)
 
 
-def _of_operator(operator: CountingOperator, tol: float, rng: np.random.Generator) -> Finding:
+def _of_operator(operator: CountingOperator, goal: Goal, rng: np.random.Generator) -> Finding:
     if (value := known_trace(operator.backend)) is not None:
         return Total(value), None
     rows: list[Array] = []  # their sizes, in the image of the first probe
@@ -170,9 +185,9 @@ def _of_operator(operator: CountingOperator, tol: float, rng: np.random.Generato
             rows.append(abs(images[0]))
         return Forms(dots(block, images), 0.0, lambda: images)
 
-    total = Hutchinson(operator, forms, tol, rng).estimate()
+    total = Hutchinson(operator, forms, goal, rng).estimate()
     # Heavy rows may cancel alike in every probe, and take the light ones' share with them.
-    rounding = _ROUNDINGS * epsilon(operator.dtype) * frobenius(rows[0])
+    rounding = ROUNDINGS_IN_A_SUM * epsilon(operator.dtype) * frobenius(rows[0])
     is_estimate = total.error or operator.monitor.products < operator.shape[0]
     if is_estimate and rounding > total.error and spread(rows[0], 1) > 1:
         cause = "large entries cancel, so that their rounding hides the rest. Leave them out"
@@ -181,11 +196,11 @@ def _of_operator(operator: CountingOperator, tol: float, rng: np.random.Generato
 
 
 def _of_function(
-    operator: HermitianOperator, function: SpectralFunction, tol: float, rng: np.random.Generator
+    operator: HermitianOperator, function: SpectralFunction, goal: Goal, rng: np.random.Generator
 ) -> Finding:
-    direct = Direct(operator, function, tol)
+    direct = Direct(operator, function, goal)
     if total := direct.by_structure():
         return total, None
-    if direct.is_cheap_to_form and (operator.shape[0] <= _ALWAYS_DENSE_SIDE or not tol):
+    if direct.is_cheap_to_form and (operator.shape[0] <= probes.ALWAYS_DENSE_SIDE or not any(goal)):
         return direct.by_eigenvalues(), None
     return estimate(direct, rng)

@@ -10,11 +10,11 @@ import numpy as np
 
 from einop._krylov.jacobi import jacobi_matrices
 from einop._krylov.protocol import Product
-from einop._solvers.trace.function import SpectralFunction
+from einop._solvers.functions.function import SpectralFunction
 from einop._support.arrays import Array, epsilon
 
 FEWEST_STEPS, GROWTH = 8, 1.25
-_CHANCE = 1e-4
+CHANCE = 1e-4
 _CLOSE_ENOUGH = 0.1  # of the size of f, between an end that was seen and one that is certain
 _TOWARDS_ZERO = np.geomspace(1e-16, 1e-2, 600)  # of the norm; evenly spaced sweeps find the rest
 
@@ -38,7 +38,7 @@ class Scout:
         (self.run,) = next(self._runs)
         self.seen = self.bounds = self.run.end(-1), self.run.end(1)
         if not self.run.is_exhausted:
-            self.bounds = max(self.run.bound(-1, _CHANCE), self.least), self.run.bound(1, _CHANCE)
+            self.bounds = max(self.run.bound(-1, CHANCE), self.least), self.run.bound(1, CHANCE)
         self.norm = max(map(abs, self.seen))
         within = abs(self.function(np.linspace(*self.seen, 10)))
         self.size_of_f = float(within.max(where=np.isfinite(within), initial=0))
@@ -82,7 +82,7 @@ class Scout:
         if len(points) < 2:
             return []
         departures = abs((images := f(points)) - images[-1])
-        is_possible = self.run.may_hold(points, _CHANCE)
+        is_possible = self.run.may_hold(points, CHANCE)
         peak = np.argmax(departures * is_possible)
         jump = np.argmax(abs(np.diff(images)) * (is_possible[1:] | is_possible[:-1]))
         return [float(points[index]) for index in (peak, jump, jump + 1) if is_possible[index]]

@@ -1,0 +1,1 @@
+"""Approximations to `f(A) b`, each with a bound on its error."""

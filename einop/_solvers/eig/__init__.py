@@ -1,0 +1,1 @@
+"""Eigenpairs of any square operator, by ARPACK."""

@@ -1,0 +1,83 @@
+"""The way to eigenpairs without symmetry: by structure, ARPACK or LAPACK."""
+
+from einop._krylov.iteration import Outcome
+from einop._run import costs
+from einop._run.monitor import log
+from einop._solvers.eig import dense
+from einop._solvers.eig.arnoldi import Arnoldi
+from einop._solvers.eig.pencil import Pencil, Transform
+from einop._solvers.eig.request import Found, Request
+from einop._support import memory
+from einop._support.arrays import epsilon
+from einop._support.declined import Declined
+
+_SAFETY, _SAFETY_AT_AN_END = 0.1, 1e-3  # there the wanted values tend to be far below the norm
+_HARMLESS_SPREAD = 1e3  # of the wanted values' distances from the shift
+_MOST_MOVES = 3
+_FAR = 100  # typical values
+_SURE = 1e-3  # of the error that is accepted: past that, a tighter run is worth its cost
+
+
+def solve(pencil: Pencil, request: Request) -> Found:
+    """The verified eigenpairs, as accurate as they could be made."""
+    if exact := dense.by_structure(pencil, request):
+        return request.verified(pencil, exact)
+    if request.near is None:
+        return _by_transform(pencil, pencil.plain(), request)
+    transform = pencil.shifted(request.near)
+    for moves in range(_MOST_MOVES, -1, -1):
+        found = _by_transform(pencil, transform, request)
+        assert transform.shift is not None
+        distances = abs(found.values - transform.shift)
+        is_swamped = distances.max() > _HARMLESS_SPREAD * distances.min()
+        is_sure = request.accepts(pencil, found) and request.has_digits(pencil, found, _SURE**2)
+        if (
+            pencil.inverse
+            or not (is_swamped and moves)
+            or is_sure
+            or found.outcome is Outcome.STOPPED
+        ):
+            break
+        log.debug("moving the shift, since the closest value swamps the others")
+        reach = min(float(distances.max()), pencil.typical_value)
+        transform = pencil.shifted(request.near + (2 + moves) * reach / _HARMLESS_SPREAD)
+    is_infinite = (4 * found.errors > distances) & (distances > _FAR * pencil.typical_value)
+    if pencil.mass and is_infinite.any() and found.outcome is Outcome.CONVERGED:
+        raise ValueError(
+            f"mass is singular, and only {(~is_infinite).sum()} of these eigenvalues are finite; lower k"
+        )
+    return found
+
+
+def _by_transform(pencil: Pencil, transform: Transform, request: Request) -> Found:
+    operator, k = transform.operator, request.k
+    is_small = costs.is_tiny(operator.shape) or 3 * k + 5 >= operator.shape[0]
+    if not is_small:
+        try:
+            found = _by_arpack(pencil, transform, request)
+        except Declined as reason:
+            if not costs.is_last_resort(operator):
+                raise ValueError(f"{reason}. Ask for fewer values, or give near=") from None
+        else:
+            is_final = found.outcome is Outcome.STOPPED or transform.shift is not None
+            if is_final or request.accepts(pencil, found) or not costs.is_last_resort(operator):
+                return found
+    memory.require(
+        2 * costs.dense_bytes(operator), f"a dense solve for {k:,} eigenpairs", "lower k"
+    )
+    return request.verified(pencil, dense.by_matrix(transform))
+
+
+def _by_arpack(pencil: Pencil, transform: Transform, request: Request) -> Found:
+    arnoldi = Arnoldi(transform, request, pencil.operator.monitor, pencil.rng)
+    is_default = request.tolerance.tol is None
+    tol = request.tolerance.nominal * (
+        _SAFETY_AT_AN_END if arnoldi.is_at_end and is_default else _SAFETY
+    )
+    found = request.verified(pencil, arnoldi.solve(max(tol, epsilon(float)), request.start))
+    is_sure = request.has_small_residuals(pencil, found) and request.has_digits(
+        pencil, found, _SURE if is_default else 1
+    )
+    if is_sure or found.outcome is not Outcome.CONVERGED or tol < 10 * arnoldi.rounding:
+        return found
+    return request.verified(pencil, arnoldi.solve(epsilon(float), found.vectors))

@@ -1,0 +1,1 @@
+"""Functions of an operator: their products, traces and diagonals, and the spectrum."""
