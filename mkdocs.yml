@@ -20,6 +20,7 @@ nav:
       - guides/solving.md
       - guides/least-squares.md
       - guides/norms.md
+      - guides/matrix-functions.md
       - guides/accuracy.md
       - guides/svds.md
       - guides/pca.md

@@ -6,6 +6,7 @@ of their names to run only those.
 """
 
 import contextlib
+import functools
 import warnings
 
 import campaign
@@ -39,21 +40,19 @@ CONTAINERS = {
         lambda x: matrix @ x, adjoint=lambda y: matrix.conj().T @ y, batched=True, like=matrix[0]
     ),
 }
-# Each is for a spectrum within [0, 1], or for one within [-1, 1] if it is also in SIGNED.
+# Each takes two numbers from 0 to 1, and is for a spectrum in [0, 1]; or if SIGNED, in [-1, 1].
 FUNCTIONS = {
-    "root": lambda rng: np.sqrt,
-    "power": lambda rng: lambda x, p=rng.uniform(0.2, 3): x**p,
-    "log": lambda rng: lambda x, c=pick(rng, 1, 1e-2, 1e-4): np.log(x + c),
-    "whitening": lambda rng: lambda x, c=pick(rng, 1, 1e-2, 1e-4): (x + c) ** -0.5,
-    "heat": lambda rng: lambda x, t=10 ** rng.uniform(-2, 4): np.exp(-t * x),
-    "growth": lambda rng: lambda x, t=rng.uniform(0, 30): np.exp(t * x),
-    "wave": lambda rng: lambda x, t=10 ** rng.uniform(-1, 3): np.exp(-1j * t * x),
-    "cosine": lambda rng: lambda x, t=10 ** rng.uniform(-1, 3): np.cos(t * x),
-    "fermi": lambda rng: lambda x, at=rng.random(), t=pick(rng, 5, 100): np.tanh(t * (at - x)),
-    "peak": lambda rng: (
-        lambda x, at=rng.random(), w=10 ** rng.uniform(-3, -1): 1 + np.exp(-(((x - at) / w) ** 2))
-    ),
-    "resolvent": lambda rng: lambda x, z=rng.random() + pick(rng, 1, 1e-2) * 1j: 1 / (z - x),
+    "root": lambda p, q, x: np.sqrt(x),
+    "power": lambda p, q, x: x ** (0.2 + 3 * p),
+    "log": lambda p, q, x: np.log(x + 1e-4**p),
+    "whitening": lambda p, q, x: (x + 1e-4**p) ** -0.5,
+    "heat": lambda p, q, x: np.exp(-x * 1e6**p / 100),
+    "growth": lambda p, q, x: np.exp(30 * p * x),
+    "wave": lambda p, q, x: np.exp(-0.1j * 1e4**p * x),
+    "cosine": lambda p, q, x: np.cos(0.1 * 1e4**p * x),
+    "fermi": lambda p, q, x: np.tanh(5 * 20**p * (q - x)),
+    "peak": lambda p, q, x: 1 + np.exp(-((10 * 100**p * (x - q)) ** 2)),
+    "resolvent": lambda p, q, x: 1 / (q + 1j * 0.01**p - x),
 }
 SIGNED = "growth", "wave", "cosine", "fermi", "peak", "resolvent"
 
@@ -144,7 +143,7 @@ def check_columns(found, expected, tol, rounding):
 def funm_case(case):
     name, rng = case.choose(*FUNCTIONS), case.rng
     f, values, basis = (
-        FUNCTIONS[name](rng),
+        functools.partial(FUNCTIONS[name], *rng.random(2)),
         case.values(name in SIGNED and rng.random() < 0.5),
         case.basis(),
     )
@@ -157,7 +156,11 @@ def funm_case(case):
     images = f(values)
     if case.choose("forward", "forward", "adjoint") == "adjoint":
         F, images = F.H, images.conj()
-    rounding = sensitivity(f, values, 100 * case.eps) + 100 * case.eps * abs(images).max()
+    rounding = (
+        sensitivity(f, values, 100 * case.eps)
+        + 100 * case.eps * abs(images).max()
+        + np.finfo(case.dtype).tiny
+    )
     with refusal_if_swamped(case, basis, values):
         found = F @ b
         expected = (basis * images) @ (basis.conj().T @ b)
@@ -260,7 +263,9 @@ def diagonal_case(case):
     matrix = matrix.astype(case.wide)
     scale = abs(matrix).max() or 1
     misfits, errors = abs(found.value - matrix.diagonal()) / scale, found.error / scale
-    rounding = 1e3 * case.eps * (abs(matrix) / scale).max(axis=1) + np.finfo(case.dtype).tiny / scale
+    rounding = (
+        1e3 * case.eps * (abs(matrix) / scale).max(axis=1) + np.finfo(case.dtype).tiny / scale
+    )
     assert np.linalg.norm(errors) <= tol * np.linalg.norm(found.value / scale)
     assert np.mean(misfits > 3 * errors + rounding) <= 0.1, np.mean(misfits > 3 * errors + rounding)
     assert (misfits <= 12 * errors + rounding).all()
@@ -269,7 +274,10 @@ def diagonal_case(case):
 
 def spectrum_case(case):
     name, rng = case.choose(*FUNCTIONS), case.rng
-    f, values = FUNCTIONS[name](rng), case.values(name in SIGNED and rng.random() < 0.5)
+    f, values = (
+        functools.partial(FUNCTIONS[name], *rng.random(2)),
+        case.values(name in SIGNED and rng.random() < 0.5),
+    )
     steps, vectors = pick(rng, 5, 20, 60), pick(rng, 20, 30)
     A = case.operator(case.scale * with_symmetry(case.basis(), values))
     found = einop.spectrum(A, vectors=vectors, steps=steps, rng=rng)

@@ -52,10 +52,10 @@ class Basis:
         if self._count == len(self._rows):
             self.reserve(most if 8 * self._count >= most else min(most, 2 * self._count + 12))
 
-    def append(self, vector: Array, most: int) -> None:
-        """Add a vector that is orthogonal to the others already."""
+    def append(self, vector: Array, most: int, scale: float = 1) -> None:
+        """Add a multiple of a vector that is orthogonal to the others already."""
         self.make_room(most)
-        self._rows[self._count] = vector
+        np.multiply(vector, scale, out=self._rows[self._count])
         self._count += 1
 
     def extend(self, block: Array, locked: int = 0, recent: int | None = None) -> tuple[Array, ...]:

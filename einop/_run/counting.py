@@ -62,8 +62,11 @@ class CountingOperator:
         return twin
 
     def forward(self, block: Array) -> Array:
+        return finite(self.unchecked(block))
+
+    def unchecked(self, block: Array) -> Array:
         self._count(block, 1)
-        return finite(with_all_of_blas(self.backend.forward, block))
+        return with_all_of_blas(self.backend.forward, block)
 
     def adjoint(self, block: Array) -> Array:
         self._count(block, 1)
@@ -83,6 +86,12 @@ class CountingOperator:
     def in_double(self, block: Array) -> Array:
         """A times each row of a double-precision block, which a user's function gets in its own."""
         return in_user_precision(self.forward, self.backend, block)
+
+    def in_unit(self, block: Array) -> Array:
+        """The same for A over its `rough_norm`, on which a recurrence may take squares."""
+        image = self.in_double(block)
+        image *= 1 / (self.rough_norm or 1)
+        return image
 
     # These three square the values, and so may overflow where the operator does not.
 

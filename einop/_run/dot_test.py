@@ -43,11 +43,14 @@ def mismatch(x: Array, image: Array, y: Array, back: Array) -> float:
     if not gain:
         return 0.0
     x, image, y, back = (
-        block.astype(np.result_type(block, float)) for block in (x, image, y, back)
+        part.astype(double(part.dtype), copy=False) for part in (x, image, y, back)
     )
-    image, back = image / gain / (sizes[0] or 1), back / gain / (sizes[2] or 1)
-    forward, adjoint = y.conj() @ image.T / (sizes[2] or 1), back.conj() @ x.T / (sizes[0] or 1)
-    typical = max(frobenius(side) / math.sqrt(side.shape[1]) for side in (image, back))
+    if not 1e-100 < gain < 1e100:  # a copy that brings the sums into range
+        return mismatch(x, image / gain, y, back / gain) if gain < math.inf else math.nan
+    unit = gain * (sizes[0] or 1) * (sizes[2] or 1)
+    forward, adjoint = np.vecdot(y[:, None], image) / unit, np.vecdot(back[:, None], x) / unit
+    pairs = (sizes[1] / (sizes[0] or 1), image), (sizes[3] / (sizes[2] or 1), back)
+    typical = max(size / gain / math.sqrt(side.shape[1]) for size, side in pairs)
     return frobenius(forward - adjoint) / max(typical, frobenius(forward), frobenius(adjoint))
 
 

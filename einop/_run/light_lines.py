@@ -12,18 +12,21 @@ from einop._support.arrays import epsilon, frobenius, random_block, row_norms
 
 _HARMLESS_SPREAD = 30
 _OVER_NOISE = 30
-_WIDE_GAP, _NOT_LINEAR = 1e3, 1e-2
+_WIDE_GAP, _LEAST_EXPONENT = 10, 1100  # in bits
+_NOT_LINEAR = 1e-2
 
 
 def require_linear_in_light_rows(operator: CountingOperator) -> None:
     """Scaling by -2 changes no rounding, so it tells a nonlinear term from mere noise."""
     rows = row_norms(operator.signature[1].T)
-    sizes = np.sort(rows[rows > 0])
-    gaps = sizes[1:] / sizes[:-1]
-    if gaps.max(initial=0) < _WIDE_GAP:
+    exponents = np.frexp(rows[rows > 0])[1]
+    taken = np.flatnonzero(np.bincount(exponents + _LEAST_EXPONENT)) - _LEAST_EXPONENT
+    if (gaps := np.diff(taken)).max(initial=0) < _WIDE_GAP:
         return
     x = random_block(np.random.default_rng(2027), 1, operator.shape[1], operator.dtype)
-    plain, scaled = operator.forward(np.concatenate([x, -2 * x]))[:, rows <= sizes[np.argmax(gaps)]]
+    plain, scaled = operator.forward(np.concatenate([x, -2 * x]))[
+        :, rows < 2.0 ** taken[np.argmax(gaps)]
+    ]
     if frobenius(scaled + 2 * plain) > _NOT_LINEAR * frobenius(scaled):
         raise ValueError(
             "the operator is not linear: A (-2 x) is not -2 A x, in the rows that its largest ones "
@@ -61,12 +64,13 @@ def is_hermitian_to_rounding(operator: CountingOperator, phase: complex = 1) -> 
     """Whether `phase` times A is, so nearly that any solver may take it to be."""
     if operator.traits.hermitian:
         return phase == 1
-    x, images = operator.trial
+    x, images = operator.signature
     if len(x) < 2:
         x = random_block(np.random.default_rng(2027), 2, x.shape[1], operator.dtype)
         images = operator.forward(x)
     rounding = _OVER_NOISE * max(epsilon(operator.dtype), operator.traits.inexact)
-    if mismatch(x, phase * images, x, phase * images) > rounding:
+    images = images if phase == 1 else phase * images
+    if mismatch(x, images, x, images) > rounding:
         return False
     error, noise = _asymmetry_in_units(operator, phase)
     return error <= _OVER_NOISE * max(rounding, noise)

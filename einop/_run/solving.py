@@ -18,6 +18,8 @@ from einop._run.light_lines import require_hermitian_in_units, require_linear_in
 from einop._run.monitor import Monitor, log
 from einop._support import threads
 
+_SERIAL_ENTRIES = 10_000  # BLAS starts no thread for so few
+
 
 def counted(backend: Backend, monitor: Monitor) -> tuple[CountingOperator, RealMap | None]:
     """The operator to solve with, and the real map that it has become, if it has.
@@ -79,6 +81,12 @@ def examine_pairs(backend: Backend, tolerance: Tolerance) -> None:
 def beside_product_threads(operator: CountingOperator) -> AbstractContextManager[Any]:
     """One thread for BLAS if the products run ours, since its idle threads spin and compete."""
     return threads.serial_blas() if operator.traits.threaded else nullcontext()
+
+
+def serial_between_products(operator: CountingOperator) -> AbstractContextManager[Any]:
+    """For a short recurrence. BLAS's threads would pull each long vector from core to core."""
+    is_long = operator.shape[1] > _SERIAL_ENTRIES and not threads.is_lent()
+    return threads.serial_but_lent() if is_long else nullcontext()
 
 
 def _blas_for(operator: CountingOperator, is_dense: bool) -> AbstractContextManager[Any]:

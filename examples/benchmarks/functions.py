@@ -26,9 +26,11 @@ Solvers = dict[str, Callable[[], Any]]
 
 
 def behind_functions(matrix: Any) -> tuple[Any, Any]:
-    adjoint = matrix.conj().T.tocsr()
+    adjoint, size = matrix.conj().T.tocsr(), matrix.shape[0]
     theirs = sla.LinearOperator(matrix.shape, matrix.dot, adjoint.dot, dtype=matrix.dtype)
-    return einop.EinsteinOperator(matrix.dot, col_shape=matrix.shape[1], dtype=matrix.dtype), theirs
+    return einop.EinsteinOperator(
+        matrix.dot, row_shape=size, col_shape=size, dtype=matrix.dtype
+    ), theirs
 
 
 def spin_chain(sites: int, rng: np.random.Generator) -> Any:
@@ -42,19 +44,20 @@ def spin_chain(sites: int, rng: np.random.Generator) -> Any:
     return scipy.sparse.csr_array(flips + scipy.sparse.diags_array(energies))
 
 
-def vortex(points: float, speed: float, rng: np.random.Generator) -> Any:
+def vortex(points: float, speed: float) -> Any:
     """Diffusion in a box, stirred at this Péclet number of a cell."""
     side = round(points**0.5)
     x, y = np.meshgrid(*[np.linspace(0, np.pi, side + 2)[1:-1]] * 2, indexing="ij")
     slope = scipy.sparse.diags_array([-0.5, 0.5], offsets=[-1, 1], shape=(side, side))
     eye = scipy.sparse.eye_array(side)
+    second = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
     along = scipy.sparse.diags_array((np.sin(x) * np.cos(y)).ravel()) @ scipy.sparse.kron(
         slope, eye
     )
     across = scipy.sparse.diags_array((np.cos(x) * np.sin(y)).ravel()) @ scipy.sparse.kron(
         eye, slope
     )
-    return scipy.sparse.csr_array(speed * (along - across) - diffusion(side**2, 2, 0, rng))
+    return scipy.sparse.csr_array(speed * (along - across) - scipy.sparse.kronsum(second, second))
 
 
 def links(count: float, rng: np.random.Generator) -> Any:
@@ -119,10 +122,10 @@ WORKLOADS: dict[str, Callable[[float, np.random.Generator], Solvers]] = {
     "spins-long": lambda times, rng: evolution(
         spin_chain(round(14 + np.log2(times)), rng), -60j, rng, True
     ),
-    "flow-short": lambda times, rng: evolution(vortex(9e4 * times, 1, rng), 2, rng),
-    "flow-long": lambda times, rng: evolution(vortex(4e4 * times, 1, rng), 100, rng),
-    "flow-fast": lambda times, rng: evolution(vortex(4e4 * times, 20, rng), 10, rng),
-    "eig-flow": lambda times, rng: eigenvalues(vortex(1e4 * times, 0.2, rng), "rightmost", rng),
+    "flow-short": lambda times, rng: evolution(vortex(9e4 * times, 1), 2, rng),
+    "flow-long": lambda times, rng: evolution(vortex(4e4 * times, 1), 100, rng),
+    "flow-fast": lambda times, rng: evolution(vortex(4e4 * times, 20), 10, rng),
+    "eig-flow": lambda times, rng: eigenvalues(vortex(1e4 * times, 0.2), "rightmost", rng),
     "eig-walk": lambda times, rng: eigenvalues(links(1e5 * times, rng), "magnitude", rng),
 }
 

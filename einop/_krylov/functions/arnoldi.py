@@ -1,11 +1,11 @@
 """`exp(A) b` by Arnoldi's method, in steps of time (Saad, 1992; Sidje, 1998).
 
 With `A V = V H + h v eₖᵀ`, the path `V exp(s H) e₁` misses the equation `y' = A y` by a multiple of
-v. The integral of that defect is the error of a step, and is one more row of a small exponential.
+v. The integral of that defect is the error of a stride, and is one more row of a small exponential.
+That holds for any basis, so a new vector need only be orthogonal to the last two (Koskela, 2015).
 """
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,75 +13,115 @@ import scipy.linalg
 
 from einop._krylov.basis import Basis
 from einop._krylov.protocol import Product
+from einop._krylov.systems.vectors import add_multiple
+from einop._support import threads
 from einop._support.arrays import Array, epsilon, frobenius, row_norms
 
-_MARKS = 32  # the times at which a step may end
-_FEWEST_STEPS, _GROWTH = 6, 1.3
+_MARKS = 32  # the times at which a stride may end
+_FEWEST_STEPS, _GROWTH = 6, 1.2
+_MOST_CANCELLATION = 30
 
 
-class Stride(NamedTuple):
-    """The state after a step of time."""
+class _End(NamedTuple):
+    """Of a stride from a unit vector."""
 
-    vector: Array
-    left: float
-    """The time that is still to go."""
-    taken: float
+    time: float
+    weights: Array
     error: float
-    """The sum of those of the steps so far, not grown or decayed since."""
-    norm: float
-    """A lower bound on ‖A‖₂."""
 
 
-def strides(
-    product: Product, vector: Array, tol: float, room: int, rng: np.random.Generator
-) -> Iterator[Stride]:
-    """From a unit vector to the time 1, each with a basis of up to `room` vectors."""
-    room = min(room, len(vector))
-    basis, hessenberg = (
-        Basis(len(vector), vector.dtype, rng),
-        np.zeros((room + 1,) * 2, vector.dtype),
-    )
-    basis.drift.allow(epsilon(float) ** 0.5, vector.dtype)
-    stride, length, share = Stride(vector, 1.0, math.inf, 0.0, 0.0), 1.0, 1.0
-    while stride.left and 0 < length < math.inf:
-        basis.truncate(0)
-        basis.append(stride.vector / length, room + 1)
-        due: float = _FEWEST_STEPS if stride.left < stride.taken else room
-        for size in range(1, room + 1):
-            basis.make_room(room + 1)
-            column, below = basis.extend(product(basis.vectors[-1:]), recent=0)
-            hessenberg[:size, size - 1], hessenberg[size, size - 1] = column[0], below.sum()
-            is_invariant = abs(below.sum()) <= 100 * epsilon(float) * abs(column).max()
-            if size >= min(due, room) or is_invariant:
-                due, small = _GROWTH * size, hessenberg[: size + 1, : size + 1].copy()
-                small[:, size] = 0
-                rate = max(tol * share, epsilon(float))
-                taken, weights, error = _longest(small, stride.left, rate)
-                if taken == stride.left:
-                    break
-        else:
-            if stride.taken == math.inf:  # the error is to be a share of what is left at the end
-                share = min(1, frobenius(scipy.linalg.expm(small[:-1, :-1])[:, 0]))
-            rate, trial = max(tol * share, epsilon(float)), min(1.5 * stride.taken, stride.left)
-            while (found := _longest(small, trial, rate))[0] < trial / 4:
-                trial = 1.5 * max(found[0], trial / _MARKS)
-            taken, weights, error = found
-        vector = basis.combined(length * weights[None])[0]
-        norm = max(stride.norm, row_norms(small.T).max())
-        stride = Stride(vector, stride.left - taken, taken, stride.error + length * error, norm)
+class Path:
+    """From a unit vector to the time 1, with a basis of up to `room` vectors."""
+
+    def __init__(
+        self, product: Product, vector: Array, tol: float, room: int, is_orthogonal: bool
+    ) -> None:
+        self.product, self.vector, self.room = product, vector, min(room, len(vector))
+        self.rate, self.is_orthogonal = max(tol, epsilon(float)), is_orthogonal
+        self.basis = Basis(len(vector), vector.dtype, np.random.default_rng(0))
+        self.basis.reserve(self.room + 1)
+        self.left, self.taken, self.length = 1.0, math.inf, 1.0
+        self.error = 0.0
+        """The sum of those of the strides, not grown or decayed since."""
+        self.norm = 0.0
+        """A lower bound on ‖A‖₂."""
+
+    @property
+    def has_ended(self) -> bool:
+        return not (self.left and 1e-300 < self.length < math.inf)
+
+    def stride(self) -> None:
+        end = self._farthest()
+        vector = self.basis.combined(self.length * end.weights[None])[0]
         length = frobenius(vector)
-        yield stride
+        is_lost = not self.length * frobenius(end.weights) <= _MOST_CANCELLATION * length
+        if is_lost and not self.is_orthogonal:
+            self.is_orthogonal = True
+            return self.stride()
+        self.error += self.length * end.error
+        self.vector, self.length, self.left, self.taken = (
+            vector,
+            length,
+            self.left - end.time,
+            end.time,
+        )
+
+    def _farthest(self) -> _End:
+        self.basis.truncate(0)
+        self.basis.append(self.vector, self.room + 1, 1 / self.length)
+        hessenberg = np.zeros((self.room + 1,) * 2, self.vector.dtype)
+        due: float = _FEWEST_STEPS if self.left < self.taken else self.room
+        for size in range(1, self.room + 1):
+            column = hessenberg[: size + 1, size - 1]
+            column[:] = self._step()
+            self.norm = max(self.norm, abs(column).max())
+            is_invariant = abs(column[-1]) <= 100 * epsilon(float) * self.norm
+            if size >= min(due, self.room) or is_invariant:
+                due = _GROWTH * size
+                end = _longest(hessenberg[: size + 1, : size + 1], self.left, self.rate)
+                if end.time == self.left:
+                    return end
+                if not column[-1]:
+                    break
+        hessenberg = hessenberg[: size + 1, : size + 1]
+        if self.taken == math.inf:  # the error is to be a share of what is left at the end
+            share = min(1, frobenius(_exponential(hessenberg[:-1, :-1])[:, 0]))
+            self.rate = max(self.rate * share, epsilon(float))
+        trial = min(1.5 * self.taken, self.left)
+        while (end := _longest(hessenberg, trial, self.rate)).time < trial / 4:
+            trial = 1.5 * max(end.time, trial / _MARKS)
+        return end
+
+    def _step(self) -> Array:
+        """The next column of H."""
+        basis = self.basis
+        image, column = self.product(basis.vectors[-1:]), np.zeros(len(basis) + 1, basis.dtype)
+        if self.is_orthogonal:
+            overlap, below = basis.extend(image)
+            return np.r_[overlap[0], below.sum()]
+        for index in range(max(len(basis) - 2, 0), len(basis)):
+            column[index] = np.vdot(basis.vectors[index], image)
+            add_multiple(image[0], -column[index], basis.vectors[index])
+        column[-1] = length = frobenius(image)
+        basis.append(image[0], self.room + 1, 1 / length if length > 1e-300 else 0)
+        return column
 
 
-def _longest(small: Array, time: float, rate: float) -> tuple[float, Array, float]:
-    """The last mark up to `time` that errs at no more than this rate; its weights and its error."""
-    advance = scipy.linalg.expm(small * (time / _MARKS))
+def _exponential(small: Array) -> Array:
+    with threads.serial_blas():  # SciPy's threads would go on to spin beside NumPy's
+        exponential: Array = scipy.linalg.expm(small)
+    return exponential
+
+
+def _longest(small: Array, time: float, rate: float) -> _End:
+    """At the last mark up to `time` that errs at no more than this rate."""
+    advance = _exponential(small * (time / _MARKS))
     path = np.eye(_MARKS + 1, len(small), dtype=small.dtype)
     for mark in range(_MARKS):
         path[mark + 1] = advance @ path[mark]
     times = time * np.arange(_MARKS + 1) / _MARKS
     errors = np.r_[0, np.cumsum(abs(np.diff(path[:, -1])))]
-    # No step can err by less than the rounding of the small exponential.
+    # No stride can err by less than the rounding of the small exponential.
     allowed = np.maximum(rate * times, 4 * epsilon(float)) * row_norms(path[:, :-1])
     mark = np.flatnonzero((errors <= allowed) & (allowed < np.inf))[-1]
-    return float(times[mark]), path[mark, :-1], float(errors[mark])
+    return _End(float(times[mark]), path[mark, :-1], float(errors[mark]))

@@ -43,9 +43,16 @@ class Series(NamedTuple):
 
 
 def chebyshev_series(
-    function: Callable[[Array], Array], ends: tuple[float, float], allowed: float, most: float
+    function: Callable[[Array], Array],
+    ends: tuple[float, float],
+    allowed: float,
+    most: float,
+    rounding: float,
 ) -> Series | None:
-    """One that errs by no more than is `allowed`, if there is one of at `most` this degree."""
+    """One that errs by no more than is `allowed`, if there is one of at `most` this degree.
+
+    The values of f have about this `rounding` error.
+    """
     centre, radius = sum(ends) / 2, (ends[1] - ends[0]) / 2
     for count in _SAMPLES:
         images = function(centre + radius * np.cos(np.pi * (np.arange(count) + 0.5) / count))
@@ -54,8 +61,8 @@ def chebyshev_series(
         coefficients = scipy.fft.dct(images) / count
         coefficients[0] /= 2
         sizes = abs(coefficients)
-        noise = sizes[-count // 4 :].max()  # of f's own rounding, if the series has ended
-        if noise * count**0.5 <= 10 * allowed:
+        noise = sizes[-count // 4 :].max()
+        if noise * count <= allowed or noise * count**0.5 <= 10 * rounding:
             tails = np.cumsum(np.where(sizes > 2 * noise, sizes, 0)[::-1])
             degree = max(int((tails > allowed / 2).sum()), 1)
             return Series(coefficients[:degree], centre, radius) if degree <= most else None

@@ -5,6 +5,8 @@ its eigenvalues, copies included. A run from a new start usually finds the most 
 without symmetry nothing bounds the chance that it does not.
 """
 
+import cmath
+import functools
 import math
 from typing import NamedTuple
 
@@ -15,15 +17,17 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 from einop._krylov.iteration import Outcome
 from einop._krylov.systems.vectors import add_multiple
 from einop._run import costs
+from einop._run.counting import finite, in_user_precision
 from einop._run.monitor import Monitor, log
 from einop._run.similarity import balanced
-from einop._solvers.eig.pencil import Transform, rough_norm
+from einop._solvers.eig.pencil import Transform, power_norm
 from einop._solvers.eig.request import Found, Request
 from einop._support import memory
 from einop._support.arrays import Array, double, epsilon, random_block, row_norms, unit_rows
 from einop._support.declined import Declined
+from einop._support.threads import with_all_of_blas
 
-_BASIS, _SMALLEST_BASIS = 32, 20
+_BASIS, _SMALLEST_BASIS = 12, 20
 _MOST_PRODUCTS = 50_000
 _MOST_SEARCHES = 12
 _SHARE_OF_GAP = 1e-3  # the residual at which the next value is believed to be the next
@@ -50,8 +54,10 @@ class Arnoldi:
         self.transform, self.request, self.monitor, self.rng = transform, request, monitor, rng
         self.operator, self.scales = balanced(transform.operator)
         self.size, self.dtype = self.operator.shape[0], double(self.operator.dtype)
-        self.unit = rough_norm(self.operator, rng) or 1.0
         self.is_at_end = transform.shift is None and request.which != "magnitude"
+        self.unit = (
+            power_norm(self.operator) if self.is_at_end else self.operator.rough_norm
+        ) or 1.0
         # ARPACK's tolerance is relative to the value, and it never finds a zero. So an end of the
         # spectrum is moved away from there.
         self.offset = 3.0 * request.sign * self.is_at_end
@@ -97,15 +103,15 @@ class Arnoldi:
     def _run(
         self, k: int, tol: float, start: Array, outside: Array | None = None, is_last: bool = False
     ) -> _Pairs:
-        """With the orthonormal rows of `outside` projected out, and with both of a conjugate pair."""
-        gemv, scale = scipy.linalg.get_blas_funcs("gemv", dtype=self.dtype), 1 / self.unit
+        """With the orthonormal rows of `outside` projected out; and with both of each pair."""
+        # No step calls NumPy's BLAS, whose threads would compete with those of ARPACK's.
+        gemv = scipy.linalg.get_blas_funcs("gemv", dtype=self.dtype)
         fitting = costs.basis_budget(self.operator) // (2 * start.nbytes)
         width = min(max(2 * k + 1, _SMALLEST_BASIS, min(2 * k + _BASIS, fitting)), self.size)
         memory.require_vectors(2 * width, self.size, self.dtype.itemsize)
         most = self._affordable(width)
 
         def project(vector: Array) -> Array:
-            """In ARPACK's own BLAS, with whose threads NumPy's would compete."""
             if outside is None:
                 return vector
             return gemv(
@@ -118,27 +124,27 @@ class Arnoldi:
                 raise _Interrupted(Outcome.STOPPED)
             if self.products > most and not is_last:
                 raise _Interrupted(Outcome.TOO_SLOW)
-            image = self.operator.in_double(vector[None])[0]
-            image *= scale
+            image = in_user_precision(self.operator.unchecked, self.operator.backend, vector[None])[
+                0
+            ]
+            if not cmath.isfinite(image.sum()):
+                finite(image)
+            image *= 1 / self.unit
             if self.offset:
                 add_multiple(image, self.offset, vector)
             return project(image)
 
         which = ("LR" if self.offset > 0 else "SR") if self.is_at_end else "LM"
         operator = LinearOperator((self.size, self.size), matvec, dtype=self.dtype)
+        options = {"which": which, "v0": project(start.copy()), "ncv": width, "tol": tol}
+        run = functools.partial(eigs, operator, k, maxiter=2**30, **options)
         try:
-            thetas, vectors = eigs(
-                operator,
-                k,
-                which=which,
-                v0=project(start.copy()),
-                ncv=width,
-                maxiter=2**30,
-                tol=tol,
-            )
+            thetas, vectors = run() if self.operator.traits.inexact else with_all_of_blas(run)
         except ArpackError as error:  # as when nothing is left of a nilpotent operator
             raise Declined(f"ARPACK failed: {error}") from None
         thetas, vectors = thetas - self.offset, vectors.T
+        if self.dtype.kind != "c" and not thetas.imag.any():
+            return _Pairs(thetas, np.ascontiguousarray(vectors.real))
         if self.dtype.kind != "c":
             is_alone = ~np.isin(thetas.conj(), thetas)
             thetas, vectors = (
@@ -210,7 +216,7 @@ class Arnoldi:
     def _found(self, pairs: _Pairs, tol: float, outcome: Outcome) -> Found:
         thetas, vectors = pairs
         residuals = tol * abs(thetas + self.offset) + self.rounding * max(abs(thetas).max(), 1)
-        errors = self.unit * _errors(thetas, unit_rows(vectors), residuals)
+        errors = self.unit * _errors(thetas, vectors, residuals)
         method = "arnoldi"
         if self.transform.shift is not None:
             # One more solve rids a vector of what a singular mass does not see.

@@ -10,8 +10,9 @@ from einop._solvers.eig.request import Found, Request
 from einop._support import memory
 from einop._support.arrays import epsilon
 from einop._support.declined import Declined
+from einop._support.threads import with_all_of_blas
 
-_SAFETY, _SAFETY_AT_AN_END = 0.1, 1e-3  # there the wanted values tend to be far below the norm
+_SAFETY, _SAFETY_AT_AN_END = 0.5, 1e-3  # there the wanted values tend to be far below the norm
 _HARMLESS_SPREAD = 1e3  # of the wanted values' distances from the shift
 _MOST_MOVES = 3
 _FAR = 100  # typical values
@@ -44,7 +45,8 @@ def solve(pencil: Pencil, request: Request) -> Found:
     is_infinite = (4 * found.errors > distances) & (distances > _FAR * pencil.typical_value)
     if pencil.mass and is_infinite.any() and found.outcome is Outcome.CONVERGED:
         raise ValueError(
-            f"mass is singular, and only {(~is_infinite).sum()} of these eigenvalues are finite; lower k"
+            f"mass is singular, and only {(~is_infinite).sum()} of these eigenvalues are "
+            "finite; lower k"
         )
     return found
 
@@ -65,7 +67,7 @@ def _by_transform(pencil: Pencil, transform: Transform, request: Request) -> Fou
     memory.require(
         2 * costs.dense_bytes(operator), f"a dense solve for {k:,} eigenpairs", "lower k"
     )
-    return request.verified(pencil, dense.by_matrix(transform))
+    return request.verified(pencil, with_all_of_blas(dense.by_matrix, transform))
 
 
 def _by_arpack(pencil: Pencil, transform: Transform, request: Request) -> Found:

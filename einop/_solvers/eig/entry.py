@@ -21,7 +21,7 @@ from einop._run.light_lines import is_hermitian_to_rounding
 from einop._run.monitor import Monitor, Step
 from einop._run.options import Options, checked_fraction, generator, start_vectors
 from einop._run.shortcomings import SWAMPED, not_converged, too_slow
-from einop._run.solving import solving
+from einop._run.solving import serial_between_products, solving
 from einop._run.square import beside, linear_square
 from einop._run.units import HEAVY, line_norms, spread
 from einop._solvers.components import Accuracy, account
@@ -143,7 +143,8 @@ def eig(
             return _from_eigh(hermitian, modes, monitor, {} if weights else source._about)
         if inverse:
             _try_inverse(pencil, request, options)
-        found = solve(pencil, request)
+        with serial_between_products(operator):
+            found = solve(pencil, request)
         monitor.conclude(found.values, found.residuals)
         converged = request.accepts(pencil, found)
         cause = None if converged else _shortcoming(pencil, request, found)
@@ -240,7 +241,8 @@ def _from_eigh(
 def _shortcoming(pencil: Pencil, request: Request, found: Found) -> str | None:
     if found.outcome is Outcome.STOPPED:
         return None
-    state = f"the largest residual is {found.residuals.max() / request.norm(pencil, found):.1e} of the norm"
+    share = found.residuals.max() / request.norm(pencil, found)
+    state = f"the largest residual is {share:.1e} of the norm"
     is_accurate = request.has_small_residuals(pencil, found)
     if found.outcome is not Outcome.CONVERGED:
         state = "the search for missed values is unfinished" if is_accurate else state

@@ -12,15 +12,13 @@ from einop._backends.dense import Dense
 from einop._direct.factorized import is_factorizable
 from einop._direct.inverse import NoInverse, inverse_of
 from einop._direct.solver import refusing
-from einop._krylov.protocol import Products
-from einop._krylov.start import estimate_norm
 from einop._run import costs
 from einop._run.counting import CountingOperator, in_user_precision
 from einop._run.entries import reveals_entries, visible
 from einop._run.units import line_norms
 from einop._solvers.systems.inverse import InnerSolves
 from einop._solvers.systems.square import Layout
-from einop._support.arrays import Array, double, epsilon
+from einop._support.arrays import Array, double, epsilon, frobenius, unit_rows
 from einop._support.caching import cached_property
 from einop._support.memory import TooLarge
 
@@ -60,11 +58,11 @@ class Pencil:
 
     @cached_property
     def norm(self) -> float:
-        return rough_norm(self.operator, self.rng)
+        return power_norm(self.operator)
 
     @cached_property
     def mass_norm(self) -> float:
-        return rough_norm(self.mass, self.rng) if self.mass else 1.0
+        return power_norm(self.mass) if self.mass else 1.0
 
     @cached_property
     def typical_value(self) -> float:
@@ -152,11 +150,13 @@ def _with_entries(operator: CountingOperator) -> Backend:
     return visible(operator)
 
 
-def rough_norm(operator: CountingOperator, rng: np.random.Generator) -> float:
-    """A lower bound on ‖A‖₂ that takes no adjoint."""
-    product = operator.in_double
-    powers = Products(operator.shape, double(operator.dtype), product, product)
-    return max(operator.rough_norm, estimate_norm(powers, rng, steps=2))
+def power_norm(operator: CountingOperator) -> float:
+    """A lower bound on ‖A‖₂, from powers of A and so with no adjoint."""
+    norm, vector = operator.rough_norm, operator.signature[1][:1].astype(double(operator.dtype))
+    for _ in range(3):
+        vector = operator.in_double(unit_rows(vector))
+        norm = max(norm, frobenius(vector))
+    return norm
 
 
 def _typical_row(operator: CountingOperator) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from einop._krylov.iteration import Outcome
 from einop._krylov.tolerance import FOUR_DIGITS, Tolerance
 from einop._solvers.eig.pencil import Pencil, Which
-from einop._support.arrays import Array, epsilon, row_norms, unit_rows
+from einop._support.arrays import Array, double, epsilon, row_norms, unit_rows
 from einop._support.signs import normalise_signs
 
 _CLOSEST = 1e-8  # values farther apart than this share of their size do not tie
@@ -65,13 +65,13 @@ class Request:
             np.result_type(self.tolerance.dtype, 1j),
         )
         values = found.values[chosen]
-        vectors = unit_rows(found.vectors[chosen].astype(complex, copy=False))
+        vectors = unit_rows(found.vectors[chosen])
         normalise_signs(vectors, self.tolerance.tol)
+        is_real = pencil.dtype.kind != "c" and not np.imag(vectors).any()
         values, vectors = values.astype(dtype), vectors.astype(dtype, copy=False)
-        exact = vectors.astype(complex, copy=False)
-        if pencil.dtype.kind != "c" and not exact.imag.any():
-            exact = exact.real.copy()
-        misfits = pencil.operator.in_double(exact) - values[:, None] * pencil.weigh(exact)
+        exact, numbers = (part.real if is_real else part for part in (vectors, values))
+        exact = np.ascontiguousarray(exact, double(exact.dtype))
+        misfits = pencil.operator.in_double(exact) - numbers[:, None] * pencil.weigh(exact)
         return found._replace(
             values=values,
             vectors=vectors,
@@ -80,13 +80,19 @@ class Request:
         )
 
     def norm(self, pencil: Pencil, found: Found) -> float:
-        """That to which the residuals are relative."""
-        largest = float(abs(found.values).max()) * pencil.mass_norm
-        return pencil.norm + largest if pencil.mass else max(pencil.norm, largest)
+        """That to which the residuals are relative. It takes products only if they need it to."""
+        largest, rough = float(abs(found.values).max()), pencil.operator.rough_norm
+        if pencil.mass:
+            return pencil.norm + largest * pencil.mass_norm
+        is_enough = found.residuals.max() <= self._bound * max(largest, rough)
+        return max(largest, rough if is_enough else pencil.norm)
+
+    @property
+    def _bound(self) -> float:
+        return max(self.tolerance.nominal, self.tolerance.attainable * (not self.tolerance.tol))
 
     def has_small_residuals(self, pencil: Pencil, found: Found) -> bool:
-        bound = max(self.tolerance.nominal, self.tolerance.attainable * (not self.tolerance.tol))
-        return bool(found.residuals.max() <= bound * self.norm(pencil, found))
+        return bool(found.residuals.max() <= self._bound * self.norm(pencil, found))
 
     def has_digits(self, pencil: Pencil, found: Found, share: float = 1) -> bool:
         """Whether the values are certain, beside the largest; or are zero to what a root leaves."""

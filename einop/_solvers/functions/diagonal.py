@@ -197,21 +197,22 @@ class _Probing:
         """The moments of the probes outside the last basis that paid."""
         operator, size = self.operator, self.operator.shape[1]
         room = min(costs.basis_budget(operator) // (6 * size * operator.dtype.itemsize), size // 4)
-        best = None
+        best, spares_diagonal = None, False
         while True:
             rank = len(self.deflation.basis)
             count = max(probes.FEWEST_PROBES, rank)
             may_grow = rank + count <= min(room, costs.LARGEST_BASIS)
             sampled = self._sample(moments := _Moments(), count, keeps=may_grow)
             needed = self._needed(moments)
-            if best and needed > best[0]:
+            has_stalled = best is not None and _LEAST_GAIN * needed > best[0]
+            if best is None or needed < best[0]:
+                best = needed, moments, self.deflation
+            is_over = (has_stalled and spares_diagonal) or best[0] <= 3 * count
+            if is_over or not may_grow or self._report(moments):
                 _, moments, self.deflation = best
                 return moments
-            has_paid = not best or _LEAST_GAIN * needed < best[0]
-            if not (may_grow and has_paid and needed > 3 * count) or self._report(moments):
-                return moments
-            best = needed, moments, self.deflation
-            self._grow(sampled, moments.mean.astype(operator.dtype) if rank else 0.0)
+            spares_diagonal |= has_stalled
+            self._grow(sampled, moments.mean.astype(operator.dtype) if spares_diagonal else 0.0)
 
     def _grow(self, sampled: list[tuple[Array, Array]], rest: Any) -> None:
         operator, (basis, images, *_) = self.operator, self.deflation
@@ -238,7 +239,9 @@ class _Probing:
     def _result(self, moments: _Moments) -> tuple[Array, Array]:
         value = self.deflation.known + moments.mean
         sizes = abs(value) + row_norms(self.deflation.images.T)  # about those of the rows
-        is_exact = (moments.error <= ROUNDINGS_IN_A_SUM * epsilon(self.operator.dtype) * sizes).all()
+        is_exact = (
+            moments.error <= ROUNDINGS_IN_A_SUM * epsilon(self.operator.dtype) * sizes
+        ).all()
         error = np.zeros(len(value)) if is_exact else moments.error
         return self.units * (value.real if self.is_hermitian else value), self.units * error
 

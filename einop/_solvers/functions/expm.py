@@ -1,6 +1,7 @@
 """`expm`: the exponential of any square operator, as an operator."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -15,7 +16,7 @@ from einop._backends.dense import Dense
 from einop._backends.diagonal import Diagonal
 from einop._direct.diagonals import diagonal_of
 from einop._direct.factorized import kronecker_form
-from einop._krylov.functions.arnoldi import Stride, strides
+from einop._krylov.functions.arnoldi import Path
 from einop._krylov.protocol import Product
 from einop._krylov.tolerance import FOUR_DIGITS, Tolerance
 from einop._operators.operator import EinsteinOperator, as_operator, assemble
@@ -35,10 +36,12 @@ from einop._support.arrays import Array, double, frobenius
 from einop._support.caching import cached_property
 from einop._support.declined import Declined
 
-_BASIS, _SMALLEST_BASIS = 40, 10
+_BASIS, _SMALLEST_BASIS = 64, 10
+_ALWAYS_ORTHOGONAL = 2**17  # entries of a basis
+_WORTH_ORTHOGONALITY = 3  # times as long a stride
 _MOST_PRODUCTS = 2_000_000
-_STRIDES_TO_SETTLE = 20  # the first are short, while the stiff part of b decays
-_SAFETY = 0.03  # the errors of the steps may grow, or decay more slowly than the solution
+_STRIDES_TO_SETTLE = 8  # the first are short, while the stiff part of b decays
+_SAFETY = 0.1  # the errors of the steps may grow, or decay more slowly than the solution
 _STIFF_NORM, _TAYLOR_NORM = 2.0**10, 2.0**-18
 _DENSE_PRODUCTS = 20
 
@@ -179,26 +182,35 @@ class Evolution(LazyFunction):
             if done < len(block):
                 self.spend(0, (self.spent - spent) * (len(block) - done))
 
-    def _evolved(self, product: Product, vector: Array, tol: float) -> Stride:
+    def _evolved(self, product: Product, vector: Array, tol: float) -> Path:
         fitting = costs.basis_budget(self.operator) // vector.nbytes - 4
         room = int(np.clip(fitting, _SMALLEST_BASIS, _BASIS))
-        price = room * costs.step(self.operator, 1, room * len(vector) / 2)
-        for count, stride in enumerate(
-            strides(product, vector, tol, room, np.random.default_rng(0))
-        ):
-            to_come = stride.left / stride.taken if count >= _STRIDES_TO_SETTLE else 0
-            is_rounded = self.rounding * stride.norm > (
-                self.accuracy if self.is_formable else FOUR_DIGITS
+        path = Path(product, vector, tol, room, room * len(vector) <= _ALWAYS_ORTHOGONAL)
+        for count in itertools.count(1):
+            # Outlying eigenvalues slow a basis that is not orthogonal, so a long path tries one.
+            before = path.taken
+            is_trial = count == 2 and not path.is_orthogonal and path.left > 10 * before
+            path.is_orthogonal |= is_trial
+            path.stride()
+            if is_trial:
+                path.is_orthogonal = path.taken > _WORTH_ORTHOGONALITY * before
+            to_come = path.left / path.taken if count >= _STRIDES_TO_SETTLE else 0
+            self._require_reach(path.norm, room * (count + to_come))
+            if path.has_ended:
+                break
+            price = room * costs.step(
+                self.operator, 1, len(vector) * (room if path.is_orthogonal else 4)
             )
-            if room * (count + to_come) > _MOST_PRODUCTS or (is_rounded and self._is_graded):
-                raise Declined(
-                    f"the operator is too stiff, with a norm of at least {stride.norm:.1e}. Take "
-                    "a shorter time, eliminate any unknowns that a penalty pins, or use an "
-                    "implicit integrator"
-                )
-            if stride.left:
-                self.spend(price, price * to_come)
-        return stride
+            self.spend(price, price * to_come)
+        return path
+
+    def _require_reach(self, norm: float, products: float) -> None:
+        is_rounded = self.rounding * norm > (self.accuracy if self.is_formable else FOUR_DIGITS)
+        if products > _MOST_PRODUCTS or (is_rounded and self._is_graded):
+            raise Declined(
+                f"the operator is too stiff, with a norm of at least {norm:.1e}. Take a shorter "
+                "time, eliminate any unknowns that a penalty pins, or use an implicit integrator"
+            )
 
     @cached_property
     def _is_graded(self) -> bool:

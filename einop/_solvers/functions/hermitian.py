@@ -1,30 +1,33 @@
 """`f(A)` for a Hermitian A with no exact spectrum: by Lanczos, or if that is long by a series."""
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from einop._backends.base import Backend, Traits
-from einop._direct.definite import ROUNDINGS
 from einop._direct.spectra import Diagonalized, ExactSpectrum, of_matrix
-from einop._krylov.functions.chebyshev import Series, chebyshev_series
-from einop._krylov.functions.interpolation import Ritz, rough_points
+from einop._krylov.functions.chebyshev import chebyshev_series
 from einop._krylov.functions.runs import KeptRuns
 from einop._krylov.jacobi import Jacobi
-from einop._krylov.tolerance import FOUR_DIGITS
 from einop._run import costs
-from einop._run.counting import HermitianOperator
+from einop._run.counting import HermitianOperator, in_user_precision
 from einop._run.monitor import Monitor, log
-from einop._run.shortcomings import SWAMPED
-from einop._run.units import Units, spread
-from einop._solvers.functions.function import NotFiniteThere, SpectralFunction
+from einop._solvers.functions.function import SpectralFunction
+from einop._solvers.functions.judge import Check, Judge
 from einop._solvers.functions.lazy import LazyFunction
-from einop._solvers.functions.scout import CHANCE, Scout
-from einop._support.arrays import Array, double, epsilon, frobenius, random_block
-from einop._support.caching import cached_property
+from einop._solvers.functions.scout import CHANCE
+from einop._support.arrays import (
+    Array,
+    double,
+    epsilon,
+    frobenius,
+    row_norms,
+    unit_rows,
+)
 from einop._support.declined import Declined
 
 _FEWEST_STEPS, _MOST_STEPS = 8, 2 * costs.LARGEST_BASIS
@@ -32,7 +35,6 @@ _STEPS_BEFORE_SERIES = 100  # by then the ends of the spectrum are known to a hu
 _SERIES_OVER_RUN = 3, 200  # a shorter one is not worth a scout, and before a longer the run may end
 _LONGEST_SERIES = 2**21
 _NO_DIGIT = 1e-2
-_GRADED, _LIGHT_DIGITS = 1e4, 1e-6
 _WIDEST_GROUP = 64
 
 
@@ -46,24 +48,7 @@ def diagonalized(
     return Diagonalized(spectrum._replace(values=images, errors=errors, has_true_tail=True), dtype)
 
 
-class _Check(NamedTuple):
-    """Of one run. Its errors and its size are those of f(A) times a unit vector."""
-
-    weights: Array
-    error: float
-    size: float
-    rounding: float
-    allowed: float
-    converged_share: float
-
-    @property
-    def shortfall(self) -> float:
-        return self.error and self.error / (self.allowed or 1e-300)
-
-
 class HermitianFunction(LazyFunction):
-    """Its runs, and so its nodes, are in units of about the norm of A."""
-
     operator: HermitianOperator
 
     def __init__(
@@ -75,9 +60,9 @@ class HermitianFunction(LazyFunction):
         operator: HermitianOperator | None = None,
     ) -> None:
         super().__init__(operator or HermitianOperator(backend, Monitor()), tol, dtype)
-        self.function, self.unit = function, self.operator.rough_norm or 1.0
+        self.function = function
+        self.judge = Judge(self.operator, function, self.accuracy, self.rounding)
         self._reorthogonalizes = False
-        self._surveyed: tuple[float, float, Array] = math.inf, -math.inf, np.zeros(0)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return HermitianFunction, (self.operator.backend, self.function, self.tol, self.dtype)
@@ -101,70 +86,79 @@ class HermitianFunction(LazyFunction):
 
     def _iterated(self, block: Array, of_adjoint: bool) -> Iterator[Array]:
         """The first row goes alone, and shows how many runs fit in memory together."""
-        is_split = block.dtype.kind == "c" and self.operator.dtype.kind != "c"
         room = costs.basis_budget(self.operator) // (2 * block[0].nbytes)
         done, width = 0, 1
         while done < len(block):
-            group, spent = block[done : done + width], self.spent
-            rows = _real_rows(group) if is_split else group
-            parts, steps = self._in_parts(rows, room * (1 + is_split) // len(rows))
-            images = parts[:, 0]
-            if parts.shape[1] > 1:
-                images = images + (-1j if of_adjoint else 1j) * parts[:, 1]
-            yield (
-                images[: len(group)] + 1j * images[len(group) :]
-                if len(rows) > len(group)
-                else images
-            )
-            done += len(group)
-            if done < len(block):
+            group, spent, before = block[done : done + width], self.spent, self.products
+            yield self._of_group(group, room // len(group), -1j if of_adjoint else 1j)
+            if (done := done + len(group)) < len(block):
                 self.spend(0, (self.spent - spent) / len(group) * (len(block) - done))
-                width = int(np.clip(room // (2 * steps), 1, _WIDEST_GROUP))
+                width = np.clip(
+                    room * len(group) // (2 * (self.products - before)), 1, _WIDEST_GROUP
+                )
 
-    def _in_parts(self, rows: Array, room: int) -> tuple[Array, int]:
-        """The real part of f, and any imaginary one, times each row; and the steps that it took."""
-        lengths = np.sqrt(np.vecdot(rows, rows).real)
-        start = rows / np.where(lengths, lengths, 1)[:, None]
-        runs = KeptRuns(self.operator.in_double, start, self.unit, room, self._reorthogonalizes)
+    def _of_group(self, group: Array, room: int, phase: complex) -> Array:
+        """A real operator's runs stay real, whatever the vectors and f are."""
+        parts = [group]
+        if group.dtype.kind == "c" and self.operator.dtype.kind != "c":
+            parts = [group.real, group.imag] if group.imag.any() else [group.real]
+        rows = np.concatenate(parts)
+        lengths = row_norms(rows)
+        sums = self._sums(
+            unit_rows(rows), room * 2 // len(parts) if rows.dtype != group.dtype else room
+        )
+        images = sums[:, 0] + phase * sums[:, 1] if sums.shape[1] > 1 else sums[:, 0]
+        images = images * lengths[:, None]
+        return images[: len(group)] + 1j * images[len(group) :] if len(parts) > 1 else images
+
+    def _sums(self, start: Array, room: int) -> Array:
+        """For each row, the real part of f times it, and any imaginary part times it."""
+        judge, is_empty = self.judge, row_norms(start) == 0
+        runs = KeptRuns(self._product, start, judge.unit, room, self._reorthogonalizes)
         steps, before, next_series = _FEWEST_STEPS, (0, math.inf), _STEPS_BEFORE_SERIES
         while True:
             runs.advance(steps)
+            pairs = zip(runs.jacobis, is_empty, strict=True)
             checks = [
-                self._check(run, is_empty)
-                for run, is_empty in zip(runs.jacobis, lengths == 0, strict=True)
+                Check(np.zeros(1, judge.dtype)) if empty else judge.check(run)
+                for run, empty in pairs
             ]
-            worst, run = max(
-                zip(checks, runs.jacobis, strict=True), key=lambda pair: pair[0].shortfall
-            )
-            if worst.shortfall <= 1:
-                return self._combined(runs, checks) * lengths[:, None, None], runs.steps
+            index = int(np.argmax([check.shortfall for check in checks]))
+            if (worst := checks[index]).shortfall <= 1:
+                return self._combined(runs, checks)
             step_cost, check_cost = self._prices(runs)
             self.spend(check_cost + (runs.steps - before[0]) * step_cost)
-            if self._gains_by_orthogonality(runs, worst):
+            to_come = _steps_to_come(before, (runs.steps, worst.shortfall))
+            if to_come > runs.steps and self._gains_by_orthogonality(runs, worst):
                 log.debug("starting again with an orthogonal basis, since Ritz values converge")
                 self._reorthogonalizes = True
-                return self._in_parts(rows, room)
+                del runs
+                return self._sums(start, room)
             is_last = runs.steps >= _MOST_STEPS
             if is_last or (runs.steps >= next_series and worst.error > _NO_DIGIT * worst.size):
                 next_series = 2 * runs.steps
-                if series := self._series(
-                    run, min(check.allowed for check in checks if check.size), is_last
-                ):
-                    del runs
-                    self.spend(len(series.coefficients) * step_cost)
-                    return series.applied(self.operator.in_double, start, self.unit) * lengths[
-                        :, None, None
-                    ], 2
+                if (
+                    sums := self._by_series(start, runs.jacobis[index], worst, step_cost)
+                ) is not None:
+                    return sums
             if is_last:
                 raise Declined(
-                    f"after {runs.steps:,} steps its error may be {worst.error / (worst.size or 1):.1e}, "
-                    "since f is too steep or too rough where the eigenvalues are close together. "
-                    "Give a looser tol or a smoother f, or shift the operator"
+                    f"{runs.steps:,} steps are too few, since f is too steep or too rough where "
+                    "the eigenvalues are close together. Give a looser tol or a smoother f, or "
+                    "shift the operator"
                 )
-            steps = _steps_to_next_check(
-                before, (runs.steps, worst.shortfall), check_cost / step_cost
-            )
-            steps, before = min(steps, _MOST_STEPS - runs.steps), (runs.steps, worst.shortfall)
+            # So that the checks cost about as much as the steps that may be taken in vain.
+            price = check_cost / step_cost
+            gap = min(math.sqrt(2 * runs.steps * price), max(to_come, price / 2), runs.steps)
+            steps = min(max(math.ceil(gap), 2), _MOST_STEPS - runs.steps)
+            before = runs.steps, worst.shortfall
+
+    def _product(self, block: Array) -> Array:
+        return in_user_precision(self.operator.by_symmetry, self.operator.backend, block)
+
+    @property
+    def products(self) -> int:
+        return self.operator.monitor.products
 
     def _prices(self, runs: KeptRuns) -> tuple[float, float]:
         """Of a step and of a check."""
@@ -173,166 +167,51 @@ class HermitianFunction(LazyFunction):
         check = 2 * costs.CHECK + costs.EIGH_SQUARE * runs.steps**2
         return costs.one_product(self.operator, count) + count * vectors, count * check
 
-    def _gains_by_orthogonality(self, runs: KeptRuns, check: _Check) -> bool:
+    def _gains_by_orthogonality(self, runs: KeptRuns, check: Check) -> bool:
         """Each Ritz value that has converged comes back, and takes steps to find again."""
-        if runs.reorthogonalizes or 2 * runs.steps > runs.room or check.shortfall < 1e3:
-            return False
-        return costs.pays_to_reorthogonalize(self.operator, check.converged_share, runs.steps)
+        is_open = not runs.reorthogonalizes and 2 * runs.steps <= runs.room
+        return is_open and costs.pays_to_reorthogonalize(
+            self.operator, check.converged_share, runs.steps
+        )
 
-    def _combined(self, runs: KeptRuns, checks: list[_Check]) -> Array:
-        weights = np.zeros((len(checks), runs.steps), checks[0].weights.dtype)
+    def _combined(self, runs: KeptRuns, checks: list[Check]) -> Array:
+        weights = np.zeros((len(checks), runs.steps), self.judge.dtype)
         for row, check in zip(weights, checks, strict=True):
-            self._require_digits(check.rounding / (check.size or 1))
+            self.judge.require_digits(check.rounding / (check.size or 1))
             row[: len(check.weights)] = check.weights
         parts = weights.view(float).reshape(*weights.shape, -1).transpose(0, 2, 1)
-        total, drifts = runs.combined(np.ascontiguousarray(parts))
+        sums, drifts = runs.combined(np.ascontiguousarray(parts))
         if any(drift > check.allowed for drift, check in zip(drifts, checks, strict=True)):
             raise Declined(
                 "its basis did not fit in memory, and the operator gave other numbers in a second "
                 "pass. Make its products repeatable, or raise EINOP_BUDGET_MIB"
             )
-        return total
+        return sums
 
-    # The error of a run.
-
-    def _f(self, nodes: Array) -> Array:
-        return self.function.tried(self.unit * nodes)
-
-    def _check(self, run: Jacobi, is_empty: bool) -> _Check:
-        kind = complex if self.function.is_complex else float
-        if is_empty:
-            return _Check(np.zeros(1, kind), 0.0, 0.0, 0.0, 0.0, 0.0)
-        ritz = Ritz(run)
-        values, noise = self._eigenvalues(ritz, len(run))
-        images = self.function.of_kind(self._images(ritz, values, noise), np.dtype(kind)).astype(
-            kind
-        )
-        changes = self.function.change(values, noise) + 4 * epsilon(float) * abs(images)
-        size, rounding = (frobenius(ritz.vectors[0] * part) for part in (images, changes))
-        allowed = max(self.accuracy * size, rounding)
-        if rounding > size:
-            self._require_digits(math.inf)
-        error = self._error(ritz, images, changes, allowed) if math.isfinite(size) else math.inf
-        share = float(np.mean(ritz.residuals <= 1e-3 * run.betas[-1]))
-        weights = ritz.vectors @ (images * ritz.vectors[0]).view(float).reshape(len(run), -1)
-        allowed = allowed if math.isfinite(allowed) else 0.0
-        return _Check(weights.view(kind)[:, 0], error, size, rounding, allowed, share)
-
-    def _eigenvalues(self, ritz: Ritz, steps: int) -> tuple[Array, float]:
-        """The Ritz values, with zero for those that are so to rounding; and the noise in each."""
-        norm = self.unit * max(ritz.norm, 1)
-        noise = max(self.rounding / 4, 2 * epsilon(float)) * norm
-        stray = max(
-            ROUNDINGS * max(epsilon(self.operator.dtype), self.rounding), steps * epsilon(float)
-        )
-        values = self.function.lifted(self.unit * ritz.nodes, stray * norm)
-        return np.where(abs(values) <= 2 * noise, 0, values), noise
-
-    def _images(self, ritz: Ritz, values: Array, noise: float) -> Array:
-        """A Ritz value in a gap of the spectrum may be outside f's domain, for a step."""
-        images = self.function(values)
-        if not np.isfinite(images).all():
-            is_certain = self.unit * ritz.residuals <= noise
-            is_certain[[0, -1]] = True
-            try:
-                self.function.checked(values[is_certain])
-            except NotFiniteThere as error:
-                if abs(error.value) <= ROUNDINGS * noise:
-                    self._require_digits(math.inf)
-                raise
-        return images
-
-    def _error(self, ritz: Ritz, images: Array, noise: Array, allowed: float) -> float:
-        """From ever more points, as long as those so far leave it within what is `allowed`."""
-
-        def at(points: Array) -> float:
-            return ritz.error(images, noise, points, self._f(points))
-
-        if (error := at(ritz.midpoints(4))) > allowed:
-            return error
-        points = np.r_[ritz.midpoints(), ritz.outskirts()]
-        error = at(points)
-        if error > allowed and not self.function.allows_zero:
-            # A pole is far off for a random vector long before it is for every vector.
-            is_within = (ritz.nodes[0] <= points) & (points <= ritz.nodes[-1])
-            if (inside := at(points[is_within])) > allowed:
-                return inside
-            low, high = self._bounds(len(ritz.nodes))
-            points = points.clip(low, high)
-            error = at(points)
-        if error > allowed or self.function.is_smooth:
-            return error
-        width = ritz.nodes[-1] - ritz.nodes[0] + ritz.residuals.max()
-        possible = np.r_[ritz.nodes, points[ritz.most_weights(points) > 0]]
-        low, high = (
-            max(possible.min(), ritz.nodes[0] - width),
-            min(possible.max(), ritz.nodes[-1] + width),
-        )
-        if low < self._surveyed[0] or high > self._surveyed[1]:
-            margin = (high - low) / 20
-            self._surveyed = (
-                low - margin,
-                high + margin,
-                rough_points(self._f, low - margin, high + margin),
-            )
-        rough = self._surveyed[2]
-        return max(error, at(rough[(points.min() <= rough) & (rough <= points.max())]))
-
-    def _require_digits(self, share: float) -> None:
-        """Rounding may be this share of the answer, unless only heavy rows make it so."""
-        if share <= self.accuracy or self._spread < _GRADED:
-            return
-        is_swamped = share > FOUR_DIGITS or self._spread * self.rounding > _LIGHT_DIGITS
-        if is_swamped or (self.is_formable and costs.is_cheap_by_jacobi(self.shape)):
-            raise Declined(SWAMPED)
-
-    @cached_property
-    def _spread(self) -> float:
-        return spread(Units.of(self.operator).diagonal)
-
-    # The whole spectrum, whatever the vector.
-
-    @cached_property
-    def _scout(self) -> Scout:
-        rng = np.random.default_rng(0)
-        start = random_block(rng, 1, self.shape[0], double(self.operator.dtype))
-
-        def product(block: Array) -> Array:
-            return self.operator.in_double(block) / self.unit
-
-        scout = Scout(product, start, rng, SpectralFunction(self._f), -math.inf)
-        scout.advance()
-        return scout
-
-    def _bounds(self, steps: int) -> tuple[float, float]:
-        """After up to about so many steps of the scout."""
-        scout = self._scout
-        while len(scout.run) < steps and not (scout.run.is_exhausted or scout.is_tight()):
-            scout.advance()
-        return scout.bounds
-
-    def _series(self, run: Jacobi, allowed: float, is_last: bool) -> Series | None:
-        """The run's own bounds foretell the scout's."""
+    def _by_series(self, start: Array, run: Jacobi, check: Check, step_cost: float) -> Array | None:
+        """None unless the run is far from its end. Its own bounds foretell the scout's."""
+        judge, allowed, is_last = self.judge, check.allowed, len(run) >= _MOST_STEPS
         fewest, most = (share * len(run) for share in _SERIES_OVER_RUN)
+        series_on = functools.partial(chebyshev_series, judge.f, rounding=check.rounding)
         if not is_last:
-            ends = run.bound(-1, CHANCE), run.bound(1, CHANCE)
-            foreseen = chebyshev_series(self._f, ends, allowed, most)
+            foreseen = series_on((run.bound(-1, CHANCE), run.bound(1, CHANCE)), allowed, most)
             if foreseen is None or len(foreseen.coefficients) < fewest:
                 return None
-        ends = self._bounds(len(run) * (4 if is_last else 1))
-        margin = ROUNDINGS * self.rounding * max(map(abs, ends))
-        ends = ends[0] - margin, ends[1] + margin
-        return chebyshev_series(self._f, ends, allowed, _LONGEST_SERIES if is_last else 2 * most)
+        ends = judge.bounds(len(run) * (4 if is_last else 1))
+        judge.require_digits(check.rounding / (check.size or 1))
+        while series := series_on(ends, allowed, _LONGEST_SERIES if is_last else 2 * most):
+            self.spend(len(series.coefficients) * step_cost)
+            sums = series.applied(self._product, start, judge.unit)
+            sizes = [frobenius(part) for part, row in zip(sums, start, strict=True) if row.any()]
+            # The run may have overrated the size of the answer.
+            if (wanted := max(self.accuracy * min(sizes), check.rounding)) >= allowed / 2:
+                return sums
+            allowed = wanted
+        return None
 
 
-def _real_rows(block: Array) -> Array:
-    return np.concatenate([block.real, block.imag]) if block.imag.any() else block.real.copy()
-
-
-def _steps_to_next_check(before: tuple[int, float], now: tuple[int, float], price: float) -> int:
-    """From the steps and the shortfall at two checks, each of which costs so many steps."""
-    steps = min(math.sqrt(2 * now[0] * price), now[0])
-    if 1 < now[1] < before[1] < math.inf:
-        rate = math.log(before[1] / now[1]) / (now[0] - before[0])
-        steps = min(steps, max(math.log(now[1]) / rate, price / 2))
-    return max(math.ceil(steps), 2)
+def _steps_to_come(before: tuple[int, float], now: tuple[int, float]) -> float:
+    """From the steps and the shortfall at two checks."""
+    if not now[1] < before[1] < math.inf:
+        return math.inf
+    return (now[0] - before[0]) * math.log(now[1]) / math.log(before[1] / now[1])

@@ -10,9 +10,10 @@ from einop._backends.base import Backend, Cost, Traits
 from einop._krylov.tolerance import Tolerance
 from einop._run import costs
 from einop._run.counting import CountingOperator
-from einop._run.solving import running
+from einop._run.solving import running, serial_between_products
 from einop._support.arrays import Array, double, epsilon, row_norms, unit_rows
 from einop._support.declined import Declined
+from einop._support.threads import with_all_of_blas
 
 _SHARE = 0.05  # of the usual tolerance, so that an outer solver can still meet its own
 
@@ -76,6 +77,7 @@ class LazyFunction(Backend):
         rows = unit_rows(rows.astype(double(block.dtype), copy=False))
         with (
             running(self.operator, tolerance_of(self.operator, self.tol)),
+            serial_between_products(self.operator),
             np.errstate(all="ignore"),
         ):
             for found in self._of_units(rows, of_adjoint):
@@ -97,5 +99,5 @@ class LazyFunction(Backend):
                         f"a product with {self.kind} did not converge: {cause}"
                     ) from None
         if len(rows):
-            self._dense = self._dense or self._formed()
-            yield self._dense.adjoint(rows) if of_adjoint else self._dense.forward(rows)
+            self._dense = self._dense or with_all_of_blas(self._formed)
+            yield with_all_of_blas(self._dense.adjoint if of_adjoint else self._dense.forward, rows)

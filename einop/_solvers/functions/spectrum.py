@@ -200,14 +200,9 @@ def _runs(
     """Those of A over its `rough_norm`."""
     monitor, unit, finished = operator.monitor, operator.rough_norm or 1.0, list[Jacobi]()
 
-    def product(block: Array) -> Array:
-        image = operator.in_double(block)
-        image *= 1 / unit
-        return image
-
     for block in probes.sign_blocks(operator, vectors, rng):
         start = block.astype(double(block.dtype), copy=False)
-        for step, runs in enumerate(jacobi_matrices(product, start, rng, growth=1), 1):
+        for step, runs in enumerate(jacobi_matrices(operator.in_unit, start, rng, growth=1), 1):
             done = (len(finished) + len(runs) * step / steps) / vectors
             monitor.bar.draw(done, f"{monitor.products:,} products")
             if monitor.callback:

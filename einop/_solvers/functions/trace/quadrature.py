@@ -69,9 +69,7 @@ class Quadrature:
     def _product(self, block: Array) -> Array:
         if self.scales is not None:
             return self.operator.in_double(block / self.scales) / self.scales
-        image = self.operator.in_double(block)
-        image *= 1 / self.unit
-        return image
+        return self.operator.in_unit(block)
 
     # The scout, and the steps that it shows to be needed.
 
