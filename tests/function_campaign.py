@@ -19,11 +19,11 @@ from helpers import gaussian
 
 import einop
 from einop._run import costs, entries
-from einop._solvers.eig import arnoldi
+from einop._solvers.eig import arpack
 from einop._solvers.functions import hermitian, probes
 
 LARGE = [(costs, "is_tiny", lambda _: False), (probes, "ALWAYS_DENSE_SIDE", 0)]
-UNFORMED = [*LARGE, (costs, "is_last_resort", lambda _: False), (arnoldi, "_MOST_PRODUCTS", 3000)]
+UNFORMED = [*LARGE, (costs, "is_last_resort", lambda _: False), (arpack, "_MOST_PRODUCTS", 3000)]
 ROUTES = {
     "as it is": [],
     "formed at last": LARGE,
@@ -374,6 +374,8 @@ SOLVERS |= {"spectrum": spectrum_case, "eig": eig_case}
 
 def run_one(solver, seed):
     case = Case(np.random.default_rng([seed, list(SOLVERS).index(solver)]))
+    if solver == "eig" and case.size < 10:  # ARPACK has no room in so few
+        case.route = "as it is"
 
     def run():
         with warnings.catch_warnings():

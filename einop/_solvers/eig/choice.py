@@ -1,12 +1,15 @@
 """The way to eigenpairs without symmetry: by structure, ARPACK or LAPACK."""
 
+import numpy as np
+
 from einop._krylov.iteration import Outcome
 from einop._run import costs
 from einop._run.monitor import log
 from einop._solvers.eig import dense
-from einop._solvers.eig.arnoldi import Arnoldi
+from einop._solvers.eig.arpack import Arpack
 from einop._solvers.eig.pencil import Pencil, Transform
 from einop._solvers.eig.request import Found, Request
+from einop._solvers.eig.search import Search
 from einop._support import memory
 from einop._support.arrays import epsilon
 from einop._support.declined import Declined
@@ -71,15 +74,25 @@ def _by_transform(pencil: Pencil, transform: Transform, request: Request) -> Fou
 
 
 def _by_arpack(pencil: Pencil, transform: Transform, request: Request) -> Found:
-    arnoldi = Arnoldi(transform, request, pencil.operator.monitor, pencil.rng)
-    is_default = request.tolerance.tol is None
-    tol = request.tolerance.nominal * (
-        _SAFETY_AT_AN_END if arnoldi.is_at_end and is_default else _SAFETY
-    )
-    found = request.verified(pencil, arnoldi.solve(max(tol, epsilon(float)), request.start))
-    is_sure = request.has_small_residuals(pencil, found) and request.has_digits(
-        pencil, found, _SURE if is_default else 1
-    )
-    if is_sure or found.outcome is not Outcome.CONVERGED or tol < 10 * arnoldi.rounding:
+    """Values that may be sensitive are found again, until two runs from different starts agree."""
+    arpack = Arpack(transform, request.sign, pencil.operator.monitor)
+    search, is_default = Search(arpack, request, pencil.rng), request.tolerance.tol is None
+    safety = _SAFETY_AT_AN_END if request.sign and is_default else _SAFETY
+    tol = max(safety * request.tolerance.nominal, epsilon(float))
+    found = request.verified(pencil, search.solve(tol, request.start))
+    has_digits = request.has_digits(pencil, found, _SURE if is_default else 1)
+    is_sure = has_digits and request.has_small_residuals(pencil, found)
+    if not search.is_suspect and (is_sure or tol < 10 * arpack.rounding):
         return found
-    return request.verified(pencil, arnoldi.solve(epsilon(float), found.vectors))
+    for _ in range(2):
+        if found.outcome is not Outcome.CONVERGED:
+            break
+        log.debug("solving again, to rounding error")
+        before, found = found.values, request.verified(pencil, search.solve(epsilon(float)))
+        if not search.is_suspect:
+            break
+        moves = abs(found.values[:, None] - np.r_[before, before.conj()]).min(axis=1)
+        found = found._replace(errors=np.maximum(found.errors, moves))
+        if request.has_digits(pencil, found):
+            break
+    return found

@@ -244,9 +244,11 @@ def _shortcoming(pencil: Pencil, request: Request, found: Found) -> str | None:
     share = found.residuals.max() / request.norm(pencil, found)
     state = f"the largest residual is {share:.1e} of the norm"
     is_accurate = request.has_small_residuals(pencil, found)
-    if found.outcome is not Outcome.CONVERGED:
+    if found.outcome is not Outcome.CONVERGED and (
+        request.has_digits(pencil, found) or not is_accurate
+    ):
         state = "the search for missed values is unfinished" if is_accurate else state
-        cause = "the wanted values are close to others, relative to the norm"
+        cause = "the wanted values are close to others or are sensitive, relative to the norm"
         return f"{state}; {too_slow(cause, 'Give near= with a point among them, or a looser tol')}"
     if not is_accurate:
         source = (

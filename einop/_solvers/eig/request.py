@@ -40,11 +40,12 @@ class Request:
         """The lower, the more wanted."""
         if self.near is not None:
             return abs(values - self.near)
-        return -abs(values) if self.which == "magnitude" else -self.sign * values.real
+        return -self.sign * values.real if self.sign else -abs(values)
 
     @property
     def sign(self) -> int:
-        return -1 if self.which == "leftmost" else 1
+        """Of the wanted end of the real line, if any."""
+        return {"rightmost": 1, "leftmost": -1}.get(self.which, 0)
 
     def wanted(self, values: Array, errors: Array) -> Array:
         """Their indices. Values that tie go from right to left, the upper of a pair first."""
@@ -83,7 +84,7 @@ class Request:
         """That to which the residuals are relative. It takes products only if they need it to."""
         largest, rough = float(abs(found.values).max()), pencil.operator.rough_norm
         if pencil.mass:
-            return pencil.norm + largest * pencil.mass_norm
+            return (pencil.norm or 1) + largest * pencil.mass_norm
         is_enough = found.residuals.max() <= self._bound * max(largest, rough)
         return max(largest, rough if is_enough else pencil.norm)
 
