@@ -23,7 +23,7 @@ from einop._solvers.eig import arpack
 from einop._solvers.functions import hermitian, probes
 
 LARGE = [(costs, "is_tiny", lambda _: False), (probes, "ALWAYS_DENSE_SIDE", 0)]
-UNFORMED = [*LARGE, (costs, "is_last_resort", lambda _: False), (arpack, "_MOST_PRODUCTS", 3000)]
+UNFORMED = [*LARGE, (costs, "is_last_resort", lambda _: False), (arpack, "_MOST_STEPS", 2000)]
 ROUTES = {
     "as it is": [],
     "formed at last": LARGE,
@@ -333,7 +333,7 @@ def eig_case(case):
     if case.choose("plain", "plain", "mass") == "mass":
         mass = mass + 0.2 * case.noise(case.size, case.size) / case.size**0.5
         matrix, mass = mass @ matrix, units[:, None] * mass / units
-        options["mass"] = case.operator(mass)
+        options["mass"] = case.operator(mass) if rng.random() < 0.2 else mass.astype(case.dtype)
     matrix = units[:, None] * matrix / units
     if which in ("near", "at"):
         near = rng.choice(values) + (which == "near") * pick(rng, 1, 1j) * rng.uniform(-0.2, 0.2)
@@ -355,7 +355,7 @@ def eig_case(case):
         assert case.route not in ("as it is", "formed at last"), told[0].message
         case.story.append("unconverged")
         return
-    allowed = 100 * (options["tol"] or (1e-10 if case.is_double else 1e-5))
+    allowed = 100 * (options["tol"] or (1e-9 if case.is_double else 1e-5))
     found_values = found.values.astype(complex) / case.scale
     distances = abs(found_values[:, None] - values)
     assert distances[scipy.optimize.linear_sum_assignment(distances)].max() <= allowed

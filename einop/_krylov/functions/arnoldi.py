@@ -20,6 +20,7 @@ from einop._support.arrays import Array, epsilon, frobenius, row_norms
 _MARKS = 32  # the times at which a stride may end
 _FEWEST_STEPS, _GROWTH = 6, 1.2
 _MOST_CANCELLATION = 30
+TAYLOR_DEGREE = 24  # to rounding, even if the norm is twice what was seen
 
 
 class _End(NamedTuple):
@@ -41,14 +42,20 @@ class Path:
         self.basis = Basis(len(vector), vector.dtype, np.random.default_rng(0))
         self.basis.reserve(self.room + 1)
         self.left, self.taken, self.length = 1.0, math.inf, 1.0
-        self.error = 0.0
-        """The sum of those of the strides, not grown or decayed since."""
+        self._errors: list[tuple[float, float]] = []
+        self._growth = -math.inf
         self.norm = 0.0
         """A lower bound on ‖A‖₂."""
 
     @property
     def has_ended(self) -> bool:
         return not (self.left and 1e-300 < self.length < math.inf)
+
+    @property
+    def error(self) -> float:
+        """That of the strides, if each has grown since as fast as the solution ever has."""
+        errors, lefts = np.array(self._errors).T
+        return float(np.exp(np.log(errors) + self._growth * (lefts - self.left)).sum())
 
     def stride(self) -> None:
         end = self._farthest()
@@ -58,7 +65,8 @@ class Path:
         if is_lost and not self.is_orthogonal:
             self.is_orthogonal = True
             return self.stride()
-        self.error += self.length * end.error
+        self._errors.append((self.length * end.error, self.left - end.time))
+        self._growth = max(self._growth, math.log(length / self.length or 1e-300) / end.time)
         self.vector, self.length, self.left, self.taken = (
             vector,
             length,
@@ -124,4 +132,18 @@ def _longest(small: Array, time: float, rate: float) -> _End:
     # No stride can err by less than the rounding of the small exponential.
     allowed = np.maximum(rate * times, 4 * epsilon(float)) * row_norms(path[:, :-1])
     mark = np.flatnonzero((errors <= allowed) & (allowed < np.inf))[-1]
-    return _End(float(times[mark]), path[mark, :-1], float(errors[mark]))
+    return _End(float(times[mark]), path[mark, :-1], max(float(errors[mark]), epsilon(float)))
+
+
+def by_taylor(product: Product, vector: Array, norm: float) -> Array:
+    """The state at the time 1, by steps so short that no part of the vector errs.
+
+    It is for a solution whose bulk dies away, and leaves what a stride would take for negligible.
+    """
+    steps = math.ceil(norm)
+    for _ in range(steps):
+        term, vector = vector[None], vector.copy()
+        for degree in range(1, TAYLOR_DEGREE + 1):
+            term = product(term) / (steps * degree)
+            vector += term[0]
+    return vector

@@ -23,7 +23,7 @@ from einop._support.declined import Declined
 from einop._support.threads import with_all_of_blas
 
 _SPARE_VECTORS, _SMALLEST_BASIS = 12, 20
-_MOST_PRODUCTS = 50_000
+_MOST_STEPS = 50_000
 _DENSE_OVER_EIGH = 15
 ANY_RESIDUAL = 1e100
 
@@ -54,6 +54,7 @@ class Arpack:
         self.offset = 3.0 * sign
         self.rounding = max(epsilon(self.operator.precise.dtype), self.operator.traits.inexact)
         self.is_formable = costs.is_last_resort(self.operator)
+        self._width, self._may_pause, self._spent = _SMALLEST_BASIS, True, 0.0
 
     def sizes(self, thetas: Array) -> Array:
         """What it seeks the largest of."""
@@ -69,21 +70,19 @@ class Arpack:
         """
         fitting = costs.basis_budget(self.operator) // (2 * start.nbytes)
         width = max(2 * k + 1, _SMALLEST_BASIS, min(2 * k + _SPARE_VECTORS, fitting))
-        width, most = min(width, self.size), self._affordable(width)
+        self._width = width = min(width, self.size)
+        self._may_pause = tol < ANY_RESIDUAL
         memory.require_vectors(2 * width, self.size, self.dtype.itemsize)
 
         def matvec(vector: Array) -> Array:
-            self.products += 1
-            if tol < ANY_RESIDUAL and not self.products % width:
-                self._pause(most)
-            return _projected(self._image(vector), outside)
+            return self.projected(self.step(vector), outside)
 
         run = functools.partial(
             eigs,
             LinearOperator((self.size, self.size), matvec, dtype=self.dtype),
             k,
             which={1: "LR", -1: "SR", 0: "LM"}[self.sign],
-            v0=_projected(start.copy(), outside),
+            v0=self.projected(start.copy(), outside),
             maxiter=2**30,
             tol=tol,
         )
@@ -102,16 +101,19 @@ class Arpack:
         is_alone = ~np.isin(thetas.conj(), thetas)
         return Pairs(*(np.concatenate([part, part[is_alone].conj()]) for part in pairs))
 
-    def _with_threads(self, run: Callable[..., Any], width: int) -> Any:
-        """Solves call both NumPy's BLAS and SciPy's, and so are best left with one thread."""
-        return (
-            run(ncv=width)
-            if self.operator.traits.inexact
-            else with_all_of_blas(lambda: run(ncv=width))
-        )
+    @property
+    def may_use_threads(self) -> bool:
+        """Not if a step calls both NumPy's BLAS and SciPy's, as a solve does."""
+        return not self.operator.traits.inexact
 
-    def _image(self, vector: Array) -> Array:
-        """With no call of NumPy's BLAS, whose threads would compete with those of ARPACK's."""
+    def _with_threads(self, run: Callable[..., Any], width: int) -> Any:
+        return with_all_of_blas(lambda: run(ncv=width)) if self.may_use_threads else run(ncv=width)
+
+    def step(self, vector: Array, share: float = 1) -> Array:
+        """A product that does not call NumPy's BLAS, whose threads would compete with ARPACK's."""
+        self.products, self._spent = self.products + 1, self._spent + share
+        if self._may_pause and not self.products % self._width:
+            self._pause()
         (image,) = in_user_precision(self.operator.unchecked, self.operator.backend, vector[None])
         if not cmath.isfinite(image.sum()):
             finite(image)
@@ -120,25 +122,26 @@ class Arpack:
             add_multiple(image, self.offset, vector)
         return image
 
-    def _affordable(self, width: int) -> float:
-        """The products past which to give up, or to hand over to a dense decomposition."""
+    def _affordable(self) -> float:
+        """The steps past which to give up, or to hand over to a dense decomposition."""
         if not self.is_formable:
-            return _MOST_PRODUCTS
+            return _MOST_STEPS
         dense = costs.forming(self.operator) + _DENSE_OVER_EIGH * costs.eigh(self.size, self.dtype)
-        return min(dense / costs.step(self.operator, 1, 4 * width * self.size), _MOST_PRODUCTS)
+        return min(dense / costs.step(self.operator, 1, 4 * self._width * self.size), _MOST_STEPS)
 
-    def _pause(self, most_products: float) -> None:
-        self.monitor.bar.draw(0, f"{self.products:,} steps")
+    def _pause(self) -> None:
+        self.monitor.bar.draw(0, f"{self.products:,} products")
         if self.monitor.tell(np.zeros(0), np.zeros(0), math.inf, is_news=False):
             raise Interrupted(Outcome.STOPPED)
-        if self.products > most_products:
+        if self._spent > self._affordable():
             raise Interrupted(Outcome.TOO_SLOW)
 
-
-def _projected(vector: Array, rows: Array | None) -> Array:
-    if rows is None:
-        return vector
-    gemv = scipy.linalg.get_blas_funcs("gemv", dtype=vector.dtype)
-    shares = gemv(1, rows.T, vector, trans=2)
-    projected: Array = gemv(-1, rows.T, shares, 1, vector, overwrite_y=True)
-    return projected
+    @staticmethod
+    def projected(vector: Array, rows: Array | None) -> Array:
+        """Without its share of these orthonormal rows. It is overwritten."""
+        if rows is None:
+            return vector
+        gemv = scipy.linalg.get_blas_funcs("gemv", dtype=vector.dtype)
+        shares = gemv(1, rows.T, vector, trans=2)
+        rest: Array = gemv(-1, rows.T, shares, 1, vector, overwrite_y=True)
+        return rest

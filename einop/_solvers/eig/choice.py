@@ -1,5 +1,8 @@
 """The way to eigenpairs without symmetry: by structure, ARPACK or LAPACK."""
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 
 from einop._krylov.iteration import Outcome
@@ -22,25 +25,42 @@ _FAR = 100  # typical values
 _SURE = 1e-3  # of the error that is accepted: past that, a tighter run is worth its cost
 
 
+class _Sensitive(Exception):
+    """ARPACK's values are in doubt, and better units are at hand."""
+
+
 def solve(pencil: Pencil, request: Request) -> Found:
     """The verified eigenpairs, as accurate as they could be made."""
+    found = None
+    with suppress(_Sensitive):
+        found = _in_given_units(pencil, request)
+        is_over = request.accepts(pencil, found) or found.outcome is Outcome.STOPPED
+        if is_over or pencil.symmetrized is None:
+            return found
+    assert pencil.symmetrized
+    log.debug("solving again, in units that make the matrix more nearly symmetric")
+    (similar, logs), pencil.symmetrized = pencil.symmetrized, None
+    other = _in_given_units(similar, replace(request, start=None))
+    # Each vector is brought to size in its logarithms, since the units may overflow.
+    peaks = (np.log(abs(other.vectors)) + logs).max(axis=1, keepdims=True)
+    vectors = other.vectors * np.exp(np.minimum(logs - peaks, 700))
+    other = request.verified(pencil, other._replace(vectors=vectors))
+    if found is None and not request.accepts(pencil, other):
+        found = _in_given_units(pencil, request)
+    return found if found and request.accepts(pencil, found) else other
+
+
+def _in_given_units(pencil: Pencil, request: Request) -> Found:
     if exact := dense.by_structure(pencil, request):
         return request.verified(pencil, exact)
     if request.near is None:
         return _by_transform(pencil, pencil.plain(), request)
     transform = pencil.shifted(request.near)
-    for moves in range(_MOST_MOVES, -1, -1):
+    for moves in range(_MOST_MOVES * (not pencil.inverse), -1, -1):
         found = _by_transform(pencil, transform, request)
-        assert transform.shift is not None
         distances = abs(found.values - transform.shift)
-        is_swamped = distances.max() > _HARMLESS_SPREAD * distances.min()
         is_sure = request.accepts(pencil, found) and request.has_digits(pencil, found, _SURE**2)
-        if (
-            pencil.inverse
-            or not (is_swamped and moves)
-            or is_sure
-            or found.outcome is Outcome.STOPPED
-        ):
+        if is_sure or not (moves and _is_swamped(transform, found)):
             break
         log.debug("moving the shift, since the closest value swamps the others")
         reach = min(float(distances.max()), pencil.typical_value)
@@ -54,6 +74,13 @@ def solve(pencil: Pencil, request: Request) -> Found:
     return found
 
 
+def _is_swamped(transform: Transform, found: Found) -> bool:
+    if transform.shift is None or found.outcome is Outcome.STOPPED:
+        return False
+    distances = abs(found.values - transform.shift)
+    return bool(distances.max() > _HARMLESS_SPREAD * distances.min())
+
+
 def _by_transform(pencil: Pencil, transform: Transform, request: Request) -> Found:
     operator, k = transform.operator, request.k
     is_small = costs.is_tiny(operator.shape) or 3 * k + 5 >= operator.shape[0]
@@ -64,8 +91,9 @@ def _by_transform(pencil: Pencil, transform: Transform, request: Request) -> Fou
             if not costs.is_last_resort(operator):
                 raise ValueError(f"{reason}. Ask for fewer values, or give near=") from None
         else:
-            is_final = found.outcome is Outcome.STOPPED or transform.shift is not None
-            if is_final or request.accepts(pencil, found) or not costs.is_last_resort(operator):
+            is_final = found.outcome is Outcome.STOPPED or not costs.is_last_resort(operator)
+            is_final |= _is_swamped(transform, found) or bool(pencil.inverse)
+            if is_final or request.accepts(pencil, found):
                 return found
     memory.require(
         2 * costs.dense_bytes(operator), f"a dense solve for {k:,} eigenpairs", "lower k"
@@ -80,6 +108,9 @@ def _by_arpack(pencil: Pencil, transform: Transform, request: Request) -> Found:
     safety = _SAFETY_AT_AN_END if request.sign and is_default else _SAFETY
     tol = max(safety * request.tolerance.nominal, epsilon(float))
     found = request.verified(pencil, search.solve(tol, request.start))
+    search.is_suspect |= arpack.scales is not None  # products alone may not find the right units
+    if search.is_suspect and found.outcome is not Outcome.STOPPED and pencil.symmetrized:
+        raise _Sensitive
     has_digits = request.has_digits(pencil, found, _SURE if is_default else 1)
     is_sure = has_digits and request.has_small_residuals(pencil, found)
     if not search.is_suspect and (is_sure or tol < 10 * arpack.rounding):

@@ -73,7 +73,8 @@ def eig(
         The eigenpairs then solve ``A v = λ mass v``. It needs no symmetry, and with `near` it may
         be singular.
     inverse : operator or callable, optional
-        Your own solve with ``A - near * mass``, as in `eigh`. Without `near`, it solves with A.
+        Your own solve with ``A - near * mass``, on plain arrays as in `eigh`. Without `near`, it
+        must solve with A, and `eig` finds the values closest to zero, not the largest.
     tol : float, optional
         An eigenpair has converged when ``‖A v - λ mass v‖ <= tol * (‖A‖₂ + |λ| ‖mass‖₂)``, with no
         second term if there is no mass. Zero and the default are as in `svd`.

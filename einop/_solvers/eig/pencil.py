@@ -9,9 +9,12 @@ import numpy as np
 from einop._backends.base import Backend, NoAdjoint, Traits
 from einop._backends.composites.composite import Sum, identity, scaled, widened
 from einop._backends.dense import Dense
+from einop._backends.sparse import Sparse
+from einop._direct.assembly import assembled, has_entries
 from einop._direct.factorized import is_factorizable
 from einop._direct.inverse import NoInverse, inverse_of
-from einop._direct.solver import refusing
+from einop._direct.solver import declining, refusing
+from einop._direct.symmetrizing import similar, symmetrizing_logs
 from einop._run import costs
 from einop._run.counting import CountingOperator, in_user_precision
 from einop._run.entries import reveals_entries, visible
@@ -20,6 +23,7 @@ from einop._solvers.systems.inverse import InnerSolves
 from einop._solvers.systems.square import Layout
 from einop._support.arrays import Array, double, epsilon, frobenius, unit_rows
 from einop._support.caching import cached_property
+from einop._support.declined import Declined
 from einop._support.memory import TooLarge
 
 Which = Literal["magnitude", "rightmost", "leftmost"]
@@ -69,6 +73,25 @@ class Pencil:
         """That of a usual row of A over one of M, which no penalty swells."""
         return _typical_row(self.operator) / (_typical_row(self.mass) if self.mass else 1)
 
+    @cached_property
+    def symmetrized(self) -> "tuple[Pencil, Array] | None":
+        """`D⁻¹ A D` and `D⁻¹ M D`, with the logarithms of D; None if that is no use."""
+        operators = [part for part in (self.operator, self.mass) if part]
+        if self.inverse or not all(has_entries(_with_entries(part)) for part in operators):
+            return None
+        guard = declining(costs.most_factoring_work(self.operator))
+        with suppress(Declined, NoInverse):
+            matrices = [assembled(visible(part), guard) for part in operators]
+            if (logs := symmetrizing_logs(matrices[0], guard)) is not None:
+                A, *mass = (
+                    CountingOperator(Sparse.from_scipy(similar(matrix, logs)), part.monitor)
+                    for matrix, part in zip(matrices, operators, strict=True)
+                )
+                pencil = Pencil(A, mass[0] if mass else None, None, self.rng)
+                pencil.symmetrized = None
+                return pencil, logs
+        return None
+
     def plain(self) -> Transform:
         if self.mass is None:
             return Transform(self.operator)
@@ -84,7 +107,8 @@ class Pencil:
     def shifted(self, shift: complex) -> Transform:
         """At this shift; or if it is an eigenvalue, at the nearest one that is none to rounding."""
         if self.inverse:
-            return Transform(self._solved(self.inverse, self.mass, "inverse"), shift)
+            solved = self._solved(self.inverse, self.mass, "inverse")
+            return Transform(solved, shift + self._offset(solved, shift))
         for roundings in 0, *_NUDGES:
             moved = shift + (
                 roundings and roundings * epsilon(float) * max(self.typical_value, abs(shift))
@@ -96,6 +120,14 @@ class Pencil:
             "A - λ mass is singular for every λ, as when an unknown appears in neither; leave out "
             "or pin such unknowns"
         )
+
+    def _offset(self, solved: CountingOperator, shift: complex) -> complex:
+        """How far from this shift the user's solve is, if that explains what it gets wrong."""
+        rows, images = (part[:1] for part in solved.signature)
+        weighed = self.weigh(images)
+        misfit = self.operator.in_double(images) - shift * weighed - self.weigh(rows)
+        offset = np.vdot(unit_rows(weighed), misfit).item() / (frobenius(weighed) or 1)
+        return offset if frobenius(misfit - offset * weighed) < frobenius(misfit) / 10 else 0
 
     def _inverse_of(self, terms: list[tuple[complex, CountingOperator | None]]) -> Backend:
         """Of their weighted sum, in which None is the identity."""

@@ -12,6 +12,7 @@ import scipy.linalg
 
 from einop._krylov.iteration import Outcome
 from einop._run.monitor import log
+from einop._solvers.eig.amplified import Amplified, is_off_axis
 from einop._solvers.eig.arpack import ANY_RESIDUAL, Arpack, Interrupted, Pairs
 from einop._solvers.eig.request import Found, Request
 from einop._support.arrays import Array, epsilon, random_block, row_norms, unit_rows
@@ -20,6 +21,8 @@ from einop._support.declined import Declined
 _MOST_SEARCHES, _MOST_IF_SUSPECT = 12, 3  # each run finds new values if rounding makes them
 _SHARE_OF_GAP = 1e-3  # the residual at which the next value is believed to be the next
 _SUSPECT_CONDITION = 100
+_CLEAR = 0.1  # a gap past which no value is overlooked
+_RELIABLE = 1e-3  # of the largest size in a run
 
 
 @dataclass
@@ -65,26 +68,42 @@ class Search:
         return unit_rows(blend if self.arpack.dtype.kind == "c" else blend.real + blend.imag)[0]
 
     def _with_missed(self, pairs: Pairs, tol: float, count: int) -> Pairs | None:
-        """With up to so many more that are wanted; None if there seem to be none.
-
-        The next value is found only as accurately as it takes to tell it from the last wanted one.
-        """
-        arpack, basis = self.arpack, self._spanning(pairs.vectors)
+        """With up to so many more that are wanted; None if there seem to be none."""
+        arpack, basis, edge = (
+            self.arpack,
+            self._spanning(pairs.vectors),
+            self._edge(pairs.thetas) or 1e-300,
+        )
         if (count := min(count, arpack.size - len(basis) - 2)) < 1:
             raise Interrupted(Outcome.TOO_SLOW)
-        edge, largest = self._edge(pairs.thetas) or 1e-300, arpack.sizes(pairs.thetas).max()
+        largest = arpack.sizes(pairs.thetas).max()
         floor = max(tol, arpack.rounding * max(largest, 1) / edge)
         gap = (largest / edge - 1) / len(pairs.thetas)
-        gap, start, aim = gap if gap > 1e3 * floor else 0.01, self._random(), np.inf
+        gap, more, missed = gap if gap > 1e3 * floor else 0.01, pairs, pairs.vectors[:0]
+        if not is_off_axis(arpack, pairs.thetas):
+            more, missed = self._next(arpack, count, basis, edge, floor, gap)
+            gap = 1 - arpack.sizes(more.thetas).max() / edge
+        if not len(missed) and is_off_axis(arpack, more.thetas) and (more is pairs or gap < _CLEAR):
+            amplified = Amplified(arpack, basis, edge)
+            _, missed = self._next(amplified, count, basis, 1.0, 10 * floor, amplified.gain * gap)
+        return self._ritz_pairs(np.concatenate([basis, missed])) if len(missed) else None
+
+    def _next(
+        self, arpack: Arpack, count: int, basis: Array, edge: float, floor: float, gap: float
+    ) -> tuple[Pairs, Array]:
+        """The next pairs, and the vectors of any past the `edge`. They may be a `gap` short of it.
+
+        They are found only as accurately as it takes to tell that, and at best to the `floor`.
+        """
+        aim, start = np.inf, self._random()
         while True:
             looser, guess, aim = aim, gap, max(_SHARE_OF_GAP * min(gap, 0.1), floor)
             more = arpack.run(count, min(aim, 0.1), start, basis)
-            gap = 1 - arpack.sizes(more.thetas).max() / edge
-            self.is_suspect |= abs(gap - guess) > _SUSPECT_CONDITION * looser
-            if gap > 0.1 * aim / _SHARE_OF_GAP or (aim == floor and gap >= -10 * floor):
-                return None
-            if aim == floor:
-                return self._ritz_pairs(np.concatenate([basis, more.vectors]))
+            sizes = arpack.sizes(more.thetas) / edge
+            gap = 1 - sizes.max()
+            self.is_suspect |= abs(gap - guess) > _SUSPECT_CONDITION * looser * max(1 - gap, 1)
+            if gap > 0.1 * aim / _SHARE_OF_GAP or aim == floor:
+                return more, more.vectors[sizes > max(1 + 10 * floor, _RELIABLE * sizes.max())]
             start = self._blend(more.vectors) + aim * self._random()
 
     def _edge(self, thetas: Array) -> float:

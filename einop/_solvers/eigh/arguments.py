@@ -27,6 +27,10 @@ def checked_count(k: Any, threshold: Any, size: int) -> int:
 
 def companion(source: Any, name: str, modes: Modes, rows: Any = None, cols: Any = None) -> Backend:
     """A tensor of more than two modes is split as A is."""
+    if getattr(source, "ndim", 2) == 1:
+        raise ValueError(
+            f"{name} must be a matrix or an operator; for its diagonal, give einop.diag({name})"
+        )
     split = (rows, cols) if getattr(source, "ndim", 2) > 2 else ()
     return on_modes(as_operator(source, *split)._parts, modes, name)
 

@@ -14,6 +14,7 @@ from einop._support.caching import cached_property
 _TINY = np.array([np.finfo(float).tiny])
 _DOWN_TO_ZERO = np.r_[np.geomspace(1, 1e-40, 2000), np.geomspace(1e-40, 1e-300, 500)]
 _FAR_APART = np.r_[1, np.e, np.geomspace(1e-290, 1e290, 30), np.geomspace(1e-9, 1e9, 30)]
+_SOME = np.array([0.3, 0.7, 1.9])
 _ADVICE = "Shift or scale it, or give an f that is finite there"
 
 
@@ -35,11 +36,25 @@ class SpectralFunction:
     """Whether it is known to have no narrow feature."""
     is_complex: bool = False
 
-    def __post_init__(self) -> None:
-        if not callable(self.function):
+    @classmethod
+    def given(cls, f: Any) -> "SpectralFunction":
+        """The user's, which must act on each eigenvalue by itself."""
+        advice = "f must be a function of an array of eigenvalues, entry by entry, as np.exp is"
+        if not callable(f):
+            raise TypeError(f"{advice}, not {f!r}")
+        function = cls(f)
+        try:
+            with np.errstate(all="ignore"):
+                together, apart = function.tried(_SOME), function.tried(_SOME[1:])
+        except TypeError as error:
             raise TypeError(
-                f"f must be a function of an array of eigenvalues, not {self.function!r}"
+                f"{advice}; for a function of one number, give np.vectorize(f)"
+            ) from error
+        if (abs(together[1:] - apart) > 1e-4 * abs(apart)).any():
+            raise ValueError(
+                f"{advice}, since it never gets them all. Normalise the result afterwards"
             )
+        return function
 
     def typed_at(self, values: Array) -> "SpectralFunction":
         """With `is_complex` found out, from these values within the spectrum and others."""

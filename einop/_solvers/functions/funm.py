@@ -43,7 +43,7 @@ def funm(
     A : EinsteinOperator, or any source of one
         A Hermitian operator, whose row modes match its column modes. A callable needs no adjoint.
     f : callable
-        A function from an array of eigenvalues to an array, which may be complex. It gets exactly
+        A function of each entry of an array of eigenvalues, which may be complex. It gets exactly
         zero for an eigenvalue that is zero to rounding, so ``np.sqrt`` suits a singular covariance.
     rows, cols : optional
         The split of a tensor, as in `EinsteinOperator`.
@@ -72,7 +72,7 @@ def funm(
     >>> einop.funm(np.array([[5.0, 4.0], [4.0, 5.0]]), np.sqrt) @ np.array([1.0, 1.0])
     array([3., 3.])
     """
-    function, monitor = SpectralFunction(f), Monitor()
+    function, monitor = SpectralFunction.given(f), Monitor()
     backend, modes = linear_square(as_operator(A, rows, cols)._parts, "funm", monitor)
     tol = None if tol is None else checked_fraction(tol, "tol")
     operator = HermitianOperator(backend, monitor)

@@ -18,7 +18,7 @@ from einop._run.counting import HermitianOperator, in_user_precision
 from einop._run.monitor import Monitor, log
 from einop._solvers.functions.function import SpectralFunction
 from einop._solvers.functions.judge import Check, Judge
-from einop._solvers.functions.lazy import LazyFunction
+from einop._solvers.functions.lazy import TOO_LONG, LazyFunction
 from einop._solvers.functions.scout import CHANCE
 from einop._support.arrays import (
     Array,
@@ -42,7 +42,11 @@ def diagonalized(
     spectrum: ExactSpectrum, function: SpectralFunction, given: np.dtype, dtype: np.dtype
 ) -> Diagonalized:
     """f of the operator that has this spectrum, and whose entries had the `given` dtype."""
-    images = function.checked(function.arguments(spectrum, given))
+    images = function.checked(values := function.arguments(spectrum, given))
+    if function.is_smooth:
+        changes = function.change(values, spectrum.errors * (values != 0))
+        if changes.max() > abs(images).max() / 10:
+            raise ValueError(TOO_LONG)
     images = function.of_kind(images, dtype)
     errors = 4 * epsilon(given) * abs(images)
     return Diagonalized(spectrum._replace(values=images, errors=errors, has_true_tail=True), dtype)

@@ -16,6 +16,10 @@ from einop._support.declined import Declined
 from einop._support.threads import with_all_of_blas
 
 _SHARE = 0.05  # of the usual tolerance, so that an outer solver can still meet its own
+TOO_LONG = (
+    "the operator's norm is so large that rounding leaves its exponential next to no digit. Take a "
+    "shorter time; for a steady state, use null_space, or eig with near=0"
+)
 
 
 def tolerance_of(operator: CountingOperator, tol: float | None) -> Tolerance:

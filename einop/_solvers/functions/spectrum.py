@@ -115,7 +115,7 @@ class Spectrum:
             Its error is large if `f` has detail that the runs do not resolve.
         """
         with np.errstate(all="ignore"):
-            total = self._distribution.trace(SpectralFunction(f))
+            total = self._distribution.trace(SpectralFunction.given(f))
         return total.as_estimate(self._rounding, self.counts)
 
     def plot(self, width: float | None = None) -> Any:

@@ -52,7 +52,7 @@ def trace(
     A : EinsteinOperator, or any source of one
         Its row modes must match its column modes. A callable needs no adjoint.
     f : callable, optional
-        A function from an array of eigenvalues to an array. ``np.log`` gives the log-determinant.
+        A function of each entry of an array of eigenvalues. ``np.log`` gives the log-determinant.
         `f` gets exactly zero for an eigenvalue that is zero to rounding. So on a singular
         semidefinite operator, ``np.sqrt`` works and ``np.log`` is an error. A value that
         is small only because of the units of some rows is no zero.
@@ -98,7 +98,7 @@ def trace(
     >>> float(einop.trace(np.diag([1.0, 2.0, 4.0]), np.log2))
     3.0
     """
-    function = None if f is None else SpectralFunction(f)
+    function = None if f is None else SpectralFunction.given(f)
     monitor = Monitor(callback, progress, "trace")
     return _trace("trace", as_operator(A, rows, cols), function, (tol, atol), rng, monitor)
 
