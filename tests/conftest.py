@@ -98,3 +98,10 @@ def compiled(monkeypatch, fused):
 @pytest.fixture
 def budget(monkeypatch):
     return lambda mebibytes: monkeypatch.setenv("EINOP_BUDGET_MIB", str(mebibytes))
+
+
+@pytest.fixture
+def unformed(monkeypatch):
+    """Let a small operator stand for one that is too large to form."""
+    monkeypatch.setattr(costs, "is_tiny", lambda _: False)
+    monkeypatch.setattr(costs, "is_last_resort", lambda _: False)

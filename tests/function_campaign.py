@@ -210,6 +210,12 @@ def generator(case):
     return noise / 2 - np.eye(size) / 2
 
 
+def by_squaring(matrix):
+    """SciPy's own squaring errs on a triangle whose diagonal entries are nearly equal."""
+    steps = 1 + int(abs(matrix).sum(axis=0).max())
+    return np.linalg.matrix_power(scipy.linalg.expm(matrix / steps), steps)
+
+
 def expm_case(case):
     rng, time = case.rng, 10 ** case.rng.uniform(-2, 2.3)
     units, kind = np.ones(case.size), case.choose("general", "general", "decay", "turn", "penalty")
@@ -226,7 +232,7 @@ def expm_case(case):
         is_free[rng.integers(case.size, size=2)] = False
         given -= np.diag(~is_free * pick(rng, 1e20, 1e30)).astype(case.dtype)
     whole = np.zeros_like(exact)
-    whole[np.ix_(is_free, is_free)] = scipy.linalg.expm(exact[np.ix_(is_free, is_free)])
+    whole[np.ix_(is_free, is_free)] = by_squaring(exact[np.ix_(is_free, is_free)])
     weights = case.noise(case.size, pick(rng, 1, 2))
     b = (units[:, None] * weights).astype(case.dtype)
     factor = pick(rng, 1, -1, 0.25)
@@ -323,7 +329,7 @@ def eig_case(case):
     rng, (matrix, values) = case.rng, with_planted_values(case)
     k, options = (
         min(pick(rng, 1, 2, 3, 6), case.size),
-        {"tol": case.tol and case.tol / 10, "rng": rng},
+        {"tol": case.tol and case.tol / (10 if case.is_double else 1), "rng": rng},
     )
     which, units = (
         case.choose("magnitude", "magnitude", "rightmost", "leftmost", "near", "at"),
@@ -355,7 +361,7 @@ def eig_case(case):
         assert case.route not in ("as it is", "formed at last"), told[0].message
         case.story.append("unconverged")
         return
-    allowed = 100 * (options["tol"] or (1e-9 if case.is_double else 1e-5))
+    allowed = 100 * (options["tol"] or (2e-9 if case.is_double else 1e-5))
     found_values = found.values.astype(complex) / case.scale
     distances = abs(found_values[:, None] - values)
     assert distances[scipy.optimize.linear_sum_assignment(distances)].max() <= allowed

@@ -38,9 +38,7 @@ def diag(weights: Any) -> EinsteinOperator:
            [3., 4.]])
     """
     if is_linear_operator(weights):
-        raise TypeError(
-            "diag takes the weights as a tensor; it does not find an operator's diagonal"
-        )
+        raise TypeError("diag takes the weights as a tensor; diagonal finds an operator's diagonal")
     tensors = fields.mapped(as_record, variables(weights) if is_dataset(weights) else weights)
     modes = replace(fields.side_of(tensors, Record.modes), is_dataset=is_dataset(weights))
     if not modes.shape:

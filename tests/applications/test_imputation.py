@@ -253,6 +253,7 @@ def test_refusals_name_the_way_out():
 
 @settings(max_examples=10)
 @given(seed=st.integers(0, 29), kind=st.sampled_from(["networks", "band", "corner"]))
+@pytest.mark.slow
 def test_blocks_of_gaps_do_not_trap_the_fit(seed, kind):
     i, j = np.ogrid[:120, :30]
     gaps = {

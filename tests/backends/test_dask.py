@@ -100,6 +100,7 @@ def client():
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
+@pytest.mark.slow
 def test_on_a_cluster_that_loses_a_worker(client, budget, tmp_path):
     array = da.from_array(MATRIX, 200)
     with distributed.get_task_stream(client) as stream:

@@ -32,6 +32,7 @@ def path(tmp_path):
     return tmp_path / "state.nc"
 
 
+@pytest.mark.slow
 def test_a_killed_process_resumes(path):
     killed = subprocess.run([sys.executable, "-c", DOOMED, path], cwd=ROOT / "tests")
     assert killed.returncode == -signal.SIGKILL

@@ -9,12 +9,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from einop._krylov.basis import Basis
+from einop._krylov.functions.exponential import exponential
 from einop._krylov.protocol import Product
 from einop._krylov.systems.vectors import add_multiple
-from einop._support import threads
 from einop._support.arrays import Array, epsilon, frobenius, row_norms
 
 _MARKS = 32  # the times at which a stride may end
@@ -93,7 +92,7 @@ class Path:
                     break
         hessenberg = hessenberg[: size + 1, : size + 1]
         if self.taken == math.inf:  # the error is to be a share of what is left at the end
-            share = min(1, frobenius(_exponential(hessenberg[:-1, :-1])[:, 0]))
+            share = min(1, frobenius(exponential(hessenberg[:-1, :-1])[:, 0]))
             self.rate = max(self.rate * share, epsilon(float))
         trial = min(1.5 * self.taken, self.left)
         while (end := _longest(hessenberg, trial, self.rate)).time < trial / 4:
@@ -115,15 +114,9 @@ class Path:
         return column
 
 
-def _exponential(small: Array) -> Array:
-    with threads.serial_blas():  # SciPy's threads would go on to spin beside NumPy's
-        exponential: Array = scipy.linalg.expm(small)
-    return exponential
-
-
 def _longest(small: Array, time: float, rate: float) -> _End:
     """At the last mark up to `time` that errs at no more than this rate."""
-    advance = _exponential(small * (time / _MARKS))
+    advance = exponential(small * (time / _MARKS))
     path = np.eye(_MARKS + 1, len(small), dtype=small.dtype)
     for mark in range(_MARKS):
         path[mark + 1] = advance @ path[mark]

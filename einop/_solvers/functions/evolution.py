@@ -12,6 +12,7 @@ import scipy.linalg
 from einop._backends.base import Backend
 from einop._backends.dense import Dense
 from einop._krylov.functions.arnoldi import TAYLOR_DEGREE, Path, by_taylor
+from einop._krylov.functions.exponential import exponential
 from einop._krylov.protocol import Product
 from einop._krylov.tolerance import FOUR_DIGITS
 from einop._run import costs
@@ -30,8 +31,7 @@ _WORTH_ORTHOGONALITY = 3  # times as long a stride
 _MOST_PRODUCTS = 2_000_000
 _STRIDES_TO_SETTLE = 8  # the first are short, while the stiff part of b decays
 _SAFETY = 0.1  # the errors of the steps may grow, or decay more slowly than the solution
-_STIFF_NORM, _TAYLOR_NORM = 2.0**10, 2.0**-18
-_DENSE_PRODUCTS = 20
+_DENSE_PRODUCTS = 25
 _ROUNDINGS = 100
 
 
@@ -42,31 +42,8 @@ def in_range(values: Array, dtype: np.dtype) -> Array:
 
 
 def dense_exponential(matrix: Array) -> Array:
-    """By scaling and squaring, in balanced units."""
     inner, (scales, _) = scipy.linalg.matrix_balance(matrix, permute=False, separate=True)
-    norm = abs(inner).sum(axis=0).max()
-    whole = scipy.linalg.expm(inner) if norm < _STIFF_NORM else _stiff_exponential(inner, norm)
-    return scales[:, None] * whole / scales
-
-
-def _stiff_exponential(matrix: Array, norm: float) -> Array:
-    """A diagonal entry near one is carried as its distance from one, which holds the slow rates."""
-    squarings = math.ceil(math.log2(norm / _TAYLOR_NORM))
-    small = matrix * 2.0**-squarings
-    rest = small + small @ small @ (np.eye(len(matrix)) / 2 + small / 6)
-    change = rest.diagonal().copy()
-    diagonal = 1 + change
-    for _ in range(squarings):
-        np.fill_diagonal(rest, 0)
-        rest = rest @ rest + (diagonal[:, None] + diagonal) * rest
-        change, diagonal = change * (1 + diagonal) + rest.diagonal(), diagonal**2 + rest.diagonal()
-        is_near = abs(change) < 1 / 2
-        change, diagonal = (
-            np.where(is_near, change, diagonal - 1),
-            np.where(is_near, 1 + change, diagonal),
-        )
-    np.fill_diagonal(rest, diagonal)
-    return rest
+    return scales[:, None] * exponential(inner) / scales
 
 
 class Evolution(LazyFunction):

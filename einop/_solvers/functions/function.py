@@ -46,11 +46,12 @@ class SpectralFunction:
         try:
             with np.errstate(all="ignore"):
                 together, apart = function.tried(_SOME), function.tried(_SOME[1:])
+                is_joint = (abs(together[1:] - apart) > 1e-4 * abs(apart)).any()
         except TypeError as error:
             raise TypeError(
                 f"{advice}; for a function of one number, give np.vectorize(f)"
             ) from error
-        if (abs(together[1:] - apart) > 1e-4 * abs(apart)).any():
+        if is_joint:
             raise ValueError(
                 f"{advice}, since it never gets them all. Normalise the result afterwards"
             )

@@ -133,7 +133,11 @@ class Judge:
         """Rounding may be this share of the answer, unless only heavy rows make it so."""
         if share <= self.tol or self._spread < _GRADED:
             return
-        is_swamped = share > FOUR_DIGITS or self._spread * self.rounding > _LIGHT_DIGITS
+        # A root or a logarithm gives the light rows a scale of their own, which a share hides.
+        is_scaling = not (self.function.allows_zero and self.function.at(0.0))
+        is_swamped = share > FOUR_DIGITS or (
+            is_scaling and self._spread * self.rounding > _LIGHT_DIGITS
+        )
         is_cheap = costs.is_last_resort(self.operator) and costs.is_cheap_by_jacobi(
             self.operator.shape
         )

@@ -68,6 +68,7 @@ def test_a_plateau_hides_nothing_at_the_other_end(sign):
 
 @pytest.mark.parametrize("wrap", [lambda A: A, lambda A: A.H, lambda A: -2 * A + A / 2])
 @pytest.mark.parametrize(("which", "share"), [("largest", 0.8), ("smallest", 0.3)])
+@pytest.mark.slow
 def test_it_saves_products(which, share, wrap):
     matrix, _ = laplacian(14)
     matrix = matrix + scipy.sparse.diags_array(np.random.default_rng(0).random(14**3) / 9)
@@ -140,6 +141,7 @@ def test_a_wrapped_operator_keeps_its_declaration_and_one_shape_does_for_both():
 
 
 @pytest.mark.parametrize(("dtype", "tiny"), [("f8", 4e-14), ("f4", 2e-5)])
+@pytest.mark.slow
 def test_values_a_few_roundings_apart_count_as_copies(dtype, tiny):
     """Two start vectors cannot rule out a third, so their own steps must never claim to."""
     values = np.r_[0, 0, tiny, 0.1, np.linspace(0.8, 1.3, 400)].astype(dtype)

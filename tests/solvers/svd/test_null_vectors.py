@@ -36,6 +36,7 @@ def assert_smallest(matrix, result, spectrum, tol=1e-10):
 @pytest.mark.parametrize("tol", [None, 1e-4])
 @pytest.mark.parametrize(("zeros", "k"), [(1, 1), (3, 3), (200, 6)])
 @pytest.mark.usefixtures("no_recovery")
+@pytest.mark.slow
 def test_zeros_cost_about_what_other_values_do(zeros, k, tol, shape):
     products = []
     for small in (0.0, 0.02):

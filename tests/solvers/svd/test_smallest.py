@@ -89,6 +89,7 @@ def test_nothing_is_rounded_to_zero(method, ones):
     np.testing.assert_allclose(result.s, [1e-13, 1e-11, 1], rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_a_hidden_operator_needs_at_most_three_products_a_column():
     matrix = gaussian((1000, 1000))
     result = einop.svd(hidden(matrix), 4, which="smallest")

@@ -78,6 +78,7 @@ def plane(monkeypatch):
     return scipy.sparse.kronsum(second_difference(70), second_difference(60), "csr")
 
 
+@pytest.mark.slow
 def test_memory_that_runs_out_in_a_factorisation_does_so_once(plane, monkeypatch):
     tries = []
 

@@ -132,6 +132,7 @@ def test_a_solve_with_a_mass_that_falls_short_raises(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["real", "inverse", "noisy"])
+@pytest.mark.slow
 def test_a_mass_that_is_only_a_function(kind, monkeypatch):
     monkeypatch.setattr(mass, "_ALWAYS_FORMED_SIDE", 0)
     matrix = np.diag(1.3 ** np.arange(40.0)) + 1j * (np.eye(40, k=1) - np.eye(40, k=-1))

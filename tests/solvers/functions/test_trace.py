@@ -219,6 +219,7 @@ def test_a_penalty_in_one_factor_does_not_hide_a_negative_value():
 
 
 @pytest.mark.usefixtures("no_recovery")
+@pytest.mark.slow
 def test_a_large_function_in_mixed_units_is_equilibrated(never_formed):
     size = 600
     inner, units = second_difference(size) + scipy.sparse.eye_array(size), np.logspace(-6, 4, size)
@@ -285,3 +286,17 @@ def test_an_overflow_is_called_one():
 def test_random_cases(first):
     for seed in range(first, first + 50):
         trace_campaign.run(seed)
+
+
+@pytest.mark.usefixtures("no_recovery", "unformed")
+def test_an_atol_ends_a_log_determinant_of_zero():
+    values = np.geomspace(0.1, 10, 5000)
+    A = einop.EinsteinOperator(
+        lambda x: scipy.fft.idct(values * scipy.fft.dct(x, norm="ortho"), norm="ortho"), like=values
+    )
+    found = einop.logdet(A, tol=0, atol=20)
+    assert 0 < found.error <= 20 and abs(found.value) <= 4 * found.error and found.products < 3000
+    found = einop.trace(A - values.mean() * einop.eye(A), atol=10)
+    assert 0 < found.error <= 10 and abs(found.value) <= 4 * found.error and found.products < 2000
+    with pytest.raises(ValueError, match="atol"):
+        einop.logdet(A, atol=-1)
