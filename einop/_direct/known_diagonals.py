@@ -24,6 +24,7 @@ from einop._support.arrays import Array, double
 from einop._support.declined import Declined
 
 _DEEPEST = 50
+_MOST_FORMED = 4096**2  # entries
 
 
 def known_diagonal(backend: Backend) -> Array | None:
@@ -51,8 +52,12 @@ def _diagonal(backend: Backend, is_summed: bool, depth: int) -> Array:
 
     def of_factor(factor: Backend) -> Array:
         """One that only products show is short beside the whole, and so takes few."""
-        is_short = factor.shape[0] == factor.shape[1] and factor.shape[0] ** 2 <= backend.shape[0]
-        if factor.traits.hidden and is_short:
+        side = factor.shape[0]
+        if (
+            factor.traits.hidden
+            and side == factor.shape[1]
+            and side**2 <= min(backend.shape[0], _MOST_FORMED)
+        ):
             return of_part(Dense(matrix_of(factor, double(factor.dtype))))
         return of_part(factor)
 
@@ -73,6 +78,14 @@ def _diagonal(backend: Backend, is_summed: bool, depth: int) -> Array:
             return functools.reduce(np.add, terms)
         if isinstance(backend, Sum):
             return functools.reduce(np.add, map(of_part, backend.terms))
+        if isinstance(backend, BlockMatrix) and list(backend.heights) == list(backend.widths):
+            pieces = [
+                of_part(block)
+                if (block := backend.blocks.get((at, at)))
+                else np.zeros(1 if is_summed else size)
+                for at, size in enumerate(backend.heights)
+            ]
+            return np.sum(pieces, axis=0) if is_summed else np.concatenate(pieces)
         if isinstance(backend, Transposed):
             return of_part(backend.original)
         if isinstance(backend, ScaledPermuted) and backend.keeps_symmetry:
@@ -100,9 +113,6 @@ def _entry_by_entry(backend: Backend, of_part: Callable[[Backend], Array]) -> Ar
         return found.whole_diagonal()
     if isinstance(backend, Weighted):
         return times(times(of_part(backend.inner), backend.left), backend.right)
-    if isinstance(backend, BlockMatrix) and list(backend.heights) == list(backend.widths):
-        parts = ((backend.blocks.get((at, at)), size) for at, size in enumerate(backend.heights))
-        return np.concatenate([of_part(part) if part else np.zeros(size) for part, size in parts])
     if (halves := thin_halves(backend)) and all(half.traits.entries for half in halves):
         left, right = (entries_of(half, dtype) for half in halves)
         if scipy.sparse.issparse(left) or scipy.sparse.issparse(right):
