@@ -31,7 +31,7 @@ from einop._direct.solver import (
     norm_estimate,
 )
 from einop._direct.sparse_solvers import sparse_inversions
-from einop._direct.spectra import has_spectrum, spectrum_in_units
+from einop._direct.spectra import Diagonalized, has_spectrum, spectrum_in_units
 from einop._direct.sylvester import schur_inversion
 from einop._support.arrays import Array, double, epsilon
 from einop._support.declined import Declined
@@ -70,8 +70,8 @@ def matrix_inversions(
 
 
 def is_factorizable(backend: Backend) -> bool:
-    """Whether `inversions` has all that it needs in memory, as entries or as inverses."""
-    if has_entries(backend) or backend.traits.inverted:
+    """Whether `inversions` has all that it needs in memory, as entries, inverses or a spectrum."""
+    if has_entries(backend) or backend.traits.inverted or isinstance(backend, Diagonalized):
         return True
     rule = inverse_rule(backend)
     return rule is not None and all(map(is_factorizable, set(rule.parts)))

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
+from einop._krylov.inner_product import IndefiniteMass
 from einop._krylov.protocol import Product, unweighted
 from einop._support.arrays import (
     Array,
@@ -141,7 +142,7 @@ def extend_weighted(
         weighed = weigh(vector)
         square, share = np.vdot(vector, weighed).real, overlaps(weighed, basis)
         if not square > 0:
-            raise ValueError(
+            raise IndefiniteMass(
                 "mass is not positive definite: <v, mass v> is not positive for some v"
             )
         vector -= times(share, basis)

@@ -12,6 +12,10 @@ from einop._krylov.protocol import Product, unweighted
 from einop._support.arrays import Array, random_block
 
 
+class IndefiniteMass(ValueError):
+    """A mass is not positive definite, and so gives no inner product."""
+
+
 @dataclass(frozen=True)
 class InnerProduct:
     weigh: Product = unweighted

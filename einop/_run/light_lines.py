@@ -14,6 +14,7 @@ _HARMLESS_SPREAD = 30
 _OVER_NOISE = 30
 _WIDE_GAP, _LEAST_EXPONENT = 10, 1100  # in bits
 _NOT_LINEAR = 1e-2
+_SHORT = 10  # entries: two vectors of so few may be nearly parallel
 
 
 def require_linear_in_light_rows(operator: CountingOperator) -> None:
@@ -65,8 +66,8 @@ def is_hermitian_to_rounding(operator: CountingOperator, phase: complex = 1) -> 
     if operator.traits.hermitian:
         return phase == 1
     x, images = operator.signature
-    if len(x) < 2:
-        x = random_block(np.random.default_rng(2027), 2, x.shape[1], operator.dtype)
+    if len(x) < (count := 4 if x.shape[1] < _SHORT else 2):
+        x = random_block(np.random.default_rng(2027), count, x.shape[1], operator.dtype)
         images = operator.forward(x)
     rounding = _OVER_NOISE * max(epsilon(operator.dtype), operator.traits.inexact)
     images = images if phase == 1 else phase * images

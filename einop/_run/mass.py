@@ -15,7 +15,7 @@ from einop._direct.assembly import has_entries
 from einop._direct.shifted import factor_size, hermitian_entries, shifted_inversion
 from einop._direct.solver import Inversion, norm_estimate, refusing
 from einop._krylov.guarantee.definiteness import NegativeSearch
-from einop._krylov.inner_product import InnerProduct
+from einop._krylov.inner_product import IndefiniteMass, InnerProduct
 from einop._krylov.iteration import Outcome
 from einop._krylov.jacobi import jacobi_matrices
 from einop._krylov.protocol import Products
@@ -44,7 +44,7 @@ _GUARD = refusing("mass", "scale it so that it is better conditioned")
 
 
 def _refusal(cause: str) -> ValueError:
-    return ValueError(
+    return IndefiniteMass(
         f"mass is not positive definite: {cause}. It may be singular only by unknowns that have no "
         "mass at all, whose rows are zero"
     )
@@ -232,7 +232,7 @@ class Mass:
             if len(run) >= _STEPS_BEFORE_FACTORISING and (self._given or self._can_factorise()):
                 break
             if len(run) >= _MOST_STEPS:
-                raise ValueError(
+                raise IndefiniteMass(
                     f"mass is not positive definite, or too ill-conditioned for {len(run):,} "
                     "products to show it; give it as a matrix, or its solve as mass_inverse="
                 )

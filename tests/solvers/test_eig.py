@@ -137,6 +137,12 @@ def test_structure_and_symmetry_take_their_own_routes():
         einop.eigh(FLOW, 3)
 
 
+def test_a_hermitian_pencil_with_an_indefinite_mass():
+    A, mass = (each + each.T for each in (gaussian((40, 40)), gaussian((40, 40), seed=2)))
+    sizes = np.sort(abs(scipy.linalg.eigvals(A, mass)))[:-4:-1]
+    np.testing.assert_allclose(abs(einop.eig(A, 3, mass=mass).values), sizes)
+
+
 def test_labels_and_figures():
     pyplot = pytest.importorskip("matplotlib.pyplot")
     like = xr.DataArray(np.ones((25, 25), "f4"), {"y": np.arange(25), "x": np.arange(25)})

@@ -40,6 +40,7 @@ class Path:
         self.rate, self.is_orthogonal = max(tol, epsilon(float)), is_orthogonal
         self.basis = Basis(len(vector), vector.dtype, np.random.default_rng(0))
         self.basis.reserve(self.room + 1)
+        self._hessenberg = np.zeros((self.room + 1,) * 2, vector.dtype)
         self.left, self.taken, self.length = 1.0, math.inf, 1.0
         self._errors: list[tuple[float, float]] = []
         self._growth = -math.inf
@@ -64,7 +65,7 @@ class Path:
         if is_lost and not self.is_orthogonal:
             self.is_orthogonal = True
             return self.stride()
-        self._errors.append((self.length * end.error, self.left - end.time))
+        self._errors.append((self.length * end.error * self._excess(end), self.left - end.time))
         self._growth = max(self._growth, math.log(length / self.length or 1e-300) / end.time)
         self.vector, self.length, self.left, self.taken = (
             vector,
@@ -73,10 +74,19 @@ class Path:
             end.time,
         )
 
+    def _excess(self, end: _End) -> float:
+        """How much more than the solution an error may have grown, as an orthogonal basis shows."""
+        if not self.is_orthogonal:
+            return 1.0
+        size = len(end.weights)
+        growth = row_norms(exponential(end.time * self._hessenberg[:size, :size]).T).max()
+        return max(float(growth) / max(frobenius(end.weights), 1), 1)
+
     def _farthest(self) -> _End:
         self.basis.truncate(0)
         self.basis.append(self.vector, self.room + 1, 1 / self.length)
-        hessenberg = np.zeros((self.room + 1,) * 2, self.vector.dtype)
+        hessenberg = self._hessenberg
+        hessenberg[:] = 0
         due: float = _FEWEST_STEPS if self.left < self.taken else self.room
         for size in range(1, self.room + 1):
             column = hessenberg[: size + 1, size - 1]

@@ -1,11 +1,9 @@
 """`eig`: from the user's arguments to flat eigenpairs and back."""
 
 import cmath
-import math
 import numbers
 import warnings
-from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -13,11 +11,9 @@ import numpy as np
 
 from einop._krylov.iteration import Outcome
 from einop._krylov.tolerance import Tolerance
-from einop._labels.modes import Modes
-from einop._operators.operator import as_operator, assemble
+from einop._operators.operator import as_operator
 from einop._run.counting import CountingOperator, common_dtype
 from einop._run.inverses import GivenInverse
-from einop._run.light_lines import is_hermitian_to_rounding
 from einop._run.monitor import Monitor, Step
 from einop._run.options import Options, checked_fraction, generator, start_vectors
 from einop._run.shortcomings import SWAMPED, not_converged, too_slow
@@ -26,15 +22,13 @@ from einop._run.square import beside, linear_square
 from einop._run.units import HEAVY, line_norms, spread
 from einop._solvers.components import Accuracy, account
 from einop._solvers.eig.choice import solve
+from einop._solvers.eig.hermitian import ENDS, by_eigh, from_eigh
 from einop._solvers.eig.pencil import Pencil
 from einop._solvers.eig.request import Found, Request
 from einop._solvers.eig.result import EigResult
 from einop._solvers.eigh.arguments import checked_count, companion, given_solve
-from einop._solvers.eigh.entry import eigh
-from einop._solvers.eigh.result import Eigenresult, EighResult, tensors_of
-from einop._support.arrays import Array, unit_rows, whole_number
-
-_HERMITIAN_ENDS = {"magnitude": "magnitude", "rightmost": "largest", "leftmost": "smallest"}
+from einop._solvers.eigh.result import Eigenresult, tensors_of
+from einop._support.arrays import Array, whole_number
 
 
 def eig(
@@ -112,10 +106,8 @@ def eig(
     """
     source, monitor = as_operator(A, rows, cols), Monitor(callback, progress, "eig")
     backend, modes = linear_square(source._parts, "eig", monitor)
-    k, near = (
-        checked_count(whole_number(k, "k"), None, modes.size),
-        _checked_point(which, near, inverse),
-    )
+    k = checked_count(whole_number(k, "k"), None, modes.size)
+    near = _checked_point(which, near, inverse)
     weights = None if mass is None else companion(mass, "mass", modes, rows, cols)
     weights = weights and beside(weights, backend, monitor.aside("mass"))
     dtype = common_dtype([backend, weights or backend])
@@ -130,7 +122,7 @@ def eig(
     options = Options(
         k, "largest", tolerance, generator(rng), guarantee=guarantee, noun="eigenpairs"
     )
-    operator = CountingOperator(backend, monitor)
+    operator, about = CountingOperator(backend, monitor), {} if weights else source._about
     options.require_room(operator, k)
     pencil = Pencil(
         operator,
@@ -140,8 +132,8 @@ def eig(
     )
     with solving(operator, tolerance, uses_adjoint=False) as tolerance, np.errstate(all="ignore"):
         request = Request(k, which, near, tolerance, guarantee, start)
-        if hermitian := _by_eigh(pencil, request):
-            return _from_eigh(hermitian, modes, monitor, {} if weights else source._about)
+        if hermitian := by_eigh(pencil, request):
+            return from_eigh(hermitian, modes, monitor, about)
         if inverse:
             _try_inverse(pencil, request, options)
         with serial_between_products(operator):
@@ -152,7 +144,6 @@ def eig(
         accuracy = Accuracy(request.norm(pencil, found), tuple(found.errors.tolist()))
     if cause:
         warnings.warn(not_converged("eig", cause), stacklevel=2)
-    about = {} if weights else source._about
     tensors = tensors_of(found.values, found.vectors, found.residuals, modes, about)
     return EigResult(
         *tensors, converged, **account(monitor), method=found.method, _accuracy=accuracy
@@ -161,7 +152,7 @@ def eig(
 
 def _checked_point(which: str, near: Any, inverse: Any) -> complex | None:
     """A float if it is real."""
-    if which not in _HERMITIAN_ENDS:
+    if which not in ENDS:
         raise ValueError(f'which must be "magnitude", "rightmost" or "leftmost", not {which!r}')
     if near is None and inverse is None:
         return None
@@ -183,60 +174,6 @@ def _try_inverse(pencil: Pencil, request: Request, options: Options) -> None:
     assert pencil.inverse
     subject = "A" + f" - {request.near:g} * {'mass' if pencil.mass else 'I'}" * bool(request.near)
     GivenInverse(pencil.operator, options, pencil.inverse, shifted, subject)
-
-
-def _by_eigh(pencil: Pencil, request: Request) -> EighResult | None:
-    """On flat vectors. None unless A is Hermitian, and any mass definite too."""
-    parts = [part for part in (pencil.operator, pencil.mass) if part]
-    if (pencil.inverse and isinstance(request.near, complex)) or not all(
-        map(is_hermitian_to_rounding, parts)
-    ):
-        return None
-    flat, monitor = Modes(pencil.operator.shape[:1]), pencil.operator.monitor
-    A, mass, inverse = (
-        backend and assemble(backend, flat, flat)
-        for backend in (
-            pencil.operator.backend,
-            pencil.mass and pencil.mass.backend,
-            pencil.inverse,
-        )
-    )
-    start = request.start
-    if start is not None and pencil.dtype.kind != "c":
-        start = start.real + start.imag
-    end: Any = _HERMITIAN_ENDS[request.which] if request.near is None else "largest"
-    try:
-        return eigh(
-            A,
-            request.k,
-            which=end,
-            near=None if request.near is None else request.near.real,
-            mass=mass,
-            inverse=inverse,
-            tol=request.tolerance.tol,
-            start=None if start is None else start.T,
-            rng=pencil.rng,
-            callback=monitor.callback,
-            progress=monitor.bar.show,
-            guarantee=request.guarantee,
-        )
-    except ValueError as error:
-        if not str(error).startswith("mass is not positive definite"):
-            raise
-    return None
-
-
-def _from_eigh(
-    found: EighResult, modes: Modes, monitor: Monitor, about: Mapping[str, str]
-) -> EigResult:
-    dtype = np.result_type(found.vectors.dtype, 1j)
-    vectors = unit_rows(found.vectors.T).astype(dtype)
-    tensors = tensors_of(found.values.astype(dtype), vectors, found.residuals, modes, about)
-    counts = dict(Counter(found.counts) + Counter(monitor.counts))
-    spent = counts.setdefault("products", 0), found.passes + math.ceil(monitor.passes)
-    return EigResult(
-        *tensors, found.converged, *spent, found.method, found.history, counts, found._accuracy
-    )
 
 
 def _shortcoming(pencil: Pencil, request: Request, found: Found) -> str | None:

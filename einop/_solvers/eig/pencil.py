@@ -110,9 +110,8 @@ class Pencil:
             solved = self._solved(self.inverse, self.mass, "inverse")
             return Transform(solved, shift + self._offset(solved, shift))
         for roundings in 0, *_NUDGES:
-            moved = shift + (
-                roundings and roundings * epsilon(float) * max(self.typical_value, abs(shift))
-            )
+            size = max(self.typical_value, abs(shift)) if roundings else 0
+            moved = shift + roundings * epsilon(float) * size
             with suppress(NoInverse):
                 inverse = self._inverse_of([(1, self.operator), (-moved, self.mass)])
                 return Transform(self._solved(inverse, self.mass, "inverse"), moved)

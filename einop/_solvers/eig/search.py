@@ -21,6 +21,7 @@ from einop._support.declined import Declined
 _MOST_SEARCHES, _MOST_IF_SUSPECT = 12, 3  # each run finds new values if rounding makes them
 _SHARE_OF_GAP = 1e-3  # the residual at which the next value is believed to be the next
 _SUSPECT_CONDITION = 100
+_IN_A_CROWD = 3  # values: a run for one may settle on the second or the third
 _CLEAR = 0.1  # a gap past which no value is overlooked
 _RELIABLE = 1e-3  # of the largest size in a run
 
@@ -74,7 +75,8 @@ class Search:
             self._spanning(pairs.vectors),
             self._edge(pairs.thetas) or 1e-300,
         )
-        if (count := min(count, arpack.size - len(basis) - 2)) < 1:
+        room = arpack.size - len(basis) - 2
+        if (count := min(count, room)) < 1:
             raise Interrupted(Outcome.TOO_SLOW)
         largest = arpack.sizes(pairs.thetas).max()
         floor = max(tol, arpack.rounding * max(largest, 1) / edge)
@@ -84,7 +86,7 @@ class Search:
             more, missed = self._next(arpack, count, basis, edge, floor, gap)
             gap = 1 - arpack.sizes(more.thetas).max() / edge
         if not len(missed) and is_off_axis(arpack, more.thetas) and (more is pairs or gap < _CLEAR):
-            amplified = Amplified(arpack, basis, edge)
+            amplified, count = Amplified(arpack, basis, edge), min(max(count, _IN_A_CROWD), room)
             _, missed = self._next(amplified, count, basis, 1.0, 10 * floor, amplified.gain * gap)
         return self._ritz_pairs(np.concatenate([basis, missed])) if len(missed) else None
 

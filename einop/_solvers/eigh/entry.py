@@ -9,6 +9,7 @@ import numpy as np
 
 from einop._backends.real_map import RealMap, as_complex, as_real
 from einop._intake.parts import Parts
+from einop._krylov.inner_product import IndefiniteMass
 from einop._krylov.iteration import Outcome
 from einop._krylov.start import estimate_norm
 from einop._krylov.tolerance import Tolerance
@@ -243,7 +244,7 @@ def _finite_pairs(operator: HermitianOperator, request: Request) -> Eigenpairs:
         found = solve(operator, request)
         if found.outcome is not Outcome.CONVERGED or not mass.are_infinite(found.right).any():
             return found
-    raise ValueError(
+    raise IndefiniteMass(
         f"mass is not positive definite: {mass.is_massless.sum():,} unknowns have no mass, which "
         "makes some eigenvalues infinite, and those are among the wanted ones. Ask for finite "
         'ones, by near=, by which="smallest" if A is definite, or by a lower k'

@@ -86,7 +86,10 @@ def diagonal(
     tol, operator = checked_fraction(tol, "tol"), CountingOperator(backend, monitor)
     operator.require_room()
     tolerance, rng = Tolerance(None, operator.dtype, modes.size), generator(rng)
-    with solving(operator, tolerance, uses_adjoint=False), np.errstate(all="ignore"):
+    with (
+        solving(operator, tolerance, uses_adjoint=operator.traits.hermitian),
+        np.errstate(all="ignore"),
+    ):
         value, error = _diagonal(operator, tol, rng)
     rounding = ROUNDINGS_IN_A_SUM * max(epsilon(operator.dtype), operator.traits.inexact)
     if (abs(finite(value).imag) <= 10 * rounding * abs(value)).all() or operator.traits.hermitian:
@@ -108,10 +111,9 @@ def _diagonal(
 
     def exact(products: float) -> Array | None:
         """If it takes no more than about so many."""
-        if reveals_entries(operator, min(products, size) * step):
-            found = known_diagonal(visible(operator))
-            if found is not None:
-                return found
+        reveals_entries(operator, min(products, size) * step)
+        if visible(operator) is not operator.backend:
+            return known_diagonal(visible(operator))
         return _by_unit_vectors(operator) if size <= min(products, probes.MOST_PROBES) else None
 
     found = known_diagonal(operator.backend)

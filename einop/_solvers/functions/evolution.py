@@ -69,9 +69,8 @@ class Evolution(LazyFunction):
         if self.rounding * norm > FOUR_DIGITS:  # a penalty leaves digits; a long time may not
             shakes = np.random.default_rng(0).uniform(-1, 1, matrix.shape)
             other = dense_exponential(matrix + 2 * self.rounding * shakes * matrix)
-            if np.isfinite(other).any() and not frobenius(
-                other - whole
-            ) <= 10 * FOUR_DIGITS * frobenius(whole):
+            is_repeated = frobenius(other - whole) <= 10 * FOUR_DIGITS * frobenius(whole)
+            if np.isfinite(other).any() and not is_repeated:
                 raise ValueError(TOO_LONG)
         return Dense(in_range(whole, matrix.dtype))
 

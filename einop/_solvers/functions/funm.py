@@ -22,7 +22,9 @@ from einop._run.units import signature_spread
 from einop._solvers.functions.function import SpectralFunction
 from einop._solvers.functions.hermitian import HermitianFunction, diagonalized
 from einop._solvers.functions.penalties import pinned
-from einop._support.arrays import Array, epsilon
+from einop._support.arrays import Array
+
+_PENALTY = 1e4  # the spread of the rows from which it pays to look for one
 
 
 def funm(
@@ -63,6 +65,8 @@ def funm(
 
     Notes
     -----
+    The result keeps what it learns of A, which must not change afterwards.
+
     `f` is also called outside the spectrum, where it may give NaN. A peak or a window that is
     narrower than 1/40,000 of the spectrum's width, and than 1/300 of its distance from zero, may be
     missed.
@@ -90,13 +94,12 @@ def function_of(
     if spectrum := exact_spectrum(backend, is_needed=True, is_normal=True):
         return diagonalized(spectrum, function, operator.dtype, dtype)
     lazy = HermitianFunction(backend, function, tol, dtype, operator)
-    if costs.is_tiny(operator.shape) or signature_spread(operator) < 1 / epsilon(float) ** (1 / 4):
+    if costs.is_tiny(operator.shape) or signature_spread(operator) < _PENALTY:
         return lazy
     # Unknowns that a penalty pins are eigenvectors, to within their couplings over the penalty.
     parts = pinned(operator, np.random.default_rng(0))
-    if not parts or (parts.errors / abs(parts.values)).max() > max(
-        lazy.accuracy, lazy.rounding**0.5
-    ):
+    bearable = max(lazy.accuracy, lazy.rounding**0.5)
+    if not parts or (parts.errors > bearable * abs(parts.values)).any():
         return lazy
     heavy = Diagonal(function.of_kind(function.checked(parts.values), dtype).astype(dtype))
     blocks = {(0, 0): function_of(parts.rest, function, tol), (1, 1): heavy}

@@ -5,12 +5,13 @@ are those of the Schur complement `L - B D⁻¹ Bᴴ`, to a relative error of `�
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from einop._backends.base import Backend, Cost, Traits
 from einop._run.counting import HermitianOperator
+from einop._run.monitor import Monitor
 from einop._run.units import line_norms
 from einop._support.arrays import Array
 
@@ -52,6 +53,9 @@ class _SchurComplement(Backend):
         size = int((~is_pinned).sum())
         self.shape, self.dtype = (size, size), whole.backend.dtype
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _complement_of, (self.whole.backend, self.is_pinned, self.diagonal)
+
     @property
     def cost(self) -> Cost:
         return replace(self.whole.cost, work=2 * self.whole.cost.work)
@@ -69,3 +73,7 @@ class _SchurComplement(Backend):
 
     def _backward(self, block: Array) -> Array:
         return self._forward(block.conj()).conj()
+
+
+def _complement_of(backend: Backend, is_pinned: Array, diagonal: Array) -> Backend:
+    return _SchurComplement(HermitianOperator(backend, Monitor()), is_pinned, diagonal)

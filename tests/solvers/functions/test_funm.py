@@ -154,7 +154,7 @@ def test_a_penalty_hides_nothing(penalty):
             [scipy.sparse.eye_array(1200, 5), LAPLACIAN],
         ]
     )
-    found = einop.expm(-hidden(pinned.tocsr())) @ np.r_[np.ones(5), B]
+    found = pickle.loads(pickle.dumps(einop.expm(-pinned))) @ np.r_[np.ones(5), B]
     assert error(found, np.r_[np.zeros(5), on_grid(lambda x: np.exp(-x), B)]) < 1e-10
 
 
@@ -177,6 +177,10 @@ def test_structure_is_exact_and_goes_on_into_other_solvers():
     variances = einop.diagonal(F)
     assert error(variances.value.ravel(), whole.diagonal()) < 1e-12 and not variances.error.any()
     assert einop.trace(F).value == pytest.approx(whole.trace())
+    assert error(einop.solve(F, (whole @ B[:600]).reshape(20, 30)).x.ravel(), B[:600]) < 1e-11
+    assert error(einop.inv(F) @ (whole @ B[:600]), B[:600]) < 1e-11
+    values = np.linalg.eigvalsh(whole)[:-4:-1]
+    assert error(einop.eigh(F, 3).values, values) < 1e-11 > error(einop.svd(F, 3).s, values)
     assert einop.logdet(F).value == pytest.approx(np.linalg.slogdet(whole)[1])
 
 
