@@ -134,6 +134,11 @@ class Jacobi:
         return Rule(gauss, float(max(abs(other - gauss) for other in others)), nodes, weights)
 
 
+def stray_of_run(steps: int) -> float:
+    """The share of the norm by which rounding may carry a Ritz value past the spectrum."""
+    return 4 * steps * epsilon(float)
+
+
 def _eigenpairs(diagonal: list[float], beside: list[float]) -> tuple[Array, Array]:
     try:
         return scipy.linalg.eigh_tridiagonal(diagonal, beside, check_finite=False)

@@ -9,7 +9,7 @@ import numpy as np
 from einop._direct.definite import ROUNDINGS
 from einop._direct.spectra import ExactSpectrum
 from einop._krylov.functions.interpolation import rough_points
-from einop._krylov.jacobi import Jacobi
+from einop._krylov.jacobi import Jacobi, stray_of_run
 from einop._run.counting import HermitianOperator
 from einop._run.units import signature_spread
 from einop._solvers.functions.estimate import Total
@@ -59,7 +59,7 @@ class GaussRules:
         self._run_of = np.repeat(np.arange(len(runs)), list(map(len, runs)))
         norm, inexact = float(abs(self.nodes).max()), operator.traits.inexact
         self._noise = norm * max(epsilon(operator.precise.dtype) / 2, 4 * epsilon(float), inexact)
-        self._stray = norm * max(ROUNDINGS * epsilon(operator.dtype), len(runs[0]) * epsilon(float))
+        self._stray = norm * max(ROUNDINGS * epsilon(operator.dtype), stray_of_run(len(runs[0])))
         self._stray = max(self._stray, self._noise)
         self._rounding = max(ROUNDINGS * epsilon(float), epsilon(operator.precise.dtype), inexact)
         self._is_graded = signature_spread(operator) > 2

@@ -7,7 +7,7 @@ import numpy as np
 
 from einop._direct.definite import ROUNDINGS
 from einop._krylov.functions.interpolation import Ritz, rough_points
-from einop._krylov.jacobi import Jacobi
+from einop._krylov.jacobi import Jacobi, stray_of_run
 from einop._krylov.tolerance import FOUR_DIGITS
 from einop._run import costs
 from einop._run.counting import HermitianOperator
@@ -82,7 +82,7 @@ class Judge:
         norm = self.unit * max(ritz.norm, 1)
         noise = max(self.rounding / 4, 2 * epsilon(float)) * norm
         stray = ROUNDINGS * max(epsilon(self.operator.dtype), self.rounding)
-        stray = max(stray, len(ritz.nodes) * epsilon(float)) * norm
+        stray = max(stray, stray_of_run(len(ritz.nodes))) * norm
         values = self.function.lifted(self.unit * ritz.nodes, stray)
         return np.where(abs(values) <= 2 * noise, 0, values), noise
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from einop._direct.definite import ROUNDINGS
-from einop._krylov.jacobi import Jacobi, jacobi_matrices
+from einop._krylov.jacobi import Jacobi, jacobi_matrices, stray_of_run
 from einop._krylov.recurrence import lanczos_steps
 from einop._run.counting import HermitianOperator
 from einop._run.units import line_norms, signature_spread, spread
@@ -165,7 +165,7 @@ class Quadrature:
     def _below_zero(self) -> float:
         """Rounded entries, or a long run, can give a semidefinite matrix a negative value."""
         in_entries = ROUNDINGS * epsilon(self.operator.backend.dtype)
-        return max(in_entries, len(self.scout.run) * epsilon(float)) * self.scout.norm
+        return max(in_entries, stray_of_run(len(self.scout.run))) * self.scout.norm
 
     @property
     def _noise(self) -> float:
