@@ -20,7 +20,7 @@ _SHORT = 10  # entries: two vectors of so few may be nearly parallel
 def require_linear_in_light_rows(operator: CountingOperator) -> None:
     """Scaling by -2 changes no rounding, so it tells a nonlinear term from mere noise."""
     rows = row_norms(operator.signature[1].T)
-    exponents = np.frexp(rows[rows > 0])[1]
+    exponents = np.frexp(rows[rows > np.finfo(operator.dtype).tiny])[1]
     taken = np.flatnonzero(np.bincount(exponents + _LEAST_EXPONENT)) - _LEAST_EXPONENT
     if (gaps := np.diff(taken)).max(initial=0) < _WIDE_GAP:
         return

@@ -213,6 +213,11 @@ def random_block(rng: np.random.Generator, count: int, length: int, dtype: DType
     return block.astype(dtype, copy=False)
 
 
+def shaken(array: Array, rounding: float) -> Array:
+    """With each entry changed by up to two such roundings, to see how much an answer feels them."""
+    return array * (1 + 2 * rounding * np.random.default_rng(0).uniform(-1, 1, array.shape))
+
+
 def is_integer(value: object) -> bool:
     """Whether `value` is a Python or NumPy integer, and not a bool."""
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)

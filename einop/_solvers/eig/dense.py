@@ -10,7 +10,7 @@ from einop._direct.factorized import kronecker_form
 from einop._run.counting import finite
 from einop._solvers.eig.pencil import Pencil, Transform
 from einop._solvers.eig.request import Found, Request
-from einop._support.arrays import Array, double, epsilon, outer_rows
+from einop._support.arrays import Array, double, epsilon, outer_rows, shaken
 
 
 def by_structure(pencil: Pencil, request: Request) -> Found | None:
@@ -60,7 +60,6 @@ def _eigenpairs(matrix: Array, rounding: float = epsilon(float)) -> tuple[Array,
     order = order if is_graded else np.arange(len(matrix))
     matrix = matrix[np.ix_(order, order)]
     values, vectors = np.linalg.eig(matrix)
-    shaken = matrix * (1 + 2 * rounding * np.random.default_rng(0).uniform(-1, 1, matrix.shape))
-    others = np.linalg.eigvals(shaken)
+    others = np.linalg.eigvals(shaken(matrix, rounding))
     errors = np.array([abs(others - value).min() for value in values])
     return values.astype(complex), vectors[np.argsort(order)].T, errors

@@ -21,7 +21,7 @@ from einop._run.monitor import Monitor
 from einop._run.similarity import balanced
 from einop._run.units import HEAVY, line_norms, spread
 from einop._solvers.functions.lazy import TOO_LONG, LazyFunction
-from einop._support.arrays import Array, double, frobenius
+from einop._support.arrays import Array, double, epsilon, frobenius, shaken
 from einop._support.caching import cached_property
 from einop._support.declined import Declined
 
@@ -67,8 +67,7 @@ class Evolution(LazyFunction):
         matrix = self.operator.precise.formed().astype(double(self.dtype), copy=False)
         whole, norm = dense_exponential(matrix), abs(matrix).sum(axis=0).max()
         if self.rounding * norm > FOUR_DIGITS:  # a penalty leaves digits; a long time may not
-            shakes = np.random.default_rng(0).uniform(-1, 1, matrix.shape)
-            other = dense_exponential(matrix + 2 * self.rounding * shakes * matrix)
+            other = dense_exponential(shaken(matrix, self.rounding))
             is_repeated = frobenius(other - whole) <= 10 * FOUR_DIGITS * frobenius(whole)
             if np.isfinite(other).any() and not is_repeated:
                 raise ValueError(TOO_LONG)
@@ -104,7 +103,8 @@ class Evolution(LazyFunction):
             is_repeated = frobenius(units * (path.vector - before)) < rounding * length
             if path.error <= self.accuracy * length or is_repeated or not length < math.inf:
                 return path.vector
-            before = path.vector
+            # Rounded anew, lest the second path repeat the very errors of the first.
+            before, start = path.vector, shaken(start, epsilon(float))
         self._require_reach(path.norm, TAYLOR_DEGREE * path.norm)
         self.spend(TAYLOR_DEGREE * path.norm * costs.step(self.operator, 1, 0))
         return by_taylor(product, start, path.norm)

@@ -92,7 +92,11 @@ class SpectralFunction:
     @cached_property
     def allows_negatives(self) -> bool:
         """Whether f is defined anywhere below zero."""
-        return not all(np.isnan(self.tried(-sizes)).all() for sizes in (_TINY, _FAR_APART))
+        sizes = _TINY, _FAR_APART
+        images = np.concatenate([self.tried(-some) for some in sizes])
+        # A tiny argument may underflow within f, as in `np.sqrt(x / 1e20)`.
+        is_lost = (np.concatenate(sizes) < 1e-150) & (images == self.tried(np.zeros(1)))
+        return not (np.isnan(images) | is_lost).all()
 
     def tried(self, values: Array) -> Array:
         """NaN if f raises, as it may outside the spectrum."""

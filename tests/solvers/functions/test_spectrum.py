@@ -52,6 +52,12 @@ def test_structure_is_exact():
     assert found.density(np.linspace(-1, 9, 1001)).sum() / 100 == pytest.approx(1)
 
 
+def test_a_root_in_units_of_its_own_on_a_singular_operator():
+    thin = gaussian((600, 5))
+    total = einop.spectrum(1e30 * thin @ thin.T, steps=12).trace(lambda x: np.sqrt(x / 1e30))
+    assert abs(total.value - np.linalg.svd(thin, compute_uv=False).sum()) <= 4 * total.error
+
+
 def test_a_penalty_makes_the_errors_large():
     matrix = LAPLACIAN + scipy.sparse.diags_array(1e30 * (np.arange(1200) < 30))
     count = einop.spectrum(matrix, steps=20).count(0, 4)
