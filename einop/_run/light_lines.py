@@ -71,7 +71,11 @@ def is_hermitian_to_rounding(operator: CountingOperator, phase: complex = 1) -> 
         images = operator.forward(x)
     rounding = _OVER_NOISE * max(epsilon(operator.dtype), operator.traits.inexact)
     images = images if phase == 1 else phase * images
-    if mismatch(x, images, x, images) > rounding:
+    # A large diagonal hides asymmetry in the whole projection, but not between two vectors.
+    between = mismatch(x[:1], images[:1], x[1:], images[1:]) - epsilon(float) * math.sqrt(
+        x.shape[1]
+    )
+    if max(mismatch(x, images, x, images), between) > rounding:
         return False
     error, noise = _asymmetry_in_units(operator, phase)
     return error <= _OVER_NOISE * max(rounding, noise)

@@ -31,6 +31,9 @@ class Amplified(Arpack):
         """Of a small gap, as a share of the edge."""
 
     def step(self, vector: Array, share: float = 1) -> Array:
+        return self._amplified(vector) + self.offset * vector
+
+    def _amplified(self, vector: Array) -> Array:
         if not self.plain.sign:
             for _ in range(_POWER):
                 vector = self.projected(

@@ -88,7 +88,9 @@ class Arpack:
         )
         try:
             thetas, columns = self._with_threads(run, width)
-        except ArpackError:  # LAPACK may fail to reorder a cluster, and not in a larger basis
+        except ArpackError:
+            # LAPACK may fail to reorder a cluster, and ARPACK refuses an image that is all zeros.
+            self.offset = self.offset or epsilon(float) ** 2
             try:
                 thetas, columns = self._with_threads(run, min(width + _SPARE_VECTORS, self.size))
             except ArpackError as error:

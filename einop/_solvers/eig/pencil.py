@@ -1,5 +1,6 @@
 """`A v = λ M v` as the plain eigenproblem of one operator, and the way back from its values θ."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -29,7 +30,7 @@ from einop._support.memory import TooLarge
 Which = Literal["magnitude", "rightmost", "leftmost"]
 
 _GUARD = refusing("this operator", "give your own solve as inverse=")
-_NUDGES = 1e3, 1e6, 1e9  # roundings of a typical row
+_NUDGES = 2e-13, 2e-10, 2e-7
 
 
 class Transform(NamedTuple):
@@ -109,9 +110,7 @@ class Pencil:
         if self.inverse:
             solved = self._solved(self.inverse, self.mass, "inverse")
             return Transform(solved, shift + self._offset(solved, shift))
-        for roundings in 0, *_NUDGES:
-            size = max(self.typical_value, abs(shift)) if roundings else 0
-            moved = shift + roundings * epsilon(float) * size
+        for moved in self._nudged(shift):
             with suppress(NoInverse):
                 inverse = self._inverse_of([(1, self.operator), (-moved, self.mass)])
                 return Transform(self._solved(inverse, self.mass, "inverse"), moved)
@@ -119,6 +118,11 @@ class Pencil:
             "A - λ mass is singular for every λ, as when an unknown appears in neither; leave out "
             "or pin such unknowns"
         )
+
+    def _nudged(self, shift: complex) -> Iterator[complex]:
+        yield shift
+        yield from (shift + share * max(self.typical_value, abs(shift)) for share in _NUDGES)
+        yield from (shift + share * self.norm / self.mass_norm for share in _NUDGES)
 
     def _offset(self, solved: CountingOperator, shift: complex) -> complex:
         """How far from this shift the user's solve is, if that explains what it gets wrong."""

@@ -82,6 +82,14 @@ def test_a_penalty_leaves_the_slow_rates(request):
         einop.expm(hidden(matrix)) @ B[:200]
 
 
+def test_a_large_diagonal_hides_no_asymmetry_in_single_precision():
+    b = gaussian(250_000, "f4")
+    A = einop.EinsteinOperator(lambda x: 2e-4 * np.roll(x, 1) - x, like=b)
+    expected = np.exp(-1) * (b + 2e-4 * np.roll(b, 1).astype(float))
+    assert error(einop.expm(A) @ b, expected) < 1e-6
+    assert not einop.expm(A)._parts.backend.traits.hermitian
+
+
 def test_a_decay_chain_whose_rates_differ_by_rounding():
     chain = np.array([[-7.0, 0], [7, -np.nextafter(7, 8)]])
     np.testing.assert_allclose(einop.expm(chain) @ np.eye(2)[0], np.exp(-7) * np.array([1, 7]))

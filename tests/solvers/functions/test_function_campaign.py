@@ -9,5 +9,7 @@ def test_a_random_case_agrees_with_dense_algebra(solver, seed):
     function_campaign.run_one(solver, seed)
 
 
-def test_a_decay_within_one_stride_is_not_confirmed_by_repeating_it():
-    function_campaign.run_one("expm", 1797)
+@pytest.mark.parametrize(("solver", "seed"), [("expm", 1797), ("eig", 7502), ("eig", 8181)])
+def test_rare_cases(solver, seed):
+    """A decay within one stride; a search that meets only zeros; a shift among tiny values."""
+    function_campaign.run_one(solver, seed)
