@@ -16,7 +16,15 @@ from einop._krylov.protocol import Product
 from einop._krylov.transform import OutOfRange
 from einop._run.monitor import Monitor
 from einop._support import memory
-from einop._support.arrays import Array, double, has_finite_norm, random_block, row_norms, unit_rows
+from einop._support.arrays import (
+    Array,
+    double,
+    epsilon,
+    has_finite_norm,
+    random_block,
+    row_norms,
+    unit_rows,
+)
 from einop._support.caching import cached_property
 from einop._support.threads import is_lent, with_all_of_blas
 from einop._support.wording import advice
@@ -52,6 +60,11 @@ class CountingOperator:
     def precise(self) -> Self:
         """The same in double precision, unless the products are a user's, who chose theirs."""
         return self if self.traits.hidden else self.in_dtype(double(self.dtype))
+
+    @cached_property
+    def rounding(self) -> float:
+        """That of a `precise` product, or the error of its inner solves, relative to the norm."""
+        return max(epsilon(self.precise.dtype), self.traits.inexact)
 
     def in_dtype(self, dtype: np.dtype) -> Self:
         """The same, for blocks of another dtype."""

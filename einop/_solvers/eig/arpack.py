@@ -52,7 +52,6 @@ class Arpack:
         # ARPACK's tolerance is relative to the value, and it never finds a zero. So an end of the
         # spectrum is moved away from there.
         self.offset = 3.0 * sign
-        self.rounding = max(epsilon(self.operator.precise.dtype), self.operator.traits.inexact)
         self.is_formable = costs.is_last_resort(self.operator)
         self._width, self._may_pause, self._spent = _SMALLEST_BASIS, True, 0.0
 
@@ -140,7 +139,7 @@ class Arpack:
 
     @staticmethod
     def projected(vector: Array, rows: Array | None) -> Array:
-        """Without its share of these orthonormal rows. It is overwritten."""
+        """`project_out` in ARPACK's own BLAS, for the same reason as in `step`."""
         if rows is None:
             return vector
         gemv = scipy.linalg.get_blas_funcs("gemv", dtype=vector.dtype)

@@ -113,7 +113,7 @@ def _by_arpack(pencil: Pencil, transform: Transform, request: Request) -> Found:
         raise _Sensitive
     has_digits = request.has_digits(pencil, found, _SURE if is_default else 1)
     is_sure = has_digits and request.has_small_residuals(pencil, found)
-    if not search.is_suspect and (is_sure or tol < 10 * arpack.rounding):
+    if not search.is_suspect and (is_sure or tol < 10 * arpack.operator.rounding):
         return found
     for _ in range(2):
         if found.outcome is not Outcome.CONVERGED:

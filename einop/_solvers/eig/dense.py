@@ -44,8 +44,7 @@ def by_structure(pencil: Pencil, request: Request) -> Found | None:
 def by_matrix(transform: Transform) -> Found:
     operator = transform.operator
     matrix = operator.precise.formed().astype(double(operator.dtype), copy=False)
-    rounding = max(epsilon(operator.precise.dtype), operator.traits.inexact)
-    thetas, vectors, errors = _eigenpairs(matrix, rounding)
+    thetas, vectors, errors = _eigenpairs(matrix, operator.rounding)
     if transform.shift is not None:  # a singular mass gives zeros, for its infinite values
         least = epsilon(float) ** 2 * abs(thetas).max()
         thetas, errors = np.where(thetas, thetas, least), np.where(thetas, errors, least)

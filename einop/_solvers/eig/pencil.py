@@ -160,7 +160,7 @@ class _Solved(Backend):
     def __init__(self, inverse: Backend, first: CountingOperator | None, dtype: np.dtype) -> None:
         self.inverse, self.first, self.shape, self.dtype = inverse, first, inverse.shape, dtype
 
-    @property
+    @cached_property
     def traits(self) -> Traits:
         parts = [self.inverse] + ([self.first.backend] if self.first else [])
         noise = max(

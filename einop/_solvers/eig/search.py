@@ -79,7 +79,7 @@ class Search:
         if (count := min(count, room)) < 1:
             raise Interrupted(Outcome.TOO_SLOW)
         largest = arpack.sizes(pairs.thetas).max()
-        floor = max(tol, arpack.rounding * max(largest, 1) / edge)
+        floor = max(tol, arpack.operator.rounding * max(largest, 1) / edge)
         gap = (largest / edge - 1) / len(pairs.thetas)
         gap, more, missed = gap if gap > 1e3 * floor else 0.01, pairs, pairs.vectors[:0]
         if not is_off_axis(arpack, pairs.thetas):
@@ -134,7 +134,9 @@ class Search:
         Those of a Jordan block have no finite one, and err by about as much as they lie apart.
         """
         arpack, (thetas, vectors), method = self.arpack, pairs, "arnoldi"
-        residuals = tol * abs(thetas + arpack.offset) + arpack.rounding * max(abs(thetas).max(), 1)
+        residuals = tol * abs(thetas + arpack.offset) + arpack.operator.rounding * max(
+            abs(thetas).max(), 1
+        )
         _, sizes, mixes = np.linalg.svd(np.linalg.qr(vectors.T, mode="r"))
         conditions = row_norms(mixes.conj().T / np.maximum(sizes, epsilon(float)))
         self.is_suspect |= conditions.max() > _SUSPECT_CONDITION

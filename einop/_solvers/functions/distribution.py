@@ -61,7 +61,7 @@ class GaussRules:
         self._noise = norm * max(epsilon(operator.precise.dtype) / 2, 4 * epsilon(float), inexact)
         self._stray = norm * max(ROUNDINGS * epsilon(operator.dtype), stray_of_run(len(runs[0])))
         self._stray = max(self._stray, self._noise)
-        self._rounding = max(ROUNDINGS * epsilon(float), epsilon(operator.precise.dtype), inexact)
+        self._rounding = max(ROUNDINGS * epsilon(float), operator.rounding)
         self._is_graded = signature_spread(operator) > 2
 
     def _total(self, images: Array, bias: float) -> Total:

@@ -66,8 +66,10 @@ class Evolution(LazyFunction):
     def _formed(self) -> Backend:
         matrix = self.operator.precise.formed().astype(double(self.dtype), copy=False)
         whole, norm = dense_exponential(matrix), abs(matrix).sum(axis=0).max()
-        if self.rounding * norm > FOUR_DIGITS:  # a penalty leaves digits; a long time may not
-            other = dense_exponential(shaken(matrix, self.rounding))
+        if (
+            self.operator.rounding * norm > FOUR_DIGITS
+        ):  # a penalty leaves digits; a long time may not
+            other = dense_exponential(shaken(matrix, self.operator.rounding))
             is_repeated = frobenius(other - whole) <= 10 * FOUR_DIGITS * frobenius(whole)
             if np.isfinite(other).any() and not is_repeated:
                 raise ValueError(TOO_LONG)
@@ -99,7 +101,7 @@ class Evolution(LazyFunction):
         for tol, size in (_SAFETY * self.accuracy, room), (0.0, room * 4 // 5):
             path = self._evolved(product, start, tol, size)
             length = frobenius(units * path.vector)
-            rounding = max(self.accuracy, _ROUNDINGS * self.rounding * path.norm)
+            rounding = max(self.accuracy, _ROUNDINGS * self.operator.rounding * path.norm)
             is_repeated = frobenius(units * (path.vector - before)) < rounding * length
             if path.error <= self.accuracy * length or is_repeated or not length < math.inf:
                 return path.vector
@@ -130,7 +132,9 @@ class Evolution(LazyFunction):
         return path
 
     def _require_reach(self, norm: float, products: float) -> None:
-        is_rounded = self.rounding * norm > (self.accuracy if self.is_formable else FOUR_DIGITS)
+        is_rounded = self.operator.rounding * norm > (
+            self.accuracy if self.is_formable else FOUR_DIGITS
+        )
         if products > _MOST_PRODUCTS or (is_rounded and self._is_graded):
             raise Declined(
                 f"the operator is too stiff, with a norm of at least {norm:.1e}. Take a shorter "

@@ -98,7 +98,7 @@ def function_of(
         return lazy
     # Unknowns that a penalty pins are eigenvectors, to within their couplings over the penalty.
     parts = pinned(operator, np.random.default_rng(0))
-    bearable = max(lazy.accuracy, lazy.rounding**0.5)
+    bearable = max(lazy.accuracy, operator.rounding**0.5)
     if not parts or (parts.errors > bearable * abs(parts.values)).any():
         return lazy
     heavy = Diagonal(function.of_kind(function.checked(parts.values), dtype).astype(dtype))

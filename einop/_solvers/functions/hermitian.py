@@ -65,7 +65,7 @@ class HermitianFunction(LazyFunction):
     ) -> None:
         super().__init__(operator or HermitianOperator(backend, Monitor()), tol, dtype)
         self.function = function
-        self.judge = Judge(self.operator, function, self.accuracy, self.rounding)
+        self.judge = Judge(self.operator, function, self.accuracy)
         self._reorthogonalizes = False
 
     def __reduce__(self) -> tuple[Any, ...]:

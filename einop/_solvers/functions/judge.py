@@ -43,10 +43,8 @@ class Check(NamedTuple):
 class Judge:
     """The runs, and so all nodes and points, are in a `unit` of about the norm of A."""
 
-    def __init__(
-        self, operator: HermitianOperator, function: SpectralFunction, tol: float, rounding: float
-    ) -> None:
-        self.operator, self.function, self.tol, self.rounding = operator, function, tol, rounding
+    def __init__(self, operator: HermitianOperator, function: SpectralFunction, tol: float) -> None:
+        self.operator, self.function, self.tol = operator, function, tol
         self.unit, self.dtype = (
             operator.rough_norm or 1.0,
             np.dtype(complex if function.is_complex else float),
@@ -80,8 +78,8 @@ class Judge:
     def _eigenvalues(self, ritz: Ritz) -> tuple[Array, float]:
         """The Ritz values, with zero for those that are so to rounding; and the noise in each."""
         norm = self.unit * max(ritz.norm, 1)
-        noise = max(self.rounding / 4, 2 * epsilon(float)) * norm
-        stray = ROUNDINGS * max(epsilon(self.operator.dtype), self.rounding)
+        noise = max(self.operator.rounding / 4, 2 * epsilon(float)) * norm
+        stray = ROUNDINGS * max(epsilon(self.operator.dtype), self.operator.rounding)
         stray = max(stray, stray_of_run(len(ritz.nodes))) * norm
         values = self.function.lifted(self.unit * ritz.nodes, stray)
         return np.where(abs(values) <= 2 * noise, 0, values), noise
@@ -136,7 +134,7 @@ class Judge:
         # A root or a logarithm gives the light rows a scale of their own, which a share hides.
         is_scaling = not (self.function.allows_zero and self.function.at(0.0))
         is_swamped = share > FOUR_DIGITS or (
-            is_scaling and self._spread * self.rounding > _LIGHT_DIGITS
+            is_scaling and self._spread * self.operator.rounding > _LIGHT_DIGITS
         )
         is_cheap = costs.is_last_resort(self.operator) and costs.is_cheap_by_jacobi(
             self.operator.shape
@@ -153,7 +151,7 @@ class Judge:
         scout = self._scout
         while len(scout.run) < steps and not (scout.run.is_exhausted or scout.is_tight()):
             scout.advance()
-        margin = ROUNDINGS * self.rounding * scout.norm
+        margin = ROUNDINGS * self.operator.rounding * scout.norm
         return scout.bounds[0] - margin, scout.bounds[1] + margin
 
     @cached_property

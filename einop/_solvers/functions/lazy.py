@@ -11,7 +11,7 @@ from einop._krylov.tolerance import Tolerance
 from einop._run import costs
 from einop._run.counting import CountingOperator
 from einop._run.solving import running, serial_between_products
-from einop._support.arrays import Array, double, epsilon, row_norms, unit_rows
+from einop._support.arrays import Array, double, row_norms, unit_rows
 from einop._support.declined import Declined
 from einop._support.threads import with_all_of_blas
 
@@ -31,9 +31,7 @@ class LazyFunction(Backend):
 
     def __init__(self, operator: CountingOperator, tol: float | None, dtype: np.dtype) -> None:
         self.operator, self.tol, self.shape, self.dtype = operator, tol, operator.shape, dtype
-        self.rounding = max(epsilon(operator.precise.dtype), operator.traits.inexact)
-        """That of a product with A, relative to its norm."""
-        self.accuracy = max(tolerance_of(operator, tol).nominal, self.rounding)
+        self.accuracy = max(tolerance_of(operator, tol).nominal, operator.rounding)
         self.is_formable = costs.is_last_resort(operator)
         self.spent = 0.0
         self._dense: Backend | None = None
