@@ -10,6 +10,7 @@ from einop._backends.compiled import accel
 from einop._backends.slabs import SLAB_ENTRIES, Slab, Slabbed, row_pieces
 from einop._support import memory, threads
 from einop._support.arrays import SINGLE_PRECISION_TERMS, Array, double, times, working_dtype
+from einop._support.caching import cached_property
 
 # Below this a matrix stays in cache between products, and fusing them saves nothing.
 FUSED_FROM_ENTRIES = 4_000_000
@@ -39,7 +40,7 @@ class Dense(Slabbed):
             work *= 1 if fused and accel.dense_kernel(self.matrix) else _BLAS_SLOWNESS
         return Cost(work, width)
 
-    @property
+    @cached_property
     def traits(self) -> Traits:
         fuses = self._fuses
         return Traits(fused=fuses, threaded=fuses, gram=True, entries=True)

@@ -18,7 +18,7 @@ from einop._direct.assembly import assembled, has_entries
 from einop._direct.dense_solvers import DenseCholesky, cholesky_triangle
 from einop._direct.invertible import Invertible, inverse_rule
 from einop._direct.solver import Guard, Singular, has_hermitian_entries, norm_estimate
-from einop._direct.sparse_solvers import SparseLU
+from einop._direct.sparse_solvers import SparseLU, fills_in
 from einop._direct.spectra import spectrum_in_units
 from einop._support.arrays import Array, double, epsilon
 from einop._support.declined import Declined
@@ -37,6 +37,9 @@ def factored(matrix: Any, dtype: np.dtype, guard: Guard) -> Factored | None:
     diagonal = matrix.diagonal().real.astype(float)
     if not diagonal.min() > 0:
         return None
+    if scipy.sparse.issparse(matrix) and fills_in(matrix):
+        guard(3 * len(diagonal) ** 2 * matrix.dtype.itemsize, len(diagonal) ** 3 / 6)
+        matrix = matrix.toarray()
     if not scipy.sparse.issparse(matrix):
         guard(2 * matrix.size * double(matrix.dtype).itemsize, 0)
     roots = np.sqrt(diagonal)

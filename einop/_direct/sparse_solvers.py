@@ -36,6 +36,7 @@ from einop._support.arrays import Array, double, random_block, row_norms, unit_r
 WEIGHTS = 3e-2, 1e-5, 1e-8, 1e-12  # each serves singular values within a few decades of itself
 _SMALL_BYTES = 64 * memory.MIB
 _DENSE_BYTES = 512 * memory.MIB
+_TINY_SIDE = 48  # LAPACK has then finished before SciPy has set up a sparse matrix
 _GROWTH = 1.5  # SuperLU enlarges its arrays by half at a time
 _DENSE_ROW_SCALE = 2.0**-24
 _WORKSPACE_VECTORS = 50
@@ -52,7 +53,7 @@ def sparse_inversions(
     """
     matrix, scale = scaled_csc(matrix)
     rows, cols = matrix.shape
-    if _fills_in(matrix):
+    if fills_in(matrix):
         guard(3 * rows * cols * matrix.dtype.itemsize, 0)
         dense = dense_inversion(matrix.toarray(), regularize)
         yield Inversion(dense.solver, dense.scale * scale, dense.is_definite)
@@ -113,9 +114,11 @@ def _square(matrix: Any, scale: float, regularize: bool, guard: Guard, allowed: 
     return Inversion(SparseLU(matrix + scipy.sparse.diags(nudges, format="csc"), guard), scale)
 
 
-def _fills_in(matrix: Any) -> bool:
+def fills_in(matrix: Any) -> bool:
     """Whether sparse factors would be so full that LAPACK's dense ones come sooner."""
     rows, cols = matrix.shape
+    if max(rows, cols) <= _TINY_SIDE:
+        return True
     is_treelike = matrix.nnz < 6 * rows  # a wide envelope then need not mean much fill
     if is_treelike or rows * cols * matrix.dtype.itemsize > min(_DENSE_BYTES, memory.limit() / 8):
         return False

@@ -277,5 +277,13 @@ def finite(values: Array) -> Array:
 
 def fixed_noise(length: int) -> Array:
     """Never near zero, which would hide an entry. NumPy promises not to change this generator."""
+    return _short_noise(length).copy() if length <= _SHORT else _noise(length)
+
+
+def _noise(length: int) -> Array:
     noise = np.random.RandomState(length % 2**32).uniform(-1, 1, length)
     return noise + np.copysign(0.5, noise)
+
+
+_SHORT = 1000  # up to here, seeding the generator takes longer than the solve's products
+_short_noise = functools.lru_cache(16)(_noise)

@@ -1,6 +1,6 @@
 """Which route a solve takes: the cheapest that applies, and the next if that one falls short."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
@@ -69,8 +69,8 @@ def by_cheapest_route(
     Raises `Declined` if no route gives any.
     """
     attempts, tried, waiting = [], [], _ranked(routes, operator, request)
-    while waiting:
-        tried.append(route := waiting.pop(0))
+    while route := next(waiting, None):
+        tried.append(route)
         log.debug("taking %s, the cheapest route left", route.NAME)
         try:
             found = refine(operator, request, _answer(route, operator, request))
@@ -111,13 +111,15 @@ def _answer(route: Route, operator: Any, request: Request) -> Any:
         return overtaken.answer
 
 
-def _ranked(routes: Sequence[Route], operator: Any, request: Request) -> list[Route]:
-    """Those that apply, the cheapest first."""
+def _ranked(routes: Sequence[Route], operator: Any, request: Request) -> Iterator[Route]:
+    """Those that apply, the cheapest first. A free one goes before the rest are even priced."""
     priced = []
     for route in routes:
         if objection := route.objection(operator, request):
             log.debug("passing over %s: %s", route.NAME, objection)
+        elif hasattr(route, "cost") and (cost := route.cost(operator, request)):
+            log.debug("pricing %s at %.2g", route.NAME, cost)
+            priced.append((cost, route))
         else:
-            priced.append((route.cost(operator, request) if hasattr(route, "cost") else 0, route))
-            log.debug("pricing %s at %.2g", route.NAME, priced[-1][0])
-    return [route for _, route in sorted(priced, key=lambda pair: pair[0])]
+            yield route
+    yield from (route for _, route in sorted(priced, key=lambda pair: pair[0]))

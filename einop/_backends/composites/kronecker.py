@@ -17,6 +17,8 @@ from einop._backends.composites.entries import (
     FEW_ENTRIES,
     Footprint,
     Guard,
+    as_ndarray,
+    guard_dense,
     if_cheap,
     sparse_kron,
     writable_copy,
@@ -26,6 +28,8 @@ from einop._backends.dense import Dense
 from einop._backends.sparse import Sparse
 from einop._support.arrays import Array, double, frobenius
 from einop._support.caching import cached_property
+
+_FULL = 3  # with over one entry in so many, a sparse matrix is the larger, and far slower
 
 
 class _ModeProduct:
@@ -149,8 +153,13 @@ class Kronecker(_Factored):
         return if_cheap(math.prod(self._nonzeros(parts)), self.shape, room=FEW_ENTRIES)
 
     def joined(self, matrices: Iterator[Any], guard: Guard) -> Any:
-        copies = (scipy.sparse.csr_matrix(writable_copy(matrix, self.dtype)) for matrix in matrices)
-        whole = functools.reduce(functools.partial(sparse_kron, guard=guard), copies)
+        copies = [writable_copy(matrix, self.dtype) for matrix in matrices]
+        nonzeros = math.prod(int((matrix != 0).sum()) for matrix in copies)
+        if not self.footprint and _FULL * nonzeros > math.prod(self.shape):
+            guard_dense(self.shape, guard)
+            return functools.reduce(np.kron, map(as_ndarray, copies))
+        sparse = map(scipy.sparse.csr_matrix, copies)
+        whole = functools.reduce(functools.partial(sparse_kron, guard=guard), sparse)
         return whole.astype(self.dtype, copy=False)
 
     def frobenius_norm(self) -> float:

@@ -270,7 +270,7 @@ def test_a_definite_matrix_is_factorised_once_without_pivoting(sign, power, monk
     line = second_difference(30)
     matrix = scipy.sparse.kronsum(line, line, format="csr")
     matrix = sign * (matrix if power == 1 else matrix @ matrix)
-    monkeypatch.setattr(sparse_solvers, "_fills_in", lambda _: False)
+    monkeypatch.setattr(sparse_solvers, "fills_in", lambda _: False)
     monkeypatch.delattr("einop._run.stages.Stages._adjoint_product")
     thresholds = []
 
