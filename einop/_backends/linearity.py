@@ -14,6 +14,11 @@ from einop._support.arrays import Array, frobenius
 NOT_LINEAR = 0.05
 """No inexact product errs by this share of its size."""
 
+HAS_CONSTANT = (
+    "not linear: A x does not vanish with x. Take out any constant term, such as a boundary value, "
+    "and move it to b"
+)
+
 _LARGE = -16.0
 _NEGLIGIBLE = 1e-4  # below this, a solver measures the error as noise
 _TINY = 2.0**-60
@@ -39,3 +44,18 @@ def nonlinearity(product: Callable[[Array], Array], x: Array, image: Array) -> f
     # An inner solve with an absolute tolerance is odd, and has no digit right on a tiny argument.
     is_odd = scaling_error(product, x, image, -1) <= error / 100
     return 0.0 if is_odd and scaling_error(product, x, image, _TINY) > NOT_LINEAR else error
+
+
+def has_constant(product: Callable[[Array], Array], size: int, dtype: np.dtype) -> bool:
+    """A constant term may be too small to show beside a unit vector, and yet as large as b.
+
+    The argument is tiny and not zero, since a difference quotient may divide by its length.
+    """
+    tiny = np.full((1, size), np.finfo(dtype).tiny ** 0.4, dtype)
+    with np.errstate(all="ignore"):
+        image = product(tiny)
+        is_left = abs(image) > abs(tiny[0, 0]) ** 0.5
+        if not is_left.any():
+            return False
+        # Noise differs between two calls, and a heavy row changes its sign.
+        return bool(np.isclose(product(-tiny), image, rtol=0.01, atol=0)[is_left].mean() > 0.5)

@@ -11,6 +11,7 @@ import numpy as np
 
 from einop._backends.base import Backend, NoAdjoint
 from einop._backends.composites.nesting import longest_vector, matrix_of
+from einop._backends.linearity import HAS_CONSTANT, has_constant
 from einop._direct.symmetry import is_hermitian
 from einop._krylov.protocol import Product
 from einop._krylov.transform import OutOfRange
@@ -204,6 +205,16 @@ class CountingOperator:
     @property
     def has_gram(self) -> bool:
         return "gram" in vars(self)
+
+    def require_no_constant(self) -> None:
+        """For a solver that applies a user's function to vectors of another size than b."""
+
+        def product(block: Array) -> Array:
+            self._count(block, 1)
+            return self.backend.forward(block)
+
+        if self.traits.hidden and has_constant(product, self.shape[1], self.dtype):
+            raise ValueError(f"the operator is {HAS_CONSTANT}")
 
     def require_room(self) -> None:
         """Refuse an operator whose vectors would not fit in memory."""

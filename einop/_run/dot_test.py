@@ -94,15 +94,7 @@ def additivity_error(operator: CountingOperator) -> float:
     x, image = operator.signature
     misfit = operator.forward(-x.sum(axis=0)[None]) + image.sum(axis=0)
     error = frobenius(misfit) / (frobenius(image) or 1)
-    if error <= _OVER_NOISE**3 * epsilon(operator.dtype):
-        return 0.0
-    # Noise shrinks with the argument, and a constant term does not.
-    if frobenius(operator.forward(x[:1] * epsilon(operator.dtype) ** 2)) > frobenius(misfit) / 10:
-        raise ValueError(
-            "the operator is not linear: A x does not vanish with x. Take out any constant term, "
-            "such as a boundary value, and move it to b"
-        )
-    return error
+    return error if error > _OVER_NOISE**3 * epsilon(operator.dtype) else 0.0
 
 
 def _error_when_large(operator: CountingOperator, x: Array, image: Array) -> float:

@@ -84,7 +84,13 @@ class Remedies(ABC, Generic[Counted, Request, Found]):
         is_bearable = min(operator.shape) <= costs.LARGEST_BASIS and costs.fits_densely(operator)
         if not (doubt.is_wrong and is_bearable):
             raise Declined("Jacobi's method would take too long")
+        if self.is_by_cholesky(request):
+            raise Declined("the entries have lost those digits, as where a penalty ties unknowns")
         return self.by_jacobi(operator, request)
+
+    def is_by_cholesky(self, request: Request) -> bool:
+        """Whether `found` errs only by a share of each line, as it would by Jacobi's method."""
+        return False
 
     def first_doubt(self) -> Doubt | None:
         return self.doubt()

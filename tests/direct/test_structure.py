@@ -183,3 +183,13 @@ def test_a_nearly_triangular_factor_is_not_harmed_by_balancing(tiny, shift):
     matrix = A @ np.eye(256)
     x, allowed = np.linalg.solve(matrix, b), 1e-14 * np.linalg.cond(matrix)
     assert np.linalg.norm(einop.inv(A) @ b - x) < min(allowed, 1e-6) * np.linalg.norm(x)
+
+
+def test_a_masked_product_of_full_factors_is_factorised_densely(monkeypatch):
+    monkeypatch.setattr("einop._direct.sparse_solvers.splu", None)
+    along = np.exp(-abs(np.subtract.outer(*[np.arange(34)] * 2)) / 3)
+    K, seen = einop.kron(along, along), np.random.default_rng(0).random((34, 34)) < 0.6
+    S = einop.diag(seen) @ K @ einop.diag(seen) + 0.1 * einop.eye(K)
+    dense = np.kron(along, along) * np.outer(seen, seen) + 0.1 * np.eye(seen.size)
+    np.testing.assert_allclose(einop.inv(S) @ dense[0], np.eye(seen.size)[0], atol=1e-11)
+    assert einop.logdet(S).value == pytest.approx(np.linalg.slogdet(dense)[1], rel=1e-10)

@@ -230,3 +230,34 @@ def test_a_function_is_not_called_again_after_its_own_type_error():
     with pytest.raises(TypeError, match="its own"):
         A @ np.ones(3, complex)
     assert len(calls) == 1
+
+
+NEED_NO_CONSTANT = {
+    "solve": lambda A, b: einop.solve(A, b),
+    "solve for zero": lambda A, b: einop.solve(A, 0 * b),
+    "lstsq": lambda A, b: einop.lstsq(A, b),
+    "inv": lambda A, b: einop.inv(A) @ b,
+    "expm": lambda A, b: einop.expm(-A) @ b,
+    "funm": lambda A, b: einop.funm(A, np.sqrt) @ b,
+    "to_sparse": lambda A, b: A.to_sparse(),
+}
+
+
+@pytest.mark.parametrize("call", NEED_NO_CONSTANT)
+@pytest.mark.parametrize(("dtype", "wall"), [("f8", 1e-20), ("f8", 1e-6), ("f4", 1e-6)])
+def test_a_boundary_value_inside_the_function_is_refused_in_any_units(call, dtype, wall):
+    def stencil(u):
+        return -np.diff(np.pad(u, 1, constant_values=wall), 2)
+
+    b = np.full(300, wall, dtype)
+    with pytest.raises(ValueError, match="constant term"):
+        NEED_NO_CONSTANT[call](einop.EinsteinOperator(stencil, hermitian=True, like=b), b)
+
+
+def test_a_difference_quotient_is_never_asked_for_zero():
+    def quotient(v):
+        step = 1 / float(np.linalg.norm(v))
+        return np.linspace(1, 2, 300) * (step * v) / step
+
+    result = einop.solve(einop.EinsteinOperator(quotient, like=np.ones(300)), np.ones(300))
+    np.testing.assert_allclose(result.x, 1 / np.linspace(1, 2, 300), rtol=1e-8)

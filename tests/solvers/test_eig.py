@@ -179,3 +179,14 @@ def test_a_run_that_cannot_finish_or_is_stopped(monkeypatch):
 def test_bad_input(options, words):
     with pytest.raises(ValueError, match=words):
         einop.eig(FLOW, **{"k": 2, **options})
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [("f4", None), ("f8", 1e-5)])
+@pytest.mark.parametrize(("n", "speed", "k"), [(65, 0.75, 1), (70, 0.25, 1), (60, 0.75, 3)])
+def test_a_loose_residual_passes_off_no_pseudo_eigenvalue(dtype, tol, n, speed, k):
+    (along, fast), (across, still) = drift(n, speed), drift(n, 0)
+    matrix = scipy.sparse.kronsum(along, across, "csr").astype(dtype)
+    result = einop.eig(matrix, k, near=0, tol=tol)
+    exact = np.sort(np.add.outer(fast, still).ravel())[: -k - 1 : -1]
+    assert result.converged and result.counts["inverse"] < 2000
+    np.testing.assert_allclose(result.values, exact, rtol=1e-4)

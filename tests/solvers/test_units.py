@@ -1,5 +1,7 @@
 """Mixed units, penalties and masks: each solver against a closed form or higher precision."""
 
+import contextlib
+
 import numpy as np
 import pytest
 import references
@@ -14,6 +16,7 @@ from numpy.testing import assert_allclose
 
 import einop
 from einop._run import swamping
+from einop._solvers.eigh import remedies
 from einop._solvers.systems.lstsq import choice
 
 WRAPS = [np.asarray, scipy.sparse.csr_array, hidden]
@@ -268,3 +271,23 @@ def test_a_pin_hides_no_wrong_inverse_and_no_nonlinear_term():
 def test_random_cases_have_small_errors(solver):
     for seed in range(100):
         units_campaign.run_one(solver, seed)
+
+
+@pytest.mark.parametrize(("contrast", "converges"), [(1e7, True), (1e13, False)])
+def test_a_floating_conductor_is_right_or_warns_with_no_dense_solve(
+    contrast, converges, monkeypatch
+):
+    """It acts as one unknown, and at last the entries round away what holds it."""
+    monkeypatch.setattr(remedies._Remedies, "by_jacobi", None)
+    links = np.ones(1201)
+    links[501:700] = contrast
+    matrix = scipy.sparse.diags_array(
+        [-links[1:-1], links[:-1] + links[1:], -links[1:-1]], offsets=[-1, 0, 1]
+    )
+    with contextlib.nullcontext() if converges else pytest.warns(einop.ConvergenceWarning):
+        result = einop.eigh(matrix, 1, which="smallest")
+    assert result.converged == converges
+    if converges:
+        masses = np.r_[np.ones(500), 200, np.ones(500)]
+        lumped = scipy.linalg.eigvalsh(second_difference(1001).toarray(), np.diag(masses))
+        assert_allclose(result.values, lumped[:1], rtol=1e-3)

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from einop._backends.base import Backend, NoAdjoint
+from einop._backends.linearity import HAS_CONSTANT, has_constant
 from einop._direct.recovery.colours import Colour, Reading, entries_at, least_share
 from einop._direct.recovery.survey import ROUNDINGS, Trials, sampled_columns
 from einop._support import memory
@@ -220,6 +221,8 @@ def recovered(backend: Backend, is_transposed: bool = False) -> Any:
     """Its sparse array, at any cost in products. Raises `Declined` if it is not sparse."""
     recovery = Recovery(backend)
     try:
+        if has_constant(backend.forward, backend.shape[1], backend.dtype):
+            raise Declined(f"it is {HAS_CONSTANT}")
         while not recovery.is_done:
             recovery.advance()
     except NoAdjoint:  # it may be the transpose of a function

@@ -5,8 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from einop._direct.assembly import has_entries
 from einop._krylov.iteration import Outcome
 from einop._run import costs
+from einop._run.entries import visible
 from einop._run.monitor import log
 from einop._solvers.eig import dense
 from einop._solvers.eig.arpack import Arpack
@@ -21,6 +23,7 @@ from einop._support.threads import with_all_of_blas
 _SAFETY, _SAFETY_AT_AN_END = 0.5, 1e-3  # there the wanted values tend to be far below the norm
 _HARMLESS_SPREAD = 1e3  # of the wanted values' distances from the shift
 _MOST_MOVES = 3
+_FADED, _MUCH = 100, 0.1  # tolerances, and a share of the entries
 _FAR = 100  # typical values
 _SURE = 1e-3  # of the error that is accepted: past that, a tighter run is worth its cost
 
@@ -109,7 +112,8 @@ def _by_arpack(pencil: Pencil, transform: Transform, request: Request) -> Found:
     tol = max(safety * request.tolerance.nominal, epsilon(float))
     found = request.verified(pencil, search.solve(tol, request.start))
     search.is_suspect |= arpack.scales is not None  # products alone may not find the right units
-    if search.is_suspect and found.outcome is not Outcome.STOPPED and pencil.symmetrized:
+    may_be_sensitive = search.is_suspect or _has_faded(pencil, found, tol)
+    if may_be_sensitive and found.outcome is not Outcome.STOPPED and pencil.symmetrized:
         raise _Sensitive
     has_digits = request.has_digits(pencil, found, _SURE if is_default else 1)
     is_sure = has_digits and request.has_small_residuals(pencil, found)
@@ -127,3 +131,15 @@ def _by_arpack(pencil: Pencil, transform: Transform, request: Request) -> Found:
         if request.has_digits(pencil, found):
             break
     return found
+
+
+def _has_faded(pencil: Pencil, found: Found, tol: float) -> bool:
+    """Whether a vector sinks to the tolerance over much of a matrix, as it does upstream of a flow.
+
+    The residual says nothing of that stretch, on which the left vector may lie.
+    """
+    if not has_entries(visible(pencil.operator)):
+        return False
+    sizes = abs(found.vectors)
+    is_faded = sizes < _FADED * tol * sizes.max(axis=1, keepdims=True)
+    return bool(is_faded.mean(axis=1).max() > _MUCH)

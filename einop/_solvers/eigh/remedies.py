@@ -100,6 +100,9 @@ class _Remedies(Remedies[HermitianOperator, Request, Eigenpairs]):
         request = replace(request, inverse=None, norm_seen=doubt.norm_seen * request.mass_norm)
         return _from_entries(operator, request, shift_invert.beside_heavy_lines)
 
+    def is_by_cholesky(self, request: Request) -> bool:
+        return request.near is None and not request.inverse and self.found.method == "inverse"
+
     def by_jacobi(self, operator: HermitianOperator, request: Request) -> Eigenpairs:
         return _from_entries(operator, request, functools.partial(exact.run, needs_digits=True))
 

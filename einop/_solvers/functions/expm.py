@@ -61,6 +61,7 @@ def expm(
     operator = CountingOperator(backend, monitor)
     tolerance, is_declared = Tolerance(None, operator.dtype, modes.size), operator.traits.hermitian
     with solving(operator, tolerance, uses_adjoint=is_declared), np.errstate(all="ignore"):
+        operator.require_no_constant()
         return assemble(_exponential(whole, operator, scale, tol), modes, modes)
 
 

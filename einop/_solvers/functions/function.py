@@ -16,6 +16,7 @@ _DOWN_TO_ZERO = np.r_[np.geomspace(1, 1e-40, 2000), np.geomspace(1e-40, 1e-300, 
 _FAR_APART = np.r_[1, np.e, np.geomspace(1e-290, 1e290, 30), np.geomspace(1e-9, 1e9, 30)]
 _SOME = np.array([0.3, 0.7, 1.9])
 _ADVICE = "Shift or scale it, or give an f that is finite there"
+_CLIP = " (if only by rounding, as a difference of covariances may be, let f take x.clip(0))"
 
 
 class NotFiniteThere(ValueError):
@@ -142,7 +143,8 @@ class SpectralFunction:
         except FloatingPointError:
             return ": f overflows"
         is_sign = value < 0 and not self.allows_negatives
-        return ", so the operator is not positive definite" if is_sign else ""
+        cure = _CLIP if self.allows_zero else ""
+        return f", so the operator is not positive definite{cure}" if is_sign else ""
 
     def refusal(self, is_indefinite: bool) -> NotFiniteThere:
         """The error for an eigenvalue of which only the sign is known."""

@@ -81,6 +81,7 @@ def funm(
     tol = None if tol is None else checked_fraction(tol, "tol")
     operator = HermitianOperator(backend, monitor)
     with solving(operator, Tolerance(None, operator.dtype, modes.size)), np.errstate(all="ignore"):
+        operator.require_no_constant()
         return assemble(function_of(operator, function, tol), modes, modes)
 
 

@@ -81,6 +81,7 @@ class SquareSystem:
         )
         M = counted_product(preconditioner, monitor) if preconditioner else None
         self.system = System(operator, tolerance, M, () if self.real else layout.fields)
+        operator.require_no_constant()
         if operator.traits.hidden:
             with np.errstate(all="ignore"):
                 examine_pairs(backend, Tolerance(None, dtype, backend.shape[0]))

@@ -153,6 +153,7 @@ def lstsq(
     operator = operator.in_dtype(np.finfo(dtype).dtype if real else dtype)
     tolerance = Tolerance(tol, operator.dtype, max(operator.shape))
     with solving(operator, tolerance) as tolerance, np.errstate(all="ignore"):
+        operator.require_no_constant()
         problem = Problem(operator, tolerance, generator(rng), damp, noise)
         if preconditioner and not box:
             on_columns = (
