@@ -3,11 +3,14 @@ site_description: Linear algebra on operators that are too large to form
 theme: readthedocs
 nav:
   - index.md
+  - calls.md
   - Tutorials:
-      - tutorials/sea-temperature.md
+      - tutorials/heat.md
+      - tutorials/gaussian-process.md
       - tutorials/deblur.md
       - tutorials/membrane.md
       - tutorials/curvature.md
+      - tutorials/sea-temperature.md
       - tutorials/video-compression.md
       - tutorials/larger-than-memory.md
   - Guides:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from einop import algebra as algebra
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Each module loads when one of its names is first used, so a program pays only for its own.
 _HOMES = {

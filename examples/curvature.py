@@ -1,20 +1,16 @@
 # %% [markdown]
 # # A network's curvature
 #
-# The Hessian of a loss says how sharply the loss curves along each direction of the parameters.
-# Gradient descent is stable only while its step is below 2 over the Hessian's largest eigenvalue.
-# In this tutorial you find that eigenvalue for a trained network, and see which layer it lives in.
+# The Hessian of a loss says how sharply it curves along each direction of the parameters. You find
+# its extreme eigenvalues, the density of the rest, and the training points that sway a prediction.
 #
-# You need einop's `plot` extra, and PyTorch, which einop does not install.
-#
-# ## Train a network
-#
-# The network learns to tell three spirals apart. Nothing in this step involves einop.
+# You need the `plot` extra, and PyTorch. The network learns to tell three spirals apart.
 
 # %%
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
+from matplotlib.colors import SymLogNorm
 from torch import nn
 
 import einop
@@ -32,68 +28,58 @@ for _ in range(150):
     optimizer.step()
 
 # %% [markdown]
-# ## Make the Hessian
+# ## The spectrum
 #
-# Write the loss as a function of a dict of parameters. `einop.hessian` turns that function into an
-# operator. PyTorch computes each product with it by one backward pass, and the matrix is never
-# formed.
+# Write the loss as a function of a dict of parameters, which JAX calls a pytree. Gradient descent
+# is stable while its step is below 2 over the largest eigenvalue. A negative one shows that
+# training has not reached a minimum.
 
 
 # %%
-def loss(parameters: dict[str, torch.Tensor]) -> torch.Tensor:
-    outputs = torch.func.functional_call(network, parameters, points)
-    return nn.functional.cross_entropy(outputs, arms)
+def loss(parameters: dict, chosen: slice | int = slice(None)) -> torch.Tensor:
+    outputs = torch.func.functional_call(network, parameters, points[chosen])
+    return nn.functional.cross_entropy(outputs, arms[chosen])
 
 
 trained = {name: tensor.detach() for name, tensor in network.named_parameters()}
 H = einop.hessian(loss, trained)
-print(H.shape)
 
-# %% [markdown]
-# ## Ask three questions
-#
-# The largest eigenvalue limits the step. A negative eigenvalue shows a direction in which the loss
-# curves down, so training has not reached a minimum. The trace is the sum of all the eigenvalues.
-# `trace` estimates it from random products, and gives its standard error too.
-
-# %%
 values, directions = einop.eigh(H, 12)
 lowest = einop.eigh(H, 1, which="smallest").values[0]
-total = einop.trace(H)
-
-print(f"largest {values[0]:.2f}, so a step must stay below {2 / values[0]:.2f}")
-print(f"smallest {lowest:.4f}")
-print(f"trace {total.value:.3f} ± {total.error:.3f}")
+found = einop.spectrum(H, vectors=10, steps=60)
+sharp = found.count(0.01)
+print(f"from {lowest:.4f} to {values[0]:.2f}; {sharp.value:.0f} ± {sharp.error:.0f} above 0.01")
 
 # %% [markdown]
-# ## Walk along the sharpest direction
+# ## An influence function
 #
-# `directions` is a dict with the keys of the parameters. Each entry is a NumPy array shaped like
-# its parameter, with one more axis for the 12 eigenvectors. Along the first eigenvector, the loss
-# should follow a parabola whose curvature is the first eigenvalue.
+# More weight on one training point moves the parameters along `-H⁻¹ g`, where `g` is that point's
+# gradient. One solve thus shows how every point changes the loss at a chosen one. The damping must
+# outweigh the negative eigenvalue.
 
 # %%
-sharpest = {name: torch.tensor(array[..., 0]) for name, array in directions.items()}
-steps = np.linspace(-0.1, 0.1, 21)
-losses = [float(loss({n: trained[n] + step * sharpest[n] for n in trained})) for step in steps]
+gradient = torch.func.grad(loss)
+target = 40
+move = einop.solve(H + 0.01 * einop.eye(H), gradient(trained, target)).x
+influence = [
+    -sum(np.vdot(part.numpy(), move[name]) for name, part in gradient(trained, point).items())
+    for point in range(300)
+]
 
-figure, panels = plt.subplots(1, 3, figsize=(10, 3), layout="constrained")
-panels[0].semilogy(values, "o")
-panels[0].set(xlabel="component", ylabel="eigenvalue", xticks=range(0, 12, 2))
-panels[1].barh(list(sharpest), [float(part.square().sum()) for part in sharpest.values()])
-panels[1].set(xlabel="share of the sharpest direction")
-panels[2].plot(steps, losses, ".", label="loss")
-panels[2].plot(steps, losses[10] + values[0] * steps**2 / 2, label="parabola")
-panels[2].set(xlabel="step along it")
-panels[2].legend()
+figure, panels = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained")
+grid = np.linspace(-0.3, 1.1 * values[0], 400)
+panels[0].semilogy(grid, found.density(grid, width=0.04))
+panels[0].plot(values, np.full(12, 2e-4), "k|")
+panels[0].set(xlabel="eigenvalue", ylabel="density", ylim=(1e-4, 20))
+most = np.abs(influence).max()
+shades = SymLogNorm(most / 100, vmin=-most, vmax=most)
+dots = panels[1].scatter(*points.T, c=influence, cmap="coolwarm", norm=shades)
+panels[1].plot(*points[target], "k+")
+figure.colorbar(dots, label="influence on the loss at +")
 figure.savefig("curvature.png")
 
 # %% [markdown]
-# The middle panel shows that most of this direction lies in `0.bias`, the bias of the first layer.
-# The right panel confirms the eigenvalue, since the loss follows the parabola.
+# Almost all directions are flat; the ticks are the values from `eigh`. Blue points help the
+# prediction at the cross, and red ones hurt it.
 #
-# ## Next
-#
-# For data in batches, make one Hessian for each batch, and average them with
-# `sum(hessians) / len(hessians)`. JAX functions work in the same way, and
-# [`jacobian`](../guides/functions.md#derivatives) gives first derivatives.
+# For data in batches, make one Hessian for each, and take `sum(hessians) / len(hessians)`.

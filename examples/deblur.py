@@ -1,12 +1,11 @@
 # %% [markdown]
 # # Deblurring a photograph
 #
-# A camera that shakes applies a linear map to the scene. In this tutorial you write that map as a
-# function, and undo it by least squares. The map's matrix would have over a billion entries, and
-# nothing ever forms it.
+# A camera that shakes applies a linear map to the scene. You write that map as a function, and undo
+# it by least squares. Its matrix would have over a billion entries.
 #
-# You need einop's `examples` extra. The picture is a US Navy portrait of Grace Hopper (public
-# domain), which comes with Matplotlib.
+# You need the `examples` extra. The picture is the US Navy's portrait of Grace Hopper (public
+# domain).
 
 # %%
 import matplotlib.pyplot as plt
@@ -18,14 +17,12 @@ import einop
 
 with get_sample_data("grace_hopper.jpg") as file:
     photograph = plt.imread(file)[::3, ::3] / 255
-print(photograph.shape)
 
 # %% [markdown]
 # ## Make the operator
 #
-# einop needs the function and its *adjoint*, which multiplies by the transposed matrix. If the
-# edges wrap around, the adjoint of a convolution is a correlation with the same kernel. `like=`
-# gives an example of what the function takes: here, one colour of the picture.
+# einop needs the function, its *adjoint*, which multiplies by the transposed matrix, and an example
+# of what it takes. `A.apply` then blurs each colour, and we add 1% of noise.
 
 # %%
 streak = np.eye(9) + 0.7 * np.eye(9, k=1) + 0.3 * np.eye(9, k=-1)
@@ -37,14 +34,7 @@ A = einop.EinsteinOperator(
     like=photograph[..., 0],
 )
 einop.check_adjoint(A)  # raises ValueError if the two functions do not match
-print(A)
 
-# %% [markdown]
-# ## Take a bad picture
-#
-# `A.apply` blurs each of the three colours. Then we add 1% of noise, as a sensor would.
-
-# %%
 shaken = A.apply(photograph)
 grain = np.random.default_rng(0).standard_normal(shaken.shape)
 seen = shaken + 0.01 * np.sqrt((shaken**2).mean(axis=(0, 1))) * grain
@@ -52,13 +42,9 @@ seen = shaken + 0.01 * np.sqrt((shaken**2).mean(axis=(0, 1))) * grain
 # %% [markdown]
 # ## Undo the blur
 #
-# The blur almost erases fine detail, so undoing it exactly would magnify the noise. `lstsq` finds
-# the image `x` with the least `‖A x - seen‖² + damp² ‖x‖²`. Too little damping leaves noise, and
-# too much leaves blur.
-#
-# If you know the size of the noise, give it as `noise=`, and `lstsq` chooses the damping that
-# leaves just that much unexplained. If you do not, `damp="gcv"` estimates a damping from the data,
-# by cross-validation. Each colour gets its own. A picture needs few digits, so we loosen `tol`.
+# Undoing it exactly would magnify the noise, so `lstsq` finds the `x` with the least
+# `‖A x - seen‖² + damp² ‖x‖²`. It chooses `damp` for each colour, from the size of the `noise` or
+# by cross-validation. A picture needs few digits, so we loosen `tol`.
 
 # %%
 images = {
@@ -77,9 +63,5 @@ for axes, (title, image) in zip(panels, images.items(), strict=True):
 figure.savefig("deblur.jpg")
 
 # %% [markdown]
-# The second picture has too little damping, and is full of grain. The automatic choices avoid that.
-#
-# ## Next
-#
-# [The least-squares guide](../guides/least-squares.md) shows how to penalise roughness instead of
-# size. [The guide to functions](../guides/functions.md) covers labels, PyTorch and threads.
+# The second picture has too little damping. [The guide](../guides/least-squares.md) adds penalties
+# on roughness, and bounds.

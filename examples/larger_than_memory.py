@@ -1,17 +1,11 @@
 # %% [markdown]
 # # Data larger than memory, on Dask
 #
-# When data does not fit in memory, the cost of a solve is the number of times that it reads the
-# data. In this tutorial you find the leading patterns of a store on disk in two reads, while
-# holding only a small part of it at a time.
+# You find the leading patterns of a store on disk in two reads, holding little of it at a time. You
+# need the `dask` and `examples` extras, and 1 GB of disk.
 #
-# You need einop's `dask` and `examples` extras, and 1 GB of free disk.
-#
-# ## Write a large store
-#
-# We start from 240 years of air temperature over North America, from a Met Office climate model
-# (Open Government Licence). To make it large, we interpolate it to a fine grid. Each chunk of the
-# store holds all the years of a band of latitudes.
+# The data is 240 years of air temperature from a Met Office model (Open Government Licence),
+# interpolated to make it large. Each chunk holds all the years of a band of latitudes.
 
 # %%
 import tracemalloc
@@ -31,42 +25,25 @@ for number, latitudes in enumerate(np.linspace(15, 60, 800).reshape(-1, 10)):
     band.to_zarr("air.zarr", consolidated=False, **how)
 
 # %% [markdown]
-# ## Open it lazily
+# ## Solve
 #
-# xarray opens the store as a Dask array, and reads none of it yet. Subtracting the first 30 years'
-# mean is lazy too. We compute that mean now, since Dask would otherwise repeat it in every read.
+# The call is the same as for an array in memory. We compute the early mean first, since Dask would
+# repeat that in every read. `tracemalloc` only measures the memory.
 
 # %%
 air = xr.open_zarr("air.zarr", consolidated=False).air_temperature
 warming = air - air.isel(time=slice(30)).mean("time").compute()
-print(dict(warming.sizes), f"{warming.nbytes / 1e6:.0f} MB")
 
-# %% [markdown]
-# ## Solve
-#
-# The call is the same as for an array in memory. `cols="time"` makes each year's map one column.
-# `tracemalloc` is here only to show how much memory the solve takes.
-
-# %%
 tracemalloc.start()
 result = einop.svd(warming, k=3, cols="time")
 peak = tracemalloc.get_traced_memory()[1]
 tracemalloc.stop()
 
-print(result)
-print(f"peak memory: {peak / 1e6:.0f} MB")
+print(f"{result.passes} reads of {warming.nbytes / 1e6:.0f} MB, holding {peak / 1e6:.0f} MB")
 
 # %% [markdown]
-# A *pass* is one read of the data. There are only 240 columns, so the first pass adds up the small
-# matrix `AᵀA`, which gives the singular values and `V`. The second pass computes the maps `U`, and
-# measures the residuals. They are tiny beside the largest value, for data in single precision. The
-# solve holds only a few chunks at a time, and the result.
-#
-# ## Draw the first pattern
-#
-# The results carry the store's coordinates. The first pattern is the warming itself, which is
-# strongest in the north. A singular vector's sign is arbitrary, so we scale the map to show the
-# last year in kelvin.
+# The first read adds up the small matrix `AᵀA`. The second computes the maps `U`, and measures the
+# residuals. The first pattern is the warming itself, which is strongest in the north.
 
 # %%
 first = result.U.sel(component=0) * result.s[0] * result.V.sel(component=0)[-1]
@@ -80,8 +57,5 @@ panels[1].set(title="its strength, relative to 2099")
 figure.savefig("larger_than_memory.png")
 
 # %% [markdown]
-# ## Next
-#
-# This ran on Dask's threads. To use a cluster, create a `dask.distributed.Client` before the same
-# call. [The guide to large data](../guides/large-data.md) covers clusters, other layouts of chunks,
-# and checkpoints. You can now delete `air.zarr`.
+# For [a cluster](../guides/large-data.md#dask), create a `Client` before the same call. You can now
+# delete `air.zarr`.

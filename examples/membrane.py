@@ -1,17 +1,11 @@
 # %% [markdown]
 # # The modes of a membrane
 #
-# A drum vibrates in a set of shapes, each at its own frequency. In this tutorial you find the
-# lowest nine for an L-shaped drum that is clamped along its edge, and check them against values
-# that are known.
+# You find the lowest nine shapes in which a clamped, L-shaped drum vibrates. You need the `plot`
+# extra.
 #
-# You need einop's `plot` extra.
-#
-# ## Build the matrices
-#
-# Finite elements turn the wave equation into `stiffness v = λ mass v`. Each solution `v` is a
-# shape, and `λ` is the square of its angular frequency. We build the two sparse matrices for a
-# square of side 2 from those for a line. Then we drop the nodes in one quarter of the square.
+# Finite elements give `stiffness v = λ mass v`, where `λ` is the squared angular frequency. We
+# build both matrices for a square from those for a line, and drop one quarter of the nodes.
 
 # %%
 import matplotlib.pyplot as plt
@@ -32,40 +26,18 @@ mass = sparse.kron(line_mass, line_mass)
 is_free = ~np.outer(nodes > -1e-9, nodes > -1e-9)
 free = np.flatnonzero(is_free)
 stiffness, mass = stiffness.tocsr()[free][:, free], mass.tocsr()[free][:, free]
-print(stiffness.shape)
 
 # %% [markdown]
 # ## Solve
 #
-# Ask `eigh` for the smallest values. You do not choose a shift, as you would for SciPy's `eigsh`.
-# `eigh` sees that it has the entries of the matrices, and factorises the stiffness by itself.
+# You choose no shift, as you would for SciPy's `eigsh`: `eigh` factorises the stiffness by itself.
+# A shape of the unit square is one of the L too, so the third value is 2 π², and the eighth and
+# ninth are both 5 π². `eigh` [checks that it missed no copy](../guides/accuracy.md#the-guarantee).
 
 # %%
-result = einop.eigh(stiffness, 9, which="smallest", mass=mass)
-values, shapes = result
-print(result)
-
-# %% [markdown]
-# The last line names the route that `eigh` took, and counts its multiplications by the stiffness.
-#
-# ## Check the answer
-#
-# The L is made of three unit squares, so a shape of the unit square is a shape of the L too. That
-# makes the third value 2 π². The eighth and the ninth are both 5 π², since the square has two
-# shapes at that frequency. The small differences below come from the mesh.
-
-# %%
+values, shapes = einop.eigh(stiffness, 9, which="smallest", mass=mass)
 print((values[[2, 7, 8]] / np.pi**2).round(3))
 
-# %% [markdown]
-# A repeated value is easy for an iterative solver to miss. When `eigh` says that it has converged,
-# it has also [checked that it missed none](../guides/accuracy.md#the-guarantee).
-#
-# ## Draw the shapes
-#
-# Each column of `shapes` has the heights of the free nodes. We put them back on the grid.
-
-# %%
 figure, panels = plt.subplots(3, 3, figsize=(6, 6), layout="constrained")
 for axes, value, shape in zip(panels.flat, values, shapes.T, strict=True):
     height, peak = np.full(is_free.shape, np.nan), abs(shape).max()
@@ -76,7 +48,4 @@ for axes, value, shape in zip(panels.flat, values, shapes.T, strict=True):
 figure.savefig("membrane.png")
 
 # %% [markdown]
-# ## Next
-#
-# Try `einop.eigh(stiffness, 4, near=200, mass=mass)` for the shapes whose `λ` is closest to 200.
-# [The eigenpairs guide](../guides/eigenpairs.md) shows how to bring a solver of your own.
+# Try `near=200` in place of `which`, for the shapes whose `λ` is closest to 200.

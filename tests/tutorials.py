@@ -31,7 +31,7 @@ def pictures(code):
 
 def rendered(name, names=None):
     """The page. With a dict of `names`, the code runs in it, and the page has what it prints."""
-    parts = [f"<!-- Made from examples/{name}.py by tests/tutorials.py. -->"]
+    parts = []
     for cell in re.split(r"^(?=# %%)", SCRIPTS[name].read_text(encoding="utf-8"), flags=re.M)[1:]:
         body = cell.partition("\n")[2].strip()
         if cell.startswith(TEXT):
@@ -42,8 +42,8 @@ def rendered(name, names=None):
             with contextlib.redirect_stdout(io.StringIO()) as printed:
                 exec(compile(body, name, "exec"), names)
             parts += [f"```text\n{printed.getvalue()}```"] if printed.getvalue() else []
-        parts += [f"![The figure that this code saves](../images/{own})" for own in pictures(body)]
-    parts.append(f"`python examples/{name}.py` runs this whole page.")
+        parts += [f"![The saved figure](../images/{own})" for own in pictures(body)]
+    parts.append(f"This page is made from `examples/{name}.py`.")
     return "\n\n".join(parts) + "\n"
 
 

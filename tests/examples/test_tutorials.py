@@ -1,10 +1,13 @@
 """Each tutorial's page is its script, and its answers agree with something independent."""
 
+import functools
 from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse.linalg as sla
+from scipy import sparse
 from tutorials import OUTPUT, ROOT, SCRIPTS, page_of, pictures, rendered
 
 
@@ -77,10 +80,53 @@ def test_the_curvature_is_that_of_the_dense_hessian(run):
         return names["loss"]({name: part.view_as(like) for (name, like), part in pairs})
 
     point = torch.cat([tensor.flatten() for tensor in trained.values()])
-    exact = np.linalg.eigvalsh(torch.autograd.functional.hessian(flat_loss, point).double())
+    dense = torch.autograd.functional.hessian(flat_loss, point).double().numpy()
+    exact = np.linalg.eigvalsh(dense)
     np.testing.assert_allclose(names["values"], exact[:-13:-1], atol=1e-4 * exact[-1])
     assert names["lowest"] == pytest.approx(exact[0], abs=2e-4 * exact[-1])
-    assert names["total"].value == pytest.approx(exact.sum(), rel=0.02)
+    assert abs(names["sharp"].value - (exact > 0.01).sum()) <= 4 * names["sharp"].error
+
+    fields = (names["gradient"](trained, point).values() for point in range(300))
+    gradients = np.array([torch.cat([part.flatten() for part in own]).tolist() for own in fields])
+    move = np.linalg.solve(dense + 0.01 * np.eye(len(dense)), gradients[names["target"]])
+    influence = -gradients @ move
+    np.testing.assert_allclose(names["influence"], influence, atol=0.01 * abs(influence).max())
+
+
+@pytest.mark.slow
+def test_the_gaussian_process_is_that_of_the_dense_covariance(run):
+    names = run("gaussian_process")
+    lengths = {"time": 1, "latitude": 3, "longitude": 5}
+    factors = (names["along"](*pair).to_dense().values for pair in lengths.items())
+    prior, seen = 0.3 * functools.reduce(np.kron, factors), names["seen"].values.ravel()
+    is_seen = np.isfinite(seen)
+    lower = np.linalg.cholesky(prior[is_seen][:, is_seen] + 0.01 * np.eye(is_seen.sum()))
+    white, cross = (
+        scipy.linalg.solve_triangular(lower, side[is_seen], lower=True) for side in (seen, prior)
+    )
+    mean, variances = white @ cross, prior.diagonal() - (cross**2).sum(axis=0)
+    np.testing.assert_allclose(names["mean"].values.ravel(), mean, atol=1e-6)
+
+    terms = white @ white + 2 * np.log(lower.diagonal()).sum() + len(white) * np.log(2 * np.pi)
+    assert abs(names["terms"] - terms) <= 4 * names["determinant"].error + 1e-6
+    errors = names["variances"].value.values.ravel() - variances
+    assert np.linalg.norm(errors) <= 0.4 * np.linalg.norm(variances)
+    assert 0.7 < np.std((names["draw"].values.ravel() - mean) / np.sqrt(variances)) < 1.3
+
+
+@pytest.mark.slow
+def test_the_heat_is_that_of_the_assembled_matrix(run):
+    names = run("heat")
+    n, heater = names["n"], names["heater"].ravel()
+    step, same = sparse.diags_array([1.0, -1], offsets=[0, -1], shape=(n + 1, n)), sparse.eye(n)
+    sides = (sparse.kron(step, same), names["down"]), (sparse.kron(same, step), names["across"])
+    matrix = (n + 1) ** 2 * sum(D.T @ sparse.diags_array(k.ravel()) @ D for D, k in sides)
+    steady = sla.spsolve(matrix.tocsc(), heater)
+    early = steady - sla.expm_multiply(-0.003 * matrix, steady)
+    for title, exact in ("steady", steady), ("t = 0.003", early):
+        np.testing.assert_allclose(names["fields"][title].ravel(), exact, atol=1e-8 * steady.max())
+    np.testing.assert_allclose(names["modes"].values, sla.eigsh(matrix, 3, sigma=0)[0], rtol=1e-8)
+    assert max(names["steady"].products, names["modes"].products) < 300
 
 
 @pytest.mark.slow

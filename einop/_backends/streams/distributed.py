@@ -3,6 +3,7 @@
 Each task takes a tile: one chunk, dense or sparse, or several where they are thin. A tile of
 `m × n` entries makes `b × m` and `b × n` partial products, which would dwarf a thin one. Each
 product is a new layer on the array's own graph, so graphs do not grow with the iterations.
+The vectors travel inside each graph, since scattered data dies with its worker.
 """
 
 import functools

@@ -105,7 +105,8 @@ def svd(
         sooner if its rate of convergence shows that they will not be enough.
     start : tensor or SVDResult, optional
         A warm start: a tensor of shape ``col_shape`` or ``(*col_shape, j)``, or an earlier result,
-        which may have another k or come from an operator that has since changed.
+        which may have another k or come from an operator that has since changed. Unless it is the
+        answer already, it saves few products.
     rng : int, Generator or None, default 0
         The source of random directions. With a seed, the same call gives the same answer.
     callback : callable, optional
