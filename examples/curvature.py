@@ -47,7 +47,7 @@ H = einop.hessian(loss, trained)
 values, directions = einop.eigh(H, 12)
 lowest = einop.eigh(H, 1, which="smallest").values[0]
 found = einop.spectrum(H, vectors=10, steps=60)
-sharp = found.count(0.01)
+sharp = found.count(0.01)  # the eigenvalues from there up
 print(f"from {lowest:.4f} to {values[0]:.2f}; {sharp.value:.0f} ± {sharp.error:.0f} above 0.01")
 
 # %% [markdown]
@@ -82,4 +82,4 @@ figure.savefig("curvature.png")
 # Almost all directions are flat; the ticks are the values from `eigh`. Blue points help the
 # prediction at the cross, and red ones hurt it.
 #
-# For data in batches, make one Hessian for each, and take `sum(hessians) / len(hessians)`.
+# For batches of equal size, make a Hessian of each, and take `sum(hessians) / len(hessians)`.

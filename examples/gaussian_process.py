@@ -1,7 +1,7 @@
 # %% [markdown]
 # # A Gaussian process on a field with gaps
 #
-# You fill the gaps in maps of sea temperature, and say how sure each filled value is. The
+# You fill the gaps in maps of sea temperature, and estimate how sure each filled value is. The
 # covariance has 60 million entries, and you write only three small matrices.
 #
 # You need the `examples` extra. The data is the Met Office's OSTIA analysis (Open Government
@@ -62,12 +62,13 @@ print(f"log-likelihood {-terms / 2:.0f} ± {determinant.error / 2:.0f}")
 #
 # The root of `K` turns white noise into a draw from the prior. Correcting that by the data makes
 # it a draw from the posterior. The variances are the diagonal of the posterior's covariance.
+# They are estimated to 15%, with an `error` for each, and a few small ones may come out negative.
 
 # %%
 gain = K @ mask @ einop.inv(S, tol=1e-4) @ mask
 prior = einop.funm(K, np.sqrt) @ truth.copy(data=rng.standard_normal(truth.shape))
 draw = prior + gain @ (data - prior - 0.1 * rng.standard_normal(truth.shape))
-variances = einop.diagonal(K - gain @ K, tol=0.3)
+variances = einop.diagonal(K - gain @ K, tol=0.15)
 spread = np.sqrt(variances.value.clip(min=0))
 
 for name, field in ("error", mean - truth), ("predicted", spread):
@@ -82,5 +83,6 @@ for axes, (title, field) in zip(panels, fields.items(), strict=True):
 figure.savefig("gaussian_process.png")
 
 # %% [markdown]
-# With no gaps, `K + 0.01 * einop.eye(K)` has
-# [a structure](../guides/combining.md#exact-answers-from-structure) that makes all of this exact.
+# With no gaps, `S = K + 0.01 * einop.eye(K)` has
+# [a structure](../guides/combining.md#exact-answers-from-structure) that makes the likelihood
+# exact. So are the variances, as `diagonal(funm(K, lambda x: 0.01 * x / (x + 0.01)))`.

@@ -2,7 +2,7 @@
 # # A PDE from its stencil
 #
 # You write the flow of heat in a plate as one NumPy function. einop finds the steady state, the
-# slowest modes and the evolution from it, with no matrix and no adjoint. You need the `plot` extra.
+# slowest eigenmodes and the evolution, with no matrix and no adjoint. You need the `plot` extra.
 #
 # The plate is a unit square with cold edges, crossed by a wall that conducts a hundred times
 # worse. The wall has a door.
@@ -33,8 +33,9 @@ A = einop.EinsteinOperator(loss_of_heat, like=heater)
 # %% [markdown]
 # ## The steady state and the modes
 #
-# Iterating would take thousands of products. Each solver foresees that,
-# [recovers the matrix](../guides/sparse-functions.md) from about a hundred, and factorises it.
+# Iterating would take many hundreds of products. Each solver foresees that,
+# [recovers the matrix](../guides/sparse-functions.md) from about a hundred, and factorises it: that
+# is the method `direct` or `inverse`.
 
 # %%
 steady = einop.solve(A, heater)
@@ -45,7 +46,7 @@ print("rates of decay:", modes.values.round(1))
 # %% [markdown]
 # ## The evolution
 #
-# Turn the heater on at time zero. What is still lacking of the steady state then decays by
+# Turn the heater on at time zero. The difference from the steady state then decays by
 # `exp(-t A)`, which takes a step of any length.
 
 # %%
@@ -60,5 +61,5 @@ for axes, (title, field) in zip(panels.flat, fields.items(), strict=True):
 figure.savefig("heat.png")
 
 # %% [markdown]
-# Add a wind to the function, and `solve` and `expm` work as they are. The modes then come from
-# `einop.eig(A, 3, near=0)`.
+# Add a wind, such as `10 * (n + 1) * np.diff(u, axis=1, prepend=0)`, and `solve` and `expm` work as
+# they are. The modes then come from `einop.eig(A, 3, near=0)`; plot their `.real`.

@@ -1,5 +1,5 @@
 # %% [markdown]
-# # The modes of a membrane
+# # The eigenmodes of a membrane
 #
 # You find the lowest nine shapes in which a clamped, L-shaped drum vibrates. You need the `plot`
 # extra.

@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import scipy  # which loads `optimize` only once it is used, and so spares `svd` 0.1 s
 import scipy.linalg
-import scipy.optimize
 
 from einop._krylov.protocol import Operator
 from einop._krylov.recurrence import GolubKahanRecurrence

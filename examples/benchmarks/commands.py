@@ -52,7 +52,7 @@ JOBS = {
     "tucker": (
         "tucker field.npy --ranks 5 -o out.nc --force",
         "import numpy, tensorly.decomposition as d;"
-        "core, factors = d.tucker(numpy.load('field.npy'), [5] * 3, 1);"
+        "core, factors = d.tucker(numpy.load('field.npy'), [5] * 3, n_iter_max=1);"
         "numpy.savez('out.npz', core, *factors)",
     ),
     "decompress": (

@@ -75,10 +75,9 @@ def test_thread_limits_are_left_as_they_were_found(either_kernel):
 
 def test_a_small_solve_loads_no_extra():
     program = (
-        "import sys, numpy, einop; einop.svd(numpy.random.rand(900, 800), 3);"
-        "print(*{name.split('.')[0] for name in sys.modules})"
+        "import sys, numpy, einop; einop.svd(numpy.random.rand(900, 800), 3);print(*sys.modules)"
     )
     loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     extras = {"numba", "dask", "xarray", "pandas", "zarr", "h5py", "av", "PIL", "matplotlib"}
     assert "einop" in loaded.stdout.split()
-    assert not extras & set(loaded.stdout.split())
+    assert not {*extras, "scipy.optimize", "scipy.special"} & set(loaded.stdout.split())

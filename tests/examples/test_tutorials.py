@@ -110,7 +110,7 @@ def test_the_gaussian_process_is_that_of_the_dense_covariance(run):
     terms = white @ white + 2 * np.log(lower.diagonal()).sum() + len(white) * np.log(2 * np.pi)
     assert abs(names["terms"] - terms) <= 4 * names["determinant"].error + 1e-6
     errors = names["variances"].value.values.ravel() - variances
-    assert np.linalg.norm(errors) <= 0.4 * np.linalg.norm(variances)
+    assert np.linalg.norm(errors) <= 0.2 * np.linalg.norm(variances)
     assert 0.7 < np.std((names["draw"].values.ravel() - mean) / np.sqrt(variances)) < 1.3
 
 

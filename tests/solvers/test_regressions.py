@@ -161,3 +161,18 @@ def test_a_sparse_matrix_with_heavy_rows_and_heavy_columns(seed, weight):
         result = einop.lstsq(rows[:, None] * matrix * cols, rows * (matrix @ y))
     assert result.converged or weight > 2.0**40
     assert not result.converged or abs(result.x * cols - y).max() < 1e-3
+
+
+@pytest.mark.parametrize(("solver", "which"), [("eigh", "largest"), ("eig", "magnitude")])
+def test_the_other_end_is_not_passed_off_for_the_one_asked_for(solver, which):
+    A, solver = np.diag(np.arange(1.0, 40)), getattr(einop, solver)
+    assert_allclose(solver(A, 2, inverse=einop.inv(A)).values, [1, 2])
+    with pytest.raises(ValueError, match="ask for different values"):
+        solver(A, 2, which=which, inverse=einop.inv(A))
+
+
+def test_a_penalty_with_no_weight_is_not_ignored():
+    A, b, penalty = np.eye(5), np.arange(5.0), np.diff(np.eye(5), axis=0)
+    assert_allclose(einop.lstsq(A, b, damp=0.0, penalty=penalty).x, b, atol=1e-12)
+    with pytest.raises(ValueError, match="needs a weight"):
+        einop.lstsq(A, b, penalty=penalty)

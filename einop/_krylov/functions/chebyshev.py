@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
+import scipy  # which loads `fft` only once it is used
 
 from einop._krylov.protocol import Product
 from einop._krylov.systems.vectors import add_multiple

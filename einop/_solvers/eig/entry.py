@@ -29,6 +29,7 @@ from einop._solvers.eig.result import EigResult
 from einop._solvers.eigh.arguments import checked_count, companion, given_solve
 from einop._solvers.eigh.result import Eigenresult, tensors_of
 from einop._support.arrays import Array, whole_number
+from einop._support.defaults import default, is_given
 
 
 def eig(
@@ -37,7 +38,7 @@ def eig(
     *,
     rows: Any = None,
     cols: Any = None,
-    which: Literal["magnitude", "rightmost", "leftmost"] = "magnitude",
+    which: Literal["magnitude", "rightmost", "leftmost"] = default("magnitude"),
     near: complex | None = None,
     mass: Any = None,
     inverse: Any = None,
@@ -156,7 +157,7 @@ def _checked_point(which: str, near: Any, inverse: Any) -> complex | None:
         raise ValueError(f'which must be "magnitude", "rightmost" or "leftmost", not {which!r}')
     if near is None and inverse is None:
         return None
-    if which != "magnitude":
+    if which != "magnitude" or (near is None and is_given(which)):
         given = "inverse=, which finds those closest to zero," if near is None else "near="
         raise ValueError(f"{given} and which={which!r} ask for different values; leave out which")
     point = np.asarray(0.0 if near is None else near).item() if np.size(near) == 1 else near

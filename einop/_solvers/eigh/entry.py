@@ -36,6 +36,7 @@ from einop._solvers.eigh.remedies import solve
 from einop._solvers.eigh.request import Eigenpairs, Request
 from einop._solvers.eigh.result import EighResult, labelled
 from einop._solvers.eigh.threshold import past_threshold
+from einop._support.defaults import default, is_given
 
 _OVER_THE_ESTIMATE = 10  # no norm is so far above what the power method finds
 
@@ -46,7 +47,7 @@ def eigh(
     *,
     rows: Any = None,
     cols: Any = None,
-    which: Literal["largest", "smallest", "magnitude"] = "largest",
+    which: Literal["largest", "smallest", "magnitude"] = default("largest"),
     near: float | None = None,
     mass: Any = None,
     inverse: Any = None,
@@ -220,7 +221,8 @@ def _checked_point(which: str, near: Any, inverse: Any) -> float | None:
         raise ValueError(f'which must be "largest", "smallest" or "magnitude", not {which!r}')
     if near is None and inverse is None:
         return None
-    if which != "largest" and (which != "smallest" or near is not None):
+    agrees = (which == "smallest" or not is_given(which)) if near is None else which == "largest"
+    if not agrees:
         given = "inverse=, which finds those closest to zero," if near is None else "near="
         raise ValueError(f"{given} and which={which!r} ask for different values; leave out which")
     return 0.0 if near is None else checked_number(near, "near")

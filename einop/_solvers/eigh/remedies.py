@@ -101,7 +101,9 @@ class _Remedies(Remedies[HermitianOperator, Request, Eigenpairs]):
         return _from_entries(operator, request, shift_invert.beside_heavy_lines)
 
     def is_by_cholesky(self, request: Request) -> bool:
-        return request.near is None and not request.inverse and self.found.method == "inverse"
+        is_plain = request.which == "smallest" and not (request.mass or request.inverse)
+        is_definite = request.near is None and self.found.values[0] > 0
+        return bool(is_plain and is_definite and self.found.method == "inverse")
 
     def by_jacobi(self, operator: HermitianOperator, request: Request) -> Eigenpairs:
         return _from_entries(operator, request, functools.partial(exact.run, needs_digits=True))

@@ -33,6 +33,7 @@ from einop._solvers.systems.lstsq.penalty import solve_penalised
 from einop._solvers.systems.lstsq.problem import Problem, Solution
 from einop._solvers.systems.lstsq.result import LstsqResult, trails
 from einop._support.arrays import Array, double, row_norms
+from einop._support.defaults import default, is_given
 
 
 def lstsq(
@@ -41,7 +42,7 @@ def lstsq(
     *,
     rows: Any = None,
     cols: Any = None,
-    damp: float | Literal["gcv"] = 0.0,
+    damp: float | Literal["gcv"] = default(0.0),
     noise: float | None = None,
     penalty: Any = None,
     preconditioner: Any = None,
@@ -254,6 +255,8 @@ def _checked_rule(
 ) -> tuple[float | Literal["gcv"], float | None]:
     if isinstance(damp, str) and damp != "gcv":
         raise ValueError(f'damp must be a number or "gcv", not {damp!r}')
+    if penalty is not None and noise is None and not is_given(damp):
+        raise ValueError("penalty= needs a weight: give damp=, or noise= to have that chosen")
     damp = damp if isinstance(damp, str) else checked_size(damp, "damp")
     if damp and noise is not None:
         raise ValueError("noise= chooses the damping, so give either noise or damp, and not both")
