@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from einop._support.arrays import Array, frobenius
+from einop._support.arrays import Array, frobenius, random_block
 
 NOT_LINEAR = 0.05
 """No inexact product errs by this share of its size."""
@@ -51,10 +51,11 @@ def has_constant(product: Callable[[Array], Array], size: int, dtype: np.dtype) 
 
     The argument is tiny and not zero, since a difference quotient may divide by its length.
     """
-    tiny = np.full((1, size), np.finfo(dtype).tiny ** 0.4, dtype)
+    scale = float(np.finfo(dtype).tiny) ** 0.25  # so that the squares of an inner solve are safe
+    tiny = scale * random_block(np.random.default_rng(0), 1, size, dtype)
     with np.errstate(all="ignore"):
         image = product(tiny)
-        is_left = abs(image) > abs(tiny[0, 0]) ** 0.5
+        is_left = abs(image) > scale**0.75
         if not is_left.any():
             return False
         # Noise differs between two calls, and a heavy row changes its sign.

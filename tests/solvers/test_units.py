@@ -16,7 +16,6 @@ from numpy.testing import assert_allclose
 
 import einop
 from einop._run import swamping
-from einop._solvers.eigh import remedies
 from einop._solvers.systems.lstsq import choice
 
 WRAPS = [np.asarray, scipy.sparse.csr_array, hidden]
@@ -273,21 +272,23 @@ def test_random_cases_have_small_errors(solver):
         units_campaign.run_one(solver, seed)
 
 
+@pytest.mark.parametrize("solver", [einop.eigh, einop.svd])
 @pytest.mark.parametrize(("contrast", "converges"), [(1e7, True), (1e13, False)])
 def test_a_floating_conductor_is_right_or_warns_with_no_dense_solve(
-    contrast, converges, monkeypatch
+    solver, contrast, converges, monkeypatch
 ):
     """It acts as one unknown, and at last the entries round away what holds it."""
-    monkeypatch.setattr(remedies._Remedies, "by_jacobi", None)
+    for name in "eigh", "svd":
+        monkeypatch.setattr(f"einop._solvers.{name}.remedies._Remedies.by_jacobi", None)
     links = np.ones(1201)
     links[501:700] = contrast
     matrix = scipy.sparse.diags_array(
         [-links[1:-1], links[:-1] + links[1:], -links[1:-1]], offsets=[-1, 0, 1]
     )
     with contextlib.nullcontext() if converges else pytest.warns(einop.ConvergenceWarning):
-        result = einop.eigh(matrix, 1, which="smallest")
+        result = solver(matrix, 1, which="smallest")
     assert result.converged == converges
     if converges:
         masses = np.r_[np.ones(500), 200, np.ones(500)]
         lumped = scipy.linalg.eigvalsh(second_difference(1001).toarray(), np.diag(masses))
-        assert_allclose(result.values, lumped[:1], rtol=1e-3)
+        assert_allclose(result.history[-1].values, lumped[:1], rtol=1e-3)

@@ -81,6 +81,11 @@ class _Remedies(Remedies[CountingOperator, Request, Triplets]):
             raise Declined("the inverse would add nothing")
         return self._from_entries(operator, request, "auto")
 
+    def is_by_cholesky(self, request: Request) -> bool:
+        found = self.found
+        is_definite = self.operator.traits.hermitian and np.allclose(found.left, found.right)
+        return bool(is_definite and found.method == "inverse" and not request.inverse)
+
     def by_jacobi(self, operator: CountingOperator, request: Request) -> Triplets:
         return self._from_entries(operator, request, "exact")
 
