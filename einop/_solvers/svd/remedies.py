@@ -82,9 +82,9 @@ class _Remedies(Remedies[CountingOperator, Request, Triplets]):
         return self._from_entries(operator, request, "auto")
 
     def is_by_cholesky(self, request: Request) -> bool:
-        found = self.found
-        is_definite = self.operator.traits.hermitian and np.allclose(found.left, found.right)
-        return bool(is_definite and found.method == "inverse" and not request.inverse)
+        left, right = np.asarray(self.found.left), np.asarray(self.found.right)
+        is_definite = left.shape == right.shape and np.allclose(left, right)
+        return is_definite and self.found.method == "inverse" and not request.inverse
 
     def by_jacobi(self, operator: CountingOperator, request: Request) -> Triplets:
         return self._from_entries(operator, request, "exact")
