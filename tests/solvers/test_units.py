@@ -292,3 +292,16 @@ def test_a_floating_conductor_is_right_or_warns_with_no_dense_solve(
         masses = np.r_[np.ones(500), 200, np.ones(500)]
         lumped = scipy.linalg.eigvalsh(second_difference(1001).toarray(), np.diag(masses))
         assert_allclose(result.history[-1].values, lumped[:1], rtol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_the_value_of_one_light_mass_hides_no_others_in_single_precision(seed):
+    rng, n = np.random.default_rng(seed), 35 + 10 * seed
+    units, noise = 10 ** rng.uniform(-2, 2, n), rng.standard_normal((n, n))
+    A = (np.outer(units, units) * (noise + noise.T)).astype("f4")
+    is_light = units == units.max()
+    mass = np.diag(np.where(is_light, 1e-7, 1).astype("f4"))
+    result = einop.eigh(hidden(A), 3, which="magnitude", mass=mass, tol=0)
+    link = A[is_light][0].astype(float)
+    condensed = np.sort(abs(np.linalg.eigvalsh(A - np.outer(link, link) / link[is_light])))
+    assert_allclose(abs(result.values[1:]), condensed[:-3:-1], rtol=1e-3)

@@ -120,7 +120,8 @@ def _errors(operator: HermitianOperator, request: Request, found: Eigenpairs) ->
     if found.errors is not None:
         return found.errors
     margin = 0.0 if found.method == "exact" else request.bounds(found).min() / request.mass_norm
-    return least_errors(operator, found.value_errors, found.norm / request.mass_norm, margin)
+    norm = max(found.norm / request.mass_norm, abs(found.values).max())  # past it by a light mass
+    return least_errors(operator, found.value_errors, norm, margin)
 
 
 def _from_entries(
