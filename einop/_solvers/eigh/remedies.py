@@ -119,9 +119,10 @@ def _remeasured(
 def _errors(operator: HermitianOperator, request: Request, found: Eigenpairs) -> Array:
     if found.errors is not None:
         return found.errors
-    margin = 0.0 if found.method == "exact" else request.bounds(found).min() / request.mass_norm
-    norm = max(found.norm / request.mass_norm, abs(found.values).max())  # past it by a light mass
-    return least_errors(operator, found.value_errors, norm, margin)
+    norm, margin = found.norm / request.mass_norm, request.bounds(found).min() / request.mass_norm
+    if (largest := abs(found.values).max()) > norm:  # a light mass has set the iteration's scale
+        norm, margin = largest, max(margin, request.tolerance.nominal * largest)
+    return least_errors(operator, found.value_errors, norm, margin * (found.method != "exact"))
 
 
 def _from_entries(
