@@ -42,7 +42,7 @@ def error(found, expected):
         (np.sqrt, 220),
         (np.log, 260),
         (np.reciprocal, 420),
-        (lambda x: np.exp(-10 * x), 70),
+        (lambda x: np.exp(-10 * x), 75),
         (lambda x: np.exp(-5j * x), 60),
     ],
 )
