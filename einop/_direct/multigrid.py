@@ -9,6 +9,7 @@ import importlib.util
 import itertools
 from collections.abc import Iterator
 from contextlib import suppress
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ from einop._support.extras import need
 from einop._support.warning_filters import muted
 
 _COARSEST, _LARGEST_COARSEST = 200, 1000
+_MOST_FILL = 16  # the entries of all coarse grids, over those of the finest
+_MOST_LEVELS, _SAMPLED_ROWS = 30, 64
 _BYTES_AN_ENTRY = 150  # with all grids, while they are built
 _WORK_AN_ENTRY = 60  # in dense entries, for each entry of the finest grid
 _TRIAL_SWEEPS, _SWEEPS_A_CYCLE = 4, 3  # that make an error smooth, and that a cycle costs
@@ -63,17 +66,14 @@ class Cycle(Solver):
             raise Declined("a sweep would divide by zero")
         if matrix.dtype.kind == "c":  # "local" draws nothing from NumPy's global generator
             smooth = "jacobi", {"weighting": "local"}
-            grids = pyamg.smoothed_aggregation_solver(matrix, smooth=smooth, max_coarse=_COARSEST)
+            solver = pyamg.smoothed_aggregation_solver(matrix, smooth=smooth, max_coarse=_COARSEST)
+            levels = solver.levels
         else:
-            splitting = "RS", {"second_pass": True}  # which rough coefficients need
-            # The classical interpolation writes its complaints to the process's standard output.
-            grids = pyamg.ruge_stuben_solver(
-                matrix, CF=splitting, interpolation="direct", max_coarse=_COARSEST
-            )
-        *matrices, last = _with_lone_points_held(grids.levels)
+            levels = _classical_levels(matrix)
+        *matrices, last = _with_lone_points_held(levels)
         self.grids = [
             tuple(map(_for_pyamg, (matrix, level.R, level.P)))
-            for matrix, level in zip(matrices, grids.levels, strict=False)
+            for matrix, level in zip(matrices, levels, strict=False)
         ]
         is_positive = all(matrix.diagonal().real.min() > 0 for matrix in matrices)
         if last.shape[0] > _LARGEST_COARSEST or not is_positive:
@@ -109,6 +109,27 @@ class Cycle(Solver):
         self.sweep(matrix, swept, zero, 1, "symmetric")
         before, *after = (abs(np.vdot(each, matrix @ each)) for each in (error, swept, cycled))
         return bool(after[1] <= before * min(after[0] / (before or 1), 1) ** _SWEEPS_A_CYCLE)
+
+
+def _classical_levels(matrix: Any) -> list[Any]:
+    """Ruge and Stüben's. Each is sized first, since those of a graph with no locality fill in."""
+    classical, strength = need("pyamg.classical"), need("pyamg.strength")
+    levels: list[Any] = []
+    room = _MOST_FILL * matrix.nnz
+    while matrix.shape[0] > _COARSEST and len(levels) < _MOST_LEVELS:
+        links = strength.classical_strength_of_connection(matrix, theta=0.25)
+        is_coarse = classical.split.RS(links, second_pass=True)  # which rough coefficients need
+        if is_coarse.all() or not is_coarse.any():
+            break
+        # The classical interpolation writes its complaints to the process's standard output.
+        P = classical.interpolate.direct_interpolation(matrix, links, is_coarse)
+        R = P.T.tocsr()
+        some = R[np.random.default_rng(0).integers(R.shape[0], size=_SAMPLED_ROWS)]
+        if (room := room - (some @ matrix @ P).nnz * R.shape[0] / _SAMPLED_ROWS) < 0:
+            raise Declined("the coarse grids fill in")
+        levels.append(SimpleNamespace(A=matrix, P=P, R=R))
+        matrix = _for_pyamg(R @ matrix @ P)
+    return [*levels, SimpleNamespace(A=matrix)]
 
 
 def _with_lone_points_held(levels: list[Any]) -> Iterator[Any]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.ndimage
 import scipy.signal
 import scipy.sparse
 from helpers import counting, gaussian, grid_laplacian, mesh_laplacian, peak_bytes
@@ -9,6 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import einop
+from einop._direct.multigrid import Cycle
+from einop._direct.recovery.survey import sampled_columns
+from einop._support.declined import Declined
 
 
 def in_units(matrix, decades):
@@ -188,3 +192,20 @@ def test_stacks_share_calls_and_memory_is_that_of_the_matrix():
     A, calls = counting(matrix, batched=True)
     assert peak_bytes(A.to_sparse) < 100 * matrix.nnz + 60 * 8 * 20_000
     assert 3 * len(calls) < sum(calls)
+
+
+def test_no_period_is_sought_for_a_wide_kernel():
+    def blur(block):
+        return scipy.ndimage.uniform_filter1d(block, 1500, mode="constant")
+
+    rng = np.random.default_rng(0)
+    assert sampled_columns(blur, (10**5, 10**5), np.dtype(float), rng).modulus is None
+
+
+def test_multigrid_declines_a_graph_whose_coarse_grids_would_fill_in():
+    pytest.importorskip("pyamg")
+    ends = np.random.default_rng(0).integers(20_000, size=(2, 120_000))
+    links = scipy.sparse.csr_array((np.ones(120_000), tuple(ends)), (20_000, 20_000))
+    links = links + links.T
+    with pytest.raises(Declined, match="fill in"):
+        Cycle(scipy.sparse.diags_array(links.sum(axis=0) + 1) - links)

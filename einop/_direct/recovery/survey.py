@@ -15,6 +15,7 @@ OTHER_DIGITS = -0.7390851  # a factor that changes every rounding error, and any
 ROUNDINGS = 8
 """A difference of more than so many times the noise is real."""
 
+_WIDEST_STENCIL = 400  # the search for its modulus takes longer than the products that it spares
 _COLUMNS, _POWER_STEPS = 4, 3
 _ALWAYS_SPARSE = 32  # entries in a row
 _FEW_IN_A_COLUMN = 8  # which say nothing of the rest, however few the rows
@@ -52,10 +53,12 @@ def sampled_columns(
                 is_entry &= abs(image) > ROUNDINGS * noise
         columns.append(np.flatnonzero(is_entry) - index)
     most, offsets = max(map(len, columns)), np.unique(np.concatenate(columns))
-    if not 0 < len(offsets) <= 2 * most or height != width:
+    if not 0 < len(offsets) <= min(2 * most, _WIDEST_STENCIL) or height != width:
         return Columns(-(-most * width // height), None)
     moduli = itertools.count(len(offsets))
-    return Columns(most, next(p for p in moduli if len(np.unique(offsets % p)) == len(offsets)))
+    return Columns(
+        most, next(p for p in moduli if len(set((offsets % p).tolist())) == len(offsets))
+    )
 
 
 def repeats(image: Array, again: Array, share: float, beside: Any = 0.0) -> Array:
